@@ -1,0 +1,93 @@
+"""Logarithms and a cosine that vectorise on a CPU, and ratios that stay smooth through zero.
+
+XLA calls the C library one element at a time for float64 `log`, `log1p` and `cos`; these are 5 to 20 times faster.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics import platform
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Σ coefficients[k]·xᵏ."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+def _log_by_series(x: Array, x_minus_one: Array) -> Array:
+    """Write x = 2ᵉ(1 + f) with 1 + f in [√½, √2), then log(1 + f) = 2 atanh(f / (2 + f))."""
+    info = jnp.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    root_half = int(np.array(math.sqrt(0.5), x.dtype).view(integer))
+    shifted = lax.bitcast_convert_type(x, integer) - root_half
+    exponent = shifted >> info.nmant
+    mantissa = lax.bitcast_convert_type((shifted & (2**info.nmant - 1)) + root_half, x.dtype)
+    f = jnp.where(exponent == 0, x_minus_one, mantissa - 1)
+    s = f / (2 + f)
+    rest = s * s * polynomial(s * s, [2 / (2 * k + 3) for k in range(9 if info.bits == 64 else 4)])
+    result = exponent.astype(x.dtype) * math.log(2) + (f - s * (f - rest))
+    return jnp.where(x > 0, jnp.where(x < jnp.inf, result, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
+
+
+def _log_native(x: Array, x_minus_one: Array) -> Array:
+    return jnp.where(jnp.abs(x_minus_one) < 0.5, jnp.log1p(x_minus_one), jnp.log(x))
+
+
+@jax.custom_jvp
+def _log(x: Array, x_minus_one: Array) -> Array:
+    return platform.by_platform(x, x_minus_one, cpu=_log_by_series, accelerator=_log_native)
+
+
+@_log.defjvp
+def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _log(*primals), tangents[0] / primals[0]
+
+
+@jax.jit
+def log(x: Array) -> Array:
+    return _log(x, x - 1)
+
+
+@jax.jit
+def log1p(x: Array) -> Array:
+    return _log(1 + x, x)
+
+
+@jax.jit
+def log_probability(p: Array, complement: Array) -> Array:
+    """log p, to full relative accuracy at both ends, given p and 1 − p."""
+    return _log(p, -complement)
+
+
+def cos_turns(turns: Array) -> Array:
+    """cos(2π·turns), with an absolute error of two epsilons."""
+    angle = 2 * math.pi * (0.25 - jnp.abs(turns - jnp.floor(turns + 0.5)))
+    terms = 11 if turns.dtype.itemsize == 8 else 7
+    return angle * polynomial(angle * angle, [(-1) ** k / math.factorial(2 * k + 1) for k in range(terms)])
+
+
+def near_zero(x: Array, radius: float, series: Sequence[float], elsewhere: Any) -> Array:
+    """A function by its Taylor series inside `radius`, where `elsewhere(x)` or its derivatives would cancel."""
+    small = jnp.abs(x) < radius
+    return jnp.where(small, polynomial(jnp.where(small, x, 0), series), elsewhere(jnp.where(small, radius, x)))
+
+
+@jax.jit
+def exprel(x: Array) -> Array:
+    """(eˣ − 1)/x."""
+    return near_zero(x, 0.1, [1 / math.factorial(k + 1) for k in range(10)], lambda x: jnp.expm1(x) / x)
+
+
+@jax.jit
+def logrel(x: Array) -> Array:
+    """log(1 + x)/x."""
+    return near_zero(x, 0.03, [(-1) ** k / (k + 1) for k in range(11)], lambda x: log1p(x) / x)

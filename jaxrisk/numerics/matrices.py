@@ -1,0 +1,78 @@
+"""Small dense matrices in plain array operations. Batched LAPACK calls can hang on a CPU, and are slow at this size.
+
+The matrix axes come first, and any further axes are a batch.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.lanes import leading
+
+
+def _sweep(size: int, step: Callable[..., Any], state: Any) -> Any:
+    return lax.fori_loop(0, size, step, state, unroll=size <= 3)
+
+
+def identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype).reshape(like.shape[:2] + (1,) * (like.ndim - 2))
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.where(identity(matrix) > 0, matrix, 0).sum(axis=1)
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[:, None] * right[None]
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[None]).sum(axis=1)
+
+
+def product(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right[None]).sum(axis=1)
+
+
+def sandwich(bread: Array, filling: Array) -> Array:
+    """bread · filling · breadᵀ."""
+    return product(product(bread, filling), bread.swapaxes(0, 1))
+
+
+def cholesky(matrix: Array, repair: bool = False) -> Array:
+    """The lower factor, with NaN if the matrix is not positive definite.
+
+    With `repair`, each pivot is made positive instead, which turns a Newton step into a descent direction.
+    """
+    rows = leading(jnp.arange(len(matrix)), matrix[0, 0])
+    floor = jnp.finfo(matrix.dtype).eps * jnp.abs(diagonal(matrix)) + jnp.finfo(matrix.dtype).tiny ** 0.5
+
+    def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, factor = state
+        pivot = jnp.maximum(jnp.abs(rest[j, j]), floor[j]) if repair else jnp.where(rest[j, j] > 0, rest[j, j], jnp.nan)
+        column = jnp.where(rows > j, rest[j], jnp.where(rows == j, pivot[None], 0)) * lax.rsqrt(pivot)[None]
+        return rest - outer(column, column), jnp.where(rows[None] == j, column[:, None], factor)
+
+    return _sweep(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix)))[1]
+
+
+def invert_lower(factor: Array) -> Array:
+    rows = leading(jnp.arange(len(factor)), factor[0])
+
+    def eliminate(j: Array, inverse: Array) -> Array:
+        row = inverse[j] / factor[j, j][None]
+        return jnp.where(rows == j, row[None], inverse - outer(factor[:, j], row))
+
+    return _sweep(len(factor), eliminate, jnp.broadcast_to(identity(factor), factor.shape))
+
+
+def invert(matrix: Array, repair: bool = False) -> Array:
+    """The inverse of a positive definite matrix; see `cholesky`."""
+    root = invert_lower(cholesky(matrix, repair))
+    return product(root.swapaxes(0, 1), root)
+
+
+def solve(matrix: Array, vector: Array) -> Array:
+    return times(invert(matrix), vector)

@@ -1,0 +1,86 @@
+"""Everything that is chosen by the kind of device."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import get_opaque_trace_state
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def inside_transformation() -> bool:
+    """Whether the caller runs under `jit`, `vmap`, `grad` or the like."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
+def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    """Call the variant for the platform that the program is compiled for."""
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+@functools.cache
+def compiler_options(platform: str, one_core: bool = False) -> dict[str, Any]:
+    """The options that pay on this platform and that this XLA accepts.
+
+    With `one_core`, a kernel is not split over threads, because the caller keeps every core busy with its own.
+    """
+    if platform != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if one_core:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def tuned_jit(fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit`, with the platform's compiler options when it is outermost, the only place JAX allows them."""
+    nested = jax.jit(fn, static_argnames=static_argnames)
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        return jax.jit(fn, static_argnames=static_argnames, compiler_options=compiler_options(jax.default_backend()))
+
+    @functools.wraps(fn)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (nested if inside_transformation() else outermost())(*args, **kwargs)
+
+    return call
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def cache_bytes() -> int:
+    """The size of one core's second-level cache, or 1 MiB where the system does not tell."""
+    try:
+        return int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().rstrip("K")) * 1024
+    except (OSError, ValueError):
+        return 2**20
+
+
+def host_memory_bytes() -> int:
+    """Physical memory, or the container's limit if that is lower; 16 GiB where the system does not tell."""
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 2**34
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical
+
+
+def device_memory_bytes(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory_bytes()

@@ -1,0 +1,174 @@
+"""Counter-based random draws, with the batch on the last axes.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), the cipher behind JAX's keys,
+written out so that XLA vectorises it. A draw depends only on the stream and its position, never on the batch.
+"""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics import platform
+from jaxrisk.numerics.derivatives import implicit_root
+from jaxrisk.numerics.elementary import cos_turns, exprel, log
+from jaxrisk.numerics.special import gamma_tails
+
+Shape = tuple[int, ...]
+_WORD = np.uint32
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, counter0: Any, counter1: Any) -> tuple[Array, Array]:
+    """Encrypt a 64-bit counter. All four words broadcast."""
+    key0, key1, x0, x1 = jnp.broadcast_arrays(key0, key1, jnp.asarray(counter0, _WORD), jnp.asarray(counter1, _WORD))
+    schedule = (key0, key1, key0 ^ key1 ^ _WORD(0x1BD11BDA))
+    x0, x1 = lax.add(x0, key0), lax.add(x1, key1)
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            x0 = lax.add(x0, x1)
+            rotated = lax.bitwise_or(lax.shift_left(x1, _WORD(bits)), lax.shift_right_logical(x1, _WORD(32 - bits)))
+            x1 = lax.bitwise_xor(rotated, x0)
+        x0 = lax.add(x0, schedule[(group + 1) % 3])
+        x1 = lax.add(x1, lax.add(schedule[(group + 2) % 3], _WORD(group + 1)))
+    return x0, x1
+
+
+def _threefry_staged(*words: Array) -> tuple[Array, Array]:
+    """`threefry` as a pass of its own, which halves its time on a CPU.
+
+    Fused with float64 work it would use half of each vector, and a CPU fusion has a single output. So both words
+    travel as one complex number, out of a conditional that XLA does not fuse across.
+    """
+
+    def pack(*words: Array) -> Array:
+        return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in threefry(*words)))
+
+    shape = jnp.broadcast_shapes(*(word.shape for word in words))
+    packed = lax.cond(
+        lax.optimization_barrier(jnp.bool_(True)), pack, lambda *_: jnp.zeros(shape, jnp.complex64), *words
+    )
+    return lax.bitcast_convert_type(lax.real(packed), _WORD), lax.bitcast_convert_type(lax.imag(packed), _WORD)
+
+
+def _interleave(first: Array, second: Array, rows: int) -> Array:
+    is_first = (np.arange(2) == 0).reshape(1, 2, *[1] * (first.ndim - 1))
+    return jnp.where(is_first, first[:, None], second[:, None]).reshape(-1, *first.shape[1:])[:rows]
+
+
+def key_words(key: Array) -> Array:
+    """Two 32-bit words that stand for a key of any kind."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), _WORD)
+
+
+class Stream(NamedTuple):
+    """Independent streams, one for each entry of the two key words. Draws have the shape `shape + lanes`."""
+
+    word0: Array
+    word1: Array
+
+    @classmethod
+    def from_key(cls, key: Array) -> Self:
+        return cls.from_words(key_words(key))
+
+    @classmethod
+    def from_words(cls, words: Array) -> Self:
+        # Folded once, so that these draws share nothing with those that jax.random makes from the same key.
+        return cls(words[0], words[1]).fold(0x6A617872, 0x69736B00)
+
+    def to_key(self) -> Array:
+        return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
+
+    def fold(self, high: Any, low: Any) -> Self:
+        """The stream with this 64-bit index; distinct indices give distinct streams. Do not also draw from `self`."""
+        return type(self)(
+            *threefry(self.word0, self.word1, *(_WORD(w) if isinstance(w, int) else w for w in (high, low)))
+        )
+
+    def child(self, index: Any) -> Self:
+        """A stream independent of this one and of its other children. It is cheap, as Threefry mixes related keys."""
+        return type(self)(self.word1, self.word0 * _WORD(0x9E3779B1) + (jnp.asarray(index).astype(_WORD) + _WORD(1)))
+
+    def _words(self, rows: int) -> tuple[Array, Array]:
+        if rows >= 2**32:
+            raise ValueError(f"one sample cannot hold {rows:,} draws; split it over several keys")
+        counters = lax.iota(_WORD, rows).reshape(rows, *[1] * self.word0.ndim)
+        words = (self.word0[None], self.word1[None], jnp.zeros((), _WORD), counters)
+        return platform.by_platform(*words, cpu=_threefry_staged, accelerator=threefry)
+
+    def _shaped(self, draws: Array, shape: Shape) -> Array:
+        return draws.reshape(shape + self.word0.shape)
+
+    def uniform(self, shape: Shape, dtype: Any) -> Array:
+        """Strictly inside (0, 1), and as small as 2⁻⁵³ in float64 or 2⁻³³ in float32."""
+        rows = math.prod(shape)
+        if np.dtype(dtype).itemsize == 8:
+            high, low = (word.astype(jnp.uint64) for word in self._words(rows))
+            one_to_two = lax.bitcast_convert_type((high << 20) | (low >> 12) | np.uint64(0x3FF << 52), dtype)
+            return self._shaped(one_to_two - (1 - 2.0**-53), shape)
+        words = _interleave(*self._words((rows + 1) // 2), rows)
+        return self._shaped(jnp.minimum(words.astype(dtype) * 2.0**-32 + 2.0**-33, 1 - 2.0**-24), shape)
+
+    def normal(self, shape: Shape, dtype: Any) -> Array:
+        """Box and Muller's transformation, using both coordinates."""
+        rows = math.prod(shape)
+        half = ((rows + 1) // 2,)
+        radius = jnp.sqrt(-2 * log(self.child(0).uniform(half, dtype)))
+        turns = self.child(1).uniform(half, dtype)
+        return self._shaped(
+            _interleave(radius, radius, rows) * cos_turns(_interleave(turns, turns - 0.25, rows)), shape
+        )
+
+    def student(self, df: Array, shape: Shape) -> Array:
+        """Bailey's polar method with the angle drawn directly, so that nothing is rejected."""
+        energy = -2 * log(self.child(0).uniform(shape, df.dtype))
+        df = lax.broadcast_to_rank(df, energy.ndim)
+        return jnp.sqrt(energy * exprel(energy / df)) * cos_turns(self.child(1).uniform(shape, df.dtype))
+
+    def gamma(self, a: Array, shape: Shape) -> Array:
+        """Marsaglia and Tsang's rejection method, differentiated implicitly through the cdf."""
+        a = lax.broadcast_to_rank(a, len(shape) + self.word0.ndim)
+        fixed = lax.stop_gradient(jnp.where((a > 0) & (a < jnp.inf), a, 1))
+        centre = jnp.where(fixed < 1, fixed + 1, fixed) - 1 / 3
+
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            count, draws = state
+            stream = self.child(0).child(count)
+            z = stream.child(0).normal(shape, a.dtype)
+            cube = (1 + z * lax.rsqrt(9 * centre)) ** 3
+            accept = stream.child(1).uniform(shape, a.dtype) < jnp.exp(z * z / 2 + centre * (1 - cube + log(cube)))
+            return count + 1, jnp.where((draws < 0) & accept, centre * cube, draws)
+
+        pending = jnp.full(shape + self.word0.shape, -1, a.dtype)
+        draws = lax.while_loop(lambda state: state[1].min(initial=0) < 0, attempt, (jnp.int32(0), pending))[1]
+
+        def shrink(draws: Array) -> Array:
+            return jnp.where(fixed < 1, draws * jnp.exp(log(self.child(1).uniform(shape, a.dtype)) / fixed), draws)
+
+        draws = lax.cond((fixed < 1).any(), shrink, lambda draws: draws, draws)
+        draws = jnp.maximum(draws, jnp.finfo(a.dtype).tiny)
+        return implicit_root(draws, lambda x, a: gamma_tails(a, x)[0], a)
+
+    def signed(self, shape: Shape, dtype: Any) -> Array:
+        """Uniform on (−1, 1) and symmetric, from 32 bits each."""
+        rows = math.prod(shape)
+        odd = lax.bitcast_convert_type(_interleave(*self._words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
+        return self._shaped(odd.astype(dtype) * 2.0**-31, shape)
+
+    def indices(self, size: int, shape: Shape) -> Array:
+        """Integers in [0, size), each with a probability within 2⁻³² of 1/size."""
+        rows = math.prod(shape)
+        words = _interleave(*self._words((rows + 1) // 2), rows)
+        return self._shaped(_high_word(words, size).astype(jnp.int32), shape)
+
+
+def _high_word(words: Array, factor: int) -> Array:
+    """⌊words · factor / 2³²⌋ from 16-bit halves, as float32 programs have no 64-bit integers."""
+    high, low, factor_high, factor_low = words >> 16, words & 0xFFFF, _WORD(factor >> 16), _WORD(factor & 0xFFFF)
+    cross = high * factor_low + ((low * factor_low) >> 16)
+    return high * factor_high + (cross >> 16) + ((low * factor_high + (cross & 0xFFFF)) >> 16)

@@ -1,0 +1,152 @@
+"""Gamma and Student-t tails that differentiate in every argument, and the pieces of log Γ that they need."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxrisk.numerics.derivatives import forward_partials
+from jaxrisk.numerics.elementary import log, log1p, log_probability, near_zero, polynomial
+
+EULER = 0.5772156649015329
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def zeta(k: int, terms: int = 200) -> float:
+    """Riemann's ζ(k) by Euler and Maclaurin's formula."""
+    tail = terms / (k - 1) + 0.5 + k / (12 * terms) - k * (k + 1) * (k + 2) / (720 * terms**3)
+    return math.fsum(j**-k for j in range(1, terms)) + tail * terms**-k
+
+
+def moments_from_cumulants(cumulant: Callable[[int], Any], scale: Array, orders: tuple[int, ...]) -> list[Array]:
+    """The central moments of scale·X, from the cumulants of X of order 2 and up."""
+    moments: list[Any] = [1, 0]
+    for k in range(2, max(orders) + 1):
+        moments.append(sum(math.comb(k - 1, j - 1) * cumulant(j) * moments[k - j] for j in range(2, k + 1)))
+    return [moments[k] * scale**k for k in orders]
+
+
+_CURVATURE_SERIES = [zeta(k) / k for k in range(2, 24)]
+_STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+
+
+@jax.jit
+def log_gamma_curvature(x: Array) -> Array:
+    """(log Γ(1 − x) − γx)/x² for x < 1, smooth through zero."""
+    return near_zero(x, 0.2, _CURVATURE_SERIES, lambda x: (gammaln(1 - x) - EULER * x) / x**2)
+
+
+@jax.jit
+def stirling_error(a: Array) -> Array:
+    """log Γ(a) − (a − ½)·log a + a − log √(2π). Densities built on it do not cancel at large shapes."""
+    large = a >= 10
+    b, c = jnp.where(large, a, 10), jnp.where(large, 1, a)
+    direct = gammaln(c) - (c - 0.5) * log(c) + c - LOG_ROOT_TWO_PI
+    return jnp.where(large, polynomial(1 / b**2, _STIRLING_SERIES) / b, direct)
+
+
+def gamma_log_kernel(a: Array, x: Array) -> Array:
+    """log(xᵃ e⁻ˣ / Γ(a))."""
+    gap = (a - x) / a
+    return a * (log_probability(x / a, gap) + gap) + (0.5 * log(a) - stirling_error(a) - LOG_ROOT_TWO_PI)
+
+
+def _gamma_terms(a: Array) -> Array:
+    largest = jnp.max(jnp.where(jnp.isfinite(a), jnp.abs(a), 0), initial=0)
+    base, growth = (90, 9) if a.dtype.itemsize == 8 else (26, 6)
+    return (base + growth * jnp.sqrt(jnp.minimum(lax.stop_gradient(largest), 1e12))).astype(jnp.int32)
+
+
+@forward_partials
+def upper_gamma_ratio(a: Array, x: Array) -> Array:
+    """Γ(a, x)/(xᵃ e⁻ˣ) for x ≥ max(a, 0) + 1, by Legendre's continued fraction; a may be negative."""
+    terms = _gamma_terms(a)
+
+    def step(i: Array, rest: Array) -> Array:
+        k = (terms - i).astype(x.dtype)
+        return k * (a - k) / (x - a + (2 * k + 1) + rest)
+
+    return 1 / (x - a + 1 + lax.fori_loop(0, terms, step, jnp.zeros_like(a + x)))
+
+
+@forward_partials
+def _lower_gamma_ratio(a: Array, x: Array) -> Array:
+    """γ(a, x)/(xᵃ e⁻ˣ) for x ≤ a + 1, by its power series."""
+    terms = _gamma_terms(a)
+
+    def step(i: Array, rest: Array) -> Array:
+        return 1 + rest * x / (a + (terms - i).astype(x.dtype))
+
+    return lax.fori_loop(0, terms, step, jnp.ones_like(a + x)) / a
+
+
+@jax.jit
+def gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
+    """P(X ≤ x) and P(X > x) for X ~ Gamma(a, 1) and x > 0."""
+    below = x < a + 1
+    lower = _lower_gamma_ratio(a, jnp.where(below, x, 0))
+    upper = upper_gamma_ratio(a, jnp.where(below, a + 1, x))
+    near = jnp.exp(gamma_log_kernel(a, x)) * jnp.where(below, lower, upper)
+    return jnp.where(below, near, 1 - near), jnp.where(below, 1 - near, near)
+
+
+@jax.jit
+def student_log_constant(df: Array) -> Array:
+    """The log density of Student's t at zero."""
+    half = df / 2
+    return half * log1p(1 / df) - 0.5 + stirling_error(half + 0.5) - stirling_error(half) - LOG_ROOT_TWO_PI
+
+
+def student_log_density(df: Array, t: Array) -> Array:
+    huge = jnp.abs(t) > float(jnp.finfo(t.dtype).max) ** 0.4  # its square may overflow
+    modest = jnp.where(huge, 0, t)
+    growth = log1p(jnp.where(huge, jnp.abs(t) / jnp.sqrt(df), modest * modest / df))
+    return student_log_constant(df) - (df + 1) * jnp.where(huge, growth, 0.5 * growth)
+
+
+def _student_terms(df: Array) -> int:
+    return 80 if df.dtype.itemsize == 8 else 30
+
+
+@forward_partials
+def _student_centre(df: Array, y: Array) -> Array:
+    """₂F₁(1, (df + 1)/2; 3/2; y) for y ≤ ½, by its series."""
+    terms = _student_terms(df)
+
+    def step(i: Array, rest: Array) -> Array:
+        k = jnp.asarray(terms - i, y.dtype)
+        return 1 + rest * y * (df + 2 * k - 1) / (2 * k + 1)
+
+    return lax.fori_loop(0, terms, step, jnp.ones_like(df + y))
+
+
+@forward_partials
+def _student_tail(df: Array, z: Array) -> Array:
+    """₂F₁(1, ½; df/2 + 1; −z) by Gauss's continued fraction, whose terms are all positive."""
+    pairs, a = _student_terms(df) // 2, df / 2
+
+    def step(i: Array, rest: Array) -> Array:
+        k = jnp.asarray(pairs - 1 - i, z.dtype)
+        even = (k + 1) / (a + 2 * k + 1) * (a + k + 0.5) / (a + 2 * k + 2)
+        odd = (k + 0.5) / (a + 2 * k) * (a + k) / (a + 2 * k + 1)
+        return 1 + z * odd / (1 + z * even / rest)
+
+    return 1 / lax.fori_loop(0, pairs, step, jnp.ones_like(df + z))
+
+
+@jax.jit
+def student_tails(df: Array, t: Array) -> tuple[Array, Array]:
+    """P(T ≤ t) and P(T > t)."""
+    central = jnp.abs(t) < jnp.sqrt(jnp.minimum(df, 4))
+    inner, outer = jnp.where(central, t, 0), jnp.where(central, 2, jnp.abs(t))
+    log_density = student_log_density(df, t)
+    middle = inner * jnp.exp(log_density) * _student_centre(df, inner**2 / (df + inner**2))
+    far = jnp.exp(log_density + log(outer / df + 1 / outer)) * _student_tail(df, df / outer / outer)
+    return (
+        jnp.where(central, 0.5 + middle, jnp.where(t < 0, far, 1 - far)),
+        jnp.where(central, 0.5 - middle, jnp.where(t < 0, 1 - far, far)),
+    )

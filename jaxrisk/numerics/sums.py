@@ -1,0 +1,65 @@
+"""Centred power sums of a sample, laid out for the vector units."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.numerics.derivatives import with_derivative_of
+from jaxrisk.numerics.lanes import on_lanes
+
+
+def _power(x: Array, order: int) -> Array:
+    return functools.reduce(lax.mul, [x] * order)  # products fuse into the sum; integer_pow does not always
+
+
+def _excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
+    excess = jnp.where(x > threshold[None], x - threshold[None], 0) * (1 / unit)[None]
+    return jnp.stack([_power(excess, order).sum(axis=0) for order in orders])
+
+
+@functools.partial(jax.jit, static_argnames="orders")
+def excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
+    """Σ ((x − threshold)⁺/unit)ᵏ over the vector `x`, for each order k."""
+    kernel = functools.partial(_excess_sums, orders=orders)
+    return with_derivative_of(on_lanes(kernel, x, threshold, unit), kernel, x, threshold, unit)
+
+
+def _total_and_minimum(x: Array) -> tuple[Array, Array]:
+    return x.sum(axis=0), x.min(axis=0)
+
+
+def total_and_minimum(x: Array) -> tuple[Array, Array]:
+    return with_derivative_of(on_lanes(_total_and_minimum, x), _total_and_minimum, x)
+
+
+class Moments(NamedTuple):
+    """A sample's mean and standard deviation (divisor n), and its standardised moments of order 3 and up."""
+
+    mean: Array
+    sd: Array
+    higher: tuple[Array, ...]
+
+
+def _moments(x: Array, highest: int) -> Moments:
+    # Offsets are taken from the first observation and scaled by the range, so no unit overflows or cancels.
+    reach = lax.stop_gradient(x.max(axis=0) - x.min(axis=0))
+    unit = jnp.where(reach > 0, reach, 1)
+    shift = (x - x[:1]).sum(axis=0) / len(x)
+    scaled = (x - x[:1] - shift[None]) * (1 / unit)[None]
+    variance, *higher = (_power(scaled, order).sum(axis=0) / len(x) for order in range(2, highest + 1))
+    spread = jnp.sqrt(jnp.where(variance == 0, 1, variance))
+    return Moments(
+        x[0] + shift,
+        jnp.where(variance == 0, 0, spread * unit),
+        tuple(moment / spread**order for order, moment in enumerate(higher, 3)),
+    )
+
+
+@functools.partial(jax.jit, static_argnames="highest")
+def moments(x: Array, highest: int = 2) -> Moments:
+    """The moments of the vector `x` up to the order `highest`."""
+    kernel = functools.partial(_moments, highest=highest)
+    return with_derivative_of(on_lanes(kernel, x), kernel, x)
