@@ -1,0 +1,145 @@
+"""What any law's density and cdf imply, by root-finding and quadrature. Families override what has a closed form."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.numerics import quadrature
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.lanes import leading
+from jaxrisk.numerics.roots import solve_increasing
+
+# The exp-sinh rule for ∫ over (0, ∞): distances from 1e-17 to 4e15 tail lengths.
+_STEPS = np.arange(-39, 39) / 10
+_DISTANCES = np.exp(math.pi / 2 * np.sinh(_STEPS))
+_SPANS = _DISTANCES * math.pi / 2 * np.cosh(_STEPS) / 10
+
+
+def survival(law: Any, x: Array, cdf: Array) -> Array:
+    """1 − cdf, continued by integrating the density where that difference has run out of digits."""
+    coarse = 1 - cdf
+    far = coarse < 0.05
+    x = jnp.where(far, x, lax.stop_gradient(x))
+    fixed, at = lax.stop_gradient((law, x))
+    length = 1 / jnp.abs(jax.jvp(fixed.log_prob, (at,), (jnp.ones_like(at),))[1])
+    points = x + leading(_DISTANCES, x) * jnp.where(jnp.isfinite(length), length, 0)
+    counts = far & (fixed.log_prob(lax.stop_gradient(points)) > math.log(jnp.finfo(x.dtype).tiny) - log(length))
+    log_density = law.log_prob(jnp.where(counts, points, x))
+    fine = jnp.where(counts, jnp.exp(log_density + log(jnp.where(counts, length, 1))) * leading(_SPANS, x), 0).sum(0)
+    # A support that ends nearby spoils the integral, which then disagrees with the cdf.
+    return jnp.where(far & (jnp.abs(fine - coarse) <= 4 * jnp.finfo(x.dtype).eps), fine, coarse)
+
+
+def _logit_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
+    below, above = law._probabilities(x)
+    return log(below / p) - log(above / tail)
+
+
+def _cdf_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
+    below = law.cdf(x)
+    return log(below / p) - log((1 - below) / tail)
+
+
+def invert(law: Any, p: Array, tail: Array, low: Any, high: Any, by_cdf_alone: bool = False) -> Array:
+    """The quantile. The logit of the cdf is nearly linear in light tails, so Newton's method needs few steps."""
+    start = jnp.broadcast_to(lax.stop_gradient(law)._guess(*lax.stop_gradient((p, tail))), p.shape)
+    return solve_increasing(_cdf_gap if by_cdf_alone else _logit_gap, start, law, p, tail, low=low, high=high)
+
+
+def _nodes(law: Any, edges: Array) -> tuple[Array, Array, Array, Array]:
+    """A rule's logits and weights, the quantiles there, and du/dt."""
+    t, weights = quadrature.rule(edges)
+    p, tail = quadrature.probabilities(t)
+    return t, weights, law._quantile(p, tail), p * tail
+
+
+def _all_edges(law: Any, deep: bool = False) -> Array:
+    like = jnp.zeros(law.batch_shape, law._dtype)
+    return leading(quadrature.whole_line(like.dtype, deep), like) + like
+
+
+def central_moments(law: Any, orders: tuple[int, ...], centre: Any) -> list[Array]:
+    """E (X − centre)ᵏ for each order k."""
+    t, weights, x, density = _nodes(law, _all_edges(law))
+
+    def moment(order: int) -> Array:
+        values = ((x - centre) * density ** (1 / order)) ** order  # the power alone would overflow
+        return (values * weights).sum(0) + sum(quadrature.remainder(*end) for end in quadrature.ends(values, t))
+
+    return [moment(order) for order in orders]
+
+
+def partial_moment(law: Any, threshold: Array, side: int) -> Array:
+    """E (X − threshold)⁺ for side 1, and E (threshold − X)⁺ for side −1."""
+    inner, outer = lax.stop_gradient(law._probabilities(threshold))[::side]
+    reach = quadrature.half_line(threshold.dtype)
+    # The integrand is zero at the start, so the start's own derivative does not count.
+    start = jnp.clip(log(inner) - log(outer), -reach[-1], reach[-1])
+    centre = jnp.maximum(start, 0)
+    edges = jnp.concatenate([jnp.maximum(-leading(reach[:0:-1], start), start), centre + leading(reach, start)])
+    t, weights = quadrature.rule(edges)
+    p, tail = quadrature.probabilities(t)
+    values = side * (law._quantile(*(p, tail)[::side]) - threshold) * p * tail
+    return (values * weights).sum(0) + quadrature.remainder(*quadrature.ends(values, t)[1])
+
+
+def _cumulant(law: Any, t: Array, weights: Array, x: Array, centre: Array, theta: Array) -> Array:
+    theta = jnp.broadcast_to(theta, jnp.broadcast_shapes(theta.shape, centre.shape, x.shape[1:]))
+    t, weights, x = (
+        part.reshape(len(part), *[1] * (theta.ndim + 1 - part.ndim), *part.shape[1:]) for part in (t, weights, x)
+    )
+    far = jnp.where(theta > 0, 1, -1) * float(jnp.finfo(x.dtype).max) ** 0.45
+    fixed, rate = lax.stop_gradient((law, theta))
+    diverges = rate * far + fixed.log_prob(far.astype(x.dtype)) > 0
+    median = x[len(x) // 2]
+    exponents = jnp.where(diverges, 0, theta * jnp.where(diverges | ~jnp.isfinite(x), 0, x - median))
+    exponents = jnp.where(jnp.isinf(x), jnp.where(rate * x > 0, jnp.inf, -jnp.inf), exponents)
+    log_density = -jax.nn.softplus(t) - jax.nn.softplus(-t)
+    logs = exponents + log_density
+    rests = jnp.stack([quadrature.log_remainder(*end) for end in quadrature.ends(logs, t)])
+    total = jax.nn.logsumexp(jnp.concatenate([logs + jnp.log(weights), rests]), axis=0)
+    # Near θ = 0 the logarithm of a sum close to one would lose the digits that dividing by θ brings forward.
+    gentle = (jnp.abs(total) < 0.1) & (rests.max(0) < -40) & (exponents.max(0) < 80)
+    small = jnp.log1p((jnp.expm1(jnp.where(gentle, exponents, 0)) * jnp.exp(log_density) * weights).sum(0))
+    bounded = jnp.isfinite(jnp.where(theta > 0, *law._bounds()[::-1]))
+    total = jnp.where(gentle, small, jnp.where(bounded & (total == jnp.inf), jnp.nan, total))
+    return jnp.where(diverges, jnp.inf, theta * (median - centre) + total)
+
+
+def cumulant(law: Any, centre: Array) -> Callable[[Array], Array]:
+    """θ ↦ log E e^(θ(X − centre)). The quantiles are found once; a tail heavier than any exponential gives inf."""
+    t, weights, x, _ = _nodes(law, _all_edges(law, deep=True))
+    return Partial(_cumulant, law, t, weights, x, centre)
+
+
+def distorted_mean(law: Any, weight: Callable[[Array, Array], Array]) -> Array:
+    """∫ weight(u, 1 − u)·quantile(u) du / ∫ weight, for a law with no batch axes."""
+
+    def parts(t: Array, law: Any, weight: Any) -> tuple[Array, Array]:
+        p, tail = quadrature.probabilities(t)
+        mass = weight(p, tail) * p * tail
+        return mass, jnp.where(mass == 0, 0, law._quantile(p, tail) - median)
+
+    def rough(t: Array) -> Array:
+        mass, gap = lax.stop_gradient(parts(t, *lax.stop_gradient((law, weight))))
+        return mass * (gap + spread)
+
+    half = jnp.asarray([0.5, 0.75], law._dtype)
+    median, quartile = lax.stop_gradient(law)._quantile(half, 1 - half)
+    spread = quartile - median  # keeps a jump of the weight at the median in sight
+    edges = _all_edges(law)
+    t, weights = quadrature.panel_rule(*quadrature.refine(rough, edges))
+    outermost = jnp.stack([edges[:2], edges[:-3:-1]])
+    mass, gap = parts(jnp.concatenate([t.ravel(), outermost.ravel()]), law, weight)
+
+    def integral(values: Array) -> Array:
+        rests = quadrature.remainder(values[-3::2], values[-4::2], edges[1] - edges[0])
+        return (values[:-4] * weights.ravel()).sum() + rests.sum()
+
+    return median + integral(mass * gap) / integral(mass)

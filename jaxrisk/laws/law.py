@@ -1,0 +1,280 @@
+"""The base class of all laws."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.laws import generic, guards
+from jaxrisk.laws.parameters import interval_of
+from jaxrisk.numerics.constraints import checked
+from jaxrisk.numerics.inputs import as_count, as_key
+from jaxrisk.numerics.lanes import leading
+from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.pytree import Module, cast, float_dtype
+from jaxrisk.numerics.random import Shape, Stream
+from jaxrisk.numerics.sums import Moments
+
+
+class Law(Module):
+    """The law of a loss: a pytree whose parameters broadcast to its `batch_shape`. Larger values are worse.
+
+    To add a family, give `constraints`, `log_prob` and `cdf`, written elementwise in `jax.numpy`. Quantiles, moments,
+    sampling, every measure and every fit follow numerically. Any other public method may be overridden.
+
+    `constraints` maps each parameter, in the constructor's order, to "real", "positive" or a pair (low, high); or to
+    "location", "scale" or "rate", which also let fits standardise the data.
+
+    `a * law + b` is the law of aX + b.
+
+    >>> import jax.numpy as jnp, jaxrisk as risk
+    >>> class Weibull(risk.Law):
+    ...     constraints = {"shape": "positive", "scale": "scale"}
+    ...     def support(self):
+    ...         return 0.0, jnp.inf
+    ...     def log_prob(self, x):
+    ...         z = x / self.scale
+    ...         return jnp.log(self.shape / self.scale) + (self.shape - 1) * jnp.log(z) - z**self.shape
+    ...     def cdf(self, x):
+    ...         return -jnp.expm1(-((x / self.scale) ** self.shape))
+    >>> print(f"{risk.VaR(0.99)(Weibull(2.0, 1.0)):.4f}")
+    2.1460
+    """
+
+    constraints: ClassVar[Mapping[str, Any]] = {}
+    _moment_orders: ClassVar[tuple[int, ...]] = (1, 2, 3, 4, 5, 6)  # the first of these are matched by a fit
+    _ceilings: ClassVar[Mapping[str, float]] = {}  # where a fit stops a parameter that runs off to a limiting law
+    _continuous: ClassVar[bool] = True  # False if the lowest value may have a probability of its own
+    _certain: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
+    __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for constraint in cls.constraints.values():
+            interval_of(constraint)
+        for name, guard in guards.GUARDS.items():
+            if name in vars(cls):
+                setattr(cls, name, guard(vars(cls)[name]))
+
+    def __init__(self, *args: ArrayLike, **kwargs: ArrayLike) -> None:
+        family = type(self)
+        if family.cdf is Law.cdf and family._tails is Law._tails:
+            raise TypeError(f"{family.__name__} must define log_prob(x) and cdf(x)")
+        if args or list(kwargs) != list(self.constraints):
+            kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+            signature = inspect.Signature([inspect.Parameter(name, kind) for name in self.constraints])
+            kwargs = signature.bind(*args, **kwargs).arguments
+        for name, value in kwargs.items():
+            setattr(self, name, checked(value, f"{name} of {family.__name__}", interval_of(self.constraints[name])))
+        self._check_shapes()
+
+    def _check_shapes(self) -> None:
+        try:
+            self.batch_shape  # noqa: B018
+        except ValueError as error:
+            raise ValueError(f"the parameters of {type(self).__name__} do not broadcast together: {error}") from None
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape that the parameters broadcast to."""
+        return np.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(self)))
+
+    def support(self) -> tuple[Any, Any]:
+        """The lowest and the highest possible value."""
+        return -jnp.inf, jnp.inf
+
+    @guards.density
+    def log_prob(self, x: Any) -> Array:
+        """The log density at `x`; −inf outside the support. `x` broadcasts against the batch, as in all methods."""
+        raise TypeError(f"{type(self).__name__} has no density")
+
+    @functools.partial(guards.distribution, below=0, above=1)
+    def cdf(self, x: Any) -> Array:
+        """P(X ≤ x)."""
+        return self._tails(x)[0]
+
+    @functools.partial(guards.distribution, below=1, above=0)
+    def sf(self, x: Any) -> Array:
+        """P(X > x), accurate where 1 − cdf has rounded to zero."""
+        return self._tails(x)[1]
+
+    @functools.partial(guards.inverse, rising=True)
+    def quantile(self, p: Any) -> Array:
+        """inf{x: cdf(x) ≥ p}."""
+        return self._quantile(p, 1 - p)
+
+    @functools.partial(guards.inverse, rising=False)
+    def isf(self, p: Any) -> Array:
+        """The value exceeded with probability `p`: the quantile at 1 − p, without rounding that difference."""
+        return self._quantile(1 - p, p)
+
+    @guards.moment
+    def mean(self) -> Array:
+        """E X, with the batch's shape: ±inf if one tail has no mean, NaN if neither has."""
+        return generic.central_moments(self, (1,), 0)[0]
+
+    @guards.moment
+    def variance(self) -> Array:
+        """E (X − E X)², with the batch's shape; inf if it diverges."""
+        mean = self.mean()
+        finite = jnp.isfinite(mean)
+        return jnp.where(finite, generic.central_moments(self, (2,), jnp.where(finite, mean, 0))[0], jnp.inf)
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Independent draws of shape `shape + batch_shape`, differentiable in the parameters."""
+        sizes = shape if isinstance(shape, Sequence) else (shape,)
+        return _sample(self, as_key(key, "sample"), shape=tuple(as_count(size, "shape", 0) for size in sizes))
+
+    def __mul__(self, factor: Any) -> "Law":
+        return NotImplemented if isinstance(factor, Law) else self._affine(factor, 0.0)
+
+    def __add__(self, shift: Any) -> "Law":
+        return NotImplemented if isinstance(shift, Law) else self._affine(1.0, shift)
+
+    def __truediv__(self, divisor: Any) -> "Law":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Law":
+        return self * -1.0
+
+    def __sub__(self, shift: Any) -> "Law":
+        return NotImplemented if isinstance(shift, Law) else self + -shift
+
+    def __rsub__(self, shift: Any) -> "Law":
+        return self._affine(-1.0, shift)
+
+    __rmul__ = __mul__
+    __radd__ = __add__
+
+    # What measures, fits and drivers use. Arguments have the law's precision and are broadcast against its batch.
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return float_dtype(self)
+
+    def _parameters(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self.constraints}
+
+    def _valid(self) -> Any:
+        inside = (interval_of(self.constraints[name]).contains(value) for name, value in self._parameters().items())
+        return functools.reduce(jnp.logical_and, inside, True)
+
+    def _broadcast(self, shape: Shape) -> Self:
+        """The same law with `shape` leading in every leaf, ready to be indexed or mapped over."""
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), self)
+
+    def _each_in_batch(self, fn: Callable[[Self], Array]) -> Array:
+        """Apply a function written for a law with no batch axes."""
+        for _ in self.batch_shape:
+            fn = jax.vmap(fn)
+        return fn(self._broadcast(self.batch_shape))
+
+    def _affine(self, factor: Any, shift: Any) -> "Law":
+        from jaxrisk.laws.affine import Affine  # it is a Law itself
+
+        return Affine(self, factor, shift)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        low, high = self.support()
+        return jnp.asarray(low, self._dtype), jnp.asarray(high, self._dtype)
+
+    def _interior(self) -> Array:
+        """A point at which the formulas and their derivatives are finite."""
+        low, high = self._bounds()
+        near_end = jnp.where(
+            jnp.isfinite(low), low + jnp.maximum(jnp.abs(low), 1), high - jnp.maximum(jnp.abs(high), 1)
+        )
+        return jnp.where(jnp.isfinite(high - low), (low + high) / 2, jnp.where(jnp.isfinite(near_end), near_end, 0))
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        """The cdf and the sf inside the support."""
+        cdf = self.cdf(x)
+        return cdf, generic.survival(self, x, cdf) if type(self).sf is Law.sf else self.sf(x)
+
+    def _probabilities(self, x: Array) -> tuple[Array, Array]:
+        """The cdf and the sf anywhere."""
+        return guards.within_support(self, type(self)._tails, guards.broadcast(self, x), (0, 1), (1, 0))
+
+    def _guess(self, p: Array, tail: Array) -> Array:
+        """Where the search for a quantile starts."""
+        if type(self).quantile is Law.quantile:
+            return self._interior()
+        return self.quantile(jnp.minimum(p, 1 - jnp.finfo(p.dtype).eps))
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        """The quantile, given p and 1 − p, each to full relative accuracy."""
+        return generic.invert(self, p, tail, *self._bounds())
+
+    def _excess(self, threshold: Array) -> Array:
+        """E (X − threshold)⁺."""
+        return generic.partial_moment(self, threshold, 1)
+
+    def _deficit(self, threshold: Array) -> Array:
+        """E (threshold − X)⁺."""
+        return generic.partial_moment(self, threshold, -1)
+
+    def _shortfall(self, p: Array, tail: Array) -> Array:
+        """min over c of c + E (X − c)⁺/tail. The quantile attains it, so its own error counts to second order."""
+        threshold = self._quantile(p, tail)
+        finite = jnp.isfinite(threshold)
+        excess = self._excess(jnp.where(finite, threshold, self._interior()))
+        return jnp.where(finite, threshold + excess / tail, threshold)
+
+    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        """θ ↦ log E e^(θ(X − centre)) as a pytree, for θ of either sign; inf where it diverges."""
+        return generic.cumulant(self, centre)
+
+    def _bulk(self) -> tuple[Array, Array]:
+        """A typical value and a positive typical distance from it, which give searches their unit."""
+        like = jnp.zeros(self.batch_shape, self._dtype)
+        p = leading([0.5, 0.9], like) + like
+        median, decile = self._quantile(p, 1 - p)
+        return median, jnp.where(decile > median, decile - median, 1)
+
+    def _robust(self, measure: Callable[..., Array], *args: Array) -> Array:
+        """Apply a measure whose worst case over several laws is the largest of its values on each."""
+        return measure(self, *args)
+
+    def _distorted_mean(self, weight: Any) -> Array:
+        """∫ weight(u)·quantile(u) du."""
+        return self._each_in_batch(lambda law: generic.distorted_mean(law, weight))
+
+    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+        return generic.central_moments(self, orders, self.mean())
+
+    def _draw(self, stream: Stream, shape: Shape) -> Array:
+        """Draws of shape `shape` + the stream's lanes, against which the batch broadcasts."""
+        tail = stream.uniform(shape, self._dtype)
+        if type(self)._quantile is not Law._quantile:
+            return self._quantile(1 - tail, tail)
+        p = jnp.minimum(1 - tail, 1 - jnp.finfo(tail.dtype).epsneg)
+        if type(self).quantile is not Law.quantile:
+            return self.quantile(p)
+        return generic.invert(self, p, 1 - p, *self._bounds(), by_cdf_alone=True)
+
+    @classmethod
+    def _from_moments(cls, sample: Moments) -> dict[str, Array] | None:
+        """The parameters with these moments, given a threshold of zero; None if there is no closed form."""
+        return None
+
+    @classmethod
+    def _start(cls, sample: Moments) -> dict[str, Array] | None:
+        """Where a fit starts, from the mean and the standard deviation; None to search for a start."""
+        return cls._from_moments(sample)
+
+
+def draw(law: Law, stream: Stream, shape: Shape) -> Array:
+    law = cast(law)
+    with jax.numpy_rank_promotion("allow"):
+        return guards.masked(law, law._draw(stream, shape))
+
+
+@functools.partial(tuned_jit, static_argnames=("shape",))
+def _sample(law: Law, key: Array, shape: Shape) -> Array:
+    return draw(law, Stream.from_key(key), shape + law.batch_shape)

@@ -1,0 +1,1 @@
+"""Risk measures, one file for each."""

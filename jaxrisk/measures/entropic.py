@@ -1,0 +1,36 @@
+"""The entropic risk measure."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.laws.law import Law
+from jaxrisk.measures.measure import Measure
+from jaxrisk.numerics.constraints import POSITIVE, checked
+
+
+class Entropic(Measure):
+    """Entropic risk: log E exp(aversion·loss)/aversion. Losses are positive, so pass `-law` for a law of gains.
+
+    It is convex but not homogeneous, and inf for a tail heavier than exp(−aversion·x). Called on a law it has the
+    batch's shape; on a sample it removes `axis`.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.Entropic(0.35)(-risk.Gumbel(1.0, 2.0)):.4f}")
+    -1.2737
+    """
+
+    _homogeneous = False
+
+    def __init__(self, aversion: ArrayLike) -> None:
+        self.aversion = checked(aversion, "aversion", POSITIVE)
+
+    def _valid(self) -> Any:
+        return POSITIVE.contains(self.aversion)
+
+    def _of_law(self, law: Law) -> Array:
+        cumulant = law._cumulant(jnp.zeros((), law._dtype))(self.aversion)
+        finite = jnp.isfinite(cumulant)
+        return jnp.where(finite, jnp.where(finite, cumulant, 0) / self.aversion, cumulant)

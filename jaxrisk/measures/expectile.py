@@ -1,0 +1,44 @@
+"""The expectile."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.laws.law import Law
+from jaxrisk.measures.measure import LevelMeasure
+from jaxrisk.numerics.roots import solve_increasing
+
+
+def _balance(z: Array, law: Law, mean: Array, spread: Array, p: Array, tail: Array) -> Array:
+    """The defining equation at mean + spread·z, with E(e − X)⁺ written as E(X − e)⁺ + e − mean."""
+    return z - (p - tail) / tail * law._excess(mean + spread * z) / spread
+
+
+class Expectile(LevelMeasure):
+    """The e that solves level·E(loss − e)⁺ = (1 − level)·E(e − loss)⁺. Losses are positive.
+
+    It is the mean at level 0.5, coherent from there on, and inf where the upper tail has no mean. Called on a law it
+    has the batch's shape; on a sample it removes `axis`.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.Expectile(0.99)(risk.Normal(0.0, 1.0)):.4f}")
+    1.7174
+    """
+
+    @property
+    def _convex(self) -> Any:  # type: ignore[override]
+        return self.level >= 0.5
+
+    def _of_law(self, law: Law) -> Array:
+        return law._robust(self._of_one, *self._probabilities(law))
+
+    @staticmethod
+    def _of_one(law: Law, p: Array, tail: Array) -> Array:
+        mean = jnp.broadcast_to(law.mean(), p.shape)
+        finite = jnp.isfinite(mean)
+        centre = jnp.where(finite, mean, law._interior())
+        spread = lax.stop_gradient(law)._excess(lax.stop_gradient(centre))
+        spread = jnp.where(finite & (spread > 0), spread, 1)
+        z = solve_increasing(_balance, jnp.where(finite, 0, jnp.nan).astype(p.dtype), law, centre, spread, p, tail)
+        return jnp.where(finite, centre + spread * z, jnp.where(jnp.isnan(mean), jnp.inf, mean))

@@ -1,0 +1,30 @@
+"""The pinball loss, which VaR minimises."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.measures.level import Level
+from jaxrisk.numerics.inputs import as_floats, by_name, is_pandas
+from jaxrisk.numerics.pytree import float_dtype
+
+
+def pinball(losses: Any, var: Any, level: Any, tail: Any, xp: Any) -> Any:
+    return xp.where(losses > var, level * (losses - var), tail * (var - losses))
+
+
+def pinball_loss(losses: Any, var: Any, level: Any) -> Array:
+    """level·(loss − var)⁺ + (1 − level)·(var − loss)⁺, elementwise. The true VaR has the lowest mean.
+
+    Losses and VaR are positive for a loss, and all three arguments broadcast.
+
+    >>> import jaxrisk as risk
+    >>> print(risk.pinball_loss([1.0, 4.0], 2.0, level=0.75))
+    [0.25 1.5 ]
+    """
+    var = by_name(var, losses.index if is_pandas(losses) else None, "var")
+    losses, var = (x if type(x) is float else as_floats(x, name) for x, name in ((losses, "losses"), (var, "var")))
+    checked = Level(level)
+    losses, var, p, tail = jnp.broadcast_arrays(losses, var, *checked.arrays(float_dtype(losses, var)))
+    return jnp.where(checked.valid(), pinball(losses, var, p, tail, jnp), jnp.nan)

@@ -1,0 +1,61 @@
+"""Where a quantile lies among n sorted observations, for each of NumPy's methods (Hyndman and Fan, 1996)."""
+
+from typing import Any
+
+import numpy as np
+
+# The plotting positions (i − a)/(n + 1 − a − b) of the interpolating methods, as (a, b).
+_CONTINUOUS = {
+    "interpolated_inverted_cdf": (0, 1),
+    "hazen": (0.5, 0.5),
+    "weibull": (0, 0),
+    "linear": (1, 1),
+    "median_unbiased": (1 / 3, 1 / 3),
+    "normal_unbiased": (3 / 8, 3 / 8),
+}
+METHODS = (
+    "inverted_cdf",
+    "averaged_inverted_cdf",
+    "closest_observation",
+    *_CONTINUOUS,
+    "lower",
+    "higher",
+    "nearest",
+    "midpoint",
+)
+
+
+def _snapped(position: Any, xp: Any) -> Any:
+    """Remove the rounding error of a product that was meant to be a whole or a half."""
+    nearest = xp.round(2 * position) / 2
+    return xp.where(xp.abs(position - nearest) <= 2 * xp.finfo(position.dtype).eps * position, nearest, position)
+
+
+def position(method: str, n: Any, level: Any, xp: Any = np) -> Any:
+    """The rank, from 1 to n; a fraction interpolates between its neighbours."""
+    if method in _CONTINUOUS:
+        a, b = _CONTINUOUS[method]
+        exact = xp.asarray(level * (n + 1 - a - b) + a)
+        return xp.clip(_snapped(exact, np) if xp is np else exact, 1, n)
+    if method in METHODS[:3]:
+        at = _snapped(xp.asarray(n * level), xp)
+        ranks = (xp.ceil(at), (xp.ceil(at) + xp.floor(at) + 1) / 2, xp.round(at))[METHODS.index(method)]
+        return xp.clip(ranks, 1, n)
+    at = _snapped(xp.asarray((n - 1) * level), xp)
+    return (
+        1
+        + {
+            "lower": xp.floor(at),
+            "higher": xp.ceil(at),
+            "nearest": xp.round(at),
+            "midpoint": (xp.floor(at) + xp.ceil(at)) / 2,
+        }[method]
+    )
+
+
+def between(low: Any, high: Any, fraction: Any, xp: Any) -> Any:
+    """Interpolate; next to an infinite neighbour the result is that neighbour."""
+    finite = xp.isfinite(low) & xp.isfinite(high)
+    gap = xp.where(finite, high, 0) - xp.where(finite, low, 0)
+    infinite = xp.where((fraction == 0) | xp.isfinite(high), low, xp.where(low == -xp.inf, xp.nan, high))
+    return xp.where(finite, low + fraction * gap, xp.where(low == high, low, infinite))
