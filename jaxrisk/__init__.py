@@ -1,0 +1,82 @@
+"""Risk measures on JAX: estimates with standard errors, judged on simulated samples and on history.
+
+Losses are positive, `level` is the confidence, and observations lie on axis 0.
+Public is what `jaxrisk`, `jaxrisk.factors` and `jaxrisk.plots` export, and nothing else.
+"""
+
+from jaxrisk.backtests.backtest import backtest
+from jaxrisk.backtests.rolling import rolling
+from jaxrisk.backtests.scores import diebold_mariano
+from jaxrisk.estimators.delta import delta_method
+from jaxrisk.estimators.empirical import Empirical
+from jaxrisk.estimators.estimate import Estimate
+from jaxrisk.estimators.plugin import PlugIn
+from jaxrisk.estimators.predictive import Predictive
+from jaxrisk.inference.bayesian import Bayesian
+from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
+from jaxrisk.laws.exponential import Exponential
+from jaxrisk.laws.gamma import Gamma
+from jaxrisk.laws.gev import GEV
+from jaxrisk.laws.gpd import GPD
+from jaxrisk.laws.gumbel import Gumbel
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.lognormal import LogNormal
+from jaxrisk.laws.lomax import Lomax
+from jaxrisk.laws.mixture import Mixture
+from jaxrisk.laws.normal import Normal
+from jaxrisk.laws.scenarios import Scenarios
+from jaxrisk.laws.student import StudentT
+from jaxrisk.mcmc.chains import Chains
+from jaxrisk.mcmc.gibbs import gibbs
+from jaxrisk.mcmc.metropolis import metropolis
+from jaxrisk.measures.entropic import Entropic
+from jaxrisk.measures.es import ES
+from jaxrisk.measures.evar import EVaR
+from jaxrisk.measures.expectile import Expectile
+from jaxrisk.measures.pinball import pinball_loss
+from jaxrisk.measures.spectral import Spectral
+from jaxrisk.measures.var import VaR
+from jaxrisk.numerics.version import __version__ as __version__
+from jaxrisk.studies.replicate import replicate
+from jaxrisk.studies.study import Study
+
+CVaR = ES
+
+__all__ = [
+    "ES",
+    "GEV",
+    "GPD",
+    "Bayesian",
+    "CVaR",
+    "Chains",
+    "EVaR",
+    "Empirical",
+    "Entropic",
+    "Estimate",
+    "Expectile",
+    "Exponential",
+    "ExponentialGamma",
+    "Gamma",
+    "Gumbel",
+    "Law",
+    "LogNormal",
+    "Lomax",
+    "Mixture",
+    "Normal",
+    "NormalInverseGamma",
+    "PlugIn",
+    "Predictive",
+    "Scenarios",
+    "Spectral",
+    "StudentT",
+    "Study",
+    "VaR",
+    "backtest",
+    "delta_method",
+    "diebold_mariano",
+    "gibbs",
+    "metropolis",
+    "pinball_loss",
+    "replicate",
+    "rolling",
+]

@@ -1,0 +1,1 @@
+"""Forecasts over history, and the tests that judge them."""

@@ -1,0 +1,99 @@
+"""Judging forecasts against the losses that followed."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.backtests.alignment import aligned, per_series
+from jaxrisk.backtests.outcome import judged, undefined
+from jaxrisk.backtests.report import TESTS, Report
+from jaxrisk.backtests.scores import daily_scores
+from jaxrisk.measures.level import Level
+from jaxrisk.numerics.inputs import as_probability, is_pandas, warn
+
+
+def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significance: float = 0.05) -> Report:
+    """Test VaR forecasts, and ES forecasts at the same level if given. An exceedance is a day with loss > var.
+
+    Losses and forecasts are positive for a loss, with days on axis 0 and series in columns; pandas objects are aligned
+    by label. Days with a NaN are counted in `skipped`.
+
+    The report prints as a table. It has `observations`, `exceedances`, `expected`, `acceptance_region`,
+    `traffic_light`, the mean scores `pinball` and `fissler_ziegel`, and the tests `kupiec`, `binomial`,
+    `independence`, `conditional_coverage`, `duration`, `dynamic_quantile`, `exceedance_residuals` and
+    `acerbi_szekely`. Each test has `statistic`, `pvalue`, `reject`, `defined` and `note`.
+
+    >>> import numpy as np, jaxrisk as risk
+    >>> report = risk.backtest(np.zeros(250), np.ones(250), level=0.99)
+    >>> report.exceedances, round(report.kupiec.statistic, 6), report.independence.note
+    (0, 5.025168, 'undefined: no exceedances')
+    """
+    if np.ndim(level):
+        raise ValueError("level must be a single number; backtest each level in turn")
+    arrays = aligned(losses, {"var": var} | ({} if es is None else {"es": es}))
+    level, tail = Level(level).both()
+    significance = as_probability(significance, "significance")
+    _warn_of_mix_ups(*arrays[:2], tail)
+    if es is not None and np.mean(arrays[2] < arrays[1]) > 0.25:
+        warn("es is often below var, which cannot be at the same level; are they swapped?")
+    figures = per_series(lambda *columns: _judge(level, tail, significance, *columns), arrays)
+    labelled = [table for table in (losses, var) if is_pandas(table) and table.ndim == arrays[0].ndim == 2]
+    return Report(level, list(map(str, labelled[0].columns)) if labelled else None, **figures)
+
+
+def _warn_of_mix_ups(losses: np.ndarray, var: np.ndarray, tail: float) -> None:
+    days, count = np.sum(~np.isnan(losses), axis=0), np.sum(losses > var, axis=0)
+    if np.any(often := (count > min(10 * tail, (1 + tail) / 2) * days) & (count > 10)):
+        warn(
+            f"{np.max(np.where(often, count / np.maximum(days, 1), 0)):.0%} of the days exceed VaR, where {tail:.1%} should; "
+            "check the sign (losses and VaR are positive) and the units (percent or decimals)"
+        )
+    typical_var, typical_loss = (np.nansum(np.abs(x), axis=0) for x in (var, losses))
+    if np.any((count == 0) & (typical_loss > 0) & (typical_var > 50 * typical_loss)):
+        warn("VaR is never exceeded and is over 50 times the typical loss; check the units (percent or decimals)")
+
+
+def _judge(
+    level: float, tail: float, significance: float, losses: np.ndarray, var: np.ndarray, es: np.ndarray | None = None
+) -> dict[str, Any]:
+    from jaxrisk.backtests import clustering, coverage, shortfall  # these import SciPy, which takes a while
+
+    used = ~np.isnan(losses)
+    hits = np.where(used, losses > var, np.nan)
+    days, count = int(used.sum()), int(np.nansum(hits))
+    outcomes = dict.fromkeys(list(TESTS)[: 6 if es is None else 8], undefined("no day has a forecast"))
+    if days:
+        kupiec, independence = coverage.kupiec(count, days, tail), clustering.independence(hits)
+        outcomes |= {
+            "kupiec": kupiec,
+            "binomial": coverage.binomial(count, days, tail),
+            "independence": independence,
+            "conditional_coverage": clustering.conditional_coverage(kupiec, independence),
+            "duration": clustering.duration(hits),
+            "dynamic_quantile": clustering.dynamic_quantile(hits, var, tail),
+        }
+    if days and es is not None:
+        beyond, forecast = losses[hits == 1], es[hits == 1]
+        if np.all((forecast > 0) & np.isfinite(forecast) & np.isfinite(beyond)):
+            outcomes["exceedance_residuals"] = shortfall.exceedance_residuals(beyond / forecast)
+            outcomes["acerbi_szekely"] = shortfall.acerbi_szekely(beyond / forecast, days, tail)
+        else:
+            outcomes |= dict.fromkeys(list(TESTS)[6:], undefined("ES is not positive and finite on every exceedance"))
+
+    def mean_score(es: np.ndarray | None) -> float:
+        return float(daily_scores(losses, var, es, level)[used].mean()) if days else np.nan
+
+    return (
+        dict.fromkeys(TESTS)
+        | {name: judged(outcome, significance) for name, outcome in outcomes.items()}
+        | {
+            "observations": days,
+            "skipped": len(losses) - days,
+            "exceedances": count,
+            "expected": days * tail,
+            "acceptance_region": coverage.acceptance_region(days, tail, significance),
+            "traffic_light": coverage.traffic_light(count, days, tail) if days else "none",
+            "pinball": mean_score(None),
+            "fissler_ziegel": None if es is None else mean_score(es),
+        }
+    )

@@ -1,0 +1,109 @@
+"""The result of a backtest, and its table."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk.backtests.outcome import Outcome
+from jaxrisk.numerics.extras import require
+from jaxrisk.studies.tables import number, render
+
+# Each test's printed name, and what a rejection means.
+TESTS = {
+    "kupiec": ("Kupiec", "too {direction} exceedances"),
+    "binomial": ("exact binomial", "too {direction} exceedances"),
+    "independence": ("independence", "exceedances depend on the day before"),
+    "conditional_coverage": ("conditional coverage", "wrong rate, or clustered"),
+    "duration": ("duration", "the waits between exceedances have memory"),
+    "dynamic_quantile": ("dynamic quantile", "exceedances can be foreseen"),
+    "exceedance_residuals": ("ES residuals", "ES is too low"),
+    "acerbi_szekely": ("Acerbi-Székely Z2", "ES is too low"),
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """See `backtest`. With several series every figure is an array over them."""
+
+    level: float
+    names: list[str] | None
+    observations: Any
+    skipped: Any
+    exceedances: Any
+    expected: Any
+    acceptance_region: tuple[Any, Any]
+    traffic_light: Any
+    pinball: Any
+    fissler_ziegel: Any
+    kupiec: Outcome
+    binomial: Outcome
+    independence: Outcome
+    conditional_coverage: Outcome
+    duration: Outcome
+    dynamic_quantile: Outcome
+    exceedance_residuals: Outcome | None
+    acerbi_szekely: Outcome | None
+
+    def _series(self) -> list[tuple[str, "Report"]]:
+        figures = {name: value for name, value in vars(self).items() if name not in ("level", "names")}
+        columns = list(np.ndindex(np.shape(self.observations)))
+        names = self.names or [", ".join(map(str, column)) for column in columns]
+        return [
+            (name, Report(self.level, None, **jax.tree.map(lambda a, at=column: np.asarray(a)[at].item(), figures)))
+            for name, column in zip(names, columns, strict=True)
+        ]
+
+    def _outcomes(self) -> dict[str, Outcome]:
+        return {name: getattr(self, name) for name in TESTS if getattr(self, name) is not None}
+
+    def _verdict(self, name: str) -> str:
+        outcome, direction = getattr(self, name), "many" if self.exceedances > self.expected else "few"
+        return outcome.note or (
+            f"rejected: {TESTS[name][1].format(direction=direction)}" if outcome.reject else "not rejected"
+        )
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row for each series, and each test's statistic and p-value."""
+        plain = ("observations", "skipped", "exceedances", "expected", "traffic_light", "pinball", "fissler_ziegel")
+        rows = [
+            {name: getattr(report, name) for name in plain}
+            | {
+                f"{name}_{part}": getattr(outcome, part)
+                for name, outcome in report._outcomes().items()
+                for part in ("statistic", "pvalue")
+            }
+            for _, report in self._series()
+        ]
+        return require("pandas", "data").DataFrame(rows, index=self.names)
+
+    def __repr__(self) -> str:
+        title = f"Backtest at {100 * self.level:g}%"
+        if np.ndim(self.observations):
+            rows = [
+                [
+                    name,
+                    report.observations,
+                    report.exceedances,
+                    report.expected,
+                    report.traffic_light,
+                    report.pinball,
+                    ", ".join(TESTS[test][0] for test, outcome in report._outcomes().items() if outcome.reject)
+                    or "none",
+                ]
+                for name, report in self._series()
+            ]
+            return render(["series", "days", "exceedances", "expected", "light", "pinball", "rejected by"], rows, title)
+        low, high = self.acceptance_region
+        title += (
+            f": {self.exceedances} exceedances in {self.observations} days ({self.skipped} skipped), "
+            f"{self.expected:.1f} expected; Kupiec accepts {low} to {high}; traffic light {self.traffic_light}"
+        )
+        rows = [
+            [TESTS[name][0], number(outcome.statistic, 4), number(outcome.pvalue, 3), self._verdict(name)]
+            for name, outcome in self._outcomes().items()
+        ]
+        scores = f"Mean scores (lower is better): pinball {number(self.pinball)}"
+        joint = "" if self.fissler_ziegel is None else f", Fissler-Ziegel {number(self.fissler_ziegel)}"
+        return render(["test", "statistic", "p-value", "verdict"], rows, title, scores + joint)

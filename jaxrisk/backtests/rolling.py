@@ -1,0 +1,150 @@
+"""An estimator on every window of a history."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.estimators.estimate import Estimate
+from jaxrisk.estimators.estimator import Estimator, as_estimator, estimate_one, scalar
+from jaxrisk.numerics.inputs import as_count, as_key, as_sample, is_pandas
+from jaxrisk.numerics.platform import inside_transformation
+from jaxrisk.numerics.pytree import Module, cast, is_traced
+from jaxrisk.numerics.random import Stream, key_words
+from jaxrisk.studies import engine
+from jaxrisk.studies.chunks import make_plan, require_host_memory
+from jaxrisk.studies.progress import progress_bar
+
+
+class Forecast(NamedTuple):
+    """Each field is shaped like the losses, and is a pandas object if they are."""
+
+    value: Any
+    stderr: Any
+    ok: Any
+
+
+class RollingKernel(Module):
+    """Columns are series. Row r is the window that starts on day r, or with `sliding` the r-th block of windows."""
+
+    _static = ("window", "errors", "sliding")
+
+    def __init__(self, estimator: Estimator, series: Any, words: Any, window: int, errors: bool, sliding: bool) -> None:
+        self.estimator, self.series, self.words = estimator, series, words  # series: (days, ..., columns)
+        self.window, self.errors, self.sliding = window, errors, sliding
+
+    def _days(self, first: Array, column: Array, length: int) -> Array:
+        """`length` days from each lane's `first`, lanes last. Days past the end repeat the last, and are not used."""
+        days = jnp.minimum(first[None] + lax.iota(jnp.int32, length)[:, None], len(self.series) - 1)
+        return jnp.moveaxis(
+            jnp.moveaxis(self.series, -1, 1).at[days, column[None]].get(mode="promise_in_bounds"), 1, -1
+        )
+
+    def _fields(self, estimate: Estimate) -> dict[str, Array]:
+        return {"value": estimate.value, "ok": estimate.ok} | ({"stderr": estimate.stderr} if self.errors else {})
+
+    def __call__(self, row: engine.Row, column: Array) -> dict[str, Array]:
+        first = row[1].astype(jnp.int32)
+        if self.sliding and (fast := cast(self.estimator, self.series.dtype)._sliding(self.window, self.errors)):
+            with jax.numpy_rank_promotion("allow"):
+                return self._fields(fast[0](self._days(first * self.window, column, 2 * self.window)))
+        keys = (
+            None
+            if self.words is None
+            else Stream.from_words(self.words).fold(column.astype(jnp.uint32), row[1]).to_key()
+        )
+
+        def one(x: Array, key: Any) -> dict[str, Array]:
+            return self._fields(scalar(estimate_one(self.estimator, x, key, self.errors), self.estimator))
+
+        fields = jax.vmap(one, in_axes=(-1, 0))(self._days(first, column, self.window), keys)
+        return {name: array[None] for name, array in fields.items()}
+
+
+def rolling(
+    estimator: Any,
+    losses: Any,
+    window: int,
+    *,
+    key: Array | None = None,
+    stderr: bool = True,
+    devices: Sequence[Any] | None = None,
+    chunk: int | None = None,
+    memory: float | None = None,
+    progress: bool | None = None,
+) -> Forecast:
+    """Forecast every day from the days before it: entry t is `estimator(losses[t - window : t])`.
+
+    The first `window` entries are NaN, so the result lines up with `losses` and can go to `backtest`. Losses are
+    positive, with days on axis 0 in time order; columns are separate series, except for `Revalued`, whose columns are
+    its factors. A window that fails gives `ok=False`. The other arguments are those of `replicate`.
+
+    >>> import jaxrisk as risk
+    >>> risk.rolling(risk.Empirical(risk.VaR(0.75)), [1.0, 4.0, 2.0, 3.0, 9.0, 0.0], window=4).value.tolist()
+    [nan, nan, nan, nan, 3.0, 4.0]
+    """
+    estimator, x, window = as_estimator(estimator), as_sample(losses, "losses"), as_count(window, "window")
+    if window >= len(x):
+        raise ValueError(f"window is {window}, but losses has only {len(x)} days; nothing is left to forecast")
+    if is_pandas(losses) and losses.index.dtype.kind == "M" and not losses.index.is_monotonic_increasing:
+        raise ValueError("losses is not in date order, so a forecast would see the future; call .sort_index()")
+    estimator._check_shape((window, *x.shape[1:]), "each window")
+    if not is_traced(x):
+        estimator._check_series(np.asarray(x))
+    observation, shape = x.shape[1 : 1 + estimator._observation_ndim], x.shape[1 + estimator._observation_ndim :]
+    columns, windows, traced = math.prod(shape), len(x) - window, inside_transformation()
+    words = key_words(as_key(key, type(estimator).__name__)) if estimator._needs_key else None
+    fast = estimator._sliding(window, bool(stderr))
+    kernel = RollingKernel(estimator, x.reshape(len(x), *observation, columns), words, window, bool(stderr), bool(fast))
+    per_row = window if fast else 1
+    rows = -(-windows // per_row)
+    work = fast[1] if fast else max(estimator._work(window), window * math.prod(observation))
+    plan = make_plan(work, x.dtype.itemsize, rows, columns, devices, chunk, memory)
+
+    if traced:
+        fields = {
+            name: jnp.pad(
+                array.swapaxes(0, 1).reshape(-1, columns)[:windows],
+                [(window, 0), (0, 0)],
+                constant_values=False if name == "ok" else jnp.nan,
+            )
+            for name, array in engine.run_traced(kernel, rows, columns, plan.lanes).items()
+        }
+    else:
+        require_host_memory(len(x) * columns * (2 * x.dtype.itemsize + 1), "roll fewer series at a time")
+        fields = _run_on_host(kernel, rows, per_row, plan, progress)
+    if not stderr:
+        fields["stderr"] = np.broadcast_to(np.array(np.nan, x.dtype), fields["value"].shape)
+    return Forecast(**{name: _like(losses, array[: len(x)].reshape(len(x), *shape)) for name, array in fields.items()})
+
+
+def _run_on_host(kernel: RollingKernel, rows: int, per_row: int, plan: Any, progress: bool | None) -> dict[str, Any]:
+    columns, window = kernel.series.shape[-1], kernel.window
+    dtypes = {"value": kernel.series.dtype, "ok": bool} | ({"stderr": kernel.series.dtype} if kernel.errors else {})
+    fields = {name: np.empty((window + rows * per_row, columns), dtype) for name, dtype in dtypes.items()}
+    for name, array in fields.items():
+        array[:window] = False if name == "ok" else np.nan
+
+    def store(piece: range, results: dict[str, np.ndarray]) -> int:
+        for name, array in results.items():
+            fields[name][window:].reshape(rows, per_row, columns)[piece.start : piece.stop] = array.swapaxes(0, 1)
+        return len(piece)
+
+    with progress_bar("rolling", rows, progress) as advance:
+        for count in engine.run(kernel, [range(rows)], columns, plan, store):
+            advance(count)
+    return fields
+
+
+def _like(losses: Any, array: Any) -> Any:
+    if not is_pandas(losses) or is_traced(array):
+        return array
+    import pandas as pd
+
+    if array.ndim == 2:
+        return pd.DataFrame(array, index=losses.index, columns=losses.columns, copy=not array.flags.writeable)
+    return pd.Series(array, index=losses.index, name=losses.name if losses.ndim == 1 else None)

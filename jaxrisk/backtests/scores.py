@@ -1,0 +1,63 @@
+"""Scores that the true forecast minimises, and the comparison of two forecasts by them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.backtests.alignment import aligned, per_series
+from jaxrisk.backtests.outcome import Outcome, judged, undefined
+from jaxrisk.measures.level import as_level
+from jaxrisk.measures.pinball import pinball
+from jaxrisk.numerics.inputs import as_probability
+
+
+def daily_scores(losses: np.ndarray, var: np.ndarray, es: np.ndarray | None, level: float) -> np.ndarray:
+    """The pinball loss; or, with `es`, the scale-free Fissler-Ziegel score of Patton, Ziegel and Chen (2019)."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if es is None:
+            return pinball(losses, var, level, 1 - level, np)
+        return np.where(es > 0, (np.maximum(losses - var, 0) / (1 - level) + var) / es + np.log(es) - 1, np.nan)
+
+
+def diebold_mariano(
+    losses: Any, first: Any, second: Any, level: float, *, es: tuple[Any, Any] | None = None, significance: float = 0.05
+) -> Outcome:
+    """Test whether two VaR forecasts score alike: mean(d)/stderr, where d is the first's score minus the second's.
+
+    A negative `statistic` favours the first. The score is the pinball loss, or Fissler and Ziegel's if `es` holds both
+    ES forecasts. The standard error is Newey and West's, and `pvalue` is two-sided. Shapes and signs are those of
+    `backtest`; only days that both forecast count.
+
+    >>> import numpy as np, jaxrisk as risk
+    >>> losses = np.random.default_rng(0).normal(size=2000)
+    >>> outcome = risk.diebold_mariano(losses, 1.645, 3.0, level=0.95)
+    >>> bool(outcome.statistic < 0), outcome.reject
+    (True, True)
+    """
+    level, significance = as_level(level), as_probability(significance, "significance")
+    forecasts = {"first": first, "second": second} | ({} if es is None else {"es[0]": es[0], "es[1]": es[1]})
+
+    def compare(losses: np.ndarray, first: np.ndarray, second: np.ndarray, *shortfalls: np.ndarray) -> Outcome:
+        from scipy.special import stdtr
+
+        one, other = shortfalls or (None, None)
+        with np.errstate(invalid="ignore"):
+            gaps = (daily_scores(losses, first, one, level) - daily_scores(losses, second, other, level))[
+                ~np.isnan(losses)
+            ]
+        days = len(gaps)
+        if days < 2 or not np.isfinite(gaps).all() or not gaps.any():
+            return undefined(
+                "the forecasts score alike on every day"
+                if days > 1 and not gaps.any()
+                else "too few days, or a score is not finite"
+            )
+        lags, centred = min(int(4 * (days / 100) ** (2 / 9)), days - 1), gaps - gaps.mean()
+        variance = centred @ centred + 2 * sum(
+            (1 - k / (lags + 1)) * (centred[k:] @ centred[:-k]) for k in range(1, lags + 1)
+        )
+        with np.errstate(divide="ignore"):
+            statistic = gaps.sum() / np.sqrt(variance)
+        return judged(Outcome(float(statistic), float(2 * stdtr(days - 1, -abs(statistic)))), significance)
+
+    return per_series(compare, aligned(losses, forecasts))

@@ -1,0 +1,33 @@
+"""The delta method as an estimate."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxrisk.estimators.estimate import Estimate
+from jaxrisk.inference.delta import Propagated, flatten_parameters
+
+
+class DeltaEstimate(Estimate):
+    """Also holds the function's `gradient` and the `covariance` of its value."""
+
+    gradient: Array
+    covariance: Array
+
+
+def delta_method(fn: Callable[[Any], Any], params: Any, covariance: Any) -> DeltaEstimate:
+    """The estimate fn(params), with covariance C·covariance·Cᵀ, where C is the Jacobian of `fn` by autodiff.
+
+    `params` is an array or any pytree, a law included, with p numbers in all; `covariance` is (p, p), in the order of
+    `jax.flatten_util.ravel_pytree` (a dict's keys are sorted). For a value of shape S the result's `stderr` has shape
+    S, its `gradient` S + (p,) and its `covariance` S + S.
+
+    >>> import jaxrisk as risk
+    >>> ratio = risk.delta_method(lambda p: p[0] / p[1], [1.0, 2.0], [[0.04, 0.0], [0.0, 0.09]])
+    >>> print(f"{ratio.value:.3f} ± {ratio.stderr:.3f}")
+    0.500 ± 0.125
+    """
+    vector, rebuild, matrix = flatten_parameters(params, covariance)
+    result = Propagated(lambda v: fn(rebuild(v)), vector, matrix)
+    return DeltaEstimate._of(result.value, result.stderr, gradient=result.gradient, covariance=result.covariance)

@@ -1,0 +1,141 @@
+"""The measure of the sample itself."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.estimators import quantile_errors
+from jaxrisk.estimators.estimate import Estimate, normal_critical_value
+from jaxrisk.estimators.estimator import Estimator, Sliding
+from jaxrisk.inference.delta import standard_error
+from jaxrisk.measures.measure import Measure, of_weighted
+from jaxrisk.measures.var import VaR
+from jaxrisk.numerics.ranked import Ranks, SampleRanks
+from jaxrisk.numerics.sliding import WindowRanks
+
+_USUAL_CONFIDENCE = 0.95
+_DEEPEST_SLIDING_TAIL = 128  # beyond this, selecting in each window alone is faster
+
+
+class QuantileEstimate(Estimate):
+    """Its interval lies between two order statistics. The usual one is found along with the value."""
+
+    _sample: Array
+    _level: Any
+    _usual: tuple[Array, Array] | None
+
+    def _interval(self, confidence: Any) -> tuple[Array, Array]:
+        if self._usual is not None and isinstance(confidence, float) and confidence == _USUAL_CONFIDENCE:
+            ends = self._usual
+        else:
+            ends = quantile_errors.interval_by_sorting(self._sample, self._level.value, confidence, self.value)
+        low, high = (jnp.where(jnp.isnan(self.value), jnp.nan, end) for end in ends)
+        return low, high
+
+
+class SkewedEstimate(Estimate):
+    """A tail mean and its standard error are low together, so the interval reaches further on the skewed side.
+
+    The extra reach is the Cornish-Fisher term of a studentised mean, skewness·(2z² + 1)/6.
+    """
+
+    _skewness: Array
+
+    def _interval(self, confidence: Any) -> tuple[Array, Array]:
+        low, high = super()._interval(confidence)
+        extra = self._skewness * (2 * normal_critical_value(confidence) ** 2 + 1) / 6
+        extra = jnp.where(jnp.isfinite(self.stderr), extra * self.stderr, 0)
+        return low + jnp.minimum(extra, 0), high + jnp.maximum(extra, 0)
+
+
+def _from_influence(value: Array, unit: Array, squares: Array, cubes: Array, varies: Any) -> Estimate:
+    """From the sums of squares and cubes of each observation's centred influence, in multiples of `unit`."""
+    # No influence although the data varies: the level lies at the largest loss, beyond which the sample knows nothing.
+    stderr = jnp.where(squares > 0, unit * standard_error(squares, value), jnp.where(varies, jnp.inf, 0))
+    skewness = jnp.where(squares > 0, cubes, 0) / jnp.where(squares > 0, squares, 1) ** 1.5
+    return SkewedEstimate._of(value, jnp.where(jnp.isinf(value), jnp.inf, stderr), _skewness=skewness)
+
+
+class Empirical(Estimator):
+    """The measure of the sample, with the standard error √(Σ influence²)/n from its influence function.
+
+    For VaR, `interval` lies between two order statistics and holds for every law; an end is infinite if the sample
+    is too small to bound it. For other measures it is the normal interval, lengthened on the skewed side. `stderr` is
+    inf where the level lies beyond the sample. Losses are positive, on axis 0, and assumed independent.
+
+    >>> import jaxrisk as risk
+    >>> estimate = risk.Empirical(risk.VaR(0.9))(range(1, 101))
+    >>> print(estimate.value, *estimate.interval(0.95))
+    90.0 84.0 96.0
+    """
+
+    def __init__(self, measure: Measure) -> None:
+        if not isinstance(measure, Measure):
+            raise TypeError(
+                f"measure must be a measure such as VaR(0.99), got {measure!r}; "
+                "Bootstrap gives a standard error for any other function of a sample"
+            )
+        self.measure = measure
+
+    def _ranks(self, n: int, errors: bool) -> tuple[int, ...]:
+        ranks = self.measure._ranks(n)
+        if ranks and errors and isinstance(self.measure, VaR):
+            return ranks + quantile_errors.ranks_needed(n, self.measure.level, _USUAL_CONFIDENCE)
+        return ranks
+
+    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+        wanted = self._ranks(len(x), errors)
+        if wanted:
+            return self._from_ranks(SampleRanks(x, wanted), errors, x)
+        if not errors:
+            return Estimate(self.measure._of_vector(x))
+        if isinstance(self.measure, VaR):
+            value = self.measure._of_vector(x)
+            stderr = quantile_errors.stderr_by_sorting(x, self.measure._level.arrays(x.dtype)[0])
+            return QuantileEstimate._of(value, stderr, _sample=x, _level=self.measure._level, _usual=None)
+        # The derivative in an observation's weight is its influence divided by n.
+        slopes, value = jax.jacrev(lambda w: (of_weighted(self.measure, x, w, omit=False),) * 2, has_aux=True)(
+            jnp.ones_like(x)
+        )
+        unit = lax.stop_gradient(jnp.abs(slopes).max(-1))
+        scaled = slopes / jnp.where(unit > 0, unit, 1)[..., None]
+        return _from_influence(value, unit, (scaled**2).sum(-1), (scaled**3).sum(-1), x.max() > x.min())
+
+    def _from_ranks(self, ranks: Ranks, errors: bool, x: Array | None = None) -> Estimate:
+        value, n, level = self.measure._of_ranks(ranks), ranks.n, self.measure.level
+        if not errors:
+            return Estimate(value)
+        if isinstance(self.measure, VaR):
+            usual = quantile_errors.interval_from_ranks(ranks, level, _USUAL_CONFIDENCE, value)
+            return QuantileEstimate._of(
+                value,
+                quantile_errors.stderr_from_ranks(ranks, level),
+                _sample=x,
+                _level=self.measure._level,
+                _usual=usual,
+            )
+        # Expected shortfall: the influence is (x − VaR)⁺/(1 − level), centred.
+        (rank,) = self.measure._ranks(n)
+        gap = lax.stop_gradient(value - ranks.at(rank))
+        unit = jnp.where(gap > 0, gap, 1)
+        first, second, third = ranks.excess(rank, (1, 2, 3), unit)
+        return _from_influence(
+            value,
+            unit / (n * (1 - level)),
+            second - first**2 / n,
+            third - 3 * first * second / n + 2 * first**3 / n**2,
+            rank >= n,
+        )
+
+    def _work(self, n: int) -> int:
+        return n if self.measure._ranks(n) else 4 * n
+
+    def _sliding(self, window: int, errors: bool) -> Sliding | None:
+        wanted = self._ranks(window, errors)
+        if not wanted or window - min(wanted) >= _DEEPEST_SLIDING_TAIL:
+            return None
+        return lambda segment: self._from_ranks(WindowRanks(segment, wanted), errors), window * (
+            window + 1 - min(wanted)
+        )

@@ -1,0 +1,174 @@
+"""The base class of all estimators, and the adapter for a user's plain function."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimators.estimate import Estimate
+from jaxrisk.measures.measure import Measure
+from jaxrisk.numerics.inputs import as_key, as_sample, one_of
+from jaxrisk.numerics.lanes import over_columns
+from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.pytree import Module, as_pytree_callable, cast, is_traced
+from jaxrisk.numerics.random import Stream
+
+Sliding = tuple[Callable[[Array], Estimate], int]
+
+
+class Estimator(Module):
+    """A pure function from a sample to an `Estimate`. Subclasses write `_estimate` for a single sample."""
+
+    measure: Any
+    _observation_ndim = 0
+
+    def __call__(
+        self, sample: Any, key: Array | None = None, *, stderr: bool = True, nan_policy: str = "propagate"
+    ) -> Any:
+        """Estimate from observations on axis 0; further axes are separate samples.
+
+        `stderr=False` skips the standard error. A NaN gives NaN and `ok=False`, unless `nan_policy` is "omit", which
+        drops it from a single concrete sample, or "raise".
+        """
+        x = _under_policy(as_sample(sample), nan_policy, self._observation_ndim)
+        self._check_shape(x.shape)
+        if not is_traced(x):
+            self._check(np.asarray(x))
+        key = as_key(key, type(self).__name__) if self._needs_key or key is not None else None
+        return _estimate_columns(self, x, key if self._needs_key else None, errors=bool(stderr))
+
+    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+        raise NotImplementedError
+
+    @property
+    def _needs_key(self) -> bool:
+        return False
+
+    @property
+    def _fewest(self) -> int:
+        """The smallest sample that the estimator accepts."""
+        return 2
+
+    def _check_shape(self, shape: tuple[int, ...], name: str = "sample") -> None:
+        if shape[0] < self._fewest:
+            raise ValueError(
+                f"{name} has {shape[0]} observation{'s' * (shape[0] != 1)}, "
+                f"and {type(self).__name__} needs at least {self._fewest}"
+            )
+
+    def _check(self, x: np.ndarray) -> None:
+        """Raise for concrete data that cannot give an estimate."""
+
+    def _check_series(self, x: np.ndarray) -> None:
+        """Raise for a concrete series of which no window can give an estimate; other windows fail alone."""
+
+    def _work(self, n: int) -> int:
+        """The number of elements in the largest array of one estimate, from which drivers size their chunks."""
+        return n
+
+    def _target(self) -> Any:
+        """The function of a law that is estimated, if there is one."""
+        return self.measure
+
+    def _sliding(self, window: int, errors: bool) -> Sliding | None:
+        """A faster way to roll, if there is one, and its `_work`.
+
+        The function maps 2·window days, with lanes on the last axis, to the estimates of the first `window` windows.
+        """
+        return None
+
+
+def _under_policy(x: Any, nan_policy: str, observation_ndim: int) -> Any:
+    if one_of(nan_policy, "nan_policy", ("propagate", "omit", "raise")) == "propagate":
+        return x
+    if is_traced(x):
+        raise TypeError(f"nan_policy={nan_policy!r} needs concrete data; drop the NaN before jit or vmap")
+    missing = np.isnan(np.asarray(x))
+    if not missing.any():
+        return x
+    if nan_policy == "raise":
+        raise ValueError(f"sample holds NaN at row {np.argwhere(missing)[0, 0]}; drop it, or use nan_policy='omit'")
+    if x.ndim > 1 + observation_ndim:
+        raise ValueError("nan_policy='omit' would leave columns of different lengths; estimate each column alone")
+    return np.asarray(x)[~missing.reshape(len(x), -1).any(axis=1)]
+
+
+def estimate_one(estimator: Estimator, x: Array, key: Any, errors: bool) -> Estimate:
+    """The estimate from one sample, in the sample's precision."""
+    with jax.numpy_rank_promotion("allow"):
+        estimate = cast(estimator, x.dtype)._estimate(x, key, errors)
+    return estimate if errors else estimate._replace(stderr=jnp.full_like(estimate.value, jnp.nan))
+
+
+@functools.partial(tuned_jit, static_argnames=("errors",))
+def _estimate_columns(estimator: Estimator, x: Array, key: Any, errors: bool) -> Estimate:
+    columns = x.shape[1 + estimator._observation_ndim :]
+    if key is not None and columns:
+        key = Stream.from_key(key).fold(0, np.arange(np.prod(columns), dtype=np.uint32).reshape(columns)).to_key()
+    return over_columns(lambda x, key: estimate_one(estimator, x, key, errors), len(columns))(x, key)
+
+
+def as_function_of_law(measure: Any) -> Any:
+    if isinstance(measure, Estimator):
+        raise TypeError(f"measure must be a measure such as VaR(0.99), got the estimator {measure!r}")
+    return as_pytree_callable(measure, "measure")
+
+
+class FunctionEstimator(Estimator):
+    """A user's `fn(sample)` or `fn(sample, key)`, which returns a number or an `Estimate`."""
+
+    _static = ("takes_key",)
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.fn = as_pytree_callable(fn, "estimator")
+        try:
+            self.takes_key = "key" in inspect.signature(fn).parameters
+        except (TypeError, ValueError):
+            self.takes_key = False
+
+    def __repr__(self) -> str:
+        return repr(self.fn)
+
+    @property
+    def _needs_key(self) -> bool:
+        return self.takes_key
+
+    @property
+    def _fewest(self) -> int:
+        return 1
+
+    def _target(self) -> Any:
+        return None
+
+    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+        try:
+            result = self.fn(x, key=key) if self.takes_key else self.fn(x)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                f"the estimator {self.fn!r} cannot be compiled; write it with jax.numpy, "
+                "and use jnp.where in place of `if`"
+            ) from error
+        return result if isinstance(result, Estimate) else Estimate(result)
+
+
+def as_estimator(estimator: Any) -> Estimator:
+    """An estimator as it is, a measure as its empirical estimator, and any other function wrapped."""
+    from jaxrisk.estimators.empirical import Empirical  # it is an Estimator itself
+
+    if isinstance(estimator, Estimator):
+        return estimator
+    return Empirical(estimator) if isinstance(estimator, Measure) else FunctionEstimator(estimator)
+
+
+def scalar(estimate: Estimate, estimator: Estimator) -> Estimate:
+    if estimate.value.shape != ():
+        raise ValueError(
+            f"{estimator!r} must give one number for each sample, got shape {estimate.value.shape}; "
+            "pass one estimator for each"
+        )
+    return estimate

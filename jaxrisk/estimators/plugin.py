@@ -1,0 +1,114 @@
+"""The measure of a fitted law."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimator import Estimator, as_function_of_law
+from jaxrisk.inference.coordinates import check_sample, checked_family, checked_fixed, free_parameters, prepare
+from jaxrisk.inference.delta import Propagated
+from jaxrisk.inference.likelihood import fit_likelihood
+from jaxrisk.inference.moments import fit_moments, matched_orders
+from jaxrisk.laws.law import Law
+from jaxrisk.measures.level import loosen_levels
+from jaxrisk.numerics.inputs import one_of
+
+_COVARIANCES = {"mle": ("model", "sandwich"), "moments": ("model", "sample")}
+
+
+class FittedEstimate(Estimate):
+    """Also holds the fitted `law`, the measure's `gradient` C in its parameters, and their `covariance` B/n."""
+
+    law: Law
+    gradient: Array
+    covariance: Array
+
+
+def measure_of_fit(
+    measure: Any, law_at: Callable[[Array], Law], vector: Array, covariance: Array, status: Array, errors: bool
+) -> FittedEstimate:
+    """The measure at fitted parameters, with its delta-method error. A failed fit gives NaN throughout."""
+
+    def or_nan(array: Array) -> Array:
+        return jnp.where(status == Status.OK, array, jnp.nan)
+
+    law = law_at(or_nan(vector))
+    if not errors:
+        return FittedEstimate._of(
+            or_nan(measure(law_at(vector))), jnp.nan, status, law=law, gradient=None, covariance=None
+        )
+    result = Propagated(lambda vector: measure(law_at(vector)), vector, covariance)
+    return FittedEstimate._of(
+        or_nan(result.value),
+        result.stderr,
+        status,
+        law=law,
+        gradient=or_nan(result.gradient),
+        covariance=or_nan(covariance),
+    )
+
+
+class PlugIn(Estimator):
+    """Fit a family, then take the measure of the fitted law, with stderr² = Cᵀ·B·C/n by autodiff.
+
+    `measure` is any function of a law. `method` is "mle" or "moments". B comes from the "model" (the observed
+    information, or the fitted law's moments); `covariance="sandwich"` (mle) or "sample" (moments) takes it from the
+    data, and holds for a wrong family too. `fixed` maps parameters to known values. Losses are positive, on axis 0.
+
+    The estimate also has `law`, `gradient` (C) and `covariance` (B/n), in the order of the family's parameters.
+    A fit that fails gives NaN and `ok=False`.
+
+    >>> import jaxrisk as risk
+    >>> estimate = risk.PlugIn(risk.VaR(0.99), risk.Exponential)([1.0, 2.0, 3.0, 2.0])
+    >>> print(f"{estimate.value:.3f} ± {estimate.stderr:.3f}", estimate.law)
+    9.210 ± 4.605 Exponential(rate=0.5)
+    """
+
+    _static = ("family", "method", "covariance")
+
+    def __init__(
+        self,
+        measure: Callable[[Law], Any],
+        family: type[Law],
+        method: str = "mle",
+        *,
+        covariance: str = "model",
+        fixed: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.measure = loosen_levels(as_function_of_law(measure))
+        self.family = checked_family(family)
+        self.method = one_of(method, "method", _COVARIANCES)
+        self.covariance = one_of(covariance, f"covariance for method={method!r}", _COVARIANCES[method])
+        self.fixed = checked_fixed(family, fixed)
+
+    @property
+    def _fewest(self) -> int:
+        return max(2, len(self.family.constraints) - len(self.fixed))
+
+    def _check(self, x: np.ndarray) -> None:
+        check_sample(self.family, self.fixed, x)
+
+    def _work(self, n: int) -> int:
+        return n if self.method == "moments" else 2 * n
+
+    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+        roles = self.family.constraints
+        orders = (
+            matched_orders(self.family, free_parameters(self.family, self.fixed)) if self.method == "moments" else ()
+        )
+        coordinates, sample, usable = prepare(self.family, x, self.fixed, max((2, *orders)))
+        fit_by = fit_likelihood if self.method == "mle" else fit_moments
+        fit = fit_by(coordinates, x, sample, self.covariance != "model")
+        status = first_failure((usable, Status.BAD_DATA), (fit.ok, Status.FIT_FAILED))
+        return measure_of_fit(
+            self.measure,
+            lambda vector: self.family._unchecked(**dict(zip(roles, vector, strict=True))),
+            fit.vector,
+            fit.covariance,
+            status,
+            errors,
+        )

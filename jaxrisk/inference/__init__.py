@@ -1,0 +1,1 @@
+"""Fits, the delta method and Bayesian models."""

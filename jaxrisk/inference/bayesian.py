@@ -1,0 +1,113 @@
+"""Any family with any prior, sampled by Metropolis."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.inference.coordinates import Coordinates, checked_family, checked_fixed, prepare
+from jaxrisk.inference.likelihood import mean_log_loss
+from jaxrisk.laws.gev import GEV
+from jaxrisk.laws.gpd import GPD
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.lomax import Lomax
+from jaxrisk.laws.student import StudentT
+from jaxrisk.mcmc.chains import Chains
+from jaxrisk.mcmc.random_walk import dispersed, random_walk, score_weights
+from jaxrisk.mcmc.schedule import checked_schedule
+from jaxrisk.numerics.constraints import POSITIVE
+from jaxrisk.numerics.inputs import as_count
+from jaxrisk.numerics.pytree import Module, as_pytree_callable
+from jaxrisk.numerics.random import Stream
+
+
+def tail_index_prior(index: Array) -> Array:
+    """Gamma(2, 0.1), which Juárez and Steel (2010) propose for degrees of freedom."""
+    return jnp.log(index) - 0.1 * index
+
+
+# A flat prior would leave these posteriors improper, or nearly so in small samples.
+_SHAPE_PRIORS: dict[tuple[type, str], Callable[[Array], Array]] = {
+    (StudentT, "df"): tail_index_prior,
+    (Lomax, "shape"): tail_index_prior,
+    (GEV, "shape"): lambda shape: -2 * shape**2,
+    (GPD, "shape"): lambda shape: -2 * shape**2,
+}
+
+
+class Posterior(NamedTuple):
+    """`laws` has all draws on its one batch axis. Their `weights` are one, and carry the derivative in the data."""
+
+    chains: Chains
+    laws: Law
+    weights: Array
+    usable: Array
+
+
+def _log_posterior(free: Array, coordinates: Coordinates, z: Array, log_prior: Any) -> Array:
+    values, total = coordinates.constrain(free), -len(z) * mean_log_loss(free, coordinates, z)
+    if log_prior is not None:
+        total += jnp.sum(log_prior(coordinates.law(values)))
+    for i, (name, interval) in enumerate(zip(coordinates.free, coordinates.intervals, strict=True)):
+        special = _SHAPE_PRIORS.get((coordinates.family, name)) if log_prior is None else None
+        if special is not None:
+            total += special(values[name])
+        if log_prior is not None or special is not None or interval != POSITIVE:  # else 1/x cancels the Jacobian
+            total += interval.log_jacobian(free[i])
+    return total
+
+
+class Bayesian(Module):
+    """A model for `Predictive`: losses from `family`, whose parameters have the prior exp(log_prior(law)).
+
+    `log_prior` gets a law of the family, in the data's units, and returns the log density of its parameters up to a
+    constant. The default is flat in real and bounded parameters and 1/x in positive ones, so 1/scale for a
+    location-scale family; but Gamma(2, 0.1) for Student's `df` and Lomax's `shape`, and Normal(0, 0.5) for the `shape`
+    of GEV and GPD. `fixed` maps parameters to known values. The rest is passed to `metropolis`.
+
+    >>> import jax, jaxrisk as risk
+    >>> model = risk.Bayesian(risk.Exponential, log_prior=lambda law: risk.Gamma(2.0, 4.0).log_prob(law.rate))
+    >>> estimate = risk.Predictive(risk.VaR(0.95), model)([1.0, 2.0, 3.0], key=jax.random.key(0))
+    >>> bool(abs(estimate.value - 8.2056) < 4 * estimate.mcse)
+    True
+    """
+
+    _static = ("family", "chains", "schedule")
+
+    def __init__(
+        self,
+        family: type[Law],
+        log_prior: Callable[[Any], Any] | None = None,
+        *,
+        fixed: Mapping[str, Any] | None = None,
+        chains: int = 4,
+        warmup: int = 600,
+        draws: int = 1000,
+        thin: int = 3,
+    ) -> None:
+        self.family, self.fixed = checked_family(family), checked_fixed(family, fixed)
+        self.log_prior = None if log_prior is None else as_pytree_callable(log_prior, "log_prior")
+        self.chains, self.schedule = as_count(chains, "chains"), checked_schedule(warmup, draws, thin)
+
+    def _work(self, n: int) -> int:
+        return self.chains * max(n, self.schedule.draws * len(self.family.constraints))
+
+    def _sample(self, x: Array, key: Array) -> Posterior:
+        coordinates, sample, usable = prepare(self.family, x, self.fixed)
+        # The coordinates stay put, so that the posterior's whole dependence on the data lies in its density.
+        coordinates = lax.stop_gradient(coordinates)
+        args = (coordinates, coordinates.standardise(x), self.log_prior)
+        fixed, stream = lax.stop_gradient(args), Stream.from_key(key)
+
+        def log_density(free: Array) -> Array:
+            return _log_posterior(free, *fixed)
+
+        centre = coordinates.start(fixed[1], coordinates.standardise_moments(sample), lambda free: -log_density(free))
+        start = dispersed(log_density, centre, 2 / len(x) ** 0.5, self.chains, stream.child(0))
+        free, acceptance = random_walk(log_density, start, stream.child(1), *self.schedule)
+        flat = free.reshape(-1, free.shape[-1])
+        laws = jax.vmap(lambda free: coordinates.law(coordinates.constrain(free)))(flat)
+        draws = {name: getattr(laws, name).reshape(free.shape[:2]) for name in coordinates.free}
+        return Posterior(Chains(draws, acceptance), laws, score_weights(_log_posterior, flat, *args), usable)

@@ -1,0 +1,124 @@
+"""Bayesian models whose posterior and predictive law have closed forms."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.laws.exponential import Exponential
+from jaxrisk.laws.gamma import Gamma
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.lomax import Lomax
+from jaxrisk.laws.normal import Normal
+from jaxrisk.laws.student import StudentT
+from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE, checked
+from jaxrisk.numerics.pytree import Module, is_traced
+from jaxrisk.numerics.sums import moments, total_and_minimum
+
+
+class Update(NamedTuple):
+    """What a sample leaves: the posterior, the predictive law, and the parameters' posterior mean and covariance."""
+
+    posterior: Any
+    predictive: Law
+    mean: Array
+    covariance: Array
+    ok: Array
+
+
+class Conjugate(Module):
+    family: ClassVar[type[Law]]
+
+    @property
+    def _needs_spread(self) -> bool:
+        """Whether constant data leaves the posterior improper."""
+        return False
+
+    def _update(self, x: Array) -> Update:
+        raise NotImplementedError
+
+    def _law_at(self, vector: Array) -> Law:
+        """The law of a loss, given the parameters that `Update.mean` holds."""
+        raise NotImplementedError
+
+
+class ExponentialGamma(Conjugate):
+    """Exponential losses whose rate has a Gamma(shape, rate) prior; both are positive scalars.
+
+    After n losses the posterior is Gamma(shape + n, rate + Σx), and the predictive law Lomax(shape + n, rate + Σx).
+
+    >>> import jaxrisk as risk
+    >>> estimate = risk.Predictive(risk.VaR(0.95), risk.ExponentialGamma(shape=2.0, rate=4.0))([1.0, 2.0, 3.0])
+    >>> estimate.law
+    Lomax(shape=5., scale=10.)
+    """
+
+    family = Exponential
+
+    def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
+        self.shape, self.rate = (
+            checked(shape, "shape", POSITIVE, scalar=True),
+            checked(rate, "rate", POSITIVE, scalar=True),
+        )
+
+    def _update(self, x: Array) -> Update:
+        total, smallest = total_and_minimum(x)
+        shape, rate = self.shape + len(x), self.rate + total
+        ok = (smallest >= 0) & POSITIVE.contains(self.shape) & POSITIVE.contains(self.rate) & jnp.isfinite(total)
+        return Update(
+            Gamma._unchecked(shape=shape, rate=rate),
+            Lomax._unchecked(shape=shape, scale=rate),
+            (shape / rate)[None],
+            (shape / rate**2)[None, None],
+            ok,
+        )
+
+    def _law_at(self, vector: Array) -> Law:
+        return Exponential._unchecked(rate=vector[0])
+
+
+class NormalInverseGamma(Conjugate):
+    """Normal losses with unknown mean and variance: 1/σ² ~ Gamma(shape, rate) and μ | σ ~ Normal(loc, σ/√count).
+
+    All four are scalars. The defaults are the limit p(μ, σ) ∝ 1/σ, under which the predictive law is Student's t with
+    n − 1 degrees of freedom and scale s·√(1 + 1/n). The posterior is again a `NormalInverseGamma`.
+
+    >>> import jaxrisk as risk
+    >>> risk.Predictive(risk.VaR(0.99), risk.NormalInverseGamma())([1.0, 2.0, 3.0]).law
+    StudentT(df=2., loc=2., scale=1.154701)
+    """
+
+    family = Normal
+
+    def __init__(
+        self, loc: ArrayLike = 0.0, count: ArrayLike = 0.0, shape: ArrayLike = -0.5, rate: ArrayLike = 0.0
+    ) -> None:
+        self.loc = checked(loc, "loc", scalar=True)
+        self.count = checked(count, "count", NON_NEGATIVE, scalar=True)
+        self.shape = checked(shape, "shape", scalar=True)
+        self.rate = checked(rate, "rate", NON_NEGATIVE, scalar=True)
+
+    @property
+    def _needs_spread(self) -> bool:
+        return not is_traced(self) and not (np.asarray(self.rate) or np.asarray(self.count))
+
+    def _update(self, x: Array) -> Update:
+        n, sample = len(x), moments(x)
+        count, shape, gap = self.count + n, self.shape + n / 2, sample.mean - self.loc
+        loc = sample.mean - self.count / count * gap
+        rate = self.rate + n / 2 * (sample.sd**2 + self.count / count * gap**2)
+        predictive = StudentT._unchecked(df=2 * shape, loc=loc, scale=jnp.sqrt(rate / shape * (1 + 1 / count)))
+        # The parameters are the mean and the precision, whose posterior mean exists at every n.
+        variances = jnp.stack([rate / shape / count, shape / rate**2])
+        return Update(
+            self._unchecked(loc=loc, count=count, shape=shape, rate=rate),
+            predictive,
+            jnp.stack([loc, shape / rate]),
+            jnp.diag(variances),
+            predictive._valid() & (self.count >= 0) & (self.rate >= 0),
+        )
+
+    def _law_at(self, vector: Array) -> Law:
+        return Normal._unchecked(loc=vector[0], scale=vector[1] ** -0.5)

@@ -1,0 +1,185 @@
+"""The coordinates in which a family is fitted: unconstrained parameters of standardised data."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import has_location, has_scale, interval_of, rescale
+from jaxrisk.numerics.constraints import POSITIVE, REAL, Interval, checked
+from jaxrisk.numerics.inputs import one_of
+from jaxrisk.numerics.pytree import Module, is_traced
+from jaxrisk.numerics.sums import Moments, moments
+
+_MOST_STARTS = 400
+
+
+def checked_family(family: Any) -> type[Law]:
+    if isinstance(family, Law):
+        raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
+    if not (isinstance(family, type) and issubclass(family, Law) and family.constraints and family._certain):
+        raise TypeError(f"family must be a Law subclass with constraints and a density, such as Gumbel; got {family!r}")
+    return family
+
+
+def checked_fixed(family: type[Law], fixed: Mapping[str, Any] | None) -> dict[str, Array]:
+    roles, fixed = family.constraints, fixed or {}
+    for name in fixed:
+        one_of(name, f"a fixed parameter of {family.__name__}", roles)
+    if not free_parameters(family, fixed):
+        raise ValueError("fixed leaves no parameter to estimate")
+    return {name: checked(value, name, interval_of(roles[name]), scalar=True) for name, value in fixed.items()}
+
+
+def known_support(family: type[Law], fixed: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The ends of the support that no free parameter moves."""
+    with jax.ensure_compile_time_eval():
+        low, high = family._unchecked(**(dict.fromkeys(family.constraints, np.nan) | dict(fixed))).support()
+    if is_traced(low, high):
+        return jnp.nan_to_num(low, nan=-np.inf, neginf=-np.inf), jnp.nan_to_num(high, nan=np.inf, posinf=np.inf)
+    return float(np.fmax(np.asarray(low), -np.inf)), float(np.fmin(np.asarray(high), np.inf))
+
+
+def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, needs_spread: bool = True) -> None:
+    """Raise for concrete data, in columns, that the family cannot have produced. NaN is left to propagate."""
+    low, high = known_support(family, fixed)
+    if not is_traced(low, high):
+        outside = (x < low) | (x > high) | np.isinf(x)
+        if outside.any():
+            raise ValueError(
+                f"sample holds {x[outside][0]:g} at row {np.argwhere(outside)[0, 0]}, outside the support "
+                f"({low:g}, {high:g}) of {family.__name__}; check the sign of the losses, or the family"
+            )
+    if needs_spread and len(family.constraints) - len(fixed) > 1 and np.any(np.ptp(x, axis=0) == 0):
+        raise ValueError(f"sample is constant, so the spread of {family.__name__} cannot be estimated")
+
+
+def _in_support(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
+    low, high = known_support(family, fixed)
+    unlimited = not is_traced(low, high) and (low, high) == (-np.inf, np.inf)
+    return unlimited or (x.min() >= low) & (x.max() <= high)
+
+
+class Coordinates(Module):
+    """Data x is fitted as z = (x − shift)/factor, so any offset or unit gives the same answer.
+
+    `pinned` holds the parameters of z that are not fitted; the others, `free`, are mapped onto the real line.
+    """
+
+    _static = ("family", "free")
+
+    def __init__(self, family: type[Law], sample: Moments, fixed: Mapping[str, Any]) -> None:
+        roles = family.constraints
+        self.family, self.free = family, tuple(name for name in roles if name not in fixed)
+        thresholds = [fixed[name] for name in fixed if roles[name] == "threshold"]
+        self.shift = (
+            thresholds[0] if thresholds else sample.mean if has_location(roles) else jnp.zeros_like(sample.mean)
+        )
+        self.factor = jnp.hypot(sample.mean - self.shift, sample.sd) if has_scale(roles) else jnp.ones_like(sample.sd)
+        self.pinned = rescale(roles, fixed, -self.shift / self.factor, 1 / self.factor)
+        self.pinned |= {name: jnp.zeros_like(self.shift) for name in fixed if roles[name] == "threshold"}
+
+    @property
+    def intervals(self) -> list[Interval]:
+        return [interval_of(self.family.constraints[name]) for name in self.free]
+
+    def standardise(self, x: Array) -> Array:
+        return (x - self.shift) * (1 / self.factor)
+
+    def standardise_moments(self, sample: Moments) -> Moments:
+        return Moments(self.standardise(sample.mean), sample.sd / self.factor, sample.higher)
+
+    def constrain(self, free: Array) -> dict[str, Array]:
+        return {
+            name: interval.constrain(free[i])
+            for i, (name, interval) in enumerate(zip(self.free, self.intervals, strict=True))
+        }
+
+    def unconstrain(self, values: Mapping[str, Array]) -> Array:
+        return jnp.stack(
+            [interval.unconstrain(values[name]) for name, interval in zip(self.free, self.intervals, strict=True)]
+        )
+
+    def standard_law(self, values: Mapping[str, Array]) -> Law:
+        merged = dict(values) | self.pinned
+        return self.family._unchecked(**{name: merged[name] for name in self.family.constraints})
+
+    def law(self, values: Mapping[str, Array]) -> Law:
+        """The law in the caller's units."""
+        standard = self.standard_law(values)._parameters()
+        return self.family._unchecked(**rescale(self.family.constraints, standard, self.shift, self.factor))
+
+    def vector(self, values: Mapping[str, Array]) -> Array:
+        """All parameters in the caller's units, in the family's order."""
+        return jnp.stack(list(self.law(values)._parameters().values()))
+
+    def ceilings(self) -> np.ndarray:
+        return np.array([np.log(self.family._ceilings.get(name, np.inf)) for name in self.free])
+
+    def roles_hold(self, values: Mapping[str, Array], z: Array) -> Array:
+        """Whether the parameters follow an offset and a unit as the constraints claim; a user's family may not."""
+        roles, law = self.family.constraints, self.standard_law(values)
+        shift, factor = float(has_location(roles)), 1.0 + has_scale(roles)
+        moved = self.family._unchecked(**rescale(roles, law._parameters(), shift, factor))
+        return jnp.abs(moved.cdf(shift + factor * z) - law.cdf(z)) < 1e-3
+
+    def start(self, z: Array, sample: Moments, badness: Callable[[Array], Array]) -> Array:
+        """The family's own starting point, or the best of a grid drawn from the standardised data's size."""
+        z, sample = lax.stop_gradient((z, sample))
+        own = self.family._start(sample)
+        if own is not None:
+            return self.unconstrain(own)
+        size = jnp.hypot(sample.mean, sample.sd)
+
+        def candidates(interval: Interval) -> Array:
+            if interval == REAL:
+                return jnp.stack(
+                    [
+                        0 * size,
+                        sample.mean,
+                        jnp.log(size),
+                        z.min() - sample.sd / 4,
+                        z.max() + sample.sd / 4,
+                        0 * size + 0.2,
+                    ]
+                )
+            if interval == POSITIVE:
+                return jnp.log(
+                    jnp.stack(
+                        [
+                            size / size,
+                            size / size * 4,
+                            sample.sd,
+                            1 / size,
+                            jnp.abs(z).min() * 0.9,
+                            jnp.abs(z).max() * 1.1,
+                        ]
+                    )
+                )
+            return jnp.linspace(-2, 3, 6, dtype=z.dtype)
+
+        grid = np.array(list(itertools.product(range(6), repeat=len(self.free))))
+        grid = grid[:: 1 + 6 * (len(grid) // (6 * _MOST_STARTS))]
+        points = jnp.stack([candidates(interval)[grid[:, i]] for i, interval in enumerate(self.intervals)], 1)
+        scores = lax.stop_gradient(lax.map(badness, points))
+        return points[jnp.argmin(jnp.where(jnp.isfinite(scores), scores, jnp.inf))]
+
+
+def free_parameters(family: type[Law], fixed: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(name for name, role in family.constraints.items() if name not in fixed and role != "threshold")
+
+
+def prepare(
+    family: type[Law], x: Array, fixed: Mapping[str, Any], highest: int = 2
+) -> tuple[Coordinates, Moments, Array]:
+    """The coordinates for a sample, its moments up to `highest`, and whether the family can be fitted to it."""
+    thresholds = {name: x.min() for name, role in family.constraints.items() if role == "threshold"}
+    sample = moments(x, highest)
+    coordinates = Coordinates(family, sample, thresholds | dict(fixed))
+    usable = jnp.isfinite(sample.sd) & _in_support(family, fixed, x) & ((sample.sd > 0) | (len(coordinates.free) == 1))
+    return coordinates, sample, usable

@@ -1,0 +1,53 @@
+"""The delta method."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.numerics.pytree import Module, is_traced
+
+
+class Propagated(Module):
+    """A function's value and gradient C, the covariance C·Σ·Cᵀ of the value, and its standard error."""
+
+    def __init__(self, fn: Callable[[Array], Array], vector: Array, covariance: Array) -> None:
+        self.gradient, self.value = jax.jacrev(lambda v: (jnp.asarray(fn(v)),) * 2, has_aux=True)(vector)
+        rows = self.gradient.reshape(-1, len(vector))
+        # A parameter that the value ignores, or one that is known exactly, adds nothing even next to an inf.
+        left, right = rows[:, None, :, None], rows[None, :, None, :]
+        counts = (left != 0) & (right != 0) & (covariance[None, None] != 0)
+        unbounded = counts & jnp.isinf(covariance)[None, None]
+        terms = left * right * jnp.where(jnp.isinf(covariance), 0, covariance)[None, None]
+        terms = jnp.where(counts | jnp.isfinite(terms), terms, 0)
+        matrix = jnp.where(unbounded.any((2, 3)), jnp.inf, terms.sum((2, 3)))
+        self.covariance = matrix.reshape(self.value.shape * 2)
+        self.stderr = standard_error(jnp.diagonal(matrix).reshape(self.value.shape), self.value)
+
+
+def standard_error(variance: Array, value: Array) -> Array:
+    """√variance, with a finite derivative at zero; inf for an infinite value."""
+    root = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+    return jnp.where(jnp.isinf(value), jnp.inf, root)
+
+
+def flatten_parameters(params: Any, covariance: Any) -> tuple[Array, Callable[[Array], Any], Array]:
+    """The parameters as one vector, the way back, and their covariance as a checked matrix."""
+    if isinstance(params, list) and all(np.ndim(entry) == 0 for entry in params):
+        params = as_floats(params, "params")
+    vector, rebuild = ravel_pytree(jax.tree.map(lambda leaf: as_floats(leaf, "params"), params))
+    matrix = as_floats(covariance, "covariance")
+    if matrix.shape != (vector.size,) * 2 and not matrix.size == vector.size == 1:
+        raise ValueError(f"covariance must have shape {(vector.size,) * 2} for these params, got {matrix.shape}")
+    matrix = matrix.reshape(vector.size, vector.size)
+    if not is_traced(matrix) and np.isfinite(matrix).all():
+        sd = np.sqrt(np.abs(np.diagonal(matrix))) + np.finfo(matrix.dtype).tiny ** 0.25
+        correlation = np.asarray(matrix, float) / np.outer(sd, sd)
+        if np.abs(correlation - correlation.T).max() > 1e-3 or np.linalg.eigvalsh(correlation)[0] < -1e-3:
+            raise ValueError("covariance must be symmetric and positive semi-definite")
+    return vector, rebuild, jnp.asarray(matrix, vector.dtype)

@@ -1,0 +1,96 @@
+"""Convergence diagnostics of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+
+Draws have the shape (..., chains, draws); the leading axes are a batch.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxrisk.numerics.roots import to_ordinal
+
+LARGEST_RHAT = 1.05
+SMALLEST_ESS = 100
+
+
+def _split(x: Array) -> Array:
+    half = x.shape[-1] // 2
+    return jnp.concatenate([x[..., :half], x[..., -half:]], axis=-2)
+
+
+def _pooled(x: Array) -> Array:
+    return x.reshape(*x.shape[:-2], -1)
+
+
+def _normal_scores(x: Array) -> tuple[Array, Array]:
+    """Ranks over all chains, ties averaged, mapped to normal quantiles; and the median."""
+    flat = _pooled(x)
+    size, axis = flat.shape[-1], flat.ndim - 1
+    position = lax.broadcasted_iota(jnp.int32, flat.shape, axis)
+    keys, order = lax.sort((to_ordinal(flat), position), num_keys=1, is_stable=False)
+    changes = keys[..., 1:] != keys[..., :-1]
+    edge = jnp.ones_like(changes[..., :1])
+    first = lax.cummax(jnp.where(jnp.concatenate([edge, changes], -1), position, 0), axis)
+    last = lax.cummin(jnp.where(jnp.concatenate([changes, edge], -1), position, size), axis, reverse=True)
+    table = ndtri((jnp.arange(2 * size, dtype=x.dtype) / 2 + 0.625) / (size + 0.25))
+    scores = jnp.put_along_axis(jnp.zeros_like(flat), order, table[first + last], -1, inplace=False)
+    middle = jnp.take_along_axis(flat, order[..., (size - 1) // 2 : size // 2 + 1], -1).mean(-1)
+    return scores.reshape(x.shape), middle
+
+
+def _plain_rhat(x: Array) -> Array:
+    n = x.shape[-1]
+    return jnp.sqrt((n - 1) / n + x.mean(-1).var(-1, ddof=1) / x.var(-1, ddof=1).mean(-1))
+
+
+def _plain_ess(x: Array) -> Array:
+    """With Geyer's initial monotone sequence."""
+    chains, n = x.shape[-2:]
+    centred = x - x.mean(-1, keepdims=True)
+    power = jnp.abs(jnp.fft.rfft(centred, 2 * n)) ** 2
+    autocovariance = jnp.fft.irfft(power.mean(-2), 2 * n)[..., :n] / n
+    within = autocovariance[..., :1] * n / (n - 1)
+    total = autocovariance[..., :1] + x.mean(-1).var(-1, ddof=1, keepdims=True)
+    rho = (1 - (within - autocovariance) / total).at[..., 0].set(1)
+    count = max((n - 1) // 2, 1)
+    even = rho[..., : 2 * count : 2]
+    pairs = even + rho[..., 1 : 2 * count : 2]
+    index = lax.broadcasted_iota(jnp.int32, pairs.shape, pairs.ndim - 1)
+    stop = jnp.where(pairs > 0, count - 1, index).min(-1, keepdims=True)
+    summed = jnp.where(index < stop, lax.cummin(pairs, pairs.ndim - 1), 0).sum(-1)
+    closing = jnp.where((index == stop) & ((even > 0) | (pairs >= 0)), even, 0).sum(-1)
+    size = jnp.asarray(chains * n, x.dtype)
+    return jnp.where(total[..., 0] > 0, size / jnp.maximum(2 * summed - 1 + closing, 1 / jnp.log10(size)), jnp.nan)
+
+
+def _unless_nan(x: Array, value: Array) -> Array:
+    return jnp.where(jnp.isfinite(x).all((-2, -1)), value, jnp.nan)
+
+
+@jax.jit
+def rhat_and_ess(x: Array) -> tuple[Array, Array]:
+    """The rank-normalised split R-hat (the larger of the bulk's and the folded one) and the bulk ESS."""
+    halves = _split(lax.stop_gradient(x))
+    scores, median = _normal_scores(halves)
+    folded = _normal_scores(jnp.abs(halves - median[..., None, None]))[0]
+    return _unless_nan(x, jnp.fmax(_plain_rhat(scores), _plain_rhat(folded))), _unless_nan(x, _plain_ess(scores))
+
+
+@jax.jit
+def tail_ess(x: Array) -> Array:
+    """The smaller ESS of the 5% and the 95% quantile."""
+    cuts = jnp.quantile(_pooled(x), jnp.array([0.05, 0.95], x.dtype), axis=-1)
+    return _unless_nan(x, _plain_ess(_split((x[None] <= cuts[..., None, None]).astype(x.dtype))).min(0))
+
+
+@jax.jit
+def mean_error(x: Array) -> Array:
+    """The Monte Carlo error of the mean."""
+    return _pooled(x).std(-1, ddof=1) / jnp.sqrt(_plain_ess(_split(x)))
+
+
+def convergence(x: Array) -> tuple[Array, Array]:
+    """For draws of shape (..., parameters, chains, draws): whether the chains agree, and whether they are long enough."""
+    rhat, ess = rhat_and_ess(x)
+    return (rhat <= LARGEST_RHAT).all(-1), (ess >= SMALLEST_ESS).all(-1)

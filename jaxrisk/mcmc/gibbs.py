@@ -1,0 +1,79 @@
+"""The Gibbs sampler."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.mcmc.chains import Chains
+from jaxrisk.mcmc.schedule import Schedule, checked_schedule
+from jaxrisk.mcmc.states import checked_initial, iterate
+from jaxrisk.numerics.inputs import as_key
+from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.pytree import as_pytree_callable
+from jaxrisk.numerics.random import Stream
+
+
+def gibbs(
+    conditionals: Mapping[str, Callable[..., Any]],
+    initial: Mapping[str, Any],
+    *,
+    key: Array,
+    warmup: int = 1000,
+    draws: int = 2000,
+    thin: int = 1,
+    data: Any = None,
+) -> Chains:
+    """Sample by drawing each block of the state in turn from its law given all the others.
+
+    `initial` maps names to arrays with a leading chain axis. `conditionals` maps the same names, in the order of a
+    sweep, to `draw(key, state)`, or `draw(key, state, data)`, which returns the block's new value for one chain.
+    The other arguments are those of `metropolis`.
+
+    >>> import jax, jax.numpy as jnp, jaxrisk as risk
+    >>> def given(other):
+    ...     return lambda key, state: 0.6 * state[other] + 0.8 * jax.random.normal(key)
+    >>> start = {"x": jnp.zeros(8), "y": jnp.zeros(8)}
+    >>> chains = risk.gibbs({"x": given("y"), "y": given("x")}, start, key=jax.random.key(0))
+    >>> print(f"{jnp.mean(chains.draws['x'] * chains.draws['y']):.1f}")
+    0.6
+    """
+    if not (isinstance(conditionals, Mapping) and isinstance(initial, Mapping) and set(conditionals) == set(initial)):
+        raise ValueError("conditionals and initial must be dicts with the same names")
+    draw = {name: as_pytree_callable(fn, f"conditionals[{name!r}]") for name, fn in conditionals.items()}
+    return _gibbs(
+        draw,
+        () if data is None else (data,),
+        checked_initial(dict(initial), keep_integers=True),
+        as_key(key, "gibbs"),
+        order=tuple(conditionals),
+        schedule=checked_schedule(warmup, draws, thin),
+    )
+
+
+@functools.partial(tuned_jit, static_argnames=("order", "schedule"))
+def _gibbs(
+    draw: dict[str, Any],
+    extra: tuple[Any, ...],
+    initial: dict[str, Any],
+    key: Array,
+    order: tuple[str, ...],
+    schedule: Schedule,
+) -> Chains:
+    def sweep(key: Array, state: dict[str, Any]) -> tuple[dict[str, Any], Array]:
+        for name, block_key in zip(order, jax.random.split(key, len(order)), strict=True):
+            block = draw[name](block_key, state, *extra)
+            if (
+                jnp.result_type(block, state[name]).kind != state[name].dtype.kind
+                or jnp.shape(block) != state[name].shape
+            ):
+                raise ValueError(
+                    f"conditionals[{name!r}] returns {jax.typeof(block)}, but initial holds {jax.typeof(state[name])}"
+                )
+            state = state | {name: jnp.asarray(block)}
+        return state, jnp.bool_(True)
+
+    return Chains(*iterate(sweep, initial, Stream.from_key(key), *schedule))

@@ -1,0 +1,122 @@
+"""The Metropolis-Hastings sampler."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.mcmc.chains import Chains
+from jaxrisk.mcmc.moves import accepts
+from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, UPDATES, random_walk
+from jaxrisk.mcmc.schedule import Schedule, checked_schedule
+from jaxrisk.mcmc.states import Intervals, Packing, checked_initial, iterate, leaf_intervals
+from jaxrisk.numerics.derivatives import without_derivative
+from jaxrisk.numerics.inputs import as_key, one_of
+from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.pytree import as_pytree_callable, is_traced
+from jaxrisk.numerics.random import Stream
+
+
+def metropolis(
+    logdensity: Callable[..., Any],
+    initial: Any,
+    *,
+    key: Array,
+    warmup: int = 1000,
+    draws: int = 2000,
+    thin: int = 1,
+    data: Any = None,
+    constraints: Any = None,
+    update: str = "joint",
+    proposal: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
+) -> Chains:
+    """Sample exp(logdensity) by moves x → y accepted with probability min(1, π(y)·q(x | y)/(π(x)·q(y | x))).
+
+    By default q is a random walk whose scale and covariance are learnt in warm-up and then frozen. A NaN density is a
+    rejection, and a start with zero density an error. Use `jax.vmap` for many posteriors in one program.
+
+    Args:
+        logdensity: `logdensity(state)` for one chain, or `logdensity(state, data)`; up to a constant.
+        initial: an array (chains, dim), or any pytree with a leading chain axis.
+        warmup: steps that are discarded. Then `draws` states are kept, `thin` steps apart.
+        data: arrays for `logdensity`; new values compile nothing, unlike a new closure.
+        constraints: "positive" or (low, high), in the structure of the state, or a list over an array's entries.
+            The walk runs on the real line, and the Jacobian is added for you.
+        update: "joint", or "componentwise" for one coordinate at a time; a step is then a sweep over all.
+        proposal: `(draw, log_q)` for Hastings' rule with your own `draw(key, x) -> y` and `log_q(y, x)`.
+
+    >>> import jax, jax.numpy as jnp, jaxrisk as risk
+    >>> chains = risk.metropolis(lambda s: 2 * jnp.log(s["rate"]) - s["rate"], {"rate": jnp.ones(8)},
+    ...                          key=jax.random.key(0), constraints={"rate": "positive"})
+    >>> print(chains.draws["rate"].shape, chains.draws["rate"].mean().round())
+    (8, 2000) 3.0
+    """
+    key, schedule = as_key(key, "metropolis"), checked_schedule(warmup, draws, thin)
+    one_of(update, "update", UPDATES)
+    if proposal is not None and (constraints is not None or update != "joint" or len(proposal) != 2):
+        raise ValueError(
+            "proposal is a pair (draw, log_q) that moves the state as it is, without constraints or update"
+        )
+    initial = checked_initial(initial, keep_integers=proposal is not None)
+    target = as_pytree_callable(logdensity, "logdensity")
+    extra = () if data is None else (data,)
+    intervals = leaf_intervals(constraints, initial)
+    possible = _possible_starts(target, extra, initial, intervals=intervals)
+    if not is_traced(possible) and not np.all(possible):
+        raise ValueError(
+            f"initial has zero or NaN density, or breaks a constraint, in chain {np.argmin(possible)}; "
+            "start every chain inside the support"
+        )
+    if proposal is None:
+        return _walk(target, extra, initial, key, intervals=intervals, schedule=schedule, update=update)
+    draw, log_q = (as_pytree_callable(part, "proposal") for part in proposal)
+    return _hastings(target, extra, initial, key, draw, log_q, schedule=schedule)
+
+
+@functools.partial(jax.jit, static_argnames="intervals")
+def _possible_starts(target: Any, extra: tuple[Any, ...], initial: Any, intervals: Intervals) -> Array:
+    densities = jax.vmap(lambda state: jnp.asarray(target(state, *extra)))(initial)
+    if densities.ndim != 1:
+        raise ValueError(f"logdensity must return one number for one chain's state, got shape {densities.shape[1:]}")
+    return jnp.isfinite(densities) & jnp.isfinite(Packing(initial, intervals).pack(initial)).all(-1)
+
+
+@functools.partial(tuned_jit, static_argnames=("intervals", "schedule", "update"))
+def _walk(
+    target: Any, extra: tuple[Any, ...], initial: Any, key: Array, intervals: Intervals, schedule: Schedule, update: str
+) -> Chains:
+    packing = Packing(initial, intervals)
+    free, acceptance = random_walk(
+        lambda free: target(packing.unpack(free), *extra) + packing.log_jacobian(free),
+        packing.pack(initial),
+        Stream.from_key(key),
+        *schedule,
+        update,
+    )
+    return Chains(packing.unpack(free), acceptance)
+
+
+@functools.partial(tuned_jit, static_argnames=("schedule",))
+def _hastings(
+    target: Any, extra: tuple[Any, ...], initial: Any, key: Array, draw: Any, log_q: Any, schedule: Schedule
+) -> Chains:
+    def step(key: Array, current: tuple[Any, Array]) -> tuple[tuple[Any, Array], Array]:
+        (x, here), (move_key, accept_key) = current, jax.random.split(key)
+        y = draw(move_key, x)
+        there = target(y, *extra)
+        log_uniform = jnp.log(jax.random.uniform(accept_key, dtype=here.dtype))
+        accepted = accepts(there + jnp.sum(log_q(x, y) - log_q(y, x)), here, log_uniform)
+        return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (y, there), current), accepted
+
+    first = jax.vmap(lambda state: target(state, *extra))(initial)
+    (draws, densities), acceptance = iterate(step, (initial, first), Stream.from_key(key), *schedule)
+
+    def unless_impossible(leaf: Array) -> Array:
+        possible = jnp.isfinite(first).reshape(-1, *[1] * (leaf.ndim - 1))
+        return jnp.where(possible, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return Chains(without_derivative((jax.tree.map(unless_impossible, draws), densities), NO_DERIVATIVE)[0], acceptance)

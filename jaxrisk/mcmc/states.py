@@ -1,0 +1,109 @@
+"""A chain's state: any pytree, with constraints, seen by the random walk as one unconstrained vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.constraints import REAL, Interval, as_interval
+from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.numerics.pytree import cast
+from jaxrisk.numerics.random import Stream
+
+Intervals = tuple[tuple[Interval, ...], ...]  # for each leaf: one interval, or one for each of its entries
+
+
+def checked_initial(initial: Any, keep_integers: bool = False) -> Any:
+    """Arrays in one precision that share a leading chain axis."""
+
+    def is_nested_list(node: Any) -> bool:
+        return isinstance(node, list) and not any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(node))
+
+    def convert(leaf: Any) -> Any:
+        return jnp.asarray(leaf) if keep_integers and hasattr(leaf, "dtype") else as_floats(leaf, "initial")
+
+    state = cast(jax.tree.map(convert, initial, is_leaf=is_nested_list))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(state)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(
+            f"initial must have the chains on axis 0 of every leaf, as in (chains, dim); got shapes {shapes}"
+        )
+    return state
+
+
+def leaf_intervals(constraints: Any, state: Any) -> Intervals:
+    """Match constraints to the leaves. A dict may leave names out, and a list runs over one leaf's entries."""
+    leaves = jax.tree.leaves(state)
+    if (
+        constraints is None
+        or isinstance(constraints, str)
+        or (isinstance(constraints, tuple) and isinstance(constraints[0], int | float))
+    ):
+        return ((REAL if constraints is None else as_interval(constraints),),) * len(leaves)
+    if hasattr(state, "shape") and isinstance(constraints, list | tuple):
+        if state.shape[1:] != (len(constraints),):
+            raise ValueError(f"constraints has {len(constraints)} entries for a state of shape {state.shape[1:]}")
+        return (tuple(REAL if entry is None else as_interval(entry) for entry in constraints),)
+    if isinstance(constraints, dict) and isinstance(state, dict):
+        if unknown := set(constraints) - set(state):
+            raise ValueError(f"constraints names {sorted(unknown)}, which the state does not have")
+        return sum((leaf_intervals(constraints.get(name), state[name]) for name in sorted(state)), ())
+    if isinstance(constraints, list | tuple) and isinstance(state, list | tuple) and len(constraints) == len(state):
+        return sum((leaf_intervals(*pair) for pair in zip(constraints, state, strict=True)), ())
+    raise ValueError(f"constraints must follow the structure of initial; got {constraints!r}")
+
+
+class Packing:
+    """Converts between states and unconstrained vectors; any axes may lead in both."""
+
+    def __init__(self, initial: Any, intervals: Intervals) -> None:
+        leaves, self._structure = jax.tree.flatten(initial)
+        self._shapes, self._intervals = [leaf.shape[1:] for leaf in leaves], intervals
+        self._splits = np.cumsum([int(np.prod(shape)) for shape in self._shapes])[:-1]
+
+    def _apply(self, method: Callable[[Interval, Array], Array], parts: list[Array]) -> list[Array]:
+        return [
+            method(intervals[0], part)
+            if len(intervals) == 1
+            else jnp.stack([method(interval, part[..., i]) for i, interval in enumerate(intervals)], -1)
+            for intervals, part in zip(self._intervals, parts, strict=True)
+        ]
+
+    def pack(self, initial: Any) -> Array:
+        parts = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(initial)]
+        return jnp.concatenate(self._apply(Interval.unconstrain, parts), -1)
+
+    def unpack(self, free: Array) -> Any:
+        parts = self._apply(Interval.constrain, jnp.split(free, self._splits, -1))
+        return self._structure.unflatten(
+            [part.reshape(free.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        )
+
+    def log_jacobian(self, free: Array) -> Any:
+        parts = self._apply(Interval.log_jacobian, jnp.split(free, self._splits, -1))
+        return sum(
+            part.sum() for part, intervals in zip(parts, self._intervals, strict=True) if set(intervals) != {REAL}
+        )
+
+
+def iterate(
+    step: Callable[[Array, Any], tuple[Any, Array]], initial: Any, stream: Stream, warmup: int, draws: int, thin: int
+) -> tuple[Any, Array]:
+    """Run `step(key, state) -> (state, accepted)` on every chain; return the kept draws and the acceptance rates."""
+    chains = np.arange(len(jax.tree.leaves(initial)[0]), dtype=np.uint32)
+
+    def advance(states: Any, index: Array) -> tuple[Any, Array]:
+        moved, accepted = jax.vmap(step)(stream.fold(index, chains).to_key(), states)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, states), accepted.astype(jnp.float32)
+
+    def keep_one(states: Any, indices: Array) -> tuple[Any, tuple[Any, Array]]:
+        states, accepted = lax.scan(advance, states, indices)
+        return states, (states, accepted.mean(0))
+
+    indices = jnp.arange(warmup + draws * thin, dtype=jnp.uint32)
+    states = lax.scan(advance, initial, indices[:warmup])[0]
+    kept, rates = lax.scan(keep_one, states, indices[warmup:].reshape(draws, thin))[1]
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), kept), rates.mean(0)

@@ -1,0 +1,185 @@
+"""Simulation studies: many samples, every estimator on each."""
+
+import contextlib
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimators.estimator import Estimator, as_estimator
+from jaxrisk.numerics.inputs import as_count, as_key, as_probability
+from jaxrisk.numerics.platform import inside_transformation
+from jaxrisk.numerics.random import key_words
+from jaxrisk.studies import engine, storage
+from jaxrisk.studies.checkpoint import Checkpoint
+from jaxrisk.studies.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, resume
+from jaxrisk.studies.hosts import Hosts
+from jaxrisk.studies.identity import describe
+from jaxrisk.studies.kernel import StudyKernel
+from jaxrisk.studies.progress import progress_bar
+from jaxrisk.studies.sources import as_source
+from jaxrisk.studies.study import Study, resolve_truth
+
+_PROBED_REPLICATIONS = 16
+
+
+def replicate(
+    estimators: Any,
+    law: Any,
+    *,
+    n: int | Sequence[int],
+    replications: int,
+    key: Array,
+    stderr: bool = True,
+    confidence: float = 0.95,
+    truth: Any = None,
+    grid: Mapping[str, Any] | None = None,
+    summary_only: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    chunk: int | None = None,
+    memory: float | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Apply every estimator to the same `replications` samples of `n` losses, for each cell of a grid.
+
+    Replication i gets the same sample whatever the chunk, the devices or the total; cells and sizes are independent.
+
+    Args:
+        estimators: a dict by name, or one alone, named "estimate". A plain `fn(sample)` or `fn(sample, key)` will do.
+        law: a law, whose batch shape is the grid; or `sampler(key, shape, **cell)`, with `shape == (n,)`.
+        n: one sample size, or several, which add a leading axis to the results.
+        stderr: whether to compute standard errors, and intervals at `confidence`.
+        truth: a number, an array over the grid, or a dict of them by name. By default the measure of the law.
+        grid: for a sampler, its parameters by name; they broadcast to the grid.
+        summary_only: keep running statistics alone, in constant memory.
+        checkpoint: a folder for finished pieces. The same call resumes, and more replications extend it.
+        devices: by default all, on every host.
+        chunk: the estimates that a device computes at once. By default sized to its cache or its memory.
+        memory: a budget in bytes for the chunks on each device.
+        progress: whether to show a bar. By default long runs do, on a terminal.
+
+    >>> import jax, jax.numpy as jnp, jaxrisk as risk
+    >>> study = risk.replicate({"mean": jnp.mean}, risk.Exponential(jnp.array([0.5, 2.0])), n=20,
+    ...                        replications=10_000, key=jax.random.key(0), truth=[2.0, 0.5])
+    >>> study.values["mean"].shape, study.summary()["mean"].mean.round(1)
+    ((2, 10000), array([2. , 0.5]))
+    """
+    named, source = _named(estimators), as_source(law, grid)
+    sizes = [as_count(size, "n") for size in (n if np.ndim(n) else [n])]  # type: ignore[union-attr]
+    replications, cells = as_count(replications, "replications"), math.prod(source.grid)
+    if not sizes or len(set(sizes)) < len(sizes) or not cells:
+        raise ValueError(f"n must hold distinct sizes, and the grid at least one cell; got n={n}, grid {source.grid}")
+    words = key_words(as_key(key, "replicate"))
+    level = as_probability(confidence, "confidence") if stderr else None
+    kernels = [StudyKernel(tuple(named.values()), source, words, size, level) for size in sizes]
+    plans = [_plan(kernel, replications, cells, devices, chunk, memory) for kernel in kernels]
+    dtype = source.layout(sizes[0])[1]
+    if not summary_only:
+        require_host_memory(
+            len(sizes) * cells * replications * len(named) * (1 + dtype.itemsize * (5 if stderr else 2)),
+            "pass summary_only=True, or fewer replications",
+        )
+    given, labels = resolve_truth(truth, list(named), source.grid), source.labels()
+    truths = [given[name] if name in given else source.truth(e._target()) for name, e in named.items()]
+    metadata = {
+        "estimators": list(named),
+        "n": sizes if np.ndim(n) else sizes[0],
+        "replications": replications,
+        "grid": list(source.grid),
+        "labels": list(labels),
+        "confidence": level,
+        "precision": dtype.name,
+        "summary_only": bool(summary_only),
+        "versions": storage.versions(),
+    }
+    arrays: dict[str, Any] = {f"label/{i}": values for i, values in enumerate(labels.values())}
+
+    if inside_transformation():
+        if summary_only or checkpoint is not None:
+            raise TypeError("summary_only and checkpoint work on the host; call replicate outside jit, vmap and grad")
+        arrays |= {f"truth/{i}": value for i, value in enumerate(truths)}
+        return Study(metadata, arrays | _run_traced(kernels, plans, replications, cells))
+
+    truths = [
+        np.broadcast_to(np.asarray(value, float), source.grid)
+        if np.ndim(value) <= len(source.grid)
+        else np.full(source.grid, np.nan)
+        for value in truths
+    ]
+    metadata["key"] = np.asarray(words).tolist()
+    collector = (
+        Tallies(len(sizes), cells, replications, truths) if summary_only else AllValues(len(sizes), cells, replications)
+    )
+    folder = None
+    if checkpoint is not None:
+        identity = {name: metadata[name] for name in ("key", "n", "precision", "confidence", "summary_only")}
+        identity |= {
+            "law": describe(source),
+            "estimators": describe(list(named.items())),
+            "truth": describe(given) if summary_only else None,
+        }
+        folder = Checkpoint(checkpoint, identity, lambda: _probe(kernels[0], plans[0], cells), Hosts(plans[0].devices))
+    _run(kernels, plans, replications, cells, collector, folder, progress)
+    return Study(metadata, arrays | {f"truth/{i}": value for i, value in enumerate(truths)} | collector.arrays)
+
+
+def _named(estimators: Any) -> dict[str, Estimator]:
+    if isinstance(estimators, list | tuple):
+        raise TypeError("estimators must be a dict that names each, such as {'sample': Empirical(VaR(0.99))}")
+    by_name = estimators if isinstance(estimators, Mapping) else {"estimate": estimators}
+    if not by_name or not all(isinstance(name, str) for name in by_name):
+        raise ValueError("estimators must hold at least one estimator, and their names must be strings")
+    return {name: as_estimator(estimator) for name, estimator in by_name.items()}
+
+
+def _plan(kernel: StudyKernel, replications: int, cells: int, *choices: Any) -> Plan:
+    shape, dtype = kernel.source.layout(kernel.n)
+    for estimator in kernel.estimators:
+        estimator._check_shape(shape, "each sample")
+    work = max(math.prod(shape), *(estimator._work(kernel.n) for estimator in kernel.estimators))
+    return make_plan(work, dtype.itemsize, replications, cells, *choices)
+
+
+def _run(
+    kernels: list[StudyKernel],
+    plans: list[Plan],
+    replications: int,
+    cells: int,
+    collector: Collector,
+    folder: Checkpoint | None,
+    progress: bool | None,
+) -> None:
+    with progress_bar("replicate", replications * sum(kernel.n for kernel in kernels), progress) as advance:
+        for collector.position, (kernel, plan) in enumerate(zip(kernels, plans, strict=True)):
+            missing = resume(collector, folder, kernel.n, replications)
+            advance((replications - sum(map(len, missing))) * kernel.n)
+            if missing:
+                with contextlib.closing(engine.run(kernel, missing, cells, plan, collector.digest)) as pieces:
+                    for count in collect(collector, folder, kernel.n, pieces):
+                        advance(count * kernel.n)
+
+
+def _run_traced(kernels: list[StudyKernel], plans: list[Plan], replications: int, cells: int) -> dict[str, Array]:
+    runs = [
+        engine.run_traced(kernel, replications, cells, plan.lanes) for kernel, plan in zip(kernels, plans, strict=True)
+    ]
+    records = jax.tree.map(lambda *by_size: jnp.stack(by_size).swapaxes(1, 2), *runs)
+    return {f"{field}/{i}": array for i, record in enumerate(records) for field, array in record.items()}
+
+
+def _probe(kernel: StudyKernel, plan: Plan, cells: int) -> np.ndarray:
+    """The first estimates of a study, computed on one device."""
+    lanes = min(plan.lanes, _PROBED_REPLICATIONS)
+    rows = -(-_PROBED_REPLICATIONS // cells)
+    alone = Plan((jax.local_devices()[0],), lanes, -(-rows * cells // lanes), 1)
+    (records,) = engine.run(kernel, [range(rows)], cells, alone, lambda _, records: records)
+    return np.concatenate(
+        [record[field].ravel() for record in records for field in ("value", "stderr") if field in record]
+    )

@@ -1,0 +1,144 @@
+"""The result of a simulation study."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from jaxrisk.numerics.inputs import host_floats
+from jaxrisk.studies import storage, tally
+from jaxrisk.studies.summary import Statistics, Summary
+
+_TALLY_BLOCK = 2**18  # elements at a time, so that a summary needs little memory of its own
+
+
+def resolve_truth(given: Any, names: list[str], grid: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The truths that the user gave, as one number for all or by estimator, with the grid's shape."""
+    by_name = {} if given is None else given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    if unknown := set(by_name) - set(names):
+        raise ValueError(f"truth names {sorted(unknown)}, but the estimators are {names}")
+    truths = {name: host_floats(value, "truth").astype(float) for name, value in by_name.items()}
+    try:
+        return {name: np.broadcast_to(value, grid) for name, value in truths.items()}
+    except ValueError:
+        raise ValueError(f"truth must be a number or have the grid's shape {grid}") from None
+
+
+class Study:
+    """What `replicate` returns.
+
+    `values`, `stderrs` and `ok` map each estimator's name to an array of shape grid + (replications,), with a leading
+    axis if `n` is a sequence. `truth` maps it to an array with the grid's shape. `metadata` records the key, the
+    precision and the versions.
+
+    >>> import jax, jaxrisk as risk
+    >>> study = risk.replicate({"sample": risk.Empirical(risk.VaR(0.95))}, risk.Exponential(0.3), n=20,
+    ...                        replications=1000, key=jax.random.key(0))
+    >>> study.values["sample"].shape, f"{study.truth['sample']:.4f}"
+    ((1000,), '9.9858')
+    """
+
+    def __init__(self, metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
+        """Not for users. `arrays` is keyed as in the saved file; see docs/scaling.md."""
+        self.metadata, self._arrays = metadata, arrays
+
+    @property
+    def n(self) -> int | list[int]:
+        return self.metadata["n"]
+
+    @property
+    def replications(self) -> int:
+        return self.metadata["replications"]
+
+    @property
+    def values(self) -> dict[str, np.ndarray]:
+        return self._field("value")
+
+    @property
+    def stderrs(self) -> dict[str, np.ndarray]:
+        """NaN throughout if the study ran with `stderr=False`."""
+        if self.metadata["confidence"] is None:
+            return {name: np.broadcast_to(np.array(np.nan, v.dtype), v.shape) for name, v in self.values.items()}
+        return self._field("stderr")
+
+    @property
+    def ok(self) -> dict[str, np.ndarray]:
+        return self._field("ok")
+
+    @property
+    def truth(self) -> dict[str, np.ndarray]:
+        return {name: self._arrays[f"truth/{i}"] for i, name in enumerate(self.metadata["estimators"])}
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (*np.shape(self.n), *self.metadata["grid"])
+
+    def _field(self, field: str) -> dict[str, np.ndarray]:
+        if self.metadata["summary_only"]:
+            raise AttributeError("this study ran with summary_only=True, so it has summary() and no replications")
+        return {
+            name: self._arrays[f"{field}/{i}"].reshape(*self._shape, -1)
+            for i, name in enumerate(self.metadata["estimators"])
+        }
+
+    def _tally(self, index: int, truth: np.ndarray) -> np.ndarray:
+        if self.metadata["summary_only"]:
+            return np.concatenate(self._arrays[f"tally/{index}"], axis=-1)
+        record = {
+            entry.split("/")[0]: np.asarray(array).reshape(len(truth), -1)
+            for entry, array in self._arrays.items()
+            if entry.endswith(f"/{index}") and not entry.startswith(("truth/", "label/"))
+        }
+        total, step = tally.empty(len(truth)), max(_TALLY_BLOCK // len(truth), 1)
+        for start in range(0, self.replications, step):
+            total = tally.merge(total, tally.tally({k: v[:, start : start + step] for k, v in record.items()}, truth))
+        return total
+
+    def summary(self, truth: Any = None) -> Summary:
+        """Statistics over the replications that are ok. It prints as a table, and has `to_pandas()`.
+
+        `summary[name]` has these arrays, shaped like `values[name]` without its last axis: `truth`, `mean`, `bias`,
+        `rmse`, `sd` (the estimates' own spread), `stderr` (the mean reported one), `coverage` of the interval,
+        `exceedance` (for VaR, the true probability of a loss above the estimate) and `failures`. Each but the first
+        has its Monte Carlo error under `<name>_mcse`. `truth` replaces the study's own.
+        """
+        names, grid = self.metadata["estimators"], tuple(self.metadata["grid"])
+        if truth is not None and self.metadata["summary_only"]:
+            raise ValueError("a summary-only study counted its coverage as it ran; pass truth= to replicate instead")
+        truths, statistics = self.truth | resolve_truth(truth, names, grid), {}
+        for index, name in enumerate(names):
+            cells = np.broadcast_to(np.asarray(truths[name], float), self._shape).ravel()
+            columns = {"truth": cells}
+            for statistic, pair in tally.statistics(self._tally(index, cells), cells, self.replications).items():
+                columns[statistic], columns[f"{statistic}_mcse"] = pair
+            statistics[name] = Statistics({key: array.reshape(self._shape) for key, array in columns.items()})
+        labels = {"n": np.reshape(self.n, np.shape(self.n) + (1,) * len(grid))}
+        labels |= {name: self._arrays[f"label/{i}"] for i, name in enumerate(self.metadata["labels"])}
+        if grid and not self.metadata["labels"]:
+            labels["cell"] = np.arange(np.prod(grid)).reshape(grid)
+        confidence = self.metadata["confidence"]
+        title = f"{self.replications:,} replications" + (
+            f"; coverage of the {100 * confidence:g}% interval" if confidence else ""
+        )
+        return Summary(statistics, {name: np.broadcast_to(v, self._shape) for name, v in labels.items()}, title)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the study to one file, atomically, in the versioned format of docs/scaling.md."""
+        with storage.atomic(Path(path)) as file:
+            storage.write(file, "study", {"study": self.metadata}, self._arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read what `save` wrote. No code from the file is run."""
+        if Path(path).is_dir():
+            raise ValueError(f"{path} is a folder; a checkpoint is resumed by repeating the call to replicate")
+        header, arrays = storage.read(Path(path), "study")
+        return cls(header["study"], arrays)
+
+    def __repr__(self) -> str:
+        return (
+            f"Study(estimators={self.metadata['estimators']}, n={self.n}, grid={tuple(self.metadata['grid'])}, "
+            f"replications={self.replications})"
+        )

@@ -1,0 +1,90 @@
+"""Running statistics that merge without cancellation (Pébay, 2008), in float64 whatever the study's precision.
+
+A tally has the shape (series, 5, cells): the count, the mean, and the sums of the 2nd to 4th powers about the mean.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+SERIES = ("value", "stderr", "covered", "exceedance")
+
+
+def empty(cells: int) -> np.ndarray:
+    return np.zeros((len(SERIES), 5, cells))
+
+
+def _moments(x: np.ndarray, ok: np.ndarray | None, out: np.ndarray, highest: int) -> None:
+    x = x.astype(float) if ok is None else np.where(ok, x, 0).astype(float, copy=False)
+    out[0] = x.shape[-1] if ok is None else ok.sum(-1)
+    out[1] = x.sum(-1) / np.maximum(out[0], 1)
+    x -= out[1][:, None]
+    if ok is not None:
+        x[~ok] = 0
+    out[2] = np.einsum("cr,cr->c", x, x)
+    if highest > 2:
+        squares = x * x
+        out[3], out[4] = np.einsum("cr,cr->c", squares, x), np.einsum("cr,cr->c", squares, squares)
+
+
+def tally(record: Mapping[str, np.ndarray], truth: np.ndarray) -> np.ndarray:
+    """Of the replications that are ok, from arrays of shape (cells, replications) and a truth for each cell."""
+    series = {name: record[name] for name in SERIES if name in record}
+    if "low" in record:
+        low, high, truth = record["low"], record["high"], truth[:, None]
+        series["covered"] = np.where(
+            np.isnan(low) | np.isnan(high) | np.isnan(truth), np.nan, (low <= truth) & (truth <= high)
+        )
+    result, ok = empty(len(record["ok"])), None if record["ok"].all() else record["ok"]
+    with np.errstate(invalid="ignore", over="ignore"):
+        for name, x in series.items():
+            _moments(x, ok, result[SERIES.index(name)], 4 if name == "value" else 2)
+    return result
+
+
+def merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    (na, mean_a, a2, a3, a4), (nb, mean_b, b2, b3, b4) = np.moveaxis(left, 1, 0), np.moveaxis(right, 1, 0)
+    n = na + nb
+    wa, wb = na / np.maximum(n, 1), nb / np.maximum(n, 1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        d = mean_b - mean_a
+        mean = np.where(np.isfinite(d), mean_a + wb * d, mean_a + mean_b)
+        cross = na * wb * d**2
+        m3 = a3 + b3 + cross * d * (wa - wb) + 3 * d * (wa * b2 - wb * a2)
+        m4 = (
+            a4
+            + b4
+            + cross * d**2 * (wa**2 - wa * wb + wb**2)
+            + 6 * d**2 * (wa**2 * b2 + wb**2 * a2)
+            + 4 * d * (wa * b3 - wb * a3)
+        )
+    return np.stack([n, mean, a2 + b2 + cross, m3, m4], axis=1)
+
+
+def statistics(total: np.ndarray, truth: np.ndarray, replications: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each summary statistic with its Monte Carlo error, for each cell."""
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+
+        def mean_of(name: str) -> tuple[np.ndarray, np.ndarray]:
+            count, mean, squares = total[SERIES.index(name), :3]
+            return np.where(count > 0, mean, np.nan), np.sqrt(squares / (count - 1) / count)
+
+        count = total[0, 0]
+        (mean, mean_error), (m2, m3, m4) = mean_of("value"), total[0, 2:] / count
+        bias = mean - truth
+        rmse, sd = np.where(np.isinf(bias), np.inf, np.sqrt(m2 + bias**2)), np.sqrt(m2 * count / (count - 1))
+
+        def root_error(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
+            return np.where(root == 0, 0, np.sqrt(np.maximum(variance, 0) / count) / (2 * root))
+
+        failures = replications - count
+        return {
+            "mean": (mean, mean_error),
+            "bias": (bias, np.where(np.isnan(bias), np.nan, mean_error)),
+            "rmse": (rmse, root_error(m4 - m2**2 + 4 * bias * m3 + 4 * bias**2 * m2, rmse)),
+            "sd": (sd, root_error(m4 - m2**2, sd)),
+            "stderr": mean_of("stderr"),
+            "coverage": mean_of("covered"),
+            "exceedance": mean_of("exceedance"),
+            "failures": (failures.astype(int), np.sqrt(failures * count / replications)),
+        }
