@@ -4,19 +4,26 @@ Losses are positive, `level` is the confidence, and observations lie on axis 0.
 Public is what `jaxrisk`, `jaxrisk.factors` and `jaxrisk.plots` export, and nothing else.
 """
 
+from jaxrisk import factors, plots
 from jaxrisk.backtests.backtest import backtest
 from jaxrisk.backtests.rolling import rolling
 from jaxrisk.backtests.scores import diebold_mariano
+from jaxrisk.estimators.bootstrap import Bootstrap
 from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimate import Estimate
+from jaxrisk.estimators.filtered import Filtered
+from jaxrisk.estimators.maxmean import MaxMean
+from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.estimators.plugin import PlugIn
 from jaxrisk.estimators.predictive import Predictive
+from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
 from jaxrisk.laws.exponential import Exponential
 from jaxrisk.laws.gamma import Gamma
 from jaxrisk.laws.gev import GEV
+from jaxrisk.laws.gnormal import GNormal
 from jaxrisk.laws.gpd import GPD
 from jaxrisk.laws.gumbel import Gumbel
 from jaxrisk.laws.law import Law
@@ -26,6 +33,12 @@ from jaxrisk.laws.mixture import Mixture
 from jaxrisk.laws.normal import Normal
 from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.student import StudentT
+from jaxrisk.laws.worstcase import WorstCase
+from jaxrisk.market.bonds import ZeroBonds
+from jaxrisk.market.contributions import contributions
+from jaxrisk.market.ewma import Ewma
+from jaxrisk.market.garch import Garch
+from jaxrisk.market.minimize import minimize_risk
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.gibbs import gibbs
 from jaxrisk.mcmc.metropolis import metropolis
@@ -33,10 +46,12 @@ from jaxrisk.measures.entropic import Entropic
 from jaxrisk.measures.es import ES
 from jaxrisk.measures.evar import EVaR
 from jaxrisk.measures.expectile import Expectile
+from jaxrisk.measures.gcvar import GCVaR
 from jaxrisk.measures.pinball import pinball_loss
 from jaxrisk.measures.spectral import Spectral
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.version import __version__ as __version__
+from jaxrisk.studies.axioms import check_axioms
 from jaxrisk.studies.replicate import replicate
 from jaxrisk.studies.study import Study
 
@@ -47,36 +62,52 @@ __all__ = [
     "GEV",
     "GPD",
     "Bayesian",
+    "Bootstrap",
     "CVaR",
     "Chains",
     "EVaR",
     "Empirical",
     "Entropic",
     "Estimate",
+    "Ewma",
     "Expectile",
     "Exponential",
     "ExponentialGamma",
+    "Filtered",
+    "GCVaR",
+    "GNormal",
     "Gamma",
+    "Garch",
     "Gumbel",
     "Law",
     "LogNormal",
     "Lomax",
+    "MaxMean",
     "Mixture",
     "Normal",
     "NormalInverseGamma",
+    "PeaksOverThreshold",
     "PlugIn",
     "Predictive",
+    "Revalued",
     "Scenarios",
     "Spectral",
     "StudentT",
     "Study",
     "VaR",
+    "WorstCase",
+    "ZeroBonds",
     "backtest",
+    "check_axioms",
+    "contributions",
     "delta_method",
     "diebold_mariano",
+    "factors",
     "gibbs",
     "metropolis",
+    "minimize_risk",
     "pinball_loss",
+    "plots",
     "replicate",
     "rolling",
 ]

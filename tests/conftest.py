@@ -8,8 +8,14 @@ import jax
 import numpy as np
 import pytest
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None,
-                                     suppress_health_check=list(hypothesis.HealthCheck))
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
 hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 

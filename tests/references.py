@@ -15,8 +15,10 @@ def _over_tail(fn, tail):
     edges = [0, 0.01, 0.1, 1, 3, 10, 30, 100, 300, 600]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        pieces = [integrate.fixed_quad(lambda y: fn(tail * np.exp(-y)) * tail * np.exp(-y), a, b, n=60)[0]
-                  for a, b in zip(edges, edges[1:], strict=False)]
+        pieces = [
+            integrate.fixed_quad(lambda y: fn(tail * np.exp(-y)) * tail * np.exp(-y), a, b, n=60)[0]
+            for a, b in zip(edges, edges[1:], strict=False)
+        ]
     return np.sum([piece for piece in pieces if np.isfinite(piece)])
 
 
@@ -25,7 +27,9 @@ def _mean(peer, fn):
 
 
 def _evar(cumulant, tail, largest):
-    found = optimize.minimize_scalar(lambda t: (cumulant(t) - np.log(tail)) / t, bounds=(1e-3, largest), options={"xatol": 1e-10})
+    found = optimize.minimize_scalar(
+        lambda t: (cumulant(t) - np.log(tail)) / t, bounds=(1e-3, largest), options={"xatol": 1e-10}
+    )
     return found.fun
 
 

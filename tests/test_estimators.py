@@ -21,9 +21,14 @@ def errors(estimate):
 def test_port_pirie(port_pirie, precision):
     gumbel = risk.PlugIn(risk.VaR(0.99), risk.Gumbel)(port_pirie)
     assert gumbel.ok and gumbel.value.dtype == precision
-    assert_allclose([*parameters(gumbel.law), *errors(gumbel), gumbel.value, gumbel.stderr],
-                    [3.86944, 0.19489, 0.02549, 0.01885, 4.76596, 0.09787], atol=1e-5)
-    assert_allclose(parameters(risk.PlugIn(risk.VaR(0.99), risk.GEV)(port_pirie).law), [3.8747, 0.1980, -0.0501], atol=1e-4)
+    assert_allclose(
+        [*parameters(gumbel.law), *errors(gumbel), gumbel.value, gumbel.stderr],
+        [3.86944, 0.19489, 0.02549, 0.01885, 4.76596, 0.09787],
+        atol=1e-5,
+    )
+    assert_allclose(
+        parameters(risk.PlugIn(risk.VaR(0.99), risk.GEV)(port_pirie).law), [3.8747, 0.1980, -0.0501], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("method", ["mle", "moments"])
@@ -72,11 +77,15 @@ LIGHTER = {"lomax": (15.0, 2.0), "student": (12.0, 1.0, 2.0), "gev": (1.0, 2.0, 
 def test_moments_are_matched(name, key):
     family, point, _ = FAMILIES[name]
     x = np.asarray(family(*LIGHTER.get(name, point)).sample(key, 5000))
-    estimate = risk.PlugIn(lambda law: jnp.stack([law.mean(), law.variance()]), family, "moments", covariance="sample")(x)
+    estimate = risk.PlugIn(lambda law: jnp.stack([law.mean(), law.variance()]), family, "moments", covariance="sample")(
+        x
+    )
     assert estimate.ok.all()
     assert_allclose([estimate.value[0], estimate.stderr[0]], [x.mean(), stats.sem(x, ddof=0)], 1e-6)
     if name != "exponential":
-        assert_allclose([estimate.value[1], estimate.stderr[1]], [x.var(), stats.sem((x - x.mean()) ** 2, ddof=0)], 1e-6)
+        assert_allclose(
+            [estimate.value[1], estimate.stderr[1]], [x.var(), stats.sem((x - x.mean()) ** 2, ddof=0)], 1e-6
+        )
 
 
 def test_the_gumbel_papers_gradient_and_covariance(rng):
@@ -125,7 +134,9 @@ def test_fits_differentiate_in_the_data(port_pirie):
     estimator = risk.PlugIn(risk.VaR(0.99), risk.Gumbel)
     x = port_pirie[:12]
     slopes = jax.jit(jax.jacrev(lambda x: jnp.stack([estimator(x).value, estimator(x).stderr])))(x)
-    assert_allclose(slopes.T, central_difference(lambda x: np.array([estimator(x).value, estimator(x).stderr]), x, 1e-4), atol=2e-5)
+    assert_allclose(
+        slopes.T, central_difference(lambda x: np.array([estimator(x).value, estimator(x).stderr]), x, 1e-4), atol=2e-5
+    )
 
 
 def test_bad_lanes_fail_alone(port_pirie):
@@ -138,7 +149,16 @@ def test_bad_lanes_fail_alone(port_pirie):
     assert estimator(np.append(port_pirie, np.nan), nan_policy="omit").value == estimator(port_pirie).value
 
 
-@pytest.mark.parametrize("sample, message", [([], "empty"), ([1.0], "at least 2"), ([2.0] * 5, "constant"), ([1.0, -2.0], "-2 at row 1"), ([1.0, np.inf], "inf")])
+@pytest.mark.parametrize(
+    "sample, message",
+    [
+        ([], "empty"),
+        ([1.0], "at least 2"),
+        ([2.0] * 5, "constant"),
+        ([1.0, -2.0], "-2 at row 1"),
+        ([1.0, np.inf], "inf"),
+    ],
+)
 def test_concrete_bad_data_raises(sample, message):
     with pytest.raises(ValueError, match=message):
         risk.PlugIn(risk.VaR(0.99), risk.Gamma)(sample)
@@ -152,12 +172,22 @@ def test_an_equal_estimator_compiles_nothing(port_pirie, compiles_nothing):
         risk.Empirical(risk.ES(0.9))(2 * port_pirie)
 
 
-@pytest.mark.parametrize("name, measure", [("entropic", risk.Entropic(0.3)), ("expectile", risk.Expectile(0.95)), ("evar", risk.EVaR(0.95)), ("spectral", risk.Spectral(exponential_spectrum))])
+@pytest.mark.parametrize(
+    "name, measure",
+    [
+        ("entropic", risk.Entropic(0.3)),
+        ("expectile", risk.Expectile(0.95)),
+        ("evar", risk.EVaR(0.95)),
+        ("spectral", risk.Spectral(exponential_spectrum)),
+    ],
+)
 def test_empirical_errors_are_the_norm_of_the_influence(name, measure, rng):
     x = np.sort(rng.uniform(size=70))
     copies = np.tile(x, 200)
     # One copy more or less of an observation moves its weight by 1/200.
-    influence = [100 * (of_sample(name, np.append(copies, x[i])) - of_sample(name, np.delete(copies, i))) for i in range(70)]
+    influence = [
+        100 * (of_sample(name, np.append(copies, x[i])) - of_sample(name, np.delete(copies, i))) for i in range(70)
+    ]
     assert_allclose(risk.Empirical(measure)(x).stderr, np.linalg.norm(influence), 1e-4)
 
 
@@ -165,7 +195,9 @@ def test_empirical_errors_of_var_and_shortfall(rng):
     x = rng.exponential(size=200_000)
     # The slope is measured over 1,500 spacings, so it is itself uncertain by 2.6%.
     assert_allclose(risk.Empirical(risk.VaR(0.95))(x).stderr, np.sqrt(0.95 / 0.05 / len(x)), 0.1)
-    assert_allclose(risk.Empirical(risk.ES(0.95))(x).stderr, stats.sem(np.maximum(x - np.sort(x)[190_000], 0), ddof=0) / 0.05)
+    assert_allclose(
+        risk.Empirical(risk.ES(0.95))(x).stderr, stats.sem(np.maximum(x - np.sort(x)[190_000], 0), ddof=0) / 0.05
+    )
     assert risk.Empirical(risk.ES(0.99))(x[:50]).stderr == np.inf
     assert risk.Empirical(risk.ES(0.9))(np.ones(50)).stderr == 0
 
@@ -181,7 +213,9 @@ def test_the_order_statistic_interval_is_scipys(confidence, rng):
 
 def test_delta_method_for_vectors_and_pytrees():
     covariance = np.array([[0.04, 0.01], [0.01, 0.09]])
-    result = risk.delta_method(lambda p: jnp.array([p["a"] * p["b"], p["a"] + p["b"]]), {"a": 2.0, "b": 3.0}, covariance)
+    result = risk.delta_method(
+        lambda p: jnp.array([p["a"] * p["b"], p["a"] + p["b"]]), {"a": 2.0, "b": 3.0}, covariance
+    )
     jacobian = np.array([[3, 2], [1, 1]])
     assert_allclose(result.covariance, jacobian @ covariance @ jacobian.T)
     assert_allclose(result.stderr**2, np.diag(result.covariance))
@@ -194,7 +228,9 @@ def test_exponential_gamma(precision, rng):
     x, model = rng.exponential(3, 20), risk.ExponentialGamma(shape=2.0, rate=4.0)
     estimate = risk.Predictive(risk.VaR(0.95), model)(x)
     at_mean = -np.log(0.05) * (4 + x.sum()) / 22
-    assert_allclose([estimate.value, estimate.stderr], [stats.lomax.ppf(0.95, 22, scale=4 + x.sum()), at_mean / np.sqrt(22)], 1e-6)
+    assert_allclose(
+        [estimate.value, estimate.stderr], [stats.lomax.ppf(0.95, 22, scale=4 + x.sum()), at_mean / np.sqrt(22)], 1e-6
+    )
     assert_allclose(parameters(estimate.posterior), [22, 4 + x.sum()], 1e-6)
     assert_allclose(risk.Predictive(risk.VaR(0.95), model, rule="posterior_mean")(x).value, at_mean, 1e-6)
 

@@ -16,7 +16,9 @@ def test_family_matches_scipy(name, precision):
     law, peer = law_and_peer(name)
     tolerance = 1e-9 if precision is np.float64 else 2e-4
     x = peer.isf(TAILS).astype(precision)
-    got = jax.jit(lambda law, x: (law.isf(TAILS), law.log_prob(x), law.cdf(x), law.sf(x), law.mean(), law.variance()))(law, x)
+    got = jax.jit(lambda law, x: (law.isf(TAILS), law.log_prob(x), law.cdf(x), law.sf(x), law.mean(), law.variance()))(
+        law, x
+    )
     x = x.astype(float)
     for ours, theirs in zip(got, (x, peer.logpdf(x), peer.cdf(x), peer.sf(x), peer.mean(), peer.var()), strict=True):
         assert ours.dtype == precision
@@ -36,16 +38,24 @@ def test_samples_follow_the_law_far_into_the_tail(name, precision, key):
         assert abs(np.corrcoef(values[::2], values[1::2])[0, 1]) < 4 / np.sqrt(50_000)
 
 
-@pytest.mark.parametrize("law, peer", [(lambda: risk.Gamma(0.2, 1.0), stats.gamma(0.2)), (lambda: risk.StudentT(0.7), stats.t(0.7))])
+@pytest.mark.parametrize(
+    "law, peer", [(lambda: risk.Gamma(0.2, 1.0), stats.gamma(0.2)), (lambda: risk.StudentT(0.7), stats.t(0.7))]
+)
 def test_samples_with_small_shapes(law, peer, key):
     assert stats.kstest(law().sample(key, 200_000), peer.cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("name, peer", [("gamma", lambda p: stats.gamma(p[0], scale=1 / p[1])), ("student", lambda p: stats.t(*p))])
+@pytest.mark.parametrize(
+    "name, peer", [("gamma", lambda p: stats.gamma(p[0], scale=1 / p[1])), ("student", lambda p: stats.t(*p))]
+)
 def test_cdf_and_quantile_differentiate_in_every_parameter(name, peer):
     family, point, _ = FAMILIES[name]
-    ours = jax.jit(jax.jacrev(lambda p: jnp.stack([family(*p).cdf(1.0), family(*p).quantile(0.999999)])))(jnp.array(point))
-    assert_allclose(ours.T, central_difference(lambda p: np.array([peer(p).cdf(1.0), peer(p).ppf(0.999999)]), point), 1e-6, 1e-9)
+    ours = jax.jit(jax.jacrev(lambda p: jnp.stack([family(*p).cdf(1.0), family(*p).quantile(0.999999)])))(
+        jnp.array(point)
+    )
+    assert_allclose(
+        ours.T, central_difference(lambda p: np.array([peer(p).cdf(1.0), peer(p).ppf(0.999999)]), point), 1e-6, 1e-9
+    )
 
 
 def test_gamma_samples_differentiate_in_the_shape(key):
@@ -53,7 +63,9 @@ def test_gamma_samples_differentiate_in_the_shape(key):
     assert abs(slopes.mean() - 0.5) < 4 * slopes.std() / np.sqrt(50_000)
 
 
-@pytest.mark.parametrize("family, peer", [(risk.GEV, lambda s: stats.genextreme(-s, 1, 2)), (risk.GPD, lambda s: stats.genpareto(s, 1, 2))])
+@pytest.mark.parametrize(
+    "family, peer", [(risk.GEV, lambda s: stats.genextreme(-s, 1, 2)), (risk.GPD, lambda s: stats.genpareto(s, 1, 2))]
+)
 def test_shape_passes_smoothly_through_zero(family, peer):
     def figures(shape):
         law = family(1.0, 2.0, shape)
@@ -90,7 +102,9 @@ def test_affine_images(key):
 
 @pytest.mark.parametrize("stacked", [False, True])
 def test_mixtures(stacked, key):
-    parts = risk.Normal(jnp.array([0.0, 8.0]), jnp.array([1.0, 2.0])) if stacked else [risk.Normal(0, 1), risk.Normal(8, 2)]
+    parts = (
+        risk.Normal(jnp.array([0.0, 8.0]), jnp.array([1.0, 2.0])) if stacked else [risk.Normal(0, 1), risk.Normal(8, 2)]
+    )
     law = risk.Mixture(parts, [9, 1])
     peer = stats.Mixture([stats.Normal(mu=0, sigma=1), stats.Normal(mu=8, sigma=2)], weights=[0.9, 0.1])
     x = law.isf(TAILS)
@@ -106,14 +120,17 @@ def test_parameters_broadcast(key):
     assert Weibull(scale=2.0, shape=1.0).scale == 2
 
 
-@pytest.mark.parametrize("build, message", [
-    (lambda: risk.Normal(0, -1), "scale of Normal must be positive"),
-    (lambda: risk.Gamma(np.nan, 1), "shape"),
-    (lambda: risk.Normal([0, 1], [1, 2, 3]), "broadcast"),
-    (lambda: risk.Normal().quantile(95), "between 0 and 1"),
-    (lambda: 0 * risk.Normal(), "zero"),
-    (lambda: risk.Mixture([risk.Normal(), risk.Normal()], [1, -1]), "non-negative"),
-])
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (lambda: risk.Normal(0, -1), "scale of Normal must be positive"),
+        (lambda: risk.Gamma(np.nan, 1), "shape"),
+        (lambda: risk.Normal([0, 1], [1, 2, 3]), "broadcast"),
+        (lambda: risk.Normal().quantile(95), "between 0 and 1"),
+        (lambda: 0 * risk.Normal(), "zero"),
+        (lambda: risk.Mixture([risk.Normal(), risk.Normal()], [1, -1]), "non-negative"),
+    ],
+)
 def test_bad_parameters_raise(build, message):
     with pytest.raises(ValueError, match=message):
         build()

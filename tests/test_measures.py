@@ -14,8 +14,11 @@ import jaxrisk as risk
 from jaxrisk.measures.positions import METHODS
 
 MEASURES = {
-    "var": lambda: risk.VaR(0.95), "es": lambda: risk.ES(0.95), "entropic": lambda: risk.Entropic(0.3),
-    "evar": lambda: risk.EVaR(0.95), "expectile": lambda: risk.Expectile(0.95),
+    "var": lambda: risk.VaR(0.95),
+    "es": lambda: risk.ES(0.95),
+    "entropic": lambda: risk.Entropic(0.3),
+    "evar": lambda: risk.EVaR(0.95),
+    "expectile": lambda: risk.Expectile(0.95),
     "spectral": lambda: risk.Spectral(exponential_spectrum),
 }
 
@@ -30,14 +33,22 @@ def test_shortfall_of_both_tails_at_every_level(name):
     assert_allclose(measure(-law), [of_peer("es", peer, tail=tail, sign=-1) for tail in tails], 1e-7)
 
 
-@pytest.mark.parametrize("measure, law", [
-    (risk.ES(0.9), lambda: risk.Lomax(1.0, 1.0)), (risk.ES(0.9), lambda: risk.GEV(0, 1, 1.2)),
-    (risk.ES(0.9), lambda: risk.StudentT(1.0)), (risk.Expectile(0.9), lambda: risk.GPD(0, 1, 1.0)),
-    (risk.Entropic(1e-3), lambda: risk.Lomax(500.0, 1.0)), (risk.Entropic(1e-3), lambda: risk.LogNormal(0, 0.05)),
-    (risk.Entropic(0.5), lambda: risk.Gumbel(0, 2)), (risk.Entropic(0.01), lambda: Weibull(0.8, 1.0)),
-    (risk.Entropic(1.0), lambda: risk.GPD(0, 1.5, 0.0)), (risk.EVaR(0.9), lambda: risk.StudentT(30.0)),
-    (risk.Spectral(exponential_spectrum), lambda: risk.Lomax(1.0, 1.0)),
-])
+@pytest.mark.parametrize(
+    "measure, law",
+    [
+        (risk.ES(0.9), lambda: risk.Lomax(1.0, 1.0)),
+        (risk.ES(0.9), lambda: risk.GEV(0, 1, 1.2)),
+        (risk.ES(0.9), lambda: risk.StudentT(1.0)),
+        (risk.Expectile(0.9), lambda: risk.GPD(0, 1, 1.0)),
+        (risk.Entropic(1e-3), lambda: risk.Lomax(500.0, 1.0)),
+        (risk.Entropic(1e-3), lambda: risk.LogNormal(0, 0.05)),
+        (risk.Entropic(0.5), lambda: risk.Gumbel(0, 2)),
+        (risk.Entropic(0.01), lambda: Weibull(0.8, 1.0)),
+        (risk.Entropic(1.0), lambda: risk.GPD(0, 1.5, 0.0)),
+        (risk.EVaR(0.9), lambda: risk.StudentT(30.0)),
+        (risk.Spectral(exponential_spectrum), lambda: risk.Lomax(1.0, 1.0)),
+    ],
+)
 def test_infinite_measures_are_inf(measure, law, precision):
     assert measure(law()) == np.inf
 
@@ -71,7 +82,9 @@ def test_sample_measures_weights_and_nan(name, precision, rng):
     expected = of_sample(name, x.astype(float))
     assert_allclose([measure(x), jax.jit(measure)(x)], expected, tolerance)
     assert_allclose(measure(x, weights=counts), of_sample(name, np.repeat(x, counts).astype(float)), tolerance)
-    columns = np.stack([np.append(x, np.nan), np.append(x, np.inf), np.full(91, 3.0), np.full(91, np.nan)], 1).astype(precision)
+    columns = np.stack([np.append(x, np.nan), np.append(x, np.inf), np.full(91, 3.0), np.full(91, np.nan)], 1).astype(
+        precision
+    )
     with_inf = of_sample(name, columns[:, 1]) if name == "var" else np.inf
     assert_allclose(measure(columns), [np.nan, with_inf, 3, np.nan], tolerance)
     assert_allclose(measure(columns.T, axis=-1, nan_policy="omit"), [expected, with_inf, 3, np.nan], tolerance)
@@ -80,7 +93,9 @@ def test_sample_measures_weights_and_nan(name, precision, rng):
 @pytest.mark.parametrize("name", MEASURES)
 def test_sample_gradients(name, rng):
     x = rng.normal(size=50)
-    assert_allclose(jax.jit(jax.grad(MEASURES[name]()))(x), central_difference(lambda x: of_sample(name, x), x), atol=1e-6)
+    assert_allclose(
+        jax.jit(jax.grad(MEASURES[name]()))(x), central_difference(lambda x: of_sample(name, x), x), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -89,11 +104,16 @@ def test_numpys_quantile_methods(method, rng):
         x = rng.normal(size=n)
         assert_allclose(risk.VaR(level, method=method)(x), np.quantile(x, level, method=method), 1e-14)
     x = rng.normal(size=12)
-    traced = jax.jit(lambda x, p: (risk.VaR(0.875, method=method)(x[:12]), risk.VaR(p, method=method)(x, nan_policy="omit")))
+    traced = jax.jit(
+        lambda x, p: (risk.VaR(0.875, method=method)(x[:12]), risk.VaR(p, method=method)(x, nan_policy="omit"))
+    )
     assert_allclose(traced(np.append(x, np.nan), 0.875), np.quantile(x, 0.875, method=method), 1e-14)
 
 
-@pytest.mark.parametrize("n, level, rank", [(10, 0.9, 9), (100, 0.95, 95), (100, 0.99, 99), (100, 0.55, 55), (1000, 0.999, 999), (50, 0.99, 50)])
+@pytest.mark.parametrize(
+    "n, level, rank",
+    [(10, 0.9, 9), (100, 0.95, 95), (100, 0.99, 99), (100, 0.55, 55), (1000, 0.999, 999), (50, 0.99, 50)],
+)
 def test_rounding_cannot_move_the_rank(n, level, rank, precision):
     x = np.arange(1, n + 1, dtype=precision)
     traced = jax.jit(lambda x, p: (risk.VaR(level)(x), risk.VaR(p)(x), risk.VaR(level)(x, weights=np.full(n, 1 / n))))
@@ -132,15 +152,22 @@ def test_pinball_loss_is_least_at_var(rng):
     assert x[np.argmin(risk.pinball_loss(x[:, None], x[None], 0.9).mean(0))] == risk.VaR(0.9)(x)
 
 
-@pytest.mark.parametrize("call, error, message", [
-    (lambda: risk.VaR(95), ValueError, "write 0.95"), (lambda: risk.ES(0), ValueError, "level"),
-    (lambda: risk.ES(1.0), ValueError, "level"), (lambda: risk.VaR(0.9)([]), ValueError, "empty"),
-    (lambda: risk.VaR(0.9)(["a"]), TypeError, "real numbers"), (lambda: risk.Entropic(-1), ValueError, "aversion"),
-    (lambda: risk.VaR(0.9)([1, 2], weights=[1]), ValueError, "weights"),
-    (lambda: risk.VaR(0.9, method="linear")([1, 2], weights=[1, 1]), ValueError, "weights"),
-    (lambda: risk.VaR(0.9)([1, np.nan], nan_policy="raise"), ValueError, "NaN"),
-    (lambda: risk.VaR(0.9)(risk.Normal), TypeError, "family"), (lambda: risk.Spectral(lambda u: u - 0.5), ValueError, "non-negative"),
-])
+@pytest.mark.parametrize(
+    "call, error, message",
+    [
+        (lambda: risk.VaR(95), ValueError, "write 0.95"),
+        (lambda: risk.ES(0), ValueError, "level"),
+        (lambda: risk.ES(1.0), ValueError, "level"),
+        (lambda: risk.VaR(0.9)([]), ValueError, "empty"),
+        (lambda: risk.VaR(0.9)(["a"]), TypeError, "real numbers"),
+        (lambda: risk.Entropic(-1), ValueError, "aversion"),
+        (lambda: risk.VaR(0.9)([1, 2], weights=[1]), ValueError, "weights"),
+        (lambda: risk.VaR(0.9, method="linear")([1, 2], weights=[1, 1]), ValueError, "weights"),
+        (lambda: risk.VaR(0.9)([1, np.nan], nan_policy="raise"), ValueError, "NaN"),
+        (lambda: risk.VaR(0.9)(risk.Normal), TypeError, "family"),
+        (lambda: risk.Spectral(lambda u: u - 0.5), ValueError, "non-negative"),
+    ],
+)
 def test_bad_arguments_raise(call, error, message):
     with pytest.raises(error, match=message):
         call()

@@ -22,9 +22,11 @@ def ulps(got, exact):
 
 def test_logarithms_are_within_three_ulps(precision, rng):
     reach = 0.99 * np.log(np.finfo(precision).max)
-    x = np.concatenate([np.exp(rng.uniform(-0.97 * reach, reach, 50_000)), rng.uniform(0.5, 2, 50_000)]).astype(precision)
+    x = np.concatenate([np.exp(rng.uniform(-0.97 * reach, reach, 50_000)), rng.uniform(0.5, 2, 50_000)]).astype(
+        precision
+    )
     assert ulps(elementary.log(x), np.log(x.astype(np.longdouble))) <= 3
-    x = np.concatenate([x, -rng.uniform(0, 1, 50_000) ** 8]).astype(precision)
+    x = np.concatenate([x, -(rng.uniform(0, 1, 50_000) ** 8)]).astype(precision)
     x = x[np.abs(x) > 1e-30]
     assert ulps(elementary.log1p(x), np.log1p(x.astype(np.longdouble))) <= 3
 
@@ -52,20 +54,27 @@ def test_gamma_and_student_tails_match_scipy(precision):
     assert_allclose(tails.gamma_tails(*np.broadcast_arrays(a, x)), exact, tolerance)
     df = np.array([0.8, 1, 2, 4, 4.5, 30, 1e3, 1e6], precision)[:, None]
     t = stats.t.isf(tail, df.astype(float)).astype(precision)
-    assert_allclose(tails.student_tails(*np.broadcast_arrays(df, t))[1], stats.t.sf(t.astype(float), df.astype(float)), tolerance)
+    assert_allclose(
+        tails.student_tails(*np.broadcast_arrays(df, t))[1], stats.t.sf(t.astype(float), df.astype(float)), tolerance
+    )
 
 
 @pytest.mark.parametrize("a, x", [(2.0, 5.0), (3.0, 1.0), (0.4, 1.5)])
 def test_tails_differentiate_twice_in_their_shape(a, x):
-    pairs = [(lambda a: tails.gamma_tails(a, x)[1], lambda a: mpmath.gammainc(a, x, regularized=True)),
-             (lambda a: tails.student_tails(a, x)[1], lambda a: mpmath.betainc(a / 2, 0.5, 0, a / (a + x * x), True) / 2)]
+    pairs = [
+        (lambda a: tails.gamma_tails(a, x)[1], lambda a: mpmath.gammainc(a, x, regularized=True)),
+        (lambda a: tails.student_tails(a, x)[1], lambda a: mpmath.betainc(a / 2, 0.5, 0, a / (a + x * x), True) / 2),
+    ]
     for ours, exact in pairs:
         assert_allclose(jax.grad(ours)(a), float(mpmath.diff(exact, a)), 1e-9)
         assert_allclose(jax.grad(jax.grad(ours))(a), float(mpmath.diff(exact, a, 2)), 1e-7)
 
 
 def test_threefry_is_jaxs_cipher_staged_or_not(rng):
-    key, counters = rng.integers(2**32, size=2, dtype=np.uint32), rng.integers(2**32, size=(2, 100_000), dtype=np.uint32)
+    key, counters = (
+        rng.integers(2**32, size=2, dtype=np.uint32),
+        rng.integers(2**32, size=(2, 100_000), dtype=np.uint32),
+    )
     expected = threefry_2x32(tuple(key), counters.ravel()).reshape(2, -1)
     assert_array_equal(random.threefry(*key, *counters), expected)
     assert_array_equal(jax.jit(random._threefry_staged)(*key, *counters), expected)
@@ -100,13 +109,17 @@ def test_selection_under_nested_vmap_keeps_nan_in_its_lane(precision, rng):
 
 
 def test_a_search_without_a_root_gives_nan():
-    roots = solve_increasing(lambda x, a: jnp.where(x > 3, jnp.nan, x - a), jnp.zeros(3), jnp.array([2.0, 5.0, jnp.nan]))
+    roots = solve_increasing(
+        lambda x, a: jnp.where(x > 3, jnp.nan, x - a), jnp.zeros(3), jnp.array([2.0, 5.0, jnp.nan])
+    )
     assert_array_equal(roots, [2.0, np.nan, np.nan])
 
 
 def test_newton_stops_on_a_bound_and_differentiates_implicitly():
     def solve(a):
-        return minimize(lambda x, a: (x[0] - a) ** 2 + (x[1] - x[0] ** 2) ** 2, jnp.zeros(2), a, high=jnp.array([9, 1.0]))
+        return minimize(
+            lambda x, a: (x[0] - a) ** 2 + (x[1] - x[0] ** 2) ** 2, jnp.zeros(2), a, high=jnp.array([9, 1.0])
+        )
 
     assert_allclose(jax.jacrev(lambda a: solve(a).x)(0.5), [1, 1], 1e-7)
     bound = solve(2.0)
@@ -118,7 +131,9 @@ def test_newton_stops_on_a_bound_and_differentiates_implicitly():
 def test_small_matrices_match_numpy(size, rng):
     root = rng.normal(size=(4, size, size + 2))
     batch = root @ root.swapaxes(1, 2)
-    assert_allclose(matrices.cholesky(jnp.moveaxis(batch, 0, -1)), np.moveaxis(np.linalg.cholesky(batch), 0, -1), atol=1e-12)
+    assert_allclose(
+        matrices.cholesky(jnp.moveaxis(batch, 0, -1)), np.moveaxis(np.linalg.cholesky(batch), 0, -1), atol=1e-12
+    )
     assert_allclose(matrices.invert(jnp.asarray(batch[0])), np.linalg.inv(batch[0]), 1e-9)
     assert np.isnan(matrices.cholesky(jnp.asarray(-batch[0]))).any()
 

@@ -10,7 +10,10 @@ from jaxrisk.studies import tally
 
 
 def table_estimators():
-    return {"bayes": risk.Predictive(risk.VaR(0.95), risk.ExponentialGamma(2.0, 4.0)), "sample": risk.Empirical(risk.VaR(0.95))}
+    return {
+        "bayes": risk.Predictive(risk.VaR(0.95), risk.ExponentialGamma(2.0, 4.0)),
+        "sample": risk.Empirical(risk.VaR(0.95)),
+    }
 
 
 def first(sample):
@@ -22,7 +25,9 @@ def assert_near(statistics, name, expected):
 
 
 def test_table_one_against_its_closed_forms(precision, key):
-    study = risk.replicate(table_estimators(), risk.Exponential(jnp.array([0.3, 1.5])), n=20, replications=100_000, key=key)
+    study = risk.replicate(
+        table_estimators(), risk.Exponential(jnp.array([0.3, 1.5])), n=20, replications=100_000, key=key
+    )
     assert study.values["bayes"].shape == study.stderrs["sample"].shape == (2, 100_000)
     assert study.values["bayes"].dtype == precision
     bayes, sample = study.summary().values()
@@ -35,27 +40,41 @@ def test_table_one_against_its_closed_forms(precision, key):
 
 
 def test_monte_carlo_errors_match_the_spread_over_cells(key):
-    summary = risk.replicate(table_estimators()["bayes"], risk.Exponential(jnp.full(400, 0.6)), n=20, replications=500, key=key).summary()["estimate"]
+    summary = risk.replicate(
+        table_estimators()["bayes"], risk.Exponential(jnp.full(400, 0.6)), n=20, replications=500, key=key
+    ).summary()["estimate"]
     for name in ("mean", "rmse", "sd", "stderr", "coverage", "exceedance"):
         assert_allclose(summary[name].std(), summary[f"{name}_mcse"].mean(), 4 / np.sqrt(2 * 400))
 
 
 def test_port_pirie_interval_covers_less_than_it_claims(port_pirie, key, rng):
     estimator = risk.PlugIn(risk.VaR(0.99), risk.Gumbel)
-    summary = risk.replicate(estimator, estimator(port_pirie).law, n=65, replications=40_000, key=key).summary()["estimate"]
+    summary = risk.replicate(estimator, estimator(port_pirie).law, n=65, replications=40_000, key=key).summary()[
+        "estimate"
+    ]
     low, high = estimator(rng.gumbel(3.86944, 0.19489, (65, 10_000))).interval()
     assert abs(summary.coverage - np.mean((low < 4.76596) & (high > 4.76596))) < 4 * np.sqrt(5) * summary.coverage_mcse
     assert summary.coverage < 0.95 - 4 * summary.coverage_mcse and summary.failures == 0
 
 
-@pytest.mark.parametrize("law", [lambda: risk.Gumbel(jnp.zeros(3), 2.0), lambda: risk.Gamma(jnp.array([0.5, 2, 3]), 1.0)])
+@pytest.mark.parametrize(
+    "law", [lambda: risk.Gumbel(jnp.zeros(3), 2.0), lambda: risk.Gamma(jnp.array([0.5, 2, 3]), 1.0)]
+)
 def test_samples_depend_on_neither_chunk_nor_total(law, precision, key):
     whole = risk.replicate(first, law(), n=7, replications=1000, key=key).values["estimate"]
-    assert_array_equal(risk.replicate(first, law(), n=7, replications=333, key=key, chunk=48).values["estimate"], whole[:, :333])
+    assert_array_equal(
+        risk.replicate(first, law(), n=7, replications=333, key=key, chunk=48).values["estimate"], whole[:, :333]
+    )
 
 
 def test_cells_sizes_and_replications_are_independent_and_estimators_share_samples(key):
-    study = risk.replicate({"a": first, "b": lambda x: 2 * x[0], "c": lambda x: x[1]}, risk.Normal(jnp.zeros((2, 2)), 1.0), n=[3, 4], replications=50_001, key=key)
+    study = risk.replicate(
+        {"a": first, "b": lambda x: 2 * x[0], "c": lambda x: x[1]},
+        risk.Normal(jnp.zeros((2, 2)), 1.0),
+        n=[3, 4],
+        replications=50_001,
+        key=key,
+    )
     a = study.values["a"]
     assert a.shape == (2, 2, 2, 50_001) and len(np.unique(a)) == a.size
     assert_array_equal(2 * a, study.values["b"])
@@ -68,9 +87,15 @@ def test_a_users_sampler_grid_and_estimate(key):
     def mean(sample):
         return risk.Estimate(sample.mean(), sample.std(ddof=1) / np.sqrt(5), ok=sample[0] - sample[1] < 0)
 
-    study = risk.replicate({"mean": mean, "noise": lambda sample, key: jax.random.uniform(key)},
-                           lambda key, shape, loc: loc + jax.random.normal(key, shape), grid={"loc": [0.0, 5.0]},
-                           n=5, replications=20_000, key=key, truth={"mean": [0.0, 5.0]})
+    study = risk.replicate(
+        {"mean": mean, "noise": lambda sample, key: jax.random.uniform(key)},
+        lambda key, shape, loc: loc + jax.random.normal(key, shape),
+        grid={"loc": [0.0, 5.0]},
+        n=5,
+        replications=20_000,
+        key=key,
+        truth={"mean": [0.0, 5.0]},
+    )
     summary = study.summary()
     assert_near(summary["mean"], "coverage", 1 - 2 * stats.t.sf(1.959964, 4))
     assert_near(summary["mean"], "failures", 10_000)
@@ -83,7 +108,9 @@ def test_a_users_sampler_grid_and_estimate(key):
 
 def test_mixtures_and_affine_laws_on_a_grid(key):
     law = 2 - risk.Mixture(risk.Normal(jnp.array([[0.0, 4.0], [1.0, 9.0], [2.0, 2.0]]), 1.0), [3, 1])
-    assert_near(risk.replicate(jnp.mean, law, n=10, replications=5000, key=key).summary()["estimate"], "mean", [1, -1, 0])
+    assert_near(
+        risk.replicate(jnp.mean, law, n=10, replications=5000, key=key).summary()["estimate"], "mean", [1, -1, 0]
+    )
 
 
 def test_summary_only_gives_the_same_summary(precision, key):
@@ -104,7 +131,11 @@ def test_tallies_merge_without_cancellation(rng):
 
 def test_a_study_differentiates_in_the_law(key):
     def mean_estimate(rate):
-        return risk.replicate(risk.ES(0.9), risk.Exponential(rate), n=20, replications=100, key=key).values["estimate"].mean()
+        return (
+            risk.replicate(risk.ES(0.9), risk.Exponential(rate), n=20, replications=100, key=key)
+            .values["estimate"]
+            .mean()
+        )
 
     value, slope = jax.jit(jax.value_and_grad(mean_estimate))(2.0)
     assert_allclose([value, slope], [mean_estimate(2.0), -value / 2])
@@ -122,13 +153,22 @@ def test_progress_goes_to_standard_error(key, capsys):
     assert not out and "100%" in err
 
 
-@pytest.mark.parametrize("changes, error, message", [
-    ({"n": 0}, ValueError, "n must"), ({"n": 1}, ValueError, "at least 2"), ({"replications": 2.5}, TypeError, "whole"),
-    ({"key": 0}, TypeError, "key"), ({"truth": [1, 2]}, ValueError, "truth"), ({"law": risk.Normal}, TypeError, "parameters"),
-    ({"estimators": lambda x: np.sort(x)[0]}, TypeError, "jax.numpy"), ({"estimators": lambda x: x}, ValueError, "one number"),
-    ({"replications": 10**13}, ValueError, "TB.*summary_only"), ({"n": 10**12}, ValueError, "TB.*memory="),
-    ({"n": 10**6, "memory": 1e6}, ValueError, "1 MB"),
-])
+@pytest.mark.parametrize(
+    "changes, error, message",
+    [
+        ({"n": 0}, ValueError, "n must"),
+        ({"n": 1}, ValueError, "at least 2"),
+        ({"replications": 2.5}, TypeError, "whole"),
+        ({"key": 0}, TypeError, "key"),
+        ({"truth": [1, 2]}, ValueError, "truth"),
+        ({"law": risk.Normal}, TypeError, "parameters"),
+        ({"estimators": lambda x: np.sort(x)[0]}, TypeError, "jax.numpy"),
+        ({"estimators": lambda x: x}, ValueError, "one number"),
+        ({"replications": 10**13}, ValueError, "TB.*summary_only"),
+        ({"n": 10**12}, ValueError, "TB.*memory="),
+        ({"n": 10**6, "memory": 1e6}, ValueError, "1 MB"),
+    ],
+)
 def test_bad_requests_are_refused(changes, error, message, key):
     call = {"estimators": risk.Empirical(risk.VaR(0.9)), "law": risk.Normal(), "n": 5, "replications": 3, "key": key}
     with pytest.raises(error, match=message):

@@ -58,6 +58,9 @@ class Report:
     def _outcomes(self) -> dict[str, Outcome]:
         return {name: getattr(self, name) for name in TESTS if getattr(self, name) is not None}
 
+    def _rejections(self) -> list[str]:
+        return [TESTS[name][0] for name, outcome in self._outcomes().items() if outcome.reject]
+
     def _verdict(self, name: str) -> str:
         outcome, direction = getattr(self, name), "many" if self.exceedances > self.expected else "few"
         return outcome.note or (
@@ -89,8 +92,7 @@ class Report:
                     report.expected,
                     report.traffic_light,
                     report.pinball,
-                    ", ".join(TESTS[test][0] for test, outcome in report._outcomes().items() if outcome.reject)
-                    or "none",
+                    ", ".join(report._rejections()) or "none",
                 ]
                 for name, report in self._series()
             ]

@@ -102,7 +102,7 @@ def rolling(
     kernel = RollingKernel(estimator, x.reshape(len(x), *observation, columns), words, window, bool(stderr), bool(fast))
     per_row = window if fast else 1
     rows = -(-windows // per_row)
-    work = fast[1] if fast else max(estimator._work(window), window * math.prod(observation))
+    work = fast[1] if fast else estimator._work((window, *observation))
     plan = make_plan(work, x.dtype.itemsize, rows, columns, devices, chunk, memory)
 
     if traced:

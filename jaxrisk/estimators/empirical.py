@@ -12,10 +12,12 @@ from jaxrisk.estimators.estimator import Estimator, Sliding
 from jaxrisk.inference.delta import standard_error
 from jaxrisk.measures.measure import Measure, of_weighted
 from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.ranked import Ranks, SampleRanks
+from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.ranked import Ranks, ResampledRanks, SampleRanks
 from jaxrisk.numerics.sliding import WindowRanks
 
 _USUAL_CONFIDENCE = 0.95
+_LARGEST_RESAMPLED_TAILS = 2**24  # elements; beyond this, resample in chunks
 _DEEPEST_SLIDING_TAIL = 128  # beyond this, selecting in each window alone is faster
 
 
@@ -53,7 +55,9 @@ class SkewedEstimate(Estimate):
 def _from_influence(value: Array, unit: Array, squares: Array, cubes: Array, varies: Any) -> Estimate:
     """From the sums of squares and cubes of each observation's centred influence, in multiples of `unit`."""
     # No influence although the data varies: the level lies at the largest loss, beyond which the sample knows nothing.
-    stderr = jnp.where(squares > 0, unit * standard_error(squares, value), jnp.where(varies, jnp.inf, 0))
+    stderr = jnp.where(
+        squares > 0, unit * standard_error(squares, value), jnp.where(varies, jnp.inf, jnp.zeros_like(value))
+    )
     skewness = jnp.where(squares > 0, cubes, 0) / jnp.where(squares > 0, squares, 1) ** 1.5
     return SkewedEstimate._of(value, jnp.where(jnp.isinf(value), jnp.inf, stderr), _skewness=skewness)
 
@@ -129,8 +133,14 @@ class Empirical(Estimator):
             rank >= n,
         )
 
-    def _work(self, n: int) -> int:
-        return n if self.measure._ranks(n) else 4 * n
+    def _work(self, shape: tuple[int, ...]) -> int:
+        return shape[0] if self.measure._ranks(shape[0]) else 4 * shape[0]
+
+    def _resampled_values(self, x: Array, stream: Stream, count: int) -> Array | None:
+        wanted = self.measure._ranks(len(x))
+        if not wanted or (len(x) + 1 - min(wanted)) * count > _LARGEST_RESAMPLED_TAILS:
+            return None
+        return self.measure._of_ranks(ResampledRanks(x, wanted, stream, count))
 
     def _sliding(self, window: int, errors: bool) -> Sliding | None:
         wanted = self._ranks(window, errors)

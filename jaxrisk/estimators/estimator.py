@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, as_pytree_callable, cast, is_traced
 from jaxrisk.numerics.random import Stream
 
+Resampler = tuple[int, Callable[[Array, Any], Estimate]]
 Sliding = tuple[Callable[[Array], Estimate], int]
 
 
@@ -67,13 +69,26 @@ class Estimator(Module):
     def _check_series(self, x: np.ndarray) -> None:
         """Raise for a concrete series of which no window can give an estimate; other windows fail alone."""
 
-    def _work(self, n: int) -> int:
+    def _work(self, shape: tuple[int, ...]) -> int:
         """The number of elements in the largest array of one estimate, from which drivers size their chunks."""
-        return n
+        return math.prod(shape)
 
     def _target(self) -> Any:
         """The function of a law that is estimated, if there is one."""
         return self.measure
+
+    def _in_unit(self, unit: Array) -> "Estimator | None":
+        """The estimator that gives, from a sample of Z, this one's measure of unit·Z over unit; None if unknown."""
+        measure = self._target()
+        return self._replace(measure=measure._in_unit(unit)) if isinstance(measure, Measure) else None
+
+    def _resampler(self, x: Array) -> Resampler:
+        """How many units a bootstrap draws from, and the estimate from a vector of their indices and a key."""
+        return len(x), lambda indices, key: estimate_one(self, x.at[indices].get(mode="promise_in_bounds"), key, False)
+
+    def _resampled_values(self, x: Array, stream: Stream, count: int) -> Array | None:
+        """A faster way to the values on `count` independent resamples, if there is one."""
+        return None
 
     def _sliding(self, window: int, errors: bool) -> Sliding | None:
         """A faster way to roll, if there is one, and its `_work`.
@@ -105,7 +120,12 @@ def estimate_one(estimator: Estimator, x: Array, key: Any, errors: bool) -> Esti
     return estimate if errors else estimate._replace(stderr=jnp.full_like(estimate.value, jnp.nan))
 
 
-@functools.partial(tuned_jit, static_argnames=("errors",))
+def _total_work(estimator: Estimator, x: Array, key: Any, errors: bool) -> int:
+    split = 1 + estimator._observation_ndim
+    return estimator._work(x.shape[:split]) * math.prod(x.shape[split:])
+
+
+@functools.partial(tuned_jit, static_argnames=("errors",), work=_total_work)
 def _estimate_columns(estimator: Estimator, x: Array, key: Any, errors: bool) -> Estimate:
     columns = x.shape[1 + estimator._observation_ndim :]
     if key is not None and columns:

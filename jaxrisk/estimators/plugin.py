@@ -92,8 +92,8 @@ class PlugIn(Estimator):
     def _check(self, x: np.ndarray) -> None:
         check_sample(self.family, self.fixed, x)
 
-    def _work(self, n: int) -> int:
-        return n if self.method == "moments" else 2 * n
+    def _work(self, shape: tuple[int, ...]) -> int:
+        return shape[0] if self.method == "moments" else 2 * shape[0]
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         roles = self.family.constraints

@@ -49,7 +49,7 @@ def spread_of(draws: Array) -> Array:
 def central_interval(draws: Array, lower: Any, upper: Any, value: Array) -> tuple[Array, Array]:
     """Two quantiles over the last axis, leaving out NaN."""
     present = (~jnp.isnan(draws)).astype(draws.dtype)
-    tails = jnp.stack([jnp.broadcast_to(1 - p, value.shape) for p in (lower, upper)]).astype(draws.dtype)
+    tails = jnp.stack([1 - jnp.full(value.shape, p, draws.dtype) for p in (lower, upper)])
     with jax.numpy_rank_promotion("allow"):
         low, high = jnp.where(
             jnp.isnan(value),

@@ -69,8 +69,8 @@ class Predictive(Estimator):
         else:
             check_sample(self.model.family, {}, x, needs_spread=self.model._needs_spread)
 
-    def _work(self, n: int) -> int:
-        return self.model._work(n) if isinstance(self.model, Bayesian) else n
+    def _work(self, shape: tuple[int, ...]) -> int:
+        return self.model._work(shape[0]) if isinstance(self.model, Bayesian) else shape[0]
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         if isinstance(self.model, Bayesian):

@@ -42,7 +42,7 @@ def slope_ranks(n: int, level: Any, xp: Any = np) -> tuple[Any, Any]:
 
 def stderr_from_slope(rise: Array, ranks: Any, n: int, level: Any) -> Array:
     """√(level·(1 − level)/n)/density, the norm of the influence function; inf if the level lies beyond the sample."""
-    beyond = n * jnp.minimum(level, 1 - level) < 1 - 1e-4
+    beyond = n * (0.5 - abs(level - 0.5)) < 1 - 1e-4
     return jnp.where(beyond | jnp.isnan(rise), jnp.inf, rise / ranks * (n * level * (1 - level)) ** 0.5)
 
 

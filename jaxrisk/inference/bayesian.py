@@ -46,8 +46,8 @@ class Posterior(NamedTuple):
     usable: Array
 
 
-def _log_posterior(free: Array, coordinates: Coordinates, z: Array, log_prior: Any) -> Array:
-    values, total = coordinates.constrain(free), -len(z) * mean_log_loss(free, coordinates, z)
+def _log_posterior(free: Array, coordinates: Coordinates, z: Array, n: Any, log_prior: Any) -> Array:
+    values, total = coordinates.constrain(free), -n * mean_log_loss(free, coordinates, z)
     if log_prior is not None:
         total += jnp.sum(log_prior(coordinates.law(values)))
     for i, (name, interval) in enumerate(zip(coordinates.free, coordinates.intervals, strict=True)):
@@ -98,7 +98,8 @@ class Bayesian(Module):
         coordinates, sample, usable = prepare(self.family, x, self.fixed)
         # The coordinates stay put, so that the posterior's whole dependence on the data lies in its density.
         coordinates = lax.stop_gradient(coordinates)
-        args = (coordinates, coordinates.standardise(x), self.log_prior)
+        z = self.family._sufficient(coordinates.standardise(x), coordinates.standardise_moments(sample))
+        args = (coordinates, z, jnp.asarray(len(x), x.dtype), self.log_prior)
         fixed, stream = lax.stop_gradient(args), Stream.from_key(key)
 
         def log_density(free: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.numerics.matrices import is_covariance
 from jaxrisk.numerics.pytree import Module, is_traced
 
 
@@ -45,9 +46,6 @@ def flatten_parameters(params: Any, covariance: Any) -> tuple[Array, Callable[[A
     if matrix.shape != (vector.size,) * 2 and not matrix.size == vector.size == 1:
         raise ValueError(f"covariance must have shape {(vector.size,) * 2} for these params, got {matrix.shape}")
     matrix = matrix.reshape(vector.size, vector.size)
-    if not is_traced(matrix) and np.isfinite(matrix).all():
-        sd = np.sqrt(np.abs(np.diagonal(matrix))) + np.finfo(matrix.dtype).tiny ** 0.25
-        correlation = np.asarray(matrix, float) / np.outer(sd, sd)
-        if np.abs(correlation - correlation.T).max() > 1e-3 or np.linalg.eigvalsh(correlation)[0] < -1e-3:
-            raise ValueError("covariance must be symmetric and positive semi-definite")
+    if not is_traced(matrix) and np.isfinite(matrix).all() and not is_covariance(np.asarray(matrix)):
+        raise ValueError("covariance must be symmetric and positive semi-definite")
     return vector, rebuild, jnp.asarray(matrix, vector.dtype)

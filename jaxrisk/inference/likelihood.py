@@ -45,9 +45,9 @@ def fit_likelihood(
     """Observations that are not `counted` must still lie in the support."""
     z = coordinates.standardise(x)
     n = len(x) if counted is None else counted.astype(x.dtype).sum()
-    found = minimize(
-        mean_log_loss, likelihood_start(coordinates, z, sample), coordinates, z, counted, high=coordinates.ceilings()
-    )
+    short = z if counted is not None else coordinates.family._sufficient(z, coordinates.standardise_moments(sample))
+    start = likelihood_start(coordinates, z, sample)
+    found = minimize(mean_log_loss, start, coordinates, short, counted, high=coordinates.ceilings())
     covariance = found.inverse_hessian
     if sandwich:
         scores = jax.jacfwd(_log_densities)(found.x, coordinates, z).T

@@ -27,6 +27,9 @@ class Components(Law):
             self.components = tuple(components)
         else:
             raise TypeError(f"components must be a list of laws, or a law with a batch axis; got {components!r}")
+        for law in [self.components] if isinstance(self.components, Law) else self.components:
+            if not law._certain:
+                raise TypeError(f"{type(law).__name__} is itself a set of laws, so it cannot be a component")
 
     @property
     def _size(self) -> int:

@@ -58,3 +58,7 @@ class Exponential(Law):
     @classmethod
     def _from_moments(cls, sample: Moments) -> dict[str, Array]:
         return {"rate": 1 / sample.mean}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        return sample.mean[None]

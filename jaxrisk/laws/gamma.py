@@ -6,7 +6,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
@@ -14,8 +13,8 @@ from jaxrisk.laws.law import Law
 from jaxrisk.laws.normal import normal_quantile
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.random import Shape, Stream
-from jaxrisk.numerics.special import gamma_log_kernel, gamma_tails, moments_from_cumulants
-from jaxrisk.numerics.sums import Moments
+from jaxrisk.numerics.special import gamma_log_kernel, gamma_tails, log_gamma, moments_from_cumulants
+from jaxrisk.numerics.sums import Moments, total_and_minimum
 
 
 def gamma_cumulant(shape: Any, rate: Array, centre: Array, theta: Array) -> Array:
@@ -63,7 +62,7 @@ class Gamma(Law):
         """Wilson and Hilferty's cube, or the first term of the series near zero if that is larger."""
         a = self.shape
         cube = a * (1 - 1 / (9 * a) + normal_quantile(p, tail) / (3 * jnp.sqrt(a))) ** 3
-        near_zero = jnp.exp((log(p) + gammaln(a + 1)) / a)
+        near_zero = jnp.exp((log(p) + log_gamma(a + 1)) / a)
         return jnp.maximum(jnp.maximum(cube, near_zero) / self.rate, jnp.finfo(p.dtype).tiny)
 
     def _excess(self, threshold: Array) -> Array:
@@ -83,3 +82,11 @@ class Gamma(Law):
     @classmethod
     def _from_moments(cls, sample: Moments) -> dict[str, Array]:
         return {"shape": (sample.mean / sample.sd) ** 2, "rate": sample.mean / sample.sd**2}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        """Two points with the same arithmetic and geometric mean."""
+        relative = x * (1 / sample.mean)
+        gap = 2 * total_and_minimum(log(relative) + (1 - relative))[0] / len(x)
+        upper = 1 + jnp.sqrt(-jnp.expm1(gap))
+        return sample.mean * jnp.stack([jnp.exp(gap) / upper, upper])

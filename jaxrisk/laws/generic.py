@@ -118,21 +118,22 @@ def cumulant(law: Any, centre: Array) -> Callable[[Array], Array]:
     return Partial(_cumulant, law, t, weights, x, centre)
 
 
-def distorted_mean(law: Any, weight: Callable[[Array, Array], Array]) -> Array:
-    """∫ weight(u, 1 − u)·quantile(u) du / ∫ weight, for a law with no batch axes."""
+def distorted_mean(
+    law: Any, weight: Callable[[Array, Array], Array], phi: Callable[[Array], Any] = lambda x: x
+) -> Array:
+    """∫ weight(u, 1 − u)·phi(quantile(u)) du / ∫ weight, for a law with no batch axes."""
+    half = jnp.asarray([0.5, 0.75], law._dtype)
+    centre, quartile = lax.stop_gradient(jnp.asarray(phi(lax.stop_gradient(law)._quantile(half, 1 - half)), half.dtype))
 
     def parts(t: Array, law: Any, weight: Any) -> tuple[Array, Array]:
         p, tail = quadrature.probabilities(t)
         mass = weight(p, tail) * p * tail
-        return mass, jnp.where(mass == 0, 0, law._quantile(p, tail) - median)
+        return mass, jnp.where(mass == 0, 0, phi(law._quantile(p, tail)) - centre)
 
     def rough(t: Array) -> Array:
         mass, gap = lax.stop_gradient(parts(t, *lax.stop_gradient((law, weight))))
-        return mass * (gap + spread)
+        return mass * (gap + quartile - centre)  # the offset keeps a jump of the weight at the median in sight
 
-    half = jnp.asarray([0.5, 0.75], law._dtype)
-    median, quartile = lax.stop_gradient(law)._quantile(half, 1 - half)
-    spread = quartile - median  # keeps a jump of the weight at the median in sight
     edges = _all_edges(law)
     t, weights = quadrature.panel_rule(*quadrature.refine(rough, edges))
     outermost = jnp.stack([edges[:2], edges[:-3:-1]])
@@ -142,4 +143,4 @@ def distorted_mean(law: Any, weight: Callable[[Array, Array], Array]) -> Array:
         rests = quadrature.remainder(values[-3::2], values[-4::2], edges[1] - edges[0])
         return (values[:-4] * weights.ravel()).sum() + rests.sum()
 
-    return median + integral(mass * gap) / integral(mass)
+    return centre + integral(mass * gap) / integral(mass)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.numerics.platform import sized_jit
 from jaxrisk.numerics.pytree import cast, is_traced
 
 Method = Callable[..., Any]
@@ -36,7 +37,7 @@ def within_support(law: Any, method: Method, x: Array, below: Any, above: Any, c
 
 
 def _pointwise(method: Method, evaluate: Method, is_probability: bool = False) -> Method:
-    @jax.jit
+    @sized_jit
     def compute(law: Any, x: Array) -> Array:
         law, x = cast((law, x))
         with jax.numpy_rank_promotion("allow"):
@@ -77,7 +78,7 @@ def inverse(method: Method, rising: bool) -> Method:
 
 
 def moment(method: Method) -> Method:
-    @jax.jit
+    @sized_jit
     def compute(law: Any) -> Array:
         law = cast(law)
         with jax.numpy_rank_promotion("allow"):

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.laws import generic, guards
 from jaxrisk.laws.parameters import interval_of
 from jaxrisk.numerics.constraints import checked
-from jaxrisk.numerics.inputs import as_count, as_key
+from jaxrisk.numerics.derivatives import at_optimum
+from jaxrisk.numerics.inputs import as_key, as_shape
 from jaxrisk.numerics.lanes import leading
 from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, cast, float_dtype
@@ -128,8 +130,7 @@ class Law(Module):
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Independent draws of shape `shape + batch_shape`, differentiable in the parameters."""
-        sizes = shape if isinstance(shape, Sequence) else (shape,)
-        return _sample(self, as_key(key, "sample"), shape=tuple(as_count(size, "shape", 0) for size in sizes))
+        return _sample(self, as_key(key, "sample"), shape=as_shape(shape))
 
     def __mul__(self, factor: Any) -> "Law":
         return NotImplemented if isinstance(factor, Law) else self._affine(factor, 0.0)
@@ -223,8 +224,9 @@ class Law(Module):
         """min over c of c + E (X − c)⁺/tail. The quantile attains it, so its own error counts to second order."""
         threshold = self._quantile(p, tail)
         finite = jnp.isfinite(threshold)
-        excess = self._excess(jnp.where(finite, threshold, self._interior()))
-        return jnp.where(finite, threshold + excess / tail, threshold)
+        return jnp.where(
+            finite, at_optimum(shortfall_at, jnp.where(finite, threshold, self._interior()), self, tail), threshold
+        )
 
     def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
         """θ ↦ log E e^(θ(X − centre)) as a pytree, for θ of either sign; inf where it diverges."""
@@ -237,13 +239,17 @@ class Law(Module):
         median, decile = self._quantile(p, 1 - p)
         return median, jnp.where(decile > median, decile - median, 1)
 
-    def _robust(self, measure: Callable[..., Array], *args: Array) -> Array:
+    def _robust(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
         """Apply a measure whose worst case over several laws is the largest of its values on each."""
         return measure(self, *args)
 
     def _distorted_mean(self, weight: Any) -> Array:
         """∫ weight(u)·quantile(u) du."""
         return self._each_in_batch(lambda law: generic.distorted_mean(law, weight))
+
+    def _expectation(self, phi: Callable[[Array], Any]) -> Array:
+        """E phi(X)."""
+        return self._each_in_batch(lambda law: generic.distorted_mean(law, Partial(lambda p, _: jnp.ones_like(p)), phi))
 
     def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
         return generic.central_moments(self, orders, self.mean())
@@ -264,9 +270,18 @@ class Law(Module):
         return None
 
     @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        """A sample with the same mean log-likelihood as `x` under every law of the family; as short as possible."""
+        return x
+
+    @classmethod
     def _start(cls, sample: Moments) -> dict[str, Array] | None:
         """Where a fit starts, from the mean and the standard deviation; None to search for a start."""
         return cls._from_moments(sample)
+
+
+def shortfall_at(threshold: Array, law: Law, tail: Array) -> Array:
+    return threshold + law._excess(threshold) / tail
 
 
 def draw(law: Law, stream: Stream, shape: Shape) -> Array:

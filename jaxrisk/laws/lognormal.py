@@ -7,11 +7,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.normal import normal_quantile, normal_sf
+from jaxrisk.laws.normal import Normal, normal_quantile, normal_sf
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.random import Shape, Stream
 from jaxrisk.numerics.special import LOG_ROOT_TWO_PI
-from jaxrisk.numerics.sums import Moments
+from jaxrisk.numerics.sums import Moments, moments
 
 
 class LogNormal(Law):
@@ -61,3 +61,7 @@ class LogNormal(Law):
     def _from_moments(cls, sample: Moments) -> dict[str, Array]:
         variance = log1p((sample.sd / sample.mean) ** 2)
         return {"mu": log(sample.mean) - variance / 2, "sigma": jnp.sqrt(variance)}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        return jnp.exp(Normal._sufficient(x, moments(log(x))))

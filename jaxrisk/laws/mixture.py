@@ -39,7 +39,6 @@ class Mixture(Components):
         else:
             self.weights = jnp.asarray(checked_weights(weights, self._size, -1, "components"), self._dtype)
         self._check_shapes()
-        self._map(_require_certain)
 
     @property
     def batch_shape(self) -> Shape:
@@ -83,6 +82,9 @@ class Mixture(Components):
     def _deficit(self, threshold: Array) -> Array:
         return self._average(lambda law, c: law._deficit(c), threshold)
 
+    def _expectation(self, phi: Callable[[Array], Any]) -> Array:
+        return self._average(lambda law: law._expectation(phi))
+
     def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self._each_cumulant(centre), self.weights)
 
@@ -95,12 +97,6 @@ class Mixture(Components):
             each = [law._draw(stream.child(k), shape) for k, law in enumerate(fixed.components, 1)]
             draws = lax.select_n(chosen, *each)
         return implicit_root(draws, lambda x, law: law.cdf(x), self)
-
-
-def _require_certain(law: Law) -> Law:
-    if not law._certain:
-        raise TypeError(f"{type(law).__name__} is a set of laws, which a Mixture cannot weight")
-    return law
 
 
 def _pick(components: Law, chosen: Array) -> Law:

@@ -88,3 +88,7 @@ class Normal(Law):
     @classmethod
     def _from_moments(cls, sample: Moments) -> dict[str, Array]:
         return {"loc": sample.mean, "scale": sample.sd}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        return jnp.stack([sample.mean - sample.sd, sample.mean + sample.sd])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.laws.law import Law
+from jaxrisk.laws.law import Law, shortfall_at
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.constraints import checked
 from jaxrisk.numerics.inputs import as_sample, by_name, is_pandas
@@ -87,11 +87,19 @@ class Scenarios(Law):
         gaps = self._losses - threshold[..., None]
         return weighted_mean(jnp.where(gaps > 0, gaps, 0), self._weights)
 
+    def _shortfall(self, p: Array, tail: Array) -> Array:
+        # The minimum lies on a corner, so the threshold's own derivative counts.
+        threshold = self._quantile(p, tail)
+        return jnp.where(jnp.isfinite(threshold), shortfall_at(threshold, self, tail), threshold)
+
     def _deficit(self, threshold: Array) -> Array:
         return self._replace(_losses=-self._losses)._excess(-threshold)
 
     def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self._losses - centre[..., None], self._weights)
+
+    def _expectation(self, phi: Callable[[Array], Any]) -> Array:
+        return weighted_mean(jnp.asarray(phi(self._losses), self._dtype), self._weights)
 
     def _bulk(self) -> tuple[Array, Array]:
         finite = jnp.where(jnp.isfinite(self._losses), self._losses, 0)

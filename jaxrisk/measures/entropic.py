@@ -30,6 +30,9 @@ class Entropic(Measure):
     def _valid(self) -> Any:
         return POSITIVE.contains(self.aversion)
 
+    def _in_unit(self, unit: Array) -> Measure:
+        return self._replace(aversion=self.aversion * unit)
+
     def _of_law(self, law: Law) -> Array:
         cumulant = law._cumulant(jnp.zeros((), law._dtype))(self.aversion)
         finite = jnp.isfinite(cumulant)

@@ -35,7 +35,10 @@ class EVaR(LevelMeasure):
     """
 
     def _of_law(self, law: Law) -> Array:
-        p, tail = self._probabilities(law)
+        return law._robust(self._of_one, *self._probabilities(law))
+
+    @staticmethod
+    def _of_one(law: Law, p: Array, tail: Array) -> Array:
         centre, spread = lax.stop_gradient(law)._bulk()
         # Centred, because θK′ − K would cancel for losses far from zero.
         cumulant, budget = law._cumulant(centre), -jnp.log(tail)

@@ -31,7 +31,7 @@ class Expectile(LevelMeasure):
         return self.level >= 0.5
 
     def _of_law(self, law: Law) -> Array:
-        return law._robust(self._of_one, *self._probabilities(law))
+        return law._robust(self._of_one, *self._probabilities(law), convex=self._convex)
 
     @staticmethod
     def _of_one(law: Law, p: Array, tail: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxrisk.laws.weights import checked_weights
 from jaxrisk.measures.level import Level, loosen_levels
 from jaxrisk.numerics.inputs import as_floats, as_sample, by_name, is_pandas, one_of
 from jaxrisk.numerics.lanes import over_columns
-from jaxrisk.numerics.platform import inside_transformation, tuned_jit
+from jaxrisk.numerics.platform import inside_transformation, sized_jit
 from jaxrisk.numerics.pytree import Module, cast, is_traced
 from jaxrisk.numerics.ranked import HostRanks, Ranks, SampleRanks
 
@@ -62,6 +62,10 @@ class Measure(Module):
     def _valid(self) -> Any:
         """False in the lanes whose traced parameters are not allowed."""
         return True
+
+    def _in_unit(self, unit: Array) -> "Measure":
+        """The measure m with self(unit·X) = unit·m(X)."""
+        return self
 
     def _check_weighted(self) -> None:
         """Raise if this measure has no meaning for a weighted sample."""
@@ -137,15 +141,15 @@ def _evaluate(measure: Measure, law: Law) -> Array:
         return masked(law, jnp.where(measure._valid(), measure._of_law(law), jnp.nan))
 
 
-_of_law = tuned_jit(_evaluate)
+_of_law = sized_jit(_evaluate)
 
 
-@tuned_jit
+@sized_jit
 def _of_sample(measure: Measure, sample: Array) -> Array:
     return over_columns(measure._of_vector, sample.ndim - 1)(sample)
 
 
-@functools.partial(tuned_jit, static_argnames=("omit",))
+@functools.partial(sized_jit, static_argnames=("omit",))
 def of_weighted(measure: Measure, sample: Array, weights: Array | None, omit: bool) -> Array:
     losses = jnp.moveaxis(sample, 0, -1)
     weights = (

@@ -95,4 +95,4 @@ class Spectral(Measure):
         return weights is None or bool(np.all(np.diff(weights) >= -1e-6 * weights[1:]))
 
     def _of_law(self, law: Law) -> Array:
-        return law._robust(lambda law: law._distorted_mean(self._spectrum))
+        return law._robust(lambda law: law._distorted_mean(self._spectrum), convex=law._certain or self._convex)

@@ -46,6 +46,7 @@ class Interval(NamedTuple):
 
 REAL = Interval(-math.inf, math.inf)
 POSITIVE = Interval(0.0, math.inf)
+UNIT = Interval(0.0, 1.0)
 NON_NEGATIVE = Interval(-1e-37, math.inf)  # the interval is open, and this is the nearest that float32 compares
 
 
@@ -54,7 +55,7 @@ def as_interval(constraint: Any) -> Interval:
     if constraint in ("real", "positive"):
         return REAL if constraint == "real" else POSITIVE
     if isinstance(constraint, tuple) and len(constraint) == 2 and constraint[0] < constraint[1]:
-        return Interval(float(constraint[0]), float(constraint[1]))
+        return constraint if isinstance(constraint, Interval) else Interval(float(constraint[0]), float(constraint[1]))
     raise ValueError(f"a constraint is 'real', 'positive' or a pair (low, high), got {constraint!r}")
 
 

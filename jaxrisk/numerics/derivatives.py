@@ -32,7 +32,8 @@ def _attach(rule: Callable[..., Any], value: Any, args: Any) -> Any:
 
 def _attach_jvp(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     value = _attach(rule, *primals)
-    return value, rule(value, lambda fn: _push_forward(fn, primals[1], tangents[1]), primals[1])
+    with jax.numpy_rank_promotion("allow"):  # a rule is traced later, outside its caller's context
+        return value, rule(value, lambda fn: _push_forward(fn, primals[1], tangents[1]), primals[1])
 
 
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
@@ -63,6 +64,15 @@ def implicit_root(root: Array, residual: Callable[..., Array], *args: Any, solve
         return moved * jnp.where(regular, -1 / jnp.where(regular, slope, 1), 0)
 
     return _attach(rule, jax.lax.stop_gradient(root), args)
+
+
+def at_optimum(fn: Callable[..., Array], best: Array, *args: Any) -> Array:
+    """`fn(best, *args)`, where `best` minimises it: its movement counts only from the second derivative on."""
+    return _attach(
+        lambda _value, push, given: push(lambda _, *args: fn(given[0], *args)),
+        fn(*jax.lax.stop_gradient((best, *args))),
+        (best, *args),
+    )
 
 
 def forward_partials(fn: Callable[..., Array]) -> Callable[..., Array]:

@@ -44,6 +44,8 @@ def _log_native(x: Array, x_minus_one: Array) -> Array:
 
 @jax.custom_jvp
 def _log(x: Array, x_minus_one: Array) -> Array:
+    if x.ndim == 0:  # a parameter, not data: the short program compiles faster
+        return _log_native(x, x_minus_one)
     return platform.by_platform(x, x_minus_one, cpu=_log_by_series, accelerator=_log_native)
 
 

@@ -4,7 +4,7 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -110,6 +110,10 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if int(float(number)) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value!r}")
     return number if isinstance(number, int) else int(float(number))
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    return tuple(as_count(size, "shape", 0) for size in (shape if isinstance(shape, Sequence) else (shape,)))
 
 
 def as_probability(value: Any, name: str) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.lanes import leading
@@ -76,3 +77,14 @@ def invert(matrix: Array, repair: bool = False) -> Array:
 
 def solve(matrix: Array, vector: Array) -> Array:
     return times(invert(matrix), vector)
+
+
+def is_covariance(matrices: np.ndarray) -> bool:
+    """Whether host matrices, on the last two axes, are symmetric and positive semi-definite up to printed digits."""
+    sd = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1), dtype=float)) + 1e-150
+    correlations = matrices / (sd[..., :, None] * sd[..., None, :])
+    return bool(
+        np.isfinite(correlations).all()
+        and np.abs(correlations - correlations.swapaxes(-1, -2)).max() < 1e-3
+        and np.linalg.eigvalsh(correlations).min() > -1e-3
+    )

@@ -14,12 +14,13 @@ _MOST_STEPS = 200
 
 
 class Minimum(NamedTuple):
-    """`inverse_hessian` is zero for a parameter that ended on its bound."""
+    """`inverse_hessian` is zero for a parameter that ended on its bound. A point on a flat ridge is `stationary` but has not `converged`."""
 
     x: Array
     value: Array
     inverse_hessian: Array
     converged: Array
+    stationary: Array
 
 
 class _Point(NamedTuple):
@@ -103,4 +104,4 @@ def minimize(
     x = implicit_root(polished, stationarity, point.free, *args, solve=solve)
     value, hessian = with_derivative_of((point.value, point.hessian), lambda *a: derivatives(fn, *a)[::2], x, *args)
     inverse = _restricted_inverse(hessian, point.free)
-    return Minimum(x, value, inverse, converged & jnp.isfinite(inverse).all())
+    return Minimum(x, value, inverse, converged & jnp.isfinite(inverse).all(), converged)

@@ -24,37 +24,57 @@ def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., 
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
-@functools.cache
-def compiler_options(platform: str, one_core: bool = False) -> dict[str, Any]:
-    """The options that pay on this platform and that this XLA accepts.
+_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+    "fast": {"xla_cpu_prefer_vector_width": 512},
+    # For callers that keep every core busy themselves, a kernel is not split over threads.
+    "one_core": {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    # On small arrays this code runs about as fast, and compiles in half the time.
+    "light": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+}
+_LIGHT_WORK = 2**12
 
-    With `one_core`, a kernel is not split over threads, because the caller keeps every core busy with its own.
-    """
+
+@functools.cache
+def compiler_options(platform: str, purpose: str) -> dict[str, Any]:
+    """The options that pay on this platform, or none if this XLA does not know them."""
     if platform != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if one_core:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS[purpose]).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return options
+    return _CPU_OPTIONS[purpose]
 
 
-def tuned_jit(fn: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit`, with the platform's compiler options when it is outermost, the only place JAX allows them."""
+def input_size(*args: Any, **_: Any) -> int:
+    return sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args))
+
+
+def tuned_jit(
+    fn: Callable[..., Any], static_argnames: tuple[str, ...] = (), work: Callable[..., int] | None = None
+) -> Callable[..., Any]:
+    """`jax.jit`, with the platform's compiler options when it is outermost, the only place JAX allows them.
+
+    `work` gives the size of a call's largest array from its arguments, so that a small call can compile lightly.
+    """
     nested = jax.jit(fn, static_argnames=static_argnames)
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
-        return jax.jit(fn, static_argnames=static_argnames, compiler_options=compiler_options(jax.default_backend()))
+    def outermost(purpose: str) -> Callable[..., Any]:
+        return jax.jit(
+            fn, static_argnames=static_argnames, compiler_options=compiler_options(jax.default_backend(), purpose)
+        )
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (nested if inside_transformation() else outermost())(*args, **kwargs)
+        if inside_transformation():
+            return nested(*args, **kwargs)
+        return outermost("light" if work and work(*args, **kwargs) <= _LIGHT_WORK else "fast")(*args, **kwargs)
 
     return call
+
+
+sized_jit = functools.partial(tuned_jit, work=input_size)
 
 
 def cores() -> int:

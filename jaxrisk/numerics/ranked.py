@@ -1,13 +1,15 @@
-"""One view of a sample's upper tail, whether it comes from a traced vector, host data or sliding windows."""
+"""One view of a sample's upper tail, whether it comes from a traced vector, host data, resamples or sliding windows."""
 
 from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.random import Stream
 from jaxrisk.numerics.selection import order_statistics
-from jaxrisk.numerics.sums import excess_sums
+from jaxrisk.numerics.sums import excess_sums, excess_sums_on_lanes
 
 
 class Ranks(Protocol):
@@ -35,6 +37,29 @@ class SampleRanks:
 
     def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
         return excess_sums(self._x, self.at(rank), jnp.asarray(unit, self._x.dtype), orders)
+
+
+class ResampledRanks:
+    """`count` bootstrap resamples of the vector `x`, on the last axis, of which only the tails are drawn.
+
+    The largest of n uniform draws follow from exponential spacings (Rényi, 1953), so this is exact.
+    """
+
+    xp: Any = jnp
+
+    def __init__(self, x: Array, ranks: tuple[int, ...], stream: Stream, count: int) -> None:
+        n = self.n = len(x)
+        depth = n + 1 - min(ranks)
+        spacings = log(stream.uniform((depth, count), x.dtype)) / (n - jnp.arange(depth, dtype=x.dtype))[:, None]
+        log_uniforms = lax.scan(lambda total, spacing: (total + spacing,) * 2, jnp.zeros(count, x.dtype), spacings)[1]
+        from_top = jnp.minimum((-n * jnp.expm1(log_uniforms)).astype(jnp.int32), n - 1)
+        self._falling = jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.sort(x)[n - 1 - from_top])
+
+    def at(self, rank: int) -> Array:
+        return self._falling[self.n - rank]
+
+    def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
+        return excess_sums_on_lanes(self._falling, self.at(rank), jnp.full(1, unit, self._falling.dtype), orders)
 
 
 class HostRanks:

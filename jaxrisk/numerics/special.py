@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from jaxrisk.numerics.derivatives import forward_partials
 from jaxrisk.numerics.elementary import log, log1p, log_probability, near_zero, polynomial
@@ -35,18 +35,27 @@ _STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 3603
 
 
 @jax.jit
-def log_gamma_curvature(x: Array) -> Array:
-    """(log Γ(1 − x) − γx)/x² for x < 1, smooth through zero."""
-    return near_zero(x, 0.2, _CURVATURE_SERIES, lambda x: (gammaln(1 - x) - EULER * x) / x**2)
+def stirling_error(a: Array) -> Array:
+    """log Γ(a) − (a − ½)·log a + a − log √(2π). Densities built on it do not cancel at large shapes.
+
+    A small argument is first raised by Γ(a + 1) = a·Γ(a). XLA's own log Γ has derivatives that take seconds to compile.
+    """
+    steps = 10 if a.dtype.itemsize == 8 else 3
+    small = a < steps
+    b, c = jnp.where(small, a + steps, a), jnp.where(small, a, 1)
+    rising = polynomial(c, np.poly(-np.arange(steps))[::-1].tolist())  # c·(c + 1)·…·(c + steps − 1)
+    climb = (c - 0.5) * log1p(steps / c) - steps - log(rising / (c + steps) ** steps)
+    return polynomial(1 / b**2, _STIRLING_SERIES) / b + jnp.where(small, climb, 0)
+
+
+def log_gamma(a: Array) -> Array:
+    return stirling_error(a) + (a - 0.5) * log(a) - a + LOG_ROOT_TWO_PI
 
 
 @jax.jit
-def stirling_error(a: Array) -> Array:
-    """log Γ(a) − (a − ½)·log a + a − log √(2π). Densities built on it do not cancel at large shapes."""
-    large = a >= 10
-    b, c = jnp.where(large, a, 10), jnp.where(large, 1, a)
-    direct = gammaln(c) - (c - 0.5) * log(c) + c - LOG_ROOT_TWO_PI
-    return jnp.where(large, polynomial(1 / b**2, _STIRLING_SERIES) / b, direct)
+def log_gamma_curvature(x: Array) -> Array:
+    """(log Γ(1 − x) − γx)/x² for x < 1, smooth through zero."""
+    return near_zero(x, 0.2, _CURVATURE_SERIES, lambda x: (log_gamma(1 - x) - EULER * x) / x**2)
 
 
 def gamma_log_kernel(a: Array, x: Array) -> Array:

@@ -15,7 +15,7 @@ def _power(x: Array, order: int) -> Array:
     return functools.reduce(lax.mul, [x] * order)  # products fuse into the sum; integer_pow does not always
 
 
-def _excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
+def excess_sums_on_lanes(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
     excess = jnp.where(x > threshold[None], x - threshold[None], 0) * (1 / unit)[None]
     return jnp.stack([_power(excess, order).sum(axis=0) for order in orders])
 
@@ -23,7 +23,7 @@ def _excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...
 @functools.partial(jax.jit, static_argnames="orders")
 def excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
     """Σ ((x − threshold)⁺/unit)ᵏ over the vector `x`, for each order k."""
-    kernel = functools.partial(_excess_sums, orders=orders)
+    kernel = functools.partial(excess_sums_on_lanes, orders=orders)
     return with_derivative_of(on_lanes(kernel, x, threshold, unit), kernel, x, threshold, unit)
 
 

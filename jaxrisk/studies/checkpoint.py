@@ -66,7 +66,8 @@ class Checkpoint:
         return b""
 
     def _names(self) -> list[str]:
-        return sorted(path.name for path in self._folder.iterdir() if _PIECE_NAME.fullmatch(path.name))
+        found = [match for path in self._folder.iterdir() if (match := _PIECE_NAME.fullmatch(path.name))]
+        return [match[0] for match in sorted(found, key=lambda match: (int(match[2]), -int(match[3])))]
 
     def _agrees(self, path: Path) -> bool:
         """False if the file is missing or damaged; raises if it belongs to another study."""

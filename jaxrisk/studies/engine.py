@@ -48,7 +48,7 @@ def run_piece(kernel: Any, extent: Array, device: Any, columns: int, lanes: int,
 def _program(plan: Plan, columns: int) -> tuple[Any, Any]:
     """The jitted piece, and where its arguments belong."""
     piece = functools.partial(run_piece, columns=columns, lanes=plan.lanes, chunks=plan.chunks)
-    options = platform.compiler_options(plan.devices[0].platform, one_core=True)
+    options = platform.compiler_options(plan.devices[0].platform, "one_core")
     if len(plan.devices) == 1:
         return jax.jit(lambda kernel, extent: piece(kernel, extent, 0), compiler_options=options), plan.devices[0]
     mesh = Mesh(np.array(plan.devices), (_AXIS,))

@@ -143,7 +143,7 @@ def _plan(kernel: StudyKernel, replications: int, cells: int, *choices: Any) -> 
     shape, dtype = kernel.source.layout(kernel.n)
     for estimator in kernel.estimators:
         estimator._check_shape(shape, "each sample")
-    work = max(math.prod(shape), *(estimator._work(kernel.n) for estimator in kernel.estimators))
+    work = max(math.prod(shape), *(estimator._work(shape) for estimator in kernel.estimators))
     return make_plan(work, dtype.itemsize, replications, cells, *choices)
 
 

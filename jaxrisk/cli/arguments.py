@@ -1,0 +1,104 @@
+"""The commands' arguments."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from jaxrisk.cli.methods import METHODS
+from jaxrisk.cli.reproduce import PAPERS
+from jaxrisk.io.dates import ORDERS
+from jaxrisk.io.losses import KINDS
+from jaxrisk.numerics.version import __version__
+
+
+class UsageError(ValueError):
+    pass
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see {self.prog} --help")
+
+
+def _character(text: str) -> str:
+    text = "\t" if text in ("tab", r"\t") else text
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("must be one character, or 'tab'")
+    return text
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**63:
+        raise argparse.ArgumentTypeError("must be a whole number from 0 to 2^63 - 1")
+    return int(text)
+
+
+def _add_file_and_method(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", type=Path, help="CSV, gzip or xlsx, up to 100 MB")
+    command.add_argument(
+        "--column", metavar="NAME", help="a name or a position from 1 (default: the only one, or the close)"
+    )
+    command.add_argument(
+        "--kind", choices=KINDS, help="what the column holds (default: by its name, or prices if it wanders)"
+    )
+    command.add_argument("--level", type=float, default=0.99, help="the confidence (default: 0.99)")
+    command.add_argument(
+        "--method",
+        action="append",
+        choices=METHODS,
+        metavar="NAME",
+        help=f"repeat it to compare several (default: empirical): {', '.join(METHODS)}",
+    )
+    tuning = command.add_argument_group("options of some methods")
+    tuning.add_argument(
+        "--tail", type=float, default=0.1, help="pot: the share of losses above the threshold (default: 0.1)"
+    )
+    tuning.add_argument("--decay", type=float, default=0.94, help="ewma: the weight of the day before (default: 0.94)")
+    tuning.add_argument(
+        "--block",
+        type=int,
+        help="g-var: days in a block (default: chosen from the data); bootstrap: days in a run (default: 1)",
+    )
+    tuning.add_argument("--resamples", type=int, default=1000, help="bootstrap: how many (default: 1000)")
+    layout = command.add_argument_group("options for a file that is ambiguous")
+    layout.add_argument("--date-order", choices=ORDERS, help="the order of year, month and day")
+    layout.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    layout.add_argument("--repeated", choices=("first", "last", "all"), help="which rows of a repeated date to keep")
+    layout.add_argument("--delimiter", type=_character, help="the character between cells, or 'tab'")
+    layout.add_argument("--encoding", help="such as utf-16, cp1252 or gbk")
+    layout.add_argument("--sheet", help="the workbook's sheet")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(
+        prog="jaxrisk", description="Estimate and backtest risk measures. Losses are positive.", allow_abbrev=False
+    )
+    main.add_argument("--version", action="version", version=f"jaxrisk {__version__}")
+    commands = main.add_subparsers(dest="command", required=True)
+    estimate, backtest, reproduce = (
+        commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for name, purpose in (
+            ("estimate", "estimate VaR and ES from a file, with standard errors"),
+            ("backtest", "forecast each day of a file from the days before, and test the forecasts"),
+            ("reproduce", "reproduce the four papers, or one of them"),
+        )
+    )
+    for command in (estimate, backtest):
+        _add_file_and_method(command)
+    estimate.add_argument(
+        "--horizon", type=int, default=1, help="days ahead, for the methods with a volatility model (default: 1)"
+    )
+    backtest.add_argument("--window", type=int, default=250, help="the days that each forecast uses (default: 250)")
+    reproduce.add_argument("paper", nargs="?", choices=PAPERS)
+    reproduce.add_argument(
+        "--data", type=Path, metavar="DIR", help="a folder with FRED's DTB6.csv, DTB1YR.csv and DGS2.csv"
+    )
+    backtest.add_argument("--out", type=Path, metavar="DIR", help="write backtest.png and forecasts.csv here")
+    reproduce.add_argument("--out", type=Path, metavar="DIR", help="write the figures here")
+    for command in (estimate, backtest, reproduce):
+        command.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        command.add_argument("--seed", type=_seed, default=0, help="for everything random (default: 0)")
+        command.add_argument(
+            "--cache", type=Path, metavar="DIR", help="keep compiled code here, so that later runs start faster"
+        )
+    return main

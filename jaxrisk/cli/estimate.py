@@ -1,0 +1,66 @@
+"""`jaxrisk estimate`."""
+
+from argparse import Namespace
+from typing import Any
+
+import jax
+
+from jaxrisk.cli.methods import chosen_estimators, read_file
+from jaxrisk.cli.output import Result
+from jaxrisk.studies.tables import render
+
+
+def _figures(estimate: Any) -> dict[str, Any]:
+    return {
+        "value": float(estimate.value),
+        "stderr": float(estimate.stderr),
+        "interval": list(map(float, estimate.interval(0.95))),
+        "ok": bool(estimate.ok),
+        "reason": estimate.reason,
+    }
+
+
+def run(options: Namespace) -> Result:
+    estimators, reading, key = chosen_estimators(options), read_file(options), jax.random.key(options.seed)
+    if options.horizon != 1 and (
+        static := [name for name, pair in estimators.items() if not hasattr(pair["var"], "horizon")]
+    ):
+        raise ValueError(
+            f"--horizon needs a volatility model, which {static[0]} is not; use --method garch-fhs, for example"
+        )
+    methods = {
+        name: {kind: _figures(estimator(reading.losses, key)) for kind, estimator in pair.items()}
+        for name, pair in estimators.items()
+    }
+    first = next(iter(methods))
+    if not any(pair["var"]["ok"] for pair in methods.values()):
+        raise ValueError(f"{first} gave no estimate: {methods[first]['var']['reason']}")
+    rows = [
+        [
+            name,
+            {"var": "VaR", "es": "ES"}[kind],
+            found["value"],
+            found["stderr"],
+            *found["interval"],
+            found["reason"] or "ok",
+        ]
+        for name, pair in methods.items()
+        for kind, found in pair.items()
+    ]
+    table = render(
+        ["method", "measure", "value", "stderr", "95% from", "to", "status"],
+        rows,
+        f"{len(reading.losses)} losses, level {100 * options.level:g}%, horizon {options.horizon}; positive is a loss",
+    )
+    return Result(
+        f"{reading}\n\n{table}",
+        {
+            "observations": len(reading.losses),
+            "level": options.level,
+            "horizon": options.horizon,
+            "method": first,
+            **methods[first],
+            "methods": methods,
+            "input": reading.account,
+        },
+    )

@@ -1,0 +1,59 @@
+"""The entry point: settings, one-line errors, and what goes to standard output."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxrisk.cli import backtest, estimate, reproduce
+from jaxrisk.cli.arguments import UsageError, parser
+from jaxrisk.cli.output import strict_json
+
+_COMMANDS = {"estimate": estimate.run, "backtest": backtest.run, "reproduce": reproduce.run}
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"jaxrisk: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _run(argv: Sequence[str] | None) -> None:
+    options = parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    if options.cache:
+        options.cache.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(options.cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with warnings.catch_warnings():
+        said: set[str] = set()
+
+        def show(message: Any, *_: Any, **__: Any) -> None:
+            if str(message) not in said:
+                said.add(str(message))
+                _say("warning", message)
+
+        warnings.showwarning = show
+        warnings.simplefilter("always", UserWarning)
+        result = _COMMANDS[options.command](options)
+    text, encoding = strict_json(result.data) if options.json else result.text, sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 for a failure, 2 for wrong arguments, or 130 if interrupted."""
+    try:
+        _run(argv)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except (ValueError, TypeError, ImportError, MemoryError) as error:
+        _say("error", str(error) or "out of memory")
+        return 2 if isinstance(error, UsageError) else 1
+    return 0

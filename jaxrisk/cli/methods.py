@@ -1,0 +1,67 @@
+"""The estimators behind `--method`, and the file that they are applied to."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import jaxrisk as risk
+from jaxrisk.io.losses import Reading, read_losses
+
+Builder = Callable[[Any, Namespace], Any]
+
+
+def _empirical(measure: Any, options: Namespace) -> Any:
+    return risk.Empirical(measure)
+
+
+def _peaks(measure: Any, options: Namespace) -> Any:
+    return risk.PeaksOverThreshold(measure, tail=options.tail)
+
+
+def _filtered(inner: Builder | None, garch: dict[str, Any] | None) -> Builder:
+    """`inner` on the residuals, or else the model's own law; GARCH with these settings, or else EWMA."""
+
+    def build(measure: Any, options: Namespace) -> Any:
+        volatility = risk.Ewma(options.decay) if garch is None else risk.Garch(**garch)
+        return risk.Filtered(
+            inner(measure, options) if inner else measure,
+            volatility,
+            parametric=not inner,
+            horizon=getattr(options, "horizon", 1),
+        )
+
+    return build
+
+
+METHODS: dict[str, Builder] = {
+    "empirical": _empirical,
+    "bootstrap": lambda measure, options: risk.Bootstrap(
+        measure, options.resamples, method="bca", block=1 if options.block is None else options.block
+    ),
+    "normal": lambda measure, options: risk.PlugIn(measure, risk.Normal),
+    "student-t": lambda measure, options: risk.PlugIn(measure, risk.StudentT),
+    "pot": _peaks,
+    "g-var": lambda measure, options: risk.MaxMean(measure, "auto" if options.block is None else options.block),
+    "ewma": _filtered(None, None),
+    "ewma-fhs": _filtered(_empirical, None),
+    "garch": _filtered(None, {}),
+    "garch-t": _filtered(None, {"innovations": "student"}),
+    "gjr": _filtered(None, {"asymmetric": True}),
+    "gjr-t": _filtered(None, {"asymmetric": True, "innovations": "student"}),
+    "garch-fhs": _filtered(_empirical, {}),
+    "garch-pot": _filtered(_peaks, {}),
+}
+
+
+def chosen_estimators(options: Namespace) -> dict[str, dict[str, Any]]:
+    """For each method, its estimators of "var" and "es"."""
+    measures = {"var": risk.VaR(options.level), "es": risk.ES(options.level)}
+    return {
+        name: {kind: METHODS[name](measure, options) for kind, measure in measures.items()}
+        for name in options.method or ["empirical"]
+    }
+
+
+def read_file(options: Namespace) -> Reading:
+    names = ("column", "kind", "date_order", "decimal", "repeated", "delimiter", "encoding", "sheet")
+    return read_losses(options.file, **{name: getattr(options, name) for name in names})

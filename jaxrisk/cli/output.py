@@ -1,0 +1,51 @@
+"""What a command produces: text, JSON and files."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrisk.numerics.extras import require
+from jaxrisk.studies.storage import atomic
+
+
+class Result(NamedTuple):
+    text: str
+    data: dict[str, Any]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(entry) for name, entry in value.items()}
+    if hasattr(value, "_asdict"):
+        return _plain(value._asdict())
+    if hasattr(value, "dtype"):
+        return _plain(np.asarray(value).tolist())
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def strict_json(data: dict[str, Any]) -> str:
+    """JSON has no NaN or inf: they become null and the string "Infinity"."""
+    return json.dumps(_plain(data), indent=2, allow_nan=False)
+
+
+def prepare_folder(folder: Path | None) -> None:
+    """Fail before the work, not after it, if the figures cannot be written."""
+    if folder is not None:
+        require("matplotlib", "plot")
+        folder.mkdir(parents=True, exist_ok=True)
+
+
+def save_figure(draw: Callable[[Any], None], path: Path) -> str:
+    figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
+    draw(figure)
+    with atomic(path) as file:
+        figure.savefig(file, format="png", dpi=120)
+    return str(path)

@@ -1,0 +1,51 @@
+"""`jaxrisk reproduce`."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import jax
+
+from jaxrisk.cli.output import Result, prepare_folder, save_figure
+from jaxrisk.io.fred import read_rates
+from jaxrisk.papers import exponential_gamma, g_cvar, gumbel_entropic, mcmc_var
+from jaxrisk.papers.result import Table
+from jaxrisk.studies.tables import number, render
+
+PAPERS: dict[str, Any] = {
+    "exponential-gamma": exponential_gamma,
+    "gumbel-entropic": gumbel_entropic,
+    "mcmc-var": mcmc_var,
+    "g-cvar": g_cvar,
+}
+
+
+def _rendered(table: Table) -> str:
+    header = list(dict.fromkeys(name for row in table.rows for name in row))
+    return render(
+        header,
+        ([number(row.get(name), table.digits) for name in header] for row in table.rows),
+        table.title,
+        table.note,
+    )
+
+
+def run(options: Namespace) -> Result:
+    names = [options.paper] if options.paper else list(PAPERS)
+    inputs = {"mcmc-var": [read_rates(options.data, mcmc_var.SERIES)]} if options.data and "mcmc-var" in names else {}
+    prepare_folder(options.out)
+    parts, data = [], {}
+    for count, name in enumerate(names, 1):
+        print(f"[{count}/{len(names)}] reproducing {name}", file=sys.stderr)
+        paper = PAPERS[name].reproduce(jax.random.key(options.seed), *inputs.get(name, ()))
+        files = (
+            [save_figure(draw, options.out / f"{figure}.png") for figure, draw in paper.figures.items()]
+            if options.out
+            else []
+        )
+        parts += [f"# {paper.title}", *map(_rendered, paper.tables.values()), *(f"Wrote {file}" for file in files)]
+        tables = {
+            part: {"title": table.title, "rows": table.rows, "note": table.note} for part, table in paper.tables.items()
+        }
+        data[name] = {"title": paper.title, **tables, "files": files}
+    return Result("\n\n".join(parts), data)

@@ -1,0 +1,151 @@
+"""Any estimator, made conditional on today's volatility."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimators.empirical import Empirical
+from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimator import Estimator, Resampler, as_estimator
+from jaxrisk.inference.delta import Propagated
+from jaxrisk.laws.law import draw
+from jaxrisk.market.volatility import Volatility, VolatilityFit
+from jaxrisk.numerics.inputs import as_count
+from jaxrisk.numerics.random import Stream
+
+
+class FilteredEstimate(Estimate):
+    """Also holds the volatility `fit`. The value and its interval are shift + factor times the inner estimate's."""
+
+    fit: VolatilityFit
+    _inner: Estimate
+    _shift: Array
+    _factor: Array
+
+    def _interval(self, confidence: Any) -> tuple[Array, Array]:
+        low, high = self._inner._interval(confidence)
+        return self._shift + self._factor * low, self._shift + self._factor * high
+
+
+class Filtered(Estimator):
+    """The risk of tomorrow's loss mu + σₜ₊₁·Z, where `estimator` learns Z from the standardised residuals.
+
+    With `Empirical` this is filtered historical simulation, and with `PeaksOverThreshold` McNeil and Frey's (2000)
+    method. Losses are positive, on axis 0, in time order. A measure that is not homogeneous is rescaled to suit; a
+    function of your own is given the residuals already scaled to tomorrow. The estimate also has the volatility `fit`.
+
+    `stderr` covers the residuals' sampling error, with the volatility model taken as known; wrap the whole in
+    `Bootstrap` to include its error too. With a `horizon` above 1, the estimator sees the summed losses of `paths`
+    paths of resampled residuals; that needs a key, and `stderr` then covers the simulation alone.
+
+    With `parametric=True`, pass a measure: Z then has the volatility model's own normal or Student law, and the one-day
+    `stderr` comes from that model's parameters, or is NaN for `Ewma`, which has none.
+
+    >>> import numpy as np, jaxrisk as risk
+    >>> calm_then_wild = np.random.default_rng(0).normal(size=1000) * np.repeat([1.0, 3.0], [950, 50])
+    >>> plain = risk.Empirical(risk.VaR(0.95))
+    >>> bool(risk.Filtered(plain, risk.Ewma(0.94))(calm_then_wild).value > 2 * plain(calm_then_wild).value)
+    True
+    """
+
+    _static = ("parametric", "horizon", "paths")
+
+    def __init__(
+        self, estimator: Any, volatility: Volatility, *, parametric: bool = False, horizon: int = 1, paths: int = 10_000
+    ) -> None:
+        self.estimator = as_estimator(estimator)
+        if not isinstance(volatility, Volatility):
+            raise TypeError(f"volatility must be Garch() or Ewma(0.94), got {volatility!r}")
+        if self.estimator._observation_ndim:
+            raise TypeError("Filtered works on one series of losses; factors.DynamicStudentT filters market factors")
+        if parametric and not isinstance(self.estimator, Empirical):
+            raise TypeError(
+                "with parametric=True nothing is learnt from the residuals; pass a measure such as VaR(0.99)"
+            )
+        self.parametric = bool(parametric)
+        self.volatility, self.horizon, self.paths = (
+            volatility,
+            as_count(horizon, "horizon"),
+            as_count(paths, "paths", 100),
+        )
+
+    @property
+    def _needs_key(self) -> bool:
+        return self.horizon > 1 or self.estimator._needs_key
+
+    @property
+    def _fewest(self) -> int:
+        return max(self.volatility._fewest, self.estimator._fewest)
+
+    def _check(self, x: np.ndarray) -> None:
+        self.volatility._check(x)
+
+    def _work(self, shape: tuple[int, ...]) -> int:
+        inner = self.estimator._work(shape if self.horizon == 1 else (self.paths,))
+        return max(inner, 2 * shape[0], self.paths * self.horizon * (self.horizon > 1))
+
+    def _target(self) -> Any:
+        return self.estimator._target() if self.horizon == 1 else None
+
+    def _in_unit(self, unit: Array) -> Estimator | None:
+        return None
+
+    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+        return self._forecast(self.volatility._fit(x), x, key, errors)
+
+    def _under_model(self, fit: VolatilityFit, x: Array, errors: bool) -> Estimate:
+        def risk(fit: VolatilityFit) -> Array:
+            return fit.mu + fit.next_volatility * self.estimator.measure._in_unit(fit.next_volatility)(
+                fit._innovations()
+            )
+
+        if not (errors and (names := sorted(fit.stderr))):
+            return Estimate(risk(fit))
+        result = Propagated(
+            lambda vector: risk(fit._replace(**dict(zip(names, vector, strict=True)))._rerun(x)),
+            jnp.stack([getattr(fit, name) for name in names]),
+            fit._covariance,
+        )
+        return Estimate(result.value, result.stderr)
+
+    def _forecast(self, fit: VolatilityFit, x: Array, key: Any, errors: bool) -> Estimate:
+        z, shift, factor = fit.residuals, self.horizon * fit.mu, fit.next_volatility * self.horizon**0.5
+        if self.horizon > 1:
+            stream, shape = Stream.from_key(key), (self.horizon, self.paths)
+            drawn = (
+                draw(fit._innovations(), stream.child(0), shape)
+                if self.parametric
+                else z[stream.child(0).indices(len(z), shape)]
+            )
+            z, key = (
+                (fit._recursion.simulate(fit.next_volatility**2, drawn).sum(0) - shift) / factor,
+                stream.child(1).to_key(),
+            )
+        if self.parametric and self.horizon == 1:
+            inner, shift, factor = self._under_model(fit, x, errors), 0 * shift, factor / factor
+        elif (estimator := self.estimator._in_unit(factor)) is None:
+            inner, shift, factor = self.estimator._estimate(shift + factor * z, key, errors), 0 * shift, factor / factor
+        else:
+            inner = estimator._estimate(z, key, errors)
+        shift, factor = jnp.broadcast_to(shift, inner.value.shape), jnp.broadcast_to(factor, inner.value.shape)
+        return FilteredEstimate._of(
+            shift + factor * inner.value,
+            factor * inner.stderr,
+            first_failure((fit.ok, Status.FIT_FAILED), (inner.ok, inner._status)),
+            fit=fit,
+            _inner=inner,
+            _shift=shift,
+            _factor=factor,
+        )
+
+    def _resampler(self, x: Array) -> Resampler:
+        """Refit on a series rebuilt from resampled residuals, then forecast from the real one."""
+        fit = self.volatility._fit(x)
+
+        def estimate(indices: Array, key: Any) -> Estimate:
+            refit = self.volatility._fit(fit._recursion.simulate(fit.volatility[0] ** 2, fit.residuals[indices]))
+            return self._forecast(refit._rerun(x), x, key, False)
+
+        return len(x), estimate

@@ -1,0 +1,129 @@
+"""Extreme-value estimates from the losses above a threshold."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimator import Estimator, as_function_of_law
+from jaxrisk.estimators.plugin import measure_of_fit
+from jaxrisk.inference.coordinates import Coordinates
+from jaxrisk.inference.likelihood import fit_likelihood
+from jaxrisk.laws.gpd import GPD
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.scenarios import Scenarios
+from jaxrisk.laws.spliced import Spliced
+from jaxrisk.measures.es import ES
+from jaxrisk.measures.level import loosen_levels
+from jaxrisk.measures.var import VaR
+from jaxrisk.numerics.constraints import checked
+from jaxrisk.numerics.inputs import as_probability
+from jaxrisk.numerics.pytree import is_traced
+from jaxrisk.numerics.selection import order_statistics
+from jaxrisk.numerics.sums import Moments
+
+_FEWEST_EXCEEDANCES = 5
+
+
+class PeaksOverThreshold(Estimator):
+    """Fit a GPD to the losses above u, so that P(loss > x) = rate·(1 + shape·(x − u)/scale)^(−1/shape) beyond it.
+
+    Give u as `threshold`, or as `tail`, the share of the sample above it. Losses are positive, on axis 0. VaR and ES
+    need 1 − level ≤ rate; other measures use the sample itself below u. `stderr` is the delta method's, in the rate,
+    the scale and the shape, plus the sampling error below u.
+
+    The estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and
+    `covariance` in the order rate, scale, shape.
+
+    >>> import numpy as np, jaxrisk as risk
+    >>> losses = np.random.default_rng(0).exponential(size=20_000)
+    >>> estimate = risk.PeaksOverThreshold(risk.VaR(0.999), tail=0.1)(losses)
+    >>> print(estimate.exceedances, estimate.value.round())
+    2000 7.0
+    """
+
+    _static = ("tail",)
+
+    def __init__(self, measure: Callable[[Law], Any], *, threshold: Any = None, tail: float | None = None) -> None:
+        if (threshold is None) == (tail is None):
+            raise TypeError("pass either threshold, a loss, or tail, a share of the sample such as 0.1")
+        self.measure = loosen_levels(as_function_of_law(measure))
+        self.threshold = None if threshold is None else checked(threshold, "threshold", scalar=True)
+        self.tail = None if tail is None else float(as_probability(tail, "tail"))
+        if self.tail is not None:
+            self._require_level_in_tail(self.tail)
+
+    @property
+    def _level_tail(self) -> Any:
+        """1 − level, for the measures that look at the tail alone."""
+        return self.measure._level.both()[1] if isinstance(self.measure, VaR | ES) else None
+
+    def _require_level_in_tail(self, rate: Any) -> None:
+        needed = self._level_tail
+        if needed is not None and not is_traced(needed) and np.max(needed) > np.min(rate) * (1 + 1e-6):
+            raise ValueError(
+                f"level {1 - np.max(needed):g} is below the threshold's own, {1 - np.min(rate):.6g}; "
+                "raise the level or lower the threshold"
+            )
+
+    @property
+    def _fewest(self) -> int:
+        return _FEWEST_EXCEEDANCES + 1 if self.tail is None else int(np.ceil(_FEWEST_EXCEEDANCES / self.tail - 1e-9))
+
+    def _peaks(self, n: int) -> int:
+        return min(int(n * (self.tail or 1) + 1e-9), n - 1)
+
+    def _check(self, x: np.ndarray) -> None:
+        if np.isnan(x).any() or is_traced(self.threshold):
+            return
+        rank = len(x) - self._peaks(len(x)) - 1
+        count = np.sum(
+            x > (np.partition(x, rank, axis=0)[rank] if self.tail else np.asarray(self.threshold, x.dtype)), axis=0
+        )
+        if count.min() < _FEWEST_EXCEEDANCES:
+            raise ValueError(
+                f"only {count.min()} losses lie above the threshold, and a fit needs {_FEWEST_EXCEEDANCES}; lower it"
+            )
+        self._require_level_in_tail(count / len(x))
+
+    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+        n = len(x)
+        threshold = order_statistics(x, (n - self._peaks(n),))[0] if self.threshold is None else self.threshold
+        above = x > threshold
+        count = above.astype(x.dtype).sum()
+        peaks, counted = x, above
+        if self.tail is not None:  # their number is known, so the fit need not pass over the rest
+            peaks, counted = x[jnp.nonzero(above, size=self._peaks(n))[0]], jnp.arange(self._peaks(n)) < count
+        peaks = jnp.where(counted, peaks, threshold)
+        excess = (peaks - threshold).sum() / count
+        sd = excess * jnp.sqrt(jnp.where(counted, ((peaks - threshold) / excess - 1) ** 2, 0).sum() / count)
+        sample = Moments(threshold + excess, sd, ())
+        fit = fit_likelihood(Coordinates(GPD, sample, {"loc": threshold}), peaks, sample, counted=counted)
+        rate, needed = count / n, self._level_tail
+        vector, covariance = fit.vector.at[0].set(rate), fit.covariance.at[0, 0].set(rate * (1 - rate) / n)
+        status = first_failure(
+            (jnp.isfinite(x).all(), Status.BAD_DATA),
+            (fit.ok & (count >= _FEWEST_EXCEEDANCES), Status.FIT_FAILED),
+            (needed is None or jnp.all(needed <= rate * (1 + 1e-6)), Status.BELOW_THRESHOLD),
+        )
+
+        def law_at(vector: Array, losses: Array, weights: Array) -> Spliced:
+            body = Scenarios._unchecked(_losses=losses, _weights=weights)
+            return Spliced(body, GPD._unchecked(loc=threshold, scale=vector[1], shape=vector[2]), vector[0])
+
+        # With every loss above the threshold the body has no probability, but still needs some weight of its own.
+        body = jnp.minimum(x, threshold), (~above | (count == n)).astype(x.dtype)
+        seen = body if needed is None else (threshold[None], jnp.ones(1, x.dtype))
+        estimate = measure_of_fit(
+            self.measure, lambda vector: law_at(vector, *seen), vector, covariance, status, errors
+        )
+        stderr = estimate.stderr
+        if errors and needed is None:
+            influence = jax.jacrev(lambda weights: self.measure(law_at(vector, body[0], weights)))(body[1])
+            stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1)))
+        law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
+        return estimate._replace(stderr=stderr, law=law, exceedances=count.astype(jnp.int32))

@@ -1,0 +1,208 @@
+"""The risk of a portfolio that is a function of market factors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.estimators.empirical import Empirical
+from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimator import Estimator, Resampler, estimate_one
+from jaxrisk.estimators.plugin import measure_of_fit
+from jaxrisk.estimators.posterior import batch_error, chain_status, spread_of
+from jaxrisk.laws.normal import Normal
+from jaxrisk.market.bonds import ZeroBonds
+from jaxrisk.market.factor_model import FactorModel, Historical
+from jaxrisk.market.plugin_normal import PLAUSIBLE_DRAWS, PlugInNormal
+from jaxrisk.mcmc.chains import Chains
+from jaxrisk.measures.measure import Measure
+from jaxrisk.numerics.inputs import as_count, one_of
+from jaxrisk.numerics.pytree import as_pytree_callable
+from jaxrisk.numerics.random import Stream
+
+
+class SimulatedEstimate(Estimate):
+    """Also holds `mcse`, the Monte Carlo error of the value, and the `posterior` chains if the model has any."""
+
+    mcse: Array
+    posterior: Chains | None
+
+
+class Revalued(Estimator):
+    """The measure of tomorrow's loss value(today's factors) − value(tomorrow's), under a model of their changes.
+
+    The sample is the factors' levels, of shape (days, factors), oldest first. `stderr` is the spread of the measure
+    over the model's plausible parameters, and `mcse` the error from having only so many `scenarios`.
+
+    Args:
+        value: maps the factors (factors,) to the portfolio's value, in `jax.numpy`.
+        model: one of `jaxrisk.factors`.
+        changes: "log", or "absolute" for factors that can be zero or negative.
+        approximation: None revalues in full; "delta" and "delta-gamma" expand the loss by autodiff. "delta" with
+            `PlugInNormal` is the delta-normal method, in closed form.
+        future_value: tomorrow's value function if it differs, such as `book.aged(1 / 250).value`.
+
+    >>> import jax, numpy as np, jaxrisk as risk
+    >>> rates = 0.05 * np.exp(0.01 * np.random.default_rng(0).normal(size=(100, 2)).cumsum(0))
+    >>> book = risk.ZeroBonds(face=[300, 400], years=[1.0, 2.0])
+    >>> estimate = risk.Revalued(risk.VaR(0.95), book.value, risk.factors.PlugInNormal())(rates, key=jax.random.key(0))
+    >>> print(f"{estimate.value:.0f}", bool(estimate.mcse < estimate.stderr))
+    1 True
+    """
+
+    _static = ("scenarios", "changes", "approximation")
+    _observation_ndim = 1
+
+    def __init__(
+        self,
+        measure: Measure,
+        value: Callable[[Array], Any],
+        model: FactorModel,
+        *,
+        scenarios: int = 5000,
+        changes: str = "log",
+        approximation: str | None = None,
+        future_value: Callable[[Array], Any] | None = None,
+    ) -> None:
+        if not isinstance(model, FactorModel):
+            raise TypeError(f"model must be a factor model such as factors.PlugInNormal(), got {model!r}")
+        self.measure, self.model = Empirical(measure).measure, model
+        self.value = as_pytree_callable(value, "value")
+        self.future_value = None if future_value is None else as_pytree_callable(future_value, "future_value")
+        self.scenarios = as_count(scenarios, "scenarios", 100)
+        self.changes = one_of(changes, "changes", ("log", "absolute"))
+        self.approximation = one_of(approximation, "approximation", (None, "delta", "delta-gamma"))
+
+    @property
+    def _is_delta_normal(self) -> bool:
+        return self.approximation == "delta" and isinstance(self.model, PlugInNormal)
+
+    @property
+    def _needs_key(self) -> bool:
+        return not (self._is_delta_normal or isinstance(self.model, Historical))
+
+    def _target(self) -> Any:
+        return None
+
+    def _check_shape(self, shape: tuple[int, ...], name: str = "sample") -> None:
+        if len(shape) < 2:
+            raise ValueError(f"{name} must have shape (days, factors), got {shape}; use rates[:, None] for one factor")
+        if shape[0] < (fewest := 3 if isinstance(self.model, Historical) else shape[1] + 2):
+            raise ValueError(
+                f"{name} has {shape[0]} days, too few for {shape[1]} factors; a window needs at least {fewest}"
+            )
+
+    def _check_series(self, x: np.ndarray) -> None:
+        if self.changes == "log" and (x <= 0).any():
+            day, factor = np.argwhere(x <= 0)[0][:2]
+            raise ValueError(
+                f"factor {factor} is zero or negative on day {day}, so it has no log change; use changes='absolute'"
+            )
+        for book in getattr(self.value, "args", ()):
+            if isinstance(book, ZeroBonds):
+                book._check_rates(x)
+
+    def _check(self, x: np.ndarray) -> None:
+        self._check_series(x)
+        if not isinstance(self.model, Historical) and np.isfinite(x).all():
+            moves = np.moveaxis(
+                np.diff(np.log(x.astype(float)) if self.changes == "log" else x.astype(float), axis=0), (0, 1), (-2, -1)
+            )
+            moves = moves - moves.mean(-2, keepdims=True)
+            lengths = np.linalg.norm(moves, axis=-2, keepdims=True)
+            if (
+                not lengths.all()
+                or np.linalg.svd(moves / lengths, compute_uv=False).min() ** 2 < np.finfo(x.dtype).eps ** 0.75
+            ):
+                raise ValueError(
+                    "the covariance of the factors' changes is singular: a factor is constant or a "
+                    "combination of the others; drop it, or use factors.Historical()"
+                )
+
+    def _work(self, shape: tuple[int, ...]) -> int:
+        return max(self.model._work(*shape[:2]), self.scenarios * shape[1] ** 2 * self._needs_key)
+
+    def _differences(self, x: Array) -> Array:
+        return jnp.diff(x, axis=0) if self.changes == "absolute" else jnp.log1p(jnp.diff(x, axis=0) / x[:-1])
+
+    def _moved(self, today: Array, change: Array) -> Array:
+        return today + change if self.changes == "absolute" else today * jnp.exp(change)
+
+    def _loss(self, today: Array) -> Callable[[Array], Array]:
+        """The loss as a function of one day's changes."""
+
+        def full(change: Array) -> Array:
+            loss = jnp.asarray(
+                self.value(today) - (self.future_value or self.value)(self._moved(today, change)), today.dtype
+            )
+            if loss.shape:
+                raise ValueError(f"value must return one number for factors of shape {today.shape}, got {loss.shape}")
+            return loss
+
+        if self.approximation is None:
+            return full
+        drift, delta = jax.value_and_grad(full)(jnp.zeros_like(today))
+        if self.approximation == "delta":
+            return lambda change: drift + (delta * change).sum()
+        gamma = jax.hessian(full)(jnp.zeros_like(today))
+        return lambda change: drift + ((delta + (gamma * change[None]).sum(1) / 2) * change).sum()
+
+    def _resampler(self, x: Array) -> Resampler:
+        moves = self._differences(x)
+
+        def estimate(indices: Array, key: Any) -> Estimate:
+            back = jnp.concatenate([-jnp.cumsum(moves[indices][::-1], 0)[::-1], jnp.zeros_like(x[:1])])
+            return estimate_one(self, self._moved(x[-1:], back), key, False)
+
+        return len(moves), estimate
+
+    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+        moves, loss = self._differences(x), self._loss(x[-1])
+        usable = jnp.isfinite(moves).all() & (self.changes == "absolute" or (x > 0).all())
+        if isinstance(self.model, Historical):
+            losses = jnp.where(usable, jax.vmap(loss)(moves), jnp.nan)
+            estimate = Empirical(self.measure)._estimate(losses, None, errors)
+            return estimate._replace(
+                _status=first_failure((usable, Status.BAD_FACTORS), (estimate.ok, estimate._status))
+            )
+        whitening = self.model._whitening(moves)
+        checks = [(usable & whitening.regular, Status.BAD_FACTORS)]
+        if isinstance(self.model, PlugInNormal) and self._is_delta_normal:
+            mean, delta = jax.value_and_grad(loss)(whitening.mean)
+            variance, (mean_share, df) = (
+                ((whitening.root * delta[:, None]).sum(0) ** 2).sum(),
+                self.model._information(moves),
+            )
+            return measure_of_fit(
+                self.measure,
+                lambda v: Normal._unchecked(loc=v[0], scale=v[1]),
+                jnp.stack([mean, variance**0.5]),
+                variance * jnp.diag(jnp.stack([mean_share, 0.5 / df])),
+                first_failure(*checks),
+                errors,
+            )
+
+        stream, revalue = Stream.from_key(key), jax.vmap(loss, in_axes=1)
+        forecast = self.model._forecast(moves, whitening, stream.child(0))
+        losses = revalue(forecast.predictive.spaced(self.scenarios).draw(stream.child(1), self.scenarios))
+        value = jnp.where(checks[0][0], self.measure._of_vector(losses), jnp.nan)
+        stderr = mcse = jnp.full_like(value, jnp.nan)
+        if errors:
+
+            def under(law: Any) -> Array:
+                # The same noise for every law, so that the spread is the parameters' and not the scenarios'.
+                return self.measure._of_vector(revalue(law.draw(stream.child(2), self.scenarios // 4)))
+
+            laws = jax.tree.map(
+                lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], forecast.plausible.spaced(PLAUSIBLE_DRAWS)
+            )
+            stderr = spread_of(jnp.moveaxis(jax.lax.map(under, laws), 0, -1))
+            # Independent scenarios have the empirical error; a chain's add what its batches show beyond that.
+            mcse = Empirical(self.measure)._estimate(losses, None, True).stderr
+            if forecast.sampled is not None:
+                mcse = jnp.maximum(mcse, batch_error(self.measure._of_vector, losses))
+        checks += [] if forecast.sampled is None else chain_status(forecast.sampled)
+        return SimulatedEstimate._of(value, stderr, first_failure(*checks), mcse=mcse, posterior=forecast.chains)

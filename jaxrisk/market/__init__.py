@@ -1,0 +1,1 @@
+"""Bonds, factor models, volatility filters and portfolios."""

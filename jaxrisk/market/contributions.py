@@ -1,0 +1,121 @@
+"""Euler's allocation of a portfolio's risk to its positions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.laws.scenarios import Scenarios
+from jaxrisk.laws.weights import checked_weights
+from jaxrisk.laws.worstcase import WorstCase
+from jaxrisk.measures.var import VaR
+from jaxrisk.numerics.constraints import NON_NEGATIVE, checked
+from jaxrisk.numerics.inputs import as_floats, as_sample, by_name, is_pandas
+from jaxrisk.numerics.platform import sized_jit
+from jaxrisk.numerics.pytree import as_pytree_callable, is_traced
+
+
+def as_asset_losses(asset_losses: Any, scenario_weights: Any) -> tuple[Any, Any]:
+    """Losses (..., scenarios, assets), and weightings (scenarios, count) if there are any."""
+    losses = as_sample(asset_losses, "asset_losses")
+    if losses.ndim < 2:
+        raise ValueError(f"asset_losses must have shape (scenarios, assets), got {losses.shape}")
+    if scenario_weights is None:
+        return losses, None
+    labels, count = asset_losses.index if is_pandas(asset_losses) else None, losses.shape[-2]
+    weightings = checked_weights(by_name(scenario_weights, labels, "scenario_weights"), count, 0, "scenarios")
+    return losses, weightings.reshape(count, -1).astype(losses.dtype)
+
+
+def portfolio_risk(measure: Any, losses: Array, weightings: Array | None) -> Array:
+    return measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings)))
+
+
+def by_asset(values: Array, asset_losses: Any) -> Any:
+    """A Series by asset if the losses came as a DataFrame."""
+    if not is_pandas(asset_losses) or is_traced(values):
+        return values
+    return type(asset_losses.iloc[0])(np.asarray(values), index=asset_losses.columns)
+
+
+def _smoothed_var(measure: VaR, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
+    """VaR as a local linear fit to the scenarios near it: the same value, with a derivative that averages over them."""
+    fixed = lax.stop_gradient(losses)
+    var, mass = portfolio_risk(measure, fixed, weightings), jnp.ones_like(losses)
+    if weightings is not None:
+        mass = weightings[:, jnp.argmax(measure(Scenarios(fixed, weightings)))]
+    gaps = fixed - var
+    if bandwidth is None:  # Silverman's rule, widened in a sparse tail until it holds a few scenarios
+        spread = 1.25 * jnp.abs(fixed - fixed.mean()).mean()
+        bandwidth = jnp.maximum(1.06 * spread * len(losses) ** -0.2, jnp.sort(jnp.abs(gaps))[min(5, len(gaps) - 1)])
+    z = jnp.where(gaps == 0, 0, jnp.clip(gaps / bandwidth, -30, 30))
+    kernel = mass * jnp.exp(-z * z / 2)
+    kernel /= kernel.sum()
+    centred = z - (kernel * z).sum()
+    variance = (kernel * centred**2).sum()
+    slope = jnp.where(variance > 1e-12, (kernel * z).sum() / jnp.where(variance > 1e-12, variance, 1), 0)
+    return (kernel * (1 - slope * centred) * losses).sum() + 0 * var
+
+
+@sized_jit
+def _allocate(
+    measure: Any, model: Any, weights: Array, weightings: Array | None, bandwidth: Array | None
+) -> tuple[Array, Array]:
+    def risk(weights: Array, losses: Any) -> Array:
+        if callable(losses):
+            return measure(losses(weights))
+        portfolio = (losses * weights[None]).sum(1)
+        if isinstance(measure, VaR):
+            return _smoothed_var(measure, portfolio, weightings, bandwidth)
+        return portfolio_risk(measure, portfolio, weightings)
+
+    def allocate(weights: Array, losses: Any) -> tuple[Array, Array]:
+        total, slopes = jax.value_and_grad(risk)(weights, losses)
+        parts = weights * slopes
+        adds_up = jnp.abs(parts.sum() - total) <= 1e-3 * (jnp.abs(parts).sum() + jnp.abs(total))
+        return jnp.where(adds_up, parts, jnp.nan), adds_up | ~jnp.isfinite(total)
+
+    if callable(model):
+        return jnp.vectorize(lambda weights: allocate(weights, model), signature="(a)->(a),()")(weights)
+    return jnp.vectorize(allocate, signature="(a),(n,a)->(a),()")(weights, model)
+
+
+def contributions(
+    measure: Any, asset_losses: Any, weights: Any, *, scenario_weights: Any = None, bandwidth: Any = None
+) -> Any:
+    """Each position's share wᵢ·∂ρ/∂wᵢ of the risk ρ(asset_losses @ weights). For a homogeneous measure they sum to ρ.
+
+    `asset_losses` is (..., scenarios, assets), positive for a loss, or a function from the weights to a law. `weights`
+    and the result are (..., assets); with a DataFrame they go by name. `scenario_weights` is (scenarios,), or
+    (scenarios, count) for the worst case over several.
+
+    A sample's VaR depends on one scenario, so its derivative is smoothed over those within about `bandwidth` of it;
+    the default is Silverman's rule, and 0 turns that off.
+
+    >>> import jaxrisk as risk
+    >>> print(risk.contributions(risk.ES(0.5), [[4.0, 0.0], [2.0, 2.0], [0.0, 1.0], [-1.0, 0.0]], [0.5, 0.5]))
+    [1.5 0.5]
+    """
+    measure = as_pytree_callable(measure, "measure")
+    weights = as_floats(
+        by_name(weights, asset_losses.columns if is_pandas(asset_losses) else None, "weights"), "weights"
+    )
+    if callable(asset_losses):
+        model, weightings = as_pytree_callable(asset_losses, "asset_losses"), None
+        if scenario_weights is not None:
+            raise TypeError("scenario_weights belong to a table of losses; a law carries its own probabilities")
+    else:
+        model, weightings = as_asset_losses(asset_losses, scenario_weights)
+        if weights.shape[-1:] != model.shape[-1:]:
+            raise ValueError(f"weights has shape {weights.shape}, but asset_losses has {model.shape[-1]} assets")
+        weights = weights.astype(model.dtype)
+    bandwidth = None if bandwidth is None else checked(bandwidth, "bandwidth", NON_NEGATIVE, scalar=True)
+    homogeneous = getattr(measure, "_homogeneous", True)
+    parts, adds_up = _allocate(measure, model, weights, weightings, bandwidth) if homogeneous else (weights, False)
+    if not is_traced(adds_up) and not np.all(adds_up):
+        raise ValueError(
+            f"{measure!r} is not homogeneous, so its contributions would not sum to the risk; use ES or EVaR"
+        )
+    return by_asset(parts, asset_losses)

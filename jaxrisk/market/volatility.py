@@ -1,0 +1,125 @@
+"""The variance recursion that GARCH and EWMA share, and what a volatility filter returns."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.normal import Normal
+from jaxrisk.laws.student import StudentT
+from jaxrisk.numerics.inputs import as_sample
+from jaxrisk.numerics.lanes import over_columns
+from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.pytree import Module, cast, is_traced
+from jaxrisk.numerics.recurrence import decayed_sums
+
+
+class Recursion(NamedTuple):
+    """σ²ₜ₊₁ = omega + (alpha + gamma·[eₜ > 0])·eₜ² + beta·σ²ₜ, with eₜ = xₜ − mu. Time is on axis 0."""
+
+    mu: Any
+    omega: Any
+    alpha: Any
+    gamma: Any
+    beta: Any
+
+    def news(self, shock: Array) -> Array:
+        weight = self.alpha if self.gamma is None else self.alpha + jnp.where(shock > 0, self.gamma, 0)
+        return self.omega + weight * shock * shock
+
+    def variances(self, x: Array) -> tuple[Array, Array]:
+        """Each day's variance, and the next day's. Before the sample, σ² and e² are both the mean of e²."""
+        shocks = x - self.mu
+        weight = self.alpha + self.beta + (0 if self.gamma is None else self.gamma / 2)
+        return decayed_sums(self.beta, self.omega + weight * (shocks * shocks).mean(0), self.news(shocks))
+
+    def simulate(self, variance: Array, residuals: Array) -> Array:
+        """The losses that follow from a first variance and these standardised residuals."""
+
+        def step(variance: Array, z: Array) -> tuple[Array, Array]:
+            shock = jnp.sqrt(variance) * z
+            return self.news(shock) + self.beta * variance, self.mu + shock
+
+        return lax.scan(step, jnp.broadcast_to(variance, residuals.shape[1:]), residuals)[1]
+
+
+class VolatilityFit(Module):
+    """A filtered series, in the series' own units; see `Garch.fit`."""
+
+    mu: Array
+    omega: Array
+    alpha: Array
+    gamma: Array
+    beta: Array
+    df: Array
+    loglik: Array
+    ok: Array
+    stderr: dict[str, Array]
+    volatility: Array
+    residuals: Array
+    next_volatility: Array
+    _covariance: Array  # of the parameters in `stderr`, sorted by name
+
+    @classmethod
+    def _of(cls, recursion: Recursion, x: Array, ok: Any, **details: Any) -> "VolatilityFit":
+        variances, following = recursion.variances(x)
+        ok = ok & (variances.min() > 0) & jnp.isfinite(following)
+        fields = recursion._replace(gamma=0 * recursion.beta if recursion.gamma is None else recursion.gamma)._asdict()
+        fields |= details | {
+            "volatility": jnp.sqrt(variances),
+            "residuals": (x - recursion.mu) * lax.rsqrt(variances),
+            "next_volatility": jnp.sqrt(following),
+        }
+        return cls._unchecked(**jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), fields), ok=ok)
+
+    def _innovations(self) -> Law:
+        """The model's own law of the residuals, with unit variance."""
+        zero = jnp.zeros_like(self.df)
+        if "df" not in self.stderr:
+            return Normal._unchecked(loc=zero, scale=zero + 1)
+        return StudentT._unchecked(df=self.df, loc=zero, scale=jnp.sqrt(1 - 2 / self.df))
+
+    def _rerun(self, x: Array) -> "VolatilityFit":
+        """With the next day's volatility that these parameters give after the series `x`."""
+        return self._replace(next_volatility=jnp.sqrt(self._recursion.variances(x)[1]))
+
+    @property
+    def _recursion(self) -> Recursion:
+        return Recursion(self.mu, self.omega, self.alpha, self.gamma, self.beta)
+
+
+class Volatility(Module):
+    """A model of how a series' variance moves."""
+
+    _fewest = 2
+
+    def fit(self, series: Any) -> VolatilityFit:
+        """Filter a series with days on axis 0; further axes are separate series.
+
+        The result has `mu`, `omega`, `alpha`, `gamma`, `beta`, `df`, `loglik`, `ok`, the dict `stderr` of the fitted
+        parameters, and `next_volatility`, each with the columns' shape; and `volatility` and the standardised
+        `residuals`, shaped like the series. A fit that failed is NaN, with `ok=False`.
+        """
+        x = as_sample(series, "series")
+        if len(x) < self._fewest:
+            raise ValueError(f"series has {len(x)} days, and {type(self).__name__} needs at least {self._fewest}")
+        if not is_traced(x):
+            self._check(np.asarray(x))
+        return _fit_columns(self, x)
+
+    def _check(self, x: np.ndarray) -> None:
+        if np.isinf(x).any() or np.any(np.ptp(x, axis=0) == 0):
+            raise ValueError("series is constant or holds inf, so its volatility cannot be estimated")
+
+    def _fit(self, x: Array) -> VolatilityFit:
+        raise NotImplementedError
+
+
+@tuned_jit
+def _fit_columns(model: Volatility, x: Array) -> VolatilityFit:
+    with jax.numpy_rank_promotion("allow"):
+        fit = over_columns(cast(model, x.dtype)._fit, x.ndim - 1)(x)
+    return fit._replace(volatility=jnp.moveaxis(fit.volatility, -1, 0), residuals=jnp.moveaxis(fit.residuals, -1, 0))

@@ -1,0 +1,29 @@
+"""The first-order linear recurrence."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _run(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
+    last, earlier = lax.scan(lambda y, x: (decay * y + x, y), first, inputs)
+    return earlier, last
+
+
+_sums = jax.custom_jvp(_run)
+
+
+@_sums.defjvp
+def _sums_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # The derivative obeys the same recurrence, so every order runs the same one-operation loop.
+    earlier, last = _sums(*primals)
+    return (earlier, last), _run(primals[0], tangents[1], tangents[2] + tangents[0][None] * earlier)
+
+
+def decayed_sums(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
+    """y₀ = first and yₜ₊₁ = decay·yₜ + inputsₜ along axis 0. Returns y₀ … yₙ₋₁, and yₙ."""
+    return _sums(
+        *(jnp.broadcast_to(jnp.asarray(part, inputs.dtype), inputs.shape[1:]) for part in (decay, first)), inputs
+    )

@@ -1,0 +1,8 @@
+"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. Needs the [plot] extra."""
+
+from jaxrisk.plots.chains import traces
+from jaxrisk.plots.history import exceedances
+from jaxrisk.plots.studies import coverage, sampling_distribution
+from jaxrisk.plots.tails import return_levels, tail
+
+__all__ = ["coverage", "exceedances", "return_levels", "sampling_distribution", "tail", "traces"]

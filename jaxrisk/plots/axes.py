@@ -1,0 +1,14 @@
+"""What all plots share."""
+
+from typing import Any
+
+from jaxrisk.numerics.extras import require
+
+
+def axes_or_new(ax: Any) -> Any:
+    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
+
+
+def plain(text: Any) -> str:
+    """A user's name for something, safe from matplotlib's mathematics and from being left out of a legend."""
+    return str(text).replace("$", r"\$").lstrip("_")

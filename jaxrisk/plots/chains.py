@@ -1,0 +1,27 @@
+"""Traces of Markov chains."""
+
+from typing import Any
+
+from jaxrisk.mcmc.chains import Chains
+from jaxrisk.numerics.inputs import one_of
+from jaxrisk.plots.axes import axes_or_new, plain
+
+
+def traces(
+    chains: Chains, name: str | None = None, *, index: int = 0, running_mean: bool = False, ax: Any = None
+) -> Any:
+    """One parameter's draws, or their running mean, with a line for each of the first ten chains.
+
+    `name` picks a part of the state, by default the first, and `index` an entry of it, counted row by row.
+
+    >>> import jax.numpy as jnp, jaxrisk as risk
+    >>> len(risk.plots.traces(risk.Chains(jnp.zeros((4, 100, 2)), jnp.ones(4)), index=1).lines)
+    4
+    """
+    parts = (chains._replace(draws=chains.running_mean) if running_mean else chains)._named()
+    name = next(iter(parts)) if name is None else one_of(name, "name", parts)
+    draws = parts[name].reshape(*parts[name].shape[:2], -1)
+    ax = axes_or_new(ax)
+    ax.plot(draws[:10, :, one_of(index, "index", range(draws.shape[2]))].T, linewidth=0.7, alpha=0.85)
+    ax.set(xlabel="draw", ylabel="running mean of " * running_mean + plain(name) + f"[{index}]" * (draws.shape[2] > 1))
+    return ax

@@ -1,0 +1,42 @@
+"""Forecasts against the losses that followed."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.backtests.alignment import aligned
+from jaxrisk.numerics.inputs import is_pandas
+from jaxrisk.plots.axes import axes_or_new, plain
+
+
+def exceedances(losses: Any, var: Any, *, es: Any = None, label: str = "VaR", ax: Any = None) -> Any:
+    """One series of losses (positive is bad), its VaR forecast, and a mark on each day with loss > VaR.
+
+    >>> import jaxrisk as risk
+    >>> ax = risk.plots.exceedances([0.5, 2.0, -1.0], [1.0, 1.0, 1.2])
+    >>> ax.get_legend().get_texts()[-1].get_text()
+    'exceedances: 1 of 3'
+    """
+    loss, limit, *shortfall = aligned(losses, {"var": var} | ({} if es is None else {"es": es}))
+    if loss.ndim != 1:
+        raise ValueError(f"losses must be one series, got shape {loss.shape}; plot each column in turn")
+    ax, days, beyond = (
+        axes_or_new(ax),
+        losses.index.to_numpy() if is_pandas(losses) else np.arange(len(loss)),
+        loss > limit,
+    )
+    ax.plot(days, loss, color="0.7", linewidth=0.5, label="loss")
+    ax.plot(days, limit, color="C0", linewidth=1.2, label=plain(label))
+    for forecast in shortfall:
+        ax.plot(days, forecast, color="C1", linewidth=0.8, label="ES")
+    ax.plot(
+        days[beyond],
+        loss[beyond],
+        "o",
+        color="C3",
+        markersize=3,
+        label=f"exceedances: {beyond.sum()} of {np.sum(~np.isnan(loss))}",
+    )
+    ax.set_ylabel("loss")
+    ax.legend(loc="lower left", ncols=4, fontsize="small")
+    return ax

@@ -1,0 +1,67 @@
+"""What a simulation study shows."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.plots.axes import axes_or_new, plain
+from jaxrisk.studies.study import Study
+
+
+def sampling_distribution(study: Study, *, cell: Any = (), ax: Any = None) -> Any:
+    """A histogram of each estimator's values, with the truth marked. `cell` indexes the study's sizes and grid.
+
+    >>> import jax, jaxrisk as risk
+    >>> study = risk.replicate(risk.ES(0.9), risk.Normal(), n=50, replications=1000, key=jax.random.key(0))
+    >>> risk.plots.sampling_distribution(study).get_xlabel()
+    'estimate'
+    """
+    values = {name: np.where(study.ok[name], array, np.nan)[cell] for name, array in study.values.items()}
+    if any(array.ndim != 1 for array in values.values()):
+        raise ValueError(f"pass cell=, an index into the study's shape {study._shape}")
+    pooled = np.concatenate(list(values.values()))
+    if not np.isfinite(pooled).any():
+        raise ValueError("the study has no finite estimate in this cell")
+    ax, summary = axes_or_new(ax), study.summary()
+    edges = np.histogram_bin_edges([], 60, tuple(np.quantile(pooled[np.isfinite(pooled)], [0.001, 0.999])))
+    for name, array in values.items():
+        ax.stairs(
+            np.histogram(array, edges)[0] / np.diff(edges) / len(array), edges, fill=True, alpha=0.45, label=plain(name)
+        )
+    for i, truth in enumerate(
+        {float(summary[name].truth[cell]) for name in values if np.isfinite(summary[name].truth[cell])}
+    ):
+        ax.axvline(truth, color="black", linewidth=1, label=None if i else "truth")
+    ax.set(xlabel="estimate", ylabel="density")
+    ax.legend()
+    return ax
+
+
+def coverage(study: Study, *, ax: Any = None) -> Any:
+    """Each estimator's real coverage for each size and cell, ± two Monte Carlo errors, against what it claims.
+
+    >>> import jax, jaxrisk as risk
+    >>> study = risk.replicate(risk.ES(0.9), risk.Normal(), n=50, replications=1000, key=jax.random.key(0))
+    >>> risk.plots.coverage(study).get_ylabel()
+    'coverage'
+    """
+    summary = study.summary()
+    known = {name: statistics for name, statistics in summary.items() if np.isfinite(statistics.coverage).any()}
+    if not known:
+        raise ValueError("the study has no coverage: it needs standard errors and a truth")
+    ax, labels = axes_or_new(ax), {name: values.ravel() for name, values in summary._labels.items()}
+    places = np.arange(len(labels["n"]))
+    for i, (name, statistics) in enumerate(known.items()):
+        ax.errorbar(
+            places + 0.08 * (i - (len(known) - 1) / 2),
+            statistics.coverage.ravel(),
+            2 * statistics.coverage_mcse.ravel(),
+            fmt="o",
+            capsize=3,
+            label=plain(name),
+        )
+    ax.axhline(study.metadata["confidence"], color="black", linewidth=1, label="claimed")
+    ax.set_xticks(places, ["\n".join(f"{values[i]:g}" for values in labels.values()) for i in places])
+    ax.set(xlabel=plain(", ".join(labels)), ylabel="coverage")
+    ax.legend()
+    return ax

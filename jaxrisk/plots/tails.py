@@ -1,0 +1,83 @@
+"""A fitted tail against the data, with a delta-method band."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.estimators.delta import delta_method
+from jaxrisk.laws.spliced import Spliced
+from jaxrisk.numerics.inputs import host_floats
+from jaxrisk.plots.axes import axes_or_new
+
+_BEYOND_THE_DATA = 10
+
+
+@jax.jit
+def _quantiles(law: Any, covariance: Any, tails: Any) -> Any:
+    if not isinstance(law, Spliced):
+        return delta_method(lambda law: law.isf(tails), law, covariance)
+    return delta_method(
+        lambda v: law.tail._replace(scale=v[1], shape=v[2]).isf(tails / v[0]),
+        jnp.stack([law.rate, law.tail.scale, law.tail.shape]),
+        covariance,
+    )
+
+
+def _curves(estimate: Any, losses: Any, confidence: float) -> tuple[np.ndarray, ...]:
+    """The data's tail probabilities and values; then probabilities, fitted quantiles, and the band's two edges."""
+    if getattr(estimate, "covariance", None) is None or not hasattr(estimate, "law") or estimate.law.batch_shape:
+        raise TypeError("estimate must come from PlugIn or PeaksOverThreshold on one sample, with its standard error")
+    if not np.all(estimate.ok):
+        raise ValueError(f"estimate is not ok: {estimate.reason}")
+    observed = np.sort(host_floats(losses, "losses"))[::-1]
+    frequencies = np.arange(1, len(observed) + 1) / (len(observed) + 1)
+    widest = 0.999 * float(estimate.law.rate) if isinstance(estimate.law, Spliced) else frequencies[-1]
+    tails = 1 / (1 + np.geomspace(1 / widest - 1, _BEYOND_THE_DATA * len(observed), 200))
+    fitted, shown = (
+        _quantiles(estimate.law, estimate.covariance, tails.astype(estimate.covariance.dtype)),
+        frequencies <= widest,
+    )
+    return frequencies[shown], observed[shown], tails, *map(np.asarray, (fitted.value, *fitted.interval(confidence)))
+
+
+def tail(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
+    """P(loss > x) on a log scale: the fit of `PlugIn` or `PeaksOverThreshold`, its pointwise band, and the losses.
+
+    >>> import jaxrisk as risk
+    >>> losses = [1.0, 2.0, 3.0, 2.0]
+    >>> risk.plots.tail(risk.PlugIn(risk.VaR(0.99), risk.Exponential)(losses), losses).get_yscale()
+    'log'
+    """
+    frequencies, observed, tails, fitted, low, high = _curves(estimate, losses, confidence)
+    ax = axes_or_new(ax)
+    ax.fill_betweenx(tails, low, high, alpha=0.25, linewidth=0, label=f"{confidence:.0%} band")
+    ax.plot(fitted, tails, label="fitted")
+    ax.plot(observed, frequencies, ".", color="black", markersize=4, label="data")
+    ax.set(
+        xlabel="loss",
+        ylabel="probability of a larger loss",
+        yscale="log",
+        xlim=(observed[-1], max(fitted[-1], observed[0])),
+    )
+    ax.legend()
+    return ax
+
+
+def return_levels(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
+    """The loss exceeded once in T observations, against T on a log scale. The arguments are those of `tail`.
+
+    >>> import jaxrisk as risk
+    >>> losses = [1.0, 2.0, 3.0, 2.0]
+    >>> risk.plots.return_levels(risk.PlugIn(risk.VaR(0.99), risk.Exponential)(losses), losses).get_xscale()
+    'log'
+    """
+    frequencies, observed, tails, fitted, low, high = _curves(estimate, losses, confidence)
+    ax = axes_or_new(ax)
+    ax.fill_between(1 / tails, low, high, alpha=0.25, linewidth=0, label=f"{confidence:.0%} band")
+    ax.plot(1 / tails, fitted, label="fitted")
+    ax.plot(1 / frequencies, observed, ".", color="black", markersize=4, label="data")
+    ax.set(xlabel="return period (observations)", ylabel="return level", xscale="log")
+    ax.legend(loc="upper left")
+    return ax

@@ -1,0 +1,150 @@
+"""Searching for counterexamples to the axioms of coherent and convex risk measures."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.laws.scenarios import Scenarios
+from jaxrisk.laws.weights import checked_weights
+from jaxrisk.laws.worstcase import WorstCase
+from jaxrisk.numerics.inputs import as_count, as_key
+from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.pytree import as_pytree_callable
+from jaxrisk.numerics.random import Stream
+from jaxrisk.studies.tables import render
+
+_CLAIMS = {
+    "monotonicity": "ρ(x) ≤ ρ(y) for x ≤ y",
+    "translation": "ρ(x + c) = ρ(x) + c",
+    "homogeneity": "ρ(c·x) = c·ρ(x)",
+    "subadditivity": "ρ(x + y) ≤ ρ(x) + ρ(y)",
+    "convexity": "ρ(c·x + (1 − c)·y) ≤ c·ρ(x) + (1 − c)·ρ(y)",
+}
+_CHUNK_ELEMENTS = 2**16
+
+
+class Counterexample(NamedTuple):
+    """Losses `x` and `y` on the same outcomes, a constant `c`, and the two sides of the claim that they break."""
+
+    x: np.ndarray
+    y: np.ndarray
+    c: float
+    left: float
+    right: float
+
+
+class AxiomReport(dict[str, Counterexample | None]):
+    """Maps each axiom to its clearest counterexample, or to None."""
+
+    trials: int
+
+    def __repr__(self) -> str:
+        rows = [
+            [
+                name,
+                _CLAIMS[name],
+                "none found" if found is None else f"fails: {found.left:.5g} against {found.right:.5g}",
+            ]
+            for name, found in self.items()
+        ]
+        return render(
+            ["axiom", "claim", "counterexample"],
+            rows,
+            f"{self.trials:,} random pairs",
+            "Finding none is evidence, not proof.",
+        )
+
+
+def _random_losses(stream: Stream, outcomes: int, dtype: Any) -> Array:
+    """Noise with rare large losses, whose rate, size and overall scale vary from trial to trial."""
+    rate, noise, scale = stream.child(0).uniform((3,), dtype)
+    spikes = stream.child(1).uniform((outcomes,), dtype) < outcomes**-rate
+    z = stream.child(2).normal((outcomes,), dtype)
+    return 10 ** (2 * scale - 1.5) * (noise**3 * z + spikes * (2 + jnp.abs(z)))
+
+
+def _trial(measure: Any, priors: Array | None, stream: Stream, outcomes: int) -> dict[str, tuple[Array, ...]]:
+    dtype = jnp.result_type(float)
+    x, y = (_random_losses(stream.child(i), outcomes, dtype) for i in (0, 1))
+    u = stream.child(2).uniform((), dtype)
+    above, shift, factor = jnp.maximum(x, y), 10 * u - 5, 10 ** (2 * u - 1)
+    cases = jnp.stack([x, y, above, x + shift, factor * x, x + y, u * x + (1 - u) * y])
+
+    def rho(losses: Array) -> Array:
+        return jnp.asarray(measure(losses if priors is None else WorstCase(Scenarios(losses, priors))))
+
+    of_x, of_y, of_above, shifted, scaled, summed, mixed = jax.vmap(rho)(cases)
+    return {
+        "monotonicity": (x, above, u * jnp.nan, of_x, of_above),
+        "translation": (x, x + shift, shift, shifted, of_x + shift),
+        "homogeneity": (x, factor * x, factor, scaled, factor * of_x),
+        "subadditivity": (x, y, u * jnp.nan, summed, of_x + of_y),
+        "convexity": (x, y, u, mixed, u * of_x + (1 - u) * of_y),
+    }
+
+
+@functools.partial(tuned_jit, static_argnames=("trials", "outcomes"))
+def _search(measure: Any, priors: Array | None, key: Array, trials: int, outcomes: int) -> tuple[Any, Array]:
+    def run(index: Array) -> dict[str, tuple[Array, ...]]:
+        return _trial(measure, priors, Stream.from_key(key).fold(0, index), outcomes)
+
+    def breaches(index: Array) -> Array:
+        def breach(name: str, x: Array, y: Array, _: Array, left: Array, right: Array) -> Array:
+            gap = jnp.abs(left - right) if " = " in _CLAIMS[name] else left - right
+            return gap / (jnp.abs(left) + jnp.abs(right) + jnp.abs(x).max() + jnp.abs(y).max())
+
+        cases = run(index)
+        return jnp.stack([breach(name, *cases[name]) for name in _CLAIMS])
+
+    lanes = max(_CHUNK_ELEMENTS // (7 * outcomes), 1)
+    indices = (jnp.arange(-(-trials // lanes) * lanes, dtype=jnp.uint32) % trials).reshape(-1, lanes)
+    gaps = jax.lax.map(jax.vmap(breaches), indices).reshape(-1, len(_CLAIMS))[:trials]
+    return jax.vmap(run)(jnp.argmax(gaps, 0).astype(jnp.uint32)), gaps.max(0)
+
+
+def check_axioms(
+    measure: Callable[[Any], Any], *, key: Array, trials: int = 4000, outcomes: int | None = None, priors: Any = None
+) -> AxiomReport:
+    """Try monotonicity, translation, homogeneity, subadditivity and convexity on `trials` random pairs of losses.
+
+    `measure` maps a vector of equally likely losses (positive is bad) to a number; `outcomes` is the vector's length,
+    by default enough to resolve the level. With `priors`, weights of shape (outcomes, count), it is called on the
+    `WorstCase` over those weightings instead, which turns VaR into G-VaR.
+
+    The report maps each axiom to None, or to a counterexample with the fields `x`, `y`, `c`, `left` and `right`.
+    Finding none is evidence, not proof.
+
+    >>> import jax, jaxrisk as risk
+    >>> report = risk.check_axioms(risk.VaR(0.95), key=jax.random.key(0))
+    >>> [name for name, found in report.items() if found]
+    ['subadditivity', 'convexity']
+    """
+    if outcomes is None:
+        outcomes = (
+            len(priors) if priors is not None else max(100, round(min(3 / (1 - getattr(measure, "level", 0.95)), 1e5)))
+        )
+    outcomes, trials = as_count(outcomes, "outcomes", 2), as_count(trials, "trials")
+    if priors is not None:
+        priors = checked_weights(priors, outcomes, 0, "outcomes").reshape(outcomes, -1)
+    cases, gaps = jax.device_get(
+        _search(
+            as_pytree_callable(measure, "measure"),
+            priors,
+            as_key(key, "check_axioms"),
+            trials=trials,
+            outcomes=outcomes,
+        )
+    )
+    if np.isnan(gaps).any():
+        raise ValueError("measure gave NaN or inf on finite losses, so its axioms cannot be judged")
+    report = AxiomReport()
+    for i, name in enumerate(_CLAIMS):
+        x, y, *numbers = (part[i] for part in cases[name])
+        report[name] = Counterexample(x, y, *map(float, numbers)) if gaps[i] > np.finfo(gaps.dtype).eps ** 0.5 else None
+    report.trials = trials
+    return report

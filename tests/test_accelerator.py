@@ -1,0 +1,86 @@
+"""What can be shown without a GPU: the hot paths export for CUDA, and the variants chosen for it are right."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxrisk as risk
+from jaxrisk.estimators.estimator import as_estimator
+from jaxrisk.numerics import platform
+from jaxrisk.studies.engine import run_piece
+from jaxrisk.studies.kernel import StudyKernel
+from jaxrisk.studies.sources import as_source
+
+VAR, ES = risk.VaR(0.95), risk.ES(0.95)
+ESTIMATORS = {
+    "empirical": lambda: risk.Empirical(ES),
+    "influence": lambda: risk.Empirical(risk.Expectile(0.9)),
+    "mle": lambda: risk.PlugIn(ES, risk.StudentT),
+    "moments": lambda: risk.PlugIn(VAR, risk.Gamma, "moments"),
+    "conjugate": lambda: risk.Predictive(VAR, risk.ExponentialGamma(2.0, 4.0)),
+    "bayesian": lambda: risk.Predictive(VAR, risk.Bayesian(risk.Gumbel)),
+    "peaks": lambda: risk.PeaksOverThreshold(VAR, tail=0.2),
+    "filtered": lambda: risk.Filtered(VAR, risk.Garch(), horizon=2),
+    "maxmean": lambda: risk.MaxMean(VAR, "auto"),
+    "bootstrap": lambda: risk.Bootstrap(ES, method="bca"),
+}
+
+
+def revalued(model):
+    return lambda x, key: risk.rolling(risk.Revalued(VAR, jnp.sum, model), x, 50, key=key)
+
+
+PATHS = {
+    "sliding": lambda x, key: risk.rolling(risk.Empirical(ES), x, 50),
+    "metropolis": lambda x, key: risk.metropolis(lambda s: -jnp.sum(s * s), x, key=key).rhat,
+    "g-heat": lambda x, key: risk.GNormal(x[0], x[1]).expectation(jnp.cos),
+    "garch": lambda x, key: risk.Garch(asymmetric=True, innovations="student").fit(x).loglik,
+    "optimiser": lambda x, key: risk.minimize_risk(ES, x),
+    "bayesian normal": revalued(risk.factors.BayesianNormal()),
+    "gibbs": revalued(risk.factors.BayesianNormal("gibbs")),
+    "dynamic": revalued(risk.factors.DynamicStudentT()),
+}
+
+
+def assert_exports(fn, *args):
+    """With float64 switched on, so that a stray one would show."""
+    text = jax.export.export(jax.jit(fn), platforms=["cuda"])(*args).mlir_module()
+    assert "callback" not in text and "custom_call" not in text and "optimization_barrier" not in text
+    # A Python number enters as a scalar constant, and is converted while compiling.
+    assert not re.findall(r"tensor<[0-9x]+xf64>.{0,80}", text)[:3]
+    assert not [
+        line
+        for line in text.splitlines()
+        if "tensor<f64>" in line
+        and not re.search(r"stablehlo\.(constant|convert|while)|func\.func|call @|return|\^bb|\}\)", line)
+    ][:3]
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_replicates_kernel_exports_for_cuda(name):
+    source = as_source(risk.Gamma(np.ones(2, np.float32), np.float32(1)), None)
+    kernel = StudyKernel((as_estimator(ESTIMATORS[name]()),), source, np.zeros(2, np.uint32), 60, 0.95)
+    assert_exports(lambda extent: run_piece(kernel, extent, 0, columns=2, lanes=64, chunks=2), np.zeros(4, np.uint32))
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_other_hot_paths_export_for_cuda(name, key):
+    assert_exports(PATHS[name], np.ones((60, 3), np.float32), key)
+
+
+def test_the_accelerators_variants_give_the_same_study(precision, key, monkeypatch):
+    def study():
+        jax.clear_caches()
+        result = risk.replicate({"es": ES, "var": VAR}, risk.Gumbel(1.0, 2.0), n=100, replications=500, key=key)
+        return [*result.values.values(), *result.stderrs.values()]
+
+    expected, chosen = study(), []
+    monkeypatch.setattr(
+        platform, "by_platform", lambda *args, cpu, accelerator: chosen.append(cpu) or accelerator(*args)
+    )
+    assert_allclose(study(), expected, 1e3 * np.finfo(precision).eps)
+    assert len(chosen) >= 3 and platform.compiler_options("gpu", "fast") == {}

@@ -1,0 +1,117 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxrisk as risk
+from jaxrisk import factors
+
+
+def paper_book():
+    return risk.ZeroBonds(face=[300, 300, 400], years=[26 / 250, 152 / 250, 402 / 250])
+
+
+def total(x):
+    return x.sum()
+
+
+def random_levels(rng, days, count):
+    return (rng.normal(size=(days, count)) @ (np.eye(count) + 0.3) + 0.2).cumsum(0)
+
+
+def test_bonds():
+    rates = np.array([0.0511, 0.0525, 0.0603])
+    assert_allclose(paper_book().value(rates), 952.021, atol=5e-4)
+    assert_allclose(paper_book().aged(0.2).value(rates), np.dot([300, 300, 400], np.exp(-rates * [0, 0.408, 1.408])))
+    par = risk.ZeroBonds.from_coupon_bonds(100, 0.06, 5, tenors=[1, 10])
+    assert_allclose(par.value(np.full(2, 2 * np.log(1.03))), 100)
+    assert_allclose(risk.ZeroBonds(1, 4, tenors=[1, 10]).value([0.01, 0.10]), np.exp(-0.04 * 4))
+    assert paper_book().value(pd.DataFrame([rates], index=["today"])).index[0] == "today"
+    with pytest.warns(UserWarning, match="decimals"):
+        paper_book().value(100 * rates)
+
+
+@pytest.mark.parametrize("sampler, days, count", [("metropolis", 14, 3), ("gibbs", 14, 3), ("metropolis", 40, 10)])
+def test_bayesian_normal_matches_the_multivariate_t(sampler, days, count, key, rng):
+    levels = random_levels(rng, days + 1, count)
+    losses = -np.diff(levels, axis=0).sum(1)
+    exact = stats.t(days - count, losses.mean(), np.sqrt(days * losses.var() * (1 + 1 / days) / (days - count)))
+    estimator = risk.Revalued(risk.VaR(0.95), total, factors.BayesianNormal(sampler), changes="absolute")
+    estimates = estimator(np.dstack([levels] * 16), key=key)
+    assert estimates.ok.all()
+    assert abs(estimates.value.mean() - exact.ppf(0.95)) < 4 * estimates.mcse.mean() / 4
+    assert_allclose(estimates.value.std(ddof=1), estimates.mcse.mean(), 4 / np.sqrt(30))
+    variances = estimates.posterior.draws["covariance"].sum((-2, -1)).mean((1, 2))
+    assert abs(variances.mean() - days * losses.var() / (days - count - 2)) < 4 * stats.sem(variances)
+
+
+def test_monte_carlo_and_delta_normal_agree_on_a_linear_book(precision, key, rng):
+    levels = random_levels(rng, 201, 10)
+    losses = -np.diff(levels, axis=0).sum(1)
+    z, sd = stats.norm.ppf(0.95), losses.std(ddof=1)
+    expected = [losses.mean() + z * sd, sd * np.sqrt(1 / 200 + z * z / 398)]
+    closed, simulated = (
+        risk.Revalued(risk.VaR(0.95), total, factors.PlugInNormal(), changes="absolute", approximation=how)(levels, key)
+        for how in ("delta", None)
+    )
+    assert simulated.value.dtype == precision
+    assert_allclose([closed.value, closed.stderr], expected, 1e-4)
+    assert abs(simulated.value - expected[0]) < 4 * simulated.mcse
+    assert_allclose(simulated.stderr, expected[1], 4 / np.sqrt(2 * 64))
+
+
+def test_approximations_and_historical_simulation(rng):
+    levels = random_levels(rng, 101, 2)
+    moves, today = np.diff(levels, axis=0), levels[-1]
+    losses = {None: today.prod() - (today + moves).prod(1), "delta": -moves @ today[::-1]}
+    for how in (None, "delta", "delta-gamma"):  # the value is quadratic, so delta-gamma is exact
+        estimator = risk.Revalued(risk.ES(0.9), jnp.prod, factors.Historical(), changes="absolute", approximation=how)
+        assert_allclose(estimator(levels).value, np.sort(losses.get(how, losses[None]))[-10:].mean())
+
+
+def test_ageing_earns_the_carry():
+    book, rates = risk.ZeroBonds(100, 2), np.full((5, 1), 0.05)
+    aged = risk.Revalued(risk.VaR(0.9), book.value, factors.Historical(), future_value=book.aged(0.1).value)
+    assert_allclose(aged(rates).value, 100 * (np.exp(-0.1) - np.exp(-0.095)))
+
+
+def test_dynamic_model_recovers_its_parameters(key):
+    truth = {"persistence": 0.96, "reaction": 0.08, "df": 6.0}
+    moves = factors.DynamicStudentT.simulate(key, 3000, covariance=np.eye(3) + 0.5, **truth)
+    estimator = risk.Revalued(risk.VaR(0.99), total, factors.DynamicStudentT(), changes="absolute")
+    estimate = estimator(moves.cumsum(0), jax.random.key(1), stderr=False)
+    assert estimate.ok
+    for name, draws in estimate.posterior.draws.items():
+        assert abs(draws.mean() - truth[name]) < 4 * draws.std() and draws.std() < 0.12 * truth[name]
+
+
+def test_dynamic_likelihood_is_scipys_multivariate_t(rng):
+    from jaxrisk.market.dynamic_student import _filter
+
+    white, covariance, expected = rng.normal(size=(30, 10)), np.eye(10), 0.0
+    for shock in white:
+        expected += stats.multivariate_t(shape=covariance * 3 / 5, df=5).logpdf(shock)
+        covariance = 0.1 * np.eye(10) + 0.18 * np.outer(shock, shock) + 0.72 * covariance
+    got = jax.jit(_filter)(np.log([[9], [0.25], [3]]), white[..., None])
+    assert_allclose(got[0], expected)
+    assert_allclose(got[1][..., 0], covariance)
+
+
+def test_bad_factors(key, rng):
+    estimator = risk.Revalued(risk.VaR(0.95), total, factors.PlugInNormal())
+    good = np.exp(0.01 * random_levels(rng, 30, 3))
+    for levels, message in (
+        (good - 1.1, "changes='absolute'"),
+        (good[:, [0, 1, 1]], "singular"),
+        (good[:3], "too few"),
+        (good[:, 0], "shape"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            estimator(levels, key)
+    with pytest.raises(ValueError, match="changes='absolute'"):
+        risk.rolling(estimator, good - 1.1, 10, key=key)
+    lanes = jax.vmap(lambda x: estimator(x, key, stderr=False))(np.stack([good, -good, good[:, [0, 1, 1]]]))
+    assert lanes.ok.tolist() == [True, False, False] and np.isnan(lanes.value[1:]).all()

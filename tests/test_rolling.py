@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxrisk as risk
+
+
+@pytest.mark.parametrize(
+    "measure", [risk.VaR(0.9), risk.VaR(0.93, method="linear"), risk.ES(0.87), risk.Expectile(0.9)], ids=repr
+)
+def test_each_entry_is_the_estimate_from_the_window_before_it(measure, precision, rng):
+    x = np.round(rng.normal(size=(137, 3)), 1).astype(precision)
+    x[60, 1], x[90, 2], x[20, 2] = np.nan, np.inf, -np.inf
+    forecast = risk.rolling(risk.Empirical(measure), x, window=30)
+    alone = risk.Empirical(measure)(np.moveaxis(np.lib.stride_tricks.sliding_window_view(x[:-1], 30, axis=0), -1, 0))
+    assert np.isnan(forecast.value[:30]).all() and not forecast.ok[:30].any()
+    assert_allclose([forecast.value[30:], forecast.stderr[30:]], [alone.value, alone.stderr], 1e-4, 1e-6)
+    assert_array_equal(forecast.ok[30:], alone.ok)
+
+
+def test_pandas_in_and_out(sp500):
+    frame = pd.DataFrame({"long": sp500, "short": -sp500})
+    forecast = risk.rolling(risk.Empirical(risk.VaR(0.99, method="linear")), frame, window=250, stderr=False)
+    pd.testing.assert_frame_equal(forecast.value, frame.rolling(250).quantile(0.99).shift())
+    assert forecast.stderr.isna().all(axis=None)
+    with pytest.raises(ValueError, match="date order"):
+        risk.rolling(jnp.mean, sp500[::-1], 250)
+    with pytest.raises(ValueError, match="window"):
+        risk.rolling(jnp.mean, sp500[:250], 250)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: risk.Empirical(risk.ES(0.9)),
+        lambda: risk.MaxMean(risk.VaR(0.9), 10),
+        lambda: risk.MaxMean(risk.VaR(0.9), "auto", mean="ar1"),
+        lambda: risk.Filtered(risk.Empirical(risk.VaR(0.9)), risk.Ewma()),
+        lambda: risk.Revalued(risk.VaR(0.9), jnp.sum, risk.factors.PlugInNormal(), changes="absolute", scenarios=200),
+    ],
+)
+def test_changing_the_future_changes_no_forecast(build, key, rng):
+    x = rng.normal(size=(130, 2))
+    changed = np.concatenate([x[:77], 1e6 * x[77:]])
+    before, after = (risk.rolling(build(), series, 50, key=key, stderr=False).value for series in (x, changed))
+    assert_array_equal(before[:78], after[:78])
+    assert np.all(before[85:] != after[85:])
+
+
+def test_rolling_under_grad_and_with_any_chunk(rng):
+    x = rng.normal(size=40)
+    slopes = jax.jit(jax.grad(lambda x: risk.rolling(risk.Empirical(risk.VaR(0.95)), x, 10).value[25]))(x)
+    assert_array_equal(slopes, x == x[15:25].max())
+    assert_allclose(risk.rolling(jnp.mean, x, 10, chunk=7).value[10:], np.convolve(x[:-1], np.full(10, 0.1), "valid"))
