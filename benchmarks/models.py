@@ -90,7 +90,9 @@ def g_expectations() -> Race:
     def scheme(lows: np.ndarray, cells: int) -> np.ndarray:
         dx, steps = 8 / cells, 3 * (cells // 8) ** 2
         u = (
-            np.cos(np.linspace(-8, 8, 2 * cells + 1))[:, None] * np.sinc(dx / 2 / np.pi) * np.ones(len(lows))
+            np.cos(np.linspace(-8, 8, 2 * cells + 1))[:, None]
+            * np.cos(dx * np.array([1, 3]) / 8).mean()
+            * np.ones(len(lows))
         )  # cell averages
         fast = 0.5 / steps / dx**2
         slow = fast * lows**2
@@ -123,10 +125,8 @@ def least_shortfall() -> Race:
     losses = (rng.standard_t(4, (500, 1000, 20)) + rng.standard_t(4, (500, 1000, 1))) * rng.uniform(
         0.5, 1.5, (500, 1, 20)
     )
-    costs, budget = (
-        np.concatenate([np.zeros(20), [1], np.full(1000, 1 / 50)]),
-        np.append(np.ones(20), np.zeros(1001))[None],
-    )
+    costs = np.concatenate([np.zeros(20), [1], np.full(1000, 1 / 50)])
+    budget = np.append(np.ones(20), np.zeros(1001))[None]
 
     def primal(i: int) -> float:
         rows = sparse.hstack([losses[i], -np.ones((1000, 1)), -sparse.eye(1000)])

@@ -181,10 +181,8 @@ def gumbel_entropic() -> Race:
         on_all_cores(work, 2)
         return finish(sums)
 
-    generators, keys = (
-        numba.typed.List(map(fast_generator, range(10))),
-        jax.random.split(jax.random.key(0), REPLICATIONS),
-    )
+    generators = numba.typed.List(map(fast_generator, range(10)))
+    keys = jax.random.split(jax.random.key(0), REPLICATIONS)
 
     def compiled() -> np.ndarray:
         _gumbel_numba(generators, sums := np.empty((2, 10, 1000)))

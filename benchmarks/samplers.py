@@ -78,11 +78,9 @@ def _same_posteriors(ours: Any, theirs: Any) -> None:
 
 def steps() -> Race:
     data, modes = (part[:1] for part in _posteriors())
-    start, root, keys = (
-        np.tile(modes, (2040, 1)),
-        _laplace_roots(data, modes)[0],
-        jax.random.split(jax.random.key(0), 2040),
-    )
+    start = np.tile(modes, (2040, 1))
+    root = _laplace_roots(data, modes)[0]
+    keys = jax.random.split(jax.random.key(0), 2040)
     peer = jax.jit(jax.vmap(lambda key, start: _blackjax_chain(key, start, data[0], root, 300, 170)))
     return Race(
         lambda: risk.metropolis(log_density, start, key=keys[0], data=data[0], warmup=300, draws=170, thin=THIN).draws[

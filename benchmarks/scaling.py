@@ -47,10 +47,14 @@ def _kills() -> str:
     seconds, finished, same = timed(lambda: _study(**options))[0], 0, True
     while killed < 20:
         with tempfile.TemporaryDirectory() as folder:
-            command, code = (
-                [sys.executable, "-m", "benchmarks.scaling", "resume", json.dumps(options | {"checkpoint": folder})],
-                None,
-            )
+            command = [
+                sys.executable,
+                "-m",
+                "benchmarks.scaling",
+                "resume",
+                json.dumps(options | {"checkpoint": folder}),
+            ]
+            code = None
             while code != 0:
                 with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as process:
                     process.stdout.readline()

@@ -71,10 +71,8 @@ def test_tails_differentiate_twice_in_their_shape(a, x):
 
 
 def test_threefry_is_jaxs_cipher_staged_or_not(rng):
-    key, counters = (
-        rng.integers(2**32, size=2, dtype=np.uint32),
-        rng.integers(2**32, size=(2, 100_000), dtype=np.uint32),
-    )
+    key = rng.integers(2**32, size=2, dtype=np.uint32)
+    counters = rng.integers(2**32, size=(2, 100_000), dtype=np.uint32)
     expected = threefry_2x32(tuple(key), counters.ravel()).reshape(2, -1)
     assert_array_equal(random.threefry(*key, *counters), expected)
     assert_array_equal(jax.jit(random._threefry_staged)(*key, *counters), expected)

@@ -40,8 +40,9 @@ def test_convex_and_concave_functions_see_one_volatility():
 def test_the_solver_confirms_both_cdfs():
     law = risk.GNormal(0.5, 1.0, loc=0.2)
     for x in (-0.4, 1.5):
-        assert abs(law.expectation(lambda loss, x=x: loss <= x) - law.upper_cdf(x)) < 1e-3
-        assert abs(law.lower_expectation(lambda loss, x=x: loss <= x) - law.lower_cdf(x)) < 1e-3
+        for expectation, exact in ((law.expectation, law.upper_cdf(x)), (law.lower_expectation, law.lower_cdf(x))):
+            value, error = expectation(lambda loss, x=x: loss <= x, points=1281, return_error=True)
+            assert abs(value - exact) < 2 * error < 0.004  # a jump costs the scheme an order of accuracy
 
 
 @pytest.mark.parametrize("grid", [{"points": 5}, {"points": 1001, "steps": 1}, {"reach": 0.5, "points": 41}])
@@ -123,10 +124,8 @@ def test_volatility_bounds_from_covariances():
 
 
 def test_worst_case_over_laws():
-    law, peers = (
-        risk.WorstCase([risk.Normal(1.0, 0.5), risk.Normal(-1.0, 1.5)]),
-        [stats.norm(1, 0.5), stats.norm(-1, 1.5)],
-    )
+    law = risk.WorstCase([risk.Normal(1.0, 0.5), risk.Normal(-1.0, 1.5)])
+    peers = [stats.norm(1, 0.5), stats.norm(-1, 1.5)]
     assert_allclose(risk.VaR(0.95)(law), max(peer.ppf(0.95) for peer in peers))
     assert_allclose([law.expectation(jnp.square), law.lower_expectation(jnp.square)], [3.25, 1.25])
     assert_allclose(risk.Entropic(3.0)(-law), 1 + 1.5 * 2.25)

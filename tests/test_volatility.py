@@ -66,10 +66,8 @@ def ewma(x, decay=0.94):
 
 def test_filtered_historical_simulation(mark_pound):
     z, sigma = ewma(mark_pound)
-    estimate, inner = (
-        risk.Filtered(risk.Empirical(risk.VaR(0.99)), risk.Ewma(0.94))(mark_pound),
-        risk.Empirical(risk.VaR(0.99))(z),
-    )
+    estimate = risk.Filtered(risk.Empirical(risk.VaR(0.99)), risk.Ewma(0.94))(mark_pound)
+    inner = risk.Empirical(risk.VaR(0.99))(z)
     assert_allclose(
         [estimate.value, estimate.stderr, *estimate.interval()],
         sigma * np.array([inner.value, inner.stderr, *inner.interval()]),

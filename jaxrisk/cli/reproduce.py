@@ -8,8 +8,10 @@ import jax
 
 from jaxrisk.cli.output import Result, prepare_folder, save_figure
 from jaxrisk.io.fred import read_rates
+from jaxrisk.numerics.platform import cores
 from jaxrisk.papers import exponential_gamma, g_cvar, gumbel_entropic, mcmc_var
-from jaxrisk.papers.result import Table
+from jaxrisk.papers.result import Reproduction, Table
+from jaxrisk.studies.engine import in_order
 from jaxrisk.studies.tables import number, render
 
 PAPERS: dict[str, Any] = {
@@ -34,10 +36,17 @@ def run(options: Namespace) -> Result:
     names = [options.paper] if options.paper else list(PAPERS)
     inputs = {"mcmc-var": [read_rates(options.data, mcmc_var.SERIES)]} if options.data and "mcmc-var" in names else {}
     prepare_folder(options.out)
+
+    def reproduce(name: str) -> Reproduction:
+        print(f"reproducing {name} ({names.index(name) + 1} of {len(names)})", file=sys.stderr, flush=True)
+        return PAPERS[name].reproduce(jax.random.key(options.seed), *inputs.get(name, ()))
+
+    # Most of the time is compilation, which uses one core, so the papers run side by side, the longest first.
+    order = sorted(names, key=lambda name: name != "mcmc-var")
+    papers = dict(zip(order, in_order(reproduce, order, min(cores(), len(names))), strict=True))
     parts, data = [], {}
-    for count, name in enumerate(names, 1):
-        print(f"[{count}/{len(names)}] reproducing {name}", file=sys.stderr)
-        paper = PAPERS[name].reproduce(jax.random.key(options.seed), *inputs.get(name, ()))
+    for name in names:
+        paper = papers[name]
         files = (
             [save_figure(draw, options.out / f"{figure}.png") for figure, draw in paper.figures.items()]
             if options.out

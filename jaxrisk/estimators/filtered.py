@@ -65,11 +65,9 @@ class Filtered(Estimator):
                 "with parametric=True nothing is learnt from the residuals; pass a measure such as VaR(0.99)"
             )
         self.parametric = bool(parametric)
-        self.volatility, self.horizon, self.paths = (
-            volatility,
-            as_count(horizon, "horizon"),
-            as_count(paths, "paths", 100),
-        )
+        self.volatility = volatility
+        self.horizon = as_count(horizon, "horizon")
+        self.paths = as_count(paths, "paths", 100)
 
     @property
     def _needs_key(self) -> bool:
@@ -119,10 +117,8 @@ class Filtered(Estimator):
                 if self.parametric
                 else z[stream.child(0).indices(len(z), shape)]
             )
-            z, key = (
-                (fit._recursion.simulate(fit.next_volatility**2, drawn).sum(0) - shift) / factor,
-                stream.child(1).to_key(),
-            )
+            z = (fit._recursion.simulate(fit.next_volatility**2, drawn).sum(0) - shift) / factor
+            key = stream.child(1).to_key()
         if self.parametric and self.horizon == 1:
             inner, shift, factor = self._under_model(fit, x, errors), 0 * shift, factor / factor
         elif (estimator := self.estimator._in_unit(factor)) is None:

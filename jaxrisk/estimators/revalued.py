@@ -172,10 +172,8 @@ class Revalued(Estimator):
         checks = [(usable & whitening.regular, Status.BAD_FACTORS)]
         if isinstance(self.model, PlugInNormal) and self._is_delta_normal:
             mean, delta = jax.value_and_grad(loss)(whitening.mean)
-            variance, (mean_share, df) = (
-                ((whitening.root * delta[:, None]).sum(0) ** 2).sum(),
-                self.model._information(moves),
-            )
+            variance = ((whitening.root * delta[:, None]).sum(0) ** 2).sum()
+            mean_share, df = self.model._information(moves)
             return measure_of_fit(
                 self.measure,
                 lambda v: Normal._unchecked(loc=v[0], scale=v[1]),

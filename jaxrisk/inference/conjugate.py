@@ -58,10 +58,8 @@ class ExponentialGamma(Conjugate):
     family = Exponential
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
-        self.shape, self.rate = (
-            checked(shape, "shape", POSITIVE, scalar=True),
-            checked(rate, "rate", POSITIVE, scalar=True),
-        )
+        self.shape = checked(shape, "shape", POSITIVE, scalar=True)
+        self.rate = checked(rate, "rate", POSITIVE, scalar=True)
 
     def _update(self, x: Array) -> Update:
         total, smallest = total_and_minimum(x)

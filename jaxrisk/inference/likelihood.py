@@ -1,5 +1,6 @@
 """Maximum likelihood, with the observed information or the sandwich from autodiff."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.newton import minimize
+from jaxrisk.numerics.newton import derivatives_on_lanes, minimize
 from jaxrisk.numerics.sums import Moments
 
 
@@ -27,11 +28,9 @@ def _log_densities(free: Array, coordinates: Coordinates, z: Array) -> Array:
 def mean_log_loss(free: Array, coordinates: Coordinates, z: Array, counted: Array | None = None) -> Array:
     """Minus the mean log density of the observations that are `counted`, by default all."""
     densities = _log_densities(free, coordinates, z)
-    return (
-        -densities.mean()
-        if counted is None
-        else -jnp.where(counted, densities, 0).sum() / counted.astype(z.dtype).sum()
-    )
+    if counted is None:
+        return -densities.mean(0)
+    return -jnp.where(counted, densities, 0).sum(0) / counted.astype(z.dtype).sum(0)
 
 
 def likelihood_start(coordinates: Coordinates, z: Array, sample: Moments) -> Array:
@@ -47,7 +46,15 @@ def fit_likelihood(
     n = len(x) if counted is None else counted.astype(x.dtype).sum()
     short = z if counted is not None else coordinates.family._sufficient(z, coordinates.standardise_moments(sample))
     start = likelihood_start(coordinates, z, sample)
-    found = minimize(mean_log_loss, start, coordinates, short, counted, high=coordinates.ceilings())
+    found = minimize(
+        mean_log_loss,
+        start,
+        coordinates,
+        short,
+        counted,
+        high=coordinates.ceilings(),
+        expansion=functools.partial(derivatives_on_lanes, mean_log_loss),
+    )
     covariance = found.inverse_hessian
     if sandwich:
         scores = jax.jacfwd(_log_densities)(found.x, coordinates, z).T

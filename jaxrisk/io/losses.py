@@ -144,10 +144,8 @@ def read_losses(
     if len(present) < 2:
         raise ValueError(f"column {chosen.name!r} has {len(present)} numbers, too few to estimate from")
     rows, values = [row for row, _ in present], [value for _, value in present]
-    series, order = (
-        pandas.Series(values, pandas.Index([row.line for row in rows], name="row"), name=chosen.name),
-        "in file order",
-    )
+    series = pandas.Series(values, pandas.Index([row.line for row in rows], name="row"), name=chosen.name)
+    order = "in file order"
     if table.date is not None:
         moments = dict(
             zip((row.line for row in table.rows), read_dates(table.rows, table.date, date_order), strict=True)

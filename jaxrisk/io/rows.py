@@ -60,11 +60,9 @@ def _from_text(content: str, delimiter: str | None) -> tuple[list[Row], str]:
     declared = re.match(r'"?sep=(.)"?[\r\n]', content)
     sample = [line for line in content[:100_000].splitlines()[:300] if line.strip(' \t,;|"')]
     delimiter = delimiter or (declared[1] if declared else _delimiter(sample))
-    reader, rows, last = (
-        csv.reader(io.StringIO(content, newline=None), delimiter=delimiter, skipinitialspace=True),
-        [],
-        0,
-    )
+    reader = csv.reader(io.StringIO(content, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    last = 0
     try:
         for cells in reader:
             if reader.line_num - last > 5:

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.laws.gamma import gamma_central_moments, gamma_cumulant
 from jaxrisk.laws.law import Law
-from jaxrisk.numerics.elementary import log, log_probability
+from jaxrisk.numerics.elementary import log_probability
 from jaxrisk.numerics.sums import Moments
 
 
@@ -32,7 +32,7 @@ class Exponential(Law):
         return 0.0, jnp.inf
 
     def log_prob(self, x: Any) -> Array:
-        return log(self.rate) - self.rate * x
+        return jnp.log(self.rate) - self.rate * x
 
     def mean(self) -> Array:
         return 1 / self.rate

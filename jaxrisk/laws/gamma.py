@@ -45,7 +45,7 @@ class Gamma(Law):
         return 0.0, jnp.inf
 
     def log_prob(self, x: Any) -> Array:
-        at_zero = jnp.where(self.shape == 1, log(self.rate), jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
+        at_zero = jnp.where(self.shape == 1, jnp.log(self.rate), jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
         positive = jnp.where(x == 0, 1, x)
         return jnp.where(x == 0, at_zero, gamma_log_kernel(self.shape, self.rate * positive) - log(positive))
 

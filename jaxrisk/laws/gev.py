@@ -59,7 +59,7 @@ class GEV(Law):
 
     def log_prob(self, x: Any) -> Array:
         y = self._reduced(x)
-        return -(1 + self.shape) * y - jnp.exp(-y) - log(self.scale)
+        return -(1 + self.shape) * y - jnp.exp(-y) - jnp.log(self.scale)
 
     def mean(self) -> Array:
         return below_pole(self.shape, 1, lambda shape: self.loc + self.scale * _unit_mean(shape))

@@ -1,5 +1,6 @@
 """Means of any function of a G-normal loss, each with an estimate of its error."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,10 @@ from jax import Array
 from jaxrisk.laws.guards import broadcast, masked
 from jaxrisk.numerics import gheat
 from jaxrisk.numerics.lanes import leading
+from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import cast
 
-_SUBCELLS = (np.arange(16) - 7.5) / 16
+_SUBCELLS = (np.arange(4) - 1.5) / 4
 
 
 def _payoff(phi: Callable[[Array], Any], x: Array) -> Array:
@@ -24,27 +26,32 @@ def _payoff(phi: Callable[[Array], Any], x: Array) -> Array:
     return jnp.broadcast_to(values, x.shape)
 
 
-def g_expectation(law: Any, phi: Callable[[Array], Any], points: int, steps: int, reach: float) -> tuple[Array, Array]:
-    """Richardson's extrapolation from two grids, and their difference, which bounds the error if it at least halves."""
-    law = cast(law)
+@functools.partial(tuned_jit, static_argnames=("cells", "reach"))
+def _sample_points(law: Any, cells: int, reach: float) -> Array:
+    """A few losses in each cell of the grid. Their mean makes the error at a kink smooth in the spacing."""
     ratio = broadcast(law, law.sigma_low / law.sigma_high)
+    # They stay within what the lowest volatility would smooth anyway.
+    blur = leading(_SUBCELLS * reach / cells, ratio) * jnp.minimum(1, ratio * cells / reach / 2)[None]
+    with jax.numpy_rank_promotion("allow"):
+        return law.loc + law.sigma_high * (leading(gheat.grid(cells, reach), ratio)[None] + blur[:, None])
 
-    def on_grid(cells: int, steps: int) -> tuple[Array, Array]:
-        # Averaging over a cell makes the error of a kink or a jump smooth in the spacing. The average stays within
-        # what the lowest volatility would smooth anyway.
-        blur = leading(_SUBCELLS * reach / cells, ratio) * jnp.minimum(1, ratio * cells / reach / 2)[None]
-        z = leading(gheat.grid(cells, reach), ratio)[None] + blur[:, None]
-        with jax.numpy_rank_promotion("allow"):
-            initial = _payoff(phi, law.loc + law.sigma_high * z).mean(0)
-        level = initial[cells]  # float32 would round small increments away next to a large constant
-        steps = gheat.stable_steps(cells, reach, steps)
-        return level + gheat.solve(initial - level[None], ratio, reach=reach, steps=steps), initial
 
-    half = points // 4
-    (fine, payoff), (coarse, _) = on_grid(2 * half, steps), on_grid(half, -(-steps // 4))
+@functools.partial(tuned_jit, static_argnames=("steps", "reach"))
+def _extrapolate(law: Any, payoffs: list[Array], steps: tuple[int, ...], reach: float) -> tuple[Array, Array]:
+    ratio = broadcast(law, law.sigma_low / law.sigma_high)
+    means = [sum(payoff[1:], payoff[0]) / len(payoff) for payoff in payoffs]
+    fine, coarse = (gheat.solve(mean, ratio, reach, count) for mean, count in zip(means, steps, strict=True))
     extrapolated = fine + (fine - coarse) / 3
-    possible = (extrapolated >= payoff.min(0)) & (extrapolated <= payoff.max(0))
+    possible = (extrapolated >= means[0].min(0)) & (extrapolated <= means[0].max(0))
     return masked(law, jnp.where(possible, extrapolated, fine)), masked(law, jnp.abs(fine - coarse))
+
+
+def g_expectation(law: Any, phi: Callable[[Array], Any], points: int, steps: int, reach: float) -> tuple[Array, Array]:
+    """Richardson's extrapolation from two grids, and their difference. `phi` stays outside the compiled programs."""
+    law, grids = cast(law), {2 * (points // 4): steps, points // 4: -(-steps // 4)}
+    payoffs = [_payoff(phi, _sample_points(law, cells=cells, reach=reach)) for cells in grids]
+    counts = tuple(gheat.stable_steps(cells, reach, wanted) for cells, wanted in grids.items())
+    return _extrapolate(law, payoffs, steps=counts, reach=reach)
 
 
 def normal_expectation(law: Any, phi: Callable[[Array], Any], sigma: Array) -> tuple[Array, Array]:

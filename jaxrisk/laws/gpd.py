@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.laws.law import Law
-from jaxrisk.numerics.elementary import exprel, log, log_probability, logrel
+from jaxrisk.numerics.elementary import exprel, log_probability, logrel
 from jaxrisk.numerics.sums import Moments
 
 
@@ -54,7 +54,7 @@ class GPD(Law):
         return self.loc, endpoint(self.loc, self.scale, self.shape, -1)
 
     def log_prob(self, x: Any) -> Array:
-        return -(1 + self.shape) * self._reduced(x) - log(self.scale)
+        return -(1 + self.shape) * self._reduced(x) - jnp.log(self.scale)
 
     def mean(self) -> Array:
         return below_pole(self.shape, 1, lambda shape: self.loc + self.scale / (1 - shape))

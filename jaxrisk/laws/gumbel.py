@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from jaxrisk.laws.gev import GEV, gumbel_from_moments, gumbel_quantile, gumbel_tails
 from jaxrisk.laws.gpd import below_pole
 from jaxrisk.laws.law import Law
-from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.special import EULER, log_gamma_curvature, moments_from_cumulants, zeta
 from jaxrisk.numerics.sums import Moments
 
@@ -39,7 +38,7 @@ class Gumbel(Law):
 
     def log_prob(self, x: Any) -> Array:
         z = (x - self.loc) * (1 / self.scale)
-        return -z - jnp.exp(-z) - log(self.scale)
+        return -z - jnp.exp(-z) - jnp.log(self.scale)
 
     def mean(self) -> Array:
         return self.loc + EULER * self.scale

@@ -14,11 +14,11 @@ from jax.typing import ArrayLike
 
 from jaxrisk.laws import generic, guards
 from jaxrisk.laws.parameters import interval_of
+from jaxrisk.numerics import platform
 from jaxrisk.numerics.constraints import checked
 from jaxrisk.numerics.derivatives import at_optimum
 from jaxrisk.numerics.inputs import as_key, as_shape
 from jaxrisk.numerics.lanes import leading
-from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, cast, float_dtype
 from jaxrisk.numerics.random import Shape, Stream
 from jaxrisk.numerics.sums import Moments
@@ -285,11 +285,18 @@ def shortfall_at(threshold: Array, law: Law, tail: Array) -> Array:
 
 
 def draw(law: Law, stream: Stream, shape: Shape) -> Array:
-    law = cast(law)
-    with jax.numpy_rank_promotion("allow"):
+    """Draws of shape `shape` + the stream's lanes; NaN where the parameters are not allowed."""
+
+    @jax.jit
+    def draws(law: Law, stream: Stream) -> Array:
         return guards.masked(law, law._draw(stream, shape))
 
+    with jax.numpy_rank_promotion("allow"):
+        return platform.by_platform(
+            cast(law), stream, cpu=functools.partial(platform.as_own_pass, draws), accelerator=draws
+        )
 
-@functools.partial(tuned_jit, static_argnames=("shape",))
+
+@functools.partial(platform.tuned_jit, static_argnames=("shape",))
 def _sample(law: Law, key: Array, shape: Shape) -> Array:
     return draw(law, Stream.from_key(key), shape + law.batch_shape)

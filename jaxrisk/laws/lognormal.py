@@ -34,7 +34,7 @@ class LogNormal(Law):
 
     def log_prob(self, x: Any) -> Array:
         y = log(jnp.where(x == 0, 1, x))
-        density = -0.5 * ((y - self.mu) * (1 / self.sigma)) ** 2 - y - (log(self.sigma) + LOG_ROOT_TWO_PI)
+        density = -0.5 * ((y - self.mu) * (1 / self.sigma)) ** 2 - y - (jnp.log(self.sigma) + LOG_ROOT_TWO_PI)
         return jnp.where(x == 0, -jnp.inf, density)
 
     def mean(self) -> Array:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.laws.gpd import GPD
 from jaxrisk.laws.law import Law
-from jaxrisk.numerics.elementary import log, log1p, log_probability
+from jaxrisk.numerics.elementary import log1p, log_probability
 from jaxrisk.numerics.sums import Moments
 
 
@@ -34,7 +34,7 @@ class Lomax(Law):
         return 0.0, jnp.inf
 
     def log_prob(self, x: Any) -> Array:
-        return log(self.shape / self.scale) - (self.shape + 1) * log1p(x * (1 / self.scale))
+        return jnp.log(self.shape / self.scale) - (self.shape + 1) * log1p(x * (1 / self.scale))
 
     def mean(self) -> Array:
         return self._as_gpd().mean()

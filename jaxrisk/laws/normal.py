@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.derivatives import implicit_root
-from jaxrisk.numerics.elementary import log
 from jaxrisk.numerics.random import Shape, Stream
 from jaxrisk.numerics.special import LOG_ROOT_TWO_PI
 from jaxrisk.numerics.sums import Moments
@@ -55,7 +54,7 @@ class Normal(Law):
         super().__init__(loc=loc, scale=scale)
 
     def log_prob(self, x: Any) -> Array:
-        return -0.5 * ((x - self.loc) * (1 / self.scale)) ** 2 - (log(self.scale) + LOG_ROOT_TWO_PI)
+        return -0.5 * ((x - self.loc) * (1 / self.scale)) ** 2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
 
     def mean(self) -> Array:
         return self.loc

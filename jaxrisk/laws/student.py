@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.normal import normal_quantile
-from jaxrisk.numerics.elementary import exprel, log
+from jaxrisk.numerics.elementary import exprel
 from jaxrisk.numerics.random import Shape, Stream
 from jaxrisk.numerics.special import student_log_density, student_tails
 from jaxrisk.numerics.sums import Moments
@@ -42,7 +42,7 @@ class StudentT(Law):
         super().__init__(df=df, loc=loc, scale=scale)
 
     def log_prob(self, x: Any) -> Array:
-        return student_log_density(self.df, (x - self.loc) * (1 / self.scale)) - log(self.scale)
+        return student_log_density(self.df, (x - self.loc) * (1 / self.scale)) - jnp.log(self.scale)
 
     def mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)

@@ -1,5 +1,6 @@
 """GARCH(1,1) by maximum likelihood."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxrisk.numerics import matrices
 from jaxrisk.numerics.elementary import log, log1p
 from jaxrisk.numerics.inputs import one_of
 from jaxrisk.numerics.lanes import on_lanes
-from jaxrisk.numerics.newton import minimize
+from jaxrisk.numerics.newton import derivatives_on_lanes, minimize
 from jaxrisk.numerics.special import LOG_ROOT_TWO_PI, student_log_constant
 from jaxrisk.numerics.sums import moments
 
@@ -78,27 +79,12 @@ class Garch(Volatility):
     def _mean_log_loss(self, free: Array, z: Array) -> Array:
         return self._log_losses(free, z).mean(0)
 
-    def _expansion(self, free: Array, z: Array) -> tuple[Array, Array, Array]:
-        """The value, gradient and Hessian by autodiff, with the series of a batch side by side."""
-
-        def kernel(free: Array, z: Array) -> tuple[Array, Array, Array]:
-            def slopes(free: Array) -> tuple[Array, Array]:
-                value, pull = jax.vjp(lambda free: self._mean_log_loss(free, z), free)
-                return pull(jnp.ones_like(value))[0], value
-
-            free = jnp.broadcast_to(free, (len(free), max(free.shape[1], z.shape[1])))
-            gradient, push, value = jax.linearize(slopes, free, has_aux=True)
-            directions = jnp.broadcast_to(jnp.eye(len(free), dtype=z.dtype)[..., None], (len(free), *free.shape))
-            return value, gradient, lax.map(push, directions)
-
-        return on_lanes(kernel, free, z)
-
     def _start(self, z: Array) -> Array:
         rest = [0.5] * self.asymmetric + [1 / 8] * (self.innovations == "student")
-        starts = jnp.asarray(
+        starts = np.array(
             [[0, 1 - persistence, persistence, alpha / persistence, *rest] for persistence, alpha in _STARTS], z.dtype
         )
-        return starts[
+        return jnp.asarray(starts)[
             jnp.argmin(on_lanes(lambda z: lax.map(lambda free: self._mean_log_loss(free[:, None], z), starts), z))
         ]
 
@@ -107,7 +93,14 @@ class Garch(Volatility):
         centre, unit = lax.stop_gradient((sample.mean, sample.sd))
         z = (x - centre) / unit
         low, high = np.array([_BOUNDS[name] for name in self._names]).T
-        found = minimize(self._mean_log_loss, self._start(z), z, low=low, high=high, expansion=self._expansion)
+        found = minimize(
+            self._mean_log_loss,
+            self._start(z),
+            z,
+            low=low,
+            high=high,
+            expansion=functools.partial(derivatives_on_lanes, self._mean_log_loss),
+        )
 
         def in_units(free: Array) -> dict[str, Any]:
             recursion, df = self._model(free)

@@ -1,8 +1,11 @@
 """Logarithms and a cosine that vectorise on a CPU, and ratios that stay smooth through zero.
 
-XLA calls the C library one element at a time for float64 `log`, `log1p` and `cos`; these are 5 to 20 times faster.
+XLA calls the C library one element at a time for float64 `log`, `log1p` and `cos`; these are several times faster.
+They are for data. For a parameter use `jax.numpy`'s, which XLA computes once and does not repeat for each observation.
 """
 
+import decimal
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,16 +18,51 @@ from jax import Array, lax
 from jaxrisk.numerics import platform
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Σ coefficients[k]·xᵏ."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _horner(x: Array, coefficients: tuple[float, ...]) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
 
 
+@_horner.defjvp
+def _horner_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Another polynomial, where differentiating each step would double the program with every order.
+    slope = tuple(k * coefficient for k, coefficient in enumerate(coefficients))[1:] or (0.0,)
+    return _horner(primals[0], coefficients), _horner(primals[0], slope) * tangents[0]
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Σ coefficients[k]·xᵏ."""
+    return _horner(x, tuple(coefficients))
+
+
+@functools.cache
+def _log_coefficients(count: int) -> list[float]:
+    """The polynomial through (log(1 + f) − f)/f² at Chebyshev's nodes for √½ ≤ 1 + f ≤ √2, worked out to 60 digits."""
+    with decimal.localcontext(prec=60):
+        nodes = [decimal.Decimal((3 + math.cos(math.pi * (k + 0.5) / count)) / 8**0.5 - 1) for k in range(count)]
+        differences = [((1 + f).ln() - f) / f**2 for f in nodes]
+        for order in range(1, count):
+            for k in range(count - 1, order - 1, -1):
+                differences[k] = (differences[k] - differences[k - 1]) / (nodes[k] - nodes[k - order])
+        coefficients: list[Any] = []
+        for node, difference in zip(nodes[::-1], differences[::-1], strict=True):
+            coefficients = [a - node * b for a, b in zip([difference, *coefficients], [*coefficients, 0], strict=True)]
+    return list(map(float, coefficients))
+
+
+def _in_pairs(x: Array, terms: Sequence[Any]) -> Array:
+    """`polynomial` by Estrin's scheme, whose short chains of dependence keep the vector units busy."""
+    if len(terms) == 1:
+        return terms[0]
+    pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+    return _in_pairs(x * x, [*pairs, *terms[2 * len(pairs) :]])
+
+
 def _log_by_series(x: Array, x_minus_one: Array) -> Array:
-    """Write x = 2ᵉ(1 + f) with 1 + f in [√½, √2), then log(1 + f) = 2 atanh(f / (2 + f))."""
+    """Write x = 2ᵉ(1 + f) with 1 + f in [√½, √2). There is no division, at which XLA would split the loop."""
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     root_half = int(np.array(math.sqrt(0.5), x.dtype).view(integer))
@@ -32,9 +70,8 @@ def _log_by_series(x: Array, x_minus_one: Array) -> Array:
     exponent = shifted >> info.nmant
     mantissa = lax.bitcast_convert_type((shifted & (2**info.nmant - 1)) + root_half, x.dtype)
     f = jnp.where(exponent == 0, x_minus_one, mantissa - 1)
-    s = f / (2 + f)
-    rest = s * s * polynomial(s * s, [2 / (2 * k + 3) for k in range(9 if info.bits == 64 else 4)])
-    result = exponent.astype(x.dtype) * math.log(2) + (f - s * (f - rest))
+    series = _in_pairs(f, _log_coefficients(20 if info.bits == 64 else 9))
+    result = exponent.astype(x.dtype) * math.log(2) + (f + f * f * series)
     return jnp.where(x > 0, jnp.where(x < jnp.inf, result, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 

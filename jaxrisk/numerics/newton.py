@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.derivatives import implicit_root, with_derivative_of
+from jaxrisk.numerics.lanes import on_lane_blocks
 
 _MOST_STEPS = 200
 
@@ -41,6 +42,31 @@ def derivatives(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, 
 
     hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
     return value, gradient, hessian
+
+
+def derivatives_on_lanes(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, Array, Array]:
+    """`derivatives` of an `fn` that broadcasts over a trailing axis, with the problems of a batch side by side."""
+
+    def kernel(x: Array, *args: Any) -> tuple[Array, Array, Array]:
+        def slopes(*entries: Array) -> tuple[tuple[Array, ...], Array]:
+            value, pull = jax.vjp(lambda *entries: fn(entries, *args), *entries)
+            return pull(jnp.ones_like(value)), value
+
+        entries = list(jnp.broadcast_to(x, (len(x), max(leaf.shape[-1] for leaf in jax.tree.leaves((x, args))))))
+        rows = []
+        for i, entry in enumerate(entries):
+            # One parameter at a time and the upper triangle alone, so that what is known to be zero is never formed.
+            gradient, row, value = jax.jvp(
+                lambda moved, i=i: slopes(*entries[:i], moved, *entries[i + 1 :]),
+                (entry,),
+                (jnp.ones_like(entry),),
+                has_aux=True,
+            )
+            rows.append([rows[j][i] for j in range(i)] + list(row[i:]))
+        return value, jnp.stack(gradient), jnp.stack([jnp.stack(row) for row in rows])
+
+    with jax.numpy_rank_promotion("allow"):
+        return on_lane_blocks(kernel, x, *args)
 
 
 def _restricted_inverse(hessian: Array, free: Array, repair: bool = False) -> Array:
@@ -86,7 +112,7 @@ def minimize(
     def unfinished(state: tuple[Array, Array, _Point]) -> Array:
         count, length, point = state
         stuck = (length < 1e-9) | ((length < 1) & ((point.gain < 100 * eps) | jnp.isinf(point.value)))
-        return (count < _MOST_STEPS) & (point.gain > eps**1.25) & ~stuck
+        return (count < _MOST_STEPS) & (point.gain > eps) & ~stuck
 
     infinity = jnp.asarray(jnp.inf, start.dtype)
     nowhere = _Point(start, infinity, matrices.outer(start, start), start == start, jnp.zeros_like(start), infinity)

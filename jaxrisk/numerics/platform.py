@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
@@ -24,14 +25,28 @@ def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., 
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
+def as_own_pass(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)`, written to memory once. XLA's CPU back end would otherwise repeat cheap work in every reader.
+
+    It drops optimisation barriers before it fuses, but it does not fuse across a conditional.
+    """
+    traced = jax.jit(fn)
+    shapes = traced.eval_shape(*args)
+
+    def unused(*_: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), traced, unused, *args)
+
+
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "fast": {"xla_cpu_prefer_vector_width": 512},
     # For callers that keep every core busy themselves, a kernel is not split over threads.
     "one_core": {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
-    # On small arrays this code runs about as fast, and compiles in half the time.
-    "light": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1},
+    # On small arrays this costs a millisecond or two for each call, and compiles in a third of the time.
+    "light": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
 }
-_LIGHT_WORK = 2**12
+_LIGHT_WORK = 2**11
 
 
 @functools.cache

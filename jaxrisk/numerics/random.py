@@ -4,6 +4,7 @@ The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 20
 written out so that XLA vectorises it. A draw depends only on the stream and its position, never on the batch.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -42,16 +43,13 @@ def _threefry_staged(*words: Array) -> tuple[Array, Array]:
     """`threefry` as a pass of its own, which halves its time on a CPU.
 
     Fused with float64 work it would use half of each vector, and a CPU fusion has a single output. So both words
-    travel as one complex number, out of a conditional that XLA does not fuse across.
+    travel as one complex number.
     """
 
     def pack(*words: Array) -> Array:
         return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in threefry(*words)))
 
-    shape = jnp.broadcast_shapes(*(word.shape for word in words))
-    packed = lax.cond(
-        lax.optimization_barrier(jnp.bool_(True)), pack, lambda *_: jnp.zeros(shape, jnp.complex64), *words
-    )
+    packed = platform.as_own_pass(pack, *words)
     return lax.bitcast_convert_type(lax.real(packed), _WORD), lax.bitcast_convert_type(lax.imag(packed), _WORD)
 
 
@@ -158,7 +156,11 @@ class Stream(NamedTuple):
         """Uniform on (−1, 1) and symmetric, from 32 bits each."""
         rows = math.prod(shape)
         odd = lax.bitcast_convert_type(_interleave(*self._words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
-        return self._shaped(odd.astype(dtype) * 2.0**-31, shape)
+
+        def scaled(odd: Array) -> Array:
+            return self._shaped(odd.astype(dtype) * 2.0**-31, shape)
+
+        return platform.by_platform(odd, cpu=functools.partial(platform.as_own_pass, scaled), accelerator=scaled)
 
     def indices(self, size: int, shape: Shape) -> Array:
         """Integers in [0, size), each with a probability within 2⁻³² of 1/size."""

@@ -1,5 +1,6 @@
 """The first-order linear recurrence."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,9 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def _run(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
+def _scan(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
     last, earlier = lax.scan(lambda y, x: (decay * y + x, y), first, inputs)
     return earlier, last
+
+
+def _run(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
+    """A step costs more than its arithmetic, so √n stretches run side by side: once from zero, to find their starts."""
+    n, length = len(inputs), math.isqrt(len(inputs)) + 1
+    padded = jnp.pad(inputs, [(0, length - n % length)] + [(0, 0)] * first.ndim)
+    stretches = padded.reshape(-1, length, *first.shape).swapaxes(0, 1)
+    gains = _scan(decay[None], jnp.zeros_like(stretches[0]), stretches)[1]
+    starts = _scan(decay**length, first, gains)[0]
+    sums = _scan(decay[None], starts, stretches)[0].swapaxes(0, 1).reshape(padded.shape)
+    return sums[:n], sums[n]
 
 
 _sums = jax.custom_jvp(_run)

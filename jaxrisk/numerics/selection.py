@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics import platform
 from jaxrisk.numerics.derivatives import with_derivative_at
-from jaxrisk.numerics.lanes import on_lanes
+from jaxrisk.numerics.lanes import on_lane_blocks
 from jaxrisk.numerics.roots import from_ordinal, midpoint, to_ordinal
 
 # A scan costs a step for each observation, whatever the number of lanes, and work that grows with its depth.
@@ -36,10 +36,9 @@ def _by_sort(x: Array, depths: tuple[int, ...]) -> Array:
     return jnp.stack([ordered[len(x) - depth] for depth in depths])
 
 
-def _count(flags: Array, dtype: Any) -> Array:
+def _count(flags: Array) -> Array:
     """Float sums vectorise and integer sums do not; float32 counts exactly up to 2²⁴."""
-    exact = np.dtype(dtype).itemsize == 8 or len(flags) <= 2**24
-    return jnp.sum(flags.astype(dtype if exact else jnp.int32), axis=0)
+    return jnp.sum(flags.astype(jnp.float32 if len(flags) <= 2**24 else jnp.int32), axis=0).astype(jnp.int32)
 
 
 def _by_counting(x: Array, depth: Array) -> Array:
@@ -59,7 +58,7 @@ def _by_counting(x: Array, depth: Array) -> Array:
         share = ((upper - wanted) / (upper - lower)).astype(x.dtype)
         guess = to_ordinal(from_ordinal(low) * (1 - share) + from_ordinal(high) * share)
         pivot = jnp.where((turn % 3 < 2) & (guess > low) & (guess < high), guess, midpoint(low, high))
-        above = _count(x > from_ordinal(pivot)[None], x.dtype).astype(jnp.int32)
+        above = _count(x > from_ordinal(pivot)[None])
         raise_low, lower_high = is_open(state) & (above >= depth), is_open(state) & (above < depth)
         return turn + 1, (
             jnp.where(raise_low, pivot, low),
@@ -70,7 +69,7 @@ def _by_counting(x: Array, depth: Array) -> Array:
 
     defined = ~jnp.isnan(top + 0 * jnp.sign(bottom))
     low, high = (to_ordinal(jnp.where(defined, end, 0)) for end in (bottom, top))
-    above_low = _count(x > bottom[None], x.dtype).astype(jnp.int32)
+    above_low = _count(x > bottom[None])
     state = (low, jnp.where(above_low < depth, low, high), above_low, jnp.zeros_like(above_low))
     low, high, above_low, _ = lax.while_loop(lambda carry: is_open(carry[1]).any(), narrow, (jnp.int32(0), state))[1]
     first_above = jnp.where(x > from_ordinal(low)[None], x, jnp.inf).min(axis=0)
@@ -78,10 +77,20 @@ def _by_counting(x: Array, depth: Array) -> Array:
     return jnp.where(above_low == depth, first_above, last_up_to)
 
 
+def _next_above(x: Array, value: Array, depth: int) -> Array:
+    """The depth-th largest, from the one below it."""
+    above = x > value[None]
+    return jnp.where(_count(above) < depth, value, jnp.where(above, x, jnp.inf).min(axis=0))
+
+
 def _without_sort(x: Array, depths: tuple[int, ...]) -> Array:
     if x.shape[1] >= _FEWEST_SCAN_LANES and max(depths) <= _DEEPEST_SCAN:
         return _by_scan(x, depths)
-    return lax.map(functools.partial(_by_counting, x), np.array(depths, np.int32))
+    searched = [depth for depth in depths if depth + 1 not in depths]
+    found = dict(zip(searched, lax.map(functools.partial(_by_counting, x), np.array(searched, np.int32)), strict=True))
+    for depth in sorted(set(depths) - set(searched), reverse=True):
+        found[depth] = _next_above(x, found[depth + 1], depth)
+    return jnp.stack([found[depth] for depth in depths])
 
 
 def _select(x: Array, depths: tuple[int, ...]) -> Array:
@@ -106,7 +115,7 @@ def mean_of_ties(value: Array, x: Array, weights: Any = 1) -> Array:
 def order_statistics(x: Array, ranks: tuple[int, ...]) -> Array:
     """The entries of the vector `x` with these ranks, 1 being the smallest; all NaN if `x` holds one."""
     depths = tuple(len(x) + 1 - rank for rank in ranks)
-    values = on_lanes(functools.partial(_select, depths=depths), x)
+    values = on_lane_blocks(functools.partial(_select, depths=depths), x)
     return with_derivative_at(values, lambda values, x: mean_of_ties(values, x[None]), x)
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics.derivatives import forward_partials
 from jaxrisk.numerics.elementary import log, log1p, log_probability, near_zero, polynomial
+from jaxrisk.numerics.lanes import largest_in_batch
 
 EULER = 0.5772156649015329
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -44,12 +45,12 @@ def stirling_error(a: Array) -> Array:
     small = a < steps
     b, c = jnp.where(small, a + steps, a), jnp.where(small, a, 1)
     rising = polynomial(c, np.poly(-np.arange(steps))[::-1].tolist())  # c·(c + 1)·…·(c + steps − 1)
-    climb = (c - 0.5) * log1p(steps / c) - steps - log(rising / (c + steps) ** steps)
+    climb = (c - 0.5) * jnp.log1p(steps / c) - steps - jnp.log(rising / (c + steps) ** steps)
     return polynomial(1 / b**2, _STIRLING_SERIES) / b + jnp.where(small, climb, 0)
 
 
 def log_gamma(a: Array) -> Array:
-    return stirling_error(a) + (a - 0.5) * log(a) - a + LOG_ROOT_TWO_PI
+    return stirling_error(a) + (a - 0.5) * jnp.log(a) - a + LOG_ROOT_TWO_PI
 
 
 @jax.jit
@@ -61,13 +62,13 @@ def log_gamma_curvature(x: Array) -> Array:
 def gamma_log_kernel(a: Array, x: Array) -> Array:
     """log(xᵃ e⁻ˣ / Γ(a))."""
     gap = (a - x) / a
-    return a * (log_probability(x / a, gap) + gap) + (0.5 * log(a) - stirling_error(a) - LOG_ROOT_TWO_PI)
+    return a * (log_probability(x / a, gap) + gap) + (0.5 * jnp.log(a) - stirling_error(a) - LOG_ROOT_TWO_PI)
 
 
 def _gamma_terms(a: Array) -> Array:
-    largest = jnp.max(jnp.where(jnp.isfinite(a), jnp.abs(a), 0), initial=0)
+    largest = largest_in_batch(lax.stop_gradient(jnp.where(jnp.abs(a) < 1e12, jnp.abs(a), 0)))
     base, growth = (90, 9) if a.dtype.itemsize == 8 else (26, 6)
-    return (base + growth * jnp.sqrt(jnp.minimum(lax.stop_gradient(largest), 1e12))).astype(jnp.int32)
+    return (base + growth * jnp.sqrt(largest)).astype(jnp.int32)
 
 
 @forward_partials
@@ -107,7 +108,7 @@ def gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
 def student_log_constant(df: Array) -> Array:
     """The log density of Student's t at zero."""
     half = df / 2
-    return half * log1p(1 / df) - 0.5 + stirling_error(half + 0.5) - stirling_error(half) - LOG_ROOT_TWO_PI
+    return half * jnp.log1p(1 / df) - 0.5 + stirling_error(half + 0.5) - stirling_error(half) - LOG_ROOT_TWO_PI
 
 
 def student_log_density(df: Array, t: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.derivatives import with_derivative_of
-from jaxrisk.numerics.lanes import on_lanes
+from jaxrisk.numerics.lanes import on_lane_blocks
 
 
 def _power(x: Array, order: int) -> Array:
@@ -24,7 +24,7 @@ def excess_sums_on_lanes(x: Array, threshold: Array, unit: Array, orders: tuple[
 def excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
     """Σ ((x − threshold)⁺/unit)ᵏ over the vector `x`, for each order k."""
     kernel = functools.partial(excess_sums_on_lanes, orders=orders)
-    return with_derivative_of(on_lanes(kernel, x, threshold, unit), kernel, x, threshold, unit)
+    return with_derivative_of(on_lane_blocks(kernel, x, threshold, unit), kernel, x, threshold, unit)
 
 
 def _total_and_minimum(x: Array) -> tuple[Array, Array]:
@@ -32,7 +32,7 @@ def _total_and_minimum(x: Array) -> tuple[Array, Array]:
 
 
 def total_and_minimum(x: Array) -> tuple[Array, Array]:
-    return with_derivative_of(on_lanes(_total_and_minimum, x), _total_and_minimum, x)
+    return with_derivative_of(on_lane_blocks(_total_and_minimum, x), _total_and_minimum, x)
 
 
 class Moments(NamedTuple):
@@ -44,15 +44,15 @@ class Moments(NamedTuple):
 
 
 def _moments(x: Array, highest: int) -> Moments:
-    # Offsets are taken from the first observation and scaled by the range, so no unit overflows or cancels.
-    reach = lax.stop_gradient(x.max(axis=0) - x.min(axis=0))
-    unit = jnp.where(reach > 0, reach, 1)
-    shift = (x - x[:1]).sum(axis=0) / len(x)
-    scaled = (x - x[:1] - shift[None]) * (1 / unit)[None]
+    # Offsets are taken from the minimum and scaled by the range, so no unit overflows or cancels.
+    bottom, top = lax.stop_gradient((x.min(axis=0), x.max(axis=0)))
+    unit = jnp.where(top > bottom, top - bottom, 1)
+    shift = (x - bottom[None]).sum(axis=0) / len(x)
+    scaled = (x - bottom[None] - shift[None]) * (1 / unit)[None]
     variance, *higher = (_power(scaled, order).sum(axis=0) / len(x) for order in range(2, highest + 1))
     spread = jnp.sqrt(jnp.where(variance == 0, 1, variance))
     return Moments(
-        x[0] + shift,
+        bottom + shift,
         jnp.where(variance == 0, 0, spread * unit),
         tuple(moment / spread**order for order, moment in enumerate(higher, 3)),
     )
@@ -62,4 +62,4 @@ def _moments(x: Array, highest: int) -> Moments:
 def moments(x: Array, highest: int = 2) -> Moments:
     """The moments of the vector `x` up to the order `highest`."""
     kernel = functools.partial(_moments, highest=highest)
-    return with_derivative_of(on_lanes(kernel, x), kernel, x)
+    return with_derivative_of(on_lane_blocks(kernel, x), kernel, x)

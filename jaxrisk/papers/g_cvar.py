@@ -28,7 +28,7 @@ def reproduce(key: jax.Array) -> Reproduction:
     property_1 = []
     for name, (shape, phi) in FUNCTIONS.items():
         value, error = law.expectation(phi, return_error=True)
-        at_low, at_high = (float(law.expectation(phi, assume=kind)) for kind in ("concave", "convex"))
+        at_low, at_high = (round(float(law.expectation(phi, assume=kind)), 12) for kind in ("concave", "convex"))
         property_1.append(
             {
                 "phi": name,

@@ -20,11 +20,9 @@ def exceedances(losses: Any, var: Any, *, es: Any = None, label: str = "VaR", ax
     loss, limit, *shortfall = aligned(losses, {"var": var} | ({} if es is None else {"es": es}))
     if loss.ndim != 1:
         raise ValueError(f"losses must be one series, got shape {loss.shape}; plot each column in turn")
-    ax, days, beyond = (
-        axes_or_new(ax),
-        losses.index.to_numpy() if is_pandas(losses) else np.arange(len(loss)),
-        loss > limit,
-    )
+    ax = axes_or_new(ax)
+    days = losses.index.to_numpy() if is_pandas(losses) else np.arange(len(loss))
+    beyond = loss > limit
     ax.plot(days, loss, color="0.7", linewidth=0.5, label="loss")
     ax.plot(days, limit, color="C0", linewidth=1.2, label=plain(label))
     for forecast in shortfall:

@@ -35,10 +35,8 @@ def _curves(estimate: Any, losses: Any, confidence: float) -> tuple[np.ndarray, 
     frequencies = np.arange(1, len(observed) + 1) / (len(observed) + 1)
     widest = 0.999 * float(estimate.law.rate) if isinstance(estimate.law, Spliced) else frequencies[-1]
     tails = 1 / (1 + np.geomspace(1 / widest - 1, _BEYOND_THE_DATA * len(observed), 200))
-    fitted, shown = (
-        _quantiles(estimate.law, estimate.covariance, tails.astype(estimate.covariance.dtype)),
-        frequencies <= widest,
-    )
+    fitted = _quantiles(estimate.law, estimate.covariance, tails.astype(estimate.covariance.dtype))
+    shown = frequencies <= widest
     return frequencies[shown], observed[shown], tails, *map(np.asarray, (fitted.value, *fitted.interval(confidence)))
 
 

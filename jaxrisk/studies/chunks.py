@@ -7,9 +7,9 @@ import jax
 
 from jaxrisk.numerics import platform
 from jaxrisk.numerics.inputs import as_count
+from jaxrisk.numerics.lanes import FEWEST_VECTOR_LANES
 
 _LIVE_ARRAYS = 8  # how many arrays of its largest size an estimate is assumed to hold at once
-_FEWEST_VECTOR_LANES = 64  # XLA's reductions over rows slow down below this width
 _MOST_LANES = {"cpu": 2**11, "accelerator": 2**20}
 _PIECE_WORK = {"cpu": 2**22, "accelerator": 2**29}  # elements for each dispatch: long enough to hide its cost
 
@@ -52,7 +52,7 @@ def size_lanes(kind: str, lane_bytes: int, budget: int) -> int:
     """The lanes of a chunk whose largest array takes `lane_bytes` in each."""
     fitting = budget // (_LIVE_ARRAYS * lane_bytes)
     if kind == "cpu":
-        vectorised = min(_FEWEST_VECTOR_LANES, 32 * platform.cache_bytes() // lane_bytes)
+        vectorised = min(FEWEST_VECTOR_LANES, 32 * platform.cache_bytes() // lane_bytes)
         fitting = min(fitting, max(vectorised, platform.cache_bytes() // 2 // lane_bytes))
     return _power_of_two_below(min(fitting, _MOST_LANES[kind]))
 

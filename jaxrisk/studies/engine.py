@@ -83,7 +83,7 @@ def _pieces(spans: list[range], columns: int, plan: Plan) -> Iterator[range]:
         yield from (range(start, min(start + size, span.stop)) for start in range(span.start, span.stop, size))
 
 
-def _in_order(task: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Generator[Any]:
+def in_order(task: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Generator[Any]:
     """`map`, side by side, with a bounded number of results waiting."""
     if workers == 1:
         yield from map(task, items)
@@ -129,7 +129,7 @@ def run(
 
         return digest(rows, jax.tree.map(gather, results))
 
-    return _in_order(task, _pieces(spans, columns, plan), plan.workers)
+    return in_order(task, _pieces(spans, columns, plan), plan.workers)
 
 
 def run_traced(kernel: Any, rows: int, columns: int, lanes: int) -> Any:

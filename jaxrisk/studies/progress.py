@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,7 +13,10 @@ _PATIENCE_SECONDS = 1.0
 @contextlib.contextmanager
 def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
     """Yield `advance(count)`. Unless `wanted` says otherwise, the bar shows after a second, and on a terminal only."""
-    shown = sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted
+    alone = (
+        threading.current_thread() is threading.main_thread()
+    )  # bars from several threads would overwrite each other
+    shown = alone and sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted
     started, done = time.monotonic(), 0
     bar: Any = None
 

@@ -54,21 +54,13 @@ class LawSource(Module):
 
     def labels(self) -> dict[str, np.ndarray]:
         """The parameters that tell the cells apart."""
-        leaves = [] if is_traced(self.law) else jax.tree.flatten_with_path(self.law)[0]
-        named = {
-            jax.tree_util.keystr(path).lstrip(".").replace("base.", ""): np.asarray(leaf)
-            for path, leaf in leaves
-            if np.size(leaf) > 1
+        if is_traced(self.law) or not self.grid:
+            return {}
+        family = getattr(self.law, "base", self.law)
+        named = family._parameters() | {
+            name: getattr(self.law, name, 0) for name in ("factor", "shift") if family is not self.law
         }
-        if named:
-            full = jax.tree.flatten_with_path(jax.eval_shape(lambda law: law._broadcast(self.grid), self.law))[0]
-            plain = {
-                jax.tree_util.keystr(path).lstrip(".").replace("base.", "")
-                for path, leaf in full
-                if leaf.shape == self.grid
-            }
-            named = {name: np.broadcast_to(leaf, self.grid) for name, leaf in named.items() if name in plain}
-        return named
+        return {name: np.broadcast_to(values, self.grid) for name, values in named.items() if np.size(values) > 1}
 
 
 class SamplerSource(Module):

@@ -7,8 +7,8 @@ from typing import Any
 
 
 def number(value: Any, digits: int = 5) -> str:
-    if isinstance(value, str):
-        return value
+    if isinstance(value, str | bool):
+        return value if isinstance(value, str) else "yes" if value else "no"
     if value is None or math.isnan(value):
         return "-"
     return f"{value:.0f}" if abs(value) < 1e15 and value == int(value) else f"{value:.{digits}g}"
