@@ -22,7 +22,7 @@ ROOT = Path(__file__).parent.parent
 
 @dataclasses.dataclass
 class Peer:
-    """`role` is "plain", "jax", "tuned" or "floor". A slow peer does only a `share` of the work, and its time is scaled."""
+    """`role` is "plain", "jax", "tuned" or "floor". A slow peer does a `share` of the work, and its time is scaled."""
 
     name: str
     role: str

@@ -32,7 +32,7 @@ def garch_fits() -> Race:
         window = losses[start : start + 1000]
         return arch_model(window).fit(disp="off", backcast=window.var()).loglikelihood
 
-    # arch's presample variance is about the sample mean and not the fitted one, which moves the likelihood by under 0.01.
+    # arch's presample variance is about the sample mean, not the fitted one, which moves the likelihood a little.
     return Race(
         lambda: risk.rolling(_log_likelihood, losses, 1000, stderr=False).value[1000::10],
         [Peer("arch", "plain", lambda: [with_arch(start) for start in range(0, 1000, 10)], 0.1)],

@@ -86,6 +86,7 @@ def true_forecasts(rng, series):
     return sigma[:, None] * rng.normal(size=(2500, series)), sigma * z, sigma * stats.norm.pdf(z) / 0.025
 
 
+@pytest.mark.exhaustive
 def test_every_test_has_about_its_size(rng):
     losses, var, es = true_forecasts(rng, 1000)
     report = risk.backtest(losses, var, 0.975, es=es)

@@ -73,7 +73,7 @@ def test_maximum_likelihood_matches_scipy(name):
 LIGHTER = {"lomax": (15.0, 2.0), "student": (12.0, 1.0, 2.0), "gev": (1.0, 2.0, -0.1), "lognormal": (0.3, 0.3)}
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [*list(FAMILIES)[:-1], pytest.param("weibull", marks=pytest.mark.exhaustive)])
 def test_moments_are_matched(name, key):
     family, point, _ = FAMILIES[name]
     x = np.asarray(family(*LIGHTER.get(name, point)).sample(key, 5000))
@@ -115,6 +115,7 @@ def test_fixed_parameters(rng):
     assert_allclose([*parameters(estimate.law), *errors(estimate)], [1, scale, 0, scale / 20], 1e-7, 1e-12)
 
 
+@pytest.mark.exhaustive
 def test_a_family_that_runs_off_to_its_limit_gives_the_limits_answer(rng):
     x = rng.uniform(size=300)
     student, normal = (risk.PlugIn(risk.VaR(0.99), family)(x) for family in (risk.StudentT, risk.Normal))
@@ -139,6 +140,7 @@ def test_fits_differentiate_in_the_data(port_pirie):
     )
 
 
+@pytest.mark.exhaustive
 def test_bad_lanes_fail_alone(port_pirie):
     estimator = risk.PlugIn(risk.ES(0.99), risk.Gamma)
     x = np.stack([port_pirie, np.ones(65), -port_pirie, *(np.append(port_pirie[1:], bad) for bad in (np.nan, np.inf))])

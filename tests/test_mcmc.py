@@ -120,6 +120,7 @@ def test_predictive_by_mcmc_matches_exponential_gamma(key, rng):
     assert_allclose(estimates.mcse.mean(), estimates.value.std(), 4 / np.sqrt(2 * 64))
 
 
+@pytest.mark.exhaustive
 def test_predictive_by_mcmc_differentiates_in_the_data(key):
     estimator = risk.Predictive(risk.VaR(0.95), risk.Bayesian(risk.Exponential, gamma_prior, chains=32))
     slopes = jax.jit(jax.grad(lambda x: estimator(x, key, stderr=False).value))(jnp.arange(1.0, 21))
@@ -132,6 +133,7 @@ def test_short_chains_are_not_ok_and_say_why(port_pirie, key):
     estimator = risk.Predictive(risk.VaR(0.99), risk.Bayesian(risk.Gumbel, warmup=0, draws=20, thin=1))
     estimate = estimator(port_pirie, key=key, stderr=False)
     assert not estimate.ok and "converge" in estimate.reason
+    assert risk.Entropic(0.1)(estimate.law) == np.inf  # as for the exact predictive law, and for no finite mixture
     with pytest.raises(ValueError, match="key"):
         estimator(port_pirie)
 
@@ -150,6 +152,7 @@ def test_normal_predictive_is_calibrated_and_the_plug_in_is_not(key):
         assert abs(summary[name].exceedance - expected) < 4 * summary[name].exceedance_mcse
 
 
+@pytest.mark.exhaustive
 def test_gumbel_predictive_by_mcmc_is_calibrated_and_the_plug_in_is_not(key):
     estimators = {
         "mle": risk.PlugIn(risk.VaR(0.99), risk.Gumbel),

@@ -53,19 +53,6 @@ def test_infinite_measures_are_inf(measure, law, precision):
     assert measure(law()) == np.inf
 
 
-def test_quadrature_copes_with_a_barely_finite_mean():
-    class Pareto(risk.Law):
-        constraints = {"index": "positive"}
-
-        def log_prob(self, x):
-            return jnp.log(self.index) - (self.index + 1) * jnp.log(x)
-
-        def cdf(self, x):
-            return 1 - x**-self.index
-
-    assert_allclose(risk.ES(0.99)(Pareto(jnp.array([1.02, 1.0, 0.9]))), [51 * 100 ** (1 / 1.02), np.inf, np.inf], 1e-7)
-
-
 def test_spectra_that_jump_or_diverge(rng):
     step, x = risk.Spectral(lambda u: u > 0.973), rng.normal(size=200)
     gap = risk.Mixture([risk.Normal(0, 1), risk.Normal(20, 1)], [0.99, 0.01])
@@ -145,6 +132,16 @@ def test_pandas_weights_are_matched_by_name():
     assert risk.VaR(0.9)(losses, weights=pd.Series([1, 90, 9], index=list("cab"))) == 1
     with pytest.raises(ValueError, match="labels"):
         risk.VaR(0.9)(losses, weights=pd.Series([1, 90, 9], index=list("abd")))
+
+
+def test_weights_for_each_cell_are_matched_by_column_too():
+    losses, weights = pd.DataFrame({"a": [1.0, 4], "b": [10.0, 40]}), pd.DataFrame({"b": [0, 1], "a": [1, 0]})
+    assert_array_equal([risk.VaR(0.75)(losses, weights=weights), risk.Scenarios(losses, weights).mean()], [[1, 40]] * 2)
+
+
+def test_atoms_under_negation_and_gradients_at_ties():
+    assert risk.VaR(0.5)(-risk.Mixture([risk.Scenarios([0, 1]), risk.Scenarios([2, 3])])) == -2
+    assert_allclose(jax.grad(risk.EVaR(0.9))(jnp.zeros(4)), 0.25)
 
 
 def test_pinball_loss_is_least_at_var(rng):

@@ -32,6 +32,7 @@ def test_levels_below_the_threshold(danish):
     assert np.isnan(traced.value) and "below the threshold" in traced.reason
 
 
+@pytest.mark.exhaustive
 def test_errors_of_peaks_match_the_spread(key):
     # Close to the threshold the rate's error is most of the total, so leaving it out would fail.
     estimators = {
@@ -73,6 +74,7 @@ def test_blocks_keep_dependence(key, rng):
     assert estimate.stderr > 2 * stats.sem(x)
 
 
+@pytest.mark.exhaustive
 def test_series_models_are_resampled_through_their_shocks(key, rng):
     levels = rng.normal(size=(401, 1)).cumsum(0)
     delta_normal = risk.Revalued(
@@ -92,3 +94,19 @@ def test_series_models_are_resampled_through_their_shocks(key, rng):
 def test_failing_resamples_are_reported(key):
     estimate = risk.Bootstrap(lambda x: jnp.log(x.mean()))([-3.0, 1.0, 2.5], key)
     assert not estimate.ok and "resamples" in estimate.reason
+
+
+def test_resampling_keeps_maxmeans_volatile_spell(key, rng):
+    estimate = risk.Bootstrap(risk.MaxMean(risk.VaR(0.99), 100), 300)(
+        rng.normal(size=300) * np.repeat([1, 1, 4], 100), key
+    )
+    assert abs(estimate.resampled.mean() - estimate.value) < estimate.stderr / 2
+
+
+def test_a_filtered_threshold_is_in_the_residuals_unit_for_any_measure(rng):
+    x = 0.01 * rng.standard_t(4, 600)
+    values = [
+        risk.Filtered(risk.PeaksOverThreshold(measure, threshold=1.2), risk.Ewma())(x, stderr=False).value
+        for measure in (risk.VaR(0.99), lambda law: law.quantile(0.99))
+    ]
+    assert_allclose(*values, 1e-6)

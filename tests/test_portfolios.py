@@ -71,6 +71,7 @@ def test_batches_with_a_bad_lane_and_an_honest_ok(rng):
     assert not risk.minimize_risk(risk.ES(0.975), losses, tolerance=1e-15).ok.any()
 
 
+@pytest.mark.exhaustive
 def test_worst_case_over_weightings(stocks):
     periods = np.repeat(np.eye(4), 250, 0) / 250
     assert_optimal(
@@ -99,6 +100,7 @@ def by_slsqp(fn, assets):
         ("spectral", risk.Spectral(exponential_spectrum)),
     ],
 )
+@pytest.mark.exhaustive
 def test_other_convex_measures(name, measure, stocks):
     losses = 100 * stocks.to_numpy()[:300, :3]
     assert_optimal(risk.minimize_risk(measure, losses), by_slsqp(lambda w: of_sample(name, losses @ w), 3))

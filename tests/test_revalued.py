@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxrisk as risk
 from jaxrisk import factors
+from jaxrisk.io.fred import read_rates
 
 
 def paper_book():
@@ -34,7 +35,10 @@ def test_bonds():
         paper_book().value(100 * rates)
 
 
-@pytest.mark.parametrize("sampler, days, count", [("metropolis", 14, 3), ("gibbs", 14, 3), ("metropolis", 40, 10)])
+@pytest.mark.parametrize(
+    "sampler, days, count",
+    [("metropolis", 14, 3), ("gibbs", 14, 3), pytest.param("metropolis", 40, 10, marks=pytest.mark.exhaustive)],
+)
 def test_bayesian_normal_matches_the_multivariate_t(sampler, days, count, key, rng):
     levels = random_levels(rng, days + 1, count)
     losses = -np.diff(levels, axis=0).sum(1)
@@ -78,6 +82,7 @@ def test_ageing_earns_the_carry():
     assert_allclose(aged(rates).value, 100 * (np.exp(-0.1) - np.exp(-0.095)))
 
 
+@pytest.mark.exhaustive
 def test_dynamic_model_recovers_its_parameters(key):
     truth = {"persistence": 0.96, "reaction": 0.08, "df": 6.0}
     moves = factors.DynamicStudentT.simulate(key, 3000, covariance=np.eye(3) + 0.5, **truth)
@@ -115,3 +120,13 @@ def test_bad_factors(key, rng):
         risk.rolling(estimator, good - 1.1, 10, key=key)
     lanes = jax.vmap(lambda x: estimator(x, key, stderr=False))(np.stack([good, -good, good[:, [0, 1, 1]]]))
     assert lanes.ok.tolist() == [True, False, False] and np.isnan(lanes.value[1:]).all()
+
+
+def test_the_first_treasury_window(data_folder, key):
+    days, rates = read_rates(data_folder, ("DTB6", "DTB1YR", "DGS2"))
+    window = rates[(days >= np.datetime64("1996-01-02")) & (days <= np.datetime64("1996-05-22"))]
+    for model, expected in ((factors.PlugInNormal(), 1.040), (factors.BayesianNormal("gibbs", draws=5000), 1.065)):
+        estimate = risk.Revalued(risk.VaR(0.95), paper_book().value, model, scenarios=1_000_000)(
+            window, key, stderr=False
+        )
+        assert abs(estimate.value - expected) < 5e-4 + 4 * 0.0014  # its rounding, and the error of a million scenarios

@@ -55,3 +55,17 @@ def test_rolling_under_grad_and_with_any_chunk(rng):
     slopes = jax.jit(jax.grad(lambda x: risk.rolling(risk.Empirical(risk.VaR(0.95)), x, 10).value[25]))(x)
     assert_array_equal(slopes, x == x[15:25].max())
     assert_allclose(risk.rolling(jnp.mean, x, 10, chunk=7).value[10:], np.convolve(x[:-1], np.full(10, 0.1), "valid"))
+
+
+def test_newest_first_is_refused_for_any_kind_of_date(sp500):
+    days = sp500.index[:30]
+    for index in (days, days.to_period("D"), days.date, days.strftime("%Y-%m-%d")):
+        series = pd.Series(np.arange(30.0), index)[::-1]
+        for call in (
+            lambda x: risk.rolling(jnp.mean, x, 5),
+            lambda x: risk.backtest(x, 1.0, 0.9),
+            risk.Ewma().fit,
+            risk.MaxMean(risk.VaR(0.9), 5),
+        ):
+            with pytest.raises(ValueError, match="date order"):
+                call(series)

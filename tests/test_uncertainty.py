@@ -158,21 +158,22 @@ def broken(report):
     return {name for name, found in report.items() if found}
 
 
-def test_axioms(precision, key, rng):
-    priors = rng.dirichlet(np.full(100, 2.0), 3).T
+def test_axioms(precision, key):
     var = risk.check_axioms(risk.VaR(0.95), key=key)
-    assert (
-        broken(var)
-        == broken(risk.check_axioms(risk.VaR(0.95), key=key, priors=priors, trials=1000))
-        == {"subadditivity", "convexity"}
-    )
-    assert broken(risk.check_axioms(risk.Entropic(1.0), key=key)) == {"homogeneity", "subadditivity"}
+    assert broken(var) == {"subadditivity", "convexity"}
     assert not broken(risk.check_axioms(risk.ES(0.95), key=key))
-    assert not broken(risk.check_axioms(risk.GCVaR(0.95, "coherent"), key=key, priors=priors, trials=1000))
-    assert broken(risk.check_axioms(jnp.std, key=key)) == {"monotonicity", "translation"}
     x, y = var["subadditivity"][:2]
     assert np.sort(x + y)[94] > np.sort(x)[94] + np.sort(y)[94]
     assert "evidence, not proof" in str(var)
+
+
+@pytest.mark.exhaustive
+def test_axioms_of_worst_cases_and_other_measures(float32, key, rng):
+    worst_case = {"key": key, "priors": rng.dirichlet(np.full(100, 2.0), 3).T, "trials": 1000}
+    assert broken(risk.check_axioms(risk.VaR(0.95), **worst_case)) == {"subadditivity", "convexity"}
+    assert not broken(risk.check_axioms(risk.GCVaR(0.95, "coherent"), **worst_case))
+    assert broken(risk.check_axioms(risk.Entropic(1.0), key=key)) == {"homogeneity", "subadditivity"}
+    assert broken(risk.check_axioms(jnp.std, key=key)) == {"monotonicity", "translation"}
 
 
 def test_maxmean_on_the_sp500(sp500, precision):

@@ -47,6 +47,7 @@ def test_garch_on_data_without_clustering_still_fits(rng):
     assert fit.ok.all() and np.all(fit.loglik >= stats.norm.logpdf(x, x.mean(0), x.std(0)).sum(0) - 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_garch_differentiates_in_the_data(mark_pound):
     x, direction = mark_pound[:500], np.sin(np.arange(500))
     forecast = jax.jit(lambda x: risk.Garch().fit(x).next_volatility)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.numerics.inputs import host_floats, is_pandas, warn
+from jaxrisk.numerics.inputs import host_floats, is_pandas, require_date_order, warn
 from jaxrisk.numerics.pytree import is_traced
 
 
@@ -30,8 +30,7 @@ def aligned(losses: Any, forecasts: dict[str, Any]) -> list[np.ndarray]:
     """The losses and each forecast as float64 arrays of one shape, all NaN on a day when any of them is."""
     if is_traced(losses, forecasts):
         raise TypeError("backtests run on the host; call them outside jit, vmap and grad")
-    if is_pandas(losses) and losses.index.dtype.kind == "M" and not losses.index.is_monotonic_increasing:
-        raise ValueError("losses is not in date order; call .sort_index()")
+    require_date_order(losses, "losses")
     arrays = [host_floats(losses, "losses").astype(float)]
     if arrays[0].ndim == 0 or not arrays[0].size:
         raise ValueError("losses must hold at least one day, on axis 0")

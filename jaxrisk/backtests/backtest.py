@@ -33,7 +33,7 @@ def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significanc
     arrays = aligned(losses, {"var": var} | ({} if es is None else {"es": es}))
     level, tail = Level(level).both()
     significance = as_probability(significance, "significance")
-    _warn_of_mix_ups(*arrays[:2], tail)
+    _warn_of_mix_ups(arrays[0], arrays[1], tail)
     if es is not None and np.mean(arrays[2] < arrays[1]) > 0.25:
         warn("es is often below var, which cannot be at the same level; are they swapped?")
     figures = per_series(lambda *columns: _judge(level, tail, significance, *columns), arrays)
@@ -45,7 +45,8 @@ def _warn_of_mix_ups(losses: np.ndarray, var: np.ndarray, tail: float) -> None:
     days, count = np.sum(~np.isnan(losses), axis=0), np.sum(losses > var, axis=0)
     if np.any(often := (count > min(10 * tail, (1 + tail) / 2) * days) & (count > 10)):
         warn(
-            f"{np.max(np.where(often, count / np.maximum(days, 1), 0)):.0%} of the days exceed VaR, where {tail:.1%} should; "
+            f"{np.max(np.where(often, count / np.maximum(days, 1), 0)):.0%} of the days exceed VaR, "
+            f"where {tail:.1%} should; "
             "check the sign (losses and VaR are positive) and the units (percent or decimals)"
         )
     typical_var, typical_loss = (np.nansum(np.abs(x), axis=0) for x in (var, losses))

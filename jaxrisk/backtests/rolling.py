@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_estimator, estimate_one, scalar
-from jaxrisk.numerics.inputs import as_count, as_key, as_sample, is_pandas
+from jaxrisk.numerics.inputs import as_count, as_key, as_sample, is_pandas, require_date_order
 from jaxrisk.numerics.platform import inside_transformation
 from jaxrisk.numerics.pytree import Module, cast, is_traced
 from jaxrisk.numerics.random import Stream, key_words
@@ -90,8 +90,7 @@ def rolling(
     estimator, x, window = as_estimator(estimator), as_sample(losses, "losses"), as_count(window, "window")
     if window >= len(x):
         raise ValueError(f"window is {window}, but losses has only {len(x)} days; nothing is left to forecast")
-    if is_pandas(losses) and losses.index.dtype.kind == "M" and not losses.index.is_monotonic_increasing:
-        raise ValueError("losses is not in date order, so a forecast would see the future; call .sort_index()")
+    require_date_order(losses, "losses")
     estimator._check_shape((window, *x.shape[1:]), "each window")
     if not is_traced(x):
         estimator._check_series(np.asarray(x))
@@ -105,6 +104,7 @@ def rolling(
     work = fast[1] if fast else estimator._work((window, *observation))
     plan = make_plan(work, x.dtype.itemsize, rows, columns, devices, chunk, memory)
 
+    fields: dict[str, Any]
     if traced:
         fields = {
             name: jnp.pad(

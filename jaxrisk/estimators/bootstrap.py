@@ -44,8 +44,9 @@ class Bootstrap(Estimator):
 
     `method` sets the interval: "percentile", or Efron's (1987) bias-corrected and accelerated "bca". With `block`,
     runs of that many observations are drawn, wrapping around, which keeps a time series' dependence. `Filtered` is
-    resampled through its residuals and `Revalued` through its factors' changes. It needs a key; shapes and signs are
-    the estimator's. The estimate also has the `resampled` values.
+    resampled through its residuals, `Revalued` through its factors' changes, and `MaxMean` within stretches of half
+    its block. It needs a key; shapes and signs are the estimator's.
+    The estimate also has the `resampled` values.
 
     >>> import jax, jax.numpy as jnp, numpy as np, jaxrisk as risk
     >>> losses = np.random.default_rng(0).normal(size=400)
@@ -62,6 +63,10 @@ class Bootstrap(Estimator):
     @property
     def _observation_ndim(self) -> int:  # type: ignore[override]
         return self.estimator._observation_ndim
+
+    @property
+    def _is_time_series(self) -> bool:  # type: ignore[override]
+        return self.estimator._is_time_series
 
     @property
     def _needs_key(self) -> bool:
@@ -93,6 +98,9 @@ class Bootstrap(Estimator):
     def _in_unit(self, unit: Array) -> Estimator | None:
         inner = self.estimator._in_unit(unit)
         return None if inner is None else self._replace(estimator=inner)
+
+    def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
+        return self._replace(estimator=self.estimator._for_data_in(shift, factor))
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         stream = Stream.from_key(key)

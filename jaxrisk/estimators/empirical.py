@@ -52,11 +52,11 @@ class SkewedEstimate(Estimate):
         return low + jnp.minimum(extra, 0), high + jnp.maximum(extra, 0)
 
 
-def _from_influence(value: Array, unit: Array, squares: Array, cubes: Array, varies: Any) -> Estimate:
+def _from_influence(value: Array, unit: Array, squares: Array, cubes: Array, at_edge: Any) -> Estimate:
     """From the sums of squares and cubes of each observation's centred influence, in multiples of `unit`."""
-    # No influence although the data varies: the level lies at the largest loss, beyond which the sample knows nothing.
+    # No influence: the tail is all ties, or it is the largest loss alone, beyond which the sample knows nothing.
     stderr = jnp.where(
-        squares > 0, unit * standard_error(squares, value), jnp.where(varies, jnp.inf, jnp.zeros_like(value))
+        squares > 0, unit * standard_error(squares, value), jnp.where(at_edge, jnp.inf, jnp.zeros_like(value))
     )
     skewness = jnp.where(squares > 0, cubes, 0) / jnp.where(squares > 0, squares, 1) ** 1.5
     return SkewedEstimate._of(value, jnp.where(jnp.isinf(value), jnp.inf, stderr), _skewness=skewness)
@@ -105,7 +105,7 @@ class Empirical(Estimator):
         )
         unit = lax.stop_gradient(jnp.abs(slopes).max(-1))
         scaled = slopes / jnp.where(unit > 0, unit, 1)[..., None]
-        return _from_influence(value, unit, (scaled**2).sum(-1), (scaled**3).sum(-1), x.max() > x.min())
+        return _from_influence(value, unit, (scaled**2).sum(-1), (scaled**3).sum(-1), (x == x.max()).sum() == 1)
 
     def _from_ranks(self, ranks: Ranks, errors: bool, x: Array | None = None) -> Estimate:
         value, n, level = self.measure._of_ranks(ranks), ranks.n, self.measure.level

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics.inputs import as_key, as_sample, one_of
+from jaxrisk.numerics.inputs import as_key, as_sample, one_of, require_date_order
 from jaxrisk.numerics.lanes import over_columns
 from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, as_pytree_callable, cast, is_traced
@@ -28,6 +28,7 @@ class Estimator(Module):
 
     measure: Any
     _observation_ndim = 0
+    _is_time_series = False
 
     def __call__(
         self, sample: Any, key: Array | None = None, *, stderr: bool = True, nan_policy: str = "propagate"
@@ -37,6 +38,8 @@ class Estimator(Module):
         `stderr=False` skips the standard error. A NaN gives NaN and `ok=False`, unless `nan_policy` is "omit", which
         drops it from a single concrete sample, or "raise".
         """
+        if self._is_time_series:
+            require_date_order(sample, "sample")
         x = _under_policy(as_sample(sample), nan_policy, self._observation_ndim)
         self._check_shape(x.shape)
         if not is_traced(x):
@@ -81,6 +84,10 @@ class Estimator(Module):
         """The estimator that gives, from a sample of Z, this one's measure of unit·Z over unit; None if unknown."""
         measure = self._target()
         return self._replace(measure=measure._in_unit(unit)) if isinstance(measure, Measure) else None
+
+    def _for_data_in(self, shift: Array, factor: Array) -> "Estimator":
+        """This estimator for the data shift + factor·Z, with any setting in the units of Z moved along."""
+        return self
 
     def _resampler(self, x: Array) -> Resampler:
         """How many units a bootstrap draws from, and the estimate from a vector of their indices and a key."""

@@ -51,6 +51,7 @@ class Filtered(Estimator):
     """
 
     _static = ("parametric", "horizon", "paths")
+    _is_time_series = True
 
     def __init__(
         self, estimator: Any, volatility: Volatility, *, parametric: bool = False, horizon: int = 1, paths: int = 10_000
@@ -122,7 +123,11 @@ class Filtered(Estimator):
         if self.parametric and self.horizon == 1:
             inner, shift, factor = self._under_model(fit, x, errors), 0 * shift, factor / factor
         elif (estimator := self.estimator._in_unit(factor)) is None:
-            inner, shift, factor = self.estimator._estimate(shift + factor * z, key, errors), 0 * shift, factor / factor
+            inner, shift, factor = (
+                self.estimator._for_data_in(shift, factor)._estimate(shift + factor * z, key, errors),
+                0 * shift,
+                factor / factor,
+            )
         else:
             inner = estimator._estimate(z, key, errors)
         shift, factor = jnp.broadcast_to(shift, inner.value.shape), jnp.broadcast_to(factor, inner.value.shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.estimators.estimate import Estimate, Status, first_failure
-from jaxrisk.estimators.estimator import Estimator, Sliding, as_function_of_law
+from jaxrisk.estimators.estimator import Estimator, Resampler, Sliding, as_function_of_law
 from jaxrisk.inference.delta import standard_error
 from jaxrisk.laws.gnormal import GNormal
 from jaxrisk.measures.level import Level, loosen_levels
@@ -55,6 +55,7 @@ class MaxMean(Estimator):
     """
 
     _static = ("block", "mean")
+    _is_time_series = True
 
     def __init__(
         self, measure: Callable[[GNormal], Any], block: int | Sequence[int] | str = 250, *, mean: str = "zero"
@@ -78,6 +79,13 @@ class MaxMean(Estimator):
         if np.any(np.ptp(x, axis=0) == 0) and (self.mean != "zero" or not x.any(axis=0).all()):
             raise ValueError("sample is constant, so it has no volatility to estimate")
 
+    def _blocks(self, n: int) -> list[int]:
+        return (
+            [max(int(n * share), 1) for share in _AUTOMATIC_SHARES]
+            if self.block == "auto"
+            else np.ravel(self.block).tolist()
+        )
+
     def _centred(self, x: Array) -> tuple[Array, Array]:
         """The residuals, and the next day's mean."""
         if self.mean != "ar1":
@@ -95,11 +103,7 @@ class MaxMean(Estimator):
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         residuals, loc = self._centred(x)
-        blocks = (
-            [max(int(len(residuals) * share), 1) for share in _AUTOMATIC_SHARES]
-            if self.block == "auto"
-            else np.ravel(self.block).tolist()
-        )
+        blocks = self._blocks(len(residuals))
         variances = [sliding("sum", residuals**2, block) / block for block in blocks]
         best = (
             jnp.argmin(jnp.stack([self._validation_loss(residuals, block) for block in blocks]))
@@ -123,6 +127,17 @@ class MaxMean(Estimator):
             effects = (jax.jvp(self.measure, (law,), (still._replace(**{name: sd}),))[1] for name, sd in sds.items())
             stderr = standard_error(sum(effect**2 for effect in effects), value)  # type: ignore[assignment,arg-type]
         return BlockEstimate._of(value, stderr, first_failure((law._valid(), Status.BAD_DATA)), law=law, block=block)
+
+    def _resampler(self, x: Array) -> Resampler:
+        n, estimate = super()._resampler(x)
+        width = max(min(self._blocks(n)) // 2, 2)
+
+        def nearby(indices: Array, key: Any) -> Estimate:
+            """Each day is drawn from its own stretch, or the volatile spells would be shuffled away."""
+            first = np.minimum(np.arange(n, dtype=np.int32) // width * width, n - width)
+            return estimate(first + indices % width if len(indices) == n else indices, key)
+
+        return n, nearby
 
     def _sliding(self, window: int, errors: bool) -> Sliding | None:
         if self.mean != "zero" or not isinstance(self.block, int) or not isinstance(self.measure, Measure):

@@ -14,7 +14,6 @@ from jaxrisk.estimators.plugin import measure_of_fit
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.likelihood import fit_likelihood
 from jaxrisk.laws.gpd import GPD
-from jaxrisk.laws.law import Law
 from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.spliced import Spliced
 from jaxrisk.measures.es import ES
@@ -48,7 +47,7 @@ class PeaksOverThreshold(Estimator):
 
     _static = ("tail",)
 
-    def __init__(self, measure: Callable[[Law], Any], *, threshold: Any = None, tail: float | None = None) -> None:
+    def __init__(self, measure: Callable[[Any], Any], *, threshold: Any = None, tail: float | None = None) -> None:
         if (threshold is None) == (tail is None):
             raise TypeError("pass either threshold, a loss, or tail, a share of the sample such as 0.1")
         self.measure = loosen_levels(as_function_of_law(measure))
@@ -89,6 +88,9 @@ class PeaksOverThreshold(Estimator):
                 f"only {count.min()} losses lie above the threshold, and a fit needs {_FEWEST_EXCEEDANCES}; lower it"
             )
         self._require_level_in_tail(count / len(x))
+
+    def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
+        return self if self.threshold is None else self._replace(threshold=shift + factor * self.threshold)
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         n = len(x)

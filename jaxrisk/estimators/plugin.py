@@ -72,7 +72,7 @@ class PlugIn(Estimator):
 
     def __init__(
         self,
-        measure: Callable[[Law], Any],
+        measure: Callable[[Any], Any],
         family: type[Law],
         method: str = "mle",
         *,

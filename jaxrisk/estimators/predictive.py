@@ -16,7 +16,6 @@ from jaxrisk.inference.conjugate import Conjugate
 from jaxrisk.inference.coordinates import check_sample
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.mixture import Mixture
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.numerics.inputs import one_of
 
@@ -46,7 +45,7 @@ class Predictive(Estimator):
 
     _static = ("rule",)
 
-    def __init__(self, measure: Callable[[Law], Any], model: Conjugate | Bayesian, *, rule: str = "predictive") -> None:
+    def __init__(self, measure: Callable[[Any], Any], model: Conjugate | Bayesian, *, rule: str = "predictive") -> None:
         if not isinstance(model, Conjugate | Bayesian):
             raise TypeError(
                 f"model must be ExponentialGamma(...), NormalInverseGamma() or Bayesian(family), got {model!r}"
@@ -96,12 +95,12 @@ class Predictive(Estimator):
 
         def value_of(laws: Law, weights: Array) -> Array:
             if self.rule == "predictive":
-                return self.measure(Mixture._unchecked(components=laws, weights=weights))
+                return self.measure(model._mixture._unchecked(components=laws, weights=weights))
             return self.measure(jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws))
 
         value = jnp.where(posterior.usable, value_of(laws, weights), jnp.nan)
         status = first_failure((posterior.usable, Status.BAD_DATA), *chain_status(posterior.chains))
-        details = {"posterior": posterior.chains, "law": Mixture._unchecked(components=laws, weights=weights)}
+        details = {"posterior": posterior.chains, "law": model._mixture._unchecked(components=laws, weights=weights)}
         if not errors:
             return DrawsEstimate._from_draws(value, None, None, status, **details)
         return DrawsEstimate._from_draws(

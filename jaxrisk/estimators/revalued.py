@@ -54,6 +54,7 @@ class Revalued(Estimator):
     """
 
     _static = ("scenarios", "changes", "approximation")
+    _is_time_series = True
     _observation_ndim = 1
 
     def __init__(

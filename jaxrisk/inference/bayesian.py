@@ -13,6 +13,8 @@ from jaxrisk.laws.gev import GEV
 from jaxrisk.laws.gpd import GPD
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.lomax import Lomax
+from jaxrisk.laws.mixture import Mixture, ScaleMixture
+from jaxrisk.laws.parameters import has_scale
 from jaxrisk.laws.student import StudentT
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.random_walk import dispersed, random_walk, score_weights
@@ -90,6 +92,12 @@ class Bayesian(Module):
         self.family, self.fixed = checked_family(family), checked_fixed(family, fixed)
         self.log_prior = None if log_prior is None else as_pytree_callable(log_prior, "log_prior")
         self.chains, self.schedule = as_count(chains, "chains"), checked_schedule(warmup, draws, thin)
+
+    @property
+    def _mixture(self) -> type[Mixture]:
+        """The default prior leaves a free scale's posterior with a power tail."""
+        free = {name: role for name, role in self.family.constraints.items() if name not in self.fixed}
+        return ScaleMixture if self.log_prior is None and has_scale(free) else Mixture
 
     def _work(self, n: int) -> int:
         return self.chains * max(n, self.schedule.draws * len(self.family.constraints))

@@ -118,6 +118,12 @@ class Coordinates(Module):
         """All parameters in the caller's units, in the family's order."""
         return jnp.stack(list(self.law(values)._parameters().values()))
 
+    def in_range(self, covariance: Array) -> Array:
+        """NaN in place of a covariance in the caller's units if the square of that unit may overflow or vanish."""
+        return jnp.where(
+            jnp.abs(jnp.log(self.factor)) < 0.4 * np.log(jnp.finfo(covariance.dtype).max).item(), covariance, jnp.nan
+        )
+
     def ceilings(self) -> np.ndarray:
         return np.array([np.log(self.family._ceilings.get(name, np.inf)) for name in self.free])
 

@@ -65,4 +65,4 @@ def fit_likelihood(
     ok = found.converged
     if coordinates.family._start(sample) is None:
         ok &= coordinates.roles_hold(coordinates.constrain(found.x), z[0])
-    return Fit(vector, matrices.sandwich(to_units, covariance) / n, ok)
+    return Fit(vector, coordinates.in_range(matrices.sandwich(to_units, covariance) / n), ok)

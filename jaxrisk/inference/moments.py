@@ -110,5 +110,5 @@ def fit_moments(coordinates: Coordinates, x: Array, sample: Moments, from_sample
     )
     exists = jnp.isfinite(central[2 * highest])
     spread = _covariance_of_statistics({k: jnp.where(exists, moment, 1) for k, moment in central.items()}, orders)
-    covariance = jnp.where(exists, matrices.sandwich(slope, spread) / len(x), jnp.inf)
+    covariance = jnp.where(exists, coordinates.in_range(matrices.sandwich(slope, spread) / len(x)), jnp.inf)
     return Fit(coordinates.vector(values), covariance, ok & law._valid())

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.laws.law import Law
+from jaxrisk.numerics.inputs import as_parameter
 from jaxrisk.numerics.random import Shape
 
 
@@ -68,6 +69,12 @@ class Components(Law):
 
     def _map(self, fn: Callable[[Law], Law]) -> Any:
         return fn(self.components) if isinstance(self.components, Law) else tuple(map(fn, self.components))
+
+    def _affine(self, factor: Any, shift: Any) -> Law:
+        factor, shift = as_parameter(factor, "a law's factor"), as_parameter(shift, "a law's shift")
+        if isinstance(self.components, Law):
+            factor, shift = (part[..., None] if part.ndim else part for part in (factor, shift))
+        return self._replace(components=self._map(lambda law: law._affine(factor, shift)))
 
     def support(self) -> tuple[Any, Any]:
         low, high = self._each(lambda law: law._bounds())

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.numerics import quadrature
-from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.elementary import log, log_ratio
 from jaxrisk.numerics.lanes import leading
 from jaxrisk.numerics.roots import solve_increasing
 
@@ -21,29 +21,35 @@ _DISTANCES = np.exp(math.pi / 2 * np.sinh(_STEPS))
 _SPANS = _DISTANCES * math.pi / 2 * np.cosh(_STEPS) / 10
 
 
-def survival(law: Any, x: Array, cdf: Array) -> Array:
-    """1 − cdf, continued by integrating the density where that difference has run out of digits."""
-    coarse = 1 - cdf
-    far = coarse < 0.05
+def tails_from_cdf(law: Any, x: Array) -> tuple[Array, Array]:
+    """The cdf and 1 − cdf. The smaller is continued by integrating the density where it has run out of digits."""
+    cdf, eps = law.cdf(x), jnp.finfo(x.dtype).eps
+    upper = cdf > 0.5
+    coarse = jnp.where(upper, 1 - cdf, cdf)
+    far = (coarse < 0.05) & (jnp.round(4 * coarse / eps) == 4 * coarse / eps)  # a difference from a number near one
     x = jnp.where(far, x, lax.stop_gradient(x))
     fixed, at = lax.stop_gradient((law, x))
     length = 1 / jnp.abs(jax.jvp(fixed.log_prob, (at,), (jnp.ones_like(at),))[1])
-    points = x + leading(_DISTANCES, x) * jnp.where(jnp.isfinite(length), length, 0)
-    counts = far & (fixed.log_prob(lax.stop_gradient(points)) > math.log(jnp.finfo(x.dtype).tiny) - log(length))
+    far &= jnp.isfinite(length)
+    points = x + leading(_DISTANCES, x) * jnp.where(far, jnp.where(upper, length, -length), 0)
+    counts = far & (fixed.log_prob(lax.stop_gradient(points)) > math.log(jnp.finfo(x.dtype).tiny) - jnp.log(length))
     log_density = law.log_prob(jnp.where(counts, points, x))
-    fine = jnp.where(counts, jnp.exp(log_density + log(jnp.where(counts, length, 1))) * leading(_SPANS, x), 0).sum(0)
+    fine = jnp.where(counts, jnp.exp(log_density + jnp.log(jnp.where(counts, length, 1))) * leading(_SPANS, x), 0).sum(
+        0
+    )
     # A support that ends nearby spoils the integral, which then disagrees with the cdf.
-    return jnp.where(far & (jnp.abs(fine - coarse) <= 4 * jnp.finfo(x.dtype).eps), fine, coarse)
+    smaller = jnp.where(far & (jnp.abs(fine - coarse) <= 4 * eps), fine, coarse)
+    return jnp.where(upper, cdf, smaller), jnp.where(upper, smaller, 1 - cdf)
 
 
 def _logit_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
     below, above = law._probabilities(x)
-    return log(below / p) - log(above / tail)
+    return log_ratio(below, p) - log_ratio(above, tail)
 
 
 def _cdf_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
     below = law.cdf(x)
-    return log(below / p) - log((1 - below) / tail)
+    return log_ratio(below, p) - log_ratio(1 - below, tail)
 
 
 def invert(law: Any, p: Array, tail: Array, low: Any, high: Any, by_cdf_alone: bool = False) -> Array:
@@ -80,9 +86,12 @@ def partial_moment(law: Any, threshold: Array, side: int) -> Array:
     inner, outer = lax.stop_gradient(law._probabilities(threshold))[::side]
     reach = quadrature.half_line(threshold.dtype)
     # The integrand is zero at the start, so the start's own derivative does not count.
-    start = jnp.clip(log(inner) - log(outer), -reach[-1], reach[-1])
+    start = jnp.clip(log(inner) - log(outer), -reach[-1].item(), 1.5 * reach[-1].item())
     centre = jnp.maximum(start, 0)
-    edges = jnp.concatenate([jnp.maximum(-leading(reach[:0:-1], start), start), centre + leading(reach, start)])
+    stretch = jnp.maximum(reach[-1].item() - centre, 8) / reach[-1].item()
+    edges = jnp.concatenate(
+        [jnp.maximum(-leading(reach[:0:-1], start), start), centre + leading(reach, start) * stretch]
+    )
     t, weights = quadrature.rule(edges)
     p, tail = quadrature.probabilities(t)
     values = side * (law._quantile(*(p, tail)[::side]) - threshold) * p * tail
@@ -96,7 +105,7 @@ def _cumulant(law: Any, t: Array, weights: Array, x: Array, centre: Array, theta
     )
     far = jnp.where(theta > 0, 1, -1) * float(jnp.finfo(x.dtype).max) ** 0.45
     fixed, rate = lax.stop_gradient((law, theta))
-    diverges = rate * far + fixed.log_prob(far.astype(x.dtype)) > 0
+    diverges = rate * far + fixed.log_prob(far.astype(x.dtype)) > -jnp.log(jnp.abs(far))
     median = x[len(x) // 2]
     exponents = jnp.where(diverges, 0, theta * jnp.where(diverges | ~jnp.isfinite(x), 0, x - median))
     exponents = jnp.where(jnp.isinf(x), jnp.where(rate * x > 0, jnp.inf, -jnp.inf), exponents)
@@ -107,8 +116,10 @@ def _cumulant(law: Any, t: Array, weights: Array, x: Array, centre: Array, theta
     # Near θ = 0 the logarithm of a sum close to one would lose the digits that dividing by θ brings forward.
     gentle = (jnp.abs(total) < 0.1) & (rests.max(0) < -40) & (exponents.max(0) < 80)
     small = jnp.log1p((jnp.expm1(jnp.where(gentle, exponents, 0)) * jnp.exp(log_density) * weights).sum(0))
-    bounded = jnp.isfinite(jnp.where(theta > 0, *law._bounds()[::-1]))
-    total = jnp.where(gentle, small, jnp.where(bounded & (total == jnp.inf), jnp.nan, total))
+    # Otherwise the integral converges. If its bulk lies beyond the nodes and is no power law there, it is unknown.
+    earlier = jnp.stack([quadrature.log_remainder(*end) for end in quadrature.ends(logs, t, panels=2)])
+    known = (rests < jnp.inf) & ((rests < total - 12) | (jnp.abs(earlier - rests) < 1e-3) | (rests == -jnp.inf))
+    total = jnp.where(gentle, small, jnp.where(known.all(0), total, jnp.nan))
     return jnp.where(diverges, jnp.inf, theta * (median - centre) + total)
 
 

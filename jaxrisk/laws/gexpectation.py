@@ -55,7 +55,7 @@ def g_expectation(law: Any, phi: Callable[[Array], Any], points: int, steps: int
 
 
 def normal_expectation(law: Any, phi: Callable[[Array], Any], sigma: Array) -> tuple[Array, Array]:
-    """The trapezoidal rule, which converges faster than any power for a smooth `phi`, and its change from half the nodes."""
+    """The trapezoidal rule, which is all but exact for a smooth `phi`, and its change from half the nodes."""
     z = np.linspace(-12, 12, 2**14 + 1)
     sigma = broadcast(law, jnp.asarray(sigma, law._dtype))
     with jax.numpy_rank_promotion("allow"):

@@ -47,7 +47,7 @@ class GNormal(Uncertain):
 
     @classmethod
     def from_covariances(cls, weights: Any, covariances: Any, loc: ArrayLike = 0.0) -> Self:
-        """The loss of a portfolio `weights` (assets,) whose covariance is any of `covariances` (count, assets, assets)."""
+        """The loss of the portfolio `weights` (assets,) under any of `covariances` (count, assets, assets)."""
         sigmas = portfolio_sigmas(as_floats(weights, "weights"), checked_covariances(covariances))
         return cls(sigmas.min(-1), sigmas.max(-1), loc)
 
@@ -118,7 +118,7 @@ class GNormal(Uncertain):
         )
 
     def _halves(self) -> tuple[Array, Array, Array]:
-        """The worst case is two half-normals. Their doubled masses, and a lower volatility that is safe to divide by."""
+        """The worst case is two half-normals. Their doubled masses, and a lower volatility safe to divide by."""
         total = self.sigma_low + self.sigma_high
         return 2 * self.sigma_low / total, 2 * self.sigma_high / total, jnp.where(self.sigma_low > 0, self.sigma_low, 1)
 

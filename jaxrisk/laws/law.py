@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -75,6 +76,14 @@ class Law(Module):
         for name, value in kwargs.items():
             setattr(self, name, checked(value, f"{name} of {family.__name__}", interval_of(self.constraints[name])))
         self._check_shapes()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self.constraints and name not in self.constraints:
+            raise TypeError(
+                f"{type(self).__name__} may store its parameters alone, because fits and gradients replace "
+                f"them without calling __init__; make {name!r} a @property or a class attribute"
+            )
+        super().__setattr__(name, value)
 
     def _check_shapes(self) -> None:
         try:
@@ -164,7 +173,7 @@ class Law(Module):
 
     def _valid(self) -> Any:
         inside = (interval_of(self.constraints[name]).contains(value) for name, value in self._parameters().items())
-        return functools.reduce(jnp.logical_and, inside, True)
+        return functools.reduce(operator.and_, inside, True)
 
     def _broadcast(self, shape: Shape) -> Self:
         """The same law with `shape` leading in every leaf, ready to be indexed or mapped over."""
@@ -195,8 +204,7 @@ class Law(Module):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         """The cdf and the sf inside the support."""
-        cdf = self.cdf(x)
-        return cdf, generic.survival(self, x, cdf) if type(self).sf is Law.sf else self.sf(x)
+        return generic.tails_from_cdf(self, x) if type(self).sf is Law.sf else (self.cdf(x), self.sf(x))
 
     def _probabilities(self, x: Array) -> tuple[Array, Array]:
         """The cdf and the sf anywhere."""

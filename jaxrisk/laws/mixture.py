@@ -103,3 +103,21 @@ def _pick(components: Law, chosen: Array) -> Law:
     """The law whose batch holds, for each draw, the component chosen for it."""
     grid = jnp.indices(components.batch_shape[:-1], sparse=True)
     return jax.tree.map(lambda leaf: leaf[(*grid, chosen)], components)
+
+
+class ScaleMixture(Mixture):
+    """Draws from a mixture whose scale has a power tail. No finite set of them shows that E exp(θX) is infinite."""
+
+    def support(self) -> tuple[Any, Any]:
+        low, high = super().support()
+        return low, jnp.full_like(high, jnp.inf)
+
+    def _affine(self, factor: Any, shift: Any) -> Law:
+        return Law._affine(self, factor, shift)
+
+    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        def cumulant(finite: Callable[[Array], Array], low: Array, theta: Array) -> Array:
+            diverges = (theta > 0) | ((theta < 0) & (low == -jnp.inf))
+            return jnp.where(diverges, jnp.inf, finite(jnp.where(diverges, 0, theta)))
+
+        return Partial(cumulant, super()._cumulant(centre), self._bounds()[0])

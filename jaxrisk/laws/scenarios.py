@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxrisk.laws.law import Law, shortfall_at
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.constraints import checked
-from jaxrisk.numerics.inputs import as_sample, by_name, is_pandas
+from jaxrisk.numerics.inputs import as_sample, by_rows
 from jaxrisk.numerics.random import Shape, Stream
 from jaxrisk.numerics.selection import weighted_select
 
@@ -39,9 +39,8 @@ class Scenarios(Law):
     _weights: Array
 
     def __init__(self, losses: Any, weights: Any = None) -> None:
-        labels = losses.index if is_pandas(losses) else None
-        losses = as_sample(losses, "losses")
-        weights = np.ones(len(losses)) if weights is None else by_name(weights, labels, "weights")
+        weights, losses = by_rows(weights, losses, "weights"), as_sample(losses, "losses")
+        weights = np.ones(len(losses)) if weights is None else weights
         self._losses = jnp.moveaxis(losses, 0, -1)
         self._weights = jnp.moveaxis(checked_weights(weights, len(losses), 0, "losses"), 0, -1).astype(losses.dtype)
         self._check_shapes()

@@ -1,9 +1,12 @@
 """A sample's own law below a threshold, joined to a generalised Pareto tail above it."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.laws.gpd import GPD
+from jaxrisk.laws.law import Law
 from jaxrisk.laws.mixture import Mixture
 from jaxrisk.laws.scenarios import Scenarios
 
@@ -24,6 +27,9 @@ class Spliced(Mixture):
     @property
     def rate(self) -> Array:
         return self.weights[..., 1]
+
+    def _affine(self, factor: Any, shift: Any) -> Law:
+        return Mixture._unchecked(components=self.components, weights=self.weights)._affine(factor, shift)
 
     def _quantile(self, p: Array, tail: Array) -> Array:
         inside = tail < self.rate

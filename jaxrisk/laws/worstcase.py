@@ -12,7 +12,6 @@ from jaxrisk.laws import generic
 from jaxrisk.laws.components import Components
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.uncertain import Uncertain
-from jaxrisk.numerics.inputs import as_parameter
 from jaxrisk.numerics.roots import from_ordinal, midpoint, to_ordinal
 
 
@@ -45,12 +44,6 @@ class WorstCase(Components, Uncertain):
     def lower_expectation(self, phi: Callable[[Array], Any]) -> Array:
         """The smallest mean of phi(loss)."""
         return -self.expectation(lambda x: -1.0 * phi(x))
-
-    def _affine(self, factor: Any, shift: Any) -> Law:
-        factor, shift = as_parameter(factor, "a law's factor"), as_parameter(shift, "a law's shift")
-        if isinstance(self.components, Law):
-            factor, shift = (part[..., None] if part.ndim else part for part in (factor, shift))
-        return self._replace(components=self._map(lambda law: law._affine(factor, shift)))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         below, above = self._each(lambda law, x: law._probabilities(x), x)

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE, checked
 from jaxrisk.numerics.inputs import as_count, as_floats, is_pandas, warn
@@ -37,7 +36,7 @@ class ZeroBonds(Module):
 
     @classmethod
     def from_coupon_bonds(cls, face: Any, coupon: Any, years: Any, *, tenors: Any, frequency: int = 2) -> Self:
-        """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, counted back from maturity."""
+        """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, back from maturity."""
         flows, frequency = [], as_count(frequency, "frequency")
         terms = np.broadcast_arrays(
             *map(np.atleast_1d, (checked(face, "face"), checked(coupon, "coupon"), checked(years, "years", POSITIVE)))
@@ -79,6 +78,6 @@ class ZeroBonds(Module):
         return total
 
     @staticmethod
-    def _check_rates(rates: Array) -> None:
+    def _check_rates(rates: Any) -> None:
         if not is_traced(rates) and np.mean(np.asarray(as_floats(rates, "rates")) > 1) > 0.5:
             warn("most rates are above 100%; they must be decimals, such as 0.05 for 5%")

@@ -48,11 +48,11 @@ def _determinant_and_distance(covariance: Array, shock: Array) -> tuple[Array, A
 
 
 def _filter(free: Array, white: Array) -> tuple[Array, Array]:
-    """The log likelihood up to a constant, and tomorrow's covariance, for `free` (3, lanes) and `white` (days, factors, lanes)."""
+    """The log likelihood and tomorrow's covariance, for `free` (3, lanes) and `white` (days, factors, lanes)."""
     days, factors, _ = white.shape
     persistence, reaction, df = _parameters(free).values()
 
-    def step(covariance: Array, shock: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(covariance: Array, shock: Array) -> tuple[Array, Any]:
         return _next_covariance(covariance, shock, persistence, reaction), _determinant_and_distance(covariance, shock)
 
     lanes = max(free.shape[-1], white.shape[-1])

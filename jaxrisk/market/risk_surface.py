@@ -37,24 +37,26 @@ class RiskSurface(Module):
     def __init__(
         self, measure: Measure, losses: Array | None, weightings: Array | None, means: Array, covariances: Array | None
     ) -> None:
-        self.measure, self.losses, self.weightings = measure, losses, weightings
-        self.means, self.covariances = means, covariances
+        self.measure, self.weightings = measure, weightings
+        self.losses: Any = losses
+        self.means = means
+        self.covariances: Any = covariances
 
     @property
     def _has_threshold(self) -> bool:
         return isinstance(self.measure, ES) and self.losses is not None
 
     def portfolio(self, w: Array) -> Array:
-        return jnp.matmul(self.losses, w, precision="highest")  # type: ignore[arg-type]
+        return jnp.matmul(self.losses, w, precision="highest")
 
     def spreads(self) -> Array:
         """Each asset's standard deviation."""
         if self.losses is not None:
             return self.losses.std(0)
-        return jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2).max(0))  # type: ignore[arg-type]
+        return jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2).max(0))
 
     def spread(self, w: Array) -> Array:
-        return portfolio_sigmas(w, self.covariances).max() if self.losses is None else self.portfolio(w).std()  # type: ignore[arg-type]
+        return portfolio_sigmas(w, self.covariances).max() if self.losses is None else self.portfolio(w).std()
 
     def exact(self, w: Array) -> Array:
         if self.losses is None:
@@ -87,7 +89,7 @@ class RiskSurface(Module):
             # What is left of the threshold's slope can shift the plane by at most this much.
             return -jnp.abs(drift) * (
                 jnp.abs(self.losses).max() * jnp.abs(w).sum() if self._has_threshold else 0
-            ), slopes  # type: ignore[arg-type]
+            ), slopes
         members = self._members(w, threshold, width)
         return (jax.nn.softmax(8 * members / width) * members).sum() - (slopes * w).sum(), slopes
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.normal import Normal
 from jaxrisk.laws.student import StudentT
-from jaxrisk.numerics.inputs import as_sample
+from jaxrisk.numerics.inputs import as_sample, require_date_order
 from jaxrisk.numerics.lanes import over_columns
 from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, cast, is_traced
@@ -103,6 +103,7 @@ class Volatility(Module):
         parameters, and `next_volatility`, each with the columns' shape; and `volatility` and the standardised
         `residuals`, shaped like the series. A fit that failed is NaN, with `ok=False`.
         """
+        require_date_order(series, "series")
         x = as_sample(series, "series")
         if len(x) < self._fewest:
             raise ValueError(f"series has {len(x)} days, and {type(self).__name__} needs at least {self._fewest}")

@@ -91,6 +91,6 @@ def mean_error(x: Array) -> Array:
 
 
 def convergence(x: Array) -> tuple[Array, Array]:
-    """For draws of shape (..., parameters, chains, draws): whether the chains agree, and whether they are long enough."""
+    """For draws (..., parameters, chains, draws): whether the chains agree, and whether they are long enough."""
     rhat, ess = rhat_and_ess(x)
     return (rhat <= LARGEST_RHAT).all(-1), (ess >= SMALLEST_ESS).all(-1)

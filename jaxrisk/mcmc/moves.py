@@ -1,7 +1,7 @@
 """Random-walk Metropolis steps for many chains of many posteriors. States have the shape (dim, chains, lanes)."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -54,7 +54,7 @@ def joint_steps(
     steps = correlate(factor, stream.child(0).signed((kept * thin, dim, chains), walkers.x.dtype))
     thresholds = _log_uniform(stream.child(1), (kept * thin, chains), walkers.x)
 
-    def step(walkers: Walkers, noise: tuple[Array, Array]) -> tuple[Walkers, tuple[Array | None, Array]]:
+    def step(walkers: Walkers, noise: tuple[Array, Array]) -> tuple[Walkers, Any]:
         walkers, accepted = _move(density, walkers, walkers.x + noise[0], noise[1])
         return walkers, (walkers.x if kept > 1 else None, accepted.astype(walkers.x.dtype))
 

@@ -42,7 +42,7 @@ def _joint(
     walkers, factor = adaptation.tune_factor(density, walkers, stream.child(0), warmup)
     kept = max(_BLOCK_STEPS // thin, 1)
 
-    def block(walkers: Walkers, index: Array) -> tuple[Walkers, tuple[Array, Array]]:
+    def block(walkers: Walkers, index: Any) -> tuple[Walkers, tuple[Array, Array]]:
         walkers, states, rate = joint_steps(density, walkers, factor, stream.child(1).child(index), kept, thin)
         return walkers, (states, rate)
 

@@ -78,8 +78,9 @@ class Packing:
 
     def unpack(self, free: Array) -> Any:
         parts = self._apply(Interval.constrain, jnp.split(free, self._splits, -1))
-        return self._structure.unflatten(
-            [part.reshape(free.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return jax.tree.unflatten(
+            self._structure,
+            [part.reshape(free.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True)],
         )
 
     def log_jacobian(self, free: Array) -> Any:

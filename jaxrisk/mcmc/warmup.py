@@ -6,7 +6,7 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ def tune_widths(
     """The half-width of each coordinate's own step, shaped (dim, 1, lanes)."""
     gains = np.geomspace(3.0, min(1.0, 20 / sweeps), sweeps).astype(walkers.x.dtype)
 
-    def adapt(state: tuple[Walkers, Array], turn: tuple[Array, Array]) -> tuple[tuple[Walkers, Array], None]:
+    def adapt(state: tuple[Walkers, Array], turn: Any) -> tuple[tuple[Walkers, Array], None]:
         walkers, accepted = sweep(density, state[0], jnp.exp(state[1]), stream.child(turn[0]))
         return (walkers, state[1] + turn[1] * (accepted - 0.4)), None
 
@@ -42,7 +42,7 @@ def tune_widths(
 
 
 def _use_curvature(density: Density, walkers: Walkers, widths: Array, stream: Stream) -> tuple[Walkers, Array]:
-    """A covariance factor from the curvature at the best chain. Chains far below the peak that it predicts move there."""
+    """A covariance factor from the curvature at the best chain. Chains far below its peak move there."""
     dim, chains, _ = walkers.x.shape
     best = jnp.take_along_axis(walkers.x, jnp.argmax(walkers.log_density, 0)[None, None], 1)
     spacing = widths[:, 0] / _WIDTH_IN_SD / 2

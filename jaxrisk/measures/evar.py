@@ -19,7 +19,7 @@ def _entropy_gap(log_theta: Array, cumulant: Callable[[Array], Array], spread: A
     """The relative entropy θK′(θ) − K(θ) of the tilted law, against the budget that the level allows."""
     theta = jnp.exp(log_theta) / spread
     value, slope = jax.jvp(cumulant, (theta,), (theta,))
-    entropy = jnp.maximum(slope - value, jnp.finfo(theta.dtype).tiny)
+    entropy = jnp.maximum(slope - value, jnp.finfo(theta.dtype).tiny ** 0.5)
     return jnp.where(jnp.isfinite(value), jnp.log(entropy / budget), jnp.inf)
 
 

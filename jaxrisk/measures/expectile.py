@@ -40,5 +40,5 @@ class Expectile(LevelMeasure):
         centre = jnp.where(finite, mean, law._interior())
         spread = lax.stop_gradient(law)._excess(lax.stop_gradient(centre))
         spread = jnp.where(finite & (spread > 0), spread, 1)
-        z = solve_increasing(_balance, jnp.where(finite, 0, jnp.nan).astype(p.dtype), law, centre, spread, p, tail)
+        z = solve_increasing(_balance, 0 * mean, law, centre, spread, p, tail)
         return jnp.where(finite, centre + spread * z, jnp.where(jnp.isnan(mean), jnp.inf, mean))

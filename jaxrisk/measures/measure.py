@@ -13,7 +13,7 @@ from jaxrisk.laws.law import Law
 from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.measures.level import Level, loosen_levels
-from jaxrisk.numerics.inputs import as_floats, as_sample, by_name, is_pandas, one_of
+from jaxrisk.numerics.inputs import as_floats, as_sample, by_rows, one_of
 from jaxrisk.numerics.lanes import over_columns
 from jaxrisk.numerics.platform import inside_transformation, sized_jit
 from jaxrisk.numerics.pytree import Module, cast, is_traced
@@ -43,9 +43,7 @@ class Measure(Module):
             raise TypeError(f"{losses.__name__} is a family; give it parameters, or fit it with PlugIn")
         sample, weights = _arranged(losses, weights, axis)
         if nan_policy == "raise" and (is_traced(sample) or np.isnan(sample).any()):
-            raise ValueError(
-                "losses holds NaN, or is traced and cannot be checked; use nan_policy='omit' or 'propagate'"
-            )
+            raise ValueError("losses holds NaN, or is traced and cannot be checked; use nan_policy='omit'")
         if weights is not None:
             self._check_weighted()
         elif self._ranks(len(sample)) and nan_policy != "omit":
@@ -95,7 +93,8 @@ class LevelMeasure(Measure):
         return self._level.value
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.level}{''.join(f', {k}={v!r}' for k, v in vars(self).items() if k[0] != '_')})"
+        settings = "".join(f", {name}={value!r}" for name, value in vars(self).items() if name != "_level")
+        return f"{type(self).__name__}({self.level}{settings})"
 
     def _valid(self) -> Any:
         return self._level.valid()
@@ -125,8 +124,7 @@ def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
 
     if weights is None:
         return arrange(sample), None
-    labels = losses.axes[axis or 0] if is_pandas(losses) else None
-    weights = as_floats(by_name(weights, labels, "weights"), "weights")
+    weights = as_floats(by_rows(weights, losses, "weights", axis or 0), "weights")
     if weights.ndim > 1:
         if weights.shape != sample.shape:
             raise ValueError(f"weights has shape {weights.shape}; pass a vector, or the losses' shape {sample.shape}")

@@ -20,7 +20,7 @@ def _push_forward(fn: Callable[..., Any], args: Any, tangents: Any) -> Any:
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
     def of_moving(values: dict[int, Any]) -> Any:
-        return fn(*structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return fn(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 

@@ -107,6 +107,18 @@ def log_probability(p: Array, complement: Array) -> Array:
     return _log(p, -complement)
 
 
+@jax.custom_jvp
+def log_ratio(a: Array, b: Array) -> Array:
+    """log(a/b) for probabilities, whose derivative neither underflows when both are tiny nor is NaN at a = 0."""
+    return log(a / b)
+
+
+@log_ratio.defjvp
+def _log_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    return log_ratio(a, b), da / jnp.where(a > 0, a, jnp.inf) - db / b
+
+
 def cos_turns(turns: Array) -> Array:
     """cos(2π·turns), with an absolute error of two epsilons."""
     angle = 2 * math.pi * (0.25 - jnp.abs(turns - jnp.floor(turns + 0.5)))

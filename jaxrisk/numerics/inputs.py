@@ -29,10 +29,19 @@ def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "index")
 
 
+def require_date_order(series: Any, name: str) -> None:
+    """Raise for a pandas object whose dates, in any of their usual forms, do not rise."""
+    if not is_pandas(series) or series.index.is_monotonic_increasing:
+        return
+    kind = series.index.inferred_type
+    if kind.startswith(("date", "period")) or (kind == "string" and series.index.str.match(r"\d{4}-\d\d").all()):
+        raise ValueError(f"{name} is not in date order, so the future would pass for the past; call .sort_index()")
+
+
 def host_floats(value: Any, name: str) -> np.ndarray:
     """Concrete input as a NumPy float array in its own precision. Missing entries become NaN."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object and is_pandas(value):
@@ -161,3 +170,12 @@ def by_name(values: Any, labels: Any, name: str) -> Any:
     if isinstance(values, dict):
         return [values[label] for label in want]
     return values if have == want else values.loc[want]
+
+
+def by_rows(values: Any, table: Any, name: str, axis: int = 0) -> Any:
+    """`by_name` for one entry for each row of a table, or for each of its cells if both are DataFrames."""
+    if not is_pandas(table):
+        return by_name(values, None, name)
+    if is_pandas(values) and values.ndim == table.ndim == 2:
+        return by_name(by_name(values, table.index, name).T, table.columns, name).T
+    return by_name(values, table.axes[axis], name)

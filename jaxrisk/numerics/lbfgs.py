@@ -1,4 +1,4 @@
-"""Optax's L-BFGS direction with one evaluation for each step, so that lanes under `vmap` never wait for a line search."""
+"""Optax's L-BFGS direction with one evaluation a step, so that no lane of a `vmap` waits for a line search."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,5 +45,7 @@ def descend(fn: Callable[[Array], Array], x: Array, first_step: Any, tolerance: 
         count, length, (_, _, gradient, _, _) = state
         return (count == 0) | ((count < steps) & (length > 1e-12) & (jnp.abs(gradient).max() > tolerance))
 
-    start = (x, jnp.asarray(jnp.inf, x.dtype), jnp.zeros_like(x), jnp.zeros_like(x), cast(scaling.init(x), x.dtype))
+    # Optax's empty memory is all zeros, but partly in the default precision.
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda x: cast(scaling.init(x), x.dtype), x))
+    start = (x, jnp.asarray(jnp.inf, x.dtype), jnp.zeros_like(x), jnp.zeros_like(x), empty)
     return lax.while_loop(unfinished, step, (jnp.int32(0), jnp.ones((), x.dtype), start))[2][0]

@@ -15,7 +15,10 @@ _MOST_STEPS = 200
 
 
 class Minimum(NamedTuple):
-    """`inverse_hessian` is zero for a parameter that ended on its bound. A point on a flat ridge is `stationary` but has not `converged`."""
+    """`inverse_hessian` is zero for a parameter that ended on its bound.
+
+    A point on a flat ridge is `stationary` but has not `converged`.
+    """
 
     x: Array
     value: Array
@@ -53,7 +56,7 @@ def derivatives_on_lanes(fn: Callable[..., Array], x: Array, *args: Any) -> tupl
             return pull(jnp.ones_like(value)), value
 
         entries = list(jnp.broadcast_to(x, (len(x), max(leaf.shape[-1] for leaf in jax.tree.leaves((x, args))))))
-        rows = []
+        rows: list[list[Array]] = []
         for i, entry in enumerate(entries):
             # One parameter at a time and the upper triangle alone, so that what is known to be zero is never formed.
             gradient, row, value = jax.jvp(

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.numerics.captures import captured_values
+
 
 class Module:
     """An object whose attributes are pytree children, except those named in `_static`.
@@ -61,10 +63,10 @@ def _show(value: Any) -> str:
 class Function(Module):
     """A plain function as a pytree with no leaves."""
 
-    _static = ("fn",)
+    _static = ("fn", "_captured")
 
     def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn = fn
+        self.fn, self._captured = fn, captured_values(fn)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.fn(*args, **kwargs)

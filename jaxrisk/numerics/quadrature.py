@@ -30,8 +30,8 @@ _SPLITS = 160
 
 
 def half_line(dtype: Any, deep: bool = False) -> np.ndarray:
-    """Panel edges from 0 outwards. Unless `deep`, they stop where the square of a Cauchy quantile is still finite."""
-    reach = {(8, False): 200, (8, True): 680, (4, False): 36, (4, True): 80}[np.dtype(dtype).itemsize, deep]
+    """Panel edges from 0 outwards. Unless `deep`, they end well before a Cauchy quantile's square overflows."""
+    reach = {(8, False): 200, (8, True): 680, (4, False): 27, (4, True): 80}[np.dtype(dtype).itemsize, deep]
     return _EDGES[reach >= _EDGES]
 
 
@@ -64,9 +64,7 @@ def log_remainder(log_inner: Array, log_outer: Array, distance: Array) -> Array:
     vanished = log_outer == -jnp.inf
     rate = jnp.where(vanished | (log_inner == -jnp.inf), 1, log_inner - log_outer) / distance
     falls = rate > 300 * jnp.finfo(rate.dtype).eps
-    return jnp.where(
-        falls, log_outer - jnp.log(jnp.where(falls, rate, 1)), jnp.where(jnp.isnan(log_outer), jnp.nan, jnp.inf)
-    )
+    return jnp.where(falls, log_outer - jnp.log(jnp.where(falls, rate, 1)), jnp.abs(log_outer) + jnp.inf)
 
 
 def remainder(inner: Array, outer: Array, distance: Array) -> Array:
@@ -79,9 +77,9 @@ def remainder(inner: Array, outer: Array, distance: Array) -> Array:
     return jnp.where(present, jnp.where(outer < 0, -size, size), 0)
 
 
-def ends(values: Array, t: Array) -> list[tuple[Array, Array, Array]]:
+def ends(values: Array, t: Array, panels: int = 1) -> list[tuple[Array, Array, Array]]:
     """The arguments of a remainder at the lower and at the upper end of a rule."""
-    last = len(NODES) - 1
+    last = panels * len(NODES) - 1
     return [(values[last], values[0], t[last] - t[0]), (values[-1 - last], values[-1], t[-1] - t[-1 - last])]
 
 
@@ -98,7 +96,7 @@ def refine(integrand: Callable[[Array], Array], edges: Array) -> tuple[Array, Ar
         error = jnp.abs(jnp.sum(values[:, None] * _ROUGHNESS.astype(edges.dtype)[None], -1)).sum(-1) * (high - low)
         return error, jnp.sum(jnp.abs(values) * weights)
 
-    def split(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def split(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         free, low, high, errors = state
         worst = jnp.argmax(errors).astype(free.dtype)
         slots, middle = jnp.stack([worst, free]), (low[worst] + high[worst]) / 2

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jaxrisk.numerics.derivatives import implicit_root
 
+_GROWTH = 4096
+
 
 def to_ordinal(x: Array) -> Array:
     """Integers in the order of the floats: neighbours differ by one, and both zeros map to 0."""
@@ -58,10 +60,16 @@ def solve_increasing(
         usable = (slope > 0) & jnp.isfinite(slope) & jnp.isfinite(newton)
         settled = usable & (jnp.abs(value) < 0.1 * eps**0.5)  # one more step squares the error
         trusted = usable & (to_ordinal(newton) > low) & (to_ordinal(newton) < high) & (jnp.abs(value) < search.size / 2)
-        middle = midpoint(low, high)
-        closed = middle == low
+        closed = midpoint(low, high) == low
         end = jnp.where(undefined.any(axis=0), jnp.nan, from_ordinal(high))
-        following = jnp.where(settled | trusted, newton, jnp.where(closed, end, from_ordinal(middle)))
+        # Bisecting the floats would leap to sizes at which a user's formulas overflow, so grow towards them.
+        ends = jnp.abs(from_ordinal(jnp.stack([low, high])))
+        limit = _GROWTH * jnp.maximum(ends.min(axis=0), jnp.maximum(jnp.abs(x), 1))
+        middle = jnp.clip(from_ordinal(midpoint(low, high)), -limit, limit)
+        final = jnp.where((to_ordinal(newton) >= low) & (to_ordinal(newton) <= high), newton, x)
+        following = jnp.where(
+            settled, final, jnp.where(trusted, jnp.clip(newton, -limit, limit), jnp.where(closed, end, middle))
+        )
         size = jnp.where(trusted, jnp.abs(value), jnp.inf)
         return _Search(jnp.where(search.done, x, following), low, high, size, undefined, search.done | settled | closed)
 

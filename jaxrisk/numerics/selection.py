@@ -49,7 +49,7 @@ def _by_counting(x: Array, depth: Array) -> Array:
         low, high, above_low, above_high = state
         return (above_low != depth) & (above_high != depth - 1) & (midpoint(low, high) != low)
 
-    def narrow(carry: tuple[Array, tuple[Array, ...]]) -> tuple[Array, tuple[Array, ...]]:
+    def narrow(carry: Any) -> Any:
         turn, state = carry
         low, high, above_low, above_high = state
         # Tail counts fall about exponentially, so interpolate their logarithms. Every third turn halves the

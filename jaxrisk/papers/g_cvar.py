@@ -85,7 +85,7 @@ def reproduce(key: jax.Array) -> Reproduction:
             "readings": Table(
                 "G-VaR and the three readings of G-CVaR",
                 readings,
-                f"exceeded: the share of {paths:,} paths, their volatility switched against the holder, that end above G-VaR.",
+                f"exceeded: the share of {paths:,} paths above G-VaR, with volatility switched against the holder.",
             ),
             "axioms": Table(
                 "Axioms at 95%, on 2,000 random pairs under three priors",

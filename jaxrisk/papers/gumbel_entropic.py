@@ -13,21 +13,21 @@ from jaxrisk.papers.result import Reproduction, Table, distance_from_normal, dra
 SIZES, TERMS = [50, 100, 1000, 2000], 10_000
 
 
-def entropic(law: risk.Gumbel, alpha: float = 1.0) -> jax.Array:
+def entropic(law: Any, alpha: float = 1.0) -> jax.Array:
     return risk.Entropic(alpha)(-law)
 
 
-def printed_series(law: risk.Gumbel, alpha: float = 0.35) -> jax.Array:
+def printed_series(law: Any, alpha: float = 0.35) -> jax.Array:
     x = 1 + alpha * law.scale
     ratios = x / jnp.arange(1, TERMS + 1)
     return (jnp.sum(ratios - jnp.log(1 + ratios)) - np.euler_gamma * x) / alpha - law.loc
 
 
-def corrected_series(law: risk.Gumbel, alpha: float = 0.35) -> jax.Array:
+def corrected_series(law: Any, alpha: float = 0.35) -> jax.Array:
     return printed_series(law, alpha) - jnp.log1p(alpha * law.scale) / alpha
 
 
-def stirling(law: risk.Gumbel, alpha: float = 0.5) -> jax.Array:
+def stirling(law: Any, alpha: float = 0.5) -> jax.Array:
     z = alpha * law.scale
     return (jnp.log(2 * jnp.pi * z) / 2 + z * (jnp.log(z) - 1)) / alpha - law.loc
 
@@ -98,7 +98,7 @@ def reproduce(key: jax.Array) -> Reproduction:
             "theory": Table(
                 "Limits, gradients C and asymptotic variances",
                 theory,
-                f"Theorem 1 as printed has a stray alpha: at alpha=0.5, C scale {slip[1]:.6f} and CBC {slip @ b @ slip:.6f}.",
+                f"Theorem 1's stray alpha gives, at alpha=0.5, C scale {slip[1]:.6f} and CBC {slip @ b @ slip:.6f}.",
             ),
             "B": Table(
                 "B, the covariance of the moment estimates",

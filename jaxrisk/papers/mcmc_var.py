@@ -36,8 +36,8 @@ def _history(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None) -> tupl
         noise = np.asarray(jax.random.normal(key, (length, 3))) @ np.linalg.cholesky(PRINTED_COVARIANCE).T
         path = (noise + TABLE_1["mean"]).cumsum(0)
         return PRINTED_RATES * np.exp(path - path[WINDOW - 1]), (
-            f"SIMULATED rates from the paper's moments, not real data. For the real backtest, download {', '.join(SERIES)} "
-            "from FRED as CSV files and pass their folder as --data."
+            f"SIMULATED rates from the paper's moments, not real data. For the real backtest, "
+            f"download {', '.join(SERIES)} from FRED as CSV files and pass their folder as --data."
         )
     days, rates = (part[data[0] >= START][:length] for part in data)
     if len(days) < length or days[WINDOW - 1] != VALUATION_DAY:
@@ -138,7 +138,8 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
                 "Table 4: exceedances of the 95% VaR",
                 table_4,
                 f"Lowest pinball loss: {best}. DM p tests each model's pinball loss against Monte Carlo's.\n"
-                f"The printed VaRs do not follow from the printed inputs; the largest loss here is {np.max(losses[WINDOW:]):.2f}.",
+                f"The printed VaRs do not follow from the printed inputs; "
+                f"the largest loss here is {np.max(losses[WINDOW:]):.2f}.",
             ),
         },
         {"mcmc-var-chains": draw_chains, "mcmc-var-backtest": draw_backtest},

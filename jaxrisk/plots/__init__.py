@@ -1,4 +1,4 @@
-"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. Needs the [plot] extra."""
+"""Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. Needs the [plot] extra."""
 
 from jaxrisk.plots.chains import traces
 from jaxrisk.plots.history import exceedances

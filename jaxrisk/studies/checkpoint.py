@@ -28,22 +28,27 @@ _STALE_SECONDS = 3600
 class Checkpoint:
     """Opening one refuses a folder that belongs to another study, before anything is written.
 
-    `probe()` gives the study's first few values. They tell apart versions of a user's code that have the same name.
+    `probe()` tells apart versions of a user's code that have the same name: by the study's first few values, and by
+    the digest of its program under the name of the setting, such as the versions, that the digest holds for.
     """
 
     def __init__(
-        self, folder: str | os.PathLike[str], identity: dict[str, Any], probe: Callable[[], np.ndarray], hosts: Hosts
+        self,
+        folder: str | os.PathLike[str],
+        identity: dict[str, Any],
+        probe: Callable[[], tuple[np.ndarray, dict[str, str]]],
+        hosts: Hosts,
     ) -> None:
         self._folder, self._hosts = Path(folder), hosts
-        self._header = {"identity": identity, "versions": storage.versions()}
+        self._header: dict[str, Any] = {"identity": identity, "versions": storage.versions()}
         self._probe = np.zeros(0)
         hosts.share(lambda: self._claim(probe))
 
-    def _claim(self, probe: Callable[[], np.ndarray]) -> bytes:
+    def _claim(self, probe: Callable[[], tuple[np.ndarray, dict[str, str]]]) -> bytes:
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, and {self._folder} is a file")
         if holds_user_code(self._header["identity"]):
-            self._probe = probe()
+            self._probe, self._header["program"] = probe()
         self._folder.mkdir(parents=True, exist_ok=True)
         manifest = self._folder / "study.npz"
         if not self._agrees(manifest):
@@ -83,10 +88,16 @@ class Checkpoint:
             saved, mine = arrays["probe"], self._probe
             tolerance = 1e-4 if self._header["identity"]["precision"] == "float32" else 1e-9
             size = np.abs(mine[np.isfinite(mine)]).max(initial=0)
-            if saved.shape != mine.shape or not np.allclose(
-                saved, mine, tolerance, 1e-2 * tolerance * size, equal_nan=True
+            program = self._header.get("program", {})
+            edited = any(
+                program.get(setting, digest) != digest for setting, digest in header.get("program", {}).items()
+            )
+            if (
+                edited
+                or saved.shape != mine.shape
+                or not np.allclose(saved, mine, tolerance, 1e-2 * tolerance * size, equal_nan=True)
             ):
-                changed = ["the results of your own functions"]
+                changed = ["your own functions"]
         if changed:
             raise ValueError(
                 f"the checkpoint in {self._folder} belongs to a different study (it differs in "

@@ -97,7 +97,7 @@ def resume(collector: Collector, checkpoint: Checkpoint | None, n: int, replicat
 def collect(
     collector: Collector, checkpoint: Checkpoint | None, n: int, pieces: Iterator[tuple[range, Arrays]]
 ) -> Iterator[int]:
-    """Add the pieces, saving now and then, and yield the number of rows in each. An interruption saves nothing half done."""
+    """Add the pieces, saving now and then, and yield the number of rows in each."""
     pending, due = range(0), time.monotonic()
 
     def save() -> None:

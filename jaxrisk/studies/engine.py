@@ -1,8 +1,8 @@
 """Running a kernel over a table of rows × columns, in chunks, on every core and device.
 
 A call `kernel(row, column)` gets one lane for each entry of the vectors `row` (a pair of 32-bit words, high
-and low) and `column`, and returns arrays with the lanes on their last axis. The kernel must not depend on which lanes share
-a chunk. It is a module, so that an equal kernel compiles nothing.
+and low) and `column`, and returns arrays with the lanes on their last axis. The kernel must not depend on which
+lanes share a chunk. It is a module, so that an equal kernel compiles nothing.
 """
 
 import collections
@@ -111,7 +111,7 @@ def run(
     program, where = _program(plan, columns)
     kernel = _place(kernel, where)
     compiled = program.trace(kernel, _place(np.zeros(4, np.uint32), where)).lower().compile()
-    in_double = jax.config.jax_enable_x64  # a context manager sets it for the caller's thread alone
+    in_double = jax.enable_x64.value  # a context manager sets it for the caller's thread alone
 
     def task(rows: range) -> Any:
         total = len(rows) * columns

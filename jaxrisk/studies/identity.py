@@ -1,13 +1,22 @@
 """Describing a study so that a checkpoint can tell whether it belongs to it."""
 
 import hashlib
+import json
+import re
+import sys
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrisk.measures.level import Level
+from jaxrisk.numerics.platform import cache_bytes
 from jaxrisk.numerics.pytree import Function, Module
+from jaxrisk.studies import engine
+from jaxrisk.studies.chunks import Plan
+from jaxrisk.studies.storage import versions
+
+_PROBED_ESTIMATES = 16
 
 
 def describe(node: Any) -> Any:
@@ -55,3 +64,26 @@ def differences(saved: Any, wanted: Any, path: str = "") -> list[str]:
     if isinstance(saved, list) and isinstance(wanted, list) and len(saved) == len(wanted):
         return [found for pair in zip(saved, wanted, strict=True) for found in differences(*pair, path)]
     return [] if saved == wanted else [path]
+
+
+def probe(kernel: Any, most_lanes: int, cells: int) -> tuple[np.ndarray, dict[str, str]]:
+    """A study's first estimates, and the digest of its program by the setting in which that is reproducible."""
+    device, lanes, rows = jax.local_devices()[0], min(most_lanes, _PROBED_ESTIMATES), -(-_PROBED_ESTIMATES // cells)
+    alone = Plan((device,), lanes, -(-rows * cells // lanes), 1)
+    (records,) = engine.run(kernel, [range(rows)], cells, alone, lambda _, records: records)
+    values = [record[field].ravel() for record in records for field in ("value", "stderr") if field in record]
+    setting = json.dumps([versions(), sys.version_info[:2], device.platform, cache_bytes(), jax.enable_x64.value])
+    row = np.zeros(2, np.uint32)
+    text = _apply.lower(kernel, (row, row), row.astype(np.int32)).as_text()
+    # Which helper functions JAX shares depends on its caches, so keep the kinds of operations and the constants.
+    content = sorted(
+        set(
+            re.findall(
+                r"stablehlo\.\w+(?: +[A-Z]{2},| dense<[^>]*>|[^\[\n]*\[[\d:, ]+\])?", re.sub(r"%[\w#]+", "", text)
+            )
+        )
+    )
+    return np.concatenate(values), {setting: hashlib.sha256("".join(content).encode()).hexdigest()}
+
+
+_apply = jax.jit(lambda kernel, row, cell: kernel(row, cell))

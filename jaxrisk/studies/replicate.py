@@ -20,13 +20,11 @@ from jaxrisk.studies.checkpoint import Checkpoint
 from jaxrisk.studies.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, resume
 from jaxrisk.studies.hosts import Hosts
-from jaxrisk.studies.identity import describe
+from jaxrisk.studies.identity import describe, probe
 from jaxrisk.studies.kernel import StudyKernel
 from jaxrisk.studies.progress import progress_bar
 from jaxrisk.studies.sources import as_source
 from jaxrisk.studies.study import Study, resolve_truth
-
-_PROBED_REPLICATIONS = 16
 
 
 def replicate(
@@ -125,7 +123,9 @@ def replicate(
             "estimators": describe(list(named.items())),
             "truth": describe(given) if summary_only else None,
         }
-        folder = Checkpoint(checkpoint, identity, lambda: _probe(kernels[0], plans[0], cells), Hosts(plans[0].devices))
+        folder = Checkpoint(
+            checkpoint, identity, lambda: probe(kernels[0], plans[0].lanes, cells), Hosts(plans[0].devices)
+        )
     _run(kernels, plans, replications, cells, collector, folder, progress)
     return Study(metadata, arrays | {f"truth/{i}": value for i, value in enumerate(truths)} | collector.arrays)
 
@@ -172,14 +172,3 @@ def _run_traced(kernels: list[StudyKernel], plans: list[Plan], replications: int
     ]
     records = jax.tree.map(lambda *by_size: jnp.stack(by_size).swapaxes(1, 2), *runs)
     return {f"{field}/{i}": array for i, record in enumerate(records) for field, array in record.items()}
-
-
-def _probe(kernel: StudyKernel, plan: Plan, cells: int) -> np.ndarray:
-    """The first estimates of a study, computed on one device."""
-    lanes = min(plan.lanes, _PROBED_REPLICATIONS)
-    rows = -(-_PROBED_REPLICATIONS // cells)
-    alone = Plan((jax.local_devices()[0],), lanes, -(-rows * cells // lanes), 1)
-    (records,) = engine.run(kernel, [range(rows)], cells, alone, lambda _, records: records)
-    return np.concatenate(
-        [record[field].ravel() for record in records for field in ("value", "stderr") if field in record]
-    )

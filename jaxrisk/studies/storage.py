@@ -65,9 +65,7 @@ def read(source: Path | bytes, kind: str) -> tuple[dict[str, Any], dict[str, np.
         except Exception as error:  # damaged bytes fail in zipfile, zlib, json or NumPy, each in its own way
             raise DamagedFileError(f"{name} is damaged, or is not a saved jaxrisk {kind}") from error
     if newer:
-        raise ValueError(
-            f"{name} has format version {header['version']}, and this jaxrisk reads up to {FORMAT_VERSION}; upgrade jaxrisk"
-        )
+        raise ValueError(f"{name} has format version {header['version']}, which is too new; upgrade jaxrisk")
     if header.get("format") != f"jaxrisk-{kind}":
         raise DamagedFileError(f"{name} holds a {header.get('format')}, not a jaxrisk-{kind}")
     return header, arrays

@@ -1,0 +1,185 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from arch import arch_model
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from jaxrisk.cli.main import main
+from jaxrisk.cli.methods import METHODS
+from jaxrisk.cli.output import strict_json
+
+
+@pytest.fixture
+def run(capsys):
+    def as_json(*args):
+        assert main([*map(str, args), "--json"]) == 0
+        return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+    return as_json
+
+
+@pytest.fixture
+def losses(sp500):
+    return sp500.iloc[:600]
+
+
+@pytest.fixture
+def prices(losses, tmp_path):
+    table = pd.concat([pd.Series([0.0], [pd.Timestamp("1999-01-04")]), losses])
+    (100 * np.exp(-table.cumsum()))[::-1].rename("=Close").rename_axis("Date").to_csv(tmp_path / "prices.csv")
+    return tmp_path / "prices.csv"
+
+
+def test_estimate(run, prices, losses):
+    result = run("estimate", prices, "--method", "empirical", "--method", "normal", "--method", "ewma")
+    assert (
+        result["observations"] == 600
+        and result["input"]["kind"] == "prices"
+        and result["input"]["start"] == "1999-01-04"
+    )
+    assert_allclose(
+        [result["var"]["value"], result["es"]["value"]], [np.sort(losses)[593], np.sort(losses)[-6:].mean()]
+    )
+    assert_allclose(result["methods"]["normal"]["var"]["value"], stats.norm.ppf(0.99, *stats.norm.fit(losses)))
+    ewma = result["methods"]["ewma"]["var"]
+    assert_allclose(ewma["value"], stats.norm.ppf(0.99) * np.sqrt((losses**2).ewm(alpha=0.06).mean().iloc[-1]))
+    assert ewma["stderr"] is None
+
+
+@pytest.mark.exhaustive
+def test_garch_forecast_matches_arch(run, prices, losses):
+    fit = arch_model(100 * losses, dist="t").fit(disp="off", backcast=1e4 * losses.var())
+    expected = fit.params["mu"] + np.sqrt(fit.forecast().variance.iloc[-1, 0]) * fit.model.distribution.ppf(
+        0.99, [fit.params["nu"]]
+    )
+    var = run("estimate", prices, "--method", "garch-t")["var"]
+    assert_allclose(100 * var["value"], expected, 2e-3)
+    assert 0.02 < var["stderr"] / var["value"] < 0.3
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"empirical", "normal", "ewma", "garch-t"}))
+def test_every_method_estimates_a_plausible_risk(method, run, prices, losses):
+    result = run("estimate", prices, "--method", method)
+    assert (
+        result["var"]["ok"] and 1.2 * losses.std() < result["var"]["value"] < result["es"]["value"] < 6 * losses.std()
+    )
+    assert result["var"]["stderr"] > 0
+
+
+def test_backtest_compares_and_writes(run, prices, losses, tmp_path, capsys):
+    arguments = ["backtest", prices, "--level", "0.95", "--window", "100", "--method", "empirical", "--method", "ewma"]
+    result = run(*arguments, "--out", tmp_path / "out")
+    var = losses.rolling(100).quantile(0.95, "lower").shift()
+    assert (result["observations"], result["exceedances"]) == (500, (losses > var).sum())
+    assert 0 < result["methods"]["ewma"]["diebold_mariano"]["pvalue"] < 1
+    header, *rows = csv.reader((tmp_path / "out" / "forecasts.csv").read_text().splitlines())
+    assert header[:3] == ["date", "'=Close loss", "empirical var"]
+    assert_allclose([float(row[2]) for row in rows[100:]], var[100:])
+    assert (tmp_path / "out" / "backtest.png").read_bytes().startswith(b"\x89PNG")
+    assert main(list(map(str, arguments))) == 0
+    text = capsys.readouterr().out
+    assert "Side by side" in text and "newest first" in text and "Kupiec" in text
+
+
+@pytest.mark.parametrize(
+    "arguments, code, message",
+    [
+        (["estimate", "missing.csv"], 1, "missing.csv"),
+        (["estimate", "{}", "--level", "99"], 1, "0.99"),
+        (["estimate", "{}", "--method", "magic"], 2, "garch-t"),
+        (["backtest", "{}", "--window", "900"], 1, "window"),
+        (["estimate", "{}", "--horizon", "10"], 1, "volatility"),
+        (["reproduce", "mcmc-var", "--data", "nowhere"], 1, "FRED"),
+        ([], 2, "--help"),
+    ],
+)
+def test_errors_are_one_line(arguments, code, message, prices, capsys):
+    assert main([argument.format(prices) for argument in arguments]) == code
+    out, err = capsys.readouterr()
+    assert not out and err.count("\n") == 1 and message in err
+
+
+def test_json_is_strict():
+    assert json.loads(strict_json({"x": np.array([np.nan, np.inf, -np.inf])})) == {"x": [None, "Infinity", "-Infinity"]}
+
+
+def test_missing_extras_are_named(prices):
+    script = """
+import sys
+sys.modules["pandas"] = sys.modules["matplotlib"] = None
+from jaxrisk.cli.main import main
+main(sys.argv[1:])
+main(["reproduce", "--out", "."])
+"""
+    errors = subprocess.run(
+        [sys.executable, "-c", script, "estimate", prices], capture_output=True, text=True, check=True
+    ).stderr.splitlines()
+    assert len(errors) == 2 and "[data]" in errors[0] and "[plot]" in errors[1]
+
+
+def test_exponential_gamma(run, tmp_path):
+    paper = run("reproduce", "exponential-gamma", "--out", tmp_path)["exponential-gamma"]
+    printed, exact, ours = (
+        pd.DataFrame(paper["table_1"]["rows"]).iloc[:, 3:].to_numpy().reshape(10, 3, 4).swapaxes(0, 1)
+    )
+    assert_allclose(
+        exact[[0, 4, 7]],
+        [[10.3086, 2.1984, 8.6591, 2.8955], [2.5285, 0.6867, 1.7318, 0.5791], [3.4309, 0.3466, 3.2267, 0.4711]],
+        atol=5e-5,
+    )
+    error = exact[:, [1, 1, 3, 3]] / 100  # the RMSE over √10,000 bounds the error of both statistics
+    assert np.all(np.abs(ours - exact) < 4 * error) and np.argwhere(np.abs(printed - exact) > 4 * error).tolist() == [
+        [4, 3]
+    ]
+    assert paper["limit"]["rows"][-1]["KS"] < 0.05 and (tmp_path / "exponential-gamma.png").exists()
+
+
+@pytest.mark.exhaustive
+def test_gumbel_entropic(run, tmp_path):
+    paper = run("reproduce", "gumbel-entropic", "--out", tmp_path)["gumbel-entropic"]
+    theory = pd.DataFrame(paper["theory"]["rows"])
+    assert_allclose(theory["limit"][1:], [0.241932, -1.274149, -1.162123, -1], atol=1e-6)
+    assert_allclose(
+        [*theory["CBC"][[0, 4]], *theory["C scale"][[1, 3]]], [7.710581, 5.133633, 0.796613, 0.5], atol=1e-6
+    )
+    last = {row["statistic"]: row for row in paper["normality"]["rows"]}
+    assert (
+        abs(last["Q"]["mean"] + 3.12) < 4 / np.sqrt(4000)
+        and last["X"]["KS"] < 0.04
+        and len(list(tmp_path.glob("*.png"))) == 2
+    )
+
+
+@pytest.mark.exhaustive
+def test_mcmc_var_on_fred_rates(run, data_folder, tmp_path):
+    paper = run("reproduce", "mcmc-var", "--data", data_folder, "--out", tmp_path)["mcmc-var"]
+    table = pd.DataFrame(paper["table_4"]["rows"]).set_index("model")
+    assert paper["value"]["rows"][0]["ours"] == "952.021" and table["not ok"].sum() == 0
+    assert table.loc["EWMA(0.94)", ["100 days", "255 days", "510 days"]].tolist() == [4, 13, 24]
+    # A 95% quantile of 5,000 scenarios is uncertain by 0.03 standard deviations, which is 0.018 here.
+    assert_allclose(table.loc[["Monte Carlo", "MCMC, normal"], "first VaR"], [1.040, 1.065], atol=4 * 0.018)
+    assert table["Kupiec p"].min() > 0.05 and len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_mcmc_var_says_when_it_simulates(key):
+    from jaxrisk.papers.mcmc_var import _history
+
+    rates, source = _history(key, None)
+    assert rates.shape == (610, 3) and "SIMULATED" in source and "DTB6, DTB1YR, DGS2" in source
+    assert_allclose(rates[99], [0.0511, 0.0525, 0.0603])
+
+
+@pytest.mark.exhaustive
+def test_g_cvar(run, tmp_path):
+    paper = run("reproduce", "g-cvar", "--out", tmp_path)["g-cvar"]
+    for row in paper["property_1"]["rows"][:3]:
+        assert abs(row["G-heat"] - row["normal at high" if row["shape"] == "convex" else "normal at low"]) < 1e-4
+    assert [row["subadditivity"] for row in paper["axioms"]["rows"]] == ["fails", "none found", "fails"]
+    assert (tmp_path / "g-cvar.png").exists()
