@@ -70,10 +70,8 @@ def assert_consistent(estimator, x, key, precision, weights=1.0):
     direction = (x - x.min(0)) * np.cos(np.arange(len(x)), dtype=precision)[:, None]
     lanes = np.concatenate([x + precision(step) * direction for step in (0, 1e-6, -1e-6)], 1).T
     values, slopes = (np.reshape(part, (3, x.shape[1], -1)) for part in transformed(total)(lanes))
-    finite, usable = (
-        np.where(np.isfinite(direct.value), direct.value, 0),
-        ~np.isnan(direct.value).reshape(x.shape[1], -1).any(1),
-    )
+    finite = np.where(np.isfinite(direct.value), direct.value, 0)
+    usable = ~np.isnan(direct.value).reshape(x.shape[1], -1).any(1)
     assert_allclose(
         values[0, :, 0], (finite * weights).reshape(x.shape[1], -1).sum(1), 1e-7 if precision is np.float64 else 5e-3
     )

@@ -123,11 +123,9 @@ class Filtered(Estimator):
         if self.parametric and self.horizon == 1:
             inner, shift, factor = self._under_model(fit, x, errors), 0 * shift, factor / factor
         elif (estimator := self.estimator._in_unit(factor)) is None:
-            inner, shift, factor = (
-                self.estimator._for_data_in(shift, factor)._estimate(shift + factor * z, key, errors),
-                0 * shift,
-                factor / factor,
-            )
+            inner = self.estimator._for_data_in(shift, factor)._estimate(shift + factor * z, key, errors)
+            shift = 0 * shift
+            factor = factor / factor
         else:
             inner = estimator._estimate(z, key, errors)
         shift, factor = jnp.broadcast_to(shift, inner.value.shape), jnp.broadcast_to(factor, inner.value.shape)

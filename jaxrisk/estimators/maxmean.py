@@ -135,7 +135,7 @@ class MaxMean(Estimator):
         def nearby(indices: Array, key: Any) -> Estimate:
             """Each day is drawn from its own stretch, or the volatile spells would be shuffled away."""
             first = np.minimum(np.arange(n, dtype=np.int32) // width * width, n - width)
-            return estimate(first + indices % width if len(indices) == n else indices, key)
+            return estimate(indices % width + first if len(indices) == n else indices, key)
 
         return n, nearby
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.estimators.estimate import Estimate, Status, first_failure
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
-from jaxrisk.estimators.plugin import measure_of_fit
+from jaxrisk.estimators.plugin import FittedEstimate, measure_of_fit
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.likelihood import fit_likelihood
 from jaxrisk.laws.gpd import GPD
@@ -28,12 +28,30 @@ from jaxrisk.numerics.sums import Moments
 _FEWEST_EXCEEDANCES = 5
 
 
+class PeaksEstimate(FittedEstimate):
+    """Also holds the number of `exceedances`. Its interval is normal in log(value − threshold)."""
+
+    exceedances: Array
+    _threshold: Array | None
+
+    def _interval(self, confidence: Any) -> tuple[Array, Array]:
+        low, high = super()._interval(confidence)
+        if self._threshold is None:
+            return low, high
+        span = jnp.maximum(self.value - self._threshold, 2 * self.stderr)  # at the threshold the logarithm has no scale
+        bent = (span > 0) & (span < jnp.inf)
+        low, high = (
+            jnp.where(bent, self.value + span * jnp.expm1((end - self.value) / span), end) for end in (low, high)
+        )
+        return low, high
+
+
 class PeaksOverThreshold(Estimator):
     """Fit a GPD to the losses above u, so that P(loss > x) = rate·(1 + shape·(x − u)/scale)^(−1/shape) beyond it.
 
     Give u as `threshold`, or as `tail`, the share of the sample above it. Losses are positive, on axis 0. VaR and ES
     need 1 − level ≤ rate; other measures use the sample itself below u. `stderr` is the delta method's, in the rate,
-    the scale and the shape, plus the sampling error below u.
+    the scale and the shape, plus the sampling error below u. The interval of VaR and ES is normal in log(value − u).
 
     The estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and
     `covariance` in the order rate, scale, shape.
@@ -128,4 +146,8 @@ class PeaksOverThreshold(Estimator):
             influence = jax.jacrev(lambda weights: self.measure(law_at(vector, body[0], weights)))(body[1])
             stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1)))
         law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
-        return estimate._replace(stderr=stderr, law=law, exceedances=count.astype(jnp.int32))
+        return PeaksEstimate._unchecked(
+            **vars(estimate._replace(stderr=stderr, law=law)),
+            exceedances=count.astype(jnp.int32),
+            _threshold=None if needed is None else jnp.broadcast_to(threshold, stderr.shape),
+        )

@@ -49,6 +49,8 @@ class Written(NamedTuple):
 def split(cell: str) -> Written | None:
     """None unless the cell has the form of a date."""
     text, clock, offset = _WEEKDAY.sub("", cell.lower().lstrip("'")), datetime.timedelta(), datetime.timedelta()
+    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])|q([1-4])[- ]?(\d{4})", text):
+        text = f"{quarter[1] or quarter[4]}-{3 * int(quarter[2] or quarter[3]) - 2}"
     if time := _TIME.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
         clock = datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=float((time[3] or "0").replace(",", ".")))
@@ -83,7 +85,9 @@ def split(cell: str) -> Written | None:
 
 
 def _from_serial(cell: str) -> Written | None:
-    """A spreadsheet's day number, or seconds or milliseconds since 1970, in a column that is named as a date."""
+    """A year, a spreadsheet's day number, or the time since 1970, in a column that is named as a date."""
+    if re.fullmatch(r"[12]\d{3}", cell):
+        return split(f"{cell}-01")
     if not re.fullmatch(r"\d{5}([.,]\d+)?|\d{9,10}|\d{12,13}", cell):
         return None
     value = float(cell.replace(",", "."))
@@ -108,7 +112,7 @@ def _moment(written: Written, order: str) -> datetime.datetime | None:
 
 
 def read_dates(rows: list[Row], column: int, order: str | None) -> list[datetime.datetime]:
-    """Each row's date; or its time in UTC, if some day has several."""
+    """Each row's date; or its time in UTC, if days commonly have several rows."""
     written = []
     for row in rows:
         if (parts := split(row.at(column)) or _from_serial(row.at(column))) is None:
@@ -136,6 +140,6 @@ def read_dates(rows: list[Row], column: int, order: str | None) -> list[datetime
             "pass --date-order dmy, mdy or ymd"
         )
     days = [moment - parts.clock for moment, parts in zip(whole[0], written, strict=True)]
-    if len(set(days)) == len(set(whole[0])):
+    if len(set(days)) > 0.75 * len(set(whole[0])):
         return days
     return [moment - parts.offset for moment, parts in zip(whole[0], written, strict=True)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.io.dates import read_dates
-from jaxrisk.io.rows import Row, clean, read_sheet
+from jaxrisk.io.rows import Row, clean, counts, read_sheet
 from jaxrisk.io.table import Column, Table, find_table
 from jaxrisk.numerics.extras import require
 from jaxrisk.numerics.inputs import warn
@@ -21,7 +21,7 @@ _CLOSING = (
     r"price|last( price)?|px_last|[价價]格",
 )
 _KIND_WORDS = {
-    "returns": r"return|\bret\b|change|p&l|\bpnl\b|profit|rendite|收益|涨跌|损益",
+    "returns": r"return|\bret\b|\bchange|p&l|\bpnl\b|profit|rendite|收益|涨跌|损益",
     "losses": r"loss|损失|損失",
     "prices": r"price|clos(e|ing)|\b(open|high|low|last|nav)\b|kurs|[价價]|[收开開][盘盤]",
 }
@@ -38,16 +38,9 @@ class Reading:
         facts = self.account
         span = f"{facts['start']} to {facts['end']}" if facts["start"] else "no dates"
         return (
-            f"Read {facts['file']}: column {facts['column']!r} as {facts['kind']} ({facts['kind_from']}), {span}, {facts['order']}; "
-            f"{facts['rows']} rows used, {facts['rows_skipped']} skipped with no value, {facts['lines_ignored']} other lines ignored."
-        )
-
-
-def _is_index(table: Table, column: Column) -> bool:
-    cells = [row.at(column.position) for row in table.rows[:200]]
-    return all(cell.isdecimal() for cell in cells) and {
-        int(b) - int(a) for a, b in zip(cells, cells[1:], strict=False)
-    } in ({1}, {-1})
+            "Read {file}: column {column!r} as {kind} ({kind_from}), {span}, {order}; {rows} rows used, "
+            "{rows_skipped} skipped with no value, {lines_ignored} other lines ignored."
+        ).format(span=span, **facts)
 
 
 def _choose(table: Table, wanted: str | None) -> Column:
@@ -64,7 +57,9 @@ def _choose(table: Table, wanted: str | None) -> Column:
             or [column for column in columns if wanted == str(column.position + 1)]
         )
     else:
-        found = [column for column in columns if not _is_index(table, column)] or columns
+        found = [
+            column for column in columns if not counts([row.at(column.position) for row in table.rows[:200]])
+        ] or columns
         for pattern in _CLOSING if len(found) > 1 else ():
             if closing := [
                 column
@@ -107,7 +102,8 @@ def _in_time_order(series: Any, rows: list[Row], repeated: str | None) -> tuple[
     if twice.any() and repeated is None:
         lines = [rows[i].line for i in np.flatnonzero(series.index == series.index[twice][0])]
         raise ValueError(
-            f"rows {lines[0]} and {lines[1]} have the same date, {_label(series.index[twice][0])}; pass --repeated first, last or all"
+            f"rows {lines[0]} and {lines[1]} have the same date, {_label(series.index[twice][0])}; "
+            "pass --repeated first, last or all"
         )
     if repeated in ("first", "last"):
         series = series[~series.index.duplicated(repeated)]

@@ -35,7 +35,8 @@ def clean(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def _counts_up(cells: list[str]) -> bool:
+def counts(cells: list[str]) -> bool:
+    """Whether the cells are whole numbers that go up or down by one, as row numbers do."""
     return all(cell.isdecimal() for cell in cells) and {
         int(b) - int(a) for a, b in zip(cells, cells[1:], strict=False)
     } in ({1}, {-1})
@@ -50,7 +51,7 @@ def _delimiter(lines: list[str]) -> str:
             continue
         whole_numbers = sum(is_number(clean(line)) for line in numeric) > 0.9 * len(numeric)
         headed = any(candidate in line.strip() for line in lines[:1] if not is_number(clean(line))) and candidate == ","
-        if candidate in ", " and whole_numbers and not headed and not _counts_up([cells[0] for cells in split[1:]]):
+        if candidate in ", " and whole_numbers and not headed and not counts([cells[0] for cells in split[1:]]):
             continue  # the character is part of the numbers
         return candidate
     return "\0"

@@ -8,7 +8,7 @@ from jaxrisk.io import dates, numbers
 from jaxrisk.io.rows import Row, Sheet
 
 _DATE_NAME = re.compile(
-    r"(^|[\W_])(dates?|datetime|time|timestamp|datum|fecha|day)($|[\W_])|日期|时间|時間", re.IGNORECASE
+    r"(^|[\W_])(dates?|datetime|time|timestamp|datum|fecha|day)($|[\W_])|^year$|日期|时间|時間", re.IGNORECASE
 )
 _SAMPLED_ROWS = 400
 
@@ -119,7 +119,9 @@ def find_table(sheet: Sheet) -> Table:
             (
                 i
                 for i in range(width)
-                if _DATE_NAME.search(header[-1].at(i)) and not _is_counter(body, i) and len(numeric) > (i in numeric)
+                if _DATE_NAME.search(header[-1].at(i))
+                and not _is_part_of_date(body, i)
+                and len(numeric) > (i in numeric)
             ),
             None,
         )
@@ -140,8 +142,13 @@ def _is_mistyped(row: Row, date: int, numeric: list[int]) -> bool:
     )
 
 
-def _is_counter(rows: list[Row], position: int) -> bool:
-    return all(re.fullmatch(r"\d{1,4}", row.at(position)) for row in rows[:50])
+def _is_part_of_date(rows: list[Row], position: int) -> bool:
+    """A day's number, or a year that several rows share, does not put the rows in order."""
+    cells = [row.at(position) for row in rows]
+    years = all(re.fullmatch(r"[12]\d{3}", cell) for cell in cells)
+    if years and len(set(cells)) < len(cells) and cells != sorted(cells):
+        raise ValueError("the years do not rise and there is no column of whole dates; sort the file oldest first")
+    return len(set(cells)) < len(cells) if years else all(re.fullmatch(r"\d{1,4}", cell) for cell in cells[:50])
 
 
 def _require_no_extra_cells(body: list[Row], header: list[Row]) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.estimators.delta import delta_method
+from jaxrisk.estimators.peaks import PeaksEstimate
 from jaxrisk.laws.spliced import Spliced
 from jaxrisk.numerics.inputs import host_floats
 from jaxrisk.plots.axes import axes_or_new
@@ -18,11 +19,9 @@ _BEYOND_THE_DATA = 10
 def _quantiles(law: Any, covariance: Any, tails: Any) -> Any:
     if not isinstance(law, Spliced):
         return delta_method(lambda law: law.isf(tails), law, covariance)
-    return delta_method(
-        lambda v: law.tail._replace(scale=v[1], shape=v[2]).isf(tails / v[0]),
-        jnp.stack([law.rate, law.tail.scale, law.tail.shape]),
-        covariance,
-    )
+    vector = jnp.stack([law.rate, law.tail.scale, law.tail.shape])
+    fitted = delta_method(lambda v: law.tail._replace(scale=v[1], shape=v[2]).isf(tails / v[0]), vector, covariance)
+    return PeaksEstimate._unchecked(**vars(fitted), _threshold=law.tail.loc)
 
 
 def _curves(estimate: Any, losses: Any, confidence: float) -> tuple[np.ndarray, ...]:
