@@ -77,9 +77,11 @@ def assert_consistent(estimator, x, key, precision, weights=1.0):
     )
     assert np.isfinite(slopes[0][usable]).all()
     if precision is np.float64:
-        assert_allclose(
-            (slopes[0] * direction.T).sum(1)[usable], ((values[1] - values[2])[:, 0] / 2e-6)[usable], 2e-3, 2e-3
+        # A sample quantile has corners where two observations cross, so one side of the difference may be off.
+        differences = (
+            np.stack([values[1] - values[0], values[0] - values[2], (values[1] - values[2]) / 2])[..., 0] / 1e-6
         )
+        assert np.isclose((slopes[0] * direction.T).sum(1), differences, 2e-3, 2e-3).any(0)[usable].all()
     return direct
 
 
