@@ -1,1 +1,1 @@
-"""Speed, memory and coverage measurements. Run them from the checkout with `python -m benchmarks`."""
+"""Speed, memory and test-size measurements. Run them from the checkout with `python -m benchmarks`."""

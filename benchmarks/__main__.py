@@ -78,7 +78,7 @@ def main() -> None:
     for module in MODULES:
         for name in importlib.import_module(f"benchmarks.{module}").RACES:
             if wanted is None or any(text in name for text in wanted):
-                rows.append(_row(name, in_fresh_process("race", module, name, 3 if wanted else 5)))
+                rows.append(_row(name, in_fresh_process("race", module, name, 3 if options.quick else 5)))
                 print(" | ".join(rows[-1]), file=sys.stderr)
     publish("performance.md", "races", HEADER, rows, wanted is None, machine())
     if wanted is None:

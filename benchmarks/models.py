@@ -8,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from arch import arch_model
 from arch.data import sp500
-from scipy import optimize, sparse, stats
+from scipy import optimize, signal, sparse, stats
 
 import jaxrisk as risk
 from benchmarks.harness import Peer, Race, on_all_cores
 
 
-def _no_worse(slack: float) -> Any:
-    """For log-likelihoods; the peer did the first few problems."""
-    return lambda ours, theirs: np.testing.assert_array_less(
-        np.asarray(theirs) - slack, np.asarray(ours)[: len(theirs)]
-    )
+def _no_worse(ours: Any, theirs: Any) -> None:
+    """For log-likelihoods, up to rounding."""
+    np.testing.assert_array_less(np.asarray(theirs) - 1e-6, ours)
 
 
 def _log_likelihood(window: jax.Array) -> jax.Array:
@@ -28,15 +26,23 @@ def _log_likelihood(window: jax.Array) -> jax.Array:
 def garch_fits() -> Race:
     losses = -100 * np.log(sp500.load()["Adj Close"]).diff().to_numpy()[1501:3501]
 
-    def with_arch(start: int) -> float:
+    def with_arch(start: int) -> np.ndarray:
         window = losses[start : start + 1000]
-        return arch_model(window).fit(disp="off", backcast=window.var()).loglikelihood
+        return arch_model(window).fit(disp="off", backcast=window.var()).params.to_numpy()
 
-    # arch's presample variance is about the sample mean, not the fitted one, which moves the likelihood a little.
+    def at_parameters(start: int, mu: float, omega: float, alpha: float, beta: float) -> float:
+        """arch's presample variance does not move with the mean, so its fit is scored on jaxrisk's likelihood."""
+        squares = (losses[start : start + 1000] - mu) ** 2
+        news = omega + np.append((alpha + beta) * squares.mean(), alpha * squares[:-1])
+        return stats.norm.logpdf(np.sqrt(squares), 0, np.sqrt(signal.lfilter([1], [1, -beta], news))).sum()
+
+    starts = range(0, 1000, 10)
     return Race(
         lambda: risk.rolling(_log_likelihood, losses, 1000, stderr=False).value[1000::10],
-        [Peer("arch", "plain", lambda: [with_arch(start) for start in range(0, 1000, 10)], 0.1)],
-        _no_worse(0.01),
+        [Peer("arch", "plain", lambda: list(map(with_arch, starts)), 0.1)],
+        lambda ours, fits: _no_worse(
+            ours, [at_parameters(start, *fit) for start, fit in zip(starts, fits, strict=True)]
+        ),
         {"arch": 20},
     )
 
@@ -49,7 +55,7 @@ def gev_fits() -> Race:
         return stats.genextreme.logpdf(x[:, :40], shape[:40], loc[:40], scale[:40]).sum(0)
 
     def check(law: Any, fits: Any) -> None:
-        _no_worse(1e-6)(log_likelihoods(-law.shape, law.loc, law.scale), log_likelihoods(*np.transpose(fits)))
+        _no_worse(log_likelihoods(-law.shape, law.loc, law.scale), log_likelihoods(*np.transpose(fits)))
 
     def with_scipy() -> list[Any]:
         with warnings.catch_warnings(action="ignore"):
