@@ -1,6 +1,7 @@
 """Exact order statistics. A CPU never sorts: a short tail is kept in a scan, anything else is found by counting."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -93,9 +94,16 @@ def _without_sort(x: Array, depths: tuple[int, ...]) -> Array:
     return jnp.stack([found[depth] for depth in depths])
 
 
+def _on_stored(fn: Callable[..., Array], *args: Array) -> Array:
+    """Selection compares values across passes, and XLA could otherwise recompute them in each with other rounding."""
+    return platform.by_platform(*args, cpu=functools.partial(platform.as_own_pass, fn), accelerator=fn)
+
+
 def _select(x: Array, depths: tuple[int, ...]) -> Array:
     values = platform.by_platform(
-        x, cpu=functools.partial(_without_sort, depths=depths), accelerator=functools.partial(_by_sort, depths=depths)
+        x,
+        cpu=functools.partial(platform.as_own_pass, functools.partial(_without_sort, depths=depths)),
+        accelerator=functools.partial(_by_sort, depths=depths),
     )
     return jnp.where(has_nan(x)[None], jnp.nan, values)
 
@@ -121,17 +129,19 @@ def order_statistics(x: Array, ranks: tuple[int, ...]) -> Array:
 
 def weighted_select(x: Array, weights: Array, allowance: Array) -> Array:
     """The smallest entry along the last axis with no more than `allowance` of weight above it."""
-    values, mass, allowance = lax.stop_gradient((x, weights, allowance))
+    found = _on_stored(_bisect_weight, *lax.stop_gradient((x, weights, allowance)))
+    return with_derivative_at(found, mean_of_ties, x, weights)
 
+
+def _bisect_weight(values: Array, mass: Array, allowance: Array) -> Array:
     def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = midpoint(*bracket)
         enough = jnp.where(values > from_ordinal(middle)[..., None], mass, 0).sum(-1) <= allowance
         return jnp.where(enough, bracket[0], middle + 1), jnp.where(enough, middle, bracket[1])
 
-    shape = jnp.broadcast_shapes(x.shape[:-1], weights.shape[:-1], allowance.shape)
+    shape = jnp.broadcast_shapes(values.shape[:-1], mass.shape[:-1], allowance.shape)
     ends = jnp.where(mass > 0, values, jnp.inf).min(-1), jnp.where(mass > 0, values, -jnp.inf).max(-1)
     low, high = (jnp.broadcast_to(to_ordinal(end), shape) for end in ends)
-    found = from_ordinal(lax.fori_loop(0, 8 * x.dtype.itemsize, halve, (low, high))[1])
+    found = from_ordinal(lax.fori_loop(0, 8 * values.dtype.itemsize, halve, (low, high))[1])
     # Subnormal numbers compare equal to zero, so return an entry itself rather than the bracket's end.
-    found = jnp.where((values <= found[..., None]) & (mass > 0), values, -jnp.inf).max(-1)
-    return with_derivative_at(found, mean_of_ties, x, weights)
+    return jnp.where((values <= found[..., None]) & (mass > 0), values, -jnp.inf).max(-1)
