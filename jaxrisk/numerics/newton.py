@@ -12,6 +12,7 @@ from jaxrisk.numerics.derivatives import implicit_root, with_derivative_of
 from jaxrisk.numerics.lanes import on_lane_blocks
 
 _MOST_STEPS = 200
+_SMALL_GAIN = 2e-9  # stopping at float32's own epsilon leaves the Hessian, and so standard errors, 0.2% off
 
 
 class Minimum(NamedTuple):
@@ -115,7 +116,7 @@ def minimize(
     def unfinished(state: tuple[Array, Array, _Point]) -> Array:
         count, length, point = state
         stuck = (length < 1e-9) | ((length < 1) & ((point.gain < 100 * eps) | jnp.isinf(point.value)))
-        return (count < _MOST_STEPS) & (point.gain > eps) & ~stuck
+        return (count < _MOST_STEPS) & (point.gain > min(eps, _SMALL_GAIN)) & ~stuck
 
     infinity = jnp.asarray(jnp.inf, start.dtype)
     nowhere = _Point(start, infinity, matrices.outer(start, start), start == start, jnp.zeros_like(start), infinity)
