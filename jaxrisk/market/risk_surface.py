@@ -71,7 +71,7 @@ class RiskSurface(Module):
             )
         losses = self.portfolio(w)
         weights = jnp.ones_like(losses)[None] if self.weightings is None else self.weightings.T
-        law = _Softened._unchecked(_losses=losses[None], _weights=weights, _width=width)
+        law = _Softened._unchecked(_losses=losses[None], _weights=weights, _width=width[None, None])
         if isinstance(self.measure, ES):
             return shortfall_at(threshold[None], law, self.measure._level.arrays(w.dtype)[1])
         return self.measure(law)

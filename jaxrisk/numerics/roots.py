@@ -29,6 +29,11 @@ def midpoint(low: Array, high: Array) -> Array:
     return (low & high) + ((low ^ high) >> 1)
 
 
+def _limited(x: Array, limit: Array) -> Array:
+    """Not `clip`, which flushes a subnormal to zero, so that a bracket next to zero would never close."""
+    return jnp.where(x > limit, limit, jnp.where(x < -limit, -limit, x))
+
+
 class _Search(NamedTuple):
     x: Array
     low: Array
@@ -65,10 +70,10 @@ def solve_increasing(
         # Bisecting the floats would leap to sizes at which a user's formulas overflow, so grow towards them.
         ends = jnp.abs(from_ordinal(jnp.stack([low, high])))
         limit = _GROWTH * jnp.maximum(ends.min(axis=0), jnp.maximum(jnp.abs(x), 1))
-        middle = jnp.clip(from_ordinal(midpoint(low, high)), -limit, limit)
+        middle = _limited(from_ordinal(midpoint(low, high)), limit)
         final = jnp.where((to_ordinal(newton) >= low) & (to_ordinal(newton) <= high), newton, x)
         following = jnp.where(
-            settled, final, jnp.where(trusted, jnp.clip(newton, -limit, limit), jnp.where(closed, end, middle))
+            settled, final, jnp.where(trusted, _limited(newton, limit), jnp.where(closed, end, middle))
         )
         size = jnp.where(trusted, jnp.abs(value), jnp.inf)
         return _Search(jnp.where(search.done, x, following), low, high, size, undefined, search.done | settled | closed)
