@@ -30,8 +30,8 @@ def midpoint(low: Array, high: Array) -> Array:
 
 
 def _limited(x: Array, limit: Array) -> Array:
-    """Not `clip`, which flushes a subnormal to zero, so that a bracket next to zero would never close."""
-    return jnp.where(x > limit, limit, jnp.where(x < -limit, -limit, x))
+    """Clipped as integers: floats flush a subnormal to zero, and a bracket next to zero would never close."""
+    return from_ordinal(jnp.clip(to_ordinal(x), -to_ordinal(limit), to_ordinal(limit)))
 
 
 class _Search(NamedTuple):
