@@ -11,9 +11,10 @@ from scipy import special, stats
 
 from jaxrisk.numerics import elementary, matrices, random, selection
 from jaxrisk.numerics import special as tails
+from jaxrisk.numerics.expansions import derivatives_of_mean
 from jaxrisk.numerics.newton import minimize
 from jaxrisk.numerics.roots import solve_increasing
-from jaxrisk.numerics.sliding import sliding
+from jaxrisk.numerics.sliding import over_windows, sliding
 
 
 def ulps(got, exact):
@@ -57,6 +58,31 @@ def test_gamma_and_student_tails_match_scipy(precision):
     assert_allclose(
         tails.student_tails(*np.broadcast_arrays(df, t))[1], stats.t.sf(t.astype(float), df.astype(float)), tolerance
     )
+
+
+def test_tails_are_exact_when_a_lane_alone_sets_the_number_of_terms():
+    gamma, student = jax.jit(tails.gamma_tails), jax.jit(tails.student_tails)
+    for a in (0.01, 0.3, 1.0, 2.5, 17.3, 400.0):
+        for x in (1e-6, 0.05, a / 2, a + 0.99, a + 1, a + 4, 2 * a + 30):
+            assert_allclose(gamma(a, x), [special.gammainc(a, x), special.gammaincc(a, x)], 1e-12)
+    for df in (0.3, 1.0, 3.0, 4.0, 9.0, 25.0, 60.0, 1e4):
+        for t in (0.0, 0.1, 1.0, 1.99, 2.0, 2.8, 5.0, 30.0):
+            assert_allclose(student(df, t)[1], stats.t.sf(t, df), 1e-12)
+
+
+@pytest.mark.parametrize("n, masked", [(7, False), (1003, False), (1003, True)])
+def test_blockwise_derivatives_of_a_mean_are_the_plain_ones(n, masked, rng):
+    def term(x, data):
+        return jnp.exp(x[0] * data) * jnp.sin(x[1] + x[0] * data)
+
+    def mean(x, data, counted):
+        return jnp.where(counted, term(x, data), 0).sum() / counted.sum()
+
+    x, data = rng.normal(size=(40, 2)) / 3, rng.normal(size=(40, n))
+    counted = rng.random((40, n)) < (0.5 if masked else 1)
+    ours = jax.vmap(lambda *args: derivatives_of_mean(term, *args))(x, data, counted if masked else None)
+    for found, plain in zip(ours, (mean, jax.grad(mean), jax.hessian(mean)), strict=True):
+        assert_allclose(found, jax.vmap(plain)(x, data, counted), 1e-9)
 
 
 @pytest.mark.parametrize("a, x", [(2.0, 5.0), (3.0, 1.0), (0.4, 1.5)])
@@ -142,3 +168,32 @@ def test_sliding_statistics(width, rng):
     windows = np.lib.stride_tricks.sliding_window_view(x, width, axis=0)
     for kind in ("sum", "max", "min"):
         assert_allclose(sliding(kind, jnp.asarray(x), width), getattr(windows, kind)(-1), atol=1e-14)
+
+
+@jax.jit
+def window_ranks(segment):
+    return over_windows(lambda ranks: jnp.stack([ranks.at(rank) for rank in (13, 16, 20)]), segment, (13, 16, 20))
+
+
+@given(VALUES)
+def test_order_statistics_of_every_window_are_exact(values):
+    x = np.stack([values, np.sort(values), np.sort(values)[::-1]], 1)
+    windows = np.sort(np.lib.stride_tricks.sliding_window_view(x[:-1], 20, axis=0))
+    assert_array_equal(window_ranks(x), windows[..., [12, 15, 19]].swapaxes(1, 2))
+
+
+def test_a_tied_order_statistic_depends_on_its_own_window_alone(rng):
+    x = rng.integers(3, size=40).astype(float)
+    slopes = np.asarray(jax.jacrev(lambda x: window_ranks(x[:, None])[:, 1, 0])(x))
+    offset = np.arange(40) - np.arange(20)[:, None]
+    assert not slopes[(offset < 0) | (offset >= 20)].any()
+    assert_allclose(slopes @ x, window_ranks(x[:, None])[:, 1, 0])
+
+
+@pytest.mark.parametrize("shape", [0.3, 1.0, 2.5])
+def test_gamma_draws_that_share_their_retries_are_independent(shape, key):
+    lanes = random.Stream.from_key(key).fold(0, np.arange(20_000, dtype=np.uint32))
+    u = special.gammainc(shape, jax.jit(lambda s: s.gamma(jnp.asarray(shape), (45,)))(lanes))
+    assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-3 and len(np.unique(u)) == u.size
+    assert np.abs(np.corrcoef(u) - np.eye(45)).max() < 4.6 / 20_000**0.5
+    assert np.abs(u.mean(1) - 0.5).max() < 4 / (12 * 20_000) ** 0.5

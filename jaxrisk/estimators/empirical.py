@@ -1,5 +1,6 @@
 """The measure of the sample itself."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,11 +15,11 @@ from jaxrisk.measures.measure import Measure, of_weighted
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.random import Stream
 from jaxrisk.numerics.ranked import Ranks, ResampledRanks, SampleRanks
-from jaxrisk.numerics.sliding import WindowRanks
+from jaxrisk.numerics.sliding import over_windows
 
 _USUAL_CONFIDENCE = 0.95
 _LARGEST_RESAMPLED_TAILS = 2**24  # elements; beyond this, resample in chunks
-_DEEPEST_SLIDING_TAIL = 128  # beyond this, selecting in each window alone is faster
+_DEEPEST_SLIDING_TAIL = 512  # beyond this, selecting in each window alone is faster
 
 
 class QuantileEstimate(Estimate):
@@ -146,6 +147,5 @@ class Empirical(Estimator):
         wanted = self._ranks(window, errors)
         if not wanted or window - min(wanted) >= _DEEPEST_SLIDING_TAIL:
             return None
-        return lambda segment: self._from_ranks(WindowRanks(segment, wanted), errors), window * (
-            window + 1 - min(wanted)
-        )
+        of_window = functools.partial(self._from_ranks, errors=errors)
+        return functools.partial(over_windows, of_window, ranks=wanted), 2 * window

@@ -76,6 +76,10 @@ class Estimator(Module):
         """The number of elements in the largest array of one estimate, from which drivers size their chunks."""
         return math.prod(shape)
 
+    def _step_work(self, shape: tuple[int, ...]) -> int:
+        """The elements that the innermost loop handles at a time, which tells whether optimising it pays."""
+        return self._work(shape)
+
     def _target(self) -> Any:
         """The function of a law that is estimated, if there is one."""
         return self.measure
@@ -129,7 +133,7 @@ def estimate_one(estimator: Estimator, x: Array, key: Any, errors: bool) -> Esti
 
 def _total_work(estimator: Estimator, x: Array, key: Any, errors: bool) -> int:
     split = 1 + estimator._observation_ndim
-    return estimator._work(x.shape[:split]) * math.prod(x.shape[split:])
+    return estimator._step_work(x.shape[:split]) * math.prod(x.shape[split:])
 
 
 @functools.partial(tuned_jit, static_argnames=("errors",), work=_total_work)

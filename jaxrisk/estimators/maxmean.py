@@ -15,6 +15,7 @@ from jaxrisk.laws.gnormal import GNormal
 from jaxrisk.measures.level import Level, loosen_levels
 from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.pinball import pinball
+from jaxrisk.numerics.elementary import sqrt_or_zero
 from jaxrisk.numerics.inputs import as_count, one_of
 from jaxrisk.numerics.sliding import sliding
 
@@ -29,7 +30,7 @@ class BlockEstimate(Estimate):
 
 
 def _law(lowest: Array, highest: Array, loc: Array) -> GNormal:
-    return GNormal._unchecked(sigma_low=standard_error(lowest, lowest), sigma_high=jnp.sqrt(highest), loc=loc)
+    return GNormal._unchecked(sigma_low=sqrt_or_zero(lowest), sigma_high=jnp.sqrt(highest), loc=loc)
 
 
 def _window_laws(x: Array, window: int, block: int) -> GNormal:

@@ -71,6 +71,9 @@ class Predictive(Estimator):
     def _work(self, shape: tuple[int, ...]) -> int:
         return self.model._work(shape[0]) if isinstance(self.model, Bayesian) else shape[0]
 
+    def _step_work(self, shape: tuple[int, ...]) -> int:
+        return shape[0] * (self.model.chains if isinstance(self.model, Bayesian) else 1)
+
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         if isinstance(self.model, Bayesian):
             return self._from_draws(self.model, x, key, errors)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxrisk.numerics.elementary import sqrt_or_zero
 from jaxrisk.numerics.inputs import as_floats
 from jaxrisk.numerics.matrices import is_covariance
 from jaxrisk.numerics.pytree import Module, is_traced
@@ -33,8 +34,7 @@ class Propagated(Module):
 
 def standard_error(variance: Array, value: Array) -> Array:
     """√variance, with a finite derivative at zero; inf for an infinite value."""
-    root = jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
-    return jnp.where(jnp.isinf(value), jnp.inf, root)
+    return jnp.where(jnp.isinf(value), jnp.inf, sqrt_or_zero(variance))
 
 
 def flatten_parameters(params: Any, covariance: Any) -> tuple[Array, Callable[[Array], Any], Array]:

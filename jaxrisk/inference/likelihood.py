@@ -1,6 +1,5 @@
 """Maximum likelihood, with the observed information or the sandwich from autodiff."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.inference.coordinates import Coordinates
+from jaxrisk.laws.guards import log_density_inside
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.newton import derivatives_on_lanes, minimize
+from jaxrisk.numerics.expansions import derivatives_of_mean
+from jaxrisk.numerics.newton import minimize
 from jaxrisk.numerics.sums import Moments
 
 
@@ -33,6 +34,18 @@ def mean_log_loss(free: Array, coordinates: Coordinates, z: Array, counted: Arra
     return -jnp.where(counted, densities, 0).sum(0) / counted.astype(z.dtype).sum(0)
 
 
+def _expansion(free: Array, coordinates: Coordinates, z: Array, counted: Array | None) -> tuple[Array, Array, Array]:
+    """`mean_log_loss` with its gradient and Hessian. The support is checked once, not in every derivative."""
+
+    def log_loss(free: Array, z: Array, coordinates: Coordinates) -> Array:
+        return -log_density_inside(coordinates.standard_law(coordinates.constrain(free)), z)
+
+    value, gradient, hessian = derivatives_of_mean(log_loss, free, z, counted, coordinates)
+    law = coordinates.standard_law(coordinates.constrain(free))
+    low, high = law._bounds()
+    return jnp.where(law._valid() & (z.min() >= low) & (z.max() <= high), value, jnp.inf), gradient, hessian
+
+
 def likelihood_start(coordinates: Coordinates, z: Array, sample: Moments) -> Array:
     fixed = lax.stop_gradient((coordinates, z))
     return coordinates.start(z, coordinates.standardise_moments(sample), lambda free: mean_log_loss(free, *fixed))
@@ -53,7 +66,7 @@ def fit_likelihood(
         short,
         counted,
         high=coordinates.ceilings(),
-        expansion=functools.partial(derivatives_on_lanes, mean_log_loss),
+        expansion=_expansion,
     )
     covariance = found.inverse_hessian
     if sandwich:

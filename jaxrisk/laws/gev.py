@@ -89,7 +89,7 @@ class GEV(Law):
         small = jnp.where(upper, w, 1)
         series = leading(_SERIES, w) * jnp.exp(leading(_ORDERS - 1, w) * log(small)) / (leading(_ORDERS, w) - shape)
         excess = jnp.where(inside, self.scale * jnp.exp((shape - 1) * y) * series.sum(0), 0)
-        ratio = upper_gamma_ratio(-self.shape, jnp.where(upper, 2, w))
+        ratio = upper_gamma_ratio(-self.shape, jnp.where(upper, 100, w))
         deficit = jnp.where(inside, self.scale * jnp.exp(self.shape * jnp.where(upper, 0, y) - w) * ratio, 0)
         above = self.loc + self.scale * _unit_mean(shape) - threshold
         return jnp.where(upper, excess, deficit + above), jnp.where(upper, excess - above, deficit)

@@ -16,6 +16,7 @@ from jaxrisk.laws.law import Law
 from jaxrisk.laws.normal import Normal, normal_excess, normal_quantile, normal_sf
 from jaxrisk.laws.uncertain import Uncertain
 from jaxrisk.numerics.constraints import NON_NEGATIVE
+from jaxrisk.numerics.elementary import sqrt_or_zero
 from jaxrisk.numerics.inputs import as_count, as_floats, as_key, as_shape, one_of
 from jaxrisk.numerics.matrices import is_covariance
 from jaxrisk.numerics.pytree import cast, is_traced
@@ -171,4 +172,4 @@ def portfolio_sigmas(weights: Array, covariances: Array) -> Array:
         raise ValueError(f"weights has shape {weights.shape}, but covariances has {covariances.shape[-1]} assets")
     with jax.numpy_rank_promotion("allow"):
         variances = (weights[..., None, :, None] * jnp.asarray(covariances) * weights[..., None, None, :]).sum((-2, -1))
-    return jnp.where(variances <= 0, 0, jnp.sqrt(jnp.where(variances <= 0, 1, variances)))
+    return sqrt_or_zero(variances)

@@ -59,6 +59,11 @@ def density(method: Method) -> Method:
     return _pointwise(method, lambda law, x: within_support(law, method, x, -jnp.inf, -jnp.inf, closed=True))
 
 
+def log_density_inside(law: Any, x: Array) -> Array:
+    """The family's own formula, for a caller that checks the parameters and the support itself."""
+    return broadcast(law, type(law).log_prob.__wrapped__(law, x) + jnp.zeros_like(x))
+
+
 def distribution(method: Method, below: int, above: int) -> Method:
     def evaluate(law: Any, x: Array) -> Array:
         value = within_support(law, method, x, below, above)

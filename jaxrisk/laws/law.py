@@ -295,14 +295,11 @@ def shortfall_at(threshold: Array, law: Law, tail: Array) -> Array:
 def draw(law: Law, stream: Stream, shape: Shape) -> Array:
     """Draws of shape `shape` + the stream's lanes; NaN where the parameters are not allowed."""
 
-    @jax.jit
     def draws(law: Law, stream: Stream) -> Array:
         return guards.masked(law, law._draw(stream, shape))
 
     with jax.numpy_rank_promotion("allow"):
-        return platform.by_platform(
-            cast(law), stream, cpu=functools.partial(platform.as_own_pass, draws), accelerator=draws
-        )
+        return platform.as_own_pass(draws, cast(law), stream)
 
 
 @functools.partial(platform.tuned_jit, static_argnames=("shape",))

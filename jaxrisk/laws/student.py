@@ -42,7 +42,7 @@ class StudentT(Law):
         super().__init__(df=df, loc=loc, scale=scale)
 
     def log_prob(self, x: Any) -> Array:
-        return student_log_density(self.df, (x - self.loc) * (1 / self.scale)) - jnp.log(self.scale)
+        return student_log_density(self.df, x - self.loc, self.scale)
 
     def mean(self) -> Array:
         return jnp.where(self.df > 1, self.loc, jnp.nan)

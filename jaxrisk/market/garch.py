@@ -12,9 +12,10 @@ from jax import Array, lax
 from jaxrisk.market.volatility import Recursion, Volatility, VolatilityFit
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.elementary import log, log1p
+from jaxrisk.numerics.expansions import derivatives_on_lanes
 from jaxrisk.numerics.inputs import one_of
 from jaxrisk.numerics.lanes import on_lanes
-from jaxrisk.numerics.newton import derivatives_on_lanes, minimize
+from jaxrisk.numerics.newton import minimize
 from jaxrisk.numerics.special import LOG_ROOT_TWO_PI, student_log_constant
 from jaxrisk.numerics.sums import moments
 

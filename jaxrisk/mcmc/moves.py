@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics.elementary import log
+from jaxrisk.numerics.platform import as_own_pass
 from jaxrisk.numerics.random import Stream
 
 Density = Callable[[Array], Array]  # (dim, points, lanes) to (points, lanes)
@@ -28,7 +29,7 @@ def _log_uniform(stream: Stream, shape: tuple[int, ...], like: Array) -> Array:
 
 
 def _move(density: Density, walkers: Walkers, x: Array, log_uniform: Array) -> tuple[Walkers, Array]:
-    proposed = density(x)
+    proposed = as_own_pass(density, x)  # or it would be worked out again for each coordinate that it selects
     accepted = accepts(proposed, walkers.log_density, log_uniform)
     return Walkers(
         jnp.where(accepted[None], x, walkers.x), jnp.where(accepted, proposed, walkers.log_density)

@@ -80,6 +80,18 @@ def _log_native(x: Array, x_minus_one: Array) -> Array:
 
 
 @jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1/x, whose derivatives of every order share the one division."""
+    return 1 / x
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = reciprocal(primals[0])
+    return inverse, -inverse * (inverse * tangents[0])
+
+
+@jax.custom_jvp
 def _log(x: Array, x_minus_one: Array) -> Array:
     if x.ndim == 0:  # a parameter, not data: the short program compiles faster
         return _log_native(x, x_minus_one)
@@ -88,7 +100,7 @@ def _log(x: Array, x_minus_one: Array) -> Array:
 
 @_log.defjvp
 def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _log(*primals), tangents[0] / primals[0]
+    return _log(*primals), tangents[0] * reciprocal(primals[0])
 
 
 @jax.jit
@@ -107,6 +119,25 @@ def log_probability(p: Array, complement: Array) -> Array:
     return _log(p, -complement)
 
 
+def _safe_to_square(x: Array) -> tuple[Array, Array]:
+    """Where x² may overflow, and the x to square in the other places."""
+    huge = jnp.abs(x) > float(jnp.finfo(x.dtype).max) ** 0.4
+    return huge, jnp.where(huge, 1, x)
+
+
+@jax.custom_jvp
+def log1p_square(x: Array) -> Array:
+    """log(1 + x²), also where x² overflows."""
+    huge, modest = _safe_to_square(x)
+    return jnp.where(huge, 2, 1) * log1p(jnp.where(huge, jnp.abs(x), modest * modest))
+
+
+@log1p_square.defjvp
+def _log1p_square_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    huge, modest = _safe_to_square(x := primals[0])
+    return log1p_square(x), 2 * modest * reciprocal(jnp.where(huge, x, 1 + modest * modest)) * tangents[0]
+
+
 @jax.custom_jvp
 def log_ratio(a: Array, b: Array) -> Array:
     """log(a/b) for probabilities, whose derivative neither underflows when both are tiny nor is NaN at a = 0."""
@@ -117,6 +148,11 @@ def log_ratio(a: Array, b: Array) -> Array:
 def _log_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     return log_ratio(a, b), da / jnp.where(a > 0, a, jnp.inf) - db / b
+
+
+def sqrt_or_zero(x: Array) -> Array:
+    """√x, and zero with a zero derivative where x ≤ 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
 def cos_turns(turns: Array) -> Array:

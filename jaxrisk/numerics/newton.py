@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.derivatives import implicit_root, with_derivative_of
-from jaxrisk.numerics.lanes import on_lane_blocks
+from jaxrisk.numerics.expansions import derivatives
 
 _MOST_STEPS = 200
 _SMALL_GAIN = 2e-9  # stopping at float32's own epsilon leaves the Hessian, and so standard errors, 0.2% off
@@ -35,42 +35,6 @@ class _Point(NamedTuple):
     free: Array
     direction: Array
     gain: Array  # twice the fall that the full step promises
-
-
-def derivatives(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, Array, Array]:
-    """The value, gradient and Hessian of `fn` from one trace."""
-
-    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(fn)(x, *args)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-    return value, gradient, hessian
-
-
-def derivatives_on_lanes(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, Array, Array]:
-    """`derivatives` of an `fn` that broadcasts over a trailing axis, with the problems of a batch side by side."""
-
-    def kernel(x: Array, *args: Any) -> tuple[Array, Array, Array]:
-        def slopes(*entries: Array) -> tuple[tuple[Array, ...], Array]:
-            value, pull = jax.vjp(lambda *entries: fn(entries, *args), *entries)
-            return pull(jnp.ones_like(value)), value
-
-        entries = list(jnp.broadcast_to(x, (len(x), max(leaf.shape[-1] for leaf in jax.tree.leaves((x, args))))))
-        rows: list[list[Array]] = []
-        for i, entry in enumerate(entries):
-            # One parameter at a time and the upper triangle alone, so that what is known to be zero is never formed.
-            gradient, row, value = jax.jvp(
-                lambda moved, i=i: slopes(*entries[:i], moved, *entries[i + 1 :]),
-                (entry,),
-                (jnp.ones_like(entry),),
-                has_aux=True,
-            )
-            rows.append([rows[j][i] for j in range(i)] + list(row[i:]))
-        return value, jnp.stack(gradient), jnp.stack([jnp.stack(row) for row in rows])
-
-    with jax.numpy_rank_promotion("allow"):
-        return on_lane_blocks(kernel, x, *args)
 
 
 def _restricted_inverse(hessian: Array, free: Array, repair: bool = False) -> Array:

@@ -25,10 +25,11 @@ def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., 
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
-def as_own_pass(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn(*args)`, written to memory once. XLA's CPU back end would otherwise repeat cheap work in every reader.
+def as_own_pass(fn: Callable[..., Any], *args: Any, accelerator: Callable[..., Any] | None = None) -> Any:
+    """`fn(*args)`, which a CPU writes to memory once. Elsewhere it is a plain call, of `accelerator` if one is given.
 
-    It drops optimisation barriers before it fuses, but it does not fuse across a conditional.
+    XLA's CPU back end would repeat cheap work in every reader, each time with its own rounding. It drops optimisation
+    barriers before it fuses, but it does not fuse across a conditional.
     """
     traced = jax.jit(fn)
     shapes = traced.eval_shape(*args)
@@ -36,7 +37,10 @@ def as_own_pass(fn: Callable[..., Any], *args: Any) -> Any:
     def unused(*_: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
-    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), traced, unused, *args)
+    def apart(*args: Any) -> Any:
+        return lax.cond(lax.optimization_barrier(jnp.bool_(True)), traced, unused, *args)
+
+    return by_platform(*args, cpu=apart, accelerator=accelerator or traced)
 
 
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
@@ -44,7 +48,11 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     # For callers that keep every core busy themselves, a kernel is not split over threads.
     "one_core": {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
     # On small arrays this costs a millisecond or two for each call, and compiles in a third of the time.
-    "light": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+    "light": {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 0,
+        "xla_disable_hlo_passes": "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking",
+    },
 }
 _LIGHT_WORK = 2**11
 
@@ -103,6 +111,11 @@ def cache_bytes() -> int:
         return int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().rstrip("K")) * 1024
     except (OSError, ValueError):
         return 2**20
+
+
+def block_elements() -> int:
+    """How many numbers an array may hold if a few dozen of them are to stay in the cache."""
+    return cache_bytes() // 256 if jax.default_backend() == "cpu" else 2**30
 
 
 def host_memory_bytes() -> int:

@@ -4,8 +4,8 @@ The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 20
 written out so that XLA vectorises it. A draw depends only on the stream and its position, never on the batch.
 """
 
-import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,6 +19,7 @@ from jaxrisk.numerics.elementary import cos_turns, exprel, log
 from jaxrisk.numerics.special import gamma_tails
 
 Shape = tuple[int, ...]
+_RETRY_GROUP = 20  # at most 24, as float32 holds a bit for each
 _WORD = np.uint32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -134,16 +135,15 @@ class Stream(NamedTuple):
         fixed = lax.stop_gradient(jnp.where((a > 0) & (a < jnp.inf), a, 1))
         centre = jnp.where(fixed < 1, fixed + 1, fixed) - 1 / 3
 
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            count, draws = state
-            stream = self.child(0).child(count)
+        def attempt(stream: Stream, shape: Shape) -> Array:
             z = stream.child(0).normal(shape, a.dtype)
-            cube = (1 + z * lax.rsqrt(9 * centre)) ** 3
-            accept = stream.child(1).uniform(shape, a.dtype) < jnp.exp(z * z / 2 + centre * (1 - cube + log(cube)))
-            return count + 1, jnp.where((draws < 0) & accept, centre * cube, draws)
+            cube = (1 + z * lax.rsqrt(9 * centre)[None]) ** 3
+            accept = stream.child(1).uniform(shape, a.dtype) < jnp.exp(
+                z * z / 2 + centre[None] * (1 - cube + log(cube))
+            )
+            return jnp.where(accept, centre[None] * cube, -1)
 
-        pending = jnp.full(shape + self.word0.shape, -1, a.dtype)
-        draws = lax.while_loop(lambda state: state[1].min(initial=0) < 0, attempt, (jnp.int32(0), pending))[1]
+        draws = self.child(0)._until_accepted(attempt, shape, rows_alike=bool(shape) and len(a) == 1)
 
         def shrink(draws: Array) -> Array:
             return jnp.where(fixed < 1, draws * jnp.exp(log(self.child(1).uniform(shape, a.dtype)) / fixed), draws)
@@ -152,15 +152,33 @@ class Stream(NamedTuple):
         draws = jnp.maximum(draws, jnp.finfo(a.dtype).tiny)
         return implicit_root(draws, lambda x, a: gamma_tails(a, x)[0], a)
 
+    def _until_accepted(self, attempt: Callable[[Any, Shape], Array], shape: Shape, rows_alike: bool) -> Array:
+        """Draws from `attempt(stream, shape)`, which marks a rejection by −1.
+
+        Rejections are rare, so if all rows have one law, a group of them shares one further attempt in each round.
+        """
+        members = min(_RETRY_GROUP, max(shape[0], 1)) if rows_alike else 1
+        groups = (-(-shape[0] // members), *shape[1:]) if rows_alike else shape
+        first = platform.as_own_pass(lambda stream: attempt(stream, (members, *groups)), self.child(0))
+        bits = (1 << np.arange(members, dtype=np.int32)).reshape(-1, *[1] * (first.ndim - 1))
+
+        def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, draws, pending = state
+            spare, turn = (
+                platform.as_own_pass(lambda s: attempt(s, (1, *groups)), self.child(count)),
+                pending & -pending,
+            )
+            return count + 1, jnp.where(bits == turn[None], spare, draws), pending - turn * (spare[0] >= 0)
+
+        pending = jnp.where(first < 0, bits.astype(first.dtype), 0).sum(axis=0).astype(jnp.int32)
+        draws = lax.while_loop(lambda state: state[2].any(), retry, (jnp.int32(1), first, pending))[1]
+        return draws.reshape(members * groups[0], *draws.shape[2:])[: shape[0]] if rows_alike else draws[0]
+
     def signed(self, shape: Shape, dtype: Any) -> Array:
         """Uniform on (−1, 1) and symmetric, from 32 bits each."""
         rows = math.prod(shape)
         odd = lax.bitcast_convert_type(_interleave(*self._words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
-
-        def scaled(odd: Array) -> Array:
-            return self._shaped(odd.astype(dtype) * 2.0**-31, shape)
-
-        return platform.by_platform(odd, cpu=functools.partial(platform.as_own_pass, scaled), accelerator=scaled)
+        return platform.as_own_pass(lambda odd: self._shaped(odd.astype(dtype) * 2.0**-31, shape), odd)
 
     def indices(self, size: int, shape: Shape) -> Array:
         """Integers in [0, size), each with a probability within 2⁻³² of 1/size."""

@@ -1,7 +1,6 @@
 """Exact order statistics. A CPU never sorts: a short tail is kept in a scan, anything else is found by counting."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,9 +19,9 @@ _FEWEST_SCAN_LANES = 16
 
 
 def insert(top: Array, x: Array) -> Array:
-    """The largest len(top) values of `top` and `x`, falling along axis 0."""
+    """The largest len(top) values of `top` and `x`, falling along axis 0. `x` goes before its equals."""
     above = lax.pad(top, np.array(np.inf, top.dtype), [(1, -1, 0)] + [(0, 0, 0)] * (top.ndim - 1))
-    entering = jnp.where(above < x[None], above, x[None])
+    entering = jnp.where(above <= x[None], above, x[None])
     return jnp.where(top > entering, top, entering)
 
 
@@ -94,22 +93,17 @@ def _without_sort(x: Array, depths: tuple[int, ...]) -> Array:
     return jnp.stack([found[depth] for depth in depths])
 
 
-def _on_stored(fn: Callable[..., Array], *args: Array) -> Array:
-    """Selection compares values across passes, and XLA could otherwise recompute them in each with other rounding."""
-    return platform.by_platform(*args, cpu=functools.partial(platform.as_own_pass, fn), accelerator=fn)
-
-
 def _select(x: Array, depths: tuple[int, ...]) -> Array:
-    values = platform.by_platform(
-        x,
-        cpu=functools.partial(platform.as_own_pass, functools.partial(_without_sort, depths=depths)),
-        accelerator=functools.partial(_by_sort, depths=depths),
+    # Selection compares values across passes, so they must be stored, not recomputed with other rounding.
+    values = platform.as_own_pass(
+        functools.partial(_without_sort, depths=depths), x, accelerator=functools.partial(_by_sort, depths=depths)
     )
-    return jnp.where(has_nan(x)[None], jnp.nan, values)
+    return jnp.where(_has_nan(x)[None], jnp.nan, values)
 
 
-def has_nan(x: Array) -> Array:
-    return jnp.isnan(jnp.abs(x).sum(axis=0))
+def _has_nan(x: Array) -> Array:
+    suspect = jnp.isnan(x.sum(axis=0))  # the fastest pass there is; but inf − inf is NaN too
+    return lax.cond(suspect.any(), lambda: jnp.isnan(x).any(axis=0), lambda: suspect)
 
 
 def mean_of_ties(value: Array, x: Array, weights: Any = 1) -> Array:
@@ -129,7 +123,7 @@ def order_statistics(x: Array, ranks: tuple[int, ...]) -> Array:
 
 def weighted_select(x: Array, weights: Array, allowance: Array) -> Array:
     """The smallest entry along the last axis with no more than `allowance` of weight above it."""
-    found = _on_stored(_bisect_weight, *lax.stop_gradient((x, weights, allowance)))
+    found = platform.as_own_pass(_bisect_weight, *lax.stop_gradient((x, weights, allowance)))
     return with_derivative_at(found, mean_of_ties, x, weights)
 
 

@@ -4,12 +4,16 @@ A window is a suffix of one window-sized block and a prefix of the next (van Her
 so a value leaves no trace in a window that does not hold it. Time lies on axis 0.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics.ranked import Ranks
 from jaxrisk.numerics.selection import insert
+from jaxrisk.numerics.sums import excess_sums_on_lanes
 
 _COMBINATIONS = {
     "sum": (lax.cumsum, jnp.add, 0),
@@ -30,31 +34,53 @@ def sliding(kind: str, x: Array, width: int) -> Array:
     return combine(suffixes, prefixes).reshape(-1, *lanes)[: len(x) - width + 1]
 
 
-class WindowRanks:
-    """`Ranks` for the n windows of length n that start in the first half of `segment`, of length 2n."""
+class _WindowRanks:
+    """`Ranks` of the union of two parts of a window, from the largest values of each, falling along axis 0."""
 
     xp: Any = jnp
 
-    def __init__(self, segment: Array, ranks: tuple[int, ...]) -> None:
-        n = self.n = len(segment) // 2
-        empty = jnp.full((n + 1 - min(ranks), *segment.shape[1:]), -jnp.inf, segment.dtype)
-        self._suffixes = lax.scan(lambda top, x: (insert(top, x),) * 2, empty, segment[:n], reverse=True)[1]
-        self._prefixes = lax.scan(lambda top, x: (insert(top, x), top), empty, segment[n:])[1]
-        day, missing = jnp.arange(n).reshape(n, *[1] * (segment.ndim - 1)), jnp.isnan(segment)
-        last = jnp.where(missing[:n], day, -1).max(axis=0, keepdims=True)
-        first = jnp.where(missing[n:], day, n).min(axis=0, keepdims=True)
-        self._missing = (day <= last) | (day > first)
+    def __init__(self, n: int, older: Array, newer: Array, missing: Array) -> None:
+        self.n, self._older, self._newer, self._missing = n, older, newer, missing
 
     def _largest(self, rank: int) -> Array:
         """The values of this rank and above, unsorted: the first stage of a bitonic merge."""
         depth = self.n + 1 - rank
-        falling, rising = self._suffixes[:, :depth], self._prefixes[:, :depth][:, ::-1]
+        falling, rising = self._older[:depth], self._newer[:depth][::-1]
         return jnp.where(falling > rising, falling, rising)
 
     def at(self, rank: int) -> Array:
-        return jnp.where(self._missing, jnp.nan, self._largest(rank).min(axis=1))
+        return jnp.where(self._missing, jnp.nan, self._largest(rank).min(axis=0))
 
     def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
-        largest, threshold = self._largest(rank), self.at(rank)[:, None]
-        gaps = jnp.where(largest > threshold, largest - threshold, 0) / (unit[:, None] if jnp.ndim(unit) else unit)
-        return jnp.stack([(gaps**order).sum(axis=1) for order in orders])
+        threshold = self.at(rank)
+        return excess_sums_on_lanes(self._largest(rank), threshold, jnp.broadcast_to(unit, threshold.shape), orders)
+
+
+def _remove(top: Array, x: Array, displaced: Array) -> Array:
+    """Undo `insert(top, x)`, which pushed out `displaced`."""
+    below = lax.pad(top, np.array(-np.inf, top.dtype), [(-1, 1, 0), (0, 0, 0)])
+    return jnp.where(top > x[None], top, jnp.where(below >= displaced[None], below, displaced[None]))
+
+
+def over_windows(fn: Callable[[Ranks], Any], segment: Array, ranks: tuple[int, ...]) -> Any:
+    """`fn` of the order statistics of the n windows of length n that start in the first half of `segment`, (2n, lanes).
+
+    The first half's tail is built backwards and then taken apart day by day, so only two tails are ever held.
+    """
+    n = len(segment) // 2
+    day, missing = jnp.arange(n)[:, None], jnp.isnan(segment)
+    last = jnp.where(missing[:n], day, -1).max(axis=0)
+    first = jnp.where(missing[n:], day, n).min(axis=0)
+    leaving, entering = jnp.split(jnp.where(missing, -jnp.inf, segment), 2)
+    empty = jnp.full((n + 1 - min(ranks), *segment.shape[1:]), -jnp.inf, segment.dtype)
+
+    def build(top: Array, x: Array) -> tuple[Array, Array]:
+        return insert(top, x), jnp.where(top[-1] <= x, top[-1], x)
+
+    def advance(tails: tuple[Array, Array], today: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
+        day, old, displaced, new = today
+        result = fn(_WindowRanks(n, *tails, (day <= last) | (day > first)))
+        return (_remove(tails[0], old, displaced), insert(tails[1], new)), result
+
+    older, displaced = lax.scan(build, empty, leaving, reverse=True)
+    return lax.scan(advance, (older, empty), (day, leaving, displaced, entering))[1]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.numerics.derivatives import forward_partials
-from jaxrisk.numerics.elementary import log, log1p, log_probability, near_zero, polynomial
+from jaxrisk.numerics.elementary import log, log1p_square, log_probability, near_zero, polynomial
 from jaxrisk.numerics.lanes import largest_in_batch
 
 EULER = 0.5772156649015329
@@ -65,16 +65,16 @@ def gamma_log_kernel(a: Array, x: Array) -> Array:
     return a * (log_probability(x / a, gap) + gap) + (0.5 * jnp.log(a) - stirling_error(a) - LOG_ROOT_TWO_PI)
 
 
-def _gamma_terms(a: Array) -> Array:
-    largest = largest_in_batch(lax.stop_gradient(jnp.where(jnp.abs(a) < 1e12, jnp.abs(a), 0)))
-    base, growth = (90, 9) if a.dtype.itemsize == 8 else (26, 6)
-    return (base + growth * jnp.sqrt(largest)).astype(jnp.int32)
+def _terms(needed: Array) -> Array:
+    """The length of a loop that serves every lane, from what each needs in float64."""
+    needed = lax.stop_gradient(needed) * (1 if needed.dtype.itemsize == 8 else 2 / 3)
+    return largest_in_batch(jnp.where(needed < 1e7, needed, 0)).astype(jnp.int32)
 
 
 @forward_partials
 def upper_gamma_ratio(a: Array, x: Array) -> Array:
     """Γ(a, x)/(xᵃ e⁻ˣ) for x ≥ max(a, 0) + 1, by Legendre's continued fraction; a may be negative."""
-    terms = _gamma_terms(a)
+    terms = _terms(12 + 100 / x + 9 * jnp.sqrt(jnp.abs(a)))
 
     def step(i: Array, rest: Array) -> Array:
         k = (terms - i).astype(x.dtype)
@@ -86,7 +86,7 @@ def upper_gamma_ratio(a: Array, x: Array) -> Array:
 @forward_partials
 def _lower_gamma_ratio(a: Array, x: Array) -> Array:
     """γ(a, x)/(xᵃ e⁻ˣ) for x ≤ a + 1, by its power series."""
-    terms = _gamma_terms(a)
+    terms = _terms(jnp.where(x > 0, 20, 3) + 9 * jnp.sqrt(x))
 
     def step(i: Array, rest: Array) -> Array:
         return 1 + rest * x / (a + (terms - i).astype(x.dtype))
@@ -99,7 +99,7 @@ def gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
     """P(X ≤ x) and P(X > x) for X ~ Gamma(a, 1) and x > 0."""
     below = x < a + 1
     lower = _lower_gamma_ratio(a, jnp.where(below, x, 0))
-    upper = upper_gamma_ratio(a, jnp.where(below, a + 1, x))
+    upper = upper_gamma_ratio(a, jnp.where(below, a + 100, x))
     near = jnp.exp(gamma_log_kernel(a, x)) * jnp.where(below, lower, upper)
     return jnp.where(below, near, 1 - near), jnp.where(below, 1 - near, near)
 
@@ -111,21 +111,16 @@ def student_log_constant(df: Array) -> Array:
     return half * jnp.log1p(1 / df) - 0.5 + stirling_error(half + 0.5) - stirling_error(half) - LOG_ROOT_TWO_PI
 
 
-def student_log_density(df: Array, t: Array) -> Array:
-    huge = jnp.abs(t) > float(jnp.finfo(t.dtype).max) ** 0.4  # its square may overflow
-    modest = jnp.where(huge, 0, t)
-    growth = log1p(jnp.where(huge, jnp.abs(t) / jnp.sqrt(df), modest * modest / df))
-    return student_log_constant(df) - (df + 1) * jnp.where(huge, growth, 0.5 * growth)
-
-
-def _student_terms(df: Array) -> int:
-    return 80 if df.dtype.itemsize == 8 else 30
+def student_log_density(df: Array, x: Array, scale: Any = 1.0) -> Array:
+    """Of scale·T at x."""
+    constant = student_log_constant(df) - jnp.log(scale)
+    return constant - (df + 1) / 2 * log1p_square(x * (lax.rsqrt(df) / scale))
 
 
 @forward_partials
 def _student_centre(df: Array, y: Array) -> Array:
     """₂F₁(1, (df + 1)/2; 3/2; y) for y ≤ ½, by its series."""
-    terms = _student_terms(df)
+    terms = _terms(jnp.where(y > 0, jnp.full_like(y, 80), 3))
 
     def step(i: Array, rest: Array) -> Array:
         k = jnp.asarray(terms - i, y.dtype)
@@ -137,7 +132,8 @@ def _student_centre(df: Array, y: Array) -> Array:
 @forward_partials
 def _student_tail(df: Array, z: Array) -> Array:
     """₂F₁(1, ½; df/2 + 1; −z) by Gauss's continued fraction, whose terms are all positive."""
-    pairs, a = _student_terms(df) // 2, df / 2
+    # Each term gains at least the factor (√(1 + z) − 1)/(√(1 + z) + 1), and much more where z is large because df is.
+    pairs, a = _terms(jnp.minimum(4 + 10 * jnp.sqrt(z) + 4 * (z > 0), 40)), df / 2
 
     def step(i: Array, rest: Array) -> Array:
         k = jnp.asarray(pairs - 1 - i, z.dtype)
@@ -155,7 +151,9 @@ def student_tails(df: Array, t: Array) -> tuple[Array, Array]:
     inner, outer = jnp.where(central, t, 0), jnp.where(central, 2, jnp.abs(t))
     log_density = student_log_density(df, t)
     middle = inner * jnp.exp(log_density) * _student_centre(df, inner**2 / (df + inner**2))
-    far = jnp.exp(log_density + log(outer / df + 1 / outer)) * _student_tail(df, df / outer / outer)
+    far = jnp.exp(log_density + log(outer / df + 1 / outer)) * _student_tail(
+        df, jnp.where(central, 0, df / outer / outer)
+    )
     return (
         jnp.where(central, 0.5 + middle, jnp.where(t < 0, far, 1 - far)),
         jnp.where(central, 0.5 - middle, jnp.where(t < 0, 1 - far, far)),

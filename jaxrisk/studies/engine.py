@@ -5,10 +5,8 @@ and low) and `column`, and returns arrays with the lanes on their last axis. The
 lanes share a chunk. It is a module, so that an equal kernel compiles nothing.
 """
 
-import collections
 import functools
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import jax
@@ -18,6 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk.numerics import platform
+from jaxrisk.numerics.threads import in_order
 from jaxrisk.studies.chunks import Plan
 
 Row = tuple[Array, Array]
@@ -81,24 +80,6 @@ def _pieces(spans: list[range], columns: int, plan: Plan) -> Iterator[range]:
         whole = -(-size * columns // plan.lanes) * plan.lanes // columns
         size = min(whole, most)
         yield from (range(start, min(start + size, span.stop)) for start in range(span.start, span.stop, size))
-
-
-def in_order(task: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Generator[Any]:
-    """`map`, side by side, with a bounded number of results waiting."""
-    if workers == 1:
-        yield from map(task, items)
-        return
-    pool = ThreadPoolExecutor(workers)
-    waiting: collections.deque[Future[Any]] = collections.deque()
-    try:
-        for item in items:
-            waiting.append(pool.submit(task, item))
-            if len(waiting) > 2 * workers:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def run(

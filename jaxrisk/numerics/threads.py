@@ -1,0 +1,34 @@
+"""Running tasks side by side on the host's cores."""
+
+import collections
+import threading
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+# Starting a thread takes milliseconds, so they are kept. Each calling thread has its own, so that tasks may nest.
+_POOLS = threading.local()
+
+
+def in_order(task: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Generator[Any]:
+    """`map`, side by side, with a bounded number of results waiting. No task is running once it ends."""
+    if workers == 1:
+        yield from map(task, items)
+        return
+    pool = vars(_POOLS).setdefault(str(workers), ThreadPoolExecutor(workers))
+    waiting: collections.deque[Future[Any]] = collections.deque()
+
+    def oldest() -> Any:
+        result = waiting[0].result()
+        waiting.popleft()
+        return result
+
+    try:
+        for item in items:
+            waiting.append(pool.submit(task, item))
+            if len(waiting) > 2 * workers:
+                yield oldest()
+        while waiting:
+            yield oldest()
+    finally:
+        wait([future for future in waiting if not future.cancel()])
