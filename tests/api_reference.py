@@ -1,7 +1,12 @@
 """The API reference, made from the public signatures. Run this file to rewrite docs/api.md."""
 
 import inspect
+from collections.abc import Mapping
 from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 import jaxrisk
 
@@ -60,6 +65,44 @@ def rows(name, target):
             yield row(f"{name}.{member}{signature(value) if callable(value) else ''}", value)
 
 
+def results():
+    """One of each kind of result. Those of estimators are traced, not computed."""
+    risk, key, var = jaxrisk, jax.random.key(0), jaxrisk.VaR(0.9)
+    x = np.sin(np.arange(100.0)) + 2
+    estimators = {
+        "Empirical": risk.Empirical(var),
+        "PlugIn": risk.PlugIn(var, risk.Normal, "moments"),
+        "Predictive, conjugate": risk.Predictive(var, risk.NormalInverseGamma()),
+        "Predictive, Bayesian": risk.Predictive(var, risk.Bayesian(risk.Normal)),
+        "PeaksOverThreshold": risk.PeaksOverThreshold(var, tail=0.2),
+        "Filtered": risk.Filtered(var, risk.Ewma()),
+        "MaxMean": risk.MaxMean(var, 10),
+        "Bootstrap": risk.Bootstrap(var),
+        "Revalued": lambda x, key: risk.Revalued(var, jnp.sum, risk.factors.PlugInNormal())(x[:, None], key),
+        "delta_method": lambda x, key: risk.delta_method(jnp.sum, x, jnp.eye(100)),
+        "Garch.fit, Ewma.fit": lambda x, key: risk.Ewma().fit(x),
+        "metropolis, gibbs": lambda x, key: risk.Chains(x, x),
+        "minimize_risk": lambda x, key: risk.minimize_risk(risk.ES(0.9), x.reshape(50, 2)),
+    }
+    yield from ((name, jax.eval_shape(lambda x, fn=fn: fn(x, key), x)) for name, fn in estimators.items())
+    study, report = risk.replicate(jnp.mean, risk.Normal(), n=2, replications=4, key=key), risk.backtest(x, 2.95, 0.9)
+    yield from {
+        "replicate": study,
+        "Study.summary()": study.summary(),
+        "Study.summary()[name]": study.summary()["estimate"],
+        "check_axioms(...)[axiom]": risk.check_axioms(jnp.var, key=key, trials=4)["translation"],
+        "rolling": risk.rolling(jnp.mean, x, 10),
+        "backtest": report,
+        "each of its tests, and diebold_mariano": report.kupiec,
+    }.items()
+
+
+def fields(result):
+    names = list(result) if isinstance(result, dict) else [name for name in dir(result) if not hasattr(Mapping, name)]
+    names += ["values"] * isinstance(result, jaxrisk.Study)
+    return ", ".join(f"`{name}`" for name in sorted(names) if not name.startswith("_"))
+
+
 def reference():
     parts = [INTRODUCTION]
     for folder, title in SECTIONS.items():
@@ -70,6 +113,8 @@ def reference():
             for row in rows(name, target)
         ]
         parts.append("\n".join([f"## {title}\n", "| name | summary |", "|---|---|", *lines, ""]))
+    lines = [f"| {name} | {fields(result)} |" for name, result in results()]
+    parts.append("\n".join(["## Results\n", "| from | fields and methods |", "|---|---|", *lines, ""]))
     return "\n".join(parts)
 
 

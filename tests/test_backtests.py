@@ -15,7 +15,7 @@ def with_exceedances(days, count, level):
 
 def test_kupiec_at_the_extremes():
     none = with_exceedances(250, 0, 0.99)
-    assert_allclose(none.kupiec[:2], [5.025168, stats.chi2.sf(5.025168, 1)], 1e-6)
+    assert_allclose([none.kupiec.statistic, none.kupiec.pvalue], [5.025168, stats.chi2.sf(5.025168, 1)], 1e-6)
     with pytest.warns(UserWarning, match="sign"):
         assert_allclose(with_exceedances(250, 250, 0.99).kupiec.statistic, -500 * np.log(0.01))
     expected = 2 * (stats.binom.logpmf(10_300, 10**6, 0.0103) - stats.binom.logpmf(10_300, 10**6, 0.01))
@@ -40,7 +40,7 @@ def test_undefined_tests_say_so_and_do_not_reject(count):
     report = risk.backtest(2.0 * (np.arange(250) % 100 == 50) * (np.arange(250) < 100 * count), 1.0, 0.99, es=1.5)
     for name in ("duration", "exceedance_residuals", *(["independence", "dynamic_quantile"] * (count == 0))):
         outcome = getattr(report, name)
-        assert not outcome.defined and not outcome.reject and outcome.note in str(report)
+        assert not outcome.defined and not outcome.reject and outcome.reason in str(report)
 
 
 def test_statistics_against_other_implementations(sp500):

@@ -106,6 +106,29 @@ def test_errors_are_one_line(arguments, code, message, prices, capsys):
     assert not out and err.count("\n") == 1 and message in err
 
 
+def test_the_released_flags_and_json_keys_remain(run, prices, capsys):
+    shared = "--json --seed --cache"
+    reading = "--column --kind --level --method --tail --decay --block --resamples --bootstrap-block --date-order "
+    reading += "--decimal --repeated --delimiter --encoding --sheet"
+    for command, flags in (
+        ("estimate", f"{shared} {reading} --horizon"),
+        ("backtest", f"{shared} {reading} --window --out"),
+        ("reproduce", f"{shared} --data --out"),
+    ):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+        assert set(flags.split()) <= set(capsys.readouterr().out.split())
+    estimate, backtest = run("estimate", prices), run("backtest", prices)
+    for found, keys in (
+        (estimate, "observations level horizon method var es methods input"),
+        (estimate["var"], "value stderr interval ok reason"),
+        (estimate["input"], "file column kind kind_from start end order rows rows_skipped lines_ignored"),
+        (backtest, "method window methods input files diebold_mariano observations exceedances kupiec traffic_light"),
+        (backtest["kupiec"], "statistic pvalue reject reason"),
+    ):
+        assert set(keys.split()) <= set(found)
+
+
 def test_json_is_strict():
     assert json.loads(strict_json({"x": np.array([np.nan, np.inf, -np.inf])})) == {"x": [None, "Infinity", "-Infinity"]}
 

@@ -22,7 +22,7 @@ MEASURES = {
 }
 # The θ from which E exp(θX) diverges.
 TAIL_RATES = {"exponential": 0.7, "gamma": 1.5, "gumbel": 0.5, "lomax": 0, "student": 0, "lognormal": 0, "gev": 0}
-QUICK = ("exponential", "normal")
+QUICK = ("normal",)
 
 
 def transformed(fn):
@@ -85,6 +85,16 @@ def assert_consistent(estimator, x, key, precision, weights=1.0):
     return direct
 
 
+def revalued(model, **options):
+    """A short position in one factor, whose daily changes are the sample."""
+
+    def build(measure):
+        estimator = risk.Revalued(measure, lambda factors: -factors[0], model, changes="absolute", **options)
+        return lambda x, key, stderr: estimator(jnp.insert(x, 0, 0, axis=0).cumsum(0)[:, None], key, stderr=stderr)
+
+    return build
+
+
 ANY_SAMPLE = {
     "empirical": risk.Empirical,
     "bootstrap": lambda measure: risk.Bootstrap(measure, 20),
@@ -92,12 +102,14 @@ ANY_SAMPLE = {
     "maxmean": lambda measure: risk.MaxMean(measure, 50),
     "peaks": lambda measure: risk.PeaksOverThreshold(measure, tail=0.2),
     "conjugate": lambda measure: risk.Predictive(measure, risk.NormalInverseGamma()),
+    "historical": revalued(risk.factors.Historical()),
+    "delta-normal": revalued(risk.factors.PlugInNormal(), approximation="delta"),
 }
 
 
 def expected_from(name, kind, x, estimate):
     """The measure, from SciPy, of what the estimator should have learnt from one sample; None if there is no peer."""
-    if name in ("empirical", "bootstrap"):
+    if name in ("empirical", "bootstrap", "historical"):
         return of_sample(kind, x)
     if name == "filtered":
         return of_sample(kind, np.asarray(estimate.fit.residuals * estimate.fit.next_volatility, float))
@@ -107,6 +119,8 @@ def expected_from(name, kind, x, estimate):
             if kind == "var"
             else of_peer(kind, stats.norm(0, np.convolve(x * x, np.full(50, 0.02), "valid").max() ** 0.5))
         )
+    if name == "delta-normal":
+        return of_peer(kind, stats.norm(x.mean(), x.std(ddof=1)))
     if name == "conjugate":
         return of_peer(kind, stats.t(299, x.mean(), x.std(ddof=1) * (1 + 1 / 300) ** 0.5), tail_rate=0)
     tail = estimate.law.tail
@@ -162,3 +176,16 @@ def test_predictive_by_mcmc(name, precision, key):
     assert not np.isnan(all_measures(few)).any()
     values, slopes = transformed(lambda x: estimator(x, key, stderr=False).value.sum())(x[None])
     assert abs(values[0] - estimate.value.sum()) < plug_in.stderr.sum() and np.isfinite(slopes).all() and slopes.any()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", MEASURES)
+def test_sampled_laws_differentiate_under_every_measure(kind, precision, key):
+    """Both are translation invariant, so the slopes in the losses sum to one, up to Monte Carlo error."""
+    x, measure = samples(precision)[:, list(FAMILIES).index("normal")], MEASURES[kind]
+    bayes = risk.Predictive(measure, risk.Bayesian(risk.Normal, lambda law: -jnp.log(law.scale), draws=100, thin=10))
+    simulated = revalued(risk.factors.PlugInNormal(), scenarios=20_000)(measure)
+    plug_in = risk.PlugIn(measure, risk.Normal)(x)
+    for estimator, spread in ((bayes, 0.5), (simulated, 1e-3)):
+        values, slopes = transformed(lambda x, fn=estimator: fn(x, key, stderr=False).value)(x[None])
+        assert abs(values[0] - plug_in.value) < plug_in.stderr and abs(slopes.sum() - 1) < spread

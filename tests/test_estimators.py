@@ -77,9 +77,9 @@ LIGHTER = {"lomax": (15.0, 2.0), "student": (12.0, 1.0, 2.0), "gev": (1.0, 2.0, 
 def test_moments_are_matched(name, key):
     family, point, _ = FAMILIES[name]
     x = np.asarray(family(*LIGHTER.get(name, point)).sample(key, 5000))
-    estimate = risk.PlugIn(lambda law: jnp.stack([law.mean(), law.variance()]), family, "moments", covariance="sample")(
-        x
-    )
+    estimate = risk.PlugIn(
+        lambda law: jnp.stack([law.mean(), law.variance()]), family, "moments", covariance="sandwich"
+    )(x)
     assert estimate.ok.all()
     assert_allclose([estimate.value[0], estimate.stderr[0]], [x.mean(), stats.sem(x, ddof=0)], 1e-6)
     if name != "exponential":
@@ -131,6 +131,7 @@ def test_roles_that_do_not_hold_fail_the_fit(rng):
     assert not risk.PlugIn(risk.VaR(0.9), Mislabelled)(rng.weibull(2, 50), stderr=False).ok
 
 
+@pytest.mark.exhaustive
 def test_fits_differentiate_in_the_data(port_pirie):
     estimator = risk.PlugIn(risk.VaR(0.99), risk.Gumbel)
     x = port_pirie[:12]

@@ -180,3 +180,19 @@ def test_port_pirie_and_fred_rates(data_folder, port_pirie):
     assert_array_equal(read_losses(data_folder / "portpirie.csv", kind="losses").losses, port_pirie)
     days, rates = read_rates(data_folder, ("DTB6", "DTB1YR", "DGS2"))
     assert_allclose(rates[days == np.datetime64("1996-05-22")], [[0.0511, 0.0525, 0.0603]])
+
+
+def test_a_column_of_gains_and_losses_holds_gains_and_a_running_total_is_refused(read):
+    for name in ("Gain/Loss", "Net income (loss)", "P/L"):
+        assert_allclose(read([name, "1", "-2", "3.5"]).losses, [-1, 2, -3.5])
+    with pytest.raises(ValueError, match="running total"):
+        read(["Cumulative PnL", "1", "-2", "3.5"])
+
+
+@pytest.mark.parametrize("header, form", [("Month", "%b-%y"), ("Month", "%Y%m"), ("Year,Month,Day", "%Y,%m,%d")])
+def test_periods_that_are_not_dates_must_rise(header, form, read):
+    months = pd.date_range("2020-01-01", periods=11, freq="MS")
+    rows = [f"{month.strftime(form)},{price}" for month, price in zip(months, PRICES, strict=False)]
+    assert_allclose(read([f"{header},Close", *rows]).losses, LOSSES[:10], atol=1e-15)
+    with pytest.raises(ValueError, match="newest first"):
+        read([f"{header},Close", *rows[::-1]])

@@ -32,6 +32,7 @@ def test_no_tuning_on_a_badly_scaled_correlated_target_far_from_the_start(precis
 
 
 @pytest.mark.parametrize("update", ["joint", "componentwise"])
+@pytest.mark.exhaustive
 def test_constrained_pytrees_get_their_jacobians(update, key):
     def density(s):
         return 2 * jnp.log(s["rate"]) - s["rate"] + jnp.log(s["p"][0]) + 4 * jnp.log1p(-s["p"][0]) - s["p"][1] ** 2 / 2
@@ -49,6 +50,7 @@ def test_constrained_pytrees_get_their_jacobians(update, key):
     assert_means(np.dstack([chains.draws["rate"], chains.draws["p"]]), [3, 2 / 7, 0])
 
 
+@pytest.mark.exhaustive
 def test_posteriors_under_vmap_and_nan_as_rejection(key):
     def run(shape, key):
         return risk.metropolis(lambda x: ((shape - 1) * jnp.log(x) - x)[0], jnp.sign(shape) * jnp.ones((8, 1)), key=key)

@@ -53,6 +53,7 @@ def test_infinite_measures_are_inf(measure, law, precision):
     assert measure(law()) == np.inf
 
 
+@pytest.mark.exhaustive
 def test_spectra_that_jump_or_diverge(rng):
     step, x = risk.Spectral(lambda u: u > 0.973), rng.normal(size=200)
     gap = risk.Mixture([risk.Normal(0, 1), risk.Normal(20, 1)], [0.99, 0.01])

@@ -149,3 +149,34 @@ def test_weights_go_by_name(stocks):
     pd.testing.assert_series_equal(
         *(risk.contributions(risk.ES(0.95), stocks, w) for w in (weights.to_numpy(), weights[::-1]))
     )
+
+
+def test_any_size_of_budget_and_a_cash_asset(stocks):
+    least = least_shortfall(stocks.to_numpy(), 0.95, (0, 0.5))
+    for budget in (1e-3, 1e6):
+        found = risk.minimize_risk(risk.ES(0.95), stocks, budget=budget, bounds=(0, budget / 2))
+        assert found.ok and found.risk / budget == pytest.approx(least, 1e-3)
+    losses = stocks.assign(crsp=-1e-4).to_numpy()
+    for bounds, target in (((0, 0.5), None), ((0, 1), 2e-4), ((0, 1), 5e-4)):
+        found = risk.minimize_risk(risk.ES(0.95), losses, bounds=bounds, target_return=target)
+        assert_optimal(found, least_shortfall(losses, 0.95, bounds, target))
+    with pytest.raises(TypeError, match="one tuple"):
+        risk.minimize_risk(risk.ES(0.95), losses[:, :2], bounds=[(0.1, 0.6), (0.3, 0.9)])
+
+
+@pytest.mark.exhaustive
+def test_contributions_to_an_interpolated_var_at_any_bandwidth(stocks, precision):
+    var, weights = risk.VaR(0.95, method="linear"), np.full(4, 0.25)
+    for bandwidth in (0.0, 1e-9, 1e-3):
+        assert_allclose(
+            risk.contributions(var, stocks, weights, bandwidth=bandwidth).sum(), var(stocks @ weights), 1e-4
+        )
+
+
+def test_covariances_and_tables_of_weights_go_by_name(stocks):
+    first, second = stocks[:500].cov(), stocks[500:].cov()
+    weights = pd.Series([0.1, 0.2, 0.3, 0.4], stocks.columns)
+    law = risk.GNormal.from_covariances(weights[::-1], [first, second.iloc[::-1, ::-1]])
+    assert_allclose([law.sigma_low**2, law.sigma_high**2], sorted(c @ weights @ weights for c in (first, second)))
+    rows = risk.contributions(risk.ES(0.95), stocks, pd.DataFrame([weights, 2 * weights]).iloc[:, ::-1])
+    assert_allclose(rows[1], 2 * risk.contributions(risk.ES(0.95), stocks, weights))

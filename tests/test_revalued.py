@@ -39,6 +39,7 @@ def test_bonds():
     "sampler, days, count",
     [("metropolis", 14, 3), ("gibbs", 14, 3), pytest.param("metropolis", 40, 10, marks=pytest.mark.exhaustive)],
 )
+@pytest.mark.exhaustive
 def test_bayesian_normal_matches_the_multivariate_t(sampler, days, count, key, rng):
     levels = random_levels(rng, days + 1, count)
     losses = -np.diff(levels, axis=0).sum(1)
@@ -130,3 +131,20 @@ def test_the_first_treasury_window(data_folder, key):
             window, key, stderr=False
         )
         assert abs(estimate.value - expected) < 5e-4 + 4 * 0.0014  # its rounding, and the error of a million scenarios
+
+
+def test_a_bootstrap_that_would_mislead_is_refused():
+    for model in (factors.PlugInNormal(0.94), factors.DynamicStudentT()):
+        with pytest.raises(ValueError, match="order of the days"):
+            risk.Bootstrap(risk.Revalued(risk.VaR(0.95), jnp.sum, model))
+    with pytest.raises(ValueError, match="estimates nothing"):
+        risk.Bootstrap(risk.Filtered(risk.VaR(0.95), risk.Ewma(), parametric=True))
+
+
+def test_losses_that_float32_rounds_away_are_not_ok(float32, rng):
+    levels = rng.normal(size=(100, 2)).cumsum(0)
+    for cash, ok in ((1e3, True), (1e7, False)):
+        value = jax.tree_util.Partial(lambda cash, x: cash + x.sum(), cash)
+        estimate = risk.Revalued(risk.VaR(0.95), value, factors.Historical(), changes="absolute")(levels)
+        assert estimate.ok == ok and ("float32" in estimate.reason) != ok
+        assert estimate.mcse == 0 and estimate.posterior is None

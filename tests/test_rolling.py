@@ -59,8 +59,10 @@ def test_rolling_under_grad_and_with_any_chunk(rng):
 
 def test_newest_first_is_refused_for_any_kind_of_date(sp500):
     days = sp500.index[:30]
-    for index in (days, days.to_period("D"), days.date, days.strftime("%Y-%m-%d")):
+    texts = [days.strftime(form) for form in ("%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y", "%b %d, %Y")]
+    for index in (days, days.to_period("D"), days.date, *texts, days.strftime("%Y%m%d").astype(int)):
         series = pd.Series(np.arange(30.0), index)[::-1]
+        assert risk.Ewma().fit(series[::-1]).ok
         for call in (
             lambda x: risk.rolling(jnp.mean, x, 5),
             lambda x: risk.backtest(x, 1.0, 0.9),

@@ -102,7 +102,7 @@ def test_paths_switched_against_the_holder_confirm_gvar(key):
     law = risk.GNormal(0.5, 1.0)
     var = risk.VaR(0.95)(law)
     rates = [
-        np.mean(law.sample_under(policy, key, 100_000, steps=2000) > var)
+        np.mean(law.sample_under(key, policy, 100_000, steps=2000) > var)
         for policy in (lambda t, x: jnp.where(x < var, 1, 0), lambda t, x: 1.0)
     ]
     error = np.sqrt(0.05 * 0.95 / 100_000)
@@ -169,7 +169,7 @@ def test_axioms(precision, key):
 
 @pytest.mark.exhaustive
 def test_axioms_of_worst_cases_and_other_measures(float32, key, rng):
-    worst_case = {"key": key, "priors": rng.dirichlet(np.full(100, 2.0), 3).T, "trials": 1000}
+    worst_case = {"key": key, "scenario_weights": rng.dirichlet(np.full(100, 2.0), 3).T, "trials": 1000}
     assert broken(risk.check_axioms(risk.VaR(0.95), **worst_case)) == {"subadditivity", "convexity"}
     assert not broken(risk.check_axioms(risk.GCVaR(0.95, "coherent"), **worst_case))
     assert broken(risk.check_axioms(risk.Entropic(1.0), key=key)) == {"homogeneity", "subadditivity"}

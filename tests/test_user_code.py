@@ -1,5 +1,7 @@
 """Families and functions as users write them: textbook formulas, with no care for overflow or cancellation."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,3 +112,28 @@ def test_a_function_follows_the_values_that_it_reads():
 
     for shift in (1.0, 5.0):
         assert risk.PlugIn(shifted_mean, risk.Exponential)([1.0, 3.0], stderr=False).value == pytest.approx(2 + shift)
+
+
+def test_a_new_estimator_sees_a_rebound_list_and_a_changed_attribute():
+    class Book:
+        def scaled_mean(self, law):
+            return self.size * law.mean()
+
+    def scaled_mean(law):
+        return sizes[0] * law.mean()
+
+    book = Book()
+    for book.size in (1.0, 100.0):
+        sizes = [book.size]
+        for fn in (scaled_mean, book.scaled_mean):
+            assert risk.PlugIn(fn, risk.Exponential)([1.0, 3.0], stderr=False).value == pytest.approx(2 * book.size)
+
+
+def test_a_dataclass_family_checks_its_parameters():
+    @dataclasses.dataclass(frozen=True)
+    class Frozen(Gaussian):
+        scale: float
+
+    assert_allclose(Frozen([1, 2]).cdf(1.0), stats.norm.cdf([1, 0.5]))
+    with pytest.raises(ValueError, match="scale of Frozen"):
+        Frozen(-2.0)

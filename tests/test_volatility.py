@@ -32,6 +32,7 @@ def test_garch_benchmark_in_any_unit(mark_pound, precision):
     )
 
 
+@pytest.mark.exhaustive
 def test_gjr_with_student_innovations_matches_arch(sp500):
     losses = 100 * sp500.to_numpy()[:2000]
     fit = risk.Garch(asymmetric=True, innovations="student", covariance="sandwich").fit(losses)
@@ -87,7 +88,7 @@ def test_multi_day_variance_follows_the_recursion(mark_pound, key):
         lambda x: risk.Estimate(x.var(), ((x - x.mean()) ** 2).std() / len(x) ** 0.5),
         risk.Garch(),
         horizon=10,
-        paths=400_000,
+        scenarios=400_000,
     )(mark_pound, key)
     fit, expected = estimate.fit, 0
     variance = fit.next_volatility**2
@@ -101,3 +102,22 @@ def test_multi_day_variance_follows_the_recursion(mark_pound, key):
 def test_bad_series(series, message):
     with pytest.raises(ValueError, match=message):
         risk.Garch().fit(series)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda measure: risk.PlugIn(measure, risk.Normal, fixed={"scale": 1.0}),
+        lambda measure: risk.Predictive(measure, risk.NormalInverseGamma(0.5, 10.0, 10.0, 10.0)),
+        pytest.param(
+            lambda measure: risk.Predictive(measure, risk.Bayesian(risk.Normal, lambda law: -1e3 * law.scale)),
+            marks=pytest.mark.exhaustive,
+        ),
+    ],
+)
+def test_settings_apply_to_the_residuals_whatever_form_the_measure_has(build, sp500, key):
+    values = [
+        risk.Filtered(build(measure), risk.Ewma())(sp500[:300], key, stderr=False).value
+        for measure in (risk.VaR(0.99), lambda law: law.quantile(0.99))
+    ]
+    assert_allclose(*values, 0.01)

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.numerics.inputs import host_floats, is_pandas, require_date_order, warn
+from jaxrisk.numerics.inputs import host_floats, warn
+from jaxrisk.numerics.labels import is_pandas, require_date_order
 from jaxrisk.numerics.pytree import is_traced
 
 

@@ -9,7 +9,8 @@ from jaxrisk.backtests.outcome import judged, undefined
 from jaxrisk.backtests.report import TESTS, Report
 from jaxrisk.backtests.scores import daily_scores
 from jaxrisk.measures.level import Level
-from jaxrisk.numerics.inputs import as_probability, is_pandas, warn
+from jaxrisk.numerics.inputs import as_probability, warn
+from jaxrisk.numerics.labels import is_pandas
 
 
 def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significance: float = 0.05) -> Report:
@@ -21,11 +22,11 @@ def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significanc
     The report prints as a table. It has `observations`, `exceedances`, `expected`, `acceptance_region`,
     `traffic_light`, the mean scores `pinball` and `fissler_ziegel`, and the tests `kupiec`, `binomial`,
     `independence`, `conditional_coverage`, `duration`, `dynamic_quantile`, `exceedance_residuals` and
-    `acerbi_szekely`. Each test has `statistic`, `pvalue`, `reject`, `defined` and `note`.
+    `acerbi_szekely`. Each test has `statistic`, `pvalue`, `reject`, `defined` and `reason`.
 
     >>> import numpy as np, jaxrisk as risk
     >>> report = risk.backtest(np.zeros(250), np.ones(250), level=0.99)
-    >>> report.exceedances, round(report.kupiec.statistic, 6), report.independence.note
+    >>> report.exceedances, round(report.kupiec.statistic, 6), report.independence.reason
     (0, 5.025168, 'undefined: no exceedances')
     """
     if np.ndim(level):

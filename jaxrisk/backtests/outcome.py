@@ -1,16 +1,20 @@
 """The outcome of one statistical test."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
 
 
-class Outcome(NamedTuple):
-    """A test's statistic and p-value. If it is undefined on the data both are NaN, and `note` says why."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """A test's statistic and p-value. If it is undefined on the data both are NaN, and `reason` says why."""
 
     statistic: Any
     pvalue: Any
-    note: Any = ""
+    reason: Any = ""
     reject: Any = False
 
     @property
@@ -30,4 +34,4 @@ def chi_squared(statistic: float, degrees: int) -> Outcome:
 
 
 def judged(outcome: Outcome, significance: float) -> Outcome:
-    return outcome._replace(reject=bool(outcome.pvalue < significance))
+    return dataclasses.replace(outcome, reject=bool(outcome.pvalue < significance))

@@ -28,7 +28,7 @@ class Report:
     """See `backtest`. With several series every figure is an array over them."""
 
     level: float
-    names: list[str] | None
+    _names: list[str] | None
     observations: Any
     skipped: Any
     exceedances: Any
@@ -47,9 +47,9 @@ class Report:
     acerbi_szekely: Outcome | None
 
     def _series(self) -> list[tuple[str, "Report"]]:
-        figures = {name: value for name, value in vars(self).items() if name not in ("level", "names")}
+        figures = {name: value for name, value in vars(self).items() if name not in ("level", "_names")}
         columns = list(np.ndindex(np.shape(self.observations)))
-        names = self.names or [", ".join(map(str, column)) for column in columns]
+        names = self._names or [", ".join(map(str, column)) for column in columns]
         return [
             (name, Report(self.level, None, **jax.tree.map(lambda a, at=column: np.asarray(a)[at].item(), figures)))
             for name, column in zip(names, columns, strict=True)
@@ -63,7 +63,7 @@ class Report:
 
     def _verdict(self, name: str) -> str:
         outcome, direction = getattr(self, name), "many" if self.exceedances > self.expected else "few"
-        return outcome.note or (
+        return outcome.reason or (
             f"rejected: {TESTS[name][1].format(direction=direction)}" if outcome.reject else "not rejected"
         )
 
@@ -79,7 +79,7 @@ class Report:
             }
             for _, report in self._series()
         ]
-        return require("pandas", "data").DataFrame(rows, index=self.names)
+        return require("pandas", "data").DataFrame(rows, index=self._names)
 
     def __repr__(self) -> str:
         title = f"Backtest at {100 * self.level:g}%"

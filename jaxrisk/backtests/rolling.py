@@ -1,8 +1,9 @@
 """An estimator on every window of a history."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jax import Array, lax
 
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_estimator, estimate_one, scalar
-from jaxrisk.numerics.inputs import as_count, as_key, as_sample, is_pandas, require_date_order
+from jaxrisk.numerics.inputs import as_count, as_key, as_sample
+from jaxrisk.numerics.labels import is_pandas, require_date_order
 from jaxrisk.numerics.platform import inside_transformation
 from jaxrisk.numerics.pytree import Module, cast, is_traced
 from jaxrisk.numerics.random import Stream, key_words
@@ -20,7 +22,9 @@ from jaxrisk.studies.chunks import make_plan, require_host_memory
 from jaxrisk.studies.progress import progress_bar
 
 
-class Forecast(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Forecast:
     """Each field is shaped like the losses, and is a pandas object if they are."""
 
     value: Any

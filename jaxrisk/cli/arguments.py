@@ -54,12 +54,9 @@ def _add_file_and_method(command: argparse.ArgumentParser) -> None:
         "--tail", type=float, default=0.1, help="pot: the share of losses above the threshold (default: 0.1)"
     )
     tuning.add_argument("--decay", type=float, default=0.94, help="ewma: the weight of the day before (default: 0.94)")
-    tuning.add_argument(
-        "--block",
-        type=int,
-        help="g-var: days in a block (default: chosen from the data); bootstrap: days in a run (default: 1)",
-    )
+    tuning.add_argument("--block", type=int, help="g-var: days in a block (default: chosen from the data)")
     tuning.add_argument("--resamples", type=int, default=1000, help="bootstrap: how many (default: 1000)")
+    tuning.add_argument("--bootstrap-block", type=int, default=1, help="bootstrap: days drawn together (default: 1)")
     layout = command.add_argument_group("options for a file that is ambiguous")
     layout.add_argument("--date-order", choices=ORDERS, help="the order of year, month and day")
     layout.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")

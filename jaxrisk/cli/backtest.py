@@ -89,7 +89,7 @@ def run(options: Namespace) -> Result:
         )
     files = _write(options.out, losses, forecasts, level) if options.out else []
     methods = {
-        name: {field: value for field, value in vars(report).items() if field != "names"}
+        name: {field: value for field, value in vars(report).items() if field != "_names"}
         | {"diebold_mariano": versus.get(name)}
         for name, report in reports.items()
     }

@@ -36,7 +36,7 @@ def _filtered(inner: Builder | None, garch: dict[str, Any] | None) -> Builder:
 METHODS: dict[str, Builder] = {
     "empirical": _empirical,
     "bootstrap": lambda measure, options: risk.Bootstrap(
-        measure, options.resamples, method="bca", block=1 if options.block is None else options.block
+        measure, options.resamples, method="bca", block=options.bootstrap_block
     ),
     "normal": lambda measure, options: risk.PlugIn(measure, risk.Normal),
     "student-t": lambda measure, options: risk.PlugIn(measure, risk.StudentT),

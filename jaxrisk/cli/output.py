@@ -1,5 +1,6 @@
 """What a command produces: text, JSON and files."""
 
+import dataclasses
 import json
 import math
 from collections.abc import Callable
@@ -20,8 +21,8 @@ class Result(NamedTuple):
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _plain(entry) for name, entry in value.items()}
-    if hasattr(value, "_asdict"):
-        return _plain(value._asdict())
+    if dataclasses.is_dataclass(value):
+        return _plain(vars(value))
     if hasattr(value, "dtype"):
         return _plain(np.asarray(value).tolist())
     if isinstance(value, list | tuple):

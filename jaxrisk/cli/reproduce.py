@@ -26,7 +26,7 @@ def _rendered(table: Table) -> str:
     header = list(dict.fromkeys(name for row in table.rows for name in row))
     return render(
         header,
-        ([number(row.get(name), table.digits) for name in header] for row in table.rows),
+        ([number(row.get(name), 6) for name in header] for row in table.rows),
         table.title,
         table.note,
     )

@@ -59,6 +59,7 @@ class Bootstrap(Estimator):
     def __init__(self, estimator: Any, resamples: int = 1000, *, method: str = "percentile", block: int = 1) -> None:
         self.estimator, self.resamples = as_estimator(estimator), as_count(resamples, "resamples", 2)
         self.method, self.block = one_of(method, "method", ("percentile", "bca")), as_count(block, "block")
+        self.estimator._check_resampling()
 
     @property
     def _observation_ndim(self) -> int:  # type: ignore[override]

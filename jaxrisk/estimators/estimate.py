@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     BELOW_THRESHOLD = 6
     BAD_FACTORS = 7
     RESAMPLES_FAILED = 8
+    ROUNDED_AWAY = 9
 
 
 _REASONS = {
@@ -36,6 +37,7 @@ _REASONS = {
     Status.BELOW_THRESHOLD: "the measure reaches below the threshold; raise the level or lower the threshold",
     Status.BAD_FACTORS: "the factors hold NaN, are not positive under log changes, or have a singular covariance",
     Status.RESAMPLES_FAILED: "the estimator failed on more than 5% of the resamples",
+    Status.ROUNDED_AWAY: "float32 rounds the losses away beside the portfolio's value; turn on jax_enable_x64",
 }
 
 

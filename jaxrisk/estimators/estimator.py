@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics.inputs import as_key, as_sample, one_of, require_date_order
+from jaxrisk.numerics.inputs import as_key, as_sample, one_of
+from jaxrisk.numerics.labels import require_date_order
 from jaxrisk.numerics.lanes import over_columns
 from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, as_pytree_callable, cast, is_traced
@@ -92,6 +93,9 @@ class Estimator(Module):
     def _for_data_in(self, shift: Array, factor: Array) -> "Estimator":
         """This estimator for the data shift + factor·Z, with any setting in the units of Z moved along."""
         return self
+
+    def _check_resampling(self) -> None:
+        """Raise if a bootstrap would not show this estimator's error."""
 
     def _resampler(self, x: Array) -> Resampler:
         """How many units a bootstrap draws from, and the estimate from a vector of their indices and a key."""

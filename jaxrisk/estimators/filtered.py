@@ -11,6 +11,7 @@ from jaxrisk.estimators.estimate import Estimate, Status, first_failure
 from jaxrisk.estimators.estimator import Estimator, Resampler, as_estimator
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.laws.law import draw
+from jaxrisk.market.ewma import Ewma
 from jaxrisk.market.volatility import Volatility, VolatilityFit
 from jaxrisk.numerics.inputs import as_count
 from jaxrisk.numerics.random import Stream
@@ -37,8 +38,8 @@ class Filtered(Estimator):
     function of your own is given the residuals already scaled to tomorrow. The estimate also has the volatility `fit`.
 
     `stderr` covers the residuals' sampling error, with the volatility model taken as known; wrap the whole in
-    `Bootstrap` to include its error too. With a `horizon` above 1, the estimator sees the summed losses of `paths`
-    paths of resampled residuals; that needs a key, and `stderr` then covers the simulation alone.
+    `Bootstrap` to include its error too. With a `horizon` above 1, the estimator sees the summed losses of
+    `scenarios` paths of resampled residuals; that needs a key, and `stderr` then covers the simulation alone.
 
     With `parametric=True`, pass a measure: Z then has the volatility model's own normal or Student law, and the one-day
     `stderr` comes from that model's parameters, or is NaN for `Ewma`, which has none.
@@ -50,11 +51,17 @@ class Filtered(Estimator):
     True
     """
 
-    _static = ("parametric", "horizon", "paths")
+    _static = ("parametric", "horizon", "scenarios")
     _is_time_series = True
 
     def __init__(
-        self, estimator: Any, volatility: Volatility, *, parametric: bool = False, horizon: int = 1, paths: int = 10_000
+        self,
+        estimator: Any,
+        volatility: Volatility,
+        *,
+        parametric: bool = False,
+        horizon: int = 1,
+        scenarios: int = 10_000,
     ) -> None:
         self.estimator = as_estimator(estimator)
         if not isinstance(volatility, Volatility):
@@ -68,7 +75,7 @@ class Filtered(Estimator):
         self.parametric = bool(parametric)
         self.volatility = volatility
         self.horizon = as_count(horizon, "horizon")
-        self.paths = as_count(paths, "paths", 100)
+        self.scenarios = as_count(scenarios, "scenarios", 100)
 
     @property
     def _needs_key(self) -> bool:
@@ -82,8 +89,8 @@ class Filtered(Estimator):
         self.volatility._check(x)
 
     def _work(self, shape: tuple[int, ...]) -> int:
-        inner = self.estimator._work(shape if self.horizon == 1 else (self.paths,))
-        return max(inner, 2 * shape[0], self.paths * self.horizon * (self.horizon > 1))
+        inner = self.estimator._work(shape if self.horizon == 1 else (self.scenarios,))
+        return max(inner, 2 * shape[0], self.scenarios * self.horizon * (self.horizon > 1))
 
     def _target(self) -> Any:
         return self.estimator._target() if self.horizon == 1 else None
@@ -112,7 +119,7 @@ class Filtered(Estimator):
     def _forecast(self, fit: VolatilityFit, x: Array, key: Any, errors: bool) -> Estimate:
         z, shift, factor = fit.residuals, self.horizon * fit.mu, fit.next_volatility * self.horizon**0.5
         if self.horizon > 1:
-            stream, shape = Stream.from_key(key), (self.horizon, self.paths)
+            stream, shape = Stream.from_key(key), (self.horizon, self.scenarios)
             drawn = (
                 draw(fit._innovations(), stream.child(0), shape)
                 if self.parametric
@@ -138,6 +145,12 @@ class Filtered(Estimator):
             _shift=shift,
             _factor=factor,
         )
+
+    def _check_resampling(self) -> None:
+        if self.parametric and isinstance(self.volatility, Ewma):
+            raise ValueError(
+                "Ewma with parametric=True estimates nothing, so it has no error to bootstrap; use Garch()"
+            )
 
     def _resampler(self, x: Array) -> Resampler:
         """Refit on a series rebuilt from resampled residuals, then forecast from the real one."""

@@ -9,15 +9,17 @@ from jax import Array
 
 from jaxrisk.estimators.estimate import Estimate, Status, first_failure
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
-from jaxrisk.inference.coordinates import check_sample, checked_family, checked_fixed, free_parameters, prepare
+from jaxrisk.inference.coordinates import prepare
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.inference.likelihood import fit_likelihood
+from jaxrisk.inference.families import check_sample, checked_family, checked_fixed, free_parameters
+from jaxrisk.inference.likelihood import Fit, fit_likelihood
 from jaxrisk.inference.moments import fit_moments, matched_orders
 from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import rescale
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.numerics.inputs import one_of
 
-_COVARIANCES = {"mle": ("model", "sandwich"), "moments": ("model", "sample")}
+_FITS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit_moments}
 
 
 class FittedEstimate(Estimate):
@@ -56,8 +58,8 @@ class PlugIn(Estimator):
     """Fit a family, then take the measure of the fitted law, with stderr² = Cᵀ·B·C/n by autodiff.
 
     `measure` is any function of a law. `method` is "mle" or "moments". B comes from the "model" (the observed
-    information, or the fitted law's moments); `covariance="sandwich"` (mle) or "sample" (moments) takes it from the
-    data, and holds for a wrong family too. `fixed` maps parameters to known values. Losses are positive, on axis 0.
+    information, or the fitted law's moments); `covariance="sandwich"` takes it from the sample's scores or moments,
+    and holds for a wrong family too. `fixed` maps parameters to known values. Losses are positive, on axis 0.
 
     The estimate also has `law`, `gradient` (C) and `covariance` (B/n), in the order of the family's parameters.
     A fit that fails gives NaN and `ok=False`.
@@ -81,8 +83,8 @@ class PlugIn(Estimator):
     ) -> None:
         self.measure = loosen_levels(as_function_of_law(measure))
         self.family = checked_family(family)
-        self.method = one_of(method, "method", _COVARIANCES)
-        self.covariance = one_of(covariance, f"covariance for method={method!r}", _COVARIANCES[method])
+        self.method = one_of(method, "method", _FITS)
+        self.covariance = one_of(covariance, "covariance", ("model", "sandwich"))
         self.fixed = checked_fixed(family, fixed)
 
     @property
@@ -95,14 +97,16 @@ class PlugIn(Estimator):
     def _work(self, shape: tuple[int, ...]) -> int:
         return shape[0] if self.method == "moments" else 2 * shape[0]
 
+    def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
+        return self._replace(fixed=rescale(self.family.constraints, self.fixed, shift, factor))
+
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         roles = self.family.constraints
         orders = (
             matched_orders(self.family, free_parameters(self.family, self.fixed)) if self.method == "moments" else ()
         )
         coordinates, sample, usable = prepare(self.family, x, self.fixed, max((2, *orders)))
-        fit_by = fit_likelihood if self.method == "mle" else fit_moments
-        fit = fit_by(coordinates, x, sample, self.covariance != "model")
+        fit = _FITS[self.method](coordinates, x, sample, self.covariance == "sandwich")
         status = first_failure((usable, Status.BAD_DATA), (fit.ok, Status.FIT_FAILED))
         return measure_of_fit(
             self.measure,

@@ -13,8 +13,8 @@ from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.estimators.posterior import DrawsEstimate, batch_error, chain_status
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import Conjugate
-from jaxrisk.inference.coordinates import check_sample
 from jaxrisk.inference.delta import Propagated
+from jaxrisk.inference.families import check_sample
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.numerics.inputs import one_of
@@ -66,13 +66,16 @@ class Predictive(Estimator):
         if isinstance(self.model, Bayesian):
             check_sample(self.model.family, self.model.fixed, x)
         else:
-            check_sample(self.model.family, {}, x, needs_spread=self.model._needs_spread)
+            check_sample(self.model._family, {}, x, needs_spread=self.model._needs_spread)
 
     def _work(self, shape: tuple[int, ...]) -> int:
         return self.model._work(shape[0]) if isinstance(self.model, Bayesian) else shape[0]
 
     def _step_work(self, shape: tuple[int, ...]) -> int:
         return shape[0] * (self.model.chains if isinstance(self.model, Bayesian) else 1)
+
+    def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
+        return self._replace(model=self.model._for_data_in(shift, factor))
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         if isinstance(self.model, Bayesian):

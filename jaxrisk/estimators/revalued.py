@@ -31,11 +31,17 @@ class SimulatedEstimate(Estimate):
     posterior: Chains | None
 
 
+def _without_simulation(estimate: Estimate) -> Estimate:
+    return estimate._replace(mcse=jnp.zeros_like(estimate.value), posterior=None)
+
+
 class Revalued(Estimator):
     """The measure of tomorrow's loss value(today's factors) − value(tomorrow's), under a model of their changes.
 
     The sample is the factors' levels, of shape (days, factors), oldest first. `stderr` is the spread of the measure
-    over the model's plausible parameters, and `mcse` the error from having only so many `scenarios`.
+    over the model's plausible parameters, and `mcse` the error from having only so many `scenarios`. The estimate
+    also has the `posterior` chains, or None. Scenarios cannot show that a measure is infinite, as the entropic risk of
+    a linear book is under a t law.
 
     Args:
         value: maps the factors (factors,) to the portfolio's value, in `jax.numpy`.
@@ -151,6 +157,19 @@ class Revalued(Estimator):
         gamma = jax.hessian(full)(jnp.zeros_like(today))
         return lambda change: drift + ((delta + (gamma * change[None]).sum(1) / 2) * change).sum()
 
+    def _resolved(self, today: Array, losses: Array) -> tuple[Any, Status]:
+        """The check that rounding the portfolio's value costs under 1% of a typical loss."""
+        exact = self.approximation is not None or today.dtype.itemsize > 4
+        rounding = jnp.finfo(today.dtype).eps / 2 * jnp.abs(self.value(today))
+        return exact or ~(rounding > 0.01 * jnp.abs(losses).mean()), Status.ROUNDED_AWAY
+
+    def _check_resampling(self) -> None:
+        if self.model._reads_time_order:
+            raise ValueError(
+                f"resampling would shuffle the order of the days, which {self.model!r} relies on; "
+                "use the stderr of Revalued itself"
+            )
+
     def _resampler(self, x: Array) -> Resampler:
         moves = self._differences(x)
 
@@ -166,16 +185,19 @@ class Revalued(Estimator):
         if isinstance(self.model, Historical):
             losses = jnp.where(usable, jax.vmap(loss)(moves), jnp.nan)
             estimate = Empirical(self.measure)._estimate(losses, None, errors)
-            return estimate._replace(
-                _status=first_failure((usable, Status.BAD_FACTORS), (estimate.ok, estimate._status))
-            )
+            checks: list[tuple[Any, Any]] = [
+                (usable, Status.BAD_FACTORS),
+                (estimate.ok, estimate._status),
+                self._resolved(x[-1], losses),
+            ]
+            return _without_simulation(estimate._replace(_status=first_failure(*checks)))
         whitening = self.model._whitening(moves)
         checks = [(usable & whitening.regular, Status.BAD_FACTORS)]
         if isinstance(self.model, PlugInNormal) and self._is_delta_normal:
             mean, delta = jax.value_and_grad(loss)(whitening.mean)
             variance = ((whitening.root * delta[:, None]).sum(0) ** 2).sum()
             mean_share, df = self.model._information(moves)
-            return measure_of_fit(
+            estimate = measure_of_fit(
                 self.measure,
                 lambda v: Normal._unchecked(loc=v[0], scale=v[1]),
                 jnp.stack([mean, variance**0.5]),
@@ -183,10 +205,11 @@ class Revalued(Estimator):
                 first_failure(*checks),
                 errors,
             )
+            return _without_simulation(estimate)
 
         stream, revalue = Stream.from_key(key), jax.vmap(loss, in_axes=1)
-        forecast = self.model._forecast(moves, whitening, stream.child(0))
-        losses = revalue(forecast.predictive.spaced(self.scenarios).draw(stream.child(1), self.scenarios))
+        outlook = self.model._outlook(moves, whitening, stream.child(0))
+        losses = revalue(outlook.predictive.spaced(self.scenarios).draw(stream.child(1), self.scenarios))
         value = jnp.where(checks[0][0], self.measure._of_vector(losses), jnp.nan)
         stderr = mcse = jnp.full_like(value, jnp.nan)
         if errors:
@@ -196,12 +219,13 @@ class Revalued(Estimator):
                 return self.measure._of_vector(revalue(law.draw(stream.child(2), self.scenarios // 4)))
 
             laws = jax.tree.map(
-                lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], forecast.plausible.spaced(PLAUSIBLE_DRAWS)
+                lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], outlook.plausible.spaced(PLAUSIBLE_DRAWS)
             )
             stderr = spread_of(jnp.moveaxis(jax.lax.map(under, laws), 0, -1))
             # Independent scenarios have the empirical error; a chain's add what its batches show beyond that.
             mcse = Empirical(self.measure)._estimate(losses, None, True).stderr
-            if forecast.sampled is not None:
+            if outlook.sampled is not None:
                 mcse = jnp.maximum(mcse, batch_error(self.measure._of_vector, losses))
-        checks += [] if forecast.sampled is None else chain_status(forecast.sampled)
-        return SimulatedEstimate._of(value, stderr, first_failure(*checks), mcse=mcse, posterior=forecast.chains)
+        checks.append(self._resolved(x[-1], losses))
+        checks += [] if outlook.sampled is None else chain_status(outlook.sampled)
+        return SimulatedEstimate._of(value, stderr, first_failure(*checks), mcse=mcse, posterior=outlook.chains)

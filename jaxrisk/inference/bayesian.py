@@ -1,20 +1,21 @@
 """Any family with any prior, sampled by Metropolis."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.inference.coordinates import Coordinates, checked_family, checked_fixed, prepare
+from jaxrisk.inference.coordinates import Coordinates, prepare
+from jaxrisk.inference.families import checked_family, checked_fixed
 from jaxrisk.inference.likelihood import mean_log_loss
 from jaxrisk.laws.gev import GEV
 from jaxrisk.laws.gpd import GPD
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.lomax import Lomax
 from jaxrisk.laws.mixture import Mixture, ScaleMixture
-from jaxrisk.laws.parameters import has_scale
+from jaxrisk.laws.parameters import has_scale, rescale
 from jaxrisk.laws.student import StudentT
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.random_walk import dispersed, random_walk, score_weights
@@ -61,6 +62,10 @@ def _log_posterior(free: Array, coordinates: Coordinates, z: Array, n: Any, log_
     return total
 
 
+def _prior_before_rescaling(log_prior: Any, shift: Array, factor: Array, law: Law) -> Array:
+    return log_prior(law._replace(**rescale(law.constraints, law._parameters(), -shift / factor, 1 / factor)))
+
+
 class Bayesian(Module):
     """A model for `Predictive`: losses from `family`, whose parameters have the prior exp(log_prior(law)).
 
@@ -101,6 +106,11 @@ class Bayesian(Module):
 
     def _work(self, n: int) -> int:
         return self.chains * max(n, self.schedule.draws * len(self.family.constraints))
+
+    def _for_data_in(self, shift: Array, factor: Array) -> Self:
+        """The same beliefs about the data shift + factor·x."""
+        prior = self.log_prior and jax.tree_util.Partial(_prior_before_rescaling, self.log_prior, shift, factor)
+        return self._replace(fixed=rescale(self.family.constraints, self.fixed, shift, factor), log_prior=prior)
 
     def _sample(self, x: Array, key: Array) -> Posterior:
         coordinates, sample, usable = prepare(self.family, x, self.fixed)

@@ -1,6 +1,6 @@
 """Bayesian models whose posterior and predictive law have closed forms."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +29,7 @@ class Update(NamedTuple):
 
 
 class Conjugate(Module):
-    family: ClassVar[type[Law]]
+    _family: ClassVar[type[Law]]
 
     @property
     def _needs_spread(self) -> bool:
@@ -37,6 +37,10 @@ class Conjugate(Module):
         return False
 
     def _update(self, x: Array) -> Update:
+        raise NotImplementedError
+
+    def _for_data_in(self, shift: Array, factor: Array) -> Self:
+        """The same beliefs about the data shift + factor·x."""
         raise NotImplementedError
 
     def _law_at(self, vector: Array) -> Law:
@@ -55,7 +59,7 @@ class ExponentialGamma(Conjugate):
     Lomax(shape=5., scale=10.)
     """
 
-    family = Exponential
+    _family = Exponential
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape = checked(shape, "shape", POSITIVE, scalar=True)
@@ -73,6 +77,9 @@ class ExponentialGamma(Conjugate):
             ok,
         )
 
+    def _for_data_in(self, shift: Array, factor: Array) -> Self:
+        return self._replace(rate=factor * self.rate)
+
     def _law_at(self, vector: Array) -> Law:
         return Exponential._unchecked(rate=vector[0])
 
@@ -88,7 +95,7 @@ class NormalInverseGamma(Conjugate):
     StudentT(df=2., loc=2., scale=1.154701)
     """
 
-    family = Normal
+    _family = Normal
 
     def __init__(
         self, loc: ArrayLike = 0.0, count: ArrayLike = 0.0, shape: ArrayLike = -0.5, rate: ArrayLike = 0.0
@@ -117,6 +124,9 @@ class NormalInverseGamma(Conjugate):
             jnp.diag(variances),
             predictive._valid() & (self.count >= 0) & (self.rate >= 0),
         )
+
+    def _for_data_in(self, shift: Array, factor: Array) -> Self:
+        return self._replace(loc=shift + factor * self.loc, rate=factor**2 * self.rate)
 
     def _law_at(self, vector: Array) -> Law:
         return Normal._unchecked(loc=vector[0], scale=vector[1] ** -0.5)

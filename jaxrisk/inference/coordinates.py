@@ -4,65 +4,18 @@ import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.inference.families import in_support
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import has_location, has_scale, interval_of, rescale
-from jaxrisk.numerics.constraints import POSITIVE, REAL, Interval, checked
-from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.pytree import Module, is_traced
+from jaxrisk.numerics.constraints import POSITIVE, REAL, Interval
+from jaxrisk.numerics.pytree import Module
 from jaxrisk.numerics.sums import Moments, moments
 
 _MOST_STARTS = 400
-
-
-def checked_family(family: Any) -> type[Law]:
-    if isinstance(family, Law):
-        raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
-    if not (isinstance(family, type) and issubclass(family, Law) and family.constraints and family._certain):
-        raise TypeError(f"family must be a Law subclass with constraints and a density, such as Gumbel; got {family!r}")
-    return family
-
-
-def checked_fixed(family: type[Law], fixed: Mapping[str, Any] | None) -> dict[str, Array]:
-    roles, fixed = family.constraints, fixed or {}
-    for name in fixed:
-        one_of(name, f"a fixed parameter of {family.__name__}", roles)
-    if not free_parameters(family, fixed):
-        raise ValueError("fixed leaves no parameter to estimate")
-    return {name: checked(value, name, interval_of(roles[name]), scalar=True) for name, value in fixed.items()}
-
-
-def known_support(family: type[Law], fixed: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The ends of the support that no free parameter moves."""
-    with jax.ensure_compile_time_eval():
-        low, high = family._unchecked(**(dict.fromkeys(family.constraints, np.nan) | dict(fixed))).support()
-    if is_traced(low, high):
-        return jnp.nan_to_num(low, nan=-np.inf, neginf=-np.inf), jnp.nan_to_num(high, nan=np.inf, posinf=np.inf)
-    return float(np.fmax(np.asarray(low), -np.inf)), float(np.fmin(np.asarray(high), np.inf))
-
-
-def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, needs_spread: bool = True) -> None:
-    """Raise for concrete data, in columns, that the family cannot have produced. NaN is left to propagate."""
-    low, high = known_support(family, fixed)
-    if not is_traced(low, high):
-        outside = (x < low) | (x > high) | np.isinf(x)
-        if outside.any():
-            raise ValueError(
-                f"sample holds {x[outside][0]:g} at row {np.argwhere(outside)[0, 0]}, outside the support "
-                f"({low:g}, {high:g}) of {family.__name__}; check the sign of the losses, or the family"
-            )
-    if needs_spread and len(family.constraints) - len(fixed) > 1 and np.any(np.ptp(x, axis=0) == 0):
-        raise ValueError(f"sample is constant, so the spread of {family.__name__} cannot be estimated")
-
-
-def _in_support(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
-    low, high = known_support(family, fixed)
-    unlimited = not is_traced(low, high) and (low, high) == (-np.inf, np.inf)
-    return unlimited or (x.min() >= low) & (x.max() <= high)
 
 
 class Coordinates(Module):
@@ -176,10 +129,6 @@ class Coordinates(Module):
         return points[jnp.argmin(jnp.where(jnp.isfinite(scores), scores, jnp.inf))]
 
 
-def free_parameters(family: type[Law], fixed: Mapping[str, Any]) -> tuple[str, ...]:
-    return tuple(name for name, role in family.constraints.items() if name not in fixed and role != "threshold")
-
-
 def prepare(
     family: type[Law], x: Array, fixed: Mapping[str, Any], highest: int = 2
 ) -> tuple[Coordinates, Moments, Array]:
@@ -187,5 +136,5 @@ def prepare(
     thresholds = {name: x.min() for name, role in family.constraints.items() if role == "threshold"}
     sample = moments(x, highest)
     coordinates = Coordinates(family, sample, thresholds | dict(fixed))
-    usable = jnp.isfinite(sample.sd) & _in_support(family, fixed, x) & ((sample.sd > 0) | (len(coordinates.free) == 1))
+    usable = jnp.isfinite(sample.sd) & in_support(family, fixed, x) & ((sample.sd > 0) | (len(coordinates.free) == 1))
     return coordinates, sample, usable

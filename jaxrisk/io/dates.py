@@ -46,6 +46,10 @@ class Written(NamedTuple):
     offset: datetime.timedelta
 
 
+def month_number(name: str) -> int | None:
+    return _MONTHS.get(name[:4]) or _MONTHS.get(name[:3])
+
+
 def split(cell: str) -> Written | None:
     """None unless the cell has the form of a date."""
     text, clock, offset = _WEEKDAY.sub("", cell.lower().lstrip("'")), datetime.timedelta(), datetime.timedelta()
@@ -66,7 +70,7 @@ def split(cell: str) -> Written | None:
     fields, named = [field for field in match.groups() if field], None
     for i, field in enumerate(fields):
         if not field.isdecimal():
-            month, named = _MONTHS.get(field[:4]) or _MONTHS.get(field[:3]), i
+            month, named = month_number(field), i
             if month is None:
                 return None
             fields[i] = str(month)

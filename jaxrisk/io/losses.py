@@ -21,7 +21,7 @@ _CLOSING = (
     r"price|last( price)?|px_last|[价價]格",
 )
 _KIND_WORDS = {
-    "returns": r"return|\bret\b|\bchange|p&l|\bpnl\b|profit|rendite|收益|涨跌|损益",
+    "returns": r"return|\bret\b|\bchange|p&l|\bp/l\b|\bpnl\b|profit|gain|income|rendite|收益|涨跌|损益",
     "losses": r"loss|损失|損失",
     "prices": r"price|clos(e|ing)|\b(open|high|low|last|nav)\b|kurs|[价價]|[收开開][盘盤]",
 }
@@ -77,9 +77,13 @@ def _choose(table: Table, wanted: str | None) -> Column:
     )
 
 
+def _moves_gradually(values: np.ndarray) -> bool:
+    return bool(len(values) >= 20 and np.diff(values).var() < 0.25 * values.var())
+
+
 def _wanders(values: np.ndarray) -> bool:
     """Whether the values are positive and each lies close to the one before, as prices do."""
-    return bool(len(values) >= 20 and np.mean(values > 0) > 0.99 and np.diff(values).var() < 0.25 * values.var())
+    return _moves_gradually(values) and bool(np.mean(values > 0) > 0.99)
 
 
 def _kind(column: Column, values: np.ndarray, given: str | None) -> tuple[str, str]:
@@ -87,9 +91,11 @@ def _kind(column: Column, values: np.ndarray, given: str | None) -> tuple[str, s
         if given == "returns" and _wanders(values):
             warn(f"column {column.name!r} looks like prices, but is read as returns")
         return given, "as asked"
+    if any(re.search(r"\bcum(ul\w*)?\b|累计", label.replace("_", " "), re.IGNORECASE) for label in column.labels):
+        raise ValueError(f"column {column.name!r} is a running total; use its changes, or --kind prices for an index")
     for kind, words in _KIND_WORDS.items():
         if any(re.search(words, label.replace("_", " "), re.IGNORECASE) for label in column.labels):
-            if kind == "returns" and _wanders(values):  # a total return index, or an exchange rate
+            if kind == "returns" and _moves_gradually(values):  # a total return index, or an exchange rate
                 break
             return kind, "by its name"
     if _wanders(values):

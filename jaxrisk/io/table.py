@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxrisk.io import dates, numbers
+from jaxrisk.io.periods import require_rising_periods
 from jaxrisk.io.rows import Row, Sheet
 
 _DATE_NAME = re.compile(
@@ -125,6 +126,8 @@ def find_table(sheet: Sheet) -> Table:
             ),
             None,
         )
+    if date is None and header:
+        require_rising_periods(body, header[-1])
     return Table(
         body,
         _names(header, [i for i in numeric if i != date]),

@@ -18,6 +18,7 @@ from jaxrisk.laws.uncertain import Uncertain
 from jaxrisk.numerics.constraints import NON_NEGATIVE
 from jaxrisk.numerics.elementary import sqrt_or_zero
 from jaxrisk.numerics.inputs import as_count, as_floats, as_key, as_shape, one_of
+from jaxrisk.numerics.labels import by_name, by_rows, is_pandas
 from jaxrisk.numerics.matrices import is_covariance
 from jaxrisk.numerics.pytree import cast, is_traced
 from jaxrisk.numerics.random import Stream
@@ -49,7 +50,8 @@ class GNormal(Uncertain):
     @classmethod
     def from_covariances(cls, weights: Any, covariances: Any, loc: ArrayLike = 0.0) -> Self:
         """The loss of the portfolio `weights` (assets,) under any of `covariances` (count, assets, assets)."""
-        sigmas = portfolio_sigmas(as_floats(weights, "weights"), checked_covariances(covariances))
+        matrices, labels = checked_covariances(covariances)
+        sigmas = portfolio_sigmas(as_floats(by_name(weights, labels, "weights"), "weights"), matrices)
         return cls(sigmas.min(-1), sigmas.max(-1), loc)
 
     def mean(self) -> Array:
@@ -94,7 +96,12 @@ class GNormal(Uncertain):
         return (-result[0], result[1]) if isinstance(result, tuple) else -result
 
     def sample_under(
-        self, volatility: Callable[[Array, Array], Any], key: Array, shape: int | Sequence[int] = (), steps: int = 1000
+        self,
+        key: Array,
+        volatility: Callable[[Array, Array], Any],
+        shape: int | Sequence[int] = (),
+        *,
+        steps: int = 1000,
     ) -> Array:
         """Draws of shape `shape + batch_shape` when `volatility(t, loss so far)`, clipped to the bounds, sets σₜ.
 
@@ -158,13 +165,18 @@ class GNormal(Uncertain):
         return jnp.where(convex, measure(self._widest(), *args), jnp.nan)
 
 
-def checked_covariances(covariances: Any) -> Any:
+def checked_covariances(covariances: Any) -> tuple[Any, Any]:
+    """The matrices, and the assets' labels if they are DataFrames, which are put in the order of the first."""
+    labels = None
+    if isinstance(covariances, list | tuple) and covariances and is_pandas(covariances[0]):
+        labels = covariances[0].columns
+        covariances = [by_rows(frame, covariances[0].loc[labels], "covariances") for frame in covariances]
     matrices = as_floats(covariances, "covariances")
     if matrices.ndim < 3 or matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(f"covariances must have shape (count, assets, assets), got {matrices.shape}")
     if not is_traced(matrices) and not is_covariance(np.asarray(matrices)):
         raise ValueError("covariances must be finite, symmetric and positive semi-definite")
-    return matrices
+    return matrices, labels
 
 
 def portfolio_sigmas(weights: Array, covariances: Array) -> Array:

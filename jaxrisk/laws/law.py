@@ -59,6 +59,8 @@ class Law(Module):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if vars(cls).get("__slots__"):
+            raise TypeError(f"{cls.__name__} must keep its parameters as plain attributes; drop its slots")
         for constraint in cls.constraints.values():
             interval_of(constraint)
         for name, guard in guards.GUARDS.items():
@@ -73,8 +75,13 @@ class Law(Module):
             kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
             signature = inspect.Signature([inspect.Parameter(name, kind) for name in self.constraints])
             kwargs = signature.bind(*args, **kwargs).arguments
-        for name, value in kwargs.items():
-            setattr(self, name, checked(value, f"{name} of {family.__name__}", interval_of(self.constraints[name])))
+        vars(self).update(kwargs)
+        Law.__post_init__(self)
+
+    def __post_init__(self) -> None:
+        """Check the parameters; a family that is a dataclass comes here too."""
+        for name, constraint in self.constraints.items():
+            vars(self)[name] = checked(vars(self)[name], f"{name} of {type(self).__name__}", interval_of(constraint))
         self._check_shapes()
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -12,7 +12,8 @@ from jax.tree_util import Partial
 from jaxrisk.laws.law import Law, shortfall_at
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.constraints import checked
-from jaxrisk.numerics.inputs import as_sample, by_rows
+from jaxrisk.numerics.inputs import as_sample
+from jaxrisk.numerics.labels import by_rows
 from jaxrisk.numerics.random import Shape, Stream
 from jaxrisk.numerics.selection import weighted_select
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.market.factor_model import Ellipses, FactorModel, Forecast, Whitening, bartlett
+from jaxrisk.market.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.gibbs import gibbs
 from jaxrisk.mcmc.random_walk import dispersed, random_walk
@@ -108,7 +108,7 @@ class BayesianNormal(FactorModel):
             jnp.where(np.concatenate([np.zeros(factors, bool), rows == columns]), jnp.exp(free), free), acceptance
         )
 
-    def _forecast(self, changes: Array, whitening: Whitening, stream: Stream) -> Forecast:
+    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
         # The model is the same in any affine coordinates, so whitened data leaves a posterior that depends on n alone.
         n, factors = changes.shape
         sampled = self._sample(n, factors, changes.dtype, stream)
@@ -119,4 +119,4 @@ class BayesianNormal(FactorModel):
         laws = whitening.restore(Ellipses(flat[:factors], matrices.invert_lower(factor).swapaxes(0, 1)))
         draws = {"mean": laws.mean, "covariance": matrices.product(laws.root, laws.root.swapaxes(0, 1))}
         draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0).reshape(self.chains, -1, *leaf.shape[:-1]), draws)
-        return Forecast(laws, laws, Chains(draws, sampled.acceptance), sampled)
+        return Outlook(laws, laws, Chains(draws, sampled.acceptance), sampled)

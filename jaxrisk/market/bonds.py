@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE, checked
-from jaxrisk.numerics.inputs import as_count, as_floats, is_pandas, warn
+from jaxrisk.numerics.inputs import as_count, as_floats, warn
+from jaxrisk.numerics.labels import as_series, is_pandas
 from jaxrisk.numerics.pytree import Module, cast, is_traced
 
 
@@ -74,7 +75,7 @@ class ZeroBonds(Module):
         face, years = (jnp.broadcast_to(part, curve.shape) for part in (book.face, book.years))
         total = (face * jnp.exp(-curve * years)).sum(-1)
         if is_pandas(rates) and rates.ndim == 2 and not is_traced(total):
-            return type(rates.iloc[:, 0])(np.asarray(total), index=rates.index)
+            return as_series(total, rates.index)
         return total
 
     @staticmethod

@@ -8,36 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.laws.scenarios import Scenarios
-from jaxrisk.laws.weights import checked_weights
-from jaxrisk.laws.worstcase import WorstCase
+from jaxrisk.market.assets import as_asset_losses, by_asset, portfolio_risk
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.constraints import NON_NEGATIVE, checked
-from jaxrisk.numerics.inputs import as_floats, as_sample, by_name, is_pandas
+from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.numerics.labels import by_name, is_pandas
 from jaxrisk.numerics.platform import sized_jit
 from jaxrisk.numerics.pytree import as_pytree_callable, is_traced
-
-
-def as_asset_losses(asset_losses: Any, scenario_weights: Any) -> tuple[Any, Any]:
-    """Losses (..., scenarios, assets), and weightings (scenarios, count) if there are any."""
-    losses = as_sample(asset_losses, "asset_losses")
-    if losses.ndim < 2:
-        raise ValueError(f"asset_losses must have shape (scenarios, assets), got {losses.shape}")
-    if scenario_weights is None:
-        return losses, None
-    labels, count = asset_losses.index if is_pandas(asset_losses) else None, losses.shape[-2]
-    weightings = checked_weights(by_name(scenario_weights, labels, "scenario_weights"), count, 0, "scenarios")
-    return losses, weightings.reshape(count, -1).astype(losses.dtype)
-
-
-def portfolio_risk(measure: Any, losses: Array, weightings: Array | None) -> Array:
-    return measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings)))
-
-
-def by_asset(values: Array, asset_losses: Any) -> Any:
-    """A Series by asset if the losses came as a DataFrame."""
-    if not is_pandas(asset_losses) or is_traced(values):
-        return values
-    return type(asset_losses.iloc[0])(np.asarray(values), index=asset_losses.columns)
 
 
 def _smoothed_var(measure: VaR, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
@@ -56,7 +33,10 @@ def _smoothed_var(measure: VaR, losses: Array, weightings: Array | None, bandwid
     centred = z - (kernel * z).sum()
     variance = (kernel * centred**2).sum()
     slope = jnp.where(variance > 1e-12, (kernel * z).sum() / jnp.where(variance > 1e-12, variance, 1), 0)
-    return (kernel * (1 - slope * centred) * losses).sum() + 0 * var
+    shares = kernel * (1 - slope * centred)
+    # A narrow kernel about an interpolated VaR holds no scenario, and then nothing is smoothed.
+    fits = jnp.abs((shares * gaps).sum()) <= 1e-5 * jnp.abs(gaps).mean()
+    return jnp.where(fits, (jnp.where(fits, shares, 0) * losses).sum(), portfolio_risk(measure, losses, weightings))
 
 
 @sized_jit
@@ -99,8 +79,10 @@ def contributions(
     [1.5 0.5]
     """
     measure = as_pytree_callable(measure, "measure")
+    labels = asset_losses.columns if is_pandas(asset_losses) else None
+    table = is_pandas(weights) and weights.ndim == 2  # one portfolio in each row
     weights = as_floats(
-        by_name(weights, asset_losses.columns if is_pandas(asset_losses) else None, "weights"), "weights"
+        by_name(weights.T, labels, "weights").T if table else by_name(weights, labels, "weights"), "weights"
     )
     if callable(asset_losses):
         model, weightings = as_pytree_callable(asset_losses, "asset_losses"), None
@@ -118,4 +100,4 @@ def contributions(
         raise ValueError(
             f"{measure!r} is not homogeneous, so its contributions would not sum to the risk; use ES or EVaR"
         )
-    return by_asset(parts, asset_losses)
+    return by_asset(parts, labels)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.inference.bayesian import tail_index_prior
-from jaxrisk.market.factor_model import Ellipses, FactorModel, Forecast, Whitening
+from jaxrisk.market.factor_model import Ellipses, FactorModel, Outlook, Whitening
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, dispersed, random_walk
 from jaxrisk.mcmc.schedule import checked_schedule
@@ -79,7 +79,9 @@ def _log_posterior(free: Array, white: Array) -> Array:
 
 
 class DynamicStudentT(FactorModel):
-    """Changes are multivariate t with `df` degrees of freedom, about the window's mean, with the covariance
+    """Heavy-tailed changes whose covariance reacts to shocks, sampled by MCMC.
+
+    They are multivariate t with `df` degrees of freedom, about the window's mean, with the covariance
 
         Hₜ₊₁ = (1 − persistence)·S + reaction·eₜeₜᵀ + (persistence − reaction)·Hₜ,
 
@@ -114,10 +116,14 @@ class DynamicStudentT(FactorModel):
 
         return lax.scan(step, unit[..., 0], noise.T)[1]
 
+    @property
+    def _reads_time_order(self) -> bool:
+        return True
+
     def _work(self, days: int, factors: int) -> int:
         return self.chains * max(days, self.schedule.draws) * factors**2
 
-    def _forecast(self, changes: Array, whitening: Whitening, stream: Stream) -> Forecast:
+    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
         (days, factors), dtype = changes.shape, changes.dtype
         white = without_derivative(whitening.whiten(changes), NO_DERIVATIVE)
 
@@ -130,6 +136,4 @@ class DynamicStudentT(FactorModel):
         root = matrices.cholesky(_filter(flat, white[..., None])[1])
         mean = stream.child(2).normal((factors, flat.shape[1]), dtype) / days**0.5  # the sample mean's own error
         laws = whitening.restore(Ellipses(mean, root, _parameters(flat)["df"]))
-        return Forecast(
-            laws, laws, Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance), Chains(free, acceptance)
-        )
+        return Outlook(laws, laws, Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance), Chains(free, acceptance))

@@ -37,7 +37,7 @@ class Ellipses(NamedTuple):
         return self.mean + sum(self.root[:, j] * z[j][None] for j in range(len(z)))
 
 
-class Forecast(NamedTuple):
+class Outlook(NamedTuple):
     """The `predictive` laws, mixed equally; `plausible` laws, whose spread is the statistical error; any chains."""
 
     predictive: Ellipses
@@ -76,10 +76,15 @@ class Whitening(NamedTuple):
 
 
 class FactorModel(Module):
+    @property
+    def _reads_time_order(self) -> bool:
+        """Whether recent days count for more than earlier ones."""
+        return False
+
     def _whitening(self, changes: Array) -> Whitening:
         return Whitening.of(changes)
 
-    def _forecast(self, changes: Array, whitening: Whitening, stream: Stream) -> Forecast:
+    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
         raise NotImplementedError
 
     def _work(self, days: int, factors: int) -> int:

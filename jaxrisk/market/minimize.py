@@ -1,7 +1,7 @@
-"""The portfolio of least risk."""
+"""`minimize_risk`: its arguments, their checks, and the shape of its result."""
 
-import functools
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,124 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.laws.gnormal import checked_covariances
-from jaxrisk.market.contributions import as_asset_losses, by_asset
-from jaxrisk.market.risk_surface import RiskSurface
+from jaxrisk.market.assets import as_asset_losses, by_asset
+from jaxrisk.market.least_risk import Portfolio, solve_all
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.budget import Budget
 from jaxrisk.numerics.constraints import POSITIVE, checked
-from jaxrisk.numerics.derivatives import with_derivative_of, without_derivative
-from jaxrisk.numerics.inputs import by_name, is_pandas
-from jaxrisk.numerics.lbfgs import descend
-from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.derivatives import without_derivative
+from jaxrisk.numerics.labels import by_name, is_pandas
 from jaxrisk.numerics.pytree import cast, is_traced
-
-_ROUNDS = 24
-_STEPS = 80
-_PENALTY = 30.0
-_LANES = 8
-
-
-class Portfolio(NamedTuple):
-    """The weights, their risk, a proven bound `gap` on how far that is above the least, and whether it is small."""
-
-    weights: Any
-    risk: Array
-    gap: Array
-    ok: Array
-
-
-class _Round(NamedTuple):
-    number: Array
-    x: Array  # the weights, then the threshold of ES in multiples of the portfolio's spread
-    prices: Array  # multipliers of the lower bounds, the upper bounds and the floor
-    best: Array
-    risk: Array
-    bound: Array
-    unit: Array
-
-
-def _solve(surface: RiskSurface, budget: Budget, tolerance: Array) -> Portfolio:
-    """Augmented Lagrangian rounds on an ever less smoothed risk, until a dual bound meets the best portfolio found."""
-    assets, richest = len(budget.low), budget.richest()
-    spreads = surface.spreads()
-    spreads = jnp.maximum(spreads, 1e-3 * spreads.max())
-    steps = jnp.where(spreads > 0, spreads.min() / spreads, 1)  # so that a step moves each asset's risk alike
-    gain_unit = jnp.linalg.norm(steps * (budget.gains - budget.gains.mean())) + jnp.finfo(steps.dtype).tiny ** 0.5
-
-    def weights(x: Array) -> Array:
-        w = x[:assets] * steps
-        return w + (budget.total - w.sum()) * steps**2 / (steps**2).sum()
-
-    def violations(w: Array) -> Array:
-        shortfall = jnp.maximum((budget.floor - (budget.gains * w).sum()) / gain_unit, -1e6)
-        return jnp.concatenate([(budget.low - w) / steps, (w - budget.high) / steps, shortfall[None]])
-
-    def unit_at(w: Array) -> Array:
-        unit = jnp.maximum(surface.spread(w), 1e-2 * spreads.min())
-        return jnp.where(unit > 0, unit, 1)
-
-    def improve(state: _Round) -> _Round:
-        fineness = jnp.maximum(
-            0.25 ** state.number.astype(steps.dtype) / 2, 4 * tolerance * 0.7 ** state.number.astype(steps.dtype)
-        )
-        width, unit = fineness * state.unit, first_unit
-
-        def lagrangian(x: Array) -> Array:
-            w = weights(x)
-            pressure = jnp.maximum(state.prices + _PENALTY * violations(w), 0)
-            return surface.smooth(w, x[-1] * unit, width) / unit + (pressure**2).sum() / (2 * _PENALTY)
-
-        x = descend(lagrangian, state.x, fineness / 10, jnp.maximum(fineness / 20, tolerance / 4), _STEPS)
-        w = weights(x)
-        prices = jnp.maximum(state.prices + _PENALTY * violations(w), 0)
-        intercept, slopes = surface.minorant(w, x[-1] * unit, width)
-        bound = jnp.fmax(state.bound, intercept + budget.lower_bound(slopes, prices[-1] * unit / gain_unit))
-        w = budget.repair(w, richest)
-        risk = surface.exact(w)
-        best = jnp.where(risk < state.risk, w, state.best)
-        return _Round(state.number + 1, x, prices, best, jnp.minimum(risk, state.risk), bound, unit_at(best))
-
-    def is_close(state: _Round) -> Array:
-        return state.risk - state.bound <= tolerance * jnp.maximum(jnp.abs(state.risk), 0.1 * state.unit)
-
-    start = budget.repair(budget.total * steps**2 / (steps**2).sum(), richest)
-    first_unit, risk, feasible = unit_at(start), surface.exact(start), budget.feasible()[1]
-    state = _Round(
-        jnp.int32(0),
-        jnp.append(start / steps, risk / first_unit),
-        jnp.zeros(2 * assets + 1, steps.dtype),
-        start,
-        risk,
-        jnp.full_like(risk, -jnp.inf),
-        first_unit,
-    )
-    state = lax.while_loop(
-        lambda s: (s.number < _ROUNDS) & ~is_close(s) & feasible & jnp.isfinite(s.risk), improve, state
-    )
-    solved = feasible & jnp.isfinite(state.risk)
-    results = (
-        jnp.where(solved, part, jnp.nan) for part in (state.best, state.risk, jnp.maximum(state.risk - state.bound, 0))
-    )
-    return Portfolio(*results, ok=solved & is_close(state))  # type: ignore[misc]
-
-
-def _solve_one(measure: Measure, weightings: Any, tolerance: Array, problem: tuple[Any, Any, Budget]) -> Portfolio:
-    losses, covariances, budget = problem
-    surface = RiskSurface(measure, losses, weightings, -budget.gains, covariances)
-    found = _solve(*lax.stop_gradient((surface, budget, tolerance)))
-    return found._replace(risk=with_derivative_of(found.risk, RiskSurface.exact, surface, found.weights))
-
-
-@tuned_jit
-def _solve_all(measure: Measure, weightings: Any, tolerance: Array, problems: tuple[Any, Any, Budget]) -> Portfolio:
-    """Problems lie on axis 0, and are solved a few at a time so that their losses stay in the cache."""
-    count = len(problems[2].total)
-    lanes = min(count, _LANES)
-    chunks = (np.arange(-(-count // lanes) * lanes) % count).reshape(-1, lanes)
-    solve = jax.vmap(functools.partial(_solve_one, measure, weightings, tolerance))
-    found = lax.map(lambda chunk: solve(jax.tree.map(lambda leaf: leaf[chunk], problems)), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], found)
-
 
 _feasible = jax.jit(jax.vmap(lambda budget: (*budget.feasible(), (budget.gains * budget.richest()).sum())))
 
@@ -172,9 +62,10 @@ def minimize_risk(
     if (asset_losses is None) == (covariances is None) or (covariances is not None and scenario_weights is not None):
         raise TypeError("pass either asset_losses, with any scenario_weights, or covariances")
     losses, weightings = (None, None) if asset_losses is None else as_asset_losses(asset_losses, scenario_weights)
-    covariances = None if covariances is None else checked_covariances(covariances)
-    data, core = (covariances, 3) if losses is None else (losses, 2)
     labels = asset_losses.columns if is_pandas(asset_losses) else None
+    if covariances is not None:
+        covariances, labels = checked_covariances(covariances)
+    data, core = (covariances, 3) if losses is None else (losses, 2)
     if expected_returns is not None:
         gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")
     elif losses is not None:
@@ -187,7 +78,7 @@ def minimize_risk(
         gains = jnp.zeros(())
     else:
         raise TypeError("target_return with covariances needs expected_returns")
-    low, high = (checked(by_name(end, labels, "bounds"), "bounds") for end in bounds)
+    low, high = _checked_bounds(bounds, labels)
     floor = jnp.asarray(-jnp.inf) if target_return is None else checked(target_return, "target_return")
     limits = cast(Budget(low, high, checked(budget, "budget"), gains, floor), data.dtype)
     limits = without_derivative(
@@ -210,11 +101,21 @@ def minimize_risk(
     _refuse_if_infeasible(limits)
     rows = _as_rows(data, shape, data.shape[-core:])
     problems = (None, rows, limits) if losses is None else (rows, None, limits)
-    found = _solve_all(
+    found = solve_all(
         cast(measure, data.dtype), weightings, checked(tolerance, "tolerance", POSITIVE).astype(data.dtype), problems
     )
     found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
-    return found._replace(weights=by_asset(found.weights, asset_losses) if not shape else found.weights)
+    return dataclasses.replace(found, weights=by_asset(found.weights, labels))
+
+
+def _checked_bounds(bounds: Any, labels: Any) -> list[Array]:
+    """SciPy's list of pairs is refused, because with two assets it would pass for (lowest, highest)."""
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if not is_pair or any(isinstance(end, tuple) or (isinstance(bounds, list) and np.ndim(end)) for end in bounds):
+        raise TypeError(
+            "bounds must be one tuple (lowest, highest); each is a number, or a list with one for each asset"
+        )
+    return [checked(by_name(end, labels, "bounds"), "bounds") for end in bounds]
 
 
 def _as_rows(array: Any, shape: tuple[int, ...], core: tuple[int, ...]) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.market.factor_model import Ellipses, FactorModel, Forecast, Whitening, bartlett
+from jaxrisk.market.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.numerics.constraints import UNIT, checked
 from jaxrisk.numerics.random import Stream
 
@@ -27,6 +27,10 @@ class PlugInNormal(FactorModel):
     def __init__(self, decay: Any = None) -> None:
         self.decay = None if decay is None else checked(decay, "decay", UNIT, scalar=True)
 
+    @property
+    def _reads_time_order(self) -> bool:
+        return self.decay is not None
+
     def _weights(self, changes: Array) -> Array | None:
         if self.decay is None:
             return None
@@ -45,11 +49,11 @@ class PlugInNormal(FactorModel):
         weights, n = self._weights(changes), jnp.asarray(len(changes), changes.dtype)
         return (1 / n, n - 1) if weights is None else (0 * n, 1 / (weights**2).sum())
 
-    def _forecast(self, changes: Array, whitening: Whitening, stream: Stream) -> Forecast:
+    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
         factors, (variance, df) = changes.shape[1], self._information(changes)
         df = jnp.maximum(df, factors)
         resampled = Ellipses(
             stream.child(0).normal((factors, PLAUSIBLE_DRAWS), changes.dtype) * jnp.sqrt(variance),
             bartlett(stream.child(1), df, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(df),
         )
-        return Forecast(Ellipses(whitening.mean[:, None], whitening.root[..., None]), whitening.restore(resampled))
+        return Outlook(Ellipses(whitening.mean[:, None], whitening.root[..., None]), whitening.restore(resampled))

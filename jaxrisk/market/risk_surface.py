@@ -11,7 +11,7 @@ from jaxrisk.laws.law import shortfall_at
 from jaxrisk.laws.normal import Normal
 from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.weights import weighted_mean
-from jaxrisk.market.contributions import portfolio_risk
+from jaxrisk.market.assets import portfolio_risk
 from jaxrisk.measures.es import ES
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.pytree import Module

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.normal import Normal
 from jaxrisk.laws.student import StudentT
-from jaxrisk.numerics.inputs import as_sample, require_date_order
+from jaxrisk.numerics.inputs import as_sample
+from jaxrisk.numerics.labels import require_date_order
 from jaxrisk.numerics.lanes import over_columns
 from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, cast, is_traced

@@ -13,7 +13,8 @@ from jaxrisk.laws.law import Law
 from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.measures.level import Level, loosen_levels
-from jaxrisk.numerics.inputs import as_floats, as_sample, by_rows, one_of
+from jaxrisk.numerics.inputs import as_floats, as_sample, one_of
+from jaxrisk.numerics.labels import by_rows
 from jaxrisk.numerics.lanes import over_columns
 from jaxrisk.numerics.platform import inside_transformation, sized_jit
 from jaxrisk.numerics.pytree import Module, cast, is_traced

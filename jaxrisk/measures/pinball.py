@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.measures.level import Level
-from jaxrisk.numerics.inputs import as_floats, by_name, is_pandas
+from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.numerics.labels import by_name, is_pandas
 from jaxrisk.numerics.pytree import float_dtype
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.numerics.labels import is_pandas
 from jaxrisk.numerics.pytree import is_traced
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
@@ -23,19 +24,6 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, UserWarning, stacklevel=depth)
-
-
-def is_pandas(value: Any) -> bool:
-    return hasattr(value, "iloc") and hasattr(value, "index")
-
-
-def require_date_order(series: Any, name: str) -> None:
-    """Raise for a pandas object whose dates, in any of their usual forms, do not rise."""
-    if not is_pandas(series) or series.index.is_monotonic_increasing:
-        return
-    kind = series.index.inferred_type
-    if kind.startswith(("date", "period")) or (kind == "string" and series.index.str.match(r"\d{4}-\d\d").all()):
-        raise ValueError(f"{name} is not in date order, so the future would pass for the past; call .sort_index()")
 
 
 def host_floats(value: Any, name: str) -> np.ndarray:
@@ -153,29 +141,3 @@ def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
     if value not in tuple(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return value
-
-
-def by_name(values: Any, labels: Any, name: str) -> Any:
-    """Put a dict or a pandas object in the order of `labels`; anything else is already in order."""
-    if not (isinstance(values, dict) or is_pandas(values)):
-        return values
-    if labels is None:
-        if isinstance(values, dict):
-            raise TypeError(f"{name} is given by name, but the data has no names; pass the data as a pandas object")
-        return values
-    have, want = list(values if isinstance(values, dict) else values.index), list(labels)
-    if have != want and (set(have) != set(want) or len(set(have)) != len(have)):
-        odd = sorted(map(str, set(have) ^ set(want)))[:5] or "repeated labels"
-        raise ValueError(f"the labels of {name} do not match the data's: {odd}")
-    if isinstance(values, dict):
-        return [values[label] for label in want]
-    return values if have == want else values.loc[want]
-
-
-def by_rows(values: Any, table: Any, name: str, axis: int = 0) -> Any:
-    """`by_name` for one entry for each row of a table, or for each of its cells if both are DataFrames."""
-    if not is_pandas(table):
-        return by_name(values, None, name)
-    if is_pandas(values) and values.ndim == table.ndim == 2:
-        return by_name(by_name(values, table.index, name).T, table.columns, name).T
-    return by_name(values, table.axes[axis], name)

@@ -44,7 +44,7 @@ def reproduce(key: jax.Array) -> Reproduction:
     columns = {name: np.asarray(measure(law)) for name, measure in _readings(levels).items()}
     var = columns["G-VaR"]
     finals = risk.GNormal(LOW, np.full(2, HIGH)).sample_under(
-        lambda t, loss: jnp.where(loss < var[None], HIGH, LOW), paths_key, paths
+        paths_key, lambda t, loss: jnp.where(loss < var[None], HIGH, LOW), paths
     )
     columns["exceeded"] = np.mean(np.asarray(finals) > var, axis=0)
     readings = [
@@ -57,7 +57,7 @@ def reproduce(key: jax.Array) -> Reproduction:
         ("coherent G-CVaR", risk.ES(0.95)),
         ("entropic", risk.Entropic(1.0)),
     ):
-        report = risk.check_axioms(measure, key=axioms_key, trials=2000, priors=priors)
+        report = risk.check_axioms(measure, key=axioms_key, trials=2000, scenario_weights=priors)
         axioms.append(
             {"measure": name} | {axiom: "fails" if found else "none found" for axiom, found in report.items()}
         )

@@ -72,7 +72,8 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
     table_4: list[dict[str, Any]] = [
         {"model": name} | dict(zip(heads, row, strict=True)) for name, row in TABLE_4.items()
     ]
-    for name, (var, _, ok) in forecasts.items():
+    for name, forecast in forecasts.items():
+        var, ok = forecast.value, forecast.ok
         reports = [risk.backtest(losses[: WINDOW + span], var[: WINDOW + span], LEVEL) for span in SPANS]
         table_4.append(
             {"model": name}

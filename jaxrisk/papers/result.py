@@ -10,7 +10,6 @@ class Table(NamedTuple):
     title: str
     rows: list[dict[str, Any]]
     note: str = ""
-    digits: int = 6
 
 
 class Reproduction(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.backtests.alignment import aligned
-from jaxrisk.numerics.inputs import is_pandas
+from jaxrisk.numerics.labels import is_pandas
 from jaxrisk.plots.axes import axes_or_new, plain
 
 
@@ -21,7 +21,8 @@ def exceedances(losses: Any, var: Any, *, es: Any = None, label: str = "VaR", ax
     if loss.ndim != 1:
         raise ValueError(f"losses must be one series, got shape {loss.shape}; plot each column in turn")
     ax = axes_or_new(ax)
-    days = losses.index.to_numpy() if is_pandas(losses) else np.arange(len(loss))
+    index = losses.index if is_pandas(losses) else np.arange(len(loss))
+    days = np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
     beyond = loss > limit
     ax.plot(days, loss, color="0.7", linewidth=0.5, label="loss")
     ax.plot(days, limit, color="C0", linewidth=1.2, label=plain(label))

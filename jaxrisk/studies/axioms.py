@@ -1,8 +1,9 @@
 """Searching for counterexamples to the axioms of coherent and convex risk measures."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,8 @@ _CLAIMS = {
 _CHUNK_ELEMENTS = 2**16
 
 
-class Counterexample(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Counterexample:
     """Losses `x` and `y` on the same outcomes, a constant `c`, and the two sides of the claim that they break."""
 
     x: np.ndarray
@@ -68,7 +70,7 @@ def _random_losses(stream: Stream, outcomes: int, dtype: Any) -> Array:
     return 10 ** (2 * scale - 1.5) * (noise**3 * z + spikes * (2 + jnp.abs(z)))
 
 
-def _trial(measure: Any, priors: Array | None, stream: Stream, outcomes: int) -> dict[str, tuple[Array, ...]]:
+def _trial(measure: Any, weightings: Array | None, stream: Stream, outcomes: int) -> dict[str, tuple[Array, ...]]:
     dtype = jnp.result_type(float)
     x, y = (_random_losses(stream.child(i), outcomes, dtype) for i in (0, 1))
     u = stream.child(2).uniform((), dtype)
@@ -76,7 +78,7 @@ def _trial(measure: Any, priors: Array | None, stream: Stream, outcomes: int) ->
     cases = jnp.stack([x, y, above, x + shift, factor * x, x + y, u * x + (1 - u) * y])
 
     def rho(losses: Array) -> Array:
-        return jnp.asarray(measure(losses if priors is None else WorstCase(Scenarios(losses, priors))))
+        return jnp.asarray(measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings))))
 
     of_x, of_y, of_above, shifted, scaled, summed, mixed = jax.vmap(rho)(cases)
     return {
@@ -89,9 +91,9 @@ def _trial(measure: Any, priors: Array | None, stream: Stream, outcomes: int) ->
 
 
 @functools.partial(tuned_jit, static_argnames=("trials", "outcomes"))
-def _search(measure: Any, priors: Array | None, key: Array, trials: int, outcomes: int) -> tuple[Any, Array]:
+def _search(measure: Any, weightings: Array | None, key: Array, trials: int, outcomes: int) -> tuple[Any, Array]:
     def run(index: Array) -> dict[str, tuple[Array, ...]]:
-        return _trial(measure, priors, Stream.from_key(key).fold(0, index), outcomes)
+        return _trial(measure, weightings, Stream.from_key(key).fold(0, index), outcomes)
 
     def breaches(index: Array) -> Array:
         def breach(name: str, x: Array, y: Array, _: Array, left: Array, right: Array) -> Array:
@@ -108,13 +110,18 @@ def _search(measure: Any, priors: Array | None, key: Array, trials: int, outcome
 
 
 def check_axioms(
-    measure: Callable[[Any], Any], *, key: Array, trials: int = 4000, outcomes: int | None = None, priors: Any = None
+    measure: Callable[[Any], Any],
+    *,
+    key: Array,
+    trials: int = 4000,
+    outcomes: int | None = None,
+    scenario_weights: Any = None,
 ) -> AxiomReport:
     """Try monotonicity, translation, homogeneity, subadditivity and convexity on `trials` random pairs of losses.
 
     `measure` maps a vector of equally likely losses (positive is bad) to a number; `outcomes` is the vector's length,
-    by default enough to resolve the level. With `priors`, weights of shape (outcomes, count), it is called on the
-    `WorstCase` over those weightings instead, which turns VaR into G-VaR.
+    by default enough to resolve the level. With `scenario_weights` of shape (outcomes, count), it is called on
+    the `WorstCase` over those weightings instead, which turns VaR into G-VaR.
 
     The report maps each axiom to None, or to a counterexample with the fields `x`, `y`, `c`, `left` and `right`.
     Finding none is evidence, not proof.
@@ -126,15 +133,17 @@ def check_axioms(
     """
     if outcomes is None:
         outcomes = (
-            len(priors) if priors is not None else max(100, round(min(3 / (1 - getattr(measure, "level", 0.95)), 1e5)))
+            len(scenario_weights)
+            if scenario_weights is not None
+            else max(100, round(min(3 / (1 - getattr(measure, "level", 0.95)), 1e5)))
         )
     outcomes, trials = as_count(outcomes, "outcomes", 2), as_count(trials, "trials")
-    if priors is not None:
-        priors = checked_weights(priors, outcomes, 0, "outcomes").reshape(outcomes, -1)
+    if scenario_weights is not None:
+        scenario_weights = checked_weights(scenario_weights, outcomes, 0, "outcomes").reshape(outcomes, -1)
     cases, gaps = jax.device_get(
         _search(
             as_pytree_callable(measure, "measure"),
-            priors,
+            scenario_weights,
             as_key(key, "check_axioms"),
             trials=trials,
             outcomes=outcomes,

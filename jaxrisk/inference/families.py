@@ -1,0 +1,65 @@
+"""Checks of a family that is to be fitted, of its fixed parameters, and of the sample against its support."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import interval_of
+from jaxrisk.numerics.constraints import checked
+from jaxrisk.numerics.inputs import one_of
+from jaxrisk.numerics.pytree import is_traced
+
+
+def checked_family(family: Any) -> type[Law]:
+    if isinstance(family, Law):
+        raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
+    if not (isinstance(family, type) and issubclass(family, Law) and family.constraints and family._certain):
+        raise TypeError(f"family must be a Law subclass with constraints and a density, such as Gumbel; got {family!r}")
+    return family
+
+
+def checked_fixed(family: type[Law], fixed: Mapping[str, Any] | None) -> dict[str, Array]:
+    roles, fixed = family.constraints, fixed or {}
+    for name in fixed:
+        one_of(name, f"a fixed parameter of {family.__name__}", roles)
+    if not free_parameters(family, fixed):
+        raise ValueError("fixed leaves no parameter to estimate")
+    return {name: checked(value, name, interval_of(roles[name]), scalar=True) for name, value in fixed.items()}
+
+
+def known_support(family: type[Law], fixed: Mapping[str, Any]) -> tuple[Any, Any]:
+    """The ends of the support that no free parameter moves."""
+    with jax.ensure_compile_time_eval():
+        low, high = family._unchecked(**(dict.fromkeys(family.constraints, np.nan) | dict(fixed))).support()
+    if is_traced(low, high):
+        return jnp.nan_to_num(low, nan=-np.inf, neginf=-np.inf), jnp.nan_to_num(high, nan=np.inf, posinf=np.inf)
+    return float(np.fmax(np.asarray(low), -np.inf)), float(np.fmin(np.asarray(high), np.inf))
+
+
+def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, needs_spread: bool = True) -> None:
+    """Raise for concrete data, in columns, that the family cannot have produced. NaN is left to propagate."""
+    low, high = known_support(family, fixed)
+    if not is_traced(low, high):
+        outside = (x < low) | (x > high) | np.isinf(x)
+        if outside.any():
+            raise ValueError(
+                f"sample holds {x[outside][0]:g} at row {np.argwhere(outside)[0, 0]}, outside the support "
+                f"({low:g}, {high:g}) of {family.__name__}; check the sign of the losses, or the family"
+            )
+    if needs_spread and len(family.constraints) - len(fixed) > 1 and np.any(np.ptp(x, axis=0) == 0):
+        raise ValueError(f"sample is constant, so the spread of {family.__name__} cannot be estimated")
+
+
+def in_support(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
+    low, high = known_support(family, fixed)
+    unlimited = not is_traced(low, high) and (low, high) == (-np.inf, np.inf)
+    return unlimited or (x.min() >= low) & (x.max() <= high)
+
+
+def free_parameters(family: type[Law], fixed: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(name for name, role in family.constraints.items() if name not in fixed and role != "threshold")

@@ -1,0 +1,33 @@
+"""Tables of asset losses: reading them, the risk of a portfolio on them, and results by asset."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxrisk.laws.scenarios import Scenarios
+from jaxrisk.laws.weights import checked_weights
+from jaxrisk.laws.worstcase import WorstCase
+from jaxrisk.numerics.inputs import as_sample
+from jaxrisk.numerics.labels import as_series, by_name, is_pandas
+from jaxrisk.numerics.pytree import is_traced
+
+
+def as_asset_losses(asset_losses: Any, scenario_weights: Any) -> tuple[Any, Any]:
+    """Losses (..., scenarios, assets), and weightings (scenarios, count) if there are any."""
+    losses = as_sample(asset_losses, "asset_losses")
+    if losses.ndim < 2:
+        raise ValueError(f"asset_losses must have shape (scenarios, assets), got {losses.shape}")
+    if scenario_weights is None:
+        return losses, None
+    labels, count = asset_losses.index if is_pandas(asset_losses) else None, losses.shape[-2]
+    weightings = checked_weights(by_name(scenario_weights, labels, "scenario_weights"), count, 0, "scenarios")
+    return losses, weightings.reshape(count, -1).astype(losses.dtype)
+
+
+def portfolio_risk(measure: Any, losses: Array, weightings: Array | None) -> Array:
+    return measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings)))
+
+
+def by_asset(values: Array, labels: Any) -> Any:
+    """A Series if the assets have labels, and `values` is one concrete vector."""
+    return values if labels is None or values.ndim != 1 or is_traced(values) else as_series(values, labels)
