@@ -173,3 +173,9 @@ def test_bad_requests_are_refused(changes, error, message, key):
     call = {"estimators": risk.Empirical(risk.VaR(0.9)), "law": risk.Normal(), "n": 5, "replications": 3, "key": key}
     with pytest.raises(error, match=message):
         risk.replicate(**call | changes)
+
+
+def test_the_interval_of_a_shortfall_from_ten_heavy_losses_covers(key):
+    """A normal interval covers about 80% here."""
+    study = risk.replicate(risk.ES(0.99), risk.Lomax(np.array([5.0, 50.0])), n=1000, replications=10_000, key=key)
+    assert np.all(np.abs(study.summary()["estimate"].coverage - 0.95) < 0.025)

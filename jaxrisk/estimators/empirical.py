@@ -1,6 +1,7 @@
 """The measure of the sample itself."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,9 +11,9 @@ from jax import Array, lax
 from jaxrisk.estimators import quantile_errors
 from jaxrisk.estimators.estimate import Estimate, normal_critical_value
 from jaxrisk.estimators.estimator import Estimator, Sliding
-from jaxrisk.inference.delta import standard_error
 from jaxrisk.measures.measure import Measure, of_weighted
 from jaxrisk.measures.var import VaR
+from jaxrisk.numerics.elementary import exprel
 from jaxrisk.numerics.random import Stream
 from jaxrisk.numerics.ranked import Ranks, ResampledRanks, SampleRanks
 from jaxrisk.numerics.sliding import over_windows
@@ -39,35 +40,42 @@ class QuantileEstimate(Estimate):
 
 
 class SkewedEstimate(Estimate):
-    """A tail mean and its standard error are low together, so the interval reaches further on the skewed side.
+    """A few observations decide a tail mean, and it and its standard error are low together.
 
-    The extra reach is the Cornish-Fisher term of a studentised mean, skewness·(2z² + 1)/6.
+    So the interval takes Student's quantile t at Satterthwaite's degrees of freedom, 2·(Σ influence²)²/Σ influence⁴.
+    On the skewed side it adds the Cornish-Fisher term of a studentised mean, skewness·(2t² + 1)/6.
     """
 
     _skewness: Array
+    _inverse_df: Array
 
     def _interval(self, confidence: Any) -> tuple[Array, Array]:
-        low, high = super()._interval(confidence)
-        extra = self._skewness * (2 * normal_critical_value(confidence) ** 2 + 1) / 6
-        extra = jnp.where(jnp.isfinite(self.stderr), extra * self.stderr, 0)
-        return low + jnp.minimum(extra, 0), high + jnp.maximum(extra, 0)
+        z = normal_critical_value(confidence)
+        t = z * jnp.sqrt(exprel((z * z + 1) * self._inverse_df))  # within 1% at 95% from five degrees of freedom up
+        extra = self._skewness * (2 * t * t + 1) / 6
+        below, above = (self.stderr * (t + jnp.maximum(side * extra, 0)) for side in (-1, 1))
+        return jnp.where(below == jnp.inf, -jnp.inf, self.value - below), self.value + above
 
 
-def _from_influence(value: Array, unit: Array, squares: Array, cubes: Array, at_edge: Any) -> Estimate:
-    """From the sums of squares and cubes of each observation's centred influence, in multiples of `unit`."""
+def _from_influence(value: Array, unit: Array, sums: Sequence[Array], at_edge: Any) -> Estimate:
+    """From the sums of the 2nd to 4th powers of each observation's centred influence, in multiples of `unit`."""
+    varies = sums[0] > 0
+    squares, cubes, fourths = (jnp.where(varies, total, fill) for total, fill in zip(sums, (1, 0, 0), strict=True))
     # No influence: the tail is all ties, or it is the largest loss alone, beyond which the sample knows nothing.
-    stderr = jnp.where(
-        squares > 0, unit * standard_error(squares, value), jnp.where(at_edge, jnp.inf, jnp.zeros_like(value))
+    stderr = jnp.where(varies, unit * jnp.sqrt(squares), jnp.where(at_edge, jnp.inf, jnp.zeros_like(value)))
+    return SkewedEstimate._of(
+        value,
+        jnp.where(jnp.isinf(value), jnp.inf, stderr),
+        _skewness=cubes / squares**1.5,
+        _inverse_df=fourths / squares**2 / 2,
     )
-    skewness = jnp.where(squares > 0, cubes, 0) / jnp.where(squares > 0, squares, 1) ** 1.5
-    return SkewedEstimate._of(value, jnp.where(jnp.isinf(value), jnp.inf, stderr), _skewness=skewness)
 
 
 class Empirical(Estimator):
     """The measure of the sample, with the standard error √(Σ influence²)/n from its influence function.
 
     For VaR, `interval` lies between two order statistics and holds for every law; an end is infinite if the sample
-    is too small to bound it. For other measures it is the normal interval, lengthened on the skewed side. `stderr` is
+    is too small to bound it. For other measures it is Student's interval, lengthened on the skewed side. `stderr` is
     inf where the level lies beyond the sample. Losses are positive, on axis 0, and assumed independent.
 
     >>> import jaxrisk as risk
@@ -106,7 +114,7 @@ class Empirical(Estimator):
         )
         unit = lax.stop_gradient(jnp.abs(slopes).max(-1))
         scaled = slopes / jnp.where(unit > 0, unit, 1)[..., None]
-        return _from_influence(value, unit, (scaled**2).sum(-1), (scaled**3).sum(-1), (x == x.max()).sum() == 1)
+        return _from_influence(value, unit, [(scaled**k).sum(-1) for k in (2, 3, 4)], (x == x.max()).sum() == 1)
 
     def _from_ranks(self, ranks: Ranks, errors: bool, x: Array | None = None) -> Estimate:
         value, n, level = self.measure._of_ranks(ranks), ranks.n, self.measure.level
@@ -125,14 +133,14 @@ class Empirical(Estimator):
         (rank,) = self.measure._ranks(n)
         gap = lax.stop_gradient(value - ranks.at(rank))
         unit = jnp.where(gap > 0, gap, 1)
-        first, second, third = ranks.excess(rank, (1, 2, 3), unit)
-        return _from_influence(
-            value,
-            unit / (n * (1 - level)),
-            second - first**2 / n,
-            third - 3 * first * second / n + 2 * first**3 / n**2,
-            rank >= n,
+        first, second, third, fourth = ranks.excess(rank, (1, 2, 3, 4), unit)
+        mean = first / n
+        centred = (
+            second - mean * first,
+            third - mean * (3 * second - 2 * mean * first),
+            fourth - mean * (4 * third - mean * (6 * second - 3 * mean * first)),
         )
+        return _from_influence(value, unit / (n * (1 - level)), centred, rank >= n)
 
     def _work(self, shape: tuple[int, ...]) -> int:
         return shape[0] if self.measure._ranks(shape[0]) else 4 * shape[0]

@@ -11,7 +11,7 @@ def number(value: Any, digits: int = 5) -> str:
         return value if isinstance(value, str) else "yes" if value else "no"
     if value is None or math.isnan(value):
         return "-"
-    return f"{value:.0f}" if abs(value) < 1e15 and value == int(value) else f"{value:.{digits}g}"
+    return f"{int(value)}" if abs(value) < 1e15 and value == int(value) else f"{value:.{digits}g}"
 
 
 def with_error(value: float, error: float) -> str:
