@@ -110,3 +110,10 @@ def test_a_filtered_threshold_is_in_the_residuals_unit_for_any_measure(rng):
         for measure in (risk.VaR(0.99), lambda law: law.quantile(0.99))
     ]
     assert_allclose(*values, 1e-6)
+
+
+def test_the_shortfall_interval_covers_with_100_exceedances(key):
+    estimator = risk.PeaksOverThreshold(risk.ES(0.99), tail=0.1)
+    law = risk.GPD(0.0, 1.0, np.array([0.0, 0.2]))
+    coverage = risk.replicate(estimator, law, n=1000, replications=3000, key=key).summary()["estimate"].coverage
+    assert np.all((coverage > 0.9) & (coverage < 0.97))

@@ -148,3 +148,10 @@ def test_losses_that_float32_rounds_away_are_not_ok(float32, rng):
         estimate = risk.Revalued(risk.VaR(0.95), value, factors.Historical(), changes="absolute")(levels)
         assert estimate.ok == ok and ("float32" in estimate.reason) != ok
         assert estimate.mcse == 0 and estimate.posterior is None
+
+
+def test_the_interval_includes_the_error_of_the_scenarios(key, rng):
+    levels = rng.normal(size=(2000, 1, 400)).cumsum(0)
+    estimator = risk.Revalued(risk.VaR(0.99), jnp.sum, factors.PlugInNormal(), scenarios=2000, changes="absolute")
+    low, high = estimator(levels, key).interval()
+    assert abs(np.mean((low < stats.norm.ppf(0.99)) & (stats.norm.ppf(0.99) < high)) - 0.95) < 4 * 0.011

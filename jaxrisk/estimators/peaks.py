@@ -20,6 +20,7 @@ from jaxrisk.measures.es import ES
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.constraints import checked
+from jaxrisk.numerics.elementary import logrel
 from jaxrisk.numerics.inputs import as_probability
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.numerics.selection import order_statistics
@@ -29,21 +30,29 @@ _FEWEST_EXCEEDANCES = 5
 
 
 class PeaksEstimate(FittedEstimate):
-    """Also holds the number of `exceedances`. Its interval is normal in log(value − threshold)."""
+    """Also holds the number of `exceedances`. Its interval is normal in a power of value − threshold.
+
+    A fit with too light a tail gives both a low value and a small error, so the upper end must reach further. The
+    lower end takes the logarithm. The upper takes the power −1.5 times the fit's share of the variance; simulations
+    with 100 exceedances bear that out.
+    """
 
     exceedances: Array
     _threshold: Array | None
+    _fit_share: Array
 
     def _interval(self, confidence: Any) -> tuple[Array, Array]:
         low, high = super()._interval(confidence)
         if self._threshold is None:
             return low, high
-        span = jnp.maximum(self.value - self._threshold, 2 * self.stderr)  # at the threshold the logarithm has no scale
-        bent = (span > 0) & (span < jnp.inf)
-        low, high = (
-            jnp.where(bent, self.value + span * jnp.expm1((end - self.value) / span), end) for end in (low, high)
+        span = jnp.maximum(self.value - self._threshold, 2 * self.stderr)  # at the threshold a power has no scale
+        bent, reach = (span > 0) & (span < jnp.inf), (high - self.value) / span
+        bend = 1.5 * self._fit_share * reach
+        growth = jnp.where(bend < 1, jnp.expm1(reach * logrel(-jnp.where(bend < 1, bend, 0))), jnp.inf)
+        return (
+            jnp.where(bent, self.value + span * jnp.expm1(-reach), low),
+            jnp.where(bent, self.value + span * growth, high),
         )
-        return low, high
 
 
 class PeaksOverThreshold(Estimator):
@@ -51,7 +60,8 @@ class PeaksOverThreshold(Estimator):
 
     Give u as `threshold`, or as `tail`, the share of the sample above it. Losses are positive, on axis 0. VaR and ES
     need 1 − level ≤ rate; other measures use the sample itself below u. `stderr` is the delta method's, in the rate,
-    the scale and the shape, plus the sampling error below u. The interval of VaR and ES is normal in log(value − u).
+    the scale and the shape, plus the sampling error below u. The interval of VaR and ES reaches further above
+    than below, and to inf where the exceedances are too few to bound it.
 
     The estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and
     `covariance` in the order rate, scale, shape.
@@ -145,9 +155,11 @@ class PeaksOverThreshold(Estimator):
         if errors and needed is None:
             influence = jax.jacrev(lambda weights: self.measure(law_at(vector, body[0], weights)))(body[1])
             stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1)))
+        fit_share = 1 - estimate.gradient[..., 0] ** 2 * covariance[0, 0] / stderr**2 if errors else stderr
         law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
         return PeaksEstimate._unchecked(
             **vars(estimate._replace(stderr=stderr, law=law)),
             exceedances=count.astype(jnp.int32),
+            _fit_share=fit_share,
             _threshold=None if needed is None else jnp.broadcast_to(threshold, stderr.shape),
         )

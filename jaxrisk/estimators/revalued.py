@@ -30,6 +30,10 @@ class SimulatedEstimate(Estimate):
     mcse: Array
     posterior: Chains | None
 
+    def _interval(self, confidence: Any) -> tuple[Array, Array]:
+        """With a long history the scenarios' error is as large as the parameters'."""
+        return Estimate._interval(self._replace(stderr=jnp.hypot(self.stderr, self.mcse)), confidence)
+
 
 def _without_simulation(estimate: Estimate) -> Estimate:
     return estimate._replace(mcse=jnp.zeros_like(estimate.value), posterior=None)
@@ -39,9 +43,9 @@ class Revalued(Estimator):
     """The measure of tomorrow's loss value(today's factors) − value(tomorrow's), under a model of their changes.
 
     The sample is the factors' levels, of shape (days, factors), oldest first. `stderr` is the spread of the measure
-    over the model's plausible parameters, and `mcse` the error from having only so many `scenarios`. The estimate
-    also has the `posterior` chains, or None. Scenarios cannot show that a measure is infinite, as the entropic risk of
-    a linear book is under a t law.
+    over the model's plausible parameters, and `mcse` the error from having only so many `scenarios`; `interval`
+    includes both. The estimate also has the `posterior` chains, or None. Scenarios cannot show that a measure is
+    infinite, as the entropic risk of a linear book is under a t law.
 
     Args:
         value: maps the factors (factors,) to the portfolio's value, in `jax.numpy`.

@@ -8,27 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics import platform
+from jaxrisk.numerics import leaders, platform
 from jaxrisk.numerics.derivatives import with_derivative_at
 from jaxrisk.numerics.lanes import on_lane_blocks
 from jaxrisk.numerics.roots import from_ordinal, midpoint, to_ordinal
 
 # A scan costs a step for each observation, whatever the number of lanes, and work that grows with its depth.
-_DEEPEST_SCAN = 16
+_DEEPEST_SCAN = 32
 _FEWEST_SCAN_LANES = 16
 
 
-def insert(top: Array, x: Array) -> Array:
-    """The largest len(top) values of `top` and `x`, falling along axis 0. `x` goes before its equals."""
-    above = lax.pad(top, np.array(np.inf, top.dtype), [(1, -1, 0)] + [(0, 0, 0)] * (top.ndim - 1))
-    entering = jnp.where(above <= x[None], above, x[None])
-    return jnp.where(top > entering, top, entering)
-
-
 def _by_scan(x: Array, depths: tuple[int, ...]) -> Array:
-    empty = jnp.full((max(depths), x.shape[1]), -jnp.inf, x.dtype)
-    top = lax.scan(lambda top, row: (insert(top, row), None), empty, x)[0]
-    return jnp.stack([top[depth - 1] for depth in depths])
+    found = leaders.alternate(
+        lambda top, spare, i: (leaders.insert(top, spare, leaders.row(x, i)), None),
+        leaders.empty(max(depths), x),
+        len(x),
+    )[0]
+    return jnp.stack([found[depth] for depth in depths])
 
 
 def _by_sort(x: Array, depths: tuple[int, ...]) -> Array:

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxrisk.numerics import leaders
 from jaxrisk.numerics.ranked import Ranks
-from jaxrisk.numerics.selection import insert
 from jaxrisk.numerics.sums import excess_sums_on_lanes
 
 _COMBINATIONS = {
@@ -35,7 +34,7 @@ def sliding(kind: str, x: Array, width: int) -> Array:
 
 
 class _WindowRanks:
-    """`Ranks` of the union of two parts of a window, from the largest values of each, falling along axis 0."""
+    """`Ranks` of the union of two parts of a window, from the `leaders` of each."""
 
     xp: Any = jnp
 
@@ -45,7 +44,7 @@ class _WindowRanks:
     def _largest(self, rank: int) -> Array:
         """The values of this rank and above, unsorted: the first stage of a bitonic merge."""
         depth = self.n + 1 - rank
-        falling, rising = self._older[:depth], self._newer[:depth][::-1]
+        falling, rising = self._older[1 : depth + 1], self._newer[1 : depth + 1][::-1]
         return jnp.where(falling > rising, falling, rising)
 
     def at(self, rank: int) -> Array:
@@ -54,12 +53,6 @@ class _WindowRanks:
     def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
         threshold = self.at(rank)
         return excess_sums_on_lanes(self._largest(rank), threshold, jnp.broadcast_to(unit, threshold.shape), orders)
-
-
-def _remove(top: Array, x: Array, displaced: Array) -> Array:
-    """Undo `insert(top, x)`, which pushed out `displaced`."""
-    below = lax.pad(top, np.array(-np.inf, top.dtype), [(-1, 1, 0), (0, 0, 0)])
-    return jnp.where(top > x[None], top, jnp.where(below >= displaced[None], below, displaced[None]))
 
 
 def over_windows(fn: Callable[[Ranks], Any], segment: Array, ranks: tuple[int, ...]) -> Any:
@@ -71,16 +64,17 @@ def over_windows(fn: Callable[[Ranks], Any], segment: Array, ranks: tuple[int, .
     day, missing = jnp.arange(n)[:, None], jnp.isnan(segment)
     last = jnp.where(missing[:n], day, -1).max(axis=0)
     first = jnp.where(missing[n:], day, n).min(axis=0)
-    leaving, entering = jnp.split(jnp.where(missing, -jnp.inf, segment), 2)
-    empty = jnp.full((n + 1 - min(ranks), *segment.shape[1:]), -jnp.inf, segment.dtype)
+    values = jnp.where(missing, -jnp.inf, segment)
+    nobody = leaders.empty(n + 1 - min(ranks), segment)
 
-    def build(top: Array, x: Array) -> tuple[Array, Array]:
-        return insert(top, x), jnp.where(top[-1] <= x, top[-1], x)
+    def build(older: Array, spare: Array, i: Array) -> tuple[Array, Array]:
+        x = leaders.row(values, n - 1 - i)
+        return leaders.insert(older, spare, x), leaders.displaced_by(older, x)
 
-    def advance(tails: tuple[Array, Array], today: tuple[Array, ...]) -> tuple[tuple[Array, Array], Any]:
-        day, old, displaced, new = today
-        result = fn(_WindowRanks(n, *tails, (day <= last) | (day > first)))
-        return (_remove(tails[0], old, displaced), insert(tails[1], new)), result
+    def advance(tails: tuple[Array, Array], spares: tuple[Array, Array], day: Array) -> tuple[Any, Any]:
+        older = leaders.remove(tails[0], spares[0], leaders.row(values, day), leaders.row(displaced, n - 1 - day))
+        newer = leaders.insert(tails[1], spares[1], leaders.row(values, n + day))
+        return (older, newer), fn(_WindowRanks(n, *tails, (day <= last) | (day > first)))
 
-    older, displaced = lax.scan(build, empty, leaving, reverse=True)
-    return lax.scan(advance, (older, empty), (day, leaving, displaced, entering))[1]
+    older, displaced = leaders.alternate(build, nobody, n)
+    return leaders.alternate(advance, (older, nobody), n)[1]
