@@ -19,7 +19,6 @@ QUICK = (
     "jit: 510",
     "VaR 0.99, window 250",
     "Metropolis:",
-    "GARCH",
     "bootstrap",
 )
 HEADER = [

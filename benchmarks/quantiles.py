@@ -33,18 +33,18 @@ def sample_measures(shape: tuple[int, int], under_jit: bool) -> Race:
     def ours(x: Any) -> Any:
         return risk.VaR(LEVEL, method="linear")(x, axis=-1), risk.ES(LEVEL)(x, axis=-1)
 
-    floor = Peer("read", "floor", x.max)
+    peers = [Peer("np.quantile", "plain", lambda: _var_and_es(np, x)), Peer("read", "floor", x.max)]
     if not under_jit:
         return Race(
             lambda: ours(x),
-            [Peer("np.quantile", "plain", lambda: _var_and_es(np, x)), floor],
+            peers,
             _agree,
             {"np.quantile": 1},
         )
     on_device, jitted, peer = jnp.asarray(x), jax.jit(ours), jax.jit(functools.partial(_var_and_es, jnp))
     return Race(
         lambda: jitted(on_device),
-        [Peer("jnp.quantile", "jax", lambda: peer(on_device)), floor],
+        [Peer("jnp.quantile", "jax", lambda: peer(on_device)), *peers],
         _agree,
         {"jnp.quantile": 10},
     )
@@ -76,9 +76,18 @@ def rolling_measure(name: str, level: float, window: int) -> Race:
     rank = int(np.ceil(window * level - 1e-9)) - 1
     exact = (rank + 0.25) / (window - 1)  # the level at which "lower" picks the same order statistic
 
+    def of_top(top: Any) -> Any:
+        return top[0] + (name == "ES") * (top - top[0]).sum() / (window * (1 - level))
+
     def shortfall(values: np.ndarray) -> float:
-        top = np.partition(values, rank)[rank:]
-        return top[0] + (top - top[0]).sum() / (window * (1 - level))
+        return of_top(np.partition(values, rank)[rank:])
+
+    @jax.jit
+    def sorting_each_window(series: jax.Array) -> jax.Array:
+        def one(start: jax.Array) -> jax.Array:
+            return of_top(jnp.sort(jax.lax.dynamic_slice(series, (start,), (window,)))[rank:])
+
+        return jnp.append(jnp.full(window, jnp.nan), jax.vmap(one)(jnp.arange(len(series) - window)))[:, None]
 
     if name == "VaR":
         peers = [
@@ -106,6 +115,7 @@ def rolling_measure(name: str, level: float, window: int) -> Race:
             ),
         ]
     peers += [
+        Peer("jit(vmap)", "jax", lambda: sorting_each_window(by_series[0]), 1 / 500),
         Peer("Numba", "tuned", lambda: _sorted_windows(by_series, window, level, name == "ES").T),
         Peer("read", "floor", x.max),
     ]

@@ -12,6 +12,7 @@ from jax import Array
 
 import jaxrisk as risk
 from benchmarks.harness import Peer, Race
+from benchmarks.paper_studies import bits_alone
 from jaxrisk.io.fred import read_rates
 from jaxrisk.papers import mcmc_var
 
@@ -36,9 +37,9 @@ def _posteriors() -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def log_density(x: Array, data: Array) -> Array:
+def log_density(x: Any, data: Any, xp: Any = jnp) -> Array:
     """The normal model's posterior from its sufficient statistics. x holds the mean and the precision's factor."""
-    a, b, c, d, e, f = jnp.exp(x[3]), x[4], jnp.exp(x[5]), x[6], x[7], jnp.exp(x[8])
+    a, b, c, d, e, f = xp.exp(x[3]), x[4], xp.exp(x[5]), x[6], x[7], xp.exp(x[8])
     vectors = [
         (x[0] - data[0], x[1] - data[1], x[2] - data[2]),
         (data[3], data[4], data[6]),
@@ -68,6 +69,21 @@ def _blackjax_chain(key: Array, start: Array, data: Array, root: Array, warmup: 
     ]
 
 
+def _numpy_chains(modes: np.ndarray, data: np.ndarray, roots: np.ndarray, chains: int, warmup: int, draws: int) -> Any:
+    """The same random walk, vectorised over posteriors and chains."""
+    rng, kept, data = np.random.default_rng(0), [], data.T[..., None]
+    x = np.repeat(modes.T[..., None], chains, -1)
+    here = log_density(x, data, np)
+    for step in range(1, warmup + THIN * draws + 1):
+        y = x + (2.38 / 3 * roots @ rng.standard_normal((len(roots), 9, chains))).swapaxes(0, 1)
+        there = log_density(y, data, np)
+        accepted = rng.standard_exponential(here.shape) > here - there
+        x, here = np.where(accepted, y, x), np.where(accepted, there, here)
+        if step > warmup and step % THIN == 0:
+            kept.append(x)
+    return np.transpose(kept, (2, 3, 0, 1))
+
+
 def _same_posteriors(ours: Any, theirs: Any) -> None:
     """Means agree within a third of a posterior sd on average over the posteriors, and so do the sds within 10%."""
     ours, theirs = np.asarray(ours)[: len(theirs)], np.asarray(theirs)
@@ -86,7 +102,11 @@ def steps() -> Race:
         lambda: risk.metropolis(log_density, start, key=keys[0], data=data[0], warmup=300, draws=170, thin=THIN).draws[
             None
         ],
-        [Peer("BlackJAX", "tuned", lambda: peer(keys, start)[None])],
+        [
+            Peer("NumPy", "plain", lambda: _numpy_chains(modes, data, root[None], 2040, 300, 170)),
+            Peer("BlackJAX", "jax", lambda: peer(keys, start)[None]),
+            bits_alone(2040 * 2000 * 5),
+        ],
         _same_posteriors,
         {"BlackJAX": 5},
     )
@@ -119,8 +139,10 @@ def effective_samples() -> Race:
         return 10 * float(risk.Chains(draws[::10], jnp.ones(draws[::10].shape[:2])).ess.min(-1).sum())
 
     peers = [
-        Peer("BlackJAX", "tuned", over_all(lambda *args: _blackjax_chain(*args, 100, 400))),
+        Peer("NumPy", "plain", lambda: _numpy_chains(modes, data, roots, CHAINS, 100, 400)),
+        Peer("BlackJAX", "jax", over_all(lambda *args: _blackjax_chain(*args, 100, 400))),
         Peer("NUTS", "tuned", over_all(nuts_chain)),
+        bits_alone(len(data) * CHAINS * 4300 * 5),
     ]
     return Race(lambda: ours(keys[:, 0], modes, data), peers, _same_posteriors, {"BlackJAX": 10, "NUTS": 1}, total_ess)
 

@@ -172,3 +172,7 @@ def test_replications_do_not_repeat_past_two_to_the_32(key):
 def test_chunks_follow_the_cache_or_the_memory():
     assert size_lanes("cpu", 16_000, 2**34) <= 256 < 2**16 <= size_lanes("accelerator", 16_000, 2**34)
     assert size_lanes("cpu", 16_000, 10**6) == size_lanes("accelerator", 16_000, 10**6) == 4
+
+
+def test_a_summary_only_study_of_version_1_opens_whole():
+    assert_allclose(figures(risk.Study.load(FIXTURES / "summary-v1.npz")), figures(run()), 1e-9)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrisk.numerics.derivatives import implicit_root
 
 _GROWTH = 4096
+_MOST_STEPS = 2000  # far more than growing and bisecting take, so that no residual can hang a search
 
 
 def to_ordinal(x: Array) -> Array:
@@ -88,5 +89,9 @@ def solve_increasing(
         jnp.stack([no, no]),
         jnp.isnan(start + low + jnp.minimum(high, 0)) & ~jnp.isinf(start),
     )
-    root = lax.while_loop(lambda search: ~search.done.all(), step, first).x
-    return implicit_root(root, residual, *args)
+    found = lax.while_loop(
+        lambda state: (state[0] < _MOST_STEPS) & ~state[1].done.all(),
+        lambda state: (state[0] + 1, step(state[1])),
+        (jnp.int32(0), first),
+    )[1]
+    return implicit_root(jnp.where(found.done, found.x, jnp.nan), residual, *args)

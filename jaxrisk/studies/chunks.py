@@ -48,12 +48,12 @@ def _power_of_two_below(count: int) -> int:
     return 1 << (max(count, 1).bit_length() - 1)
 
 
-def size_lanes(kind: str, lane_bytes: int, budget: int) -> int:
+def size_lanes(kind: str, lane_bytes: int, budget: int, cache: int = 2**20) -> int:
     """The lanes of a chunk whose largest array takes `lane_bytes` in each."""
     fitting = budget // (_LIVE_ARRAYS * lane_bytes)
     if kind == "cpu":
-        vectorised = min(FEWEST_VECTOR_LANES, 32 * platform.cache_bytes() // lane_bytes)
-        fitting = min(fitting, max(vectorised, platform.cache_bytes() // 2 // lane_bytes))
+        vectorised = min(FEWEST_VECTOR_LANES, 32 * cache // lane_bytes)
+        fitting = min(fitting, max(vectorised, cache // 2 // lane_bytes))
     return _power_of_two_below(min(fitting, _MOST_LANES[kind]))
 
 
@@ -73,7 +73,8 @@ def make_plan(
     local = [device for device in chosen if device.process_index == jax.process_index()]
     if not local:
         raise ValueError("devices holds none of this process's devices; every process that calls must take part")
-    # Every process must reach the same plan, so several hosts assume a size in place of measuring their own.
+    # Every process must reach the same plan, so several hosts assume sizes in place of measuring their own.
+    measured = {"cache": platform.cache_bytes()} if len(local) == len(chosen) else {}
     if memory is not None:
         available = as_count(memory, "memory")
     elif len(local) < len(chosen):
@@ -91,7 +92,7 @@ def make_plan(
     workers = min(workers, available // need)
     if chunk is None:
         share = -(-rows * columns // (len(chosen) * workers))
-        chunk = min(size_lanes(kind, lane_bytes, available // workers), _power_of_two_below(2 * share - 1))
+        chunk = min(size_lanes(kind, lane_bytes, available // workers, **measured), _power_of_two_below(2 * share - 1))
     lanes = as_count(chunk, "chunk")
     chunks = max(
         min(_PIECE_WORK[kind] // (lanes * work), 32 * _MOST_LANES[kind] // lanes),
