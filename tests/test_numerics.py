@@ -9,6 +9,7 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
+import jaxrisk as risk
 from jaxrisk.numerics import elementary, matrices, random, selection
 from jaxrisk.numerics import special as tails
 from jaxrisk.numerics.expansions import derivatives_of_mean
@@ -196,4 +197,6 @@ def test_gamma_draws_that_share_their_retries_are_independent(shape, key):
     u = special.gammainc(shape, jax.jit(lambda s: s.gamma(jnp.asarray(shape), (45,)))(lanes))
     assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-3 and len(np.unique(u)) == u.size
     assert np.abs(np.corrcoef(u) - np.eye(45)).max() < 4.6 / 20_000**0.5
+    law = risk.Gamma(shape)
+    assert_allclose(law.sample(key, 333), law.sample(key, 1000)[:333], 1e-12)
     assert np.abs(u.mean(1) - 0.5).max() < 4 / (12 * 20_000) ** 0.5

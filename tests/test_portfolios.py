@@ -180,3 +180,10 @@ def test_covariances_and_tables_of_weights_go_by_name(stocks):
     assert_allclose([law.sigma_low**2, law.sigma_high**2], sorted(c @ weights @ weights for c in (first, second)))
     rows = risk.contributions(risk.ES(0.95), stocks, pd.DataFrame([weights, 2 * weights]).iloc[:, ::-1])
     assert_allclose(rows[1], 2 * risk.contributions(risk.ES(0.95), stocks, weights))
+
+
+def test_constant_losses_and_an_empty_budget(rng):
+    for means in (np.array([3, 2, 1]) * 2.0**-20, np.array([3e-4, 2e-4, 1e-4]), np.array([0.3, 0.7, 0.1])):
+        assert_optimal(risk.minimize_risk(risk.ES(0.9), np.ones((200, 3)) * means), means.min())
+    found = risk.minimize_risk(risk.ES(0.9), rng.normal(size=(200, 3)), budget=0.0)
+    assert found.ok and np.abs(found.weights).max() < 1e-12

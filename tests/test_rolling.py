@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrisk as risk
+from jaxrisk.numerics.labels import require_date_order
 
 
 @pytest.mark.parametrize(
@@ -55,6 +56,24 @@ def test_rolling_under_grad_and_with_any_chunk(rng):
     slopes = jax.jit(jax.grad(lambda x: risk.rolling(risk.Empirical(risk.VaR(0.95)), x, 10).value[25]))(x)
     assert_array_equal(slopes, x == x[15:25].max())
     assert_allclose(risk.rolling(jnp.mean, x, 10, chunk=7).value[10:], np.convolve(x[:-1], np.full(10, 0.1), "valid"))
+
+
+def test_labels_that_rise_or_are_no_dates_pass_and_others_do_not():
+    months = pd.date_range("1965", "1985", freq="MS")
+    for index in (months.strftime("%b-%y"), months.strftime("%m/%d/%y"), ["12/30", "12/31", "01/02"], [3, 1, 2]):
+        require_date_order(pd.Series(1.0, index), "losses")
+    falling = months[::-1]
+    for index in (
+        ["2020-01-02", "2020-03-02", "2020-02-03"],
+        [*falling.strftime("%Y-%m-%d"), "Total"],
+        falling.strftime("%Y%m").astype(int),
+        falling.strftime("%b %Y"),
+        falling.to_period("Q").astype(str),
+        pd.CategoricalIndex(falling),
+        pd.MultiIndex.from_arrays([falling, range(len(falling))]),
+    ):
+        with pytest.raises(ValueError, match="date order"):
+            require_date_order(pd.Series(1.0, index), "losses")
 
 
 def test_newest_first_is_refused_for_any_kind_of_date(sp500):

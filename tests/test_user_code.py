@@ -1,6 +1,7 @@
 """Families and functions as users write them: textbook formulas, with no care for overflow or cancellation."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -137,3 +138,41 @@ def test_a_dataclass_family_checks_its_parameters():
     assert_allclose(Frozen([1, 2]).cdf(1.0), stats.norm.cdf([1, 0.5]))
     with pytest.raises(ValueError, match="scale of Frozen"):
         Frozen(-2.0)
+
+
+def test_changes_are_seen_through_partials_slots_and_helper_methods():
+    @dataclasses.dataclass(slots=True, eq=False)
+    class Book:
+        size: float
+
+        def __call__(self, x):
+            return self.scaled(x).sum()
+
+        def scaled(self, x):
+            return self.size * x
+
+    def total(x, power):
+        return book_size * (x**power).sum()
+
+    book, partial = Book(1.0), functools.partial(total, power=1)
+    for book_size in (1.0, 3.0):
+        book.size = book_size
+        assert [risk.rolling(fn, [1.0, 1.0, 0.0], 2).value[2] for fn in (book, partial)] == [2 * book_size] * 2
+
+
+def test_a_family_may_take_its_density_from_a_mixin():
+    class Density:
+        def log_prob(self, x):
+            return jnp.log(self.rate) - self.rate * x
+
+    class Mixed(Density, risk.Law):
+        constraints = {"rate": "rate"}
+
+        def support(self):
+            return 0.0, jnp.inf
+
+        def cdf(self, x):
+            return -jnp.expm1(-self.rate * x)
+
+    assert Mixed(1.0).log_prob(-1.0) == -np.inf
+    assert_allclose(risk.PlugIn(lambda law: law.rate, Mixed)([1.0, 3.0]).value, 0.5)

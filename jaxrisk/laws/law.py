@@ -64,8 +64,9 @@ class Law(Module):
         for constraint in cls.constraints.values():
             interval_of(constraint)
         for name, guard in guards.GUARDS.items():
-            if name in vars(cls):
-                setattr(cls, name, guard(vars(cls)[name]))
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if owner is cls or not issubclass(owner, Law):  # its own method, or a mixin's
+                setattr(cls, name, guard(vars(owner)[name]))
 
     def __init__(self, *args: ArrayLike, **kwargs: ArrayLike) -> None:
         family = type(self)

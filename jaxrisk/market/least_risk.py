@@ -47,11 +47,14 @@ def _solve(surface: RiskSurface, budget: Budget, tolerance: Array) -> Portfolio:
     """Augmented Lagrangian rounds on an ever less smoothed risk, until a dual bound meets the best portfolio found."""
     assets, richest = len(budget.low), budget.richest()
     spreads = surface.spreads()
-    spreads = jnp.where(spreads.max() > 0, jnp.maximum(spreads, 1e-3 * spreads.max()), 1)
+    least = 1e-3 * jnp.maximum(spreads.max(), surface.largest_mean())
+    spreads = jnp.where(least > 0, jnp.maximum(spreads, least), 1)
     calm = (spreads.min() / spreads) ** 2
     start = budget.repair(budget.total * calm / calm.sum(), richest)
     size = jnp.abs(start).sum()
-    size = jnp.where(size > 0, size, jnp.where(richest.any(), jnp.abs(richest).mean(), 1))
+    reach = (budget.high - budget.low).mean()
+    is_sized = (budget.total != 0) | (size > 100 * jnp.finfo(size.dtype).eps * reach)
+    size = jnp.where(is_sized, size, jnp.where(reach > 0, reach, 1))
     # A step moves each asset's risk alike, by about the portfolio's own; but never more than the portfolio's size.
     steps = jnp.minimum(jnp.maximum(size * spreads.min(), surface.spread(start)) / spreads, size)
     gain_unit = jnp.linalg.norm(steps * (budget.gains - budget.gains.mean())) + jnp.finfo(steps.dtype).tiny ** 0.5

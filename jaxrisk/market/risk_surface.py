@@ -55,6 +55,9 @@ class RiskSurface(Module):
             return self.losses.std(0)
         return jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2).max(0))
 
+    def largest_mean(self) -> Array:
+        return jnp.abs(self.means if self.losses is None else self.losses.mean(0)).max()
+
     def spread(self, w: Array) -> Array:
         return portfolio_sigmas(w, self.covariances).max() if self.losses is None else self.portfolio(w).std()
 

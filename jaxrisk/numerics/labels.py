@@ -6,31 +6,46 @@ from typing import Any
 
 import numpy as np
 
+# A label that holds a year: three fields, or four digits with a month or a quarter.
+_DATED = re.compile(r"\w+[-/. ]+\w+[-/., ]+\d\d|^(1[89]|20)\d\d(\d\d|\d{4}|[-/]\d\d?|-?Q\d)$|^\w+[-/ ](1[89]|20)\d\d$")
+
 
 def is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc") and hasattr(value, "index")
 
 
 def _as_dates(index: Any) -> list[Any]:
-    """Each way to read the whole index as dates; text such as 01/02/2020 may have two."""
+    """Each way to read nearly all the labels as dates; text such as 01/02/2020 may have two."""
     import pandas as pd
 
-    kind = index.inferred_type
-    if kind.startswith(("date", "period")):
+    index = index.get_level_values(0)
+    index = pd.Index(np.asarray(index)) if index.inferred_type == "categorical" else index
+    if index.inferred_type.startswith(("date", "period")):
         return [index]
-    if kind not in ("string", "integer") or not re.search(r"\w[-/. ].*\d\d|^(1[89]|20)\d{6}$", str(index[0])):
+    sample = str(index[len(index) // 2])
+    if index.inferred_type == "floating" or not _DATED.search(sample):
         return []
+    if re.fullmatch(r"\d{6}", sample):
+        layouts: list[dict[str, Any]] = [{"format": "%Y%m"}]
+    else:
+        layouts = [{}] if re.match(r"\d{4}", sample) else [{}, {"dayfirst": True}]
     with warnings.catch_warnings(action="ignore"):  # pandas warns when it has to guess the format
-        readings = [
-            pd.to_datetime(index.astype(str), errors="coerce", dayfirst=first, utc=True) for first in (False, True)
-        ]
-    return [reading for reading in readings if not reading.hasnans]
+        readings = [pd.to_datetime(index.astype(str), errors="coerce", utc=True, **layout) for layout in layouts]
+    fewest = min(reading.isna().sum() for reading in readings)
+    return [reading.dropna() for reading in readings if reading.isna().sum() == fewest <= 0.1 * len(index)]
+
+
+def _rises(dates: Any) -> bool:
+    if dates.is_monotonic_increasing or not hasattr(dates, "year") or dates.hasnans:
+        return dates.is_monotonic_increasing
+    falls = dates[1:] < dates[:-1]
+    return bool(np.all(np.diff(dates.year)[falls] < -90))  # two-digit years are read a century apart at some point
 
 
 def require_date_order(series: Any, name: str) -> None:
     """Raise for a pandas object whose dates, in any of their usual forms, do not rise."""
     readings = _as_dates(series.index) if is_pandas(series) and len(series) else []
-    if readings and not any(reading.is_monotonic_increasing for reading in readings):
+    if readings and not any(map(_rises, readings)):
         raise ValueError(
             f"{name} is not in date order, so the future would pass for the past; "
             "call .sort_index(), after pandas.to_datetime if the dates are text"

@@ -137,11 +137,10 @@ class Stream(NamedTuple):
 
         def attempt(stream: Stream, shape: Shape) -> Array:
             z = stream.child(0).normal(shape, a.dtype)
-            cube = (1 + z * lax.rsqrt(9 * centre)[None]) ** 3
-            accept = stream.child(1).uniform(shape, a.dtype) < jnp.exp(
-                z * z / 2 + centre[None] * (1 - cube + log(cube))
-            )
-            return jnp.where(accept, centre[None] * cube, -1)
+            middle = lax.broadcast_to_rank(centre, z.ndim)
+            cube = (1 + z * lax.rsqrt(9 * middle)) ** 3
+            accept = stream.child(1).uniform(shape, a.dtype) < jnp.exp(z * z / 2 + middle * (1 - cube + log(cube)))
+            return jnp.where(accept, middle * cube, -1)
 
         draws = self.child(0)._until_accepted(attempt, shape, rows_alike=bool(shape) and len(a) == 1)
 
@@ -158,21 +157,19 @@ class Stream(NamedTuple):
         Rejections are rare, so if all rows have one law, a group of them shares one further attempt in each round.
         """
         members = min(_RETRY_GROUP, max(shape[0], 1)) if rows_alike else 1
-        groups = (-(-shape[0] // members), *shape[1:]) if rows_alike else shape
-        first = platform.as_own_pass(lambda stream: attempt(stream, (members, *groups)), self.child(0))
-        bits = (1 << np.arange(members, dtype=np.int32)).reshape(-1, *[1] * (first.ndim - 1))
+        groups, rest = (-(-shape[0] // members), shape[1:]) if rows_alike else (1, shape)
+        first = platform.as_own_pass(lambda stream: attempt(stream, (groups, members, *rest)), self.child(0))
+        bits = (1 << np.arange(members, dtype=np.int32)).reshape(1, -1, *[1] * (first.ndim - 2))
 
         def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             count, draws, pending = state
-            spare, turn = (
-                platform.as_own_pass(lambda s: attempt(s, (1, *groups)), self.child(count)),
-                pending & -pending,
-            )
-            return count + 1, jnp.where(bits == turn[None], spare, draws), pending - turn * (spare[0] >= 0)
+            spare = platform.as_own_pass(lambda stream: attempt(stream, (groups, 1, *rest)), self.child(count))
+            turn = pending & -pending
+            return count + 1, jnp.where(bits == turn, spare, draws), pending - turn * (spare >= 0)
 
-        pending = jnp.where(first < 0, bits.astype(first.dtype), 0).sum(axis=0).astype(jnp.int32)
+        pending = jnp.where(first < 0, bits.astype(first.dtype), 0).sum(axis=1, keepdims=True).astype(jnp.int32)
         draws = lax.while_loop(lambda state: state[2].any(), retry, (jnp.int32(1), first, pending))[1]
-        return draws.reshape(members * groups[0], *draws.shape[2:])[: shape[0]] if rows_alike else draws[0]
+        return draws.reshape(groups * members, *draws.shape[2:])[: shape[0]] if rows_alike else draws[0, 0]
 
     def signed(self, shape: Shape, dtype: Any) -> Array:
         """Uniform on (−1, 1) and symmetric, from 32 bits each."""

@@ -37,5 +37,6 @@ def exceedances(losses: Any, var: Any, *, es: Any = None, label: str = "VaR", ax
         label=f"exceedances: {beyond.sum()} of {np.sum(~np.isnan(loss))}",
     )
     ax.set_ylabel("loss")
+    ax.margins(y=0.12)  # room for the legend
     ax.legend(loc="lower left", ncols=4, fontsize="small")
     return ax
