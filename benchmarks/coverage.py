@@ -42,6 +42,7 @@ def _for_any_law() -> dict[str, Any]:
     return {f"Empirical, {name}": risk.Empirical(measure) for name, measure in measures.items()} | {
         "Bootstrap percentile, ES(0.95)": risk.Bootstrap(risk.ES(0.95)),
         "Bootstrap BCa, ES(0.95)": risk.Bootstrap(risk.ES(0.95), method="bca"),
+        "Bootstrap BCa, ES": risk.Bootstrap(es, method="bca"),
         "PeaksOverThreshold, VaR": risk.PeaksOverThreshold(var, tail=0.1),
         "PeaksOverThreshold, ES": risk.PeaksOverThreshold(es, tail=0.1),
     }

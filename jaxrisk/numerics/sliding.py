@@ -52,7 +52,7 @@ class _WindowRanks:
 
     def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
         threshold = self.at(rank)
-        return excess_sums_on_lanes(self._largest(rank), threshold, jnp.broadcast_to(unit, threshold.shape), orders)
+        return excess_sums_on_lanes(self._largest(rank), threshold, jnp.full_like(threshold, unit), orders)
 
 
 def over_windows(fn: Callable[[Ranks], Any], segment: Array, ranks: tuple[int, ...]) -> Any:

@@ -113,6 +113,7 @@ def student_log_constant(df: Array) -> Array:
 
 def student_log_density(df: Array, x: Array, scale: Any = 1.0) -> Array:
     """Of scale·T at x."""
+    scale = jnp.asarray(scale, x.dtype)
     constant = student_log_constant(df) - jnp.log(scale)
     return constant - (df + 1) / 2 * log1p_square(x * (lax.rsqrt(df) / scale))
 
