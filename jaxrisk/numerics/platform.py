@@ -45,8 +45,13 @@ def as_own_pass(fn: Callable[..., Any], *args: Any, accelerator: Callable[..., A
 
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "fast": {"xla_cpu_prefer_vector_width": 512},
-    # For callers that keep every core busy themselves, a kernel is not split over threads.
-    "one_core": {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+    # For callers that keep every core busy themselves, a kernel is not split over threads, nor a sum handed to a
+    # library that would split it.
+    "one_core": {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    },
     # On small arrays this costs a millisecond or two for each call, and compiles in a third of the time.
     "light": {
         "xla_cpu_use_fusion_emitters": False,
@@ -57,16 +62,21 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
 _LIGHT_WORK = 2**11
 
 
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
 def compiler_options(platform: str, purpose: str) -> dict[str, Any]:
-    """The options that pay on this platform, or none if this XLA does not know them."""
-    if platform != "cpu":
-        return {}
-    try:
-        jax.jit(lambda x: x, compiler_options=_CPU_OPTIONS[purpose]).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS[purpose]
+    """The options that pay on this platform, less any that this XLA does not know."""
+    options = _CPU_OPTIONS[purpose] if platform == "cpu" else {}
+    if not options or _are_known(options):
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})}
 
 
 def input_size(*args: Any, **_: Any) -> int:

@@ -139,7 +139,7 @@ class Stream(NamedTuple):
             z = stream.child(0).normal(shape, a.dtype)
             middle = lax.broadcast_to_rank(centre, z.ndim)
             cube = (1 + z * lax.rsqrt(9 * middle)) ** 3
-            accept = stream.child(1).uniform(shape, a.dtype) < jnp.exp(z * z / 2 + middle * (1 - cube + log(cube)))
+            accept = log(stream.child(1).uniform(shape, a.dtype)) < z * z / 2 + middle * (1 - cube + log(cube))
             return jnp.where(accept, middle * cube, -1)
 
         draws = self.child(0)._until_accepted(attempt, shape, rows_alike=bool(shape) and len(a) == 1)

@@ -4,6 +4,7 @@ A window is a suffix of one window-sized block and a prefix of the next (van Her
 so a value leaves no trace in a window that does not hold it. Time lies on axis 0.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxrisk.numerics import leaders
 from jaxrisk.numerics.ranked import Ranks
 from jaxrisk.numerics.sums import excess_sums_on_lanes
 
+_SLICES = 16
 _COMBINATIONS = {
     "sum": (lax.cumsum, jnp.add, 0),
     "max": (lax.cummax, jnp.maximum, -jnp.inf),
@@ -33,6 +35,14 @@ def sliding(kind: str, x: Array, width: int) -> Array:
     return combine(suffixes, prefixes).reshape(-1, *lanes)[: len(x) - width + 1]
 
 
+def _lowest(rows: Array) -> Array:
+    """The minimum over axis 0. Slices are first compared elementwise, which fuses where a reduction cannot."""
+    height = -(-len(rows) // _SLICES)
+    starts = sorted({min(start, len(rows) - height) for start in range(0, len(rows), height)})
+    parts = (rows[start : start + height] for start in starts)
+    return functools.reduce(lambda a, b: jnp.where(a <= b, a, b), parts).min(axis=0)
+
+
 class _WindowRanks:
     """`Ranks` of the union of two parts of a window, from the `leaders` of each."""
 
@@ -48,7 +58,7 @@ class _WindowRanks:
         return jnp.where(falling > rising, falling, rising)
 
     def at(self, rank: int) -> Array:
-        return jnp.where(self._missing, jnp.nan, self._largest(rank).min(axis=0))
+        return jnp.where(self._missing, jnp.nan, _lowest(self._largest(rank)))
 
     def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
         threshold = self.at(rank)
