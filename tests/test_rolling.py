@@ -10,9 +10,10 @@ from jaxrisk.numerics.labels import require_date_order
 
 
 @pytest.mark.parametrize(
-    "measure", [risk.VaR(0.9), risk.VaR(0.93, method="linear"), risk.ES(0.87), risk.Expectile(0.9)], ids=repr
+    "measure", [risk.VaR(0.9), risk.VaR(0.93, method="linear"), risk.ES(0.87), risk.Expectile(0.9137)], ids=repr
 )
 def test_each_entry_is_the_estimate_from_the_window_before_it(measure, precision, rng):
+    """The expectile's level is odd so that it equals no loss, where its standard error has two one-sided values."""
     x = np.round(rng.normal(size=(137, 3)), 1).astype(precision)
     x[60, 1], x[90, 2], x[20, 2] = np.nan, np.inf, -np.inf
     forecast = risk.rolling(risk.Empirical(measure), x, window=30)

@@ -162,7 +162,7 @@ def test_axioms(precision, key):
     var = risk.check_axioms(risk.VaR(0.95), key=key)
     assert broken(var) == {"subadditivity", "convexity"}
     assert not broken(risk.check_axioms(risk.ES(0.95), key=key))
-    x, y = var["subadditivity"][:2]
+    x, y = var["subadditivity"].x, var["subadditivity"].y
     assert np.sort(x + y)[94] > np.sort(x)[94] + np.sort(y)[94]
     assert "evidence, not proof" in str(var)
 

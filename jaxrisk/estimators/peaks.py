@@ -1,7 +1,7 @@
 """Extreme-value estimates from the losses above a threshold."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,16 @@ class PeaksEstimate(FittedEstimate):
     exceedances: Array
     _threshold: Array | None
     _fit_share: Array
+
+    @classmethod
+    def _above(cls, threshold: Array | None, estimate: Any, rate_variance: Array) -> Self:
+        """From a delta-method estimate whose first parameter is the rate; `threshold` is None for a plain interval."""
+        by_rate = 0 if estimate.gradient is None else estimate.gradient[..., 0] ** 2 * rate_variance
+        return cls._unchecked(
+            **vars(estimate),
+            _threshold=None if threshold is None else jnp.broadcast_to(threshold, estimate.value.shape),
+            _fit_share=1 - by_rate / estimate.stderr**2,
+        )
 
     def _interval(self, confidence: Any) -> tuple[Array, Array]:
         low, high = super()._interval(confidence)
@@ -155,11 +165,6 @@ class PeaksOverThreshold(Estimator):
         if errors and needed is None:
             influence = jax.jacrev(lambda weights: self.measure(law_at(vector, body[0], weights)))(body[1])
             stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1)))
-        fit_share = 1 - estimate.gradient[..., 0] ** 2 * covariance[0, 0] / stderr**2 if errors else stderr
         law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
-        return PeaksEstimate._unchecked(
-            **vars(estimate._replace(stderr=stderr, law=law)),
-            exceedances=count.astype(jnp.int32),
-            _fit_share=fit_share,
-            _threshold=None if needed is None else jnp.broadcast_to(threshold, stderr.shape),
-        )
+        estimate = estimate._replace(stderr=stderr, law=law, exceedances=count.astype(jnp.int32))
+        return PeaksEstimate._above(None if needed is None else threshold, estimate, covariance[0, 0])

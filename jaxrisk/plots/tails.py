@@ -21,7 +21,7 @@ def _quantiles(law: Any, covariance: Any, tails: Any) -> Any:
         return delta_method(lambda law: law.isf(tails), law, covariance)
     vector = jnp.stack([law.rate, law.tail.scale, law.tail.shape])
     fitted = delta_method(lambda v: law.tail._replace(scale=v[1], shape=v[2]).isf(tails / v[0]), vector, covariance)
-    return PeaksEstimate._unchecked(**vars(fitted), _threshold=law.tail.loc)
+    return PeaksEstimate._above(law.tail.loc, fitted, covariance[0, 0])
 
 
 def _curves(estimate: Any, losses: Any, confidence: float) -> tuple[np.ndarray, ...]:
