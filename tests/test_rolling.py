@@ -23,6 +23,14 @@ def test_each_entry_is_the_estimate_from_the_window_before_it(measure, precision
     assert_array_equal(forecast.ok[30:], alone.ok)
 
 
+@pytest.mark.parametrize("level, window", [(0.8, 251), (0.5, 200)])
+def test_deep_tails_roll_exactly(level, window, rng):
+    x = np.round(rng.standard_t(4, (700, 2)), 2)
+    windows = np.lib.stride_tricks.sliding_window_view(x[:-1], window, axis=0)
+    forecast = risk.rolling(risk.VaR(level), x, window, stderr=False)
+    assert_array_equal(forecast.value[window:], np.quantile(windows, level, -1, method="inverted_cdf"))
+
+
 def test_pandas_in_and_out(sp500):
     frame = pd.DataFrame({"long": sp500, "short": -sp500})
     forecast = risk.rolling(risk.Empirical(risk.VaR(0.99, method="linear")), frame, window=250, stderr=False)

@@ -15,6 +15,7 @@ from jaxrisk.numerics import leaders
 from jaxrisk.numerics.ranked import Ranks
 from jaxrisk.numerics.sums import excess_sums_on_lanes
 
+_ROWS_IN_ONE_PASS = 32  # XLA splits a longer reduction, and stores what it reads
 _SLICES = 16
 _COMBINATIONS = {
     "sum": (lax.cumsum, jnp.add, 0),
@@ -36,8 +37,8 @@ def sliding(kind: str, x: Array, width: int) -> Array:
 
 
 def _lowest(rows: Array) -> Array:
-    """The minimum over axis 0. Slices are first compared elementwise, which fuses where a reduction cannot."""
-    height = -(-len(rows) // _SLICES)
+    """The minimum over axis 0. Many rows are first compared as overlapping slices, elementwise, which fuses."""
+    height = len(rows) if len(rows) <= _ROWS_IN_ONE_PASS else -(-len(rows) // _SLICES)
     starts = sorted({min(start, len(rows) - height) for start in range(0, len(rows), height)})
     parts = (rows[start : start + height] for start in starts)
     return functools.reduce(lambda a, b: jnp.where(a <= b, a, b), parts).min(axis=0)
