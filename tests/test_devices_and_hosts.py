@@ -42,6 +42,7 @@ def assert_same(first, second):
     assert_allclose([first.values["es"], first.stderrs["es"]], [second.values["es"], second.stderrs["es"]], 1e-10)
 
 
+@pytest.mark.exhaustive
 def test_one_two_and_three_devices_agree(start, tmp_path):
     assert start(devices=3, counts=[1, 2, 3], replications=50_003, out=tmp_path / "d").wait() == 0
     for count in (2, 3):

@@ -19,6 +19,7 @@ def assert_means(draws, expected):
     assert np.all(np.abs(np.mean(draws, (0, 1)) - expected) < 4 * chains.mcse)
 
 
+@pytest.mark.exhaustive
 def test_no_tuning_on_a_badly_scaled_correlated_target_far_from_the_start(precision, key):
     sd = np.array([1e-4, 1.0, 1e4, 30.0, 0.01])
     mean, covariance = sd * [50, -20, 5, 100, 0], (0.99 + 0.01 * np.eye(5)) * np.outer(sd, sd)
@@ -110,6 +111,7 @@ def gamma_prior(law):
     return risk.Gamma(2.0, 4.0).log_prob(law.rate)
 
 
+@pytest.mark.exhaustive
 def test_predictive_by_mcmc_matches_exponential_gamma(key, rng):
     x = rng.exponential(3, 20)
     estimator = risk.Predictive(risk.VaR(0.95), risk.Bayesian(risk.Exponential, gamma_prior))
@@ -140,6 +142,7 @@ def test_short_chains_are_not_ok_and_say_why(port_pirie, key):
         estimator(port_pirie)
 
 
+@pytest.mark.exhaustive
 def test_normal_predictive_is_calibrated_and_the_plug_in_is_not(key):
     estimators = {
         "mle": risk.PlugIn(risk.VaR(0.99), risk.Normal),

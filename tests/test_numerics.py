@@ -87,6 +87,7 @@ def test_blockwise_derivatives_of_a_mean_are_the_plain_ones(n, masked, rng):
 
 
 @pytest.mark.parametrize("a, x", [(2.0, 5.0), (3.0, 1.0), (0.4, 1.5)])
+@pytest.mark.exhaustive
 def test_tails_differentiate_twice_in_their_shape(a, x):
     pairs = [
         (lambda a: tails.gamma_tails(a, x)[1], lambda a: mpmath.gammainc(a, x, regularized=True)),
@@ -140,6 +141,7 @@ def test_a_search_without_a_root_gives_nan():
     assert_array_equal(roots, [2.0, np.nan, np.nan])
 
 
+@pytest.mark.exhaustive
 def test_newton_stops_on_a_bound_and_differentiates_implicitly():
     def solve(a):
         return minimize(
@@ -192,6 +194,7 @@ def test_a_tied_order_statistic_depends_on_its_own_window_alone(rng):
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5])
+@pytest.mark.exhaustive
 def test_gamma_draws_that_share_their_retries_are_independent(shape, key):
     lanes = random.Stream.from_key(key).fold(0, np.arange(20_000, dtype=np.uint32))
     u = special.gammainc(shape, jax.jit(lambda s: s.gamma(jnp.asarray(shape), (45,)))(lanes))

@@ -112,6 +112,7 @@ def test_a_filtered_threshold_is_in_the_residuals_unit_for_any_measure(rng):
     assert_allclose(*values, 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_the_shortfall_interval_covers_with_100_exceedances(key):
     estimator = risk.PeaksOverThreshold(risk.ES(0.99), tail=0.1)
     law = risk.GPD(0.0, 1.0, np.array([0.0, 0.2]))

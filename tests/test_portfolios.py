@@ -151,6 +151,7 @@ def test_weights_go_by_name(stocks):
     )
 
 
+@pytest.mark.exhaustive
 def test_any_size_of_budget_and_a_cash_asset(stocks):
     least = least_shortfall(stocks.to_numpy(), 0.95, (0, 0.5))
     for budget in (1e-3, 1e6):
@@ -182,6 +183,7 @@ def test_covariances_and_tables_of_weights_go_by_name(stocks):
     assert_allclose(rows[1], 2 * risk.contributions(risk.ES(0.95), stocks, weights))
 
 
+@pytest.mark.exhaustive
 def test_constant_losses_and_an_empty_budget(rng):
     for means in (np.array([3, 2, 1]) * 2.0**-20, np.array([3e-4, 2e-4, 1e-4]), np.array([0.3, 0.7, 0.1])):
         assert_optimal(risk.minimize_risk(risk.ES(0.9), np.ones((200, 3)) * means), means.min())

@@ -123,6 +123,7 @@ def test_volatility_bounds_from_covariances():
     assert_allclose([law.sigma_low, law.sigma_high], [1, 2])
 
 
+@pytest.mark.exhaustive
 def test_worst_case_over_laws():
     law = risk.WorstCase([risk.Normal(1.0, 0.5), risk.Normal(-1.0, 1.5)])
     peers = [stats.norm(1, 0.5), stats.norm(-1, 1.5)]
