@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.weights import checked_weights
-from jaxrisk.laws.worstcase import WorstCase
+from jaxrisk.market.assets import portfolio_risk
 from jaxrisk.numerics.inputs import as_count, as_key
 from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import as_pytree_callable
@@ -78,7 +77,7 @@ def _trial(measure: Any, weightings: Array | None, stream: Stream, outcomes: int
     cases = jnp.stack([x, y, above, x + shift, factor * x, x + y, u * x + (1 - u) * y])
 
     def rho(losses: Array) -> Array:
-        return jnp.asarray(measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings))))
+        return jnp.asarray(portfolio_risk(measure, losses, weightings))
 
     of_x, of_y, of_above, shifted, scaled, summed, mixed = jax.vmap(rho)(cases)
     return {
