@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxrisk.estimators.estimate import Estimate, Status, first_failure, normal_critical_value
+from jaxrisk.estimators.estimate import Estimate, normal_critical_value
 from jaxrisk.estimators.estimator import Estimator, as_estimator
 from jaxrisk.estimators.posterior import central_interval, spread_of
 from jaxrisk.laws.normal import normal_quantile
 from jaxrisk.numerics.inputs import as_count, one_of
 from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.status import Status, first_failure
 
 _CHUNK_ELEMENTS = 2**17
 _MOST_JACKKNIFE_GROUPS = 2500

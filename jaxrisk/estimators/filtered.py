@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, Resampler, as_estimator
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.laws.law import draw
@@ -15,6 +15,7 @@ from jaxrisk.market.ewma import Ewma
 from jaxrisk.market.volatility import Volatility, VolatilityFit
 from jaxrisk.numerics.inputs import as_count
 from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.status import Status, first_failure
 
 
 class FilteredEstimate(Estimate):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.estimators.plugin import FittedEstimate, measure_of_fit
 from jaxrisk.inference.coordinates import Coordinates
@@ -24,6 +24,7 @@ from jaxrisk.numerics.elementary import logrel
 from jaxrisk.numerics.inputs import as_probability
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.numerics.selection import order_statistics
+from jaxrisk.numerics.status import Status, first_failure
 from jaxrisk.numerics.sums import Moments
 
 _FEWEST_EXCEEDANCES = 5

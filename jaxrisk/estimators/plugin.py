@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.inference.coordinates import prepare
 from jaxrisk.inference.delta import Propagated
@@ -18,6 +18,7 @@ from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import rescale
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.numerics.inputs import one_of
+from jaxrisk.numerics.status import Status, first_failure
 
 _FITS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit_moments}
 

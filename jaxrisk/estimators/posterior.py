@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.estimators.estimate import Estimate, Status
+from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.inference.delta import standard_error
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.diagnostics import convergence
 from jaxrisk.numerics.selection import weighted_select
+from jaxrisk.numerics.status import Status
 
 _BATCHES = 20
 

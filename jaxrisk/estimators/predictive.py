@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.estimators.posterior import DrawsEstimate, batch_error, chain_status
 from jaxrisk.inference.bayesian import Bayesian
@@ -18,6 +18,7 @@ from jaxrisk.inference.families import check_sample
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.numerics.inputs import one_of
+from jaxrisk.numerics.status import Status, first_failure
 
 
 class ConjugateEstimate(Estimate):

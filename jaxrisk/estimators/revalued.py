@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimate import Estimate, Status, first_failure
+from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, Resampler, estimate_one
 from jaxrisk.estimators.plugin import measure_of_fit
 from jaxrisk.estimators.posterior import batch_error, chain_status, spread_of
@@ -22,6 +22,7 @@ from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.inputs import as_count, one_of
 from jaxrisk.numerics.pytree import as_pytree_callable
 from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.status import Status, first_failure
 
 
 class SimulatedEstimate(Estimate):
