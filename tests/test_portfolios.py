@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +70,20 @@ def test_batches_with_a_bad_lane_and_an_honest_ok(rng):
     assert found.ok.tolist() == [True, True, True, False, True] and np.isnan(found.weights[3]).all()
     for i in (0, 4):
         assert_optimal(jax.tree.map(lambda leaf, i=i: leaf[i], found), least_shortfall(losses[i], 0.975))
-    assert not risk.minimize_risk(risk.ES(0.975), losses, tolerance=1e-15).ok.any()
+    assert "NaN for asset 0 (1 scenario)" in found.reason and not jax.tree.map(lambda leaf: leaf[0], found).reason
+    strict = risk.minimize_risk(risk.ES(0.975), losses, tolerance=1e-15)
+    assert not strict.ok.any() and "tolerance" in strict.reason and "asset 0" in strict.reason
+
+
+@pytest.mark.parametrize("fault, word", [(np.nan, "NaN"), (np.inf, "inf")])
+def test_an_asset_with_a_shorter_history_is_named(stocks, fault, word):
+    losses = stocks.copy()
+    losses.iloc[:50, 1] = fault
+    named = f"{word} for asset '{stocks.columns[1]}' (50 scenarios)"
+    found = risk.minimize_risk(risk.ES(0.95), losses)
+    assert not found.ok and named in found.reason and named in repr(found)
+    with pytest.warns(UserWarning, match=re.escape(named)):
+        assert risk.contributions(risk.ES(0.95), losses, np.ones(losses.shape[1])).isna().any()
 
 
 @pytest.mark.exhaustive

@@ -1,6 +1,5 @@
 """An estimator on every window of a history."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,26 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.backtests.forecast import Forecast, day_codes, labelled_like
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_estimator, estimate_one, scalar
 from jaxrisk.numerics.inputs import as_count, as_key, as_sample
-from jaxrisk.numerics.labels import is_pandas, require_date_order
+from jaxrisk.numerics.labels import require_date_order
 from jaxrisk.numerics.platform import inside_transformation
 from jaxrisk.numerics.pytree import Module, cast, is_traced
 from jaxrisk.numerics.random import Stream, key_words
+from jaxrisk.numerics.status import Caveat, Status
 from jaxrisk.studies import engine
 from jaxrisk.studies.chunks import make_plan, require_host_memory
 from jaxrisk.studies.progress import progress_bar
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Forecast:
-    """Each field is shaped like the losses, and is a pandas object if they are."""
-
-    value: Any
-    stderr: Any
-    ok: Any
+# What the days before the first full window hold.
+_BEFORE_THE_FIRST = {"value": np.nan, "stderr": np.nan, "_codes": Status.NO_FULL_WINDOW.value}
 
 
 class RollingKernel(Module):
@@ -48,8 +42,14 @@ class RollingKernel(Module):
             jnp.moveaxis(self.series, -1, 1).at[days, column[None]].get(mode="promise_in_bounds"), 1, -1
         )
 
+    @property
+    def code_dtype(self) -> type:
+        """Where moving the results is much of the work and there is no caveat to tell, one byte holds a day's code."""
+        return np.int8 if self.sliding and not self.errors else np.int16
+
     def _fields(self, estimate: Estimate) -> dict[str, Array]:
-        return {"value": estimate.value, "ok": estimate.ok} | ({"stderr": estimate.stderr} if self.errors else {})
+        fields = {"value": estimate.value, "_codes": day_codes(estimate).astype(self.code_dtype)}
+        return fields | ({"stderr": estimate.stderr} if self.errors else {})
 
     def __call__(self, row: engine.Row, column: Array) -> dict[str, Array]:
         first = row[1].astype(jnp.int32)
@@ -63,7 +63,8 @@ class RollingKernel(Module):
         )
 
         def one(x: Array, key: Any) -> dict[str, Array]:
-            return self._fields(scalar(estimate_one(self.estimator, x, key, self.errors), self.estimator))
+            estimate = scalar(estimate_one(self.estimator, x, key, self.errors), self.estimator)._blaming(x)
+            return self._fields(estimate._explaining(Caveat.NO_FORMULA) if self.errors else estimate)
 
         fields = jax.vmap(one, in_axes=(-1, 0))(self._days(first, column, self.window), keys)
         return {name: array[None] for name, array in fields.items()}
@@ -85,7 +86,10 @@ def rolling(
 
     The first `window` entries are NaN, so the result lines up with `losses` and can go to `backtest`. Losses are
     positive, with days on axis 0 in time order; columns are separate series, except for `Revalued`, whose columns are
-    its factors. A window that fails gives `ok=False`. The other arguments are those of `replicate`.
+    its factors. The other arguments are those of `replicate`.
+
+    The result has `value`, `stderr`, `ok`, `reason` and `note`, each with one entry for each day. A window that fails
+    gives `ok=False`, and its `reason` says why; `note` qualifies a forecast that is `ok`.
 
     >>> import jaxrisk as risk
     >>> risk.rolling(risk.Empirical(risk.VaR(0.75)), [1.0, 4.0, 2.0, 3.0, 9.0, 0.0], window=4).value.tolist()
@@ -114,24 +118,29 @@ def rolling(
             name: jnp.pad(
                 array.swapaxes(0, 1).reshape(-1, columns)[:windows],
                 [(window, 0), (0, 0)],
-                constant_values=False if name == "ok" else jnp.nan,
+                constant_values=_BEFORE_THE_FIRST[name],
             )
             for name, array in engine.run_traced(kernel, rows, columns, plan.lanes).items()
         }
     else:
-        require_host_memory(len(x) * columns * (2 * x.dtype.itemsize + 1), "roll fewer series at a time")
+        require_host_memory(len(x) * columns * (2 * x.dtype.itemsize + 3), "roll fewer series at a time")
         fields = _run_on_host(kernel, rows, per_row, plan, progress)
+    fields["ok"] = fields["_codes"] <= 0
     if not stderr:
         fields["stderr"] = np.broadcast_to(np.array(np.nan, x.dtype), fields["value"].shape)
-    return Forecast(**{name: _like(losses, array[: len(x)].reshape(len(x), *shape)) for name, array in fields.items()})
+    return Forecast(
+        **{name: labelled_like(losses, array[: len(x)].reshape(len(x), *shape)) for name, array in fields.items()}
+    )
 
 
 def _run_on_host(kernel: RollingKernel, rows: int, per_row: int, plan: Any, progress: bool | None) -> dict[str, Any]:
     columns, window = kernel.series.shape[-1], kernel.window
-    dtypes = {"value": kernel.series.dtype, "ok": bool} | ({"stderr": kernel.series.dtype} if kernel.errors else {})
+    dtypes = {"value": kernel.series.dtype, "_codes": kernel.code_dtype} | (
+        {"stderr": kernel.series.dtype} if kernel.errors else {}
+    )
     fields = {name: np.empty((window + rows * per_row, columns), dtype) for name, dtype in dtypes.items()}
     for name, array in fields.items():
-        array[:window] = False if name == "ok" else np.nan
+        array[:window] = _BEFORE_THE_FIRST[name]
 
     def store(piece: range, results: dict[str, np.ndarray]) -> int:
         for name, array in results.items():
@@ -142,13 +151,3 @@ def _run_on_host(kernel: RollingKernel, rows: int, per_row: int, plan: Any, prog
         for count in engine.run(kernel, [range(rows)], columns, plan, store):
             advance(count)
     return fields
-
-
-def _like(losses: Any, array: Any) -> Any:
-    if not is_pandas(losses) or is_traced(array):
-        return array
-    import pandas as pd
-
-    if array.ndim == 2:
-        return pd.DataFrame(array, index=losses.index, columns=losses.columns, copy=not array.flags.writeable)
-    return pd.Series(array, index=losses.index, name=losses.name if losses.ndim == 1 else None)

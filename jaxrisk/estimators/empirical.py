@@ -17,6 +17,7 @@ from jaxrisk.numerics.elementary import exprel
 from jaxrisk.numerics.random import Stream
 from jaxrisk.numerics.ranked import Ranks, ResampledRanks, SampleRanks
 from jaxrisk.numerics.sliding import over_windows
+from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
 
 _USUAL_CONFIDENCE = 0.95
 _LARGEST_RESAMPLED_TAILS = 2**24  # elements; beyond this, resample in chunks
@@ -57,15 +58,24 @@ class SkewedEstimate(Estimate):
         return jnp.where(below == jnp.inf, -jnp.inf, self.value - below), self.value + above
 
 
-def _from_influence(value: Array, unit: Array, sums: Sequence[Array], at_edge: Any) -> Estimate:
+def _tied(stderr: Array) -> Array:
+    return caveats_where((stderr == 0, Caveat.TIED_TAIL))
+
+
+def _from_influence(
+    value: Array, unit: Array, sums: Sequence[Array], at_edge: Any, status: Any = Status.OK
+) -> Estimate:
     """From the sums of the 2nd to 4th powers of each observation's centred influence, in multiples of `unit`."""
     varies = sums[0] > 0
     squares, cubes, fourths = (jnp.where(varies, total, fill) for total, fill in zip(sums, (1, 0, 0), strict=True))
     # No influence: the tail is all ties, or it is the largest loss alone, beyond which the sample knows nothing.
     stderr = jnp.where(varies, unit * jnp.sqrt(squares), jnp.where(at_edge, jnp.inf, jnp.zeros_like(value)))
+    stderr = jnp.where(jnp.isinf(value), jnp.inf, stderr)
     return SkewedEstimate._of(
         value,
-        jnp.where(jnp.isinf(value), jnp.inf, stderr),
+        stderr,
+        status,
+        _tied(stderr),
         _skewness=cubes / squares**1.5,
         _inverse_df=fourths / squares**2 / 2,
     )
@@ -100,14 +110,18 @@ class Empirical(Estimator):
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         wanted = self._ranks(len(x), errors)
-        if wanted:
-            return self._from_ranks(SampleRanks(x, wanted), errors, x)
+        estimate = self._from_ranks(SampleRanks(x, wanted), errors, x) if wanted else self._from_vector(x, errors)
+        return estimate if wanted else estimate._blaming(x)
+
+    def _from_vector(self, x: Array, errors: bool) -> Estimate:
         if not errors:
             return Estimate(self.measure._of_vector(x))
         if isinstance(self.measure, VaR):
             value = self.measure._of_vector(x)
             stderr = quantile_errors.stderr_by_sorting(x, self.measure._level.arrays(x.dtype)[0])
-            return QuantileEstimate._of(value, stderr, _sample=x, _level=self.measure._level, _usual=None)
+            return QuantileEstimate._of(
+                value, stderr, caveats=_tied(stderr), _sample=x, _level=self.measure._level, _usual=None
+            )
         # The derivative in an observation's weight is its influence divided by n.
         slopes, value = jax.jacrev(lambda w: (of_weighted(self.measure, x, w, omit=False),) * 2, has_aux=True)(
             jnp.ones_like(x)
@@ -118,13 +132,19 @@ class Empirical(Estimator):
 
     def _from_ranks(self, ranks: Ranks, errors: bool, x: Array | None = None) -> Estimate:
         value, n, level = self.measure._of_ranks(ranks), ranks.n, self.measure.level
+        # An order statistic is NaN only if the sample holds one; any other NaN comes from inf − inf.
+        missing = jnp.isnan(ranks.at(self.measure._ranks(n)[0]))
+        status = first_failure((~missing, Status.HOLDS_NAN), (~jnp.isnan(value), Status.HOLDS_INF))
         if not errors:
-            return Estimate(value)
+            return Estimate._of(value, jnp.nan, status)
         if isinstance(self.measure, VaR):
+            stderr = quantile_errors.stderr_from_ranks(ranks, level)
             usual = quantile_errors.interval_from_ranks(ranks, level, _USUAL_CONFIDENCE, value)
             return QuantileEstimate._of(
                 value,
-                quantile_errors.stderr_from_ranks(ranks, level),
+                stderr,
+                status,
+                _tied(stderr),
                 _sample=x,
                 _level=self.measure._level,
                 _usual=usual,
@@ -140,7 +160,7 @@ class Empirical(Estimator):
             third - mean * (3 * second - 2 * mean * first),
             fourth - mean * (4 * third - mean * (6 * second - 3 * mean * first)),
         )
-        return _from_influence(value, unit / (n * (1 - level)), centred, rank >= n)
+        return _from_influence(value, unit / (n * (1 - level)), centred, rank >= n, status)
 
     def _work(self, shape: tuple[int, ...]) -> int:
         return shape[0] if self.measure._ranks(shape[0]) else 4 * shape[0]

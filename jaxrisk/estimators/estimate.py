@@ -10,7 +10,17 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxrisk.numerics.inputs import as_probability
-from jaxrisk.numerics.status import Caveat, Judged, Status, first_failure, passed
+from jaxrisk.numerics.status import (
+    NO_STANDARD_ERROR,
+    Caveat,
+    Judged,
+    Status,
+    caveats_where,
+    diagnosed,
+    finite_checks,
+    first_failure,
+    passed,
+)
 
 
 def normal_critical_value(confidence: Any) -> Any:
@@ -50,6 +60,15 @@ class Estimate(Judged):
             _caveats=jnp.broadcast_to(jnp.asarray(caveats, jnp.uint16), value.shape),
             **details,
         )
+
+    def _blaming(self, x: Array) -> Self:
+        """With NaN or inf in the sample `x` as the cause of any failure."""
+        return self._replace(_status=diagnosed(self._status, lambda x: first_failure(*finite_checks(x)), x))
+
+    def _explaining(self, caveat: Caveat) -> Self:
+        """With `caveat` wherever the standard error is NaN and no other caveat says why."""
+        unexplained = jnp.isnan(self.stderr) & (self._caveats & jnp.uint16(NO_STANDARD_ERROR) == 0)
+        return self._replace(_caveats=self._caveats | caveats_where((unexplained, caveat)))
 
     def interval(self, confidence: Any = 0.95) -> tuple[Array, Array]:
         """A two-sided interval (low, high); value ± z·stderr unless the estimator documents a better one."""

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.laws.scenarios import Scenarios
@@ -10,6 +12,8 @@ from jaxrisk.laws.worstcase import WorstCase
 from jaxrisk.numerics.inputs import as_sample
 from jaxrisk.numerics.labels import as_series, by_name, is_pandas
 from jaxrisk.numerics.pytree import is_traced
+
+_MOST_NAMED = 5
 
 
 def as_asset_losses(asset_losses: Any, scenario_weights: Any) -> tuple[Any, Any]:
@@ -26,6 +30,29 @@ def as_asset_losses(asset_losses: Any, scenario_weights: Any) -> tuple[Any, Any]
 
 def portfolio_risk(measure: Any, losses: Array, weightings: Array | None) -> Array:
     return measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings)))
+
+
+def count_unusable(losses: Any) -> tuple[Any, Any]:
+    """How many of each asset's losses are NaN, and how many inf; both (..., assets)."""
+    xp = np if isinstance(losses, np.ndarray) else jnp
+    return xp.isnan(losses).sum(-2), xp.isinf(losses).sum(-2)
+
+
+def name_unusable(missing: Any, infinite: Any) -> str:
+    """The assets that `count_unusable` found fault with, by label if the counts have any; empty if there are none."""
+
+    def named(counts: Any, what: str, advice: str) -> str:
+        most = np.asarray(counts).reshape(-1, np.shape(counts)[-1]).max(0)
+        names = list(counts.index) if is_pandas(counts) else range(len(most))
+        faults = [f"asset {names[i]!r} ({most[i]} scenario{'s' * int(most[i] > 1)})" for i in np.flatnonzero(most)]
+        more = f" and {len(faults) - _MOST_NAMED} more" * (len(faults) > _MOST_NAMED)
+        return f"asset_losses holds {what} for {', '.join(faults[:_MOST_NAMED])}{more}, {advice}" if faults else ""
+
+    texts = (
+        named(missing, "NaN", "as from a shorter history; keep the scenarios that all assets have, with .dropna()"),
+        named(infinite, "inf", "as from the log change of a zero price"),
+    )
+    return "; ".join(filter(None, texts))
 
 
 def by_asset(values: Array, labels: Any) -> Any:

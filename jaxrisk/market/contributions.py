@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.laws.scenarios import Scenarios
-from jaxrisk.market.assets import as_asset_losses, by_asset, portfolio_risk
+from jaxrisk.market.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.constraints import NON_NEGATIVE, checked
-from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.numerics.inputs import as_floats, warn
 from jaxrisk.numerics.labels import by_name, is_pandas
 from jaxrisk.numerics.platform import sized_jit
 from jaxrisk.numerics.pytree import as_pytree_callable, is_traced
@@ -74,6 +74,8 @@ def contributions(
     A sample's VaR depends on one scenario, so its derivative is smoothed over those within about `bandwidth` of it;
     the default is Silverman's rule, and 0 turns that off.
 
+    A NaN among the losses, as from an asset with a shorter history, gives NaN and a warning that names the asset.
+
     >>> import jaxrisk as risk
     >>> print(risk.contributions(risk.ES(0.5), [[4.0, 0.0], [2.0, 2.0], [0.0, 1.0], [-1.0, 0.0]], [0.5, 0.5]))
     [1.5 0.5]
@@ -100,4 +102,13 @@ def contributions(
         raise ValueError(
             f"{measure!r} is not homogeneous, so its contributions would not sum to the risk; use ES or EVaR"
         )
+    if not is_traced(parts) and not np.isfinite(parts).all():
+        warn(f"the contributions are not finite: {_why_not_finite(model, weights, labels)}")
     return by_asset(parts, labels)
+
+
+def _why_not_finite(model: Any, weights: Array, labels: Any) -> str:
+    if not np.isfinite(weights).all():
+        return "weights holds NaN or inf"
+    unusable = not callable(model) and name_unusable(*(by_asset(counts, labels) for counts in count_unusable(model)))
+    return unusable or "the portfolio's risk is infinite or undefined, or has no derivative in the weights"

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.market.assets import count_unusable, name_unusable
 from jaxrisk.market.risk_surface import RiskSurface
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.budget import Budget
 from jaxrisk.numerics.derivatives import with_derivative_of
 from jaxrisk.numerics.lbfgs import descend
 from jaxrisk.numerics.platform import tuned_jit
+from jaxrisk.numerics.pytree import is_traced
+from jaxrisk.numerics.status import Status, first_failure, passed, reason_of
 
 _ROUNDS = 24
 _STEPS = 80
@@ -31,6 +34,21 @@ class Portfolio:
     risk: Array
     gap: Array
     ok: Array
+    _status: Array
+    _unusable: tuple[Any, Any] | None = None  # each asset's count of NaN and of inf
+
+    @property
+    def reason(self) -> str:
+        """Why `ok` is False, naming any asset whose losses are at fault; empty if all is well."""
+        status = np.asarray(self._status)
+        named = "" if self._unusable is None else name_unusable(*self._unusable)
+        others = reason_of(status[~np.isin(status, [Status.HOLDS_NAN, Status.HOLDS_INF])] if named else status)
+        return "; ".join(filter(None, (named, others)))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
+        concrete = isinstance(self._status, np.ndarray | Array) and not is_traced(self._status)
+        return f"Portfolio({shown}, reason={self.reason!r})" if concrete and self.reason else f"Portfolio({shown})"
 
 
 class _Round(NamedTuple):
@@ -108,16 +126,28 @@ def _solve(surface: RiskSurface, budget: Budget, tolerance: Array) -> Portfolio:
         lambda s: (s.number < _ROUNDS) & ~is_close(s) & feasible & jnp.isfinite(s.risk), improve, state
     )
     solved = feasible & jnp.isfinite(state.risk)
-    results = (
+    weights_found, risk, gap = (
         jnp.where(solved, part, jnp.nan) for part in (state.best, state.risk, jnp.maximum(state.risk - state.bound, 0))
     )
-    return Portfolio(*results, ok=solved & is_close(state))  # type: ignore[misc]
+    status = first_failure(
+        (feasible, Status.INFEASIBLE), (solved, Status.UNDEFINED), (is_close(state), Status.GAP_OPEN)
+    )
+    return Portfolio(weights_found, risk, gap, solved & is_close(state), status)
 
 
 def _solve_one(measure: Measure, weightings: Any, tolerance: Array, problem: tuple[Any, Any, Budget]) -> Portfolio:
     losses, covariances, budget = problem
     surface = RiskSurface(measure, losses, weightings, -budget.gains, covariances)
     found = _solve(*lax.stop_gradient((surface, budget, tolerance)))
+    if losses is not None:
+        missing, infinite = count_unusable(losses)
+        status = first_failure(
+            (found.ok | ~missing.any(), Status.HOLDS_NAN),
+            (found.ok | ~infinite.any(), Status.HOLDS_INF),
+            passed(found._status),
+        )
+        unusable = jnp.where(found.ok, 0, missing), jnp.where(found.ok, 0, infinite)
+        found = dataclasses.replace(found, _status=status, _unusable=unusable)
     return dataclasses.replace(found, risk=with_derivative_of(found.risk, RiskSurface.exact, surface, found.weights))
 
 

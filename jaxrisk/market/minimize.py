@@ -36,7 +36,8 @@ def minimize_risk(
     """The weights w that minimise a convex measure of asset_losses @ w; by default long only and fully invested.
 
     The result has `weights` (..., assets), their `risk`, and `gap`, a bound from duality on how far that risk is above
-    the least. `ok` says that the gap is within `tolerance` of the risk. The weights have no derivative.
+    the least. `ok` says that the gap is within `tolerance` of the risk, and `reason` why not, naming any asset
+    whose losses hold NaN, as from a shorter history. The weights have no derivative.
 
     Args:
         asset_losses: (..., scenarios, assets), positive for a loss. Leading axes are separate problems.
@@ -105,7 +106,8 @@ def minimize_risk(
         cast(measure, data.dtype), weightings, checked(tolerance, "tolerance", POSITIVE).astype(data.dtype), problems
     )
     found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
-    return dataclasses.replace(found, weights=by_asset(found.weights, labels))
+    weights, unusable = jax.tree.map(lambda leaf: by_asset(leaf, labels), (found.weights, found._unusable))
+    return dataclasses.replace(found, weights=weights, _unusable=unusable)
 
 
 def _checked_bounds(bounds: Any, labels: Any) -> list[Array]:

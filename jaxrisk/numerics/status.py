@@ -1,13 +1,15 @@
 """Why a result must not be used, and what to know of one that may be: a code for each lane, and its text."""
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrisk.numerics.lanes import largest_in_batch
 from jaxrisk.numerics.pytree import Module, is_traced
 
 
@@ -29,6 +31,15 @@ class Status(enum.IntEnum):
     CONSTANT = 12
     OUTSIDE_SUPPORT = 13
     TIES = 14
+    NO_FULL_WINDOW = 15
+    INFEASIBLE = 16
+    GAP_OPEN = 17
+    FEW_EXCEEDANCES = 18
+    EQUAL_EXCEEDANCES = 19
+    FACTOR_NOT_POSITIVE = 20
+    SINGULAR_FACTORS = 21
+    NO_MOMENT_MATCH = 22
+    UNBOUNDED_AT_END = 23
 
 
 class Caveat(enum.IntFlag):
@@ -40,11 +51,22 @@ class Caveat(enum.IntFlag):
     SINGULAR_INFORMATION = enum.auto()
     NO_PARAMETERS = enum.auto()
     BEYOND_FLOAT32 = enum.auto()
+    NO_FORMULA = enum.auto()
+    NO_DERIVATIVE = enum.auto()
+    TIED_TAIL = enum.auto()
 
+
+NO_STANDARD_ERROR = (
+    Caveat.SINGULAR_INFORMATION
+    | Caveat.NO_PARAMETERS
+    | Caveat.BEYOND_FLOAT32
+    | Caveat.NO_FORMULA
+    | Caveat.NO_DERIVATIVE
+)
 
 _REASONS = {
     Status.OK: "",
-    Status.UNDEFINED: "the result is undefined: the sample holds NaN, or a parameter is out of range",
+    Status.UNDEFINED: "the result is undefined: a parameter is out of range, or a function gave NaN",
     Status.BAD_DATA: "the sample holds NaN or inf, is constant, or lies outside the model's support",
     Status.FIT_FAILED: "the fit found no solution; the family may not suit the data",
     Status.CHAINS_DISAGREE: "the chains did not converge (R-hat above 1.05); raise warmup and draws",
@@ -63,6 +85,23 @@ _REASONS = {
         "ties (many equal values, as from thin trading or a halt) make the likelihood unbounded, and the scale "
         "collapses; use an empirical estimate, or changes over longer periods"
     ),
+    Status.NO_FULL_WINDOW: "there is no full window before this day yet",
+    Status.INFEASIBLE: "the constraints are infeasible: no weights within bounds meet the budget and the target return",
+    Status.GAP_OPEN: (
+        "the gap to the least risk is above the tolerance, so the weights are not proven best; "
+        "narrow the bounds, or raise the tolerance"
+    ),
+    Status.FEW_EXCEEDANCES: "too few losses lie above the threshold for a fit; lower it",
+    Status.EQUAL_EXCEEDANCES: "the losses above the threshold are all ties, so they show no tail; lower it",
+    Status.FACTOR_NOT_POSITIVE: "a factor is zero or negative, so it has no log change; use changes='absolute'",
+    Status.SINGULAR_FACTORS: (
+        "the covariance of the factors' changes is singular: a factor is constant or a combination of the others"
+    ),
+    Status.NO_MOMENT_MATCH: "no law of the family has the sample's moments; use method='mle', or another family",
+    Status.UNBOUNDED_AT_END: (
+        "the likelihood grows without bound as the law's end closes in on the most extreme loss; "
+        "the sample is too small for the family, or has ties at a cap"
+    ),
 }
 
 _NOTES = {
@@ -78,6 +117,12 @@ _NOTES = {
         "the square of the data's scale is beyond float32, so there is no standard error; "
         "rescale the data, or turn on jax_enable_x64"
     ),
+    Caveat.NO_FORMULA: "the function gives no standard error; Bootstrap gives one",
+    Caveat.NO_DERIVATIVE: (
+        "the value's derivative, or the covariance that it multiplies, is not a number here, "
+        "so there is no standard error; Bootstrap gives one"
+    ),
+    Caveat.TIED_TAIL: "the losses that decide the value are all ties, so the standard error of zero is too small",
 }
 
 Check = tuple[Any, Any]
@@ -99,6 +144,22 @@ def passed(status: Any) -> Check:
 def finite_checks(x: Array, axis: int | None = None) -> list[Check]:
     """The checks that data hold neither NaN nor inf."""
     return [(~jnp.isnan(x).any(axis), Status.HOLDS_NAN), (~jnp.isinf(x).any(axis), Status.HOLDS_INF)]
+
+
+def diagnosed(status: Array, cause_of: Callable[..., Array], *args: Any) -> Array:
+    """`status`, with each failure put down to the status `cause_of(*args)`, unless that is OK.
+
+    The cause is sought only if some lane has failed, so sound data pay nothing for it.
+    """
+    failed = status != Status.OK.value
+    cause = when_any(failed, cause_of, jnp.int8(Status.OK), *args)
+    return jnp.where(failed & (cause != Status.OK.value), cause, status)
+
+
+def when_any(needed: Array, fn: Callable[..., Array], otherwise: Array, *args: Any) -> Array:
+    """`fn(*args)` if it is needed in any lane, those of `vmap` included. It has no derivative."""
+    anywhere = largest_in_batch(jnp.asarray(needed, jnp.int32)) > 0
+    return lax.cond(anywhere, fn, lambda *_: otherwise, *lax.stop_gradient(args))
 
 
 def caveats_where(*conditions: tuple[Any, Any]) -> Array:
