@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     SINGULAR_FACTORS = 21
     NO_MOMENT_MATCH = 22
     UNBOUNDED_AT_END = 23
+    VARIANCE_OUT_OF_RANGE = 24
+    VOLATILITY_COLLAPSED = 25
 
 
 class Caveat(enum.IntFlag):
@@ -54,6 +56,8 @@ class Caveat(enum.IntFlag):
     NO_FORMULA = enum.auto()
     NO_DERIVATIVE = enum.auto()
     TIED_TAIL = enum.auto()
+    VOLATILITY_ON_BOUND = enum.auto()
+    ENDS_IN_HALT = enum.auto()
 
 
 NO_STANDARD_ERROR = (
@@ -102,6 +106,13 @@ _REASONS = {
         "the likelihood grows without bound as the law's end closes in on the most extreme loss; "
         "the sample is too small for the family, or has ties at a cap"
     ),
+    Status.VARIANCE_OUT_OF_RANGE: (
+        "the square of the data's scale is beyond the precision's range; rescale the data, or turn on jax_enable_x64"
+    ),
+    Status.VOLATILITY_COLLAPSED: (
+        "ties (runs of equal values, as from a halt or thin trading) make the volatility collapse; drop the days "
+        "without trading, or use changes over longer periods"
+    ),
 }
 
 _NOTES = {
@@ -123,6 +134,11 @@ _NOTES = {
         "so there is no standard error; Bootstrap gives one"
     ),
     Caveat.TIED_TAIL: "the losses that decide the value are all ties, so the standard error of zero is too small",
+    Caveat.VOLATILITY_ON_BOUND: (
+        "a volatility parameter ended on its bound (omega, alpha, alpha + gamma or beta at zero, or df at 2.05 or 500) "
+        "and counts as known, so it has no standard error, and other standard errors may be too small"
+    ),
+    Caveat.ENDS_IN_HALT: "the series ends in a run of ties, as in a halt, which lowers the volatility forecast",
 }
 
 Check = tuple[Any, Any]
