@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import cold
 from benchmarks.harness import in_fresh_process, machine, publish
 
-MODULES = ("paper_studies", "fitted_studies", "quantiles", "samplers", "models")
+MODULES = ("paper_studies", "fitted_studies", "quantiles", "samplers", "models", "reading")
 QUICK = (
     "Table 1:",
     "Gumbel entropic:",

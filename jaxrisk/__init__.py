@@ -20,6 +20,7 @@ from jaxrisk.estimators.predictive import Predictive
 from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
+from jaxrisk.io.series import read_losses
 from jaxrisk.laws.exponential import Exponential
 from jaxrisk.laws.gamma import Gamma
 from jaxrisk.laws.gev import GEV
@@ -108,6 +109,7 @@ __all__ = [
     "minimize_risk",
     "pinball_loss",
     "plots",
+    "read_losses",
     "replicate",
     "rolling",
 ]

@@ -20,6 +20,7 @@ SECTIONS = {
     "market": "Markets and portfolios",
     "studies": "Studies",
     "backtests": "Backtests",
+    "io": "Files",
     "plots": "Plots",
 }
 INTRODUCTION = """# API

@@ -97,6 +97,8 @@ def test_backtest_compares_and_writes(run, prices, losses, tmp_path, capsys):
         (["backtest", "{}", "--window", "900"], 1, "window"),
         (["estimate", "{}", "--horizon", "10"], 1, "volatility"),
         (["reproduce", "mcmc-var", "--data", "nowhere"], 1, "FRED"),
+        (["estimate", "{}", "--where", "AAA"], 2, "NAME=VALUE"),
+        (["estimate", "{}", "--table", "0"], 2, "from 1"),
         ([], 2, "--help"),
     ],
 )
@@ -127,6 +129,19 @@ def test_the_released_flags_and_json_keys_remain(run, prices, capsys):
         (backtest["kupiec"], "statistic pvalue reject reason"),
     ):
         assert set(keys.split()) <= set(found)
+
+
+def test_the_reading_flags_and_the_list_of_warnings(run, prices, losses, tmp_path, capsys):
+    levels = np.r_[0, np.cumsum(losses)]
+    lines = [f"{name},{level}" for name in "AB" for level in (*levels, -7, -999)]
+    (tmp_path / "long.csv").write_text("\n".join(["x", "1", "2", "3", "4", "", "symbol,x", *lines]))
+    flags = ["--table", "2", "--where", "symbol=B", "--missing", "-7", "--kind", "levels", "--short", "--json"]
+    assert main(["estimate", str(tmp_path / "long.csv"), *flags]) == 0
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    assert_allclose(result["var"]["value"], np.sort(losses)[593])
+    assert "-999" in err and [f"jaxrisk: warning: {line}" for line in result["warnings"]] == err.splitlines()
+    assert run("estimate", prices)["warnings"] == []
 
 
 def test_json_is_strict():

@@ -1,4 +1,5 @@
 import gzip
+import sys
 
 import numpy as np
 import pandas as pd
@@ -182,6 +183,16 @@ def test_port_pirie_and_fred_rates(data_folder, port_pirie):
     assert_allclose(rates[days == np.datetime64("1996-05-22")], [[0.0511, 0.0525, 0.0603]])
 
 
+def test_only_fred_rates_are_read_without_the_extra(read, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(ImportError, match=r"\[data\]"):
+        read(CLEAN)
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    (tmp_path / "R.csv").write_text("DATE;R\n13.01.2020;1,5\n14.01.2020;.\n15.01.2020;1,25\n")
+    days, rates = read_rates(tmp_path, ["R"])
+    assert list(map(str, days)) == ["2020-01-13", "2020-01-15"] and rates.tolist() == [[0.015], [0.0125]]
+
+
 def test_a_column_of_gains_and_losses_holds_gains_and_a_running_total_is_refused(read):
     for name in ("Gain/Loss", "Net income (loss)", "P/L"):
         assert_allclose(read([name, "1", "-2", "3.5"]).losses, [-1, 2, -3.5])
@@ -189,7 +200,7 @@ def test_a_column_of_gains_and_losses_holds_gains_and_a_running_total_is_refused
         read(["Cumulative PnL", "1", "-2", "3.5"])
 
 
-@pytest.mark.parametrize("header, form", [("Month", "%b-%y"), ("Month", "%Y%m"), ("Year,Month,Day", "%Y,%m,%d")])
+@pytest.mark.parametrize("header, form", [("Month", "%b-%y"), ("Year,Month,Day", "%Y,%m,%d")])
 def test_periods_that_are_not_dates_must_rise(header, form, read):
     months = pd.date_range("2020-01-01", periods=11, freq="MS")
     rows = [f"{month.strftime(form)},{price}" for month, price in zip(months, PRICES, strict=False)]

@@ -6,8 +6,7 @@ from typing import NoReturn
 
 from jaxrisk.cli.methods import METHODS
 from jaxrisk.cli.reproduce import PAPERS
-from jaxrisk.io.dates import ORDERS
-from jaxrisk.io.losses import KINDS
+from jaxrisk.io.options import DECIMALS, KINDS, ORDERS, REPEATS
 from jaxrisk.numerics.version import __version__
 
 
@@ -33,14 +32,27 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def _table(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError("must be a whole number from 1")
+    return int(text)
+
+
+def _condition(text: str) -> str:
+    if text.find("=") < 1:
+        raise argparse.ArgumentTypeError("must be written NAME=VALUE")
+    return text
+
+
 def _add_file_and_method(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", type=Path, help="CSV, gzip or xlsx, up to 100 MB")
+    command.add_argument("file", type=Path, help="CSV, xlsx, xls or Parquet, also in zip or gzip, up to 100 MB")
     command.add_argument(
         "--column", metavar="NAME", help="a name or a position from 1 (default: the only one, or the close)"
     )
     command.add_argument(
         "--kind", choices=KINDS, help="what the column holds (default: by its name, or prices if it wanders)"
     )
+    command.add_argument("--short", action="store_true", help="the position is short, so a rise is a loss")
     command.add_argument("--level", type=float, default=0.99, help="the confidence (default: 0.99)")
     command.add_argument(
         "--method",
@@ -58,12 +70,22 @@ def _add_file_and_method(command: argparse.ArgumentParser) -> None:
     tuning.add_argument("--resamples", type=int, default=1000, help="bootstrap: how many (default: 1000)")
     tuning.add_argument("--bootstrap-block", type=int, default=1, help="bootstrap: days drawn together (default: 1)")
     layout = command.add_argument_group("options for a file that is ambiguous")
+    layout.add_argument("--table", type=_table, metavar="N", help="which of the file's tables (default: the first)")
+    layout.add_argument(
+        "--where", type=_condition, action="append", metavar="NAME=VALUE", help="keep only these rows; may be repeated"
+    )
+    layout.add_argument(
+        "--missing",
+        action="append",
+        metavar="CODE",
+        help="a further code for a missing value; may be repeated; 'none' keeps -999 and its like as values",
+    )
     layout.add_argument("--date-order", choices=ORDERS, help="the order of year, month and day")
-    layout.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
-    layout.add_argument("--repeated", choices=("first", "last", "all"), help="which rows of a repeated date to keep")
+    layout.add_argument("--decimal", choices=DECIMALS, metavar="MARK", help="the decimal mark, . or ,")
+    layout.add_argument("--repeated", choices=REPEATS, help="which rows of a repeated date to keep")
     layout.add_argument("--delimiter", type=_character, help="the character between cells, or 'tab'")
     layout.add_argument("--encoding", help="such as utf-16, cp1252 or gbk")
-    layout.add_argument("--sheet", help="the workbook's sheet")
+    layout.add_argument("--sheet", help="the workbook's sheet, or the file in a zip archive")
 
 
 def parser() -> argparse.ArgumentParser:

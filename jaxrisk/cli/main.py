@@ -27,17 +27,18 @@ def _run(argv: Sequence[str] | None) -> None:
         jax.config.update("jax_compilation_cache_dir", str(options.cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with warnings.catch_warnings():
-        said: set[str] = set()
+        said: list[str] = []
 
         def show(message: Any, *_: Any, **__: Any) -> None:
-            if str(message) not in said:
-                said.add(str(message))
-                _say("warning", message)
+            if (line := " ".join(str(message).split())) not in said:
+                said.append(line)
+                _say("warning", line)
 
         warnings.showwarning = show
         warnings.simplefilter("always", UserWarning)
         result = _COMMANDS[options.command](options)
-    text, encoding = strict_json(result.data) if options.json else result.text, sys.stdout.encoding or "utf-8"
+    text = strict_json(result.data | {"warnings": said}) if options.json else result.text
+    encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 

@@ -1,11 +1,13 @@
 """The estimators behind `--method`, and the file that they are applied to."""
 
+import dataclasses
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
 import jaxrisk as risk
 from jaxrisk.io.losses import Reading, read_losses
+from jaxrisk.io.options import Options
 
 Builder = Callable[[Any, Namespace], Any]
 
@@ -63,5 +65,5 @@ def chosen_estimators(options: Namespace) -> dict[str, dict[str, Any]]:
 
 
 def read_file(options: Namespace) -> Reading:
-    names = ("column", "kind", "date_order", "decimal", "repeated", "delimiter", "encoding", "sheet")
-    return read_losses(options.file, **{name: getattr(options, name) for name in names})
+    flags = {field.name: getattr(options, field.name) for field in dataclasses.fields(Options)}
+    return read_losses(options.file, **flags).announced()

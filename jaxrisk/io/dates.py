@@ -1,149 +1,134 @@
 """Dates as people write them. The order of day and month is settled for a whole column, never cell by cell."""
 
+import copy
 import datetime
-import re
-from typing import NamedTuple
+import functools
 
-from jaxrisk.io.rows import Row
+import numpy as np
 
-ORDERS = ("ymd", "dmy", "mdy")
-_MONTHS = {
-    name: number
-    for number, names in enumerate(
-        (
-            "jan ene gen",
-            "feb fév fev",
-            "mar mär mrz",
-            "apr avr abr",
-            "may mai mag",
-            "jun juin giu",
-            "jul juil lug",
-            "aug aoû ago",
-            "sep set",
-            "oct okt ott out",
-            "nov",
-            "dec dez déc dic",
-        ),
-        1,
-    )
-    for name in names.split()
-}
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+|\s*\(?(星期|周).\)?")
-_TIME = re.compile(
-    r"(?:(?<=\d)t|,?\s+)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*(?:[a-z]{1,5})?\s*(?:([+-])(\d\d):?(\d\d)?)?$"
-)
-_PARTS = re.compile(
-    r"(\d{1,4}|[^\W\d]{3,})(?:st|nd|rd|th)?[-/.,\s年]+(\d{1,4}|[^\W\d]{3,})(?:st|nd|rd|th)?(?:[-/.,\s月]+(\d{1,4})[日.]?|月)?"
-)
+from jaxrisk.io import stamps
+from jaxrisk.io.cells import Cells, span, whole
+from jaxrisk.io.clocks import DAY, Times
+from jaxrisk.io.spellings import Spelling, date_spelling
+
+_NO_DAY = np.iinfo(np.int32).min
 
 
-class Written(NamedTuple):
-    """A date's three fields as written, the orders that they allow, and the time since midnight with its zone."""
-
-    fields: tuple[str, ...]
-    orders: tuple[str, ...]
-    clock: datetime.timedelta
-    offset: datetime.timedelta
+@functools.cache
+def _month_starts() -> np.ndarray:
+    """In days since 1970, for each month from the year 0 to 3000."""
+    return (np.arange(12 * 3001) - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]").astype(np.int32)
 
 
-def month_number(name: str) -> int | None:
-    return _MONTHS.get(name[:4]) or _MONTHS.get(name[:3])
+def _days(spelling: Spelling, digits: np.ndarray, order: str) -> np.ndarray:
+    fields = [spelling.fields[order.index(part)] for part in "ymd"]
+    year, month, day = (whole(digits[:, field]) if isinstance(field, slice) else np.int32(field) for field in fields)
+    if spelling.quarterly:
+        month = 3 * month - 2
+    if isinstance(fields[0], slice) and fields[0].stop - fields[0].start == 2:  # the latest such year not in the future
+        year = year + 100 * ((datetime.date.today().year + 1 - year) // 100)
+    valid = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (day >= 1)
+    index = np.where(valid, 12 * year + month - 1, 0)
+    days = _month_starts()[index] + day - 1
+    return np.where(valid & (days < _month_starts()[index + 1]), days, _NO_DAY)
 
 
-def split(cell: str) -> Written | None:
-    """None unless the cell has the form of a date."""
-    text, clock, offset = _WEEKDAY.sub("", cell.lower().lstrip("'")), datetime.timedelta(), datetime.timedelta()
-    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])|q([1-4])[- ]?(\d{4})", text):
-        text = f"{quarter[1] or quarter[4]}-{3 * int(quarter[2] or quarter[3]) - 2}"
-    if time := _TIME.search(text):
-        hour = int(time[1]) % 12 + 12 * (time[4] == "pm") if time[4] else int(time[1])
-        clock = datetime.timedelta(hours=hour, minutes=int(time[2]), seconds=float((time[3] or "0").replace(",", ".")))
-        offset = datetime.timedelta(hours=int(time[6] or 0), minutes=int(time[7] or 0)) * (-1 if time[5] == "-" else 1)
-        text = text[: time.start()]
-    match = (
-        re.fullmatch(r"((?:1[89]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)", text)
-        or re.fullmatch(r"(\d\d?)([a-z]{3})(\d{4}|\d\d)", text)
-        or _PARTS.fullmatch(text)
-    )
-    if not match:
-        return None
-    fields, named = [field for field in match.groups() if field], None
-    for i, field in enumerate(fields):
-        if not field.isdecimal():
-            month, named = month_number(field), i
-            if month is None:
-                return None
-            fields[i] = str(month)
-    if len(fields) == 2:  # a month: 2020-01 or Jan 2020, but not the number 2020.01
-        years = [field for field in fields if len(field) == 4]
-        if len(years) != 1 or (named is None and not re.search("[-/年]", text)):
-            return None
-        return Written((years[0], fields[1 - fields.index(years[0])], "1"), ("ymd",), clock, offset)
-    orders = tuple(
-        order
-        for order in ORDERS
-        if named in (None, order.index("m"))
-        and all(len(field) in ((2, 4) if part == "y" else (1, 2)) for part, field in zip(order, fields, strict=True))
-    )
-    return Written(tuple(fields), orders, clock, offset) if orders else None
+def count_distinct(moments: np.ndarray) -> int:
+    if not ((moments[1:] >= moments[:-1]).all() or (moments[1:] <= moments[:-1]).all()):
+        moments = np.sort(moments)
+    return 1 + int(np.count_nonzero(moments[1:] != moments[:-1]))
 
 
-def _from_serial(cell: str) -> Written | None:
-    """A year, a spreadsheet's day number, or the time since 1970, in a column that is named as a date."""
-    if re.fullmatch(r"[12]\d{3}", cell):
-        return split(f"{cell}-01")
-    if not re.fullmatch(r"\d{5}([.,]\d+)?|\d{9,10}|\d{12,13}", cell):
-        return None
-    value = float(cell.replace(",", "."))
-    moment = datetime.datetime(1899, 12, 30) + datetime.timedelta(
-        days=value if value < 1e5 else 25569 + value / (86400 if value < 1e10 else 864e5)
-    )
-    return split(moment.isoformat(timespec="seconds"))
+class Dates:
+    """A column read in every order of day, month and year. `style` says what its plain numbers are (see `stamps`)."""
 
+    def __init__(self, cells: Cells, style: str | None = None) -> None:
+        self.cells, self.times = cells, Times(cells.size)
+        self.written = np.zeros(cells.size, bool)  # has the form of a date, if perhaps an impossible one
+        spellings = {shape: stamps.packed_spelling(shape, style) or date_spelling(shape) for shape in cells.present()}
+        self.open_orders = {order for each in spellings.values() if each and each.orders[1:] for order in each.orders}
+        self.days = {order: np.full(cells.size, _NO_DAY, np.int32) for order in sorted(self.open_orders) or ["ymd"]}
+        self._periods: list[np.ndarray] = []
+        for shape, rows, digits in cells.groups():
+            if spelling := spellings[shape]:
+                self._read(spelling, rows, digits)
+        if style in stamps.COUNTED:
+            rows, moments = stamps.counted_moments(cells, style)
+            day, self.times.clock[rows] = np.divmod(moments, DAY)
+            self.written[rows] = True
+            for days in self.days.values():
+                days[rows] = day
+        if 0 < sum(map(len, self._periods)) < self.written.sum() / 2:  # among days, "Jan 2024" labels a subtotal
+            self.written[np.concatenate(self._periods)] = False
 
-def _moment(written: Written, order: str) -> datetime.datetime | None:
-    """The local time in this order; a date that can be read one way only is read that way."""
-    order = written.orders[0] if len(written.orders) == 1 else order
-    if order not in written.orders:
-        return None
-    year, month, day = (int(written.fields[order.index(part)]) for part in "ymd")
-    if year < 100:  # the latest such year that is not in the future
-        year += 100 * ((datetime.date.today().year + 1 - year) // 100)
-    try:
-        return datetime.datetime(year, month, day) + written.clock
-    except (ValueError, OverflowError):
-        return None
+    def _read(self, spelling: Spelling, rows: np.ndarray, digits: np.ndarray) -> None:
+        place = span(rows)
+        self.written[place] = True
+        if not isinstance(spelling.fields[2], slice) and spelling.orders == ("ymd",):
+            self._periods.append(rows)
+        if spelling.clock:
+            self.times.read(spelling.clock, rows, digits)
+        readings = {order: _days(spelling, digits, order) for order in spelling.orders}
+        if len(readings) == 1:  # a date that can be read one way only is read that way
+            readings = dict.fromkeys(self.days, readings[spelling.orders[0]])
+        for order, days in readings.items():
+            self.days[order][place] = days
 
+    def take(self, kept: np.ndarray) -> "Dates":
+        """Only the rows of this mask."""
+        part = copy.copy(self)
+        part.cells, part.times, part.written = self.cells.take(kept), self.times.take(kept), self.written[kept]
+        part.days = {order: days[kept] for order, days in self.days.items()}
+        return part
 
-def read_dates(rows: list[Row], column: int, order: str | None) -> list[datetime.datetime]:
-    """Each row's date; or its time in UTC, if days commonly have several rows."""
-    written = []
-    for row in rows:
-        if (parts := split(row.at(column)) or _from_serial(row.at(column))) is None:
-            raise ValueError(f"row {row.line} has {row.at(column)!r} where a date belongs; write it like 2024-01-31")
-        written.append(parts)
-    candidates = (
-        [order]
-        if order
-        else [o for o in ORDERS if any(o in w.orders and len(w.orders) > 1 for w in written)] or ["ymd"]
-    )
-    readings = [[_moment(parts, candidate) for parts in written] for candidate in candidates]
-    whole = [list(reading) for reading in {tuple(filter(None, reading)) for reading in readings if None not in reading}]
-    if not whole:
-        row = rows[min(readings, key=lambda reading: reading.count(None)).index(None)]
-        raise ValueError(
-            f"row {row.line} has {row.at(column)!r}, which is no date in the order of the others; "
-            "correct it, or pass --date-order"
-        )
-    if len(whole) > 1 and "ymd" in candidates:  # two-digit years: only a reading in time order is plausible
-        whole = [reading for reading in whole if sorted(reading) in (reading, reading[::-1])] or whole
-    if len(whole) > 1:
-        row = next(row for row, *moments in zip(rows, *whole, strict=True) if len(set(moments)) > 1)
-        raise ValueError(
-            f"the date {row.at(column)!r} in row {row.line} is ambiguous: day or month could come first; "
-            "pass --date-order dmy, mdy or ymd"
-        )
-    days = [moment - parts.clock for moment, parts in zip(whole[0], written, strict=True)]
-    if len(set(days)) > 0.75 * len(set(whole[0])):
-        return days
-    return [moment - parts.offset for moment, parts in zip(whole[0], written, strict=True)]
+    def likeliest(self) -> np.ndarray:
+        """The moments of the cells that are dates, in the order that reads the most and then the most in sequence."""
+        readings = []
+        for days in self.days.values():
+            valid = (days != _NO_DAY) & (self.times.clock >= 0)
+            readings.append(days[valid].astype(np.int64) * DAY + self.times.clock[valid])
+        return max(readings, key=lambda moments: (len(moments), abs(np.sign(np.diff(moments)).sum())))
+
+    def _settled_days(self, lines: np.ndarray, order: str | None) -> np.ndarray:
+        if not self.written.all():
+            row = self.written.argmin()
+            raise ValueError(
+                f"row {lines[row]} has {self.cells.at(row)!r} where a date belongs; write it like 2024-01-31"
+            )
+        if order and self.open_orders and order not in self.days:
+            row = self.cells.having(lambda shape: (each := date_spelling(shape)) and each.orders[1:]).argmax()
+            raise ValueError(f"row {lines[row]} has {self.cells.at(row)!r}, which cannot be in --date-order {order}")
+        orders = [order] if order and self.open_orders else list(self.days)
+        readings: list[np.ndarray] = []
+        for days in map(self.days.__getitem__, orders):
+            if days.min() > _NO_DAY and not any(np.array_equal(days, other) for other in readings):
+                readings.append(days)
+        if not readings:
+            row = min((self.days[each] == _NO_DAY for each in orders), key=np.count_nonzero).argmax()
+            raise ValueError(
+                f"row {lines[row]} has {self.cells.at(row)!r}, which is no date in the order of the others; "
+                "correct it, or pass --date-order"
+            )
+        if len(readings) > 1 and "ymd" in orders:  # two-digit years: only a reading in time order is plausible
+            readings = [days for days in readings if np.ptp(np.sign(np.diff(days))) < 2] or readings
+        if len(readings) > 1:
+            row = (readings[0] != readings[1]).argmax()
+            raise ValueError(
+                f"the date {self.cells.at(row)!r} in row {lines[row]} is ambiguous: day or month could come first; "
+                "pass --date-order dmy, mdy or ymd"
+            )
+        return readings[0]
+
+    def moments(self, lines: np.ndarray, order: str | None, beside: tuple[Cells, Times] | None = None) -> np.ndarray:
+        """Each row's date; or its time in UTC, if days commonly have several rows. `beside` is a column of times."""
+        days = self._settled_days(lines, order)
+        distinct_days, moments = count_distinct(days), days * np.int64(DAY)
+        needs_times = distinct_days < len(days) and not self.times.clock.any()
+        cells, times = beside if beside and needs_times else (self.cells, self.times)
+        if times.clock.min() < 0:
+            row = times.clock.argmin()
+            raise ValueError(f"row {lines[row]} has {cells.at(row)!r} where a time belongs; write it like 16:30:00")
+        moments += times.clock
+        if distinct_days > 0.75 * count_distinct(moments):
+            return (moments - times.clock).view("datetime64[us]")
+        return times.in_utc(moments, lines).view("datetime64[us]")

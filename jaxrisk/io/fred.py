@@ -5,25 +5,35 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrisk.io.dates import read_dates
-from jaxrisk.io.rows import read_sheet
-from jaxrisk.io.table import find_table
+from jaxrisk.io import delimited, numbers, text
+from jaxrisk.io.archives import read_bytes
+from jaxrisk.io.cells import Cells, clean
+from jaxrisk.io.dates import Dates
 
 
 def _read_series(path: Path) -> dict[np.datetime64, float]:
-    table = find_table(read_sheet(path))
-    columns = [
-        column for column in table.columns if len(table.columns) == 1 or column.name.upper() == path.stem.upper()
-    ]
-    if table.date is None or len(columns) != 1:
+    content, delimiter = delimited.dialect(text.decode(read_bytes(path)[0]), None)
+    lines, written = delimited.split_rows(content, delimiter)
+    rows = [list(map(clean, row)) for row in written]
+    first = Cells.of_strings([row[0] for row in rows])
+    style = "yyyymmdd" if "1" * 8 in first.shapes else "serial"  # as a spreadsheet may have saved it again
+    dated = np.flatnonzero(Dates(first, style).written)
+    names = [name.upper() for name in rows[dated[0] - 1]] if len(dated) and dated[0] else []
+    if not len(dated) or (path.stem.upper() not in names[1:] and any(any(rows[i][2:]) for i in dated)):
         raise ValueError(f"expected a column of dates and one of rates named {path.stem}")
-    unit = 1 if any("%" in row.at(columns[0].position) for row in table.rows) else 100
+    position = names.index(path.stem.upper(), 1) if path.stem.upper() in names[1:] else 1
+    body = [i for i in range(dated[0], dated[-1] + 1) if not numbers.is_marker("".join(rows[i][position:][:1]))]
+    if not body:
+        raise ValueError("it holds no rates")
+    cells = Cells.of_strings([rows[i][position] for i in body])
+    values = numbers.parse(cells, numbers.decimal_mark(cells, (), delimiter)) / 100
+    days = Dates(first.take(body), style).moments(np.take(lines, body), None).astype("datetime64[D]")
     rates: dict[np.datetime64, float] = {}
-    for row, day, rate in zip(
-        table.rows, read_dates(table.rows, table.date, None), table.values(columns[0], None), strict=True
-    ):
-        if rate is not None and rates.setdefault(np.datetime64(day, "D"), rate / unit) != rate / unit:
-            raise ValueError(f"row {row.line} repeats a date with another rate")
+    for i, day, rate in zip(body, days, values, strict=True):
+        if np.isnan(rate):
+            raise ValueError(f"row {lines[i]} has {rows[i][position]!r}, which is not a finite number")
+        if rates.setdefault(day, rate) != rate:
+            raise ValueError(f"row {lines[i]} repeats a date with another rate")
     return rates
 
 

@@ -1,30 +1,23 @@
 """From a user's file to a series of losses, with an account of what was read."""
 
 import dataclasses
-import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrisk.io.dates import read_dates
-from jaxrisk.io.rows import Row, clean, counts, read_sheet
-from jaxrisk.io.table import Column, Table, find_table
+from jaxrisk.io.alarms import alarms
+from jaxrisk.io.formats import read_grid
+from jaxrisk.io.grid import Grid
+from jaxrisk.io.meaning import find_kind
+from jaxrisk.io.observations import Observations, label, observe
+from jaxrisk.io.options import Options
+from jaxrisk.io.sections import Section, find_sections
+from jaxrisk.io.table import Table
 from jaxrisk.numerics.extras import require
 from jaxrisk.numerics.inputs import warn
-
-KINDS = ("prices", "returns", "losses")
-# The column that a price file is known by, the most specific first.
-_CLOSING = (
-    r"adj(usted)?\W*clos(e|ing)( price)?\W*",
-    r"clos(e|ing)( price)?\W*|close/last|收[盘盤][价價]?|schluss(kurs)?",
-    r"price|last( price)?|px_last|[价價]格",
-)
-_KIND_WORDS = {
-    "returns": r"return|\bret\b|\bchange|p&l|\bp/l\b|\bpnl\b|profit|gain|income|rendite|收益|涨跌|损益",
-    "losses": r"loss|损失|損失",
-    "prices": r"price|clos(e|ing)|\b(open|high|low|last|nav)\b|kurs|[价價]|[收开開][盘盤]",
-}
+from jaxrisk.studies.progress import progress_bar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,147 +26,131 @@ class Reading:
 
     losses: Any
     account: dict[str, Any]
+    notices: list[str]
+
+    def announced(self) -> "Reading":
+        """Itself, once each notice has been given as a warning."""
+        for notice in self.notices:
+            warn(notice)
+        return self
 
     def __str__(self) -> str:
         facts = self.account
         span = f"{facts['start']} to {facts['end']}" if facts["start"] else "no dates"
+        part = f"table {facts['table']} of {facts['tables']}, " * (facts["tables"] > 1)
+        part += "".join(f"{name} = {' or '.join(values)}, " for name, values in facts["where"].items())
         return (
-            "Read {file}: column {column!r} as {kind} ({kind_from}), {span}, {order}; {rows} rows used, "
+            "Read {file}: {part}column {column!r} as {kind} ({kind_from}){side}, {span}, {order}; {rows} rows used, "
             "{rows_skipped} skipped with no value, {lines_ignored} other lines ignored."
-        ).format(span=span, **facts)
+        ).format(span=span, part=part, side=", held short" * facts["short"], **facts)
 
 
-def _choose(table: Table, wanted: str | None) -> Column:
-    columns = table.columns
-    if wanted is not None:
-        folded = " ".join(clean(wanted).casefold().split())
-        found = (
-            [column for column in columns if column.name == wanted]
-            or [
-                column
-                for column in columns
-                if folded in (" ".join(label.casefold().split()) for label in (column.name, *column.labels))
-            ]
-            or [column for column in columns if wanted == str(column.position + 1)]
+def _contents(grid: Grid, sections: list[Section]) -> str:
+    """Each table's number, rows and title."""
+    entries = []
+    for number, (top, first, stop) in enumerate(sections[:12], 1):
+        above = range(max(top, first - 3), first)[::-1]
+        title = next((" ".join(filter(None, grid.row(i))) for i in (*above[1:], *above[:1])), "")
+        entries.append(
+            f"{number}: rows {grid.lines[first]} to {grid.lines[stop - 1]}" + f", {title[:60]!r}" * bool(title)
         )
-    else:
-        found = [
-            column for column in columns if not counts([row.at(column.position) for row in table.rows[:200]])
-        ] or columns
-        for pattern in _CLOSING if len(found) > 1 else ():
-            if closing := [
-                column
-                for column in found
-                if any(re.fullmatch(pattern, label.replace("_", " "), re.IGNORECASE) for label in column.labels)
-            ]:
-                found = closing
-                break
-    if len(found) == 1:
-        return found[0]
-    problem = "several columns could be meant" if found else f"no column of numbers is named {wanted!r}"
-    raise ValueError(
-        f"{problem}; pass --column with a name or a position: "
-        + ", ".join(f"{column.name!r} ({column.position + 1})" for column in (found or columns)[:30])
-    )
+    return "; ".join(entries) + "; ..." * (len(sections) > 12)
 
 
-def _moves_gradually(values: np.ndarray) -> bool:
-    return bool(len(values) >= 20 and np.diff(values).var() < 0.25 * values.var())
+def _observe_file(
+    path: Path, options: Options, notices: list[str], advance: Callable[[float], None]
+) -> tuple[Observations, int, int]:
+    """The observations, the number of tables, and the number of lines that are neither empty nor the header."""
+    grid = read_grid(path, options, lambda share: advance(share / 2))
+    sections = find_sections(grid)
+    several = f"the file holds {len(sections)} tables ({_contents(grid, sections)})"
+    if (options.table or 1) > len(sections):
+        raise ValueError(f"there is no --table {options.table}: {several if sections[1:] else 'the file holds one'}")
+    unchosen = options.table is None and len(sections) > 1
+    if unchosen:
+        notices.append(f"{several}; only the first is read, so pass --table N for another")
+    try:
+        table = Table(grid, sections[(options.table or 1) - 1])
+        found = observe(table, options, notices, lambda share: advance(share / 2))
+    except ValueError as error:
+        raise (ValueError(f"{error}. Note that {notices[0]}") if unchosen else error) from None
+    return found, len(sections), len(grid.lines) - bool(table.header)
 
 
-def _wanders(values: np.ndarray) -> bool:
-    """Whether the values are positive and each lies close to the one before, as prices do."""
-    return _moves_gradually(values) and bool(np.mean(values > 0) > 0.99)
+def _in_time_order(found: Observations, repeated: str | None) -> tuple[Observations, str]:
+    if found.moments is None:
+        return found, "in file order"
+    index = require("pandas", "data").DatetimeIndex(found.moments, copy=False)
+    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing) or not index.is_unique:
+        twice = index.duplicated("last" if repeated == "last" else "first")
+        if repeated is None and twice.any():
+            moment = found.moments[twice.argmax()]
+            lines = found.lines[found.moments == moment]
+            raise ValueError(
+                f"rows {lines[0]} and {lines[1]} have the same date, {label(moment)}; "
+                "pass --repeated first, last or all"
+            )
+        if repeated in ("first", "last"):
+            found, index = found.take(~twice), index[~twice]
+    if index.is_monotonic_increasing:
+        return found, "oldest first"
+    if index.is_monotonic_decreasing:
+        return found.take(slice(None, None, -1)), "newest first, reversed"
+    return found.take(np.argsort(index.asi8, kind="stable")), "sorted by date"
 
 
-def _kind(column: Column, values: np.ndarray, given: str | None) -> tuple[str, str]:
-    if given is not None:
-        if given == "returns" and _wanders(values):
-            warn(f"column {column.name!r} looks like prices, but is read as returns")
-        return given, "as asked"
-    if any(re.search(r"\bcum(ul\w*)?\b|累计", label.replace("_", " "), re.IGNORECASE) for label in column.labels):
-        raise ValueError(f"column {column.name!r} is a running total; use its changes, or --kind prices for an index")
-    for kind, words in _KIND_WORDS.items():
-        if any(re.search(words, label.replace("_", " "), re.IGNORECASE) for label in column.labels):
-            if kind == "returns" and _moves_gradually(values):  # a total return index, or an exchange rate
-                break
-            return kind, "by its name"
-    if _wanders(values):
-        return "prices", "by its values"
-    raise ValueError(f"column {column.name!r} could hold prices, returns or losses; pass --kind")
-
-
-def _in_time_order(series: Any, rows: list[Row], repeated: str | None) -> tuple[Any, str]:
-    twice = series.index.duplicated()
-    if twice.any() and repeated is None:
-        lines = [rows[i].line for i in np.flatnonzero(series.index == series.index[twice][0])]
+def _as_losses(found: Observations, kind: str) -> np.ndarray:
+    values = found.values
+    if kind == "prices" and values.min() <= 0:
+        bad = np.flatnonzero(values <= 0)
+        row = bad[found.lines[bad].argmin()]
         raise ValueError(
-            f"rows {lines[0]} and {lines[1]} have the same date, {_label(series.index[twice][0])}; "
-            "pass --repeated first, last or all"
+            f"row {found.lines[row]} has the price {values[row]:g}, and prices must be positive; correct it, "
+            f"or pass --missing={values[row]:g}, or --kind levels, returns or losses"
         )
-    if repeated in ("first", "last"):
-        series = series[~series.index.duplicated(repeated)]
-    if series.index.is_monotonic_increasing:
-        return series, "oldest first"
-    return (
-        (series[::-1], "newest first, reversed")
-        if series.index.is_monotonic_decreasing
-        else (series.sort_index(kind="stable"), "sorted by date")
+    if kind == "prices":
+        return np.log(ratios := values[:-1] / values[1:], out=ratios)
+    return values[:-1] - values[1:] if kind == "levels" else 0.0 - values if kind == "returns" else values
+
+
+def read_losses(path: Path, **flags: Any) -> Reading:
+    """The losses of `jaxrisk.read_losses`, with the account and the notices that a command prints."""
+    options, pandas = Options(**flags), require("pandas", "data")
+    notices: list[str] = []
+    with progress_bar(f"reading {path.name}".replace("[", r"\["), 10**6, None) as advance:
+        unsorted, tables, lines = _observe_file(path, options, notices, lambda share: advance(int(share * 10**6)))
+    found, order = _in_time_order(unsorted, options.repeated)
+    kind, kind_from = (options.kind, "as asked") if options.kind else find_kind(found.column, found.values)
+    losses, dated = _as_losses(found, kind), found.moments is not None
+    index = (
+        pandas.DatetimeIndex(found.moments, name="date", copy=False)
+        if dated
+        else pandas.Index(found.lines, "int64", name="row")
     )
-
-
-def _label(moment: Any) -> str:
-    return str(moment).removesuffix(" 00:00:00")
-
-
-def read_losses(
-    path: Path,
-    *,
-    column: str | None = None,
-    kind: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-    repeated: str | None = None,
-    **layout: str | None,
-) -> Reading:
-    """Prices become −log(Pₜ/Pₜ₋₁) in date order, and returns change sign. `layout` goes to `read_sheet`."""
-    pandas = require("pandas", "data")
-    table = find_table(read_sheet(path, **layout))
-    chosen = _choose(table, column)
-    present = [
-        (row, value) for row, value in zip(table.rows, table.values(chosen, decimal), strict=True) if value is not None
-    ]
-    if len(present) < 2:
-        raise ValueError(f"column {chosen.name!r} has {len(present)} numbers, too few to estimate from")
-    rows, values = [row for row, _ in present], [value for _, value in present]
-    series = pandas.Series(values, pandas.Index([row.line for row in rows], name="row"), name=chosen.name)
-    order = "in file order"
-    if table.date is not None:
-        moments = dict(
-            zip((row.line for row in table.rows), read_dates(table.rows, table.date, date_order), strict=True)
-        )
-        series.index = pandas.DatetimeIndex([moments[row.line] for row in rows], name="date")
-        series, order = _in_time_order(series, rows, repeated)
-    kind, kind_from = _kind(chosen, series.to_numpy(), kind)
-    if kind == "prices" and (bad := next((row for row, value in present if value <= 0), None)):
-        raise ValueError(
-            f"row {bad.line} has the price {bad.at(chosen.position)}, and prices must be positive; "
-            "correct it, or pass --kind returns or --kind losses"
-        )
-    start, end = (None, None) if table.date is None else map(_label, series.index[[0, -1]])
+    start, end = (None, None) if found.moments is None else map(label, found.moments[[0, -1]])
     account = {
         "file": str(path),
-        "column": chosen.name,
+        "table": options.table or 1,
+        "tables": tables,
+        "where": options.conditions,
+        "column": found.column.name,
         "kind": kind,
         "kind_from": kind_from,
+        "short": bool(options.short),
         "start": start,
         "end": end,
         "order": order,
-        "rows": len(series),
-        "rows_skipped": len(table.rows) - len(series),
-        "lines_ignored": table.ignored,
+        "rows": len(index),
+        "rows_skipped": found.skipped + len(unsorted.values) - len(index),
+        "lines_ignored": lines - found.skipped - len(unsorted.values),
     }
     return Reading(
-        np.log(series.shift() / series).iloc[1:] if kind == "prices" else 0.0 - series if kind == "returns" else series,
+        pandas.Series(
+            0.0 - losses if options.short else losses,
+            index[len(index) - len(losses) :],
+            name=found.column.name,
+            copy=False,
+        ),
         account,
+        [*notices, *alarms(found, kind, options.short, path)],
     )

@@ -1,17 +1,15 @@
-"""Finding the table among a sheet's rows: its header, its dates, and its columns of numbers."""
+"""One table of a file: its header, and its columns of dates and of numbers."""
 
 import re
-from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxrisk.io import dates, numbers
-from jaxrisk.io.periods import require_rising_periods
-from jaxrisk.io.rows import Row, Sheet
+import numpy as np
 
-_DATE_NAME = re.compile(
-    r"(^|[\W_])(dates?|datetime|time|timestamp|datum|fecha|day)($|[\W_])|^year$|日期|时间|時間", re.IGNORECASE
-)
-_SAMPLED_ROWS = 400
+from jaxrisk.io import numbers
+from jaxrisk.io.calendars import DATE_NAME, Calendar, find_calendars, own_calendar, time_column
+from jaxrisk.io.cells import clean, shape_of, span
+from jaxrisk.io.grid import Grid, Sort
+from jaxrisk.io.sections import Section
 
 
 class Column(NamedTuple):
@@ -19,149 +17,140 @@ class Column(NamedTuple):
     name: str
     labels: list[str]  # its cell in each header row
 
-
-class Table(NamedTuple):
-    rows: list[Row]
-    columns: list[Column]
-    date: int | None
-    ignored: int  # titles, notes and repeated headers
-    delimiter: str
-
-    def values(self, column: Column, decimal: str | None) -> list[float | None]:
-        """A column's numbers, with None for a holiday or any other marker."""
-        cells = [row.at(column.position) for row in self.rows]
-        others = (row.at(other.position) for row in _sample(self.rows) for other in self.columns)
-        mark = decimal or numbers.decimal_mark(cells, others, self.delimiter)
-        values = [numbers.parse(cell, mark) for cell in cells]
-        for row, cell, value in zip(self.rows, cells, values, strict=True):
-            if value is None and not numbers.is_marker(cell):
-                raise ValueError(
-                    f"row {row.line} has {cell!r} in column {column.name!r}, which is not a finite number "
-                    f"with the decimal mark {mark!r}; correct it, or pass --decimal"
-                )
-        if len({"%" in cell for cell, value in zip(cells, values, strict=True) if value}) > 1:
-            raise ValueError(f"column {column.name!r} has a percent sign in some rows only; write them all one way")
-        return values
+    def says(self, words: str) -> bool:
+        return any(re.search(words, plain_name(label), re.IGNORECASE) for label in self.labels)
 
 
-def _sample(rows: list[Row]) -> list[Row]:
-    return rows[:: max(len(rows) // _SAMPLED_ROWS, 1)]
+def plain_name(name: str) -> str:
+    """`<Adj_Close>` is "adj close"."""
+    return " ".join(clean(name).strip("<>").replace("_", " ").casefold().split())
 
 
-def _mostly(rows: list[Row], position: int, test: Callable[[str], object]) -> bool:
-    cells = [cell for row in rows if not numbers.is_marker(cell := row.at(position))]
-    return sum(map(bool, map(test, cells))) > len(cells) / 2
-
-
-def _names(header: list[Row], positions: list[int]) -> list[Column]:
-    """Names come from the last header row that tells the columns apart, or from all the full ones together."""
-    full = [row for row in header if all(row.at(position) for position in positions)] or header[-1:]
-    telling = [row for row in full if len({row.at(position) for position in positions}) == len(positions)][-1:] or full
-    return [
-        Column(
-            position,
-            " ".join(row.at(position) for row in telling).strip() or f"column {position + 1}",
-            [row.at(position) for row in (full if position else telling)],
-        )
-        for position in positions
-    ]
-
-
-def find_table(sheet: Sheet) -> Table:
-    rows, sample = sheet.rows, _sample(sheet.rows)
-    width = max(len(row.cells) for row in sample)
-    filled = [
-        i for i in range(width) if sum(not numbers.is_marker(row.at(i)) for row in sample) > min(2, len(sample) / 3)
-    ]
-    date = next((i for i in filled if _mostly(sample, i, dates.split)), None)
-    numeric = [i for i in filled if _mostly(sample, i, numbers.is_number) and not _mostly(sample, i, dates.split)]
-    if not numeric:
-        raise ValueError("the file has no column of numbers; check its --delimiter")
-
-    def is_data(row: Row) -> bool:
-        return (
-            dates.split(row.at(date)) is not None
-            if date is not None
-            else any(numbers.is_number(row.at(i)) for i in numeric)
-        )
-
-    flags = [is_data(row) for row in rows]
-    if not any(flags):
-        raise ValueError("the file has no rows of data")
-    # A title may hold a date or a number of its own, so the table starts after the first full row of names, if any.
-    named = [
-        i
-        for i, row in enumerate(rows[: min(30, len(rows) // 2)])
-        if not flags[i]
-        and len(row.cells) > max(numeric)
-        and all(len(row.at(j)) > 0 and not numbers.is_number(row.at(j)) for j in numeric)
-        and sum(flags[:i]) <= 3
-        and (date is not None or len(numeric) > 1 or not any(flags[:i]))
-    ]
-    first = flags.index(True, named[0] if named and True in flags[named[0] :] else 0)
-    last = len(flags) - flags[::-1].index(True)
-    header, body = rows[:first], []
-    if date is not None:  # a mistyped date at either end is an error, like one in the middle
-        while header and _is_mistyped(header[-1], date, numeric):
-            first, header = first - 1, header[:-1]
-        while last < len(rows) and _is_mistyped(rows[last], date, numeric):
-            last += 1
-    for row, flag in zip(rows[first:last], flags[first:last], strict=True):
-        repeats_header = not flag and any(row.cells == title.cells for title in header)
-        if flag or not (
-            repeats_header
-            or row.cells[0].startswith("#")
-            or (date is not None and all(numbers.is_marker(row.at(i)) for i in numeric))
-        ):
-            body.append(row)
-    _require_no_extra_cells(body, header)
-    if date is None and header:
-        date = next(
-            (
-                i
-                for i in range(width)
-                if _DATE_NAME.search(header[-1].at(i))
-                and not _is_part_of_date(body, i)
-                and len(numeric) > (i in numeric)
-            ),
-            None,
-        )
-    if date is None and header:
-        require_rising_periods(body, header[-1])
-    return Table(
-        body,
-        _names(header, [i for i in numeric if i != date]),
-        date,
-        len(rows) - len(body) - bool(header),
-        sheet.delimiter,
-    )
-
-
-def _is_mistyped(row: Row, date: int, numeric: list[int]) -> bool:
+def named(columns: list[Column], wanted: str) -> list[Column]:
+    """The columns with this name, or else with this label, or else at this position from 1."""
     return (
-        len(re.findall(r"\d", row.at(date))) >= 4
-        and len(row.at(date)) <= 12
-        and any(numbers.is_number(row.at(i)) for i in numeric)
+        [column for column in columns if column.name == wanted]
+        or [column for column in columns if plain_name(wanted) in map(plain_name, (column.name, *column.labels))]
+        or [column for column in columns if wanted == str(column.position + 1)]
     )
 
 
-def _is_part_of_date(rows: list[Row], position: int) -> bool:
-    """A day's number, or a year that several rows share, does not put the rows in order."""
-    cells = [row.at(position) for row in rows]
-    years = all(re.fullmatch(r"[12]\d{3}", cell) for cell in cells)
-    if years and len(set(cells)) < len(cells) and cells != sorted(cells):
-        raise ValueError("the years do not rise and there is no column of whole dates; sort the file oldest first")
-    return len(set(cells)) < len(cells) if years else all(re.fullmatch(r"\d{1,4}", cell) for cell in cells[:50])
+def listing(columns: list[Column]) -> str:
+    return ", ".join(f"{column.name!r} ({column.position + 1})" for column in columns[:30])
 
 
-def _require_no_extra_cells(body: list[Row], header: list[Row]) -> None:
-    """An unquoted separator inside a number would silently shift the cells after it."""
-    widths = sorted(len(row.cells) for row in body)
-    named = max((len(row.cells) for row in header[-6:]), default=0)
-    allowed = named if named > 1 else widths[len(widths) // 2] if not header else widths[0]
-    for row in body:
-        if any(numbers.is_number(cell) for cell in row.cells[allowed:]):
+class Table:
+    """`columns` are all that hold something, and `numeric` those of them that could be the user's data."""
+
+    def __init__(self, grid: Grid, section: Section) -> None:
+        self.grid, (top, first, stop) = grid, section
+        tallies = grid.tallies(section.body)
+        with_digits = tallies[:, Sort.CODE :].sum(1)
+        self.filled = np.flatnonzero(with_digits > min(2, section.size / 3)).tolist()
+        numeric = [i for i in self.filled if tallies[i, Sort.NUMBER] > with_digits[i] / 2]
+        if not numeric:
+            raise ValueError("the file has no column of numbers; check its --delimiter")
+        while first > top and self._is_mistyped(first - 1, numeric, section.body):
+            first -= 1
+        while stop < len(grid.lines) and self._is_mistyped(stop, numeric, section.body):
+            stop += 1
+        # Rows without a value may come before the first number, and they name nothing.
+        heading = [i for i in range(max(top, first - 50), first) if (grid.sorts[numeric, i] != Sort.MARKER).any()]
+        if self._names_are_numbers(heading, first, numeric, tallies.argmax(1)):
+            heading, first = [*heading, first], first + 1
+        self.rows, self.header = slice(first, stop), self._aligned(list(map(grid.row, heading)), slice(first, stop))
+        self.names = [next((row[i] for row in self.header[::-1][:3] if row[i]), "") for i in range(len(tallies))]
+        if self.header and all(self.header[-1][i] for i in numeric[1:] or numeric):
+            self.names = self.header[-1]
+        self.calendars = find_calendars(grid, self.rows, self.names, self.filled) or self._named_dates(numeric)
+        if all(i in [each.position for each in self.calendars] for i in numeric):  # something must be the data
+            self.calendars = [each for each in self.calendars if each.position != numeric[-1]]
+        self._times = {
+            each.position: time_column(grid, self.rows, each.position, self.names, self.filled)
+            for each in self.calendars
+        }
+        self._numeric = [i for i in numeric if i not in (*self._times, *self._times.values())] or numeric[-1:]
+        self._gaps = [i for i, tally in enumerate(tallies) if not tally[Sort.MARKER :].any() and not self.names[i]]
+        self.numeric = self._describe(self._numeric)
+        others = [
+            Column(i, self.names[i] or f"column {i + 1}", [self.names[i]])
+            for i, tally in enumerate(tallies)
+            if tally[Sort.MARKER :].any() and i not in self._numeric
+        ]
+        self.columns = sorted(self.numeric + others)
+
+    def _is_mistyped(self, row: int, numeric: list[int], body: slice) -> bool:
+        """Whether a row beside the body is one of its rows with a slip in a number, such as 1O2.5, and not a name."""
+        cells = self.grid.row(row)
+        slips = [i for i in numeric if self.grid.sorts[i, row] == Sort.CODE]
+        if len(slips) != 1 or any(self.grid.sorts[i, row] == Sort.WORD for i in self.filled):
+            return False
+        cell, column = cells[slips[0]], self.grid.cells[slips[0]].take(body)
+        if re.fullmatch(r"\d+\.[A-Z]+|\d\d?\s?[A-Za-z]|(?![OoIl])[^\W\d]\d+", cell):  # 7203.T, 10Y or X1
+            return False
+        shape, usual = shape_of(cell), {each.lstrip("-") for each in column.present()}
+        mended = {shape[:i] + digit + shape[i + 1 :] for i in range(len(shape)) for digit in ("", "1", ".", ",")}
+        return shape.count("1") > 1 and bool(usual & {each.lstrip("-") for each in mended})
+
+    def _names_are_numbers(self, heading: list[int], first: int, numeric: list[int], usual: np.ndarray) -> bool:
+        """Whether the first row with numbers is the header all the same, as in ",0" or "Maturity,1,2,5"."""
+        sorts = self.grid.sorts
+        if any((sorts[numeric[1:] or numeric, i] >= Sort.WORD).all() for i in heading[-3:]) or len(usual) < 2:
+            return False
+        counted = numbers.counts(self.grid.cells[0].take(slice(first + 1, first + 50)).strings())
+        mostly_words = np.mean(sorts[numeric, first] == Sort.WORD) >= 0.5 and (sorts[:, first] < Sort.DATE).all()
+        return bool(
+            sorts[0, first] <= Sort.WORD and (usual[0] == Sort.DATE or counted or (mostly_words and 0 in numeric))
+        )
+
+    def _aligned(self, header: list[list[str]], rows: slice) -> list[list[str]]:
+        """Between spaces or tabs, a first column without a name leaves no trace in the header."""
+        if header and self.grid.delimiter in (" ", "\t") and not DATE_NAME.search(header[-1][0]):
+            last, width = header[-1], int(np.median(self.grid.widths[rows]))
+            if sum(map(bool, last)) == width - 1 and all(last[: width - 1]):
+                return [*header[:-1], ["", *last[:-1]]] if find_calendars(self.grid, rows, [""], [0]) else header
+        return header
+
+    def _named_dates(self, numeric: list[int]) -> list[Calendar]:
+        """A column named as dates is not passed over because it is unreadable. Small numbers only count the days."""
+        for i, name in enumerate(self.header[-1] if self.header else ()):
+            cells = self.grid.cells[i].take(self.rows).take(slice(50))
+            counting = cells.having(lambda shape: re.fullmatch("1{0,4}", shape)).all()
+            if DATE_NAME.search(name) and len(numeric) > (i in numeric) and not counting:
+                return [Calendar(i, None, np.empty(0, np.int64))]
+        return []
+
+    def _describe(self, positions: list[int]) -> list[Column]:
+        """Names come from the last header row that tells the columns apart, or from all the full ones together."""
+        full = [row for row in self.header if all(row[i] for i in positions)] or self.header[-1:]
+        telling = [row for row in full if len({row[i] for i in positions}) == len(positions)][-1:] or full
+        columns = []
+        for i in positions:
+            name = " ".join(row[i] for row in telling).strip() or f"column {i + 1}"
+            labels = [row[i] for row in (full if i else telling)]
+            if len(self.calendars) > 1 and (dates := self.dates_of(i)):  # a block's title stands above its dates
+                titles = [row[dates.position] for row in self.header[-6:-1] if row[dates.position] and not row[i]]
+                labels += titles
+                name = f"{titles[0]} {name}" if titles and self.names.count(self.names[i]) > 1 else name
+            columns.append(Column(i, name, labels))
+        return columns
+
+    def dates_of(self, position: int) -> Calendar | None:
+        return own_calendar(self.calendars, position, self._numeric, self._gaps, self.names) if self.calendars else None
+
+    def times_of(self, dates: Calendar) -> int | None:
+        return self._times[dates.position]
+
+    def require_no_extra_cells(self, rows: np.ndarray) -> None:
+        """An unquoted separator inside a number would silently shift the cells after it."""
+        grid, widths = self.grid, self.grid.widths[span(rows)]
+        allowed = max((i for row in self.header[-6:] for i, name in enumerate(row, 1) if name), default=0)
+        if allowed <= 1:
+            allowed = int(widths.min() if self.header else np.median(widths) + 0.5)
+            allowed = max([allowed, *(each.position + 2 for each in self.calendars[1:])])
+        wide = rows[widths > allowed]
+        if len(wide := wide[(grid.sorts[allowed:, wide] == Sort.NUMBER).any(0)]):
             raise ValueError(
-                f"row {row.line} has {len(row.cells)} cells where the table has {allowed}; "
+                f"row {grid.lines[wide[0]]} has {grid.widths[wide[0]]} cells where the table has {allowed}; "
                 "quote numbers that hold the delimiter, or pass --delimiter"
             )

@@ -1,11 +1,7 @@
-"""From a file to its bytes, and from bytes to text."""
+"""From bytes to text, and the limit on their size."""
 
 import codecs
-import gzip
-import io
 import re
-import zlib
-from pathlib import Path
 
 from jaxrisk.numerics.extras import require
 
@@ -28,20 +24,6 @@ def require_small(size: int) -> None:
         )
 
 
-def read_bytes(path: Path) -> bytes:
-    """The file's content, unpacked if it is gzip."""
-    require_small(path.stat().st_size)
-    with path.open("rb") as file:
-        data = file.read(SIZE_LIMIT + 1)  # a pipe has no size to ask for
-    if data[:2] == b"\x1f\x8b":
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(SIZE_LIMIT + 1)
-        except (EOFError, OSError, zlib.error):
-            raise ValueError("the gzip file is damaged or cut short; download it again") from None
-    require_small(len(data))
-    return data
-
-
 def _detect(data: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
@@ -49,6 +31,8 @@ def _detect(data: bytes) -> str:
     start = data[:4000]
     if start.count(0) > len(start) / 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if data.isascii():
+        return "utf-8"
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
@@ -75,4 +59,6 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if re.search(r"[\x00-\x08]", text[:4000]):
         raise ValueError("the file is not text; save it as CSV or xlsx, or name its --encoding")
+    if re.match(r"\s*<(!doctype|html|\?xml|table|meta|head)\b", text[:200], re.IGNORECASE):
+        raise ValueError("the file is a web page or XML, whatever its name; download it again, or save it as CSV")
     return text

@@ -1,0 +1,79 @@
+"""From a table to one column's observations: its numbers and their dates, without what is no observation."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxrisk.io import symbols
+from jaxrisk.io.body import Body, find_body
+from jaxrisk.io.cells import Cells, span
+from jaxrisk.io.clocks import read_times
+from jaxrisk.io.dates import count_distinct
+from jaxrisk.io.meaning import choose_column, kind_by_name
+from jaxrisk.io.options import Options
+from jaxrisk.io.periods import period_columns, require_rising_periods
+from jaxrisk.io.table import Column, Table
+
+
+@dataclasses.dataclass
+class Observations:
+    column: Column
+    values: np.ndarray
+    lines: np.ndarray
+    moments: np.ndarray | None
+    percent: bool  # the cells had a percent sign, and the values are a hundredth of them
+    skipped: int  # rows without a value
+
+    def take(self, rows: np.ndarray | slice) -> "Observations":
+        moments = None if self.moments is None else self.moments[rows]
+        return dataclasses.replace(self, values=self.values[rows], lines=self.lines[rows], moments=moments)
+
+
+def label(moment: np.datetime64) -> str:
+    return str(moment.item()).removesuffix(" 00:00:00")
+
+
+def _is_percent(cells: Cells, values: np.ndarray, name: str) -> bool:
+    signs = cells.having(lambda shape: "%" in shape)[values != 0]
+    if signs.any() and not signs.all():
+        raise ValueError(f"column {name!r} has a percent sign in some rows only; write them all one way")
+    return bool(signs.any())
+
+
+def _moments(table: Table, body: Body, time: int | None, order: str | None) -> np.ndarray | None:
+    if body.dates is None:
+        return None
+    times = None if time is None else table.grid.cells[time].take(body.rows)
+    beside = None if times is None else (times, read_times(times))
+    return body.dates.moments(table.grid.lines[span(body.rows)], order, beside)[span(~np.isnan(body.values))]
+
+
+def observe(table: Table, options: Options, notices: list[str], advance: Callable[[float], None]) -> Observations:
+    rows, keys = symbols.select(table, np.arange(table.rows.start, table.rows.stop, dtype=np.int32), options.conditions)
+    column = choose_column(table, options.column, keys)
+    kind, calendar = options.kind or kind_by_name(column), table.dates_of(column.position)
+    date, style, time = (calendar.position, calendar.style, table.times_of(calendar)) if calendar else (None,) * 3
+    body = find_body(table, column, rows, options, notices)
+    advance(0.6)
+    moments, missing = _moments(table, body, time, options.date_order), np.isnan(body.values)
+    rows, values = body.rows[span(~missing)], body.values[span(~missing)]
+    del body
+    advance(0.3)
+    repeats = moments is not None and count_distinct(moments.view(np.int64)) < len(rows)
+    periods = period_columns(table)
+    taken = {column.position, date, time, *periods, *(key.position for key in keys)}
+    others = [each for each in table.columns if each.position not in taken]
+    # A year or month that several rows share does not date them, and tells nothing of symbols among claims.
+    shared = repeats and style in ("yyyy", "yyyymm") and options.repeated is None
+    partial = shared and (kind == "losses" or bool(set(periods) - {date}))
+    repeated = moments if repeats and not partial else None
+    symbols.require_one_series(table, others, rows, values, repeated, kind, options.repeated)
+    if partial or (shared and style == "yyyy"):
+        moments = None
+    if moments is None:
+        require_rising_periods(table, rows)
+    percent = _is_percent(table.grid.cells[column.position].take(rows), values, column.name)
+    advance(0.1)
+    lines = table.grid.lines[span(rows)]
+    return Observations(column, values / 100 if percent else values, lines, moments, percent, int(missing.sum()))

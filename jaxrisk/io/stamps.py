@@ -1,0 +1,77 @@
+"""Dates that are plain numbers: 202401, 20240131, a spreadsheet's day number, or the time since 1970."""
+
+import re
+
+import numpy as np
+
+from jaxrisk.io import numbers
+from jaxrisk.io.cells import Cells
+from jaxrisk.io.clocks import DAY, SECOND
+from jaxrisk.io.options import ORDERS
+from jaxrisk.io.spellings import Clock, Spelling
+
+_YEAR, _MONTH, _DAY = slice(0, 4), slice(4, 6), slice(6, 8)
+
+
+def _with_time(parts: str) -> Spelling:
+    clock = Clock({part: slice(8 + 2 * i, 10 + 2 * i) for i, part in enumerate(parts)}, None, "", 0)
+    return Spelling((_YEAR, _MONTH, _DAY), ("ymd",), clock if parts else None)
+
+
+# Each style's name has as many letters as its dates have digits.
+PACKED = {
+    "yyyymmdd": _with_time(""),
+    "yyyymmddhh": _with_time("h"),
+    "yyyymmddhhmm": _with_time("hm"),
+    "yyyymmddhhmmss": _with_time("hms"),
+    "yyyymm": Spelling((_YEAR, _MONTH, 1), ("ymd",)),
+    "yyyy": Spelling((_YEAR, 1, 1), ("ymd",)),
+    "ddmmyyyy": Spelling((slice(0, 2), slice(2, 4), slice(4, 8)), ("dmy", "mdy")),
+    "yymmdd": Spelling((slice(0, 2), slice(2, 4), slice(4, 6)), ORDERS),
+}
+COUNTED = ("serial", "epoch")
+_SECONDS_1990, _SECONDS_2100 = 6.3e8, 4.1e9
+
+
+def packed_spelling(shape: str, style: str | None) -> Spelling | None:
+    """A table of floats writes 20240131.0."""
+    return PACKED[style] if style in PACKED and shape.removesuffix(".1") == "1" * len(style) else None
+
+
+def _per_second(size: np.ndarray) -> np.ndarray:
+    """Seconds, milliseconds, microseconds or nanoseconds: only one puts a recent time in this era."""
+    return 1000.0 ** np.digitize(size, [1e10, 1e13, 1e16])
+
+
+def counted_moments(cells: Cells, style: str) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that hold a count of days or of seconds, and their microseconds since 1970."""
+    form = r"1{5}([.,]1+)?" if style == "serial" else r"-?1+([.,]1+)?([eE]\+?11)?"
+    rows = np.flatnonzero(cells.having(lambda shape: re.fullmatch(form, shape)))
+    cells = cells.take(rows)
+    values = numbers.parse(cells, "," if cells.having(lambda shape: "," in shape).any() else ".")
+    rows, values = rows[np.isfinite(values)], values[np.isfinite(values)]
+    if style == "serial":
+        return rows, np.round((values - 25569) * (DAY // SECOND)).astype(np.int64) * SECOND
+    if not len(rows):
+        return rows, rows
+    unit = _per_second(np.abs(values))
+    recent = values / unit > _SECONDS_1990
+    if recent.mean() < 0.98:  # a file may change its unit halfway, but near 1970 a cell's size does not tell it
+        unit = _per_second(np.quantile(np.abs(values), 0.9))
+        recent = np.abs(values / unit).max() > 1e8
+    valid = recent & (np.abs(values / unit) < _SECONDS_2100)
+    return rows[valid], np.round(values * (SECOND / unit))[valid].astype(np.int64)
+
+
+def looks_like_epoch(moments: np.ndarray) -> bool:
+    """Without a name to say so, times must be recent and in order, or else all on the minute."""
+    if len(moments) < 3 or not np.ptp(moments):
+        return False
+    recent = moments.min() > _SECONDS_1990 * SECOND and moments.max() < _SECONDS_2100 * SECOND
+    return bool((recent and in_order(moments)) or (len(moments) >= 10 and not (moments % (60 * SECOND)).any()))
+
+
+def in_order(moments: np.ndarray) -> bool:
+    """Whether nearly all steps go one way. Those of stacked series go back now and then."""
+    steps = np.sign(np.diff(moments))
+    return bool(steps.any() and abs(steps.sum()) >= 0.75 * np.count_nonzero(steps))
