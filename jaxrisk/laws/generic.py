@@ -19,6 +19,7 @@ from jaxrisk.numerics.roots import solve_increasing
 _STEPS = np.arange(-39, 39) / 10
 _DISTANCES = np.exp(math.pi / 2 * np.sinh(_STEPS))
 _SPANS = _DISTANCES * math.pi / 2 * np.cosh(_STEPS) / 10
+_THOUSAND_LENGTHS = int(np.searchsorted(_DISTANCES, 1000))
 
 
 def tails_from_cdf(law: Any, x: Array) -> tuple[Array, Array]:
@@ -26,13 +27,17 @@ def tails_from_cdf(law: Any, x: Array) -> tuple[Array, Array]:
     cdf, eps = law.cdf(x), jnp.finfo(x.dtype).eps
     upper = cdf > 0.5
     coarse = jnp.where(upper, 1 - cdf, cdf)
-    far = (coarse < 0.05) & (jnp.round(4 * coarse / eps) == 4 * coarse / eps)  # a difference from a number near one
+    far = coarse < 0.05
     x = jnp.where(far, x, lax.stop_gradient(x))
     fixed, at = lax.stop_gradient((law, x))
     length = 1 / jnp.abs(jax.jvp(fixed.log_prob, (at,), (jnp.ones_like(at),))[1])
     far &= jnp.isfinite(length)
     points = x + leading(_DISTANCES, x) * jnp.where(far, jnp.where(upper, length, -length), 0)
-    counts = far & (fixed.log_prob(lax.stop_gradient(points)) > math.log(jnp.finfo(x.dtype).tiny) - jnp.log(length))
+    heights = fixed.log_prob(lax.stop_gradient(points))
+    # A difference from a number near one shows in its last digits, but not after a fused multiply-add. So a tail
+    # without an end, whose integral is exact, is integrated in any case.
+    far &= (jnp.round(4 * coarse / eps) == 4 * coarse / eps) | jnp.isfinite(heights[_THOUSAND_LENGTHS])
+    counts = far & (heights > math.log(jnp.finfo(x.dtype).tiny) - jnp.log(length))
     log_density = law.log_prob(jnp.where(counts, points, x))
     fine = jnp.where(counts, jnp.exp(log_density + jnp.log(jnp.where(counts, length, 1))) * leading(_SPANS, x), 0).sum(
         0
