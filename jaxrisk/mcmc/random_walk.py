@@ -112,4 +112,6 @@ def score_weights(log_density: Callable[..., Array], draws: Array, *args: Any) -
         densities = jax.vmap(lambda x: log_density(x, *args))(draws)
         return jnp.exp(densities - lax.stop_gradient(densities))
 
-    return with_derivative_of(jnp.ones(len(draws), draws.dtype), weights, draws, *args)
+    # Made from the draws, because under `vmap` a value must be batched wherever its derivative is.
+    ones = jnp.where(jnp.isnan(draws[:, 0]), draws[:, 0], 1)
+    return with_derivative_of(ones, weights, draws, *args)
