@@ -1,5 +1,4 @@
 import contextlib
-import gc
 import logging
 import os
 from pathlib import Path
@@ -21,22 +20,24 @@ hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as for users; most tests take far longer")
+
+
+def pytest_configure(config):
+    """Most tests run a program once, on little data, so optimising it would be nearly all of their time."""
+    if not config.getoption("optimised") and not hasattr(config, "workerinput"):
+        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+
 @pytest.fixture(autouse=True)
 def float64():
     """Tests run in float64 unless they ask for `precision` or `float32`."""
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
-
-
-@pytest.fixture(autouse=True)
-def release_compiled_code():
-    """Each compiled program holds memory maps, and Linux aborts a process that has 65,530 of them."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

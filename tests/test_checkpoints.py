@@ -75,25 +75,6 @@ def test_another_study_is_refused_and_nothing_is_touched(changes, named, tmp_pat
         (tmp_path / "study.npz").unlink(missing_ok=True)
 
 
-def test_a_changed_function_of_the_same_name_is_refused(tmp_path):
-    run(tmp_path, estimators=lambda x: 2 * x.mean())
-    run(tmp_path, estimators=lambda x: 2 * x.mean())
-    with pytest.raises(ValueError, match="your own functions"):
-        run(tmp_path, estimators=lambda x: 2.001 * x.mean())
-
-
-def test_a_change_that_shows_only_in_rare_samples_is_refused(tmp_path):
-    def capped(sample):
-        return jnp.minimum(sample.max(), cap)
-
-    for cap in (20.0, 20.0):  # noqa: B007
-        run(tmp_path, estimators=capped)
-        jax.clear_caches()
-    cap = 30.0
-    with pytest.raises(ValueError, match="your own functions"):
-        run(tmp_path, estimators=capped)
-
-
 def test_damage_is_found_and_recomputed(tmp_path, rng):
     expected = run(replications=90)
     for replications in (30, 60, 90):

@@ -1,7 +1,6 @@
 """Families and functions as users write them: textbook formulas, with no care for overflow or cancellation."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -74,6 +73,17 @@ def test_means_that_are_barely_finite_or_not(precision):
     assert risk.ES(0.99)(-Cauchy(0.0)) == np.inf and np.isnan(Cauchy(0.0).mean())
 
 
+def test_a_tail_whose_cancellation_leaves_stray_digits(precision):
+    """What a fused multiply-add makes of the Cauchy cdf: off by less than a rounding of ½, and not a multiple of it."""
+
+    class Fused(Cauchy):
+        def cdf(self, x):
+            return super().cdf(x) + np.finfo(precision).eps / 19
+
+    p = np.array([1e-3, 1e-7, 1e-11])
+    assert_allclose(Fused(0.0).quantile(p), stats.cauchy.ppf(p), tolerance(precision))
+
+
 def test_both_tails_of_a_cdf_that_cancels_and_overflows(precision, key):
     law = StudentTwo(0.0)
     assert_allclose([risk.ES(0.99)(law), risk.ES(0.99)(-law)], np.sqrt(2 * 99), tolerance(precision))
@@ -107,29 +117,6 @@ def test_a_derived_attribute_is_refused():
         Caching(2.0)
 
 
-def test_a_function_follows_the_values_that_it_reads():
-    def shifted_mean(law):
-        return law.mean() + shift
-
-    for shift in (1.0, 5.0):
-        assert risk.PlugIn(shifted_mean, risk.Exponential)([1.0, 3.0], stderr=False).value == pytest.approx(2 + shift)
-
-
-def test_a_new_estimator_sees_a_rebound_list_and_a_changed_attribute():
-    class Book:
-        def scaled_mean(self, law):
-            return self.size * law.mean()
-
-    def scaled_mean(law):
-        return sizes[0] * law.mean()
-
-    book = Book()
-    for book.size in (1.0, 100.0):
-        sizes = [book.size]
-        for fn in (scaled_mean, book.scaled_mean):
-            assert risk.PlugIn(fn, risk.Exponential)([1.0, 3.0], stderr=False).value == pytest.approx(2 * book.size)
-
-
 def test_a_dataclass_family_checks_its_parameters():
     @dataclasses.dataclass(frozen=True)
     class Frozen(Gaussian):
@@ -138,26 +125,6 @@ def test_a_dataclass_family_checks_its_parameters():
     assert_allclose(Frozen([1, 2]).cdf(1.0), stats.norm.cdf([1, 0.5]))
     with pytest.raises(ValueError, match="scale of Frozen"):
         Frozen(-2.0)
-
-
-def test_changes_are_seen_through_partials_slots_and_helper_methods():
-    @dataclasses.dataclass(slots=True, eq=False)
-    class Book:
-        size: float
-
-        def __call__(self, x):
-            return self.scaled(x).sum()
-
-        def scaled(self, x):
-            return self.size * x
-
-    def total(x, power):
-        return book_size * (x**power).sum()
-
-    book, partial = Book(1.0), functools.partial(total, power=1)
-    for book_size in (1.0, 3.0):
-        book.size = book_size
-        assert [risk.rolling(fn, [1.0, 1.0, 0.0], 2).value[2] for fn in (book, partial)] == [2 * book_size] * 2
 
 
 def test_a_family_may_take_its_density_from_a_mixin():

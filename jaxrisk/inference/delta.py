@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxrisk.numerics.contexts import unsharded
 from jaxrisk.numerics.elementary import sqrt_or_zero
 from jaxrisk.numerics.inputs import as_floats
 from jaxrisk.numerics.matrices import is_covariance
@@ -41,8 +42,8 @@ def flatten_parameters(params: Any, covariance: Any) -> tuple[Array, Callable[[A
     """The parameters as one vector, the way back, and their covariance as a checked matrix."""
     if isinstance(params, list) and all(np.ndim(entry) == 0 for entry in params):
         params = as_floats(params, "params")
-    vector, rebuild = ravel_pytree(jax.tree.map(lambda leaf: as_floats(leaf, "params"), params))
-    matrix = as_floats(covariance, "covariance")
+    vector, rebuild = ravel_pytree(jax.tree.map(lambda leaf: unsharded(as_floats(leaf, "params")), params))
+    matrix = unsharded(as_floats(covariance, "covariance"))
     if matrix.shape != (vector.size,) * 2 and not matrix.size == vector.size == 1:
         raise ValueError(f"covariance must have shape {(vector.size,) * 2} for these params, got {matrix.shape}")
     matrix = matrix.reshape(vector.size, vector.size)

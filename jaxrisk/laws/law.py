@@ -23,6 +23,7 @@ from jaxrisk.numerics.lanes import leading
 from jaxrisk.numerics.pytree import Module, cast, float_dtype
 from jaxrisk.numerics.random import Shape, Stream
 from jaxrisk.numerics.sums import Moments
+from jaxrisk.numerics.user_code import watched
 
 
 class Law(Module):
@@ -63,10 +64,13 @@ class Law(Module):
             raise TypeError(f"{cls.__name__} must keep its parameters as plain attributes; drop its slots")
         for constraint in cls.constraints.values():
             interval_of(constraint)
-        for name, guard in guards.GUARDS.items():
-            owner = next(base for base in cls.__mro__ if name in vars(base))
-            if owner is cls or not issubclass(owner, Law):  # its own method, or a mixin's
-                setattr(cls, name, guard(vars(owner)[name]))
+        for name in () if cls._is_foreign else guards.GUARDS.keys() & vars(cls):
+            setattr(cls, name, guards.GUARDS[name](vars(cls)[name]))
+
+    @classmethod
+    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        method = watched(method, elementwise=bool(cls.constraints) and name in (*guards.GUARDS, "support"))
+        return guards.GUARDS[name](method) if name in guards.GUARDS else method
 
     def __init__(self, *args: ArrayLike, **kwargs: ArrayLike) -> None:
         family = type(self)

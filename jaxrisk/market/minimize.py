@@ -16,9 +16,13 @@ from jaxrisk.numerics.budget import Budget
 from jaxrisk.numerics.constraints import POSITIVE, checked
 from jaxrisk.numerics.derivatives import without_derivative
 from jaxrisk.numerics.labels import by_name, is_pandas
+from jaxrisk.numerics.platform import sized_jit
 from jaxrisk.numerics.pytree import cast, is_traced
 
-_feasible = jax.jit(jax.vmap(lambda budget: (*budget.feasible(), (budget.gains * budget.richest()).sum())))
+
+@sized_jit
+def _feasible(limits: Budget) -> tuple[Array, Array, Array]:
+    return jax.vmap(lambda budget: (*budget.feasible(), (budget.gains * budget.richest()).sum()))(limits)
 
 
 def minimize_risk(

@@ -77,7 +77,7 @@ def metropolis(
     return _hastings(target, extra, initial, key, draw, log_q, schedule=schedule)
 
 
-@functools.partial(jax.jit, static_argnames="intervals")
+@functools.partial(tuned_jit, static_argnames=("intervals",))
 def _possible_starts(target: Any, extra: tuple[Any, ...], initial: Any, intervals: Intervals) -> Array:
     densities = jax.vmap(lambda state: jnp.asarray(target(state, *extra)))(initial)
     if densities.ndim != 1:

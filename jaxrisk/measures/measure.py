@@ -13,10 +13,11 @@ from jaxrisk.laws.law import Law
 from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.measures.level import Level, loosen_levels
+from jaxrisk.numerics.contexts import inside_transformation, unsharded
 from jaxrisk.numerics.inputs import as_floats, as_sample, one_of
 from jaxrisk.numerics.labels import by_rows
 from jaxrisk.numerics.lanes import over_columns
-from jaxrisk.numerics.platform import inside_transformation, sized_jit
+from jaxrisk.numerics.platform import sized_jit
 from jaxrisk.numerics.pytree import Module, cast, is_traced
 from jaxrisk.numerics.ranked import HostRanks, Ranks, SampleRanks
 
@@ -118,7 +119,7 @@ def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
 
     def arrange(array: Any) -> Any:
         return (
-            array.reshape(-1)
+            unsharded(array).reshape(-1)
             if axis is None
             else (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, 0)
         )

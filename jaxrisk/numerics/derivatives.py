@@ -13,6 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrisk.numerics.contexts import standard_promotion
+from jaxrisk.numerics.user_code import traced_later
+
 
 def _push_forward(fn: Callable[..., Any], args: Any, tangents: Any) -> Any:
     """The tangent of `fn(*args)`. Unperturbed leaves stay constants, so an infinite one cannot give 0 × inf."""
@@ -26,17 +29,20 @@ def _push_forward(fn: Callable[..., Any], args: Any, tangents: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(rule: Callable[..., Any], value: Any, args: Any) -> Any:
+def _with_rule(rule: Callable[..., Any], value: Any, args: Any) -> Any:
     return value
 
 
-def _attach_jvp(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    value = _attach(rule, *primals)
-    with jax.numpy_rank_promotion("allow"):  # a rule is traced later, outside its caller's context
-        return value, rule(value, lambda fn: _push_forward(fn, primals[1], tangents[1]), primals[1])
+def _with_rule_jvp(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    value = _with_rule(rule, *primals)
+    return value, rule(value, lambda fn: _push_forward(fn, primals[1], tangents[1]), primals[1])
 
 
-_attach.defjvp(_attach_jvp, symbolic_zeros=True)
+_with_rule.defjvp(_with_rule_jvp, symbolic_zeros=True)
+
+
+def _attach(rule: Callable[..., Any], value: Any, args: Any) -> Any:
+    return _with_rule(traced_later(rule), value, args)
 
 
 def with_derivative_of(value: Any, fn: Callable[..., Any], *args: Any) -> Any:
@@ -87,7 +93,7 @@ def forward_partials(fn: Callable[..., Array]) -> Callable[..., Array]:
         slopes = {i: forward_partials(lambda *a, i=i: partial_in(i, *a))(*args) for i in moving}
         return wrapped(*args), sum(slopes[i] * tangents[i] for i in moving)
 
-    wrapped.defjvp(jvp, symbolic_zeros=True)
+    wrapped.defjvp(standard_promotion()(jvp), symbolic_zeros=True)
     return wrapped
 
 

@@ -130,8 +130,11 @@ def as_key(key: Any, needed_by: str) -> jax.Array:
     if key is None:
         raise ValueError(f"{needed_by} draws random numbers: pass key=jax.random.key(0)")
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if dtype is not None and dtype == np.uint32 and key.shape in ((2,), (4,)):
+        # A raw key does not say its kind. Four words are of the kind that JAX is set to, if that has four.
+        default = jax.config.jax_default_prng_impl  # type: ignore[attr-defined]
+        impl = "threefry2x32" if key.shape == (2,) else default if "rbg" in default else "rbg"
+        return jax.random.wrap_key_data(key, impl=impl)
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
         raise TypeError(f"key must be one JAX key such as jax.random.key(0), got {key!r}")
     return key

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.numerics import platform
+from jaxrisk.numerics.user_code import traced_later
 
 FEWEST_VECTOR_LANES = 64  # XLA's reductions over rows slow down below this width
 
@@ -26,6 +27,7 @@ def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
         return kernel(*args)
 
     @laned.def_vmap
+    @traced_later
     def fold(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
         lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(args))
 

@@ -1,6 +1,7 @@
 """Everything that is chosen by the kind of device."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -9,15 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
 
-with jax.core.eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
-
-
-def inside_transformation() -> bool:
-    """Whether the caller runs under `jit`, `vmap`, `grad` or the like."""
-    return get_opaque_trace_state() != _UNTRANSFORMED
+from jaxrisk.numerics.contexts import inside_transformation
+from jaxrisk.numerics.programs import program
 
 
 def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
@@ -86,23 +81,27 @@ def input_size(*args: Any, **_: Any) -> int:
 def tuned_jit(
     fn: Callable[..., Any], static_argnames: tuple[str, ...] = (), work: Callable[..., int] | None = None
 ) -> Callable[..., Any]:
-    """`jax.jit`, with the platform's compiler options when it is outermost, the only place JAX allows them.
+    """`jax.jit` through the store of `programs`; with compiler options when outermost, the only place JAX allows them.
 
     `work` gives the size of a call's largest array from its arguments, so that a small call can compile lightly.
     """
-    nested = jax.jit(fn, static_argnames=static_argnames)
-
-    @functools.cache
-    def outermost(purpose: str) -> Callable[..., Any]:
-        return jax.jit(
-            fn, static_argnames=static_argnames, compiler_options=compiler_options(jax.default_backend(), purpose)
-        )
+    names = tuple(inspect.signature(fn).parameters)
 
     @functools.wraps(fn)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if inside_transformation():
-            return nested(*args, **kwargs)
-        return outermost("light" if work and work(*args, **kwargs) <= _LIGHT_WORK else "fast")(*args, **kwargs)
+        arrays = dict(zip(names, args, strict=False)) | kwargs
+        static = {name: arrays.pop(name) for name in static_argnames if name in arrays}
+        purpose = None
+        if not inside_transformation():
+            purpose = "light" if work and work(*args, **kwargs) <= _LIGHT_WORK else "fast"
+
+        def traced(arrays: dict[str, Any]) -> Any:
+            return fn(**arrays, **static)
+
+        traced.__name__ = fn.__name__
+        options = purpose and compiler_options(jax.default_backend(), purpose)
+        with program((fn, *static.items(), purpose), traced, arrays, compiler_options=options) as jitted:
+            return jitted(arrays)
 
     return call
 
@@ -126,19 +125,3 @@ def cache_bytes() -> int:
 def block_elements() -> int:
     """How many numbers an array may hold if a few dozen of them are to stay in the cache."""
     return cache_bytes() // 256 if jax.default_backend() == "cpu" else 2**30
-
-
-def host_memory_bytes() -> int:
-    """Physical memory, or the container's limit if that is lower; 16 GiB where the system does not tell."""
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**34
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
-
-
-def device_memory_bytes(device: Any) -> int:
-    return (device.memory_stats() or {}).get("bytes_limit") or host_memory_bytes()

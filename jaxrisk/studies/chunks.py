@@ -8,6 +8,7 @@ import jax
 from jaxrisk.numerics import platform
 from jaxrisk.numerics.inputs import as_count
 from jaxrisk.numerics.lanes import FEWEST_VECTOR_LANES
+from jaxrisk.numerics.memory import device_memory_bytes, host_memory_bytes
 
 _LIVE_ARRAYS = 8  # how many arrays of its largest size an estimate is assumed to hold at once
 _MOST_LANES = {"cpu": 2**11, "accelerator": 2**20}
@@ -32,7 +33,7 @@ def readable(size: float) -> str:
 
 
 def require_host_memory(size: int, remedy: str) -> None:
-    available = platform.host_memory_bytes()
+    available = host_memory_bytes()
     if size > 0.8 * available:
         raise ValueError(f"the results need {readable(size)}, and this machine has {readable(available)}; {remedy}")
 
@@ -80,7 +81,7 @@ def make_plan(
     elif len(local) < len(chosen):
         available = 2**31
     else:
-        available = platform.device_memory_bytes(local[0]) // 2 // (len(local) if kind == "cpu" else 1)
+        available = device_memory_bytes(local[0]) // 2 // (len(local) if kind == "cpu" else 1)
     lane_bytes = work * itemsize
     need = _LIVE_ARRAYS * lane_bytes * (1 if chunk is None else as_count(chunk, "chunk"))
     if need > available:

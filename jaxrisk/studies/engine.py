@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk.numerics import platform
+from jaxrisk.numerics.programs import program
 from jaxrisk.numerics.threads import in_order
 from jaxrisk.studies.chunks import Plan
 
@@ -43,24 +44,26 @@ def run_piece(kernel: Any, extent: Array, device: Any, columns: int, lanes: int,
     return lax.fori_loop(np.uint32(0), (share + np.uint32(lanes - 1)) // np.uint32(lanes), store, buffers)
 
 
-@functools.lru_cache(maxsize=64)
-def _program(plan: Plan, columns: int) -> tuple[Any, Any]:
-    """The jitted piece, and where its arguments belong."""
+def _compile(kernel: Any, plan: Plan, columns: int) -> tuple[Any, Any, Any]:
+    """The compiled piece, the kernel on its devices, and where the piece's other argument belongs."""
     piece = functools.partial(run_piece, columns=columns, lanes=plan.lanes, chunks=plan.chunks)
-    options = platform.compiler_options(plan.devices[0].platform, "one_core")
+    options: dict[str, Any] = {"compiler_options": platform.compiler_options(plan.devices[0].platform, "one_core")}
     if len(plan.devices) == 1:
-        return jax.jit(lambda kernel, extent: piece(kernel, extent, 0), compiler_options=options), plan.devices[0]
-    mesh = Mesh(np.array(plan.devices), (_AXIS,))
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    sharded = jax.shard_map(
-        lambda kernel, extent: piece(kernel, extent, lax.axis_index(_AXIS)),
-        mesh=mesh,
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec(_AXIS),
-        check_vma=False,
-    )
-    gathered: Any = {} if everywhere.is_fully_addressable else {"out_shardings": everywhere}
-    return jax.jit(sharded, compiler_options=options, **gathered), everywhere
+        share, where = lambda kernel, extent: piece(kernel, extent, 0), plan.devices[0]
+    else:
+        mesh = Mesh(np.array(plan.devices), (_AXIS,), axis_types=(AxisType.Auto,))
+        where = NamedSharding(mesh, PartitionSpec())
+        share = jax.shard_map(
+            lambda kernel, extent: piece(kernel, extent, lax.axis_index(_AXIS)),
+            mesh=mesh,
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec(_AXIS),
+            check_vma=False,
+        )
+        options |= {} if where.is_fully_addressable else {"out_shardings": where}
+    args = _place((kernel, np.zeros(4, np.uint32)), where)
+    with program((run_piece, plan._replace(workers=1), columns), share, args, **options) as jitted:
+        return jitted.trace(*args).lower().compile(), args[0], where
 
 
 def _place(tree: Any, where: Any) -> Any:
@@ -89,16 +92,15 @@ def run(
 
     `digest` runs on the worker's thread.
     """
-    program, where = _program(plan, columns)
-    kernel = _place(kernel, where)
-    compiled = program.trace(kernel, _place(np.zeros(4, np.uint32), where)).lower().compile()
+    with jax.set_mesh(None):  # the plan chooses the devices, whatever mesh the caller has set
+        compiled, kernel, where = _compile(kernel, plan, columns)
     in_double = jax.enable_x64.value  # a context manager sets it for the caller's thread alone
 
     def task(rows: range) -> Any:
         total = len(rows) * columns
         share = -(-total // len(plan.devices))
         extent = np.array([rows.start >> 32, rows.start & 0xFFFFFFFF, total, share], np.uint32)
-        with jax.enable_x64(in_double):
+        with jax.enable_x64(in_double), jax.set_mesh(None):
             results = compiled(kernel, extent if len(plan.devices) == 1 else _place(extent, where))
 
         def gather(buffer: Array) -> np.ndarray:
@@ -113,6 +115,7 @@ def run(
     return in_order(task, _pieces(spans, columns, plan), plan.workers)
 
 
+@functools.partial(platform.tuned_jit, static_argnames=("rows", "columns", "lanes"))
 def run_traced(kernel: Any, rows: int, columns: int, lanes: int) -> Any:
     """The whole table inside the caller's own `jit`, `vmap` or `grad`, still chunk by chunk."""
     total = rows * columns

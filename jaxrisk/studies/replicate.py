@@ -1,6 +1,7 @@
 """Simulation studies: many samples, every estimator on each."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -12,15 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.estimators.estimator import Estimator, as_estimator
+from jaxrisk.numerics.contexts import inside_transformation
 from jaxrisk.numerics.inputs import as_count, as_key, as_probability
-from jaxrisk.numerics.platform import inside_transformation
 from jaxrisk.numerics.random import key_words
 from jaxrisk.studies import engine, storage
 from jaxrisk.studies.checkpoint import Checkpoint
 from jaxrisk.studies.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, resume
+from jaxrisk.studies.description import describe
+from jaxrisk.studies.evidence import gather_evidence
 from jaxrisk.studies.hosts import Hosts
-from jaxrisk.studies.identity import describe, probe
 from jaxrisk.studies.kernel import StudyKernel
 from jaxrisk.studies.progress import progress_bar
 from jaxrisk.studies.sources import as_source
@@ -85,7 +87,11 @@ def replicate(
             "pass summary_only=True, or fewer replications",
         )
     given, labels = resolve_truth(truth, list(named), source.grid), source.labels()
-    truths = [given[name] if name in given else source.truth(e._target()) for name, e in named.items()]
+
+    def true_values() -> list[Any]:
+        return [given[name] if name in given else source.truth(e._target()) for name, e in named.items()]
+
+    truths = true_values()
     metadata = {
         "estimators": list(named),
         "n": sizes if np.ndim(n) else sizes[0],
@@ -123,9 +129,8 @@ def replicate(
             "estimators": describe(list(named.items())),
             "truth": describe(given) if summary_only else None,
         }
-        folder = Checkpoint(
-            checkpoint, identity, lambda: probe(kernels[0], plans[0].lanes, cells), Hosts(plans[0].devices)
-        )
+        evidence = functools.partial(gather_evidence, kernels, plans, cells, true_values if summary_only else None)
+        folder = Checkpoint(checkpoint, identity, evidence, Hosts(plans[0].devices))
     _run(kernels, plans, replications, cells, collector, folder, progress)
     return Study(metadata, arrays | {f"truth/{i}": value for i, value in enumerate(truths)} | collector.arrays)
 

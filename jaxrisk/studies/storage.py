@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxrisk.numerics.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"study": 1, "checkpoint": 2}
 TEMPORARY_SUFFIX = ".partial"
 
 
@@ -41,7 +41,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write(file: IO[bytes], kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    contents = {"format": f"jaxrisk-{kind}", "version": FORMAT_VERSION, "arrays": list(arrays), **header}
+    contents = {"format": f"jaxrisk-{kind}", "version": FORMAT_VERSIONS[kind], "arrays": list(arrays), **header}
     entries: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(contents, allow_nan=False).encode(), np.uint8),
         **arrays,
@@ -58,7 +58,7 @@ def read(source: Path | bytes, kind: str) -> tuple[dict[str, Any], dict[str, np.
                 if archive.zip.testzip() is not None:
                     raise ValueError("a checksum does not match")
                 header = json.loads(archive["header"].tobytes())
-                newer = header["version"] > FORMAT_VERSION
+                newer = header["version"] > FORMAT_VERSIONS[kind] and header["format"] == f"jaxrisk-{kind}"
                 arrays = {} if newer else {entry: archive[entry] for entry in header["arrays"]}
         except MemoryError:
             raise

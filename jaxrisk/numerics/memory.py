@@ -1,0 +1,51 @@
+"""How much memory this process may use, on the host and on a device."""
+
+import functools
+import os
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+_UNKNOWN_HOST_BYTES = 2**34
+_UNKNOWN_ACCELERATOR_BYTES = 2**31  # less than any GPU that JAX supports has
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The memory limits of this process's control group and of all groups above it, in version 1 or 2.
+
+    Slurm sets the limit on the job, a few levels above the task. In a container only the mount's top may exist.
+    """
+    files = []
+    for line in ["0::/", "0:memory:/", *_read(root / "proc/self/cgroup").splitlines()]:
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            groups = (PurePosixPath(group), *PurePosixPath(group).parents)
+            files += [root / "sys/fs/cgroup" / controllers / str(above).lstrip("/") / name for above in groups]
+    return [int(text) for file in files if (text := _read(file).strip()).isdigit()]
+
+
+@functools.cache
+def host_memory_bytes() -> int:
+    """Physical memory, or the limit of the container or the job if that is lower."""
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        physical = _UNKNOWN_HOST_BYTES
+    return min([physical, *cgroup_limits()])
+
+
+def device_memory_bytes(device: Any) -> int:
+    """An accelerator reports nothing under some allocators; it then gets a figure that is safe on any."""
+    if device.platform == "cpu":
+        return host_memory_bytes()
+    try:
+        return (device.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_ACCELERATOR_BYTES
+    except RuntimeError:  # a back end without statistics
+        return _UNKNOWN_ACCELERATOR_BYTES

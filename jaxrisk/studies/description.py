@@ -1,0 +1,159 @@
+"""A study's parts as JSON, by which a checkpoint tells whether it belongs to a study.
+
+The names in `_PARTS` are stored in checkpoints, so they never change: when a class or an attribute is renamed, only the
+right-hand side follows. Anything else that changes a description, such as a new setting, needs a new `VERSION`, and an
+upgrade of the older ones when they are read.
+"""
+
+import hashlib
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.estimators.bootstrap import Bootstrap
+from jaxrisk.estimators.empirical import Empirical
+from jaxrisk.estimators.estimator import FunctionEstimator
+from jaxrisk.estimators.filtered import Filtered
+from jaxrisk.estimators.maxmean import MaxMean
+from jaxrisk.estimators.peaks import PeaksOverThreshold
+from jaxrisk.estimators.plugin import PlugIn
+from jaxrisk.estimators.predictive import Predictive
+from jaxrisk.estimators.revalued import Revalued
+from jaxrisk.inference.bayesian import Bayesian
+from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
+from jaxrisk.laws.affine import Affine
+from jaxrisk.laws.exponential import Exponential
+from jaxrisk.laws.gamma import Gamma
+from jaxrisk.laws.gev import GEV
+from jaxrisk.laws.gnormal import GNormal
+from jaxrisk.laws.gpd import GPD
+from jaxrisk.laws.gumbel import Gumbel
+from jaxrisk.laws.lognormal import LogNormal
+from jaxrisk.laws.lomax import Lomax
+from jaxrisk.laws.mixture import Mixture, ScaleMixture
+from jaxrisk.laws.normal import Normal
+from jaxrisk.laws.scenarios import Scenarios
+from jaxrisk.laws.spliced import Spliced
+from jaxrisk.laws.student import StudentT
+from jaxrisk.laws.worstcase import WorstCase
+from jaxrisk.market.bayesian_normal import BayesianNormal
+from jaxrisk.market.bonds import ZeroBonds
+from jaxrisk.market.dynamic_student import DynamicStudentT
+from jaxrisk.market.ewma import Ewma
+from jaxrisk.market.factor_model import Historical
+from jaxrisk.market.garch import Garch
+from jaxrisk.market.plugin_normal import PlugInNormal
+from jaxrisk.measures.entropic import Entropic
+from jaxrisk.measures.es import ES
+from jaxrisk.measures.evar import EVaR
+from jaxrisk.measures.expectile import Expectile
+from jaxrisk.measures.gcvar import GCVaR
+from jaxrisk.measures.spectral import Spectral, Spectrum
+from jaxrisk.measures.var import VaR
+from jaxrisk.numerics.pytree import Function, Module
+from jaxrisk.numerics.user_code import is_foreign
+from jaxrisk.studies.sources import LawSource, SamplerSource
+
+VERSION = 1
+
+# stored name: the class, and its settings. "stored=attribute" says where a setting is read from, if not its own name.
+_PARTS: dict[str, tuple[type, str]] = {
+    "Exponential": (Exponential, "rate"),
+    "Gamma": (Gamma, "shape rate"),
+    "GEV": (GEV, "loc scale shape"),
+    "GNormal": (GNormal, "sigma_low sigma_high loc"),
+    "GPD": (GPD, "loc scale shape"),
+    "Gumbel": (Gumbel, "loc scale"),
+    "LogNormal": (LogNormal, "mu sigma"),
+    "Lomax": (Lomax, "shape scale"),
+    "Normal": (Normal, "loc scale"),
+    "StudentT": (StudentT, "df loc scale"),
+    "Affine": (Affine, "base factor shift sign=_sign"),
+    "Mixture": (Mixture, "components weights"),
+    "ScaleMixture": (ScaleMixture, "components weights"),
+    "Spliced": (Spliced, "components weights"),
+    "Scenarios": (Scenarios, "losses=_losses weights=_weights"),
+    "WorstCase": (WorstCase, "components"),
+    "VaR": (VaR, "level=_level.value method"),
+    "ES": (ES, "level=_level.value"),
+    "EVaR": (EVaR, "level=_level.value"),
+    "Expectile": (Expectile, "level=_level.value"),
+    "GCVaR": (GCVaR, "level=_level.value definition"),
+    "Entropic": (Entropic, "aversion"),
+    "Spectral": (Spectral, "spectrum=_spectrum"),
+    "Spectrum": (Spectrum, "fn"),
+    "Empirical": (Empirical, "measure"),
+    "PlugIn": (PlugIn, "measure family method covariance fixed"),
+    "PeaksOverThreshold": (PeaksOverThreshold, "measure threshold tail"),
+    "Predictive": (Predictive, "measure model rule"),
+    "MaxMean": (MaxMean, "measure block mean"),
+    "Filtered": (Filtered, "estimator volatility parametric horizon scenarios"),
+    "Bootstrap": (Bootstrap, "estimator resamples method block"),
+    "Revalued": (Revalued, "measure model value future_value scenarios changes approximation"),
+    "FunctionEstimator": (FunctionEstimator, "fn takes_key"),
+    "Bayesian": (Bayesian, "family fixed log_prior chains schedule"),
+    "ExponentialGamma": (ExponentialGamma, "shape rate"),
+    "NormalInverseGamma": (NormalInverseGamma, "loc count shape rate"),
+    "Ewma": (Ewma, "decay"),
+    "Garch": (Garch, "asymmetric innovations covariance"),
+    "Historical": (Historical, ""),
+    "PlugInNormal": (PlugInNormal, "decay"),
+    "BayesianNormal": (BayesianNormal, "sampler chains warmup draws thin"),
+    "DynamicStudentT": (DynamicStudentT, "chains schedule"),
+    "ZeroBonds": (ZeroBonds, "face years tenors"),
+    "LawSource": (LawSource, "law"),
+    "SamplerSource": (SamplerSource, "sampler parameters"),
+}
+_NAMES = {cls: name for name, (cls, _) in _PARTS.items()}
+
+
+def settings_of(cls: type) -> dict[str, str]:
+    """The attribute behind each stored setting of a library class."""
+    return {entry.split("=")[0]: entry.split("=")[-1] for entry in _PARTS[_NAMES[cls]][1].split()}
+
+
+def _of_module(module: Module) -> dict[str, Any]:
+    """A user's class has the settings of the library class that it extends, and all attributes of its own."""
+    known = next((base for base in type(module).__mro__ if base in _NAMES), None)
+    paths = {} if known is None else settings_of(known)
+    if is_foreign(type(module)):
+        covered = {path.split(".")[0] for path in paths.values()}
+        paths |= {name.lstrip("_"): name for name in vars(module) if name not in covered}
+    return {"class": describe(type(module))} | {name: describe(attrgetter(at)(module)) for name, at in paths.items()}
+
+
+def describe(node: Any) -> Any:
+    """Classes, settings and numbers as JSON. A user's code appears by name, marked with `user:`."""
+    if isinstance(node, Function):
+        return describe(node.fn if node.keywords is None else [node.fn, node.args, node.keywords])
+    if isinstance(node, Module):
+        return _of_module(node)
+    if isinstance(node, dict):
+        return {str(name): describe(value) for name, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [describe(item) for item in node]
+    if node is None or isinstance(node, str | int):
+        return node
+    if callable(node):
+        name = getattr(node, "__name__", type(node).__name__)  # of the library's functions, only public ones come here
+        return f"user:{name}" if is_foreign(node) else _NAMES[node] if isinstance(node, type) else name
+    array = np.asarray(node, "<f8")
+    return repr(array.item()) if array.ndim == 0 else f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def holds_user_code(description: Any) -> bool:
+    if isinstance(description, dict | list):
+        return any(map(holds_user_code, description.values() if isinstance(description, dict) else description))
+    return isinstance(description, str) and description.startswith("user:")
+
+
+def differences(saved: Any, wanted: Any, path: str = "") -> list[str]:
+    """The places where two descriptions differ."""
+    if isinstance(saved, dict) and isinstance(wanted, dict) and saved.keys() == wanted.keys():
+        return [
+            found for name in saved for found in differences(saved[name], wanted[name], f"{path}.{name}".strip("."))
+        ]
+    if isinstance(saved, list) and isinstance(wanted, list) and len(saved) == len(wanted):
+        return [found for pair in zip(saved, wanted, strict=True) for found in differences(*pair, path)]
+    return [] if saved == wanted else [path]

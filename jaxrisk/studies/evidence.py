@@ -1,0 +1,90 @@
+"""Telling apart versions of a user's code that have the same name, for a checkpoint."""
+
+import functools
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrisk.numerics import jaxprs
+from jaxrisk.numerics.platform import cache_bytes
+from jaxrisk.numerics.user_code import Call, Watch
+from jaxrisk.studies import engine
+from jaxrisk.studies.chunks import Plan
+from jaxrisk.studies.kernel import StudyKernel
+
+_PROBED_ESTIMATES = 16
+_PROBED = ("value", "stderr")
+
+
+class Evidence(NamedTuple):
+    """What the code does in a study.
+
+    `digest` is of its traces at every sample size, so any edit shows. But traces are written differently under another
+    `setting`, of versions and machine. There `probes` must do: for each size the first results, of shape
+    (estimators, fields, count).
+    """
+
+    setting: str
+    digest: str
+    probes: dict[int, np.ndarray]
+
+    def agrees(self, n: int, saved: np.ndarray, identity: dict[str, Any], same_setting: bool) -> bool:
+        """Whether the first results at this size are the saved ones, to the rounding that may be expected."""
+        tolerance = 1e-4 if identity["precision"] == "float32" else 1e-9 if same_setting else 1e-6
+        count = min(saved.shape[-1], self.probes[n].shape[-1])
+        for part, old, new in zip(identity["estimators"], saved[..., :count], self.probes[n][..., :count], strict=True):
+            # The search for GARCH's maximum differs between versions, so only some of its results are the same.
+            searches = not same_setting and '"Garch"' in json.dumps(part)
+            share = 1e-3 if searches else tolerance
+            close = np.isclose(old, new, share, 1e-2 * share * np.abs(new[np.isfinite(new)]).max(initial=0), True)
+            if not (close.any() if searches else close.all()):
+                return False
+        return True
+
+
+@functools.cache
+def _library_digest() -> str:
+    """Of the source files, since a user's code may call the library, and not every change has a version number."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _digest(kernels: Sequence[StudyKernel], truths: Callable[[], Any] | None) -> str:
+    watch, lanes = Watch(), np.zeros(2, np.uint32)
+    with watch.recording():
+        jax.eval_shape(lambda row, cell: [kernel(row, cell) for kernel in kernels], (lanes, lanes), lanes.astype("i4"))
+        jax.eval_shape(lambda: truths and truths())
+    known: dict[int, str] = {}
+    records = [state for check, state in watch.records() if isinstance(check, Call)]
+    return jaxprs.digest(tuple(sorted({jaxprs.digest(state, known) for state in records})))
+
+
+def _probe(kernel: StudyKernel, plan: Plan, cells: int) -> np.ndarray:
+    if any(device.process_index != jax.process_index() for device in plan.devices):  # the other hosts are waiting
+        lanes = min(plan.lanes, _PROBED_ESTIMATES)
+        plan = Plan((jax.local_devices()[0],), lanes, -(-cells // lanes), 1)
+    pieces = engine.run(kernel, [range(-(-_PROBED_ESTIMATES // cells))], cells, plan, lambda _, records: records)
+    records = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+    return np.array([[record[name].ravel() for name in _PROBED if name in record] for record in records])
+
+
+def probe_in_piece(arrays: dict[str, np.ndarray], estimators: int) -> np.ndarray:
+    """The same from a checkpoint's piece that starts at row 0 and keeps every replication."""
+    names = [name for name in _PROBED if f"{name}/0" in arrays]
+    return np.array(
+        [[arrays[f"{name}/{i}"][:, :_PROBED_ESTIMATES].T.ravel() for name in names] for i in range(estimators)]
+    )
+
+
+def gather_evidence(
+    kernels: Sequence[StudyKernel], plans: Sequence[Plan], cells: int, truths: Callable[[], Any] | None
+) -> Evidence:
+    """`truths()` counts as a part of the study if it is given."""
+    setting = [_library_digest(), jax.__version__, cache_bytes(), jax.enable_x64.value, jax.default_backend()]
+    probes = {kernel.n: _probe(kernel, plan, cells) for kernel, plan in zip(kernels, plans, strict=True)}
+    return Evidence(jaxprs.digest((*setting, np.__version__))[:16], _digest(kernels, truths), probes)

@@ -1,0 +1,114 @@
+"""One call of every estimator and driver, on a table `x` of positive numbers with shape (64, 2).
+
+`python tests/public_calls.py [NAME ...]` compares each on two devices, sharded and under a mesh, with the plain call.
+"""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrisk as risk
+
+VAR, ES = risk.VaR(0.9), risk.ES(0.9)
+BRIEF = {"warmup": 20, "draws": 25, "thin": 1}
+KEY = np.array([0, 1], np.uint32)
+
+
+def table(dtype=float):
+    return np.random.default_rng(0).gamma(3.0, size=(64, 2)).astype(dtype)
+
+
+def estimated(estimator, confidence=0.95):
+    def call(x):
+        estimate = estimator(x, KEY)
+        return estimate.value, estimate.stderr, estimate.ok, estimate.interval(confidence)
+
+    return call
+
+
+def revalued(model, **options):
+    return estimated(risk.Revalued(VAR, jnp.sum, model, scenarios=100, **options))
+
+
+def quadratic(state):
+    return -jnp.sum(state**2)
+
+
+def own_mean(sample):
+    return sample.mean()
+
+
+def conditional(key, state):
+    return state["x"] / 2 + jax.random.normal(key, state["x"].shape, state["x"].dtype)
+
+
+def diagnosed(chains):
+    return chains.draws, chains.rhat, chains.tail_ess, chains.mcse, chains.running_mean, chains.ok
+
+
+def law_methods(law, x):
+    return law.log_prob(x), law.cdf(x), law.quantile(0.9), law.mean(), law.sample(KEY, 2), ES(law)
+
+
+CALLS = {
+    "sample measures": lambda x: (VAR(x), ES(x, weights=x), risk.Entropic(0.3)(x, axis=None), VAR(x.T, axis=1)),
+    "searched measures": lambda x: (risk.EVaR(0.9)(x), risk.Expectile(0.9)(x), risk.Spectral(jnp.exp)(x)),
+    "pinball": lambda x: risk.pinball_loss(x, 3.0, 0.9),
+    "gamma law": lambda x: law_methods(risk.Gamma(x, 2.0), x),
+    "affine law": lambda x: law_methods(x * risk.Normal(x, 1.0) + 1.0, x),
+    "mixture": lambda x: law_methods(risk.Mixture(risk.Normal(x, 1.0), x), 1.0),
+    "scenarios": lambda x: ES(2.0 * risk.Scenarios(x, x)),
+    "worst case": lambda x: ES(risk.WorstCase(risk.Normal(x, 1.0))),
+    "g-normal": lambda x: risk.GNormal(x, 2 * x).expectation(jnp.cos, points=41),
+    "empirical var": estimated(risk.Empirical(VAR), 0.8),
+    "empirical es": estimated(risk.Empirical(ES)),
+    "mle": estimated(risk.PlugIn(ES, risk.StudentT)),
+    "moments": estimated(risk.PlugIn(VAR, risk.Gamma, "moments")),
+    "peaks": estimated(risk.PeaksOverThreshold(VAR, tail=0.5)),
+    "conjugate": estimated(risk.Predictive(VAR, risk.ExponentialGamma(2.0, 4.0))),
+    "bayesian": estimated(risk.Predictive(VAR, risk.Bayesian(risk.Exponential, **BRIEF))),
+    "ewma": estimated(risk.Filtered(VAR, risk.Ewma(), horizon=2, scenarios=100)),
+    "garch": estimated(risk.Filtered(VAR, risk.Garch(), parametric=True)),
+    "volatility": lambda x: risk.Ewma().fit(x).volatility,
+    "maxmean": estimated(risk.MaxMean(VAR, "auto")),
+    "bootstrap": estimated(risk.Bootstrap(own_mean, 20, method="bca")),
+    "historical": revalued(risk.factors.Historical()),
+    "plug-in normal": revalued(risk.factors.PlugInNormal(), approximation="delta-gamma"),
+    "bayesian normal": revalued(risk.factors.BayesianNormal("gibbs", **BRIEF)),
+    "dynamic student": revalued(risk.factors.DynamicStudentT(**BRIEF)),
+    "delta method": lambda x: risk.delta_method(jnp.prod, x, np.eye(x.size, dtype=x.dtype)).interval(),
+    "bonds": lambda x: risk.ZeroBonds([1.0, 2.0], [1.0, 2.0], tenors=[1.0, 3.0]).value(x / 100),
+    "contributions": lambda x: risk.contributions(VAR, x, [0.5, 0.5]),
+    "least risk": lambda x: risk.minimize_risk(ES, x).risk,
+    "metropolis": lambda x: diagnosed(risk.metropolis(quadratic, x, key=KEY, **BRIEF)),
+    "gibbs": lambda x: risk.gibbs({"x": conditional}, {"x": x}, key=KEY, **BRIEF).draws,
+    "sliding": lambda x: risk.rolling(ES, x, 20).value,
+    "rolling": lambda x: risk.rolling(own_mean, x, 20).value,
+    "replicate": lambda x: risk.replicate(ES, risk.Gumbel(x, 1.0), n=20, replications=4, key=KEY).values,
+}
+ON_THE_HOST = {
+    "backtest": lambda x: risk.backtest(x, 5.0, 0.9).kupiec.pvalue,
+    "axioms": lambda x: risk.check_axioms(VAR, key=KEY, trials=50, scenario_weights=x)["subadditivity"] is None,
+}
+
+
+def compare_on_a_mesh(name):
+    call, x = (CALLS | ON_THE_HOST)[name], table()
+    expected, mesh = call(x), jax.make_mesh((2,), ("d",))
+    by_column, by_row = (jax.device_put(x, jax.NamedSharding(mesh, spec)) for spec in (jax.P(None, "d"), jax.P("d")))
+    found = [call(by_column)]
+    with jax.set_mesh(mesh):
+        found += [call(by_row), call(x)]
+        if name in CALLS:
+            jax.eval_shape(call, by_column)
+    for results in found:
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6, 1e-9, err_msg=name), results, expected)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2)
+    for name in sys.argv[1:] or CALLS | ON_THE_HOST:
+        compare_on_a_mesh(name)

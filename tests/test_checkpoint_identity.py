@@ -1,0 +1,178 @@
+"""A checkpoint resumes the study that it belongs to, in every later release, and no other."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import saved_studies
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxrisk as risk
+from jaxrisk.numerics.pytree import Module
+from jaxrisk.studies import description, engine, evidence, storage
+
+NAMES = list(saved_studies.calls())
+WITH_USER_CODE = ("own-law", "own-code", "books", "sizes")
+SETTINGS = {"k": 1.0}
+
+
+@pytest.fixture
+def calls(float64):
+    return saved_studies.calls()
+
+
+@pytest.fixture
+def released(tmp_path):
+    """The checkpoints as the first release saved them."""
+    shutil.unpack_archive(Path(__file__).with_name("fixtures") / "checkpoints-v1.zip", tmp_path)
+    return tmp_path
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def saved_values(folder, n):
+    (piece,) = folder.glob(f"n{n}-*")
+    return storage.read(piece, "checkpoint")[1]["value/0"]
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in WITH_USER_CODE])
+def test_released_checkpoints_are_recognised(name, calls, released, monkeypatch):
+    monkeypatch.setattr(engine, "run", None)  # nothing is left to compute
+    study = risk.replicate(**{"truth": 0.0} | calls[name], checkpoint=released / name)
+    if name != "tallies":
+        assert_array_equal(next(iter(study.values.values())).ravel(), saved_values(released / name, 60).ravel())
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", NAMES)
+def test_released_checkpoints_extend_with_the_same_draws(name, calls, released):
+    call = {"truth": 0.0} | calls[name] | {"replications": 2 * saved_studies.REPLICATIONS}
+    before = contents(released / name)
+    extended, fresh = risk.replicate(**call, checkpoint=released / name), risk.replicate(**call)
+    assert before.items() <= contents(released / name).items()
+    for estimator in set(extended.truth) - {"garch"}:  # its search has been corrected since
+        assert_allclose(extended.summary()[estimator].mean, fresh.summary()[estimator].mean, 1e-7, err_msg=estimator)
+
+
+def test_released_checkpoints_of_user_code_resume_and_refuse_an_edit(calls, released, caplog):
+    def top_mean(sample):
+        return jnp.sort(sample)[-max(2, int(len(sample) * 0.10)) :].mean()
+
+    before = contents(released / "sizes")
+    with pytest.raises(ValueError, match="your own functions"):
+        risk.replicate(**calls["sizes"] | {"estimators": top_mean}, checkpoint=released / "sizes")
+    assert contents(released / "sizes") == before
+    study = risk.replicate(**calls["sizes"], checkpoint=released / "sizes")
+    assert_array_equal(study.values["estimate"][1], saved_values(released / "sizes", 200)[0])
+    assert "only by name and by their first results" in caplog.text
+
+
+def test_every_setting_of_every_part_is_described(calls):
+    def walk(node):
+        if isinstance(node, Module) and type(node) in described:
+            seen.add(type(node))
+            stored = {path.split(".")[0] for path in description.settings_of(type(node)).values()}
+            assert stored == set(vars(node)), type(node)
+        for child in vars(node).values() if isinstance(node, Module) else jax.tree.leaves(node, is_module):
+            if child is not node:
+                walk(child)
+
+    def is_module(node):
+        return isinstance(node, Module)
+
+    described, seen = {cls for cls, _ in description._PARTS.values()}, set()
+    walk([[call["estimators"], call["law"]] for call in calls.values()])
+    walk([risk.GNormal(1.0, 2.0), risk.WorstCase([risk.Normal()])])
+    public = [getattr(module, name) for module in (risk, risk.factors) for name in module.__all__]
+    parts = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Module)}
+    assert parts - seen == {risk.Law, risk.Estimate, risk.Chains}
+
+
+def test_a_description_does_not_follow_a_renamed_class():
+    estimator = risk.PlugIn(risk.VaR(0.9), risk.Gumbel)
+    before = json.dumps(description.describe(estimator))
+    names = {cls: cls.__name__ for cls in (risk.PlugIn, risk.VaR, risk.Gumbel)}
+    try:
+        for cls in names:
+            cls.__name__ = "Renamed"
+        assert json.dumps(description.describe(estimator)) == before
+    finally:
+        for cls, name in names.items():
+            cls.__name__ = name
+
+
+def named(fn):
+    fn.__name__ = "estimator"
+    return fn
+
+
+def run(folder, estimators, law=None, **changes):
+    call = {"n": 20, "replications": 30, "key": jax.random.key(0), "chunk": 16, "stderr": False} | changes
+    return risk.replicate(estimators, law or risk.Normal(), **call, checkpoint=folder)
+
+
+RARE_EDITS = {
+    "swapped terms": (
+        lambda s: jnp.where(s.max() > 5.5, s.max() - s.min(), s.mean()),
+        lambda s: jnp.where(s.max() > 5.5, s.min() - s.max(), s.mean()),
+    ),
+    "swapped constants": (lambda s: jnp.clip(s.max(), -30.0, 20.0), lambda s: jnp.clip(s.max(), -20.0, 30.0)),
+    "one entry of a long array": (
+        lambda s: jnp.minimum(s.max(), 0 * s[0] + np.full(5000, 9.0)).min(),
+        lambda s: jnp.minimum(s.max(), 0 * s[0] + np.where(np.arange(5000) == 2500, 8.0, 9.0)).min(),
+    ),
+    "at the second size": (
+        lambda s: jnp.minimum(s.max(), 9.0),
+        lambda s: jnp.minimum(s.max(), 9.0 if len(s) == 20 else 8.0),
+    ),
+}
+
+
+@pytest.mark.parametrize("edit", RARE_EDITS)
+def test_an_edit_that_the_first_results_do_not_show_is_refused(edit, tmp_path):
+    original, edited = map(named, RARE_EDITS[edit])
+    sizes = [20, 21] if "size" in edit else 20
+    run(tmp_path, original, n=sizes)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="your own functions"):
+        run(tmp_path, edited, n=sizes, replications=60)
+    assert contents(tmp_path) == before
+    assert run(tmp_path, original, n=sizes, replications=60).replications == 60
+
+
+class Capped(saved_studies.Logistic):
+    def quantile(self, p):
+        return jnp.minimum(jnp.log(p / (1 - p)), 20 * SETTINGS["k"])
+
+
+def scaled_max(sample):
+    return jnp.minimum(sample.max(), 20 * SETTINGS["k"])
+
+
+def capped_sampler(key, shape):
+    return jnp.minimum(jax.random.uniform(key, shape), 20 * SETTINGS["k"])
+
+
+@pytest.mark.parametrize("parts", [(scaled_max,), (jnp.max, Capped(0.0, 1.0)), (jnp.max, capped_sampler)])
+def test_a_change_of_what_the_code_reads_is_refused(parts, tmp_path, monkeypatch):
+    run(tmp_path, *parts)
+    monkeypatch.setitem(SETTINGS, "k", 10.0)
+    with pytest.raises(ValueError, match="your own functions"):
+        run(tmp_path, *parts, replications=60)
+    monkeypatch.undo()
+    assert run(tmp_path, *parts, replications=60).replications == 60
+
+
+def test_under_other_versions_the_code_is_compared_in_full_from_then_on(tmp_path, monkeypatch):
+    run(tmp_path, scaled_max)
+    monkeypatch.setattr(evidence, "_library_digest", lambda: "another release")
+    run(tmp_path, scaled_max)
+    monkeypatch.setitem(SETTINGS, "k", 10.0)
+    with pytest.raises(ValueError, match="your own functions"):
+        run(tmp_path, scaled_max, replications=60)
