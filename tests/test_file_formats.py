@@ -35,10 +35,12 @@ def epoch(moments, unit):
     return moments.as_unit(unit).asi8
 
 
+TRADING = pd.DatetimeIndex([day + pd.Timedelta(hours=hour) for day in DAYS[:20] for hour in range(10, 16)])
 OLD = pd.date_range("1962-01-01", periods=120, freq="QS")
 TIMES = {
     **{f"x in {unit}": ("x", [epoch(HOURS, unit)], HOURS) for unit in ("s", "ms", "us", "ns")},
     "seconds with a fraction": ("t", [epoch(HOURS, "s") + 0.5], HOURS + pd.Timedelta("500ms")),
+    "with separators": ("unix", [[f'"{moment:,}"' for moment in epoch(HOURS, "s")]], HOURS),
     "two units": ("open_time", [np.r_[epoch(HOURS[:30], "ms"), epoch(HOURS[30:], "us")]], HOURS),
     "around 1970": ("timestamp", [epoch(OLD, "ms")], OLD),
     "serial": ("Date", [(HOURS - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)], HOURS),
@@ -57,6 +59,8 @@ TIMES = {
         ("a,b", "%Y.%m.%d", "%H:%M"), ("Date,Time", "%Y-%m-%d 00:00:00", "%H%M"),
     )},
     "time without zeros": ("Date,Time", [HOURS, HOURS.hour * 10000], HOURS),
+    "AM and PM apart": ("Date,Time,", [HOURS, HOURS.strftime("%I:%M"), HOURS.strftime("%p")], HOURS),
+    "no AM or PM": ("Date", [TRADING.strftime("%Y-%m-%d %I:%M")], TRADING),
     "time first": ("Time,Date", [HOURS.strftime("%H:%M"), HOURS], HOURS),
 }  # fmt: skip
 
@@ -210,13 +214,12 @@ def test_a_gap_is_named(moments, pause, read):
 def test_crashes_weekends_and_holidays_raise_no_alarm(read):
     from arch.data import nasdaq, sp500, wti
 
-    trading = pd.DatetimeIndex([day + pd.Timedelta(hours=hour) for day in DAYS[:20] for hour in range(10, 16)])
     for prices in (
         wti.load()["DCOILWTICO"].dropna(),  # fell by a third on 17 January 1991
         sp500.load()["Close"],  # closed for a week in September 2001
         nasdaq.load()["Close"].resample("ME").last(),
         pd.Series(np.r_[PRICES[:60], 0.774 * PRICES[60:]], DAYS),
-        pd.Series(PRICES, trading),
+        pd.Series(PRICES, TRADING),
         pd.Series(np.where(RETURNS > 3, 0.02, 0.01), DAYS),
     ):
         assert not read(prices.rename("Close").to_csv().encode()).notices

@@ -20,6 +20,8 @@ TWO_TABLES = {
     "the header again": ["Date,Close", *FIRST, "Date,Close", *SECOND],
     "another header": ["Date,Close", *FIRST, "Date,Price", *LATER],
     "an empty line": ["Date,Close", *FIRST, "", *SECOND],
+    "the header again, later": ["Date,Close", *FIRST, "", "Date,Close", *LATER],
+    "a title alone, later": ["Date,Close", *FIRST, "Beta", *LATER],
     "a title alone": ["Date,Close", *FIRST, "Beta", *SECOND],
     "day first": ["Date,Close", *rows(DAYS, PRICES, date="%d/%m/%Y"), ",", *rows(DAYS, OTHER, date="%d/%m/%Y")],
     "facts above each": ["Fund,1", "Date,Close", *FIRST, "", "Fund,2", "As of,2022-01-01", "Date,Close", *SECOND],
@@ -159,6 +161,15 @@ def test_where(read):
     assert read(years, where="Country=Y").account["start"] == "1901-01-01"
 
 
+def test_symbols_that_are_less_plain(read):
+    spaced = ["Symbol,Date,Close", *rows("A", DAYS, PRICES), "", *rows("NA", DAYS, OTHER)]
+    assert_allclose(read(spaced, where="Symbol=NA").losses, log_losses(OTHER), atol=1e-14)
+    (notice,) = read(["Date,x,Return", *rows(DAYS, ["Alpha AG"] * 60 + ["Beta AG"] * 60, RETURNS)]).notices
+    assert '--where "x=Alpha AG"' in notice
+    revised = ["Date,Status,Close", *rows(DAYS, "first", PRICES + 0.01), *rows(DAYS, "final", PRICES)]
+    assert_allclose(read(revised, repeated="last").losses, log_losses(PRICES), atol=1e-14)
+
+
 def test_categories_are_not_symbols(read):
     beside = DAYS.strftime("%a").str.upper(), DAYS.month_name(), np.where(RETURNS > 0, "up", "down"), DAYS.quarter
     assert len(read(["Date,Weekday,Month,Move,Q,Symbol,Close", *rows(DAYS, *beside, "A", PRICES)]).losses) == 119
@@ -190,6 +201,9 @@ TOTALS = {
         for what, labels in (("codes", IDS), ("names", NAMES), ("dates", DAYS), ("numbers", range(120)))
     },
     "one column": ["Loss", *rows(CLAIMS), TOTAL],
+    "without its cents": ["Loss", *rows(CLAIMS), f"{CLAIMS.sum():.0f}"],
+    "at both ends": ["Loss", TOTAL, *rows(CLAIMS), TOTAL],
+    "and a mean, one column": ["Loss", *rows(CLAIMS), TOTAL, "612.50"],
     "first": ["Claim,Loss", f"Gesamt,{TOTAL}", *rows(IDS, CLAIMS)],
     "first, one column": ["Loss", TOTAL, *rows(CLAIMS)],
     "first, dated": ["Date,Loss", f",{TOTAL}", *rows(DAYS, CLAIMS)],
@@ -220,13 +234,23 @@ def test_a_total_of_gains_and_losses(read):
     assert_array_equal(read(["PnL", *rows(RETURNS), f"{RETURNS.sum():.2f}"]).losses, -RETURNS)
 
 
+def test_the_word_total_alone_drops_no_claim_and_a_near_total_is_pointed_out(read):
+    notes = ["total loss of a car" * (i == 50) for i in range(120)]
+    content = ["Firm,Loss,Note", *rows([*NAMES[:-1], "Total Logistics Ltd"], CLAIMS, notes)]
+    assert_array_equal(read(content).losses, CLAIMS)
+    (notice,) = read([*content, "Jami,80000"]).notices
+    assert "row 122 is close to the sum" in notice and "--missing=80000" in notice
+
+
 def test_chance_makes_no_total(read, rng):
     for _ in range(25):
         for values in (rng.poisson(2, 40), np.round(rng.normal(size=60), 1), np.round(rng.pareto(0.7, 30), 2)):
             assert_array_equal(read(["Name,Loss", *rows(NAMES, values)]).losses, values)
 
 
-@pytest.mark.parametrize("code", ["-99.99", "-999", "-999.00", "-9999", "-99.9", "-99", "99999", "-999.25", "9999.99"])
+@pytest.mark.parametrize(
+    "code", ["-99.99", "-999", "-999.00", "-9999", "-99.9", "-99", "99999", "-999.25", "9999.99", "1e30"]
+)
 def test_codes_are_skipped_with_a_notice(code, read):
     for name, values, expected in (("Return", RETURNS, -RETURNS[1:]), ("Close", PRICES, log_losses(PRICES[1:]))):
         reading = read([f"Date,{name}", *rows(DAYS, [code, *values[1:]])])
@@ -252,6 +276,8 @@ def test_a_true_value_like_a_code_stays_and_other_codes_can_be_named(read):
     [
         (["1O0.25", *rows(PRICES)], 1),
         (["100..25", *rows(PRICES)], 1),
+        (["Item,Close", "A000,about 100", *rows([f"A{i:03}" for i in range(120)], PRICES)], 2),
+        (["Close", "inf", *rows(PRICES)], 2),
         (["Close", "100.2x", *rows(PRICES)], 2),
         ([*rows(PRICES), "1O0.25"], 121),
         (["2021-01-O1,100", *FIRST], 1),

@@ -95,4 +95,15 @@ def find_body(table: Table, column: Column, rows: np.ndarray, options: Options, 
         )
     if (count := np.count_nonzero(kept & known)) < 2:
         raise ValueError(f"column {column.name!r} has {count} numbers, too few to estimate from")
+    own = span(kept & known)
+    if (suspect := totals.likely_total(values[own])) is not None:
+        notices.append(
+            f"row {grid.lines[rows[own][suspect]]} is close to the sum of the others, but is kept; "
+            f"pass --missing={values[own][suspect]:.15g} if it is a total"
+        )
+    if not dates and 0 < len(worded := rows[grid.sorts[column.position, span(rows)] == Sort.WORD]) < 4:
+        notices.append(
+            f"skipped {cells.at(worded[0])!r} in row {grid.lines[worded[0]]} and read on; "
+            "if another table begins there, put an empty line above it, and --table will choose"
+        )
     return Body(rows, values, dates) if kept.all() else Body(rows[kept], values[kept], dates and dates.take(kept))

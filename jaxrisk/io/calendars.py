@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrisk.io import numbers, stamps
 from jaxrisk.io.cells import Cells
-from jaxrisk.io.clocks import DAY, read_times
+from jaxrisk.io.clocks import DAY, SECOND, read_times
 from jaxrisk.io.dates import Dates
 from jaxrisk.io.grid import Grid, Sort
 
@@ -16,6 +16,7 @@ DATE_NAME = re.compile(
 )
 # These may also name other things, so the column must read as dates too.
 _DATE_HINT = re.compile(r"date|time|epoch|unix|month|period|yyyy|^(ts|t|dt|data|monat|дата|日付)$", re.IGNORECASE)
+EPOCH_NAME = re.compile("unix|epoch|stamp|^ts?$", re.IGNORECASE)
 _YEAR_NAME = re.compile(r"year|yr|yyyy|jahr|ann[ée]e|a[ñn]o|год|年份?", re.IGNORECASE)
 _TIME_NAME = re.compile(
     r"(^|[\W_])(time|hour|hr|hhmm(ss)?|zeit|uhrzeit|heure|hora|ora|время)($|[\W_])|时间|時間|時刻", re.I
@@ -53,9 +54,9 @@ def _plausible(style: str, moments: np.ndarray, name: str, position: int) -> boo
     if style in ("serial", "ddmmyyyy", "yymmdd"):
         return hinted and stamps.in_order(moments)
     if _SERIAL_NAME.search(name):
-        return False
+        return style == "epoch" and len(moments) >= 10 and not (moments % (60 * SECOND)).any()
     if style == "epoch":
-        return stamps.looks_like_epoch(moments) or bool(re.search("unix|epoch|stamp|^ts?$", name, re.IGNORECASE))
+        return stamps.looks_like_epoch(moments) or bool(EPOCH_NAME.search(name))
     return hinted or stamps.in_order(moments)
 
 
@@ -63,7 +64,10 @@ def calendar(grid: Grid, position: int, rows: slice, name: str = "") -> Calendar
     cells, sorts = _sample(grid, position, rows)
     written, plain = np.sum(sorts == Sort.DATE), cells.take(sorts == Sort.NUMBER)
     style, most = None, 0.0
-    if plain.having(lambda shape: re.match(r"-?1{4}|1[.,]1+[eE]\+", shape)).sum() > plain.size / 2:
+    if (
+        plain.having(lambda shape: re.match(r"-?1{4}|-?1{1,3}([.,' ]111){2}|111[, ]111$|1[.,]1+[eE]\+", shape)).sum()
+        > plain.size / 2
+    ):
         for each in ("yyyymmdd", *stamps.COUNTED) if written > plain.size else (*stamps.PACKED, *stamps.COUNTED):
             moments = Dates(plain, each).likeliest()
             # Nearly any long number is a time since 1970, so the other styles win unless they fail often.

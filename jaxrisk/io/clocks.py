@@ -24,6 +24,10 @@ _ZONES = {
 _PAIRED = {"cst": ("cdt", -6), "ist": ("idt", 2)}
 
 
+def is_time_suffix(cell: str) -> bool:
+    return cell.lower() in ("am", "pm", *_ZONES, *_PAIRED)
+
+
 class Times:
     """Each row's time since midnight (negative if it is no time), its stated offset from UTC, and its zone's name."""
 

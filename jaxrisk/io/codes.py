@@ -4,16 +4,21 @@ import numpy as np
 
 from jaxrisk.io import numbers
 from jaxrisk.io.cells import Cells
+from jaxrisk.io.meaning import wanders
 
 _NINES = [float(f"{'9' * before}.{'9' * after}") for before in range(2, 11) for after in range(5)]
 _USUAL = np.array([*(-code for code in _NINES), *_NINES[1:], -999.25, -8888, -888, -7777, -32768, -2147483648])
+_RARE = np.array([-66, -77, -88, -9.99, -9.999, -0.9999])  # ordinary values, except far from all others
+_HUGE = 1e20  # a program's fill value
 
 
 def _is_code(code: float, count: int, others: np.ndarray) -> bool:
     """Whether it lies where the data do not, or comes up far more often than any value of like size."""
     low, high = (others.min(), others.max()) if len(others) else (0, 0)
+    if code in _RARE or abs(code) >= _HUGE:
+        return len(others) >= 10 and abs(code) > (4 if code in _RARE else 1e6) * max(high, -low)
     if code > 0:  # prices pass through 99.99, and claims stop at 9,999
-        return len(others) > 0 and code > 5 * max(high, -low)
+        return len(others) > 0 and (code > 5 * max(high, -low) or (code > 1.5 * high and wanders(others)))
     if code < {-99.99: 1, -99: 2}.get(code, 1.5) * min(low, 0) and (low >= 0 or code == -99.99 or -code > high):
         return True
     alike = others[(others < code / 2) & (others > code * 2)]
@@ -22,10 +27,11 @@ def _is_code(code: float, count: int, others: np.ndarray) -> bool:
 
 def find_codes(values: np.ndarray, lines: np.ndarray, name: str, notices: list[str]) -> np.ndarray:
     """Which values are the usual codes. One that may be a true value is kept; either way the user is told."""
-    possible = _USUAL[(np.fmin.reduce(values, initial=0) <= _USUAL) & (np.fmax.reduce(values, initial=0) >= _USUAL)]
-    suspect, coded = np.isin(values, possible), np.zeros(len(values), bool)
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    suspect = np.isin(values, [code for code in (*_USUAL, *_RARE) if low <= code <= high])
+    suspect, coded = suspect | (values >= _HUGE) | (values <= -_HUGE), np.zeros(len(values), bool)
     others = values[~suspect & ~np.isnan(values)] if suspect.any() else values
-    for code in np.unique(values[suspect]).tolist():
+    for code in np.unique(values[suspect])[:100].tolist():
         rows = values == code
         count = int(rows.sum())
         place = f"{count} rows, from row {lines[rows.argmax()]}" if count > 1 else f"row {lines[rows.argmax()]}"
@@ -35,8 +41,10 @@ def find_codes(values: np.ndarray, lines: np.ndarray, name: str, notices: list[s
                 f"column {name!r} has {code:.15g} in {place}, skipped as a code for a missing value; "
                 "pass --missing none if it is a true value"
             )
-        elif len(others) and (
-            code > 1.5 * others.max() if code > 0 else np.sum(np.abs(others - code) < 0.005 * -code) < 3 * count
+        elif (
+            len(others)
+            and code in _USUAL
+            and (code > 1.5 * others.max() if code > 0 else np.sum(np.abs(others - code) < 0.005 * -code) < 3 * count)
         ):
             notices.append(
                 f"column {name!r} has {code:.15g} in {place}, kept as a true value; "

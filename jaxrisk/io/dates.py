@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk.io import stamps
 from jaxrisk.io.cells import Cells, span, whole
-from jaxrisk.io.clocks import DAY, Times
+from jaxrisk.io.clocks import DAY, HOUR, Times
 from jaxrisk.io.spellings import Spelling, date_spelling
 
 _NO_DAY = np.iinfo(np.int32).min
@@ -33,8 +33,12 @@ def _days(spelling: Spelling, digits: np.ndarray, order: str) -> np.ndarray:
     return np.where(valid & (days < _month_starts()[index + 1]), days, _NO_DAY)
 
 
+def _is_sorted(moments: np.ndarray) -> bool:
+    return bool((moments[1:] >= moments[:-1]).all() or (moments[1:] <= moments[:-1]).all())
+
+
 def count_distinct(moments: np.ndarray) -> int:
-    if not ((moments[1:] >= moments[:-1]).all() or (moments[1:] <= moments[:-1]).all()):
+    if not _is_sorted(moments):
         moments = np.sort(moments)
     return 1 + int(np.count_nonzero(moments[1:] != moments[:-1]))
 
@@ -131,4 +135,8 @@ class Dates:
         moments += times.clock
         if distinct_days > 0.75 * count_distinct(moments):
             return (moments - times.clock).view("datetime64[us]")
+        if times.clock.min() >= HOUR and times.clock.max() < 13 * HOUR and not _is_sorted(moments):
+            # A 12-hour clock without AM and PM shows in a trading day that runs 11:00, 12:00, 01:00.
+            mended = moments + 12 * HOUR * (times.clock < 7 * HOUR)
+            moments = mended if _is_sorted(mended) else moments
         return times.in_utc(moments, lines).view("datetime64[us]")

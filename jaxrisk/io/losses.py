@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.io.alarms import alarms
+from jaxrisk.io.breaks import Section
 from jaxrisk.io.formats import read_grid
 from jaxrisk.io.grid import Grid
 from jaxrisk.io.meaning import find_kind
 from jaxrisk.io.observations import Observations, label, observe
 from jaxrisk.io.options import Options
-from jaxrisk.io.sections import Section, find_sections
+from jaxrisk.io.sections import find_sections
 from jaxrisk.io.table import Table
 from jaxrisk.numerics.extras import require
 from jaxrisk.numerics.inputs import warn

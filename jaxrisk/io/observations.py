@@ -5,15 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrisk.io import symbols
+from jaxrisk.io import selection, symbols
 from jaxrisk.io.body import Body, find_body
 from jaxrisk.io.cells import Cells, span
-from jaxrisk.io.clocks import read_times
+from jaxrisk.io.clocks import is_time_suffix, read_times
 from jaxrisk.io.dates import count_distinct
 from jaxrisk.io.meaning import choose_column, kind_by_name
 from jaxrisk.io.options import Options
 from jaxrisk.io.periods import period_columns, require_rising_periods
 from jaxrisk.io.table import Column, Table
+from jaxrisk.numerics.extras import require
 
 
 @dataclasses.dataclass
@@ -45,12 +46,21 @@ def _moments(table: Table, body: Body, time: int | None, order: str | None) -> n
     if body.dates is None:
         return None
     times = None if time is None else table.grid.cells[time].take(body.rows)
+    if time is not None and time + 1 < len(table.grid.cells):  # AM and PM, or the zone, may have a column of their own
+        after = table.grid.cells[time + 1].take(body.rows)
+        if times and ":" in times.at(0) and after.having(is_time_suffix).all():
+            text = table.grid.text[time : time + 2]
+            times = Cells.of_arrow(require("pyarrow.compute", "data").binary_join_element_wise(*text, " ")).take(
+                body.rows
+            )
     beside = None if times is None else (times, read_times(times))
     return body.dates.moments(table.grid.lines[span(body.rows)], order, beside)[span(~np.isnan(body.values))]
 
 
 def observe(table: Table, options: Options, notices: list[str], advance: Callable[[float], None]) -> Observations:
-    rows, keys = symbols.select(table, np.arange(table.rows.start, table.rows.stop, dtype=np.int32), options.conditions)
+    rows, keys = selection.select(
+        table, np.arange(table.rows.start, table.rows.stop, dtype=np.int32), options.conditions
+    )
     column = choose_column(table, options.column, keys)
     kind, calendar = options.kind or kind_by_name(column), table.dates_of(column.position)
     date, style, time = (calendar.position, calendar.style, table.times_of(calendar)) if calendar else (None,) * 3
@@ -63,12 +73,12 @@ def observe(table: Table, options: Options, notices: list[str], advance: Callabl
     repeats = moments is not None and count_distinct(moments.view(np.int64)) < len(rows)
     periods = period_columns(table)
     taken = {column.position, date, time, *periods, *(key.position for key in keys)}
-    others = [each for each in table.columns if each.position not in taken]
+    others = [each for each in table.block_of(column.position) if each.position not in taken]
     # A year or month that several rows share does not date them, and tells nothing of symbols among claims.
     shared = repeats and style in ("yyyy", "yyyymm") and options.repeated is None
     partial = shared and (kind == "losses" or bool(set(periods) - {date}))
     repeated = moments if repeats and not partial else None
-    symbols.require_one_series(table, others, rows, values, repeated, kind, options.repeated)
+    notices += symbols.require_one_series(table, others, rows, values, repeated, kind, options.repeated)
     if partial or (shared and style == "yyyy"):
         moments = None
     if moments is None:

@@ -28,7 +28,9 @@ _MONTHS = {
     for name in names.split()
 }
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+|\s*\(?(星期|周).\)?")
-_ZONE = r"\s*\(?(?P<zone>[a-z]{1,5}|[a-z]+/[a-z_/]+)??\)?\s*(?:(?P<sign>[+-])(?P<hours>11?):?(?P<minutes>11)?)?"
+_ZONE = (
+    r"\s*\(?(?P<zone>[a-z]{1,5}|[a-z]+/[a-z_/]+)??\)?\s*(?:(?P<sign>[+-])(?P<hours>11?):?(?P<minutes>11)?(?: \(.*\))?)?"
+)
 _HALF = r"(?P<half>[ap]\.?\s?m\b\.?|[上下]午|午[前後]|오[전후])"
 _SECONDS = r"(?P<s>11)(?:[.,:](?P<fraction>1+))?"
 _CLOCKS = (

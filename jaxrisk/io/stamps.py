@@ -30,12 +30,16 @@ PACKED = {
     "yymmdd": Spelling((slice(0, 2), slice(2, 4), slice(4, 6)), ORDERS),
 }
 COUNTED = ("serial", "epoch")
+_THOUSANDS = r"[.,' ](?=111(?!1))"
 _SECONDS_1990, _SECONDS_2100 = 6.3e8, 4.1e9
 
 
 def packed_spelling(shape: str, style: str | None) -> Spelling | None:
-    """A table of floats writes 20240131.0."""
-    return PACKED[style] if style in PACKED and shape.removesuffix(".1") == "1" * len(style) else None
+    """A table of floats writes 20240131.0, and a spreadsheet may write 20,240,131."""
+    digits = re.sub(
+        _THOUSANDS, "", re.sub(r"[.,]11?$", "", shape) if shape.count("1") > 6 or shape[-2:] == ".1" else shape
+    )
+    return PACKED[style] if style in PACKED and digits == "1" * len(style) else None
 
 
 def _per_second(size: np.ndarray) -> np.ndarray:
@@ -45,10 +49,12 @@ def _per_second(size: np.ndarray) -> np.ndarray:
 
 def counted_moments(cells: Cells, style: str) -> tuple[np.ndarray, np.ndarray]:
     """The rows that hold a count of days or of seconds, and their microseconds since 1970."""
-    form = r"1{5}([.,]1+)?" if style == "serial" else r"-?1+([.,]1+)?([eE]\+?11)?"
+    form = r"1{5}([.,]1+)?" if style == "serial" else r"-?1+([.,' ]111)*([.,]1+)?([eE]\+?11)?"
     rows = np.flatnonzero(cells.having(lambda shape: re.fullmatch(form, shape)))
     cells = cells.take(rows)
-    values = numbers.parse(cells, "," if cells.having(lambda shape: "," in shape).any() else ".")
+    values = numbers.parse(cells, ".")
+    if (unread := np.isnan(values)).any():
+        values[unread] = numbers.parse(cells.take(unread), ",")
     rows, values = rows[np.isfinite(values)], values[np.isfinite(values)]
     if style == "serial":
         return rows, np.round((values - 25569) * (DAY // SECOND)).astype(np.int64) * SECOND

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrisk.io import numbers
-from jaxrisk.io.calendars import DATE_NAME, Calendar, find_calendars, own_calendar, time_column
+from jaxrisk.io.breaks import Section
+from jaxrisk.io.calendars import DATE_NAME, EPOCH_NAME, Calendar, find_calendars, own_calendar, time_column
 from jaxrisk.io.cells import clean, shape_of, span
 from jaxrisk.io.grid import Grid, Sort
-from jaxrisk.io.sections import Section
 
 
 class Column(NamedTuple):
@@ -65,12 +65,15 @@ class Table:
         self.calendars = find_calendars(grid, self.rows, self.names, self.filled) or self._named_dates(numeric)
         if all(i in [each.position for each in self.calendars] for i in numeric):  # something must be the data
             self.calendars = [each for each in self.calendars if each.position != numeric[-1]]
+            if any(name.search(self.names[numeric[-1]]) for name in (DATE_NAME, EPOCH_NAME)):
+                raise ValueError("the file has dates but no column of numbers; check its --delimiter")
         self._times = {
             each.position: time_column(grid, self.rows, each.position, self.names, self.filled)
             for each in self.calendars
         }
         self._numeric = [i for i in numeric if i not in (*self._times, *self._times.values())] or numeric[-1:]
         self._gaps = [i for i, tally in enumerate(tallies) if not tally[Sort.MARKER :].any() and not self.names[i]]
+        self._sizes = with_digits
         self.numeric = self._describe(self._numeric)
         others = [
             Column(i, self.names[i] or f"column {i + 1}", [self.names[i]])
@@ -82,6 +85,10 @@ class Table:
     def _is_mistyped(self, row: int, numeric: list[int], body: slice) -> bool:
         """Whether a row beside the body is one of its rows with a slip in a number, such as 1O2.5, and not a name."""
         cells = self.grid.row(row)
+        if self.grid.sorts[0, row] == Sort.CODE and 0 not in numeric and self.grid.sorts[0, body.start] == Sort.CODE:
+            return shape_of(cells[0]) in self.grid.cells[0].take(body).present()  # C001 above C002
+        if any(re.fullmatch(r"[+-]?inf(inity)?", cells[i], re.IGNORECASE) for i in numeric):
+            return row > body.start or (row > 0 and self._is_header(row - 1, numeric))  # INF may name inflation
         slips = [i for i in numeric if self.grid.sorts[i, row] == Sort.CODE]
         if len(slips) != 1 or any(self.grid.sorts[i, row] == Sort.WORD for i in self.filled):
             return False
@@ -91,6 +98,9 @@ class Table:
         shape, usual = shape_of(cell), {each.lstrip("-") for each in column.present()}
         mended = {shape[:i] + digit + shape[i + 1 :] for i in range(len(shape)) for digit in ("", "1", ".", ",")}
         return shape.count("1") > 1 and bool(usual & {each.lstrip("-") for each in mended})
+
+    def _is_header(self, row: int, numeric: list[int]) -> bool:
+        return bool((self.grid.sorts[numeric, row] == Sort.WORD).all())
 
     def _names_are_numbers(self, heading: list[int], first: int, numeric: list[int], usual: np.ndarray) -> bool:
         """Whether the first row with numbers is the header all the same, as in ",0" or "Maturity,1,2,5"."""
@@ -130,13 +140,28 @@ class Table:
             labels = [row[i] for row in (full if i else telling)]
             if len(self.calendars) > 1 and (dates := self.dates_of(i)):  # a block's title stands above its dates
                 titles = [row[dates.position] for row in self.header[-6:-1] if row[dates.position] and not row[i]]
+                if not self.names[i] and self.header:
+                    titles, name = [], self.header[-1][dates.position] or name
                 labels += titles
                 name = f"{titles[0]} {name}" if titles and self.names.count(self.names[i]) > 1 else name
             columns.append(Column(i, name, labels))
         return columns
 
     def dates_of(self, position: int) -> Calendar | None:
-        return own_calendar(self.calendars, position, self._numeric, self._gaps, self.names) if self.calendars else None
+        if not self.calendars:
+            return None
+        found = own_calendar(self.calendars, position, self._numeric, self._gaps, self.names)
+        apart = np.ptp(np.searchsorted(self._gaps, [found.position, position]))
+        return None if apart and self._sizes[position] > self._sizes[found.position] + 5 else found
+
+    def block_of(self, position: int) -> list[Column]:
+        """The columns that describe the same rows as this one."""
+        blocks = np.searchsorted(self._gaps, [position, *(column.position for column in self.columns)])
+        dates = self.dates_of(position)
+        if not self.calendars or (dates and len(self.calendars) == 1):
+            return self.columns
+        own = {blocks[0], np.searchsorted(self._gaps, dates.position if dates else position)}
+        return [column for column, block in zip(self.columns, blocks[1:], strict=True) if block in own]
 
     def times_of(self, dates: Calendar) -> int | None:
         return self._times[dates.position]
@@ -147,7 +172,7 @@ class Table:
         allowed = max((i for row in self.header[-6:] for i, name in enumerate(row, 1) if name), default=0)
         if allowed <= 1:
             allowed = int(widths.min() if self.header else np.median(widths) + 0.5)
-            allowed = max([allowed, *(each.position + 2 for each in self.calendars[1:])])
+        allowed = max([allowed, *(each.position + 1 + (i > 0) for i, each in enumerate(self.calendars))])
         wide = rows[widths > allowed]
         if len(wide := wide[(grid.sorts[allowed:, wide] == Sort.NUMBER).any(0)]):
             raise ValueError(

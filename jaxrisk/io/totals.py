@@ -23,6 +23,12 @@ def is_label(cell: str) -> bool:
     return len(cell) < 50 and bool(_LABEL.search(cell))
 
 
+def _is_bare_label(cell: str) -> bool:
+    return is_label(cell) and not re.search(
+        r"[^\W\d]", re.sub(r"(?i)loss(es)?|claims?|amount|all", "", _LABEL.sub("", cell))
+    )
+
+
 def _slack(total: float, terms: int, unit: float) -> float:
     """How far a total can be from the sum of its terms, if each was rounded on its own."""
     return unit * min((terms + 1) / 2, terms**0.5 + 0.5) + 1e-11 * abs(total)
@@ -70,36 +76,50 @@ def _unmarked_subtotals(values: np.ndarray, unit: float) -> list[int]:
 
 
 def _is_grand_total(value: float, others: np.ndarray, unit: float, dated: bool) -> bool:
-    """For a first or last row that looks like any other."""
-    if np.count_nonzero(others) < 4 or abs(value) <= 10 * unit:
+    """For a row near either end that looks like any other."""
+    miss, slack = abs(others.sum() - value), _slack(value, len(others), unit)
+    if miss > slack + 0.5 or np.count_nonzero(others) < 4:
         return False
-    miss = abs(others.sum() - value)
-    if abs(value) > max(others.max(), -others.min()):
-        return bool(miss <= _slack(value, len(others), unit))
-    return bool(not dated and miss <= _slack(value, len(others), 0) and others.std() > 100 * unit)
+    size = abs(value) / np.abs(others).max()
+    if size > 2 and value % 1 == 0 and abs(value) > 1000:  # it may be shown without its cents
+        return True
+    if abs(value) <= 10 * unit:  # small counts often add up by chance
+        return bool(size > 2 and not miss)
+    return bool(miss <= slack if size > 1 else not dated and miss <= _slack(value, 1, 0) and others.std() > 100 * unit)
+
+
+def _grand_totals(values: np.ndarray, unit: float, dated: bool) -> list[int]:
+    """A total at the top, at the bottom, or at both; in the second case with the few figures that may follow it."""
+    count, size = len(values), np.abs(values[-7:])
+    if count > 2 and values[0] == values[-1] and _is_grand_total(values[0], values[1:-1], unit, dated):
+        return [0, count - 1]
+    for row in {count - 1, count - 1 if dated or count < 20 else count - len(size) + int(size.argmax())}:
+        if _is_grand_total(values[row], values[:row], unit, dated or row < count - 1):
+            return list(range(row, count))
+    return [0] if _is_grand_total(values[0], values[1:], unit, dated) else []
 
 
 def _marks(table: Table, position: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows labelled as totals; those of them whose label cannot be a name in the data; and rows that stand out."""
     labelled, certain, odd = np.zeros((3, len(rows)), bool)
-    for column in table.columns:
-        sorts, cells = table.grid.sorts[column.position, span(rows)], table.grid.cells[column.position]
+    columns = table.block_of(position)
+    for column in columns:
+        sorts, cells = table.grid.sorts[column.position, span(rows)], table.grid.cells[column.position].take(rows)
         found = tally(sorts, len(Sort))
         if column.position == position or found[Sort.NUMBER] == len(rows) or found[Sort.DATE] == len(rows):
             continue
-        if column is table.columns[0] or column not in table.numeric:
-            odd |= (sorts != found.argmax()) & (found.max() > 0.6 * len(rows))
-        few = len(cells.shapes) < 50_000 or len(rows) - np.arange(len(rows)) < 20
-        says = np.zeros(len(rows), bool)
-        says[few & (sorts <= Sort.CODE)] = cells.take(rows[few & (sorts <= Sort.CODE)]).having(is_label)
+        usual = found.argmax()
+        unusual = (sorts != usual) & (found.max() > 0.6 * len(rows))
+        if column is columns[0] or (column not in table.numeric and usual > Sort.MARKER):
+            odd |= unusual
+        says = cells.having(is_label) if len(cells.shapes) < 50_000 else np.zeros(len(rows), bool)
         if 0 < says.sum() <= max(0.4 * len(rows), 1):
             labelled |= says
-            # "Total" is also a firm, and a kind of loss; but not in a column of dates, codes or nothing.
-            last = cells.take(rows[-min(int(says.sum()), 10) :]).strings()
-            alone = column is table.columns[0] and len(set(filter(is_label, last))) == says.sum()
-            certain |= says & (found.argmax() != Sort.WORD or alone) & (found.argmax() != Sort.EMPTY or says.sum() == 1)
-    unnamed = table.grid.sorts[table.columns[0].position, span(rows)] == Sort.EMPTY
-    return labelled, certain | (labelled & odd & unnamed), odd
+            # "Total" is also a firm, and a kind of loss; but not among dates or codes, nor alone in the last rows.
+            last = set(cells.take(slice(-min(int(says.sum()), 10), None)).strings())
+            alone = sum(map(_is_bare_label, last)) == says.sum() and column is columns[0]
+            certain |= says & (alone or unusual & (usual >= Sort.CODE))
+    return labelled, certain | (labelled & odd & (table.grid.sorts[columns[0].position, span(rows)] == 0)), odd
 
 
 def find_totals(
@@ -116,13 +136,19 @@ def find_totals(
         totals[found[labelled[found] | (telling & (largest | (len(found) >= len(candidates) / 2)))]] = True
     if dated is None and not totals.any():
         totals[_unmarked_subtotals(values, unit)] = True
-    kept = values[span(~totals)]
-    if len(kept) > 4 and _is_grand_total(kept[-1], kept[:-1], unit, dated is not None):
-        totals[np.flatnonzero(~totals)[-1]] = True
-    elif len(kept) > 4 and _is_grand_total(kept[0], kept[1:], unit, dated is not None):
-        totals[totals.argmin()] = True
+    if len(kept := values[span(~totals)]) > 4 and (grand := _grand_totals(kept, unit, dated is not None)):
+        totals[np.flatnonzero(~totals)[grand]] = True
     if dated is None:  # what stands out below a total, or below an empty line, is a summary
         tail = len(rows) - int((odd | labelled | totals)[::-1].argmin())
-        begins = (totals | (table.grid.after_blank()[rows] if tail < len(rows) else False))[tail:]
+        begins = (totals | (table.grid.after_blank()[rows] if tail < len(rows) - 1 else False))[tail:]
         totals[tail:] |= np.logical_or.accumulate(begins) & (len(rows) - tail <= 12)
     return totals
+
+
+def likely_total(values: np.ndarray) -> int | None:
+    """The first or last row, if it is close to the sum of the others without being equal to it."""
+    for row, others in ((len(values) - 1, values[:-1]), (0, values[1:])):
+        total = others.sum()
+        if len(others) >= 10 and abs(values[row] - total) < 0.25 * abs(total) and abs(total) > 3 * np.abs(others).max():
+            return row
+    return None

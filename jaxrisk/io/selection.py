@@ -1,0 +1,53 @@
+"""The rows that `--where` chooses."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.io.cells import clean
+from jaxrisk.io.table import Column, Table, listing, named
+from jaxrisk.numerics.extras import require
+
+IDENTIFIER = r"\b(symbol[es]?|símbolo|sym|tickers?|tic|тикер|isin|cusip|sedol|figi|ric|wkn|permno|gvkey|secid|stkcd)\b"
+SYMBOL = IDENTIFIER + r"|^(security|instrument|stock|pair|coin|underlying|series)\W?(id|name|code)?$|代[码碼]|銘柄|종목"
+
+
+def key_text(table: Table, column: Column) -> Any:
+    """The column's text. A symbol that is written once holds for the rows below it."""
+    compute, text = require("pyarrow.compute", "data"), table.grid.text[column.position]
+    if column.says(SYMBOL) and not table.grid.sorts[column.position, table.rows].all():
+        return compute.fill_null_forward(compute.if_else(compute.equal(text, ""), None, text)).fill_null("")
+    return text
+
+
+def some(values: list[str]) -> str:
+    return ", ".join(map(repr, values[:8])) + ", ..." * (len(values) > 8)
+
+
+def _unpadded(cell: str) -> str:
+    """A number's id stays the same as 000001, 1 or 1.0."""
+    return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", cell.casefold())
+
+
+def select(table: Table, rows: np.ndarray, conditions: dict[str, list[str]]) -> tuple[np.ndarray, list[Column]]:
+    """The rows that meet `--where`, and the columns that it names."""
+    used = []
+    for name, wanted in conditions.items():
+        if len(found := named(table.columns, name)) != 1:
+            raise ValueError(
+                f"--where needs one column named {name!r}; use a name or a position: {listing(table.columns)}"
+            )
+        coded = key_text(table, found[0]).take(rows).dictionary_encode()
+        present, codes = coded.dictionary.to_pylist(), []
+        for value in map(clean, wanted):
+            matches = [code for code, cell in enumerate(present) if cell == value]
+            matches = matches or [code for code, cell in enumerate(present) if _unpadded(cell) == _unpadded(value)]
+            if not matches:
+                raise ValueError(
+                    f"no row has {value!r} in column {found[0].name!r}; pass --where with one of {some(present)}"
+                )
+            codes += matches
+        rows = rows[np.isin(coded.indices.to_numpy(), codes)]
+        used += found
+    return rows, used
