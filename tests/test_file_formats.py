@@ -164,11 +164,20 @@ def test_sheets_and_members_are_chosen(read):
     assert read(pd.DataFrame({"0": [1.234, None, 2.345, 1.001]}).to_parquet(), kind="losses").losses.sum() == 4.58
 
 
+def test_a_long_parquet_file(read):
+    panel = pd.concat({"A": FRAME + 1, "B": FRAME}, names=["symbol", "date"]).assign(note=None, sector="x")
+    for frame in (panel, panel.reset_index().astype({"symbol": "category"}).iloc[np.r_[0:240:2, 1:240:2]]):
+        assert_is_the_series(read(frame.to_parquet(), where="symbol=B"), DAYS)
+        with pytest.raises(ValueError, match="--where symbol=A"):
+            read(frame.to_parquet())
+
+
 def test_containers_that_are_refused(read, monkeypatch):
     monkeypatch.setattr(text, "SIZE_LIMIT", 10**5)
     for content, message in (
         (zipped({"a.csv": b"1\n" * 10**5}), "limit"),
         (pd.DataFrame({"x": np.ones(50_000)}).to_parquet(), "limit"),
+        (pd.DataFrame({"x": PRICES, "note": "a" * 2000}).to_parquet(), "limit"),
         (zipped({"a.csv": CSV})[:300], "damaged"),
         (zipped({}), "holds no"),
         (FRAME.to_parquet()[:-20], "Parquet"),

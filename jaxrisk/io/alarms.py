@@ -38,7 +38,7 @@ def _splits(prices: np.ndarray) -> list[int]:
             continue  # a price that hardly ever moves tells nothing of its usual step
         usual = np.sqrt(np.mean(calm[calm > 0] ** 2))
         miss, nearest = np.abs(move - _SPLITS).min(), np.abs(move - _SPLITS).argmin()
-        simple = miss < np.clip(4 * usual, 0.05, 0.12 if nearest else 0.05) or move > _SPLITS[-1]
+        simple = miss < (np.clip(4 * usual, 0.08, 0.12) if nearest else 0.05) or move > _SPLITS[-1]
         if simple and move > (9 if nearest else 16) * usual:  # real prices do fall by a third
             found.append(i + 1)
     return found

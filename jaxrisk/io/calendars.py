@@ -1,6 +1,7 @@
 """Which columns hold dates, and which of them dates a column of numbers."""
 
 import re
+from bisect import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,13 @@ _ERA = np.array(["1800", "2101"], "datetime64[us]").astype(np.int64)
 
 
 class Calendar(NamedTuple):
-    """A column of dates, what its plain numbers are, and a sample of its moments."""
+    """A column of dates, what its plain numbers are, and a sample of its moments with the facts about it."""
 
     position: int
     style: str | None
     sample: np.ndarray
+    distinct: int = 0
+    in_order: bool = False
 
 
 def _sample(grid: Grid, position: int, rows: slice) -> tuple[Cells, np.ndarray]:
@@ -77,7 +80,9 @@ def calendar(grid: Grid, position: int, rows: slice, name: str = "") -> Calendar
     if style is None and written <= cells.size / 2:
         return None
     moments = Dates(cells, style).likeliest()
-    return Calendar(position, style, moments) if len(moments) > cells.size / 2 else None
+    if len(moments) <= cells.size / 2:
+        return None
+    return Calendar(position, style, moments, len(np.unique(moments)), stamps.in_order(moments))
 
 
 def find_calendars(grid: Grid, rows: slice, names: list[str], filled: list[int]) -> list[Calendar]:
@@ -106,26 +111,26 @@ def own_calendar(
     calendars: list[Calendar], position: int, numeric: list[int], gaps: list[int], names: list[str]
 ) -> Calendar:
     """The dates of the block that holds this column. Blocks are parted by empty columns, or by a new run of dates."""
-    block = np.searchsorted(gaps, position)
-    near = [each for each in calendars if np.searchsorted(gaps, each.position) == block] or calendars
+    block = bisect(gaps, position)
+    near = [each for each in calendars if bisect(gaps, each.position) == block] or calendars
     runs = [[near[0]]]  # neighbouring columns of dates tell the same rows' time
     for each in near[1:]:
         name, first = names[each.position], names[near[0].position]
-        distinct = len(np.unique(each.sample)) > 0.9 * len(each.sample)
-        orderly = distinct and stamps.in_order(each.sample) and not _OTHER_DATE.search(name.replace("_", " "))
-        parted = any(runs[-1][-1].position < i < each.position for i in numeric)
+        distinct = each.distinct > 0.9 * len(each.sample)
+        orderly = distinct and each.in_order and not _OTHER_DATE.search(name.replace("_", " "))
+        parted = bisect(numeric, runs[-1][-1].position) < bisect(numeric, each.position)
         if parted and (orderly or (name and _stem(name) == _stem(first))):
             runs.append([each])
         elif not parted or each.style is None:
             runs[-1].append(each)
-    inside = [i for i in numeric if np.searchsorted(gaps, i) == block]
+    inside = [i for i in numeric if bisect(gaps, i) == block]
     if inside[0] < runs[0][0].position and inside[-1] < runs[-1][0].position:  # each block ends with its dates
         run = next(run for run in runs if run[0].position > position)
     else:
         run = next((run for run in runs[::-1] if run[0].position < position), runs[0])
     written = [each for each in run if each.style in (None, "yyyymmdd")][:1]
     finer = [each for each in run if each.style not in (None, "yyyymmdd")]
-    return max(written + finer, key=lambda each: len(np.unique(each.sample)))
+    return max(written + finer, key=lambda each: each.distinct)
 
 
 def time_column(grid: Grid, rows: slice, date: int, names: list[str], filled: list[int]) -> int | None:

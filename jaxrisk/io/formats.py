@@ -89,12 +89,21 @@ def _workbook(data: bytes, wanted: str | None, advance: Advance) -> Iterator[Blo
         advance(len(batch) / max(sheets[name][0], max(batch)))
 
 
+def _expanded_size(column: Any) -> int:
+    """Repeated text is stored once, so a Parquet file's stated size is not all."""
+    compute = require("pyarrow.compute", "data")
+    if not hasattr(column, "dictionary") or "string" not in str(column.type):
+        return column.nbytes
+    return compute.sum(compute.binary_length(column.dictionary).take(column.indices)).as_py() or 0
+
+
 def _parquet(data: bytes, advance: Advance) -> Iterator[Block]:
     """The header is row 1, as in the same table saved as CSV, and a pandas index comes first."""
     arrow, parquet = require("pyarrow", "data"), require("pyarrow.parquet", "data")
     with _quietly("Parquet file"):
-        file = parquet.ParquetFile(arrow.BufferReader(data))
-        schema, facts = file.schema_arrow, file.metadata
+        schema, facts = parquet.read_schema(arrow.BufferReader(data)), parquet.read_metadata(arrow.BufferReader(data))
+        worded = [field.name for field in schema if str(field.type).endswith("string")]
+        file = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=worded)
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         names = [
             field.name
@@ -110,9 +119,10 @@ def _parquet(data: bytes, advance: Advance) -> Iterator[Block]:
         with _quietly("Parquet file"):
             if (batch := next(batches, None)) is None:
                 return
-            columns = [batch[name].cast(arrow.string()).fill_null("") for name in names]
-        size += batch.nbytes  # repeated values are stored once, so the stated size is not all
+            size += sum(map(_expanded_size, batch.columns))
         text.require_small(size)
+        with _quietly("Parquet file"):
+            columns = [batch[name].cast(arrow.string()).fill_null("") for name in names]
         yield Block(np.arange(line, line + len(batch), dtype=np.int32), columns)
         line += len(batch)
         advance(len(batch) / facts.num_rows)

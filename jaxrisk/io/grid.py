@@ -93,8 +93,8 @@ class Grid:
             for position, column in enumerate(columns, 1):
                 np.putmask(width, compute.binary_length(column).to_numpy() > 0, position)
             if (filled := width > 0).any():
-                columns = columns[: width.max()]
-                kept.append(Block(lines[filled], columns if filled.all() else [c.filter(filled) for c in columns]))
+                columns, mask = columns[: width.max()], arrow.array(filled)
+                kept.append(Block(lines[filled], columns if filled.all() else [c.filter(mask) for c in columns]))
                 widths.append(width[filled])
         if not kept:
             raise ValueError("the file is empty")
@@ -105,6 +105,7 @@ class Grid:
             arrow.concat_arrays([each.pop(0) if each else arrow.repeat("", len(lines)) for lines, each in kept])
             for _ in range(self.widths.max())
         ]
+        arrow.default_memory_pool().release_unused()
         self.cells = list(map(Cells.of_arrow, self.text))
         self.sorts = np.stack(list(map(_sorts, self.cells)))
         if headed:

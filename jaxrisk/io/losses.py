@@ -120,6 +120,7 @@ def read_losses(path: Path, **flags: Any) -> Reading:
     notices: list[str] = []
     with progress_bar(f"reading {path.name}".replace("[", r"\["), 10**6, None) as advance:
         unsorted, tables, lines = _observe_file(path, options, notices, lambda share: advance(int(share * 10**6)))
+    require("pyarrow", "data").default_memory_pool().release_unused()  # Arrow would keep the memory of the text
     found, order = _in_time_order(unsorted, options.repeated)
     kind, kind_from = (options.kind, "as asked") if options.kind else find_kind(found.column, found.values)
     losses, dated = _as_losses(found, kind), found.moments is not None
