@@ -22,7 +22,8 @@ def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significanc
     The report prints as a table. It has `observations`, `exceedances`, `expected`, `acceptance_region`,
     `traffic_light`, the mean scores `pinball` and `fissler_ziegel`, and the tests `kupiec`, `binomial`,
     `independence`, `conditional_coverage`, `duration`, `dynamic_quantile`, `exceedance_residuals` and
-    `acerbi_szekely`. Each test has `statistic`, `pvalue`, `reject`, `defined` and `reason`.
+    `acerbi_szekely`. Each test has `statistic`, `pvalue`, `reject`, `defined` and `reason`. Where a huge loss blinds
+    `exceedance_residuals`, its p-value is NaN and its `reason` starts with "inconclusive"; that is no pass.
 
     >>> import numpy as np, jaxrisk as risk
     >>> report = risk.backtest(np.zeros(250), np.ones(250), level=0.99)
@@ -75,12 +76,7 @@ def _judge(
             "dynamic_quantile": clustering.dynamic_quantile(hits, var, tail),
         }
     if days and es is not None:
-        beyond, forecast = losses[hits == 1], es[hits == 1]
-        if np.all((forecast > 0) & np.isfinite(forecast) & np.isfinite(beyond)):
-            outcomes["exceedance_residuals"] = shortfall.exceedance_residuals(beyond / forecast)
-            outcomes["acerbi_szekely"] = shortfall.acerbi_szekely(beyond / forecast, days, tail)
-        else:
-            outcomes |= dict.fromkeys(list(TESTS)[6:], undefined("ES is not positive and finite on every exceedance"))
+        outcomes |= shortfall.shortfall_tests(losses, var, es, tail, significance)
 
     def mean_score(es: np.ndarray | None) -> float:
         return float(daily_scores(losses, var, es, level)[used].mean()) if days else np.nan

@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+INCONCLUSIVE = "inconclusive"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """A test's statistic and p-value. If it is undefined on the data both are NaN, and `reason` says why."""
+    """A test's statistic and p-value. If it has no verdict on the data the p-value is NaN, and `reason` says why."""
 
     statistic: Any
     pvalue: Any
@@ -24,6 +26,11 @@ class Outcome:
 
 def undefined(reason: str) -> Outcome:
     return Outcome(np.nan, np.nan, f"undefined: {reason}")
+
+
+def inconclusive(statistic: float, reason: str) -> Outcome:
+    """For a test that cannot see a fault which the data show, so that not rejecting would mislead."""
+    return Outcome(statistic, np.nan, f"{INCONCLUSIVE}: {reason}")
 
 
 def chi_squared(statistic: float, degrees: int) -> Outcome:

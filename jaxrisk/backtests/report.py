@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.backtests.outcome import Outcome
+from jaxrisk.backtests.outcome import INCONCLUSIVE, Outcome
 from jaxrisk.numerics.extras import require
 from jaxrisk.studies.tables import number, render
 
@@ -61,6 +61,13 @@ class Report:
     def _rejections(self) -> list[str]:
         return [TESTS[name][0] for name, outcome in self._outcomes().items() if outcome.reject]
 
+    def _inconclusive(self) -> list[str]:
+        return [name for name, outcome in self._outcomes().items() if outcome.reason.startswith(INCONCLUSIVE)]
+
+    def _findings(self) -> str:
+        doubts = [f"{TESTS[name][0]} {INCONCLUSIVE}" for name in self._inconclusive()]
+        return "; ".join(filter(None, [", ".join(self._rejections()), *doubts])) or "none"
+
     def _verdict(self, name: str) -> str:
         outcome, direction = getattr(self, name), "many" if self.exceedances > self.expected else "few"
         return outcome.reason or (
@@ -68,7 +75,7 @@ class Report:
         )
 
     def to_pandas(self) -> Any:
-        """A DataFrame with one row for each series, and each test's statistic and p-value."""
+        """A DataFrame with one row for each series, each test's statistic and p-value, and those `inconclusive`."""
         plain = ("observations", "skipped", "exceedances", "expected", "traffic_light", "pinball", "fissler_ziegel")
         rows = [
             {name: getattr(report, name) for name in plain}
@@ -77,6 +84,7 @@ class Report:
                 for name, outcome in report._outcomes().items()
                 for part in ("statistic", "pvalue")
             }
+            | {INCONCLUSIVE: ", ".join(report._inconclusive())}
             for _, report in self._series()
         ]
         return require("pandas", "data").DataFrame(rows, index=self._names)
@@ -92,7 +100,7 @@ class Report:
                     report.expected,
                     report.traffic_light,
                     report.pinball,
-                    ", ".join(report._rejections()) or "none",
+                    report._findings(),
                 ]
                 for name, report in self._series()
             ]
