@@ -95,6 +95,23 @@ def test_diagnostics_match_arviz(rng):
     assert not chains.ok and "R-hat" in chains.reason
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_diagnostics_of_discrete_draws_match_arviz(precision, rng):
+    import arviz
+
+    sticky = signal.lfilter([0.3], [1, -0.95], rng.normal(size=(4, 501)))
+    kinds = [rng.random((4, 501)) < 0.3, sticky > 0, rng.poisson(0.5, (4, 501)), np.round(sticky)]  # the last has −0
+    chains = risk.Chains(jnp.asarray(np.stack(kinds, -1), precision), jnp.ones(4))
+    peer = chains.to_arviz()
+    assert_allclose(chains.rhat, arviz.rhat(peer)["x"], 1e-4)
+    assert_allclose(chains.ess, arviz.ess(peer)["x"], 1e-3)
+    assert_allclose(chains.tail_ess, arviz.ess(peer, method="tail")["x"], 1e-3)
+    one_visit = np.ones((4, 501, 4), precision)
+    one_visit[0, :50, 0] = 0
+    tail_ess = risk.Chains(jnp.asarray(one_visit), jnp.ones(4)).tail_ess
+    assert tail_ess[0] < 100 and np.isnan(tail_ess[1:]).all()
+
+
 def test_refusals(key):
     with pytest.raises(ValueError, match="chain 1"):
         risk.metropolis(lambda x: jnp.log(x[0]), [[1.0], [0.0]], key=key)

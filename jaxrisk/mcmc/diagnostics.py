@@ -23,9 +23,14 @@ def _pooled(x: Array) -> Array:
     return x.reshape(*x.shape[:-2], -1)
 
 
+def _varies(x: Array) -> Array:
+    """Exactly: the variance of equal draws may round to more than zero."""
+    return x.max((-2, -1)) > x.min((-2, -1))
+
+
 def _normal_scores(x: Array) -> tuple[Array, Array]:
     """Ranks over all chains, ties averaged, mapped to normal quantiles; and the median."""
-    flat = _pooled(x)
+    flat = _pooled(jnp.where(x == 0, 0, x))  # −0 ties with 0
     size, axis = flat.shape[-1], flat.ndim - 1
     position = lax.broadcasted_iota(jnp.int32, flat.shape, axis)
     keys, order = lax.sort((to_ordinal(flat), position), num_keys=1, is_stable=False)
@@ -41,7 +46,8 @@ def _normal_scores(x: Array) -> tuple[Array, Array]:
 
 def _plain_rhat(x: Array) -> Array:
     n = x.shape[-1]
-    return jnp.sqrt((n - 1) / n + x.mean(-1).var(-1, ddof=1) / x.var(-1, ddof=1).mean(-1))
+    rhat = jnp.sqrt((n - 1) / n + x.mean(-1).var(-1, ddof=1) / x.var(-1, ddof=1).mean(-1))
+    return jnp.where(_varies(x), rhat, jnp.nan)
 
 
 def _plain_ess(x: Array) -> Array:
@@ -61,7 +67,7 @@ def _plain_ess(x: Array) -> Array:
     summed = jnp.where(index < stop, lax.cummin(pairs, pairs.ndim - 1), 0).sum(-1)
     closing = jnp.where((index == stop) & ((even > 0) | (pairs >= 0)), even, 0).sum(-1)
     size = jnp.asarray(chains * n, x.dtype)
-    return jnp.where(total[..., 0] > 0, size / jnp.maximum(2 * summed - 1 + closing, 1 / jnp.log10(size)), jnp.nan)
+    return jnp.where(_varies(x), size / jnp.maximum(2 * summed - 1 + closing, 1 / jnp.log10(size)), jnp.nan)
 
 
 def _unless_nan(x: Array, value: Array) -> Array:
@@ -79,9 +85,16 @@ def rhat_and_ess(x: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def tail_ess(x: Array) -> Array:
-    """The smaller ESS of the 5% and the 95% quantile."""
-    cuts = jnp.quantile(_pooled(x), jnp.array([0.05, 0.95], x.dtype), axis=-1)
-    return _unless_nan(x, _plain_ess(_split((x[None] <= cuts[..., None, None]).astype(x.dtype))).min(0))
+    """The smaller ESS of the 5% and the 95% quantile.
+
+    A quantile of discrete draws may be their largest value. No draw lies above it, so as in ArviZ it counts as known
+    from every draw. If both are, that would hide a slow chain, and the draws below the largest are judged instead.
+    """
+    cuts = jnp.quantile(_pooled(x), jnp.array([0.05, 0.95], x.dtype), axis=-1, method="lower")[..., None, None]
+    largest = x.max((-2, -1), keepdims=True)
+    below = _split(jnp.stack([(x <= cuts[0]) & (x < largest), x <= cuts[1]]).astype(x.dtype))
+    ess = jnp.where(_varies(below), _plain_ess(below), below.shape[-2] * below.shape[-1]).min(0)
+    return _unless_nan(x, jnp.where(_varies(x), ess, jnp.nan))
 
 
 @jax.jit
