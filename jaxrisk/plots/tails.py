@@ -9,10 +9,13 @@ import numpy as np
 from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.peaks import PeaksEstimate
 from jaxrisk.laws.spliced import Spliced
+from jaxrisk.numerics.extras import require
 from jaxrisk.numerics.inputs import host_floats
 from jaxrisk.plots.axes import axes_or_new
 
-_BEYOND_THE_DATA = 10
+_BEYOND_THE_DATA = 10  # the curve runs to this many times the sample's length,
+_ROOM_ABOVE = 2  # or until it is this many times the data's range above the largest loss
+_OFF_THE_AXES = 1e3  # ranges of the picture; matplotlib would leave out an infinite edge, and the band with it
 
 
 @jax.jit
@@ -30,13 +33,38 @@ def _curves(estimate: Any, losses: Any, confidence: float) -> tuple[np.ndarray, 
         raise TypeError("estimate must come from PlugIn or PeaksOverThreshold on one sample, with its standard error")
     if not np.all(estimate.ok):
         raise ValueError(f"estimate is not ok: {estimate.reason}")
-    observed = np.sort(host_floats(losses, "losses"))[::-1]
+    if np.isnan(estimate.covariance).any():
+        raise ValueError(f"estimate has no band: {estimate.note}")
+    observed = host_floats(losses, "losses").ravel()
+    observed = np.sort(observed[~np.isnan(observed)])[::-1]
     frequencies = np.arange(1, len(observed) + 1) / (len(observed) + 1)
     widest = 0.999 * float(estimate.law.rate) if isinstance(estimate.law, Spliced) else frequencies[-1]
     tails = 1 / (1 + np.geomspace(1 / widest - 1, _BEYOND_THE_DATA * len(observed), 200))
     fitted = _quantiles(estimate.law, estimate.covariance, tails.astype(estimate.covariance.dtype))
     shown = frequencies <= widest
-    return frequencies[shown], observed[shown], tails, *map(np.asarray, (fitted.value, *fitted.interval(confidence)))
+    curves = np.array([fitted.value, *fitted.interval(confidence)], float)
+    drawn = (tails >= frequencies[0]) | (curves[0] <= observed[0] + _ROOM_ABOVE * np.ptp(observed))
+    curve, low, high = curves[:, drawn]
+    far = _OFF_THE_AXES * (np.ptp(curve) + np.ptp(observed))
+    return (
+        frequencies[shown],
+        observed[shown],
+        tails[drawn],
+        curve,
+        np.fmax(low, curve - far),
+        np.fmin(high, curve + far),
+    )
+
+
+def _draw(ax: Any, curve: Any, low: Any, high: Any, data: Any, confidence: float) -> None:
+    """Each is a pair (x, y). The curve and the data set the axes; the band does not."""
+    (line,) = ax.plot(*curve, label="fitted")
+    ax.plot(*data, ".", color="black", markersize=4, label="data")
+    outline = np.concatenate([np.transpose(low), np.transpose(high)[::-1]])
+    band = require("matplotlib.collections", "plot").PolyCollection(
+        [outline], facecolor=line.get_color(), alpha=0.25, linewidth=0, label=f"{confidence:.0%} band"
+    )
+    ax.add_collection(band, autolim=False)
 
 
 def tail(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
@@ -49,16 +77,9 @@ def tail(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None
     """
     frequencies, observed, tails, fitted, low, high = _curves(estimate, losses, confidence)
     ax = axes_or_new(ax)
-    ax.fill_betweenx(tails, low, high, alpha=0.25, linewidth=0, label=f"{confidence:.0%} band")
-    ax.plot(fitted, tails, label="fitted")
-    ax.plot(observed, frequencies, ".", color="black", markersize=4, label="data")
-    ax.set(
-        xlabel="loss",
-        ylabel="probability of a larger loss",
-        yscale="log",
-        xlim=(observed[-1], max(fitted[-1], observed[0])),
-    )
-    ax.legend()
+    _draw(ax, (fitted, tails), (low, tails), (high, tails), (observed, frequencies), confidence)
+    ax.set(xlabel="loss", ylabel="probability of a larger loss", yscale="log")
+    ax.legend(loc="upper right")
     return ax
 
 
@@ -72,9 +93,8 @@ def return_levels(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: A
     """
     frequencies, observed, tails, fitted, low, high = _curves(estimate, losses, confidence)
     ax = axes_or_new(ax)
-    ax.fill_between(1 / tails, low, high, alpha=0.25, linewidth=0, label=f"{confidence:.0%} band")
-    ax.plot(1 / tails, fitted, label="fitted")
-    ax.plot(1 / frequencies, observed, ".", color="black", markersize=4, label="data")
+    periods = 1 / tails
+    _draw(ax, (periods, fitted), (periods, low), (periods, high), (1 / frequencies, observed), confidence)
     ax.set(xlabel="return period (observations)", ylabel="return level", xscale="log")
     ax.legend(loc="upper left")
     return ax
