@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxrisk.estimators.estimate import Estimate, normal_critical_value
-from jaxrisk.estimators.estimator import Estimator, as_estimator
+from jaxrisk.estimators.estimator import Estimator, FunctionEstimator, as_estimator
 from jaxrisk.estimators.posterior import central_interval, spread_of
 from jaxrisk.laws.normal import normal_quantile
 from jaxrisk.numerics.inputs import as_count, one_of
 from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
 
 _CHUNK_ELEMENTS = 2**17
 _MOST_JACKKNIFE_GROUPS = 2500
@@ -108,6 +108,8 @@ class Bootstrap(Estimator):
         stream = Stream.from_key(key)
         own_key = stream.child(0).to_key()
         estimate = self.estimator._estimate(x, own_key, False)
+        if isinstance(self.estimator, FunctionEstimator):
+            estimate = estimate._blaming(x)
         value, none = estimate.value, jnp.zeros_like(estimate.value)
         if not errors:
             return BootstrapEstimate._of(
@@ -151,8 +153,10 @@ class Bootstrap(Estimator):
             (estimate.ok, estimate._status),
             (jnp.isnan(resampled).astype(x.dtype).mean(-1) <= 0.05, Status.RESAMPLES_FAILED),
         )
+        stderr = spread_of(resampled)
+        caveats = caveats_where((stderr == 0, Caveat.TIED_TAIL))
         return BootstrapEstimate._of(
-            value, spread_of(resampled), status, resampled=resampled, _bias=bias, _acceleration=acceleration
+            value, stderr, status, caveats, resampled=resampled, _bias=bias, _acceleration=acceleration
         )
 
 

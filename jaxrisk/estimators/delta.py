@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.inference.delta import Propagated, flatten_parameters
+from jaxrisk.numerics.status import Caveat
 
 
 class DeltaEstimate(Estimate):
@@ -30,4 +31,6 @@ def delta_method(fn: Callable[[Any], Any], params: Any, covariance: Any) -> Delt
     """
     vector, rebuild, matrix = flatten_parameters(params, covariance)
     result = Propagated(lambda v: fn(rebuild(v)), vector, matrix)
-    return DeltaEstimate._of(result.value, result.stderr, gradient=result.gradient, covariance=result.covariance)
+    return DeltaEstimate._of(
+        result.value, result.stderr, gradient=result.gradient, covariance=result.covariance
+    )._explaining(Caveat.NO_DERIVATIVE)

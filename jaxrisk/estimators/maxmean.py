@@ -18,7 +18,7 @@ from jaxrisk.measures.pinball import pinball
 from jaxrisk.numerics.elementary import sqrt_or_zero
 from jaxrisk.numerics.inputs import as_count, one_of
 from jaxrisk.numerics.sliding import sliding
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
 
 _AUTOMATIC_SHARES = (1 / 40, 1 / 20, 1 / 10, 1 / 6, 1 / 4, 1 / 2)
 
@@ -114,9 +114,12 @@ class MaxMean(Estimator):
         )
         lowest, highest = (jnp.stack([extreme(v) for v in variances])[best] for extreme in (jnp.min, jnp.max))
         mean_share = {"zero": 0, "constant": 1, "ar1": 2}[self.mean] / len(x)
-        return self._of_law(_law(lowest, highest, loc), jnp.asarray(blocks, jnp.int32)[best], mean_share, errors)
+        block = jnp.asarray(blocks, jnp.int32)[best]
+        return self._of_law(
+            _law(lowest, highest, loc), block, mean_share, errors, flat=(x[:-1] == x[0]).all()
+        )._blaming(x)
 
-    def _of_law(self, law: GNormal, block: Any, mean_share: float, errors: bool) -> Estimate:
+    def _of_law(self, law: GNormal, block: Any, mean_share: float, errors: bool, flat: Any = False) -> Estimate:
         value, stderr = jnp.where(law._valid(), self.measure(law), jnp.nan), jnp.nan
         if errors:
             share = (2 * jnp.asarray(block, value.dtype)) ** -0.5
@@ -128,7 +131,15 @@ class MaxMean(Estimator):
             still = jax.tree.map(jnp.zeros_like, law)
             effects = (jax.jvp(self.measure, (law,), (still._replace(**{name: sd}),))[1] for name, sd in sds.items())
             stderr = standard_error(sum(effect**2 for effect in effects), value)  # type: ignore[assignment,arg-type]
-        return BlockEstimate._of(value, stderr, first_failure((law._valid(), Status.BAD_DATA)), law=law, block=block)
+        cause = first_failure(
+            (~(flat | (law.sigma_high == 0)), Status.CONSTANT),
+            (~jnp.isnan(law.sigma_high), Status.HOLDS_NAN),
+            (~jnp.isinf(law.sigma_high), Status.HOLDS_INF),
+            (False, Status.BAD_DATA),
+        )
+        caveats = caveats_where((errors and law.sigma_low == 0, Caveat.ON_BOUND))  # a halt as long as a block
+        estimate = BlockEstimate._of(value, stderr, first_failure((law._valid(), cause)), caveats, law=law, block=block)
+        return estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
 
     def _resampler(self, x: Array) -> Resampler:
         n, estimate = super()._resampler(x)

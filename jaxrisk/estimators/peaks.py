@@ -24,10 +24,11 @@ from jaxrisk.numerics.elementary import logrel
 from jaxrisk.numerics.inputs import as_probability
 from jaxrisk.numerics.pytree import is_traced
 from jaxrisk.numerics.selection import order_statistics
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.status import Caveat, Status, finite_checks, first_failure, passed
 from jaxrisk.numerics.sums import Moments
 
 _FEWEST_EXCEEDANCES = 5
+_LAST_BEND = 0.5
 
 
 class PeaksEstimate(FittedEstimate):
@@ -35,7 +36,8 @@ class PeaksEstimate(FittedEstimate):
 
     A fit with too light a tail gives both a low value and a small error, so the upper end must reach further. The
     lower end takes the logarithm. The upper takes the power −1.5 times the fit's share of the variance; simulations
-    with 100 exceedances bear that out.
+    with 100 exceedances bear that out. That power has a pole, so from halfway to it the upper end goes on straight in
+    the logarithm, as a far quantile does in the shape.
     """
 
     exceedances: Array
@@ -56,10 +58,13 @@ class PeaksEstimate(FittedEstimate):
         low, high = super()._interval(confidence)
         if self._threshold is None:
             return low, high
-        span = jnp.maximum(self.value - self._threshold, 2 * self.stderr)  # at the threshold a power has no scale
-        bent, reach = (span > 0) & (span < jnp.inf), (high - self.value) / span
+        # At the threshold a power has no scale, and there the error is the rate's.
+        by_rate = self.stderr * jnp.sqrt(jnp.maximum(1 - self._fit_share, 0))
+        span = jnp.maximum(self.value - self._threshold, 2 * by_rate)
+        bent, reach = (span > 0) & (span < jnp.inf) & (self.stderr < jnp.inf), (high - self.value) / span
         bend = 1.5 * self._fit_share * reach
-        growth = jnp.where(bend < 1, jnp.expm1(reach * logrel(-jnp.where(bend < 1, bend, 0))), jnp.inf)
+        curved = _LAST_BEND / jnp.maximum(bend, _LAST_BEND)  # the share of the reach that follows the power
+        growth = jnp.expm1(reach * (curved * logrel(-bend * curved) + (1 - curved) / (1 - _LAST_BEND)))
         return (
             jnp.where(bent, self.value + span * jnp.expm1(-reach), low),
             jnp.where(bent, self.value + span * growth, high),
@@ -72,7 +77,7 @@ class PeaksOverThreshold(Estimator):
     Give u as `threshold`, or as `tail`, the share of the sample above it. Losses are positive, on axis 0. VaR and ES
     need 1 − level ≤ rate; other measures use the sample itself below u. `stderr` is the delta method's, in the rate,
     the scale and the shape, plus the sampling error below u. The interval of VaR and ES reaches further above
-    than below, and to inf where the exceedances are too few to bound it.
+    than below.
 
     The estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and
     `covariance` in the order rate, scale, shape.
@@ -147,8 +152,11 @@ class PeaksOverThreshold(Estimator):
         rate, needed = count / n, self._level_tail
         vector, covariance = fit.vector.at[0].set(rate), fit.covariance.at[0, 0].set(rate * (1 - rate) / n)
         status = first_failure(
-            (jnp.isfinite(x).all(), Status.BAD_DATA),
-            (fit.ok & (count >= _FEWEST_EXCEEDANCES), Status.FIT_FAILED),
+            *finite_checks(x),
+            (x.min() < x.max(), Status.CONSTANT),
+            (count >= _FEWEST_EXCEEDANCES, Status.FEW_EXCEEDANCES),
+            ((counted & (peaks < peaks.max())).any(), Status.EQUAL_EXCEEDANCES),
+            passed(fit.status),
             (needed is None or jnp.all(needed <= rate * (1 + 1e-6)), Status.BELOW_THRESHOLD),
         )
 
@@ -160,7 +168,7 @@ class PeaksOverThreshold(Estimator):
         body = jnp.minimum(x, threshold), (~above | (count == n)).astype(x.dtype)
         seen = body if needed is None else (threshold[None], jnp.ones(1, x.dtype))
         estimate = measure_of_fit(
-            self.measure, lambda vector: law_at(vector, *seen), vector, covariance, status, errors
+            self.measure, lambda vector: law_at(vector, *seen), vector, covariance, status, errors, fit.caveats
         )
         stderr = estimate.stderr
         if errors and needed is None:
@@ -168,4 +176,5 @@ class PeaksOverThreshold(Estimator):
             stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1)))
         law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
         estimate = estimate._replace(stderr=stderr, law=law, exceedances=count.astype(jnp.int32))
+        estimate = estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
         return PeaksEstimate._above(None if needed is None else threshold, estimate, covariance[0, 0])

@@ -11,14 +11,14 @@ from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.inference.coordinates import prepare
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.inference.families import check_sample, checked_family, checked_fixed, free_parameters
+from jaxrisk.inference.families import blaming_sample, check_sample, checked_family, checked_fixed, free_parameters
 from jaxrisk.inference.likelihood import Fit, fit_likelihood
 from jaxrisk.inference.moments import fit_moments, matched_orders
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import rescale
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.status import Caveat, Status, first_failure, passed
 
 _FITS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit_moments}
 
@@ -32,7 +32,13 @@ class FittedEstimate(Estimate):
 
 
 def measure_of_fit(
-    measure: Any, law_at: Callable[[Array], Law], vector: Array, covariance: Array, status: Array, errors: bool
+    measure: Any,
+    law_at: Callable[[Array], Law],
+    vector: Array,
+    covariance: Array,
+    status: Array,
+    errors: bool,
+    caveats: Any = Caveat.NONE,
 ) -> FittedEstimate:
     """The measure at fitted parameters, with its delta-method error. A failed fit gives NaN throughout."""
 
@@ -49,10 +55,11 @@ def measure_of_fit(
         or_nan(result.value),
         result.stderr,
         status,
+        caveats,
         law=law,
         gradient=or_nan(result.gradient),
         covariance=or_nan(covariance),
-    )
+    )._explaining(Caveat.NO_DERIVATIVE)
 
 
 class PlugIn(Estimator):
@@ -63,7 +70,7 @@ class PlugIn(Estimator):
     and holds for a wrong family too. `fixed` maps parameters to known values. Losses are positive, on axis 0.
 
     The estimate also has `law`, `gradient` (C) and `covariance` (B/n), in the order of the family's parameters.
-    A fit that fails gives NaN and `ok=False`.
+    A fit that fails gives NaN, `ok=False` and a `reason`; so does one that collapses onto tied losses.
 
     >>> import jaxrisk as risk
     >>> estimate = risk.PlugIn(risk.VaR(0.99), risk.Exponential)([1.0, 2.0, 3.0, 2.0])
@@ -108,12 +115,13 @@ class PlugIn(Estimator):
         )
         coordinates, sample, usable = prepare(self.family, x, self.fixed, max((2, *orders)))
         fit = _FITS[self.method](coordinates, x, sample, self.covariance == "sandwich")
-        status = first_failure((usable, Status.BAD_DATA), (fit.ok, Status.FIT_FAILED))
+        status = first_failure((usable, Status.BAD_DATA), passed(fit.status))
         return measure_of_fit(
             self.measure,
             lambda vector: self.family._unchecked(**dict(zip(roles, vector, strict=True))),
             fit.vector,
             fit.covariance,
-            status,
+            blaming_sample(status, self.family, self.fixed, x),
             errors,
+            fit.caveats,
         )

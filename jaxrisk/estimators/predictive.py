@@ -14,11 +14,11 @@ from jaxrisk.estimators.posterior import DrawsEstimate, batch_error, chain_statu
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import Conjugate
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.inference.families import check_sample
+from jaxrisk.inference.families import blaming_sample, check_sample
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.status import Caveat, Status, first_failure, passed
 
 
 class ConjugateEstimate(Estimate):
@@ -80,8 +80,13 @@ class Predictive(Estimator):
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         if isinstance(self.model, Bayesian):
-            return self._from_draws(self.model, x, key, errors)
-        model, update = self.model, self.model._update(x)
+            estimate = self._from_draws(self.model, x, key, errors)
+        else:
+            estimate = self._from_update(self.model, x, errors)
+        return estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
+
+    def _from_update(self, model: Conjugate, x: Array, errors: bool) -> Estimate:
+        update = model._update(x)
         value = self.measure(update.predictive if self.rule == "predictive" else model._law_at(update.mean))
         stderr: Any = jnp.nan
         if errors:
@@ -91,7 +96,7 @@ class Predictive(Estimator):
         return ConjugateEstimate._of(
             jnp.where(update.ok, value, jnp.nan),
             jnp.where(jnp.isinf(value), jnp.inf, stderr),
-            first_failure((update.ok, Status.BAD_DATA)),
+            blaming_sample(first_failure((update.ok, Status.BAD_DATA)), model._family, {}, x),
             posterior=update.posterior,
             law=update.predictive,
         )
@@ -105,8 +110,9 @@ class Predictive(Estimator):
                 return self.measure(model._mixture._unchecked(components=laws, weights=weights))
             return self.measure(jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws))
 
-        value = jnp.where(posterior.usable, value_of(laws, weights), jnp.nan)
-        status = first_failure((posterior.usable, Status.BAD_DATA), *chain_status(posterior.chains))
+        value = jnp.where(posterior.status == 0, value_of(laws, weights), jnp.nan)
+        status = first_failure(passed(posterior.status), *chain_status(posterior.chains))
+        status = blaming_sample(status, model.family, model.fixed, x)
         details = {"posterior": posterior.chains, "law": model._mixture._unchecked(components=laws, weights=weights)}
         if not errors:
             return DrawsEstimate._from_draws(value, None, None, status, **details)

@@ -22,7 +22,7 @@ from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.inputs import as_count, one_of
 from jaxrisk.numerics.pytree import as_pytree_callable
 from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.status import Caveat, Status, finite_checks, first_failure
 
 
 class SimulatedEstimate(Estimate):
@@ -186,18 +186,19 @@ class Revalued(Estimator):
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
         moves, loss = self._differences(x), self._loss(x[-1])
-        usable = jnp.isfinite(moves).all() & (self.changes == "absolute" or (x > 0).all())
+        checks = [
+            *finite_checks(x),
+            (self.changes == "absolute" or (x > 0).all(), Status.FACTOR_NOT_POSITIVE),
+            (jnp.isfinite(moves).all(), Status.BAD_FACTORS),
+        ]
+        usable = first_failure(*checks) == 0
         if isinstance(self.model, Historical):
             losses = jnp.where(usable, jax.vmap(loss)(moves), jnp.nan)
             estimate = Empirical(self.measure)._estimate(losses, None, errors)
-            checks: list[tuple[Any, Any]] = [
-                (usable, Status.BAD_FACTORS),
-                (estimate.ok, estimate._status),
-                self._resolved(x[-1], losses),
-            ]
+            checks += [(estimate.ok, Status.VALUE_UNDEFINED), self._resolved(x[-1], losses)]
             return _without_simulation(estimate._replace(_status=first_failure(*checks)))
         whitening = self.model._whitening(moves)
-        checks = [(usable & whitening.regular, Status.BAD_FACTORS)]
+        checks += [(self.model._valid(), Status.BAD_FACTORS), (whitening.regular, Status.SINGULAR_FACTORS)]
         if isinstance(self.model, PlugInNormal) and self._is_delta_normal:
             mean, delta = jax.value_and_grad(loss)(whitening.mean)
             variance = ((whitening.root * delta[:, None]).sum(0) ** 2).sum()
@@ -215,7 +216,11 @@ class Revalued(Estimator):
         stream, revalue = Stream.from_key(key), jax.vmap(loss, in_axes=1)
         outlook = self.model._outlook(moves, whitening, stream.child(0))
         losses = revalue(outlook.predictive.spaced(self.scenarios).draw(stream.child(1), self.scenarios))
-        value = jnp.where(checks[0][0], self.measure._of_vector(losses), jnp.nan)
+        checks += [
+            (~outlook.predictive.collapsed_on(moves), Status.TIES),
+            (~jnp.isnan(losses).any(), Status.VALUE_UNDEFINED),
+        ]
+        value = jnp.where(first_failure(*checks) == 0, self.measure._of_vector(losses), jnp.nan)
         stderr = mcse = jnp.full_like(value, jnp.nan)
         if errors:
 
@@ -233,4 +238,5 @@ class Revalued(Estimator):
                 mcse = jnp.maximum(mcse, batch_error(self.measure._of_vector, losses))
         checks.append(self._resolved(x[-1], losses))
         checks += [] if outlook.sampled is None else chain_status(outlook.sampled)
-        return SimulatedEstimate._of(value, stderr, first_failure(*checks), mcse=mcse, posterior=outlook.chains)
+        estimate = SimulatedEstimate._of(value, stderr, first_failure(*checks), mcse=mcse, posterior=outlook.chains)
+        return estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate

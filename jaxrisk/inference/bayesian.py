@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.inference.coordinates import Coordinates, prepare
 from jaxrisk.inference.families import checked_family, checked_fixed
-from jaxrisk.inference.likelihood import mean_log_loss
+from jaxrisk.inference.likelihood import collapses, mean_log_loss
 from jaxrisk.laws.gev import GEV
 from jaxrisk.laws.gpd import GPD
 from jaxrisk.laws.law import Law
@@ -24,6 +24,7 @@ from jaxrisk.numerics.constraints import POSITIVE
 from jaxrisk.numerics.inputs import as_count
 from jaxrisk.numerics.pytree import Module, as_pytree_callable
 from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.status import Status, first_failure
 
 
 def tail_index_prior(index: Array) -> Array:
@@ -46,7 +47,7 @@ class Posterior(NamedTuple):
     chains: Chains
     laws: Law
     weights: Array
-    usable: Array
+    status: Array
 
 
 def _log_posterior(free: Array, coordinates: Coordinates, z: Array, n: Any, log_prior: Any) -> Array:
@@ -129,4 +130,7 @@ class Bayesian(Module):
         flat = free.reshape(-1, free.shape[-1])
         laws = jax.vmap(lambda free: coordinates.law(coordinates.constrain(free)))(flat)
         draws = {name: getattr(laws, name).reshape(free.shape[:2]) for name in coordinates.free}
-        return Posterior(Chains(draws, acceptance), laws, score_weights(_log_posterior, flat, *args), usable)
+        # Ties leave the posterior improper, and a chain that finds their spike stays in it.
+        stuck = jax.vmap(lambda last: collapses(coordinates.standard_law(coordinates.constrain(last)), z))(free[:, -1])
+        status = first_failure((usable, Status.BAD_DATA), (~stuck.any(), Status.TIES))
+        return Posterior(Chains(draws, acceptance), laws, score_weights(_log_posterior, flat, *args), status)

@@ -16,6 +16,7 @@ from jaxrisk.numerics.pytree import Module
 from jaxrisk.numerics.sums import Moments, moments
 
 _MOST_STARTS = 400
+_SATURATED = 8  # the logit of a point within 0.03% of an end
 
 
 class Coordinates(Module):
@@ -71,11 +72,19 @@ class Coordinates(Module):
         """All parameters in the caller's units, in the family's order."""
         return jnp.stack(list(self.law(values)._parameters().values()))
 
+    def unit_fits(self) -> Array:
+        """Whether the square of the caller's unit is safe from overflowing and from vanishing."""
+        return jnp.abs(jnp.log(self.factor)) < 0.4 * np.log(jnp.finfo(self.factor.dtype).max).item()
+
     def in_range(self, covariance: Array) -> Array:
-        """NaN in place of a covariance in the caller's units if the square of that unit may overflow or vanish."""
-        return jnp.where(
-            jnp.abs(jnp.log(self.factor)) < 0.4 * np.log(jnp.finfo(covariance.dtype).max).item(), covariance, jnp.nan
-        )
+        """NaN in place of a covariance in the caller's units, unless `unit_fits`."""
+        return jnp.where(self.unit_fits(), covariance, jnp.nan)
+
+    def on_bound(self, free: Array) -> Array:
+        """Whether a parameter has reached its ceiling, or has all but reached an end of a finite interval."""
+        finite = np.isfinite(self.intervals).all(1)
+        at_ceiling = free >= jnp.asarray(self.ceilings() - 1e-4, free.dtype)
+        return (at_ceiling | (finite & (jnp.abs(free) > _SATURATED))).any()
 
     def ceilings(self) -> np.ndarray:
         return np.array([np.log(self.family._ceilings.get(name, np.inf)) for name in self.free])

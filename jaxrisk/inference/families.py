@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.laws.guards import log_density_inside
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of
 from jaxrisk.numerics.constraints import checked
 from jaxrisk.numerics.inputs import one_of
 from jaxrisk.numerics.pytree import is_traced
+from jaxrisk.numerics.status import Status, diagnosed, finite_checks, first_failure
 
 
 def checked_family(family: Any) -> type[Law]:
@@ -59,6 +61,32 @@ def in_support(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
     low, high = known_support(family, fixed)
     unlimited = not is_traced(low, high) and (low, high) == (-np.inf, np.inf)
     return unlimited or (x.min() >= low) & (x.max() <= high)
+
+
+def _on_an_open_end(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
+    """Whether `x` touches an end of the support at which the density is zero or infinite, as Gamma's is at zero."""
+    touches: Any = False
+    for end in known_support(family, fixed):
+        if is_traced(end) or np.isfinite(end):
+            probes = jnp.array([-0.4, 0.4], x.dtype)  # two arbitrary laws, on both sides of a shape of one
+            values = {name: interval_of(role).constrain(probes) for name, role in family.constraints.items()}
+            law = family._unchecked(**(values | dict(fixed)))
+            touches |= (x == end).any() & ~jnp.isfinite(log_density_inside(law, jnp.full_like(probes, end))).all()
+    return touches
+
+
+def blaming_sample(status: Array, family: type[Law], fixed: Mapping[str, Any], x: Array) -> Array:
+    """`status`, with a failure put down to the fault of the sample `x` under this family, if it has one."""
+
+    def fault(fixed: Mapping[str, Any], x: Array) -> Array:
+        return first_failure(
+            *finite_checks(x),
+            (in_support(family, fixed, x), Status.OUTSIDE_SUPPORT),
+            (x.min() < x.max(), Status.CONSTANT),
+            (jnp.logical_not(_on_an_open_end(family, fixed, x)), Status.OUTSIDE_SUPPORT),
+        )
+
+    return diagnosed(status, fault, dict(fixed), x)
 
 
 def free_parameters(family: type[Law], fixed: Mapping[str, Any]) -> tuple[str, ...]:

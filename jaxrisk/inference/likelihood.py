@@ -8,18 +8,23 @@ from jax import Array, lax
 
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.laws.guards import log_density_inside
+from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.expansions import derivatives_of_mean
 from jaxrisk.numerics.newton import minimize
+from jaxrisk.numerics.platform import as_own_pass
+from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.numerics.sums import Moments
+from jaxrisk.numerics.ties import has_collapsed
 
 
 class Fit(NamedTuple):
-    """All of a family's parameters in the caller's units, and their covariance B/n."""
+    """All of a family's parameters in the caller's units, their covariance B/n, and the verdict on them."""
 
     vector: Array
     covariance: Array
-    ok: Array
+    status: Array
+    caveats: Array
 
 
 def _log_densities(free: Array, coordinates: Coordinates, z: Array) -> Array:
@@ -44,6 +49,22 @@ def _expansion(free: Array, coordinates: Coordinates, z: Array, counted: Array |
     law = coordinates.standard_law(coordinates.constrain(free))
     low, high = law._bounds()
     return jnp.where(law._valid() & (z.min() >= low) & (z.max() <= high), value, jnp.inf), gradient, hessian
+
+
+def collapses(law: Law, x: Array, counted: Array | None = None) -> Array:
+    """Whether `law` is a spike on ties in `x`. The families with sufficient statistics have bounded likelihoods."""
+    if type(law)._sufficient.__func__ is not Law._sufficient.__func__:  # type: ignore[attr-defined]
+        return jnp.bool_(False)
+    # Fused with the arithmetic that made it, x would round differently in each reader, and miss so narrow a spike.
+    return as_own_pass(
+        lambda law, x, counted: has_collapsed(x, log_density_inside(law, x), counted),
+        *lax.stop_gradient((law, x, counted)),
+    )
+
+
+def _ends_at_the_largest(law: Law, z: Array) -> Array:
+    """Whether the law's upper end has closed in on the standardised sample's, where its density may be infinite."""
+    return jnp.abs(law._bounds()[1] - z.max()) < 1e-3
 
 
 def likelihood_start(coordinates: Coordinates, z: Array, sample: Moments) -> Array:
@@ -78,4 +99,13 @@ def fit_likelihood(
     ok = found.converged
     if coordinates.family._start(sample) is None:
         ok &= coordinates.roles_hold(coordinates.constrain(found.x), z[0])
-    return Fit(vector, coordinates.in_range(matrices.sandwich(to_units, covariance) / n), ok)
+    law = coordinates.standard_law(coordinates.constrain(found.x))
+    status = first_failure(
+        (~collapses(law, z, counted), Status.TIES),
+        (found.converged | ~_ends_at_the_largest(law, z), Status.UNBOUNDED_AT_END),
+        (ok, Status.FIT_FAILED),
+    )
+    caveats = caveats_where(
+        (coordinates.on_bound(found.x), Caveat.ON_BOUND), (~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32)
+    )
+    return Fit(vector, coordinates.in_range(matrices.sandwich(to_units, covariance) / n), status, caveats)

@@ -11,6 +11,7 @@ from jaxrisk.inference.likelihood import Fit, likelihood_start
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.newton import minimize
+from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.numerics.sums import Moments, moments
 
 
@@ -90,7 +91,7 @@ def fit_moments(coordinates: Coordinates, x: Array, sample: Moments, from_sample
             return coordinates.vector(values), values
 
         slope, values = jax.jacfwd(invert, has_aux=True)(statistics)
-        ok = jnp.bool_(True)
+        ok = roles_hold = jnp.bool_(True)
     else:
         z = coordinates.standardise(x)
         args = (coordinates, statistics, lax.stop_gradient(standard.sd))
@@ -100,7 +101,8 @@ def fit_moments(coordinates: Coordinates, x: Array, sample: Moments, from_sample
         to_units = jax.jacfwd(lambda free: coordinates.vector(coordinates.constrain(free)))(found.x)
         to_free = -matrices.product(found.inverse_hessian, matrices.product(by_free.T, by_statistics))
         slope = matrices.product(to_units, to_free)
-        ok = found.converged & (found.value < 100 * jnp.finfo(x.dtype).eps) & coordinates.roles_hold(values, z[0])
+        ok = found.converged & (found.value < 100 * jnp.finfo(x.dtype).eps)
+        roles_hold = coordinates.roles_hold(values, z[0])
 
     law = coordinates.standard_law(values)
     central = (
@@ -111,4 +113,6 @@ def fit_moments(coordinates: Coordinates, x: Array, sample: Moments, from_sample
     exists = jnp.isfinite(central[2 * highest])
     spread = _covariance_of_statistics({k: jnp.where(exists, moment, 1) for k, moment in central.items()}, orders)
     covariance = jnp.where(exists, coordinates.in_range(matrices.sandwich(slope, spread) / len(x)), jnp.inf)
-    return Fit(coordinates.vector(values), covariance, ok & law._valid())
+    status = first_failure((ok & law._valid(), Status.NO_MOMENT_MATCH), (roles_hold, Status.FIT_FAILED))
+    caveats = caveats_where((exists & ~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32))
+    return Fit(coordinates.vector(values), covariance, status, caveats)

@@ -1,6 +1,6 @@
 """What the models of daily factor changes share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxrisk.mcmc.chains import Chains
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.pytree import Module
 from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.ties import misses_the_untied
 
 
 class Ellipses(NamedTuple):
@@ -28,6 +29,15 @@ class Ellipses(NamedTuple):
         have = self.mean.shape[-1]
         chosen = ((np.arange(count) + 0.5) * (have / count)).astype(np.int32)
         return self if have == 1 else jax.tree.map(lambda leaf: leaf[..., chosen], self)
+
+    def collapsed_on(self, changes: Array) -> Array:
+        """Whether a factor often stands still, and the laws leave no room for the moves of its other days.
+
+        Thin trading takes a t law's scale to zero through df → 2, and a halt does so through a covariance that forgets.
+        """
+        shrink = 1 if self.df is None else ((self.df - 2) / self.df)[None]
+        scale = jnp.sqrt((self.root**2).sum(1) * shrink).mean(-1)
+        return misses_the_untied(jnp.abs(changes), (jnp.abs(self.mean).mean(-1) + 5 * scale)[None], 10).any()
 
     def draw(self, stream: Stream, count: int) -> Array:
         """`count` changes of shape (factors, count), from a single law or from `count` laws."""
@@ -80,6 +90,10 @@ class FactorModel(Module):
     def _reads_time_order(self) -> bool:
         """Whether recent days count for more than earlier ones."""
         return False
+
+    def _valid(self) -> Any:
+        """False if a traced parameter is not allowed."""
+        return True
 
     def _whitening(self, changes: Array) -> Whitening:
         return Whitening.of(changes)

@@ -31,6 +31,9 @@ class PlugInNormal(FactorModel):
     def _reads_time_order(self) -> bool:
         return self.decay is not None
 
+    def _valid(self) -> Any:
+        return self.decay is None or UNIT.contains(self.decay)
+
     def _weights(self, changes: Array) -> Array | None:
         if self.decay is None:
             return None

@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
     UNBOUNDED_AT_END = 23
     VARIANCE_OUT_OF_RANGE = 24
     VOLATILITY_COLLAPSED = 25
+    VALUE_UNDEFINED = 26
 
 
 class Caveat(enum.IntFlag):
@@ -71,12 +72,12 @@ NO_STANDARD_ERROR = (
 _REASONS = {
     Status.OK: "",
     Status.UNDEFINED: "the result is undefined: a parameter is out of range, or a function gave NaN",
-    Status.BAD_DATA: "the sample holds NaN or inf, is constant, or lies outside the model's support",
+    Status.BAD_DATA: "the sample's sums overflow, or a parameter of the model is out of range",
     Status.FIT_FAILED: "the fit found no solution; the family may not suit the data",
     Status.CHAINS_DISAGREE: "the chains did not converge (R-hat above 1.05); raise warmup and draws",
     Status.FEW_EFFECTIVE_DRAWS: "the chains did not converge (under 100 effective draws); raise draws or thin",
     Status.BELOW_THRESHOLD: "the measure reaches below the threshold; raise the level or lower the threshold",
-    Status.BAD_FACTORS: "the factors hold NaN, are not positive under log changes, or have a singular covariance",
+    Status.BAD_FACTORS: "the factors' changes are not finite, or a parameter of their model is out of range",
     Status.RESAMPLES_FAILED: "the estimator failed on more than 5% of the resamples",
     Status.ROUNDED_AWAY: "float32 rounds the losses away beside the portfolio's value; turn on jax_enable_x64",
     Status.HOLDS_NAN: "the sample holds NaN; drop the missing values, such as the first change of a price series",
@@ -95,12 +96,13 @@ _REASONS = {
         "the gap to the least risk is above the tolerance, so the weights are not proven best; "
         "narrow the bounds, or raise the tolerance"
     ),
-    Status.FEW_EXCEEDANCES: "too few losses lie above the threshold for a fit; lower it",
+    Status.FEW_EXCEEDANCES: "too few losses lie above the threshold for a fit (ties on it do not count); lower it",
     Status.EQUAL_EXCEEDANCES: "the losses above the threshold are all ties, so they show no tail; lower it",
     Status.FACTOR_NOT_POSITIVE: "a factor is zero or negative, so it has no log change; use changes='absolute'",
     Status.SINGULAR_FACTORS: (
         "the covariance of the factors' changes is singular: a factor is constant or a combination of the others"
     ),
+    Status.VALUE_UNDEFINED: "the portfolio's value is not a number in some scenario",
     Status.NO_MOMENT_MATCH: "no law of the family has the sample's moments; use method='mle', or another family",
     Status.UNBOUNDED_AT_END: (
         "the likelihood grows without bound as the law's end closes in on the most extreme loss; "
