@@ -119,3 +119,13 @@ def test_a_missing_or_too_small_error_has_a_note(float32, rng):
     estimate = risk.PlugIn(VAR, risk.StudentT)(losses)
     assert estimate.ok.all() and np.isnan(estimate.stderr).tolist() == [False, False, True]
     assert [lane.note for lane in lanes(estimate)] == ["", note_of(Caveat.ON_BOUND), note_of(Caveat.BEYOND_FLOAT32)]
+
+
+def test_a_halt_takes_a_forgetful_covariance_to_zero(rng):
+    moves = rng.normal(size=(DAYS, 1, 4))
+    moves[-100:, 0, 1], moves[5, 0, 2], moves[:, 0, 3] = 0.0, np.nan, 0.0
+    model = risk.factors.PlugInNormal(0.94)
+    estimator = risk.Revalued(VAR, jnp.sum, model, changes="absolute", approximation="delta")
+    estimate = jax.jit(lambda x: estimator(x, stderr=False))(moves.cumsum(0))
+    causes = [Status.OK, Status.TIES, Status.HOLDS_NAN, Status.SINGULAR_FACTORS]
+    assert [lane.reason for lane in lanes(estimate)] == list(map(reason_of, causes))

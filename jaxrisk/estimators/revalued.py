@@ -200,6 +200,7 @@ class Revalued(Estimator):
         whitening = self.model._whitening(moves)
         checks += [(self.model._valid(), Status.BAD_FACTORS), (whitening.regular, Status.SINGULAR_FACTORS)]
         if isinstance(self.model, PlugInNormal) and self._is_delta_normal:
+            checks.append((~whitening.as_normal().collapsed_on(moves), Status.TIES))
             mean, delta = jax.value_and_grad(loss)(whitening.mean)
             variance = ((whitening.root * delta[:, None]).sum(0) ** 2).sum()
             mean_share, df = self.model._information(moves)

@@ -78,6 +78,9 @@ class Whitening(NamedTuple):
         """Shape (days, factors), with mean zero and unit covariance."""
         return matrices.product(matrices.invert_lower(self.root), (changes - self.mean[None]).T).T
 
+    def as_normal(self) -> Ellipses:
+        return Ellipses(self.mean[:, None], self.root[..., None])
+
     def restore(self, white: Ellipses) -> Ellipses:
         root = self.root[..., None]
         return Ellipses(

@@ -59,4 +59,4 @@ class PlugInNormal(FactorModel):
             stream.child(0).normal((factors, PLAUSIBLE_DRAWS), changes.dtype) * jnp.sqrt(variance),
             bartlett(stream.child(1), df, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(df),
         )
-        return Outlook(Ellipses(whitening.mean[:, None], whitening.root[..., None]), whitening.restore(resampled))
+        return Outlook(whitening.as_normal(), whitening.restore(resampled))
