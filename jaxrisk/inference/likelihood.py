@@ -7,8 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.inference.coordinates import Coordinates
+from jaxrisk.laws.exponential import Exponential
+from jaxrisk.laws.gamma import Gamma
 from jaxrisk.laws.guards import log_density_inside
+from jaxrisk.laws.gumbel import Gumbel
 from jaxrisk.laws.law import Law
+from jaxrisk.laws.lognormal import LogNormal
+from jaxrisk.laws.normal import Normal
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.expansions import derivatives_of_mean
 from jaxrisk.numerics.newton import minimize
@@ -16,6 +21,9 @@ from jaxrisk.numerics.platform import as_own_pass
 from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.numerics.sums import Moments
 from jaxrisk.numerics.ties import has_collapsed
+
+# No tail of these is heavy enough to pay for a spike, so their fits are spared the check.
+_BOUNDED_ON_TIES = (Exponential, Gamma, Gumbel, LogNormal, Normal)
 
 
 class Fit(NamedTuple):
@@ -52,8 +60,8 @@ def _expansion(free: Array, coordinates: Coordinates, z: Array, counted: Array |
 
 
 def collapses(law: Law, x: Array, counted: Array | None = None) -> Array:
-    """Whether `law` is a spike on ties in `x`. The families with sufficient statistics have bounded likelihoods."""
-    if type(law)._sufficient.__func__ is not Law._sufficient.__func__:  # type: ignore[attr-defined]
+    """Whether `law` is a spike on ties in `x`."""
+    if type(law) in _BOUNDED_ON_TIES:
         return jnp.bool_(False)
     # Fused with the arithmetic that made it, x would round differently in each reader, and miss so narrow a spike.
     return as_own_pass(

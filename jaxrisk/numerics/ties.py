@@ -11,28 +11,33 @@ import jax.numpy as jnp
 from jax import Array
 
 _REACH = 10  # widths; half of a generalised Pareto law lies within them up to a shape of 6
+_ROUNDING = 1e-4  # of a log density
 
 
-def _count(holds: Array) -> Array:
-    return holds.sum(0, dtype=jnp.int32)
+def _beyond(distances: Array, reach: Any) -> Array:
+    """How many distances on axis 0 exceed `reach`; as a float, which a CPU sums faster."""
+    return (distances > reach).astype(distances.dtype).sum(0)
 
 
-def misses_the_untied(distances: Array, reach: Any, one_in: int) -> Array:
-    """Whether at least one observation in `one_in` is tied at distance zero, and most others lie beyond `reach`.
+def misses_the_untied(distances: Array, count: Any, reach: Array, one_in: int) -> Array:
+    """Whether at least one in `one_in` of `count` observations is tied, and most of the others lie beyond `reach`.
 
-    Observations lie on axis 0. A NaN distance is left out.
+    Their distances from the tied value lie on axis 0; entries that are no observations are zero.
     """
-    tied, untied = _count(distances == 0), _count(distances > 0)
-    return (tied >= 2) & (one_in * tied >= tied + untied) & (2 * _count(distances > reach) > untied)
+    untied = _beyond(distances, 0)
+    tied = count - untied
+    return (tied >= 2) & (one_in * tied >= count) & (2 * _beyond(distances, reach) > untied)
 
 
 def has_collapsed(x: Array, log_densities: Array, counted: Array | None = None) -> Array:
     """Whether a law with these log densities at the vector `x` is a spike on ties among the `counted` entries."""
-    kept = True if counted is None else counted
+    kept, count = (True, len(x)) if counted is None else (counted, counted.astype(x.dtype).sum())
     log_densities = jnp.where(kept & ~jnp.isnan(log_densities), log_densities, -jnp.inf)
-    peak, reach = x[jnp.argmax(log_densities)], _REACH * jnp.exp(-log_densities.max())
-    distances = jnp.where(kept, jnp.abs(x - peak), jnp.nan)
+    height = log_densities.max()
+    peak = jnp.where(log_densities >= height - _ROUNDING, x, -jnp.inf).max()  # argmax takes twice as long
+    distances, reach = jnp.where(kept, jnp.abs(x - peak), 0), _REACH * jnp.exp(-height)
     # Ties that rounding has blurred show as a cluster at the peak, then a void, then the other observations.
-    near, beyond, far = _count(distances <= reach), _count(distances > reach), _count(distances > 10 * reach)
+    beyond, far = _beyond(distances, reach), _beyond(distances, 10 * reach)
+    near = count - beyond
     blurred = (near >= 10) & (10 * near >= beyond) & (far == beyond) & (far >= 3) & (20 * far >= near)
-    return misses_the_untied(distances, reach, 50) | blurred
+    return misses_the_untied(distances, count, reach, 50) | blurred
