@@ -83,7 +83,7 @@ def test_a_dynamic_factor_on_ties(key, rng):
     levels = np.apply_along_axis(rng.permutation, 0, thinly_traded(rng)).cumsum(0)[:, None]
     estimator = risk.Revalued(VAR, jnp.sum, risk.factors.DynamicStudentT(), changes="absolute")
     estimate = estimator(levels, key, stderr=False)
-    assert estimate.ok[:3].all() and all("ties" in lane.reason for lane in lanes(estimate)[5:])
+    assert estimate.ok[:3].all() and all("ties" in lane.reason for lane in lanes(estimate)[4:])
 
 
 @pytest.mark.parametrize(

@@ -132,8 +132,8 @@ class Empirical(Estimator):
 
     def _from_ranks(self, ranks: Ranks, errors: bool, x: Array | None = None) -> Estimate:
         value, n, level = self.measure._of_ranks(ranks), ranks.n, self.measure.level
-        # An order statistic is NaN only if the sample holds one; any other NaN comes from inf − inf.
-        missing = jnp.isnan(ranks.at(self.measure._ranks(n)[0]))
+        # An order statistic is NaN only if the sample holds one; interpolating between two may also give inf − inf.
+        missing = jnp.isnan(ranks.at(self.measure._ranks(n)[0]) if isinstance(self.measure, VaR) else value)
         status = first_failure((~missing, Status.HOLDS_NAN), (~jnp.isnan(value), Status.HOLDS_INF))
         if not errors:
             return Estimate._of(value, jnp.nan, status)

@@ -37,9 +37,11 @@ class Ellipses(NamedTuple):
         """
         shrink = 1 if self.df is None else ((self.df - 2) / self.df)[None]
         scale = jnp.sqrt((self.root**2).sum(1) * shrink).mean(-1)
-        return misses_the_untied(
-            jnp.abs(changes), len(changes), (jnp.abs(self.mean).mean(-1) + 5 * scale)[None], 10
-        ).any()
+        sizes, days = jnp.abs(changes), len(changes)
+        collapsed = misses_the_untied(sizes, days, (jnp.abs(self.mean).mean(-1) + 5 * scale)[None], 10)
+        if self.df is not None:  # with this many ties, a narrow law is their doing and no calm spell's
+            collapsed |= misses_the_untied(sizes, days, 3 * scale[None], 3)
+        return collapsed.any()
 
     def draw(self, stream: Stream, count: int) -> Array:
         """`count` changes of shape (factors, count), from a single law or from `count` laws."""
