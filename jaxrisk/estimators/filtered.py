@@ -15,7 +15,7 @@ from jaxrisk.market.ewma import Ewma
 from jaxrisk.market.volatility import Volatility, VolatilityFit
 from jaxrisk.numerics.inputs import as_count
 from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.status import Caveat, first_failure, passed
 
 
 class FilteredEstimate(Estimate):
@@ -44,6 +44,8 @@ class Filtered(Estimator):
 
     With `parametric=True`, pass a measure: Z then has the volatility model's own normal or Student law, and the one-day
     `stderr` comes from that model's parameters, or is NaN for `Ewma`, which has none.
+
+    A failure of the volatility fit is passed on in `reason`, and a parameter on its bound or a halt in `note`.
 
     >>> import numpy as np, jaxrisk as risk
     >>> calm_then_wild = np.random.default_rng(0).normal(size=1000) * np.repeat([1.0, 3.0], [950, 50])
@@ -100,7 +102,7 @@ class Filtered(Estimator):
         return None
 
     def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
-        return self._forecast(self.volatility._fit(x), x, key, errors)
+        return self._forecast(self.volatility._fit(x, forecast_only=self.parametric), x, key, errors)
 
     def _under_model(self, fit: VolatilityFit, x: Array, errors: bool) -> Estimate:
         def risk(fit: VolatilityFit) -> Array:
@@ -109,13 +111,14 @@ class Filtered(Estimator):
             )
 
         if not (errors and (names := sorted(fit.stderr))):
-            return Estimate(risk(fit))
-        result = Propagated(
-            lambda vector: risk(fit._replace(**dict(zip(names, vector, strict=True)))._rerun(x)),
-            jnp.stack([getattr(fit, name) for name in names]),
-            fit._covariance,
-        )
-        return Estimate(result.value, result.stderr)
+            return Estimate._of(risk(fit), jnp.nan, caveats=Caveat.NO_PARAMETERS if errors else Caveat.NONE)
+
+        def moved(steps: Array) -> Array:
+            changes = {name: getattr(fit, name) + step for name, step in zip(names, fit._units * steps, strict=True)}
+            return risk(fit._replace(**changes)._rerun(x))
+
+        result = Propagated(moved, jnp.zeros_like(fit._units), fit._covariance)
+        return Estimate._of(result.value, result.stderr, caveats=fit._caveats)
 
     def _forecast(self, fit: VolatilityFit, x: Array, key: Any, errors: bool) -> Estimate:
         z, shift, factor = fit.residuals, self.horizon * fit.mu, fit.next_volatility * self.horizon**0.5
@@ -140,7 +143,8 @@ class Filtered(Estimator):
         return FilteredEstimate._of(
             shift + factor * inner.value,
             factor * inner.stderr,
-            first_failure((fit.ok, Status.FIT_FAILED), (inner.ok, inner._status)),
+            first_failure(passed(fit._status), passed(inner._status)),
+            fit._model_caveats | inner._caveats,
             fit=fit,
             _inner=inner,
             _shift=shift,

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxrisk.market.volatility import Recursion, Volatility, VolatilityFit
 from jaxrisk.numerics.constraints import UNIT, checked
 from jaxrisk.numerics.special import LOG_ROOT_TWO_PI
+from jaxrisk.numerics.status import Status, first_failure
 
 
 class Ewma(Volatility):
@@ -22,14 +23,16 @@ class Ewma(Volatility):
     def __init__(self, decay: ArrayLike = 0.94) -> None:
         self.decay = checked(decay, "decay", UNIT, scalar=True)
 
-    def _fit(self, x: Array) -> VolatilityFit:
+    def _fit(self, x: Array, forecast_only: bool = False) -> VolatilityFit:
         zero = jnp.zeros((), x.dtype)
         fit = VolatilityFit._of(
             Recursion(zero, zero, 1 - self.decay, None, self.decay),
             x,
-            UNIT.contains(self.decay),
+            first_failure((UNIT.contains(self.decay), Status.UNDEFINED)),
+            forecast_only=forecast_only,
             df=zero + jnp.inf,
             stderr={},
             _covariance=jnp.zeros((0, 0), x.dtype),
+            _units=jnp.zeros(0, x.dtype),
         )
         return fit._replace(loglik=-(fit.residuals**2 / 2 + jnp.log(fit.volatility) + LOG_ROOT_TWO_PI).sum())

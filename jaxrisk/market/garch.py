@@ -1,35 +1,31 @@
 """GARCH(1,1) by maximum likelihood."""
 
-import functools
-import itertools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.market.innovations import NormalInnovations, StudentInnovations
+from jaxrisk.market.likelihood import Likelihood
 from jaxrisk.market.volatility import Recursion, Volatility, VolatilityFit
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.elementary import log, log1p
-from jaxrisk.numerics.expansions import derivatives_on_lanes
 from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.lanes import on_lanes
-from jaxrisk.numerics.newton import minimize
-from jaxrisk.numerics.special import LOG_ROOT_TWO_PI, student_log_constant
+from jaxrisk.numerics.search import Coordinate
+from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.numerics.sums import moments
 
-# The fit's coordinates, for a series of unit variance, and their bounds. With `share` of the persistence going to the
-# news, and `tilt` of that to positive shocks, every constraint is a box.
-_BOUNDS = {
-    "mu": (-np.inf, np.inf),
-    "omega": (1e-8, np.inf),
-    "persistence": (0, 1 - 1e-6),
-    "share": (0, 1),
-    "tilt": (0, 1),
-    "inverse_df": (1 / 500, 1 / 2.05),
-}
-_STARTS = list(itertools.product((0.5, 0.9, 0.98), (0.03, 0.1, 0.2)))
+# The fit's coordinates, for a series of unit variance. The news (of gains, then of losses) and beta each take a share
+# of the persistence that is still left, so that every constraint is a box.
+_MOST = 1 - 1e-6
+_MU = Coordinate(-np.inf, np.inf, pole=-3.0)
+_OMEGA = Coordinate(1e-8, np.inf, pole=-1e-3)
+_NEWS = Coordinate(0, _MOST, pole=-0.03)
+_BETA = Coordinate(0, 1, pole=1.003)
+
+# (omega, alpha, beta). The scouts stand for the three kinds of maximum: a long memory, a short one, and a mere drift.
+_SCOUTS = [(0.005, 0.025, 0.97), (0.5, 0.2, 0.3), (1e-4, 0, 0.999)]
+_OTHERS = [(0.001, 0.008, 0.991), (0.85, 0.1, 0), (0.05, 0.1, 0.85), (0.001, 0, 0.9999), (0.4, 0.9, 0.05)]
+_ONE_SIDED = [(0.001, 0.008, 0.991), (0.5, 0.2, 0.3)]  # tried with all the news on either side
 
 
 class Garch(Volatility):
@@ -38,6 +34,7 @@ class Garch(Volatility):
     `asymmetric=True` fits gamma (GJR). Losses are positive, so it is the extra effect of a loss; on returns it comes
     out negative, with the same likelihood. `innovations` is "normal" or "student" (unit variance, 2.05 ≤ df ≤ 500).
     Standard errors come from the observed information, or from the "sandwich"; a parameter on its bound has none.
+    The likelihood may have several maxima, so it is climbed from several starts.
     The presample variance and squared shock are both the mean of e². Days are on axis 0, in any unit.
 
     >>> import numpy as np, jaxrisk as risk
@@ -55,77 +52,62 @@ class Garch(Volatility):
         self.innovations = one_of(innovations, "innovations", ("normal", "student"))
         self.covariance = one_of(covariance, "covariance", ("model", "sandwich"))
 
-    @property
-    def _names(self) -> list[str]:
-        return list(_BOUNDS)[:4] + ["tilt"] * self.asymmetric + ["inverse_df"] * (self.innovations == "student")
+    def _dynamics(self, coordinates: Array) -> Recursion:
+        mu, omega, *shares = coordinates
+        parts, left = [], jnp.full_like(mu, _MOST)
+        for share in shares:
+            parts.append(left * share)
+            left *= 1 - share
+        if self.asymmetric:
+            return Recursion(mu, omega, 2 * parts[0], 2 * (parts[1] - parts[0]), parts[2])
+        return Recursion(mu, omega, parts[0], None, parts[1])
 
-    def _model(self, free: Array) -> tuple[Recursion, Array | None]:
-        mu, omega, persistence, share = free[:4]
-        news = persistence * share
-        alpha, gamma = (2 * news * (1 - free[4]), 2 * news * (2 * free[4] - 1)) if self.asymmetric else (news, None)
-        return Recursion(mu, omega, alpha, gamma, persistence - news), 1 / free[
-            -1
-        ] if self.innovations == "student" else None
+    def _starts(self) -> list[list[float]]:
+        def start(omega: float, alpha: float, beta: float, on_losses: float = 0.5) -> list[float]:
+            parts = np.array([alpha * (1 - on_losses), alpha * on_losses, beta] if self.asymmetric else [alpha, beta])
+            return [0, omega, *(parts / (1 - parts.cumsum() + parts))]
 
-    def _log_losses(self, free: Array, z: Array) -> Array:
-        """Minus each day's log density. Both arguments may have trailing lanes."""
-        recursion, df = self._model(free)
-        variances = recursion.variances(z)[0]
-        squares = (z - recursion.mu) ** 2 / variances
-        if df is None:
-            return 0.5 * (log(variances) + squares) + LOG_ROOT_TWO_PI
-        constant = student_log_constant(df) - 0.5 * log1p(-2 / df)
-        return 0.5 * (log(variances) + (df + 1) * log1p(squares * (1 / (df - 2)))) - constant
+        sides = (0, 1) if self.asymmetric else ()
+        return [start(*even) for even in _SCOUTS + _OTHERS] + [start(*s, side) for s in _ONE_SIDED for side in sides]
 
-    def _mean_log_loss(self, free: Array, z: Array) -> Array:
-        return self._log_losses(free, z).mean(0)
-
-    def _start(self, z: Array) -> Array:
-        rest = [0.5] * self.asymmetric + [1 / 8] * (self.innovations == "student")
-        starts = np.array(
-            [[0, 1 - persistence, persistence, alpha / persistence, *rest] for persistence, alpha in _STARTS], z.dtype
-        )
-        return jnp.asarray(starts)[
-            jnp.argmin(on_lanes(lambda z: lax.map(lambda free: self._mean_log_loss(free[:, None], z), starts), z))
-        ]
-
-    def _fit(self, x: Array) -> VolatilityFit:
+    def _fit(self, x: Array, forecast_only: bool = False) -> VolatilityFit:
         sample = moments(x)
         centre, unit = lax.stop_gradient((sample.mean, sample.sd))
         z = (x - centre) / unit
-        low, high = np.array([_BOUNDS[name] for name in self._names]).T
-        found = minimize(
-            self._mean_log_loss,
-            self._start(z),
-            z,
-            low=low,
-            high=high,
-            expansion=functools.partial(derivatives_on_lanes, self._mean_log_loss),
-        )
+        student = self.innovations == "student"
+        likelihood = Likelihood(self._dynamics, StudentInnovations() if student else NormalInnovations())
+        coordinates = [_MU, _OMEGA, *[_NEWS] * (1 + self.asymmetric), _BETA]
+        found, on_bound = likelihood.maximize(z, coordinates, self._starts(), len(_SCOUTS))
 
-        def in_units(free: Array) -> dict[str, Any]:
-            recursion, df = self._model(free)
-            named = recursion._replace(mu=centre + unit * recursion.mu, omega=unit**2 * recursion.omega)._asdict() | {
-                "df": df
-            }
+        def parameters(free: Array) -> dict[str, Array]:
+            dynamics, shape = likelihood.split(free)
+            named = self._dynamics(dynamics)._asdict() | {"df": 1 / shape[0] if student else None}
             return {name: value for name, value in named.items() if value is not None}
 
         covariance = found.inverse_hessian
         if self.covariance == "sandwich":
-            scores = jax.jacfwd(self._log_losses)(found.x, z).T
+            scores = jax.jacfwd(likelihood.daily)(found.x, z).T
             covariance = matrices.sandwich(covariance, matrices.outer(scores, scores).mean(-1))
-        slopes = dict(sorted(jax.jacfwd(in_units)(found.x).items()))
+        slopes = dict(sorted(jax.jacfwd(parameters)(found.x).items()))
         covariance = matrices.sandwich(jnp.stack(list(slopes.values())), covariance) / len(x)
-        stderr = {
-            name: jnp.sqrt(jnp.where(covariance[i, i] > 0, covariance[i, i], jnp.nan)) for i, name in enumerate(slopes)
-        }
-        named = {"gamma": None, "df": jnp.asarray(jnp.inf, x.dtype)} | in_units(found.x)
+        units = {name: {"mu": unit, "omega": unit**2}.get(name, jnp.ones_like(unit)) for name in slopes}
+        variances = matrices.diagonal(covariance)
+        stderr = jnp.stack(list(units.values())) * jnp.sqrt(jnp.where(variances > 0, variances, jnp.nan))
+        named = {name: units[name] * value for name, value in parameters(found.x).items()}
+
+        beta = len(coordinates) - 1
+        persistent = found.x[beta] >= _BETA.high
         return VolatilityFit._of(
-            Recursion(*(named[name] for name in Recursion._fields)),
+            Recursion(centre + named["mu"], named["omega"], named["alpha"], named.get("gamma"), named["beta"]),
             x,
-            found.stationary,
-            df=named["df"],
+            first_failure((found.stationary, Status.FIT_FAILED)),
+            df=named.get("df", jnp.asarray(jnp.inf, x.dtype)),
+            bounds=caveats_where(
+                (persistent, Caveat.PERSISTENCE_ON_BOUND),
+                (on_bound.at[beta].set(on_bound[beta] & ~persistent).any(), Caveat.VOLATILITY_ON_BOUND),
+            ),
             loglik=-len(x) * (found.value + jnp.log(unit)),
-            stderr=stderr,
+            stderr=dict(zip(slopes, stderr, strict=True)),
             _covariance=covariance,
+            _units=jnp.stack(list(units.values())),
         )

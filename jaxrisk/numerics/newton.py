@@ -88,6 +88,14 @@ def minimize(
     converged = point.gain < 100 * eps
     polished = jnp.where(converged & (point.gain > 0), jnp.clip(point.x + point.direction, low, high), point.x)
 
+    return minimum_at(fn, polished, point.value, point.hessian, point.free, converged, *args)
+
+
+def minimum_at(
+    fn: Callable[..., Array], x: Array, value: Array, hessian: Array, free: Array, stationary: Array, *args: Any
+) -> Minimum:
+    """A minimum of `fn(x, *args)` that some search has found, made to differentiate implicitly in `args`."""
+
     def stationarity(x: Array, free: Array, *args: Any) -> Array:
         return jnp.where(free, jax.grad(fn)(x, *args), x)
 
@@ -95,7 +103,7 @@ def minimize(
         # A bound parameter's row is a unit vector; clearing its column as well makes the matrix symmetric.
         return matrices.solve(jnp.where((jacobian != 0) & (jacobian.T != 0), jacobian, 0), vector)
 
-    x = implicit_root(polished, stationarity, point.free, *args, solve=solve)
-    value, hessian = with_derivative_of((point.value, point.hessian), lambda *a: derivatives(fn, *a)[::2], x, *args)
-    inverse = _restricted_inverse(hessian, point.free)
-    return Minimum(x, value, inverse, converged & jnp.isfinite(inverse).all(), converged)
+    x = implicit_root(x, stationarity, free, *args, solve=solve)
+    value, hessian = with_derivative_of((value, hessian), lambda *a: derivatives(fn, *a)[::2], x, *args)
+    inverse = _restricted_inverse(hessian, free)
+    return Minimum(x, value, inverse, stationary & jnp.isfinite(inverse).all(), stationary)
