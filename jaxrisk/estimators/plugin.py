@@ -121,7 +121,7 @@ class PlugIn(Estimator):
             lambda vector: self.family._unchecked(**dict(zip(roles, vector, strict=True))),
             fit.vector,
             fit.covariance,
-            blaming_sample(status, self.family, self.fixed, x),
+            blaming_sample(status, self.family, self.fixed, x, by_density=self.method == "mle"),
             errors,
             fit.caveats,
         )

@@ -75,15 +75,20 @@ def _on_an_open_end(family: type[Law], fixed: Mapping[str, Any], x: Array) -> An
     return touches
 
 
-def blaming_sample(status: Array, family: type[Law], fixed: Mapping[str, Any], x: Array) -> Array:
-    """`status`, with a failure put down to the fault of the sample `x` under this family, if it has one."""
+def blaming_sample(
+    status: Array, family: type[Law], fixed: Mapping[str, Any], x: Array, by_density: bool = True
+) -> Array:
+    """`status`, with a failure put down to the fault of the sample `x` under this family, if it has one.
+
+    A value on an end of the support is no fault unless the fit goes `by_density`.
+    """
 
     def fault(fixed: Mapping[str, Any], x: Array) -> Array:
         return first_failure(
             *finite_checks(x),
             (in_support(family, fixed, x), Status.OUTSIDE_SUPPORT),
             (x.min() < x.max(), Status.CONSTANT),
-            (jnp.logical_not(_on_an_open_end(family, fixed, x)), Status.OUTSIDE_SUPPORT),
+            (jnp.logical_not(by_density and _on_an_open_end(family, fixed, x)), Status.OUTSIDE_SUPPORT),
         )
 
     return diagnosed(status, fault, dict(fixed), x)
