@@ -44,15 +44,21 @@ TIMES = {
     "two units": ("open_time", [np.r_[epoch(HOURS[:30], "ms"), epoch(HOURS[30:], "us")]], HOURS),
     "around 1970": ("timestamp", [epoch(OLD, "ms")], OLD),
     "serial": ("Date", [(HOURS - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)], HOURS),
+    "serial weekdays": ("x", [(DAYS - pd.Timestamp("1899-12-30")).days], DAYS),
     "epoch beside days": ("unix,date", [epoch(HOURS, "s"), HOURS], HOURS),
     **{f"{name} {form}": (name, [MONTHS.strftime(form)], MONTHS) for name, form in (
         ("", "%Y%m"), ("Month", "%Y%m"), ("x", "%Y%m.0"), ("Period", "%YM%m"), ("Date", "%b %Y"),
+        ("x", "%b-%y"), ("Date", "%B %y"), ("x", "%Y.%m"),
     )},
     **{form: ("Date", [DAYS.strftime(form)], DAYS) for form in ("%y%m%d", "%d%m%Y", "%m%d%Y")},
     **{form: ("Date", [HOURS.strftime(form)], HOURS) for form in (
         "%Y-%m-%d %I-%p", "%m/%d/%Y %I:%M:%S %p", "%d %b %Y %I%p", "%Y-%m-%d %I.%M %p", "%Y%m%d %H%M%S", "%Y%m%d%H%M",
         "%Y%m%d%H%M%S", "%Y%m%dT%H%M%SZ", "%Y-%m-%d %H", "%d.%m.%Y %H:%M:%S.000 GMT+0000", "%Y%m%d  %H:%M:%S",
+        "%H:%M %Y-%m-%d", "%I:%M %p %d %b %Y", "%H:%M UTC %b %d %Y", "%a %b %d %H:%M:%S %Y",
+        "%a %b %d %H:%M:%S +0000 %Y",
     )},
+    "October as a float": ("Date", [MONTHS.strftime("%Y.%m").astype(float)], MONTHS),
+    "after the expiry": ("Expiry,Date", [DAYS[::-1] + pd.Timedelta(days=700), DAYS], DAYS),
     "p.m.": ("Date", [HOURS.strftime("%Y-%m-%d %I:%M %p").str.replace("AM", "a.m.").str.replace("PM", "p.m.")], HOURS),
     **{f"{header} {time}": (header, [HOURS.strftime(day), HOURS.strftime(time)], HOURS) for header, day, time in (
         ("<DATE>,<TIME>", "%Y%m%d", "%H%M%S"), ("Date,Time", "%m/%d/%Y", "%I:%M %p"), ("Date,Hour", "%Y-%m-%d", "%H"),
@@ -69,6 +75,24 @@ TIMES = {
 def test_dates_and_times_put_the_rows_in_order(form, read):
     header, columns, moments = TIMES[form]
     assert_is_the_series(read([f"{header},<CLOSE>", *rows(*columns, PRICES)[::-1]]), moments)
+
+
+def test_shuffled_numbers_are_sorted_if_evenly_spaced_and_else_pointed_out(read, rng):
+    order, odd = rng.permutation(120), HOURS + pd.Timedelta("7s")
+    for column, moments in ((epoch(odd, "s"), odd), (MONTHS.strftime("%Y%m"), MONTHS)):
+        assert_is_the_series(read(["x,Close", *rows(column[order], PRICES[order])]), moments)
+    uneven = rows(1_600_000_000 + np.cumsum(rng.integers(1, 900, 120))[order], PRICES[order])
+    (notice,) = read(["x,Close", *uneven]).notices
+    assert "'x'" in notice and "'timestamp'" in notice and not read(["Volume,Close", *uneven]).notices
+    assert_allclose(read(["timestamp,Close", *uneven]).losses, log_losses(PRICES), atol=1e-14)
+
+
+def test_days_without_a_year_and_prices_near_2000_are_no_months(read):
+    prices = np.tile(PRICES, 3)
+    for column in (pd.date_range("2021", periods=360).strftime("%b-%d"), np.round(1900 + prices, 2)):
+        reading = read(["x,Close", *rows(column, prices)])
+        assert reading.account["start"] is None
+        assert_allclose(reading.losses, log_losses(prices), atol=1e-14)
 
 
 def test_exchange_downloads(read):
@@ -144,6 +168,7 @@ CONTAINERS = {
     "xls": lambda: xls("one"),
     "xls with bytes to spare": lambda: xls("one") + b"\0" * 7,
     "Parquet": lambda: FRAME[::-1].to_parquet(),
+    "Parquet with periods": lambda: FRAME.to_period("D")[::-1].to_parquet(),
     "Parquet with a zone": lambda: FRAME.tz_localize("Asia/Tokyo").rename_axis("Date").to_parquet(),
     "Parquet with a column of dates": lambda: FRAME.assign(day=DAYS.date, tags=[[1]] * 120).to_parquet(index=False),
 }

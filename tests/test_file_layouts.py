@@ -21,6 +21,7 @@ TWO_TABLES = {
     "another header": ["Date,Close", *FIRST, "Date,Price", *LATER],
     "an empty line": ["Date,Close", *FIRST, "", *SECOND],
     "the header again, later": ["Date,Close", *FIRST, "", "Date,Close", *LATER],
+    "an empty line, later": ["Date,Close", *FIRST, "", *LATER],
     "a title alone, later": ["Date,Close", *FIRST, "Beta", *LATER],
     "a title alone": ["Date,Close", *FIRST, "Beta", *SECOND],
     "day first": ["Date,Close", *rows(DAYS, PRICES, date="%d/%m/%Y"), ",", *rows(DAYS, OTHER, date="%d/%m/%Y")],
@@ -213,6 +214,8 @@ TOTALS = {
     "and a summary": ["Claim,Loss", *rows(IDS, CLAIMS), "", f"Jami,{TOTAL}", "Ortalama,612.5", "Adet,120"],
     "and an average": ["Name,Loss", *rows(NAMES, CLAIMS), f"Total,{TOTAL}", "Average,612.5"],
     "an average, then": ["Name,Loss", *rows(NAMES, CLAIMS), "Average,612.5", f"Total,{TOTAL}"],
+    "a mean and a count, then": ["Loss", *rows(CLAIMS), f"{CLAIMS.mean():.2f}", "120", TOTAL],
+    "a mean, then a known label": ["Claim,Loss", *rows(IDS, CLAIMS), f"Medel,{CLAIMS.mean():.2f}", f"Summa,{TOTAL}"],
     "subtotals": ["Claim,Loss", *grouped(IDS, "Jami")],
     "subtotals above": ["Claim,Loss", *grouped(IDS, "", above=True, grand=False)],
     "subtotals among names": ["Name,Loss", *grouped(NAMES, "Jami")],
@@ -294,3 +297,16 @@ def test_a_slip_at_either_end_is_no_header_or_note(content, row, read):
 @pytest.mark.parametrize("name", ["7203.T", "10Y", "SP500", "600519.SS"])
 def test_a_name_with_digits_is_a_header(name, read):
     assert read([name, *rows(np.round(30 * PRICES, 1))]).losses.name == name
+
+
+def test_a_name_that_is_written_once_holds_for_the_rows_below(read):
+    content = ["Fund,Date,Close", *rows(["Alpha"] + [""] * 119, FIRST), *rows(["Beta"] + [""] * 119, LATER)]
+    with pytest.raises(ValueError, match="--where Fund=Alpha"):
+        read(content)
+    assert_allclose(read(content, where="Fund=Beta").losses, log_losses(OTHER), atol=1e-14)
+
+
+def test_minus_nine_is_a_code_only_far_from_all_returns(read):
+    small = read(["Return", *rows(RETURNS / 100), "-9"])
+    assert_allclose(small.losses, -RETURNS / 100)
+    assert "--missing" in small.notices[0] and read(["Return", *rows(RETURNS / 10), "-9"]).losses.iloc[-1] == 9

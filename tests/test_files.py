@@ -200,10 +200,17 @@ def test_a_column_of_gains_and_losses_holds_gains_and_a_running_total_is_refused
         read(["Cumulative PnL", "1", "-2", "3.5"])
 
 
-@pytest.mark.parametrize("header, form", [("Month", "%b-%y"), ("Year,Month,Day", "%Y,%m,%d")])
+@pytest.mark.parametrize("header, form", [("Month", "%b"), ("Year,Month,Day", "%Y,%m,%d"), ("年份,月份", "%Y,%m")])
 def test_periods_that_are_not_dates_must_rise(header, form, read):
     months = pd.date_range("2020-01-01", periods=11, freq="MS")
     rows = [f"{month.strftime(form)},{price}" for month, price in zip(months, PRICES, strict=False)]
     assert_allclose(read([f"{header},Close", *rows]).losses, LOSSES[:10], atol=1e-15)
     with pytest.raises(ValueError, match="newest first"):
         read([f"{header},Close", *rows[::-1]])
+
+
+@pytest.mark.parametrize("form", ["%d-%b", "%d de %B de %Y", "%G-W%V-%u", "%d мес. %m %Y", "%m:%d:00"])
+def test_dates_of_an_unknown_form_must_rise(form, read):
+    assert_allclose(read(content := lines("x,Close", form)).losses, LOSSES, atol=1e-15)
+    with pytest.raises(ValueError, match="'x' the rows are newest first"):
+        read([content[0], *content[:0:-1]])

@@ -114,7 +114,10 @@ def is_new_table(grid: Grid, head: Run, before: Run, after: Run, spaced: bool) -
     undated = before.dates is None and after.dates is None
     if after.header is None:
         parallel = before.dates is None or after.dates is None or bool(head.titles)
-        return after.section.size > 1 and ((spaced and titled and parallel) or (titled and _leaps(grid, before, after)))
+        leaps = (
+            (titled or spaced) and min(before.section.size, after.section.size) >= 10 and _leaps(grid, before, after)
+        )
+        return after.section.size > 1 and ((spaced and titled and parallel) or leaps)
     if after.header == head.header:
         return titled or (spaced and undated and not after.titles) or _leaps(grid, before, after)
     names = list(filter(None, after.header))

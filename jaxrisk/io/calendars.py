@@ -1,5 +1,6 @@
 """Which columns hold dates, and which of them dates a column of numbers."""
 
+import functools
 import re
 from bisect import bisect
 from typing import NamedTuple
@@ -24,6 +25,8 @@ _TIME_NAME = re.compile(
 )
 _SERIAL_NAME = re.compile(r"(^|[\W_])(id|no|nr|number|claim|policy|volume|code)($|[\W_])", re.IGNORECASE)
 _OTHER_DATE = re.compile(r"expir|matur|settle|deliver|\bex\b|pay|due|record|report|updat|next|end\b", re.IGNORECASE)
+_OWN_DATE = re.compile(r"((trade|trading|quote|as\W?of)[\W_]?)?(date(time)?|timestamp|datum)", re.IGNORECASE)
+_MONTHS = (28, 29, 30, 31, 89, 90, 91, 92)  # days in a month or a quarter
 _ERA = np.array(["1800", "2101"], "datetime64[us]").astype(np.int64)
 
 
@@ -44,6 +47,12 @@ def _sample(grid: Grid, position: int, rows: slice) -> tuple[Cells, np.ndarray]:
     return grid.cells[position].take(filled), grid.sorts[position, filled]
 
 
+def _are_weekdays(moments: np.ndarray) -> bool:
+    """Whether they go day by day and skip the weekends, as no count of things does."""
+    days = (moments // DAY).astype("datetime64[D]")
+    return bool(len(days) >= 20 and np.is_busday(days).all() and np.median(abs(np.diff(moments))) == DAY)
+
+
 def _plausible(style: str, moments: np.ndarray, name: str, position: int) -> bool:
     """Whether numbers that can be read as dates in this style are meant so."""
     named, hinted = bool(DATE_NAME.search(name)), bool(_DATE_HINT.search(name))
@@ -55,16 +64,32 @@ def _plausible(style: str, moments: np.ndarray, name: str, position: int) -> boo
     if not modern or named or style == "yyyymmdd":
         return modern
     if style in ("serial", "ddmmyyyy", "yymmdd"):
-        return hinted and stamps.in_order(moments)
+        return (hinted or (style == "serial" and _are_weekdays(moments))) and stamps.in_order(moments)
     if _SERIAL_NAME.search(name):
         return style == "epoch" and len(moments) >= 10 and not (moments % (60 * SECOND)).any()
     if style == "epoch":
         return stamps.looks_like_epoch(moments) or bool(EPOCH_NAME.search(name))
-    return hinted or stamps.in_order(moments)
+    return hinted or stamps.in_order(moments) or stamps.pace(moments) > 0
+
+
+def _months(cells: Cells, position: int) -> Calendar | None:
+    """Dates like Jan-24 or 2024.01, which must go month by month or quarter by quarter."""
+    for style in stamps.MONTHLY:
+        if cells.having(functools.partial(stamps.packed_spelling, style=style)).sum() > 0.9 * cells.size:
+            moments = Dates(cells, style).likeliest()
+            # Sorted, a year of days like Jan-24 would pass for months, so the steps count as they stand.
+            if (
+                len(moments) > max(0.9 * cells.size, 5)
+                and np.mean(np.isin(abs(np.diff(moments)) // DAY, _MONTHS)) > 0.8
+            ):
+                return Calendar(position, style, moments, len(np.unique(moments)), stamps.in_order(moments))
+    return None
 
 
 def calendar(grid: Grid, position: int, rows: slice, name: str = "") -> Calendar | None:
     cells, sorts = _sample(grid, position, rows)
+    if months := _months(cells, position):
+        return months
     written, plain = np.sum(sorts == Sort.DATE), cells.take(sorts == Sort.NUMBER)
     style, most = None, 0.0
     if (
@@ -93,7 +118,9 @@ def find_calendars(grid: Grid, rows: slice, names: list[str], filled: list[int])
 
     def is_sure(each: Calendar) -> bool:
         name = names[each.position]
-        return each.style in (None, "yyyymmdd", "yyyy") or bool(DATE_NAME.search(name) or _DATE_HINT.search(name))
+        return each.style in (None, "yyyymmdd", "yyyy", *stamps.MONTHLY) or bool(
+            DATE_NAME.search(name) or _DATE_HINT.search(name)
+        )
 
     def is_counter(each: Calendar) -> bool:
         return numbers.counts(grid.cells[each.position].take(rows).take(slice(50)).strings())
@@ -128,9 +155,11 @@ def own_calendar(
         run = next(run for run in runs if run[0].position > position)
     else:
         run = next((run for run in runs[::-1] if run[0].position < position), runs[0])
-    written = [each for each in run if each.style in (None, "yyyymmdd")][:1]
+    written = [each for each in run if each.style in (None, "yyyymmdd")]
+    if written and _OTHER_DATE.search(names[written[0].position].replace("_", " ")):  # an expiry may come first
+        written.sort(key=lambda each: not _OWN_DATE.fullmatch(names[each.position].strip("<>")))
     finer = [each for each in run if each.style not in (None, "yyyymmdd")]
-    return max(written + finer, key=lambda each: each.distinct)
+    return max(written[:1] + finer, key=lambda each: each.distinct)
 
 
 def time_column(grid: Grid, rows: slice, date: int, names: list[str], filled: list[int]) -> int | None:

@@ -8,7 +8,7 @@ from jaxrisk.io.meaning import wanders
 
 _NINES = [float(f"{'9' * before}.{'9' * after}") for before in range(2, 11) for after in range(5)]
 _USUAL = np.array([*(-code for code in _NINES), *_NINES[1:], -999.25, -8888, -888, -7777, -32768, -2147483648])
-_RARE = np.array([-66, -77, -88, -9.99, -9.999, -0.9999])  # ordinary values, except far from all others
+_RARE = np.array([-66, -77, -88, -9.99, -9.999, -0.9999, -9])  # ordinary values, except far from all others
 _HUGE = 1e20  # a program's fill value
 
 
@@ -16,7 +16,7 @@ def _is_code(code: float, count: int, others: np.ndarray) -> bool:
     """Whether it lies where the data do not, or comes up far more often than any value of like size."""
     low, high = (others.min(), others.max()) if len(others) else (0, 0)
     if code in _RARE or abs(code) >= _HUGE:
-        return len(others) >= 10 and abs(code) > (4 if code in _RARE else 1e6) * max(high, -low)
+        return len(others) >= 10 and abs(code) > (20 if code == -9 else 4 if code in _RARE else 1e6) * max(high, -low)
     if code > 0:  # prices pass through 99.99, and claims stop at 9,999
         return len(others) > 0 and (code > 5 * max(high, -low) or (code > 1.5 * high and wanders(others)))
     if code < {-99.99: 1, -99: 2}.get(code, 1.5) * min(low, 0) and (low >= 0 or code == -99.99 or -code > high):

@@ -97,6 +97,15 @@ def _expanded_size(column: Any) -> int:
     return compute.sum(compute.binary_length(column.dictionary).take(column.indices)).as_py() or 0
 
 
+def _parquet_text(column: Any, pandas_type: str) -> Any:
+    """pandas stores a period as a count, which would not be known for a date."""
+    arrow = require("pyarrow", "data")
+    if pandas_type.startswith("period["):
+        counts = getattr(column, "storage", column).fill_null(np.iinfo(np.int64).min).to_numpy()
+        column = arrow.array(require("pandas", "data").arrays.PeriodArray(counts, dtype=pandas_type).to_timestamp())
+    return column.cast(arrow.string()).fill_null("")
+
+
 def _parquet(data: bytes, advance: Advance) -> Iterator[Block]:
     """The header is row 1, as in the same table saved as CSV, and a pandas index comes first."""
     arrow, parquet = require("pyarrow", "data"), require("pyarrow.parquet", "data")
@@ -104,7 +113,9 @@ def _parquet(data: bytes, advance: Advance) -> Iterator[Block]:
         schema, facts = parquet.read_schema(arrow.BufferReader(data)), parquet.read_metadata(arrow.BufferReader(data))
         worded = [field.name for field in schema if str(field.type).endswith("string")]
         file = parquet.ParquetFile(arrow.BufferReader(data), read_dictionary=worded)
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        described = schema.pandas_metadata or {}
+        index = described.get("index_columns", [])
+        types = {each.get("field_name"): str(each.get("numpy_type")) for each in described.get("columns", [])}
         names = [
             field.name
             for field in sorted(schema, key=lambda field: field.name not in index)
@@ -122,7 +133,7 @@ def _parquet(data: bytes, advance: Advance) -> Iterator[Block]:
             size += sum(map(_expanded_size, batch.columns))
         text.require_small(size)
         with _quietly("Parquet file"):
-            columns = [batch[name].cast(arrow.string()).fill_null("") for name in names]
+            columns = [_parquet_text(batch[name], types.get(name, "")) for name in names]
         yield Block(np.arange(line, line + len(batch), dtype=np.int32), columns)
         line += len(batch)
         advance(len(batch) / facts.num_rows)

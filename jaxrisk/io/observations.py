@@ -12,7 +12,7 @@ from jaxrisk.io.clocks import is_time_suffix, read_times
 from jaxrisk.io.dates import count_distinct
 from jaxrisk.io.meaning import choose_column, kind_by_name
 from jaxrisk.io.options import Options
-from jaxrisk.io.periods import period_columns, require_rising_periods
+from jaxrisk.io.periods import period_columns, possible_times, require_no_falling_labels, require_rising_periods
 from jaxrisk.io.table import Column, Table
 from jaxrisk.numerics.extras import require
 
@@ -83,6 +83,9 @@ def observe(table: Table, options: Options, notices: list[str], advance: Callabl
         moments = None
     if moments is None:
         require_rising_periods(table, rows)
+    if moments is None and kind != "losses":  # claims have numbers that can pass for dates
+        require_no_falling_labels(table, others, rows)
+        notices += possible_times(table, others, rows)
     percent = _is_percent(table.grid.cells[column.position].take(rows), values, column.name)
     advance(0.1)
     lines = table.grid.lines[span(rows)]

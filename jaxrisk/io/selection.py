@@ -11,12 +11,24 @@ from jaxrisk.numerics.extras import require
 
 IDENTIFIER = r"\b(symbol[es]?|símbolo|sym|tickers?|tic|тикер|isin|cusip|sedol|figi|ric|wkn|permno|gvkey|secid|stkcd)\b"
 SYMBOL = IDENTIFIER + r"|^(security|instrument|stock|pair|coin|underlying|series)\W?(id|name|code)?$|代[码碼]|銘柄|종목"
+# Claims are rightly pooled across these, but prices and returns are not.
+SERIES = (
+    r"^(asset|fund|scheme|company|firm|country|currency|ccy|commodity|contract|portfolio|product|item|variable|share"
+    r"|indicator|entity|maturity|tenor|aktie|wertpapier|titel|titre|valeur|activo|stock|sec|market|ts)"
+    r"\W?(id|name|code|key|no|nr|number)?$|^(index\W?)?(id|name|code|key)$|名称"
+)
+
+
+def is_written_once(table: Table, column: Column) -> bool:
+    """Whether the column names each series in its first row only."""
+    filled = table.grid.sorts[column.position, table.rows] > 0
+    return bool(not filled.all() if column.says(SYMBOL) else column.says(SERIES) and filled[0] and filled.mean() < 0.2)
 
 
 def key_text(table: Table, column: Column) -> Any:
     """The column's text. A symbol that is written once holds for the rows below it."""
     compute, text = require("pyarrow.compute", "data"), table.grid.text[column.position]
-    if column.says(SYMBOL) and not table.grid.sorts[column.position, table.rows].all():
+    if is_written_once(table, column):
         return compute.fill_null_forward(compute.if_else(compute.equal(text, ""), None, text)).fill_null("")
     return text
 

@@ -1,6 +1,7 @@
 """Where a date or a time of day keeps its parts, told from its shape (see `cells`)."""
 
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
@@ -12,9 +13,9 @@ _MONTHS = {
         (
             "jan ene gen",
             "feb fév fev",
-            "mar mär mrz",
+            "mar mär mrz mrt",
             "apr avr abr",
-            "may mai mag",
+            "may mai mag mei",
             "jun juin giu",
             "jul juil lug",
             "aug aoû ago",
@@ -116,6 +117,23 @@ def _day(text: str) -> Spelling | None:
     return Spelling(tuple(fields), orders) if orders else None
 
 
+def _around_clock(text: str) -> Spelling | None:
+    """The time may also come before the date, or before the year: Jan 31 16:30:00 UTC 2024."""
+    gaps = list(re.finditer(r",?\s+(?:on\s+|-\s+)?", text))
+    for start, end, form in itertools.product([0, *(gap.end() for gap in gaps)], gaps, _CLOCKS):
+        match = re.compile(form).fullmatch(text, start, end.start())
+        if match and (day := _day(text[:start] + text[end.end() :])):
+            before, shift = text.count("1", 0, start), match[0].count("1")
+            fields = tuple(
+                slice(each.start + shift, each.stop + shift)
+                if isinstance(each, slice) and each.start >= before
+                else each
+                for each in day.fields
+            )
+            return day._replace(fields=fields, clock=_clock(match))
+    return None
+
+
 @functools.lru_cache(10_000)
 def date_spelling(shape: str) -> Spelling | None:
     """None unless the shape is a date, with or without a time. Digits alone are left to `stamps`."""
@@ -129,4 +147,4 @@ def date_spelling(shape: str) -> Spelling | None:
             match = re.compile(form).fullmatch(text, gap.end())
             if match and (day := _day(text[: gap.start()])):
                 return day._replace(clock=_clock(match))
-    return None
+    return _around_clock(text) if ":" in text else None

@@ -8,7 +8,7 @@ from jaxrisk.io import numbers
 from jaxrisk.io.cells import Cells
 from jaxrisk.io.clocks import DAY, SECOND
 from jaxrisk.io.options import ORDERS
-from jaxrisk.io.spellings import Clock, Spelling
+from jaxrisk.io.spellings import Clock, Spelling, month_number
 
 _YEAR, _MONTH, _DAY = slice(0, 4), slice(4, 6), slice(6, 8)
 
@@ -29,13 +29,22 @@ PACKED = {
     "ddmmyyyy": Spelling((slice(0, 2), slice(2, 4), slice(4, 8)), ("dmy", "mdy")),
     "yymmdd": Spelling((slice(0, 2), slice(2, 4), slice(4, 6)), ORDERS),
 }
+# Jan-24 may also be a day, and 2024.01 a price, so only their pace tells them. As a float, October is 2024.1.
+MONTHLY = ("mmm-yy", "yyyy.mm")
 COUNTED = ("serial", "epoch")
 _THOUSANDS = r"[.,' ](?=111(?!1))"
+_DOTTED = re.compile(r"1111[.,]11?")
 _SECONDS_1990, _SECONDS_2100 = 6.3e8, 4.1e9
 
 
 def packed_spelling(shape: str, style: str | None) -> Spelling | None:
     """A table of floats writes 20240131.0, and a spreadsheet may write 20,240,131."""
+    if style == "mmm-yy":
+        match = re.fullmatch(r"([^\W\d]{3,})\.?[-/ ']{0,2}11", shape.lower())
+        month = month_number(match[1]) if match else None
+        return Spelling((slice(0, 2), month, 1), ("ymd",)) if month else None
+    if style == "yyyy.mm":
+        return Spelling((_YEAR, _MONTH if len(shape) > 6 else 10, 1), ("ymd",)) if _DOTTED.fullmatch(shape) else None
     digits = re.sub(
         _THOUSANDS, "", re.sub(r"[.,]11?$", "", shape) if shape.count("1") > 6 or shape[-2:] == ".1" else shape
     )
@@ -69,12 +78,25 @@ def counted_moments(cells: Cells, style: str) -> tuple[np.ndarray, np.ndarray]:
     return rows[valid], np.round(values * (SECOND / unit))[valid].astype(np.int64)
 
 
+def is_recent(moments: np.ndarray) -> bool:
+    return bool(moments.min() > _SECONDS_1990 * SECOND and moments.max() < _SECONDS_2100 * SECOND)
+
+
 def looks_like_epoch(moments: np.ndarray) -> bool:
-    """Without a name to say so, times must be recent and in order, or else all on the minute."""
+    """Without a name to say so, times must be recent and in order or evenly spaced, or else all on the minute."""
     if len(moments) < 3 or not np.ptp(moments):
         return False
-    recent = moments.min() > _SECONDS_1990 * SECOND and moments.max() < _SECONDS_2100 * SECOND
-    return bool((recent and in_order(moments)) or (len(moments) >= 10 and not (moments % (60 * SECOND)).any()))
+    on_the_minute = len(moments) >= 10 and not (moments % (60 * SECOND)).any()
+    return bool((is_recent(moments) and (in_order(moments) or pace(moments) > SECOND)) or on_the_minute)
+
+
+def pace(moments: np.ndarray) -> float:
+    """The usual step of moments that are evenly spaced once sorted, and else 0. A column of amounts has none."""
+    steps = np.diff(np.unique(moments))
+    if len(steps) < max(10, 0.9 * len(moments)):
+        return 0.0
+    usual = float(np.median(steps))
+    return usual if np.mean(np.abs(steps - usual) <= 0.11 * usual) > 0.7 else 0.0
 
 
 def in_order(moments: np.ndarray) -> bool:

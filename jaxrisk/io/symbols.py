@@ -7,17 +7,11 @@ import numpy as np
 
 from jaxrisk.io.cells import span
 from jaxrisk.io.grid import Sort
-from jaxrisk.io.selection import IDENTIFIER, SYMBOL, key_text, some
+from jaxrisk.io.selection import IDENTIFIER, SERIES, SYMBOL, is_written_once, key_text, some
 from jaxrisk.io.spellings import month_number
 from jaxrisk.io.table import Column, Table
 from jaxrisk.numerics.extras import require
 
-# Claims are rightly pooled across these, but prices and returns are not.
-_SERIES = (
-    r"^(asset|fund|scheme|company|firm|country|currency|ccy|commodity|contract|portfolio|product|item|variable|share"
-    r"|indicator|entity|maturity|tenor|aktie|wertpapier|titel|titre|valeur|activo|stock|sec|market|ts)"
-    r"\W?(id|name|code|key|no|nr|number)?$|^(index\W?)?(id|name|code|key)$|名称"
-)
 _NOT_SYMBOLS = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?$|(buy|sell|true|false|yes|no|long|short|up|down|[ap]m"
     r"|[ecmp][sd]t|ces?t|[qh]\d.*|fy.*)$",
@@ -72,7 +66,8 @@ class Key(NamedTuple):
 def _as_key(table: Table, column: Column, rows: np.ndarray, kind: str | None) -> Key | None:
     sorts, is_symbol = table.grid.sorts[column.position, span(rows)], column.says(SYMBOL)
     fractions = table.grid.cells[column.position].take(rows[:200]).having(re.compile(r"-?1*[.,]11").match)
-    if not is_symbol and (np.mean(sorts >= Sort.MARKER) < 0.9 or fractions.any() or sorts.max() >= Sort.DATE):
+    sparse = np.mean(sorts >= Sort.MARKER) < 0.9 and not is_written_once(table, column)
+    if not is_symbol and (sparse or fractions.any() or sorts.max() >= Sort.DATE):
         return None
     text = key_text(table, column).take(rows)
     coded = require("pyarrow.compute", "data").ascii_upper(text).dictionary_encode()
@@ -89,7 +84,7 @@ def _evidence(
     """How surely the groups are series: 2 or more for certain, and 1 for perhaps. `settled`: a symbol is chosen."""
     if key.column.says(SYMBOL) and not (settled and moments is None):
         return 4
-    if kind != "losses" and key.column.says(_SERIES) and not settled:
+    if kind != "losses" and key.column.says(SERIES) and not settled:
         return 3
     if moments is not None and (key.worded or len(key.names) < len(values) / 5) and _is_panel(key.groups, moments):
         if repeated is None or kind == "losses":

@@ -99,6 +99,19 @@ def _grand_totals(values: np.ndarray, unit: float, dated: bool) -> list[int]:
     return [0] if _is_grand_total(values[0], values[1:], unit, dated) else []
 
 
+def _summary_rows(values: np.ndarray, unit: float) -> int:
+    """How many last rows are a summary in which the mean, the count or the like stands above the total."""
+    for size in range(2, min(8, len(values) - 10)):
+        data, summary = values[:-size], values[-size:]
+        total = data.sum()
+        adds_up = np.abs(summary - total) <= _slack(total, len(data), unit)
+        if adds_up[1:].any() and abs(total) > max(2 * np.abs(data).max(), 100 * unit):
+            figures = [data.mean(), np.median(data), data.min(), data.max(), data.std(), data.std(ddof=1), len(data)]
+            if (np.abs(summary[: adds_up.argmax(), None] - figures).min(1) <= unit).all():
+                return size
+    return 0
+
+
 def _marks(table: Table, position: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows labelled as totals; those of them whose label cannot be a name in the data; and rows that stand out."""
     labelled, certain, odd = np.zeros((3, len(rows)), bool)
@@ -127,6 +140,8 @@ def find_totals(
 ) -> np.ndarray:
     """Which of the rows are no observations. `dated` says which have a date, if the table has dates."""
     labelled, totals, odd = _marks(table, position, rows)
+    if dated is None:
+        totals[len(rows) - _summary_rows(values, unit) :] = True
     candidates = np.flatnonzero(labelled | (odd if dated is None else ~dated))
     if 0 < len(candidates) < min(len(rows), 5 * _LONGEST_GROUP):
         found = np.array(_sums(values, candidates, unit), int)
