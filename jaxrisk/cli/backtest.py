@@ -9,6 +9,7 @@ import jax
 import jaxrisk as risk
 from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result, prepare_folder, save_figure
+from jaxrisk.numerics.inputs import warn
 from jaxrisk.plots.axes import plain
 from jaxrisk.studies.storage import atomic
 from jaxrisk.studies.tables import number, render
@@ -37,21 +38,25 @@ def _write(folder: Path, losses: Any, forecasts: dict[str, dict[str, Any]], leve
     return [str(folder / "forecasts.csv"), save_figure(draw, folder / "backtest.png")]
 
 
+def _roll(name: str, estimators: dict[str, Any], losses: Any, window: int, key: Any) -> dict[str, Any]:
+    """One method's forecasts. Says on how many days it failed or has a note, and why."""
+    rolled = {kind: risk.rolling(part, losses, window, key=key, stderr=False) for kind, part in estimators.items()}
+    reasons = rolled["var"].reason.iloc[window:]
+    if rolled["var"].value.isna().all():
+        raise ValueError(f"{name} failed on every window, mostly because {reasons.mode()[0]}")
+    for verb, texts in (("failed", reasons), ("has a note", rolled["var"].note)):
+        for text, days in texts[texts != ""].value_counts().items():
+            warn(f"{name} {verb} on {days} of {len(reasons)} days, first on {texts.index[texts == text][0]}: {text}")
+    return {kind: forecast.value for kind, forecast in rolled.items()}
+
+
 def run(options: Namespace) -> Result:
     estimators, reading, key = chosen_estimators(options), read_file(options), jax.random.key(options.seed)
     if options.out and options.file.resolve() == (options.out / "forecasts.csv").resolve():
         raise ValueError("--out would overwrite the file being read; choose another folder")
     prepare_folder(options.out)
     losses, level = reading.losses, options.level
-    forecasts = {
-        name: {
-            kind: risk.rolling(estimator, losses, options.window, key=key, stderr=False).value
-            for kind, estimator in pair.items()
-        }
-        for name, pair in estimators.items()
-    }
-    if failed := [name for name, pair in forecasts.items() if pair["var"].isna().all()]:
-        raise ValueError(f"{failed[0]} failed on every window; try a longer --window or another --method")
+    forecasts = {name: _roll(name, pair, losses, options.window, key) for name, pair in estimators.items()}
     reports = {name: risk.backtest(losses, pair["var"], level, es=pair["es"]) for name, pair in forecasts.items()}
     first, *others = reports
     versus = {
@@ -75,7 +80,7 @@ def run(options: Namespace) -> Result:
                     if name in versus
                     else (None, None)
                 ),
-                ", ".join(report._rejections()) or "none",
+                report._findings(),
             ]
             for name, report in reports.items()
         ]

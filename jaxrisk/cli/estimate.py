@@ -17,6 +17,7 @@ def _figures(estimate: Any) -> dict[str, Any]:
         "interval": list(map(float, estimate.interval(0.95))),
         "ok": bool(estimate.ok),
         "reason": estimate.reason,
+        "note": estimate.note,
     }
 
 
@@ -42,15 +43,17 @@ def run(options: Namespace) -> Result:
             found["value"],
             found["stderr"],
             *found["interval"],
-            found["reason"] or "ok",
+            found["reason"] or ("ok, see the note" if found["note"] else "ok"),
         ]
         for name, pair in methods.items()
         for kind, found in pair.items()
     ]
+    notes = dict.fromkeys((name, found["note"]) for name, pair in methods.items() for found in pair.values())
     table = render(
         ["method", "measure", "value", "stderr", "95% from", "to", "status"],
         rows,
         f"{len(reading.losses)} losses, level {100 * options.level:g}%, horizon {options.horizon}; positive is a loss",
+        "\n".join(f"Note on {name}: {note}." for name, note in notes if note),
     )
     return Result(
         f"{reading}\n\n{table}",

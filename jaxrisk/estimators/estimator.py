@@ -19,6 +19,7 @@ from jaxrisk.numerics.lanes import over_columns
 from jaxrisk.numerics.platform import tuned_jit
 from jaxrisk.numerics.pytree import Module, as_pytree_callable, cast, is_traced
 from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.status import Caveat
 
 Resampler = tuple[int, Callable[[Array, Any], Estimate]]
 Sliding = tuple[Callable[[Array], Estimate], int]
@@ -188,7 +189,8 @@ class FunctionEstimator(Estimator):
                 f"the estimator {self.fn!r} cannot be compiled; write it with jax.numpy, "
                 "and use jnp.where in place of `if`"
             ) from error
-        return result if isinstance(result, Estimate) else Estimate(result)
+        estimate = (result if isinstance(result, Estimate) else Estimate(result))._blaming(x)
+        return estimate._explaining(Caveat.NO_FORMULA) if errors else estimate
 
 
 def as_estimator(estimator: Any) -> Estimator:

@@ -22,31 +22,6 @@ def derivatives(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, 
     return value, gradient, hessian
 
 
-def derivatives_on_lanes(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, Array, Array]:
-    """`derivatives` of an `fn` that broadcasts over a trailing axis, with the problems of a batch side by side."""
-
-    def kernel(x: Array, *args: Any) -> tuple[Array, Array, Array]:
-        def slopes(*entries: Array) -> tuple[tuple[Array, ...], Array]:
-            value, pull = jax.vjp(lambda *entries: fn(entries, *args), *entries)
-            return pull(jnp.ones_like(value)), value
-
-        entries = _entries(x, args)
-        rows: list[list[Array]] = []
-        for i, entry in enumerate(entries):
-            # One parameter at a time and the upper triangle alone, so that what is known to be zero is never formed.
-            gradient, row, value = jax.jvp(
-                lambda moved, i=i: slopes(*entries[:i], moved, *entries[i + 1 :]),
-                (entry,),
-                (jnp.ones_like(entry),),
-                has_aux=True,
-            )
-            rows.append([rows[j][i] for j in range(i)] + list(row[i:]))
-        return value, jnp.stack(gradient), jnp.stack([jnp.stack(row) for row in rows])
-
-    with jax.numpy_rank_promotion("allow"):
-        return on_lane_blocks(kernel, x, *args)
-
-
 def _entries(x: Array, args: Any) -> list[Array]:
     """Each parameter, with all the lanes that any argument has."""
     return list(jnp.broadcast_to(x, (len(x), max(leaf.shape[-1] for leaf in jax.tree.leaves((x, args))))))
