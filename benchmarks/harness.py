@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.numerics.platform import cores
+from jaxrisk.core.platform import cores
 
 ROOT = Path(__file__).parent.parent
 

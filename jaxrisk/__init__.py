@@ -4,10 +4,11 @@ Losses are positive, `level` is the confidence, and observations lie on axis 0.
 Public is what `jaxrisk`, `jaxrisk.factors` and `jaxrisk.plots` export, and nothing else.
 """
 
-from jaxrisk import factors, plots
+from jaxrisk import aliases, factors, plots
 from jaxrisk.backtests.backtest import backtest
 from jaxrisk.backtests.rolling import rolling
 from jaxrisk.backtests.scores import diebold_mariano
+from jaxrisk.core.version import __version__ as __version__
 from jaxrisk.estimators.bootstrap import Bootstrap
 from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.empirical import Empirical
@@ -21,25 +22,20 @@ from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
 from jaxrisk.io.series import read_losses
-from jaxrisk.laws.exponential import Exponential
-from jaxrisk.laws.gamma import Gamma
-from jaxrisk.laws.gev import GEV
-from jaxrisk.laws.gnormal import GNormal
-from jaxrisk.laws.gpd import GPD
-from jaxrisk.laws.gumbel import Gumbel
+from jaxrisk.laws.combinations.mixture import Mixture
+from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.families.exponential import Exponential
+from jaxrisk.laws.families.gamma import Gamma
+from jaxrisk.laws.families.gev import GEV
+from jaxrisk.laws.families.gpd import GPD
+from jaxrisk.laws.families.gumbel import Gumbel
+from jaxrisk.laws.families.lognormal import LogNormal
+from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.normal import Normal
+from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.lognormal import LogNormal
-from jaxrisk.laws.lomax import Lomax
-from jaxrisk.laws.mixture import Mixture
-from jaxrisk.laws.normal import Normal
-from jaxrisk.laws.scenarios import Scenarios
-from jaxrisk.laws.student import StudentT
-from jaxrisk.laws.worstcase import WorstCase
-from jaxrisk.market.bonds import ZeroBonds
-from jaxrisk.market.contributions import contributions
-from jaxrisk.market.ewma import Ewma
-from jaxrisk.market.garch import Garch
-from jaxrisk.market.minimize import minimize_risk
+from jaxrisk.laws.sets.gnormal import GNormal
+from jaxrisk.laws.sets.worstcase import WorstCase
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.gibbs import gibbs
 from jaxrisk.mcmc.metropolis import metropolis
@@ -51,12 +47,17 @@ from jaxrisk.measures.gcvar import GCVaR
 from jaxrisk.measures.pinball import pinball_loss
 from jaxrisk.measures.spectral import Spectral
 from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.version import __version__ as __version__
+from jaxrisk.portfolios.bonds import ZeroBonds
+from jaxrisk.portfolios.contributions import contributions
+from jaxrisk.portfolios.minimize import minimize_risk
 from jaxrisk.studies.axioms import check_axioms
 from jaxrisk.studies.replicate import replicate
 from jaxrisk.studies.study import Study
+from jaxrisk.volatility.ewma import Ewma
+from jaxrisk.volatility.garch import Garch
 
 CVaR = ES
+aliases.install()
 
 __all__ = [
     "ES",

@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrisk as risk
-from jaxrisk.estimators.estimator import as_estimator
-from jaxrisk.numerics import platform
-from jaxrisk.studies.engine import run_piece
+from jaxrisk.core import platform
+from jaxrisk.core.compilation.jit import compiler_options
+from jaxrisk.engine.runner import run_piece
+from jaxrisk.estimators.function import as_estimator
 from jaxrisk.studies.kernel import StudyKernel
 from jaxrisk.studies.sources import as_source
 
@@ -83,4 +84,4 @@ def test_the_accelerators_variants_give_the_same_study(precision, key, monkeypat
         platform, "by_platform", lambda *args, cpu, accelerator: chosen.append(cpu) or accelerator(*args)
     )
     assert_allclose(study(), expected, 1e3 * np.finfo(precision).eps)
-    assert len(chosen) >= 3 and platform.compiler_options("gpu", "fast") == {}
+    assert len(chosen) >= 3 and compiler_options("gpu", "fast") == {}

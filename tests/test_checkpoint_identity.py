@@ -12,8 +12,9 @@ import saved_studies
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrisk as risk
-from jaxrisk.numerics.pytree import Module
-from jaxrisk.studies import description, engine, evidence, storage
+from jaxrisk.core.pytree import Module
+from jaxrisk.engine import runner, storage
+from jaxrisk.studies import description, evidence
 
 NAMES = list(saved_studies.calls())
 WITH_USER_CODE = ("own-law", "own-code", "books", "sizes")
@@ -43,7 +44,7 @@ def saved_values(folder, n):
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in WITH_USER_CODE])
 def test_released_checkpoints_are_recognised(name, calls, released, monkeypatch):
-    monkeypatch.setattr(engine, "run", None)  # nothing is left to compute
+    monkeypatch.setattr(runner, "run", None)  # nothing is left to compute
     study = risk.replicate(**{"truth": 0.0} | calls[name], checkpoint=released / name)
     if name != "tallies":
         assert_array_equal(next(iter(study.values.values())).ravel(), saved_values(released / name, 60).ravel())

@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrisk as risk
-from jaxrisk.numerics.random import key_words
-from jaxrisk.studies import engine
-from jaxrisk.studies.chunks import Plan, size_lanes
+from jaxrisk.engine import runner
+from jaxrisk.engine.chunks import Plan, size_lanes
+from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.studies.kernel import StudyKernel
 from jaxrisk.studies.sources import LawSource
 
@@ -48,7 +48,7 @@ def test_extending_shortening_and_repeating(summary_only, tmp_path, monkeypatch)
             figures(run(replications=replications)),
             1e-9,
         )
-    monkeypatch.setattr(engine, "run", None)  # nothing is left to compute
+    monkeypatch.setattr(runner, "run", None)  # nothing is left to compute
     assert run(tmp_path, replications=2500, summary_only=summary_only).replications == 2500
 
 
@@ -143,7 +143,7 @@ def test_replications_do_not_repeat_past_two_to_the_32(key):
 
     def values(*spans):
         plan = Plan((jax.devices()[0],), 16, 4, 1)
-        return np.concatenate(list(engine.run(kernel, list(spans), 2, plan, lambda _, records: records[0]["value"])))
+        return np.concatenate(list(runner.run(kernel, list(spans), 2, plan, lambda _, records: records[0]["value"])))
 
     across = values(range(2**32 - 8, 2**32 + 8))
     assert_array_equal(across[8:], values(range(2**32, 2**32 + 8)))

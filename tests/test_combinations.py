@@ -10,7 +10,7 @@ from references import exponential_spectrum, of_peer, of_sample
 from scipy import stats
 
 import jaxrisk as risk
-from jaxrisk.numerics.platform import compiler_options
+from jaxrisk.core.compilation.jit import compiler_options
 
 MEASURES = {
     "var": risk.VaR(0.95),

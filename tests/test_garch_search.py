@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, signal, stats
 
 import jaxrisk as risk
-from jaxrisk.market import garch
-from jaxrisk.market.innovations import StudentInnovations
-from jaxrisk.numerics import search
-from jaxrisk.numerics.box import boxed_step
+from jaxrisk.numerics.solvers import search
+from jaxrisk.numerics.solvers.box import boxed_step
+from jaxrisk.volatility import garch
+from jaxrisk.volatility.innovations import StudentInnovations
 
 DAYS, LANES = 1000, 12
 NORMAL, STUDENT = risk.Garch(), risk.Garch(innovations="student")

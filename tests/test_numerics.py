@@ -10,12 +10,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxrisk as risk
-from jaxrisk.numerics import elementary, matrices, random, selection
-from jaxrisk.numerics import special as tails
-from jaxrisk.numerics.expansions import derivatives_of_mean
-from jaxrisk.numerics.newton import minimize
-from jaxrisk.numerics.roots import solve_increasing
-from jaxrisk.numerics.sliding import over_windows, sliding
+from jaxrisk.numerics import matrices
+from jaxrisk.numerics.order import selection
+from jaxrisk.numerics.order.sliding import over_windows, sliding
+from jaxrisk.numerics.random import streams
+from jaxrisk.numerics.solvers.expansions import derivatives_of_mean
+from jaxrisk.numerics.solvers.newton import minimize
+from jaxrisk.numerics.solvers.roots import solve_increasing
+from jaxrisk.numerics.special import elementary
+from jaxrisk.numerics.special import functions as tails
 
 
 def ulps(got, exact):
@@ -102,14 +105,14 @@ def test_threefry_is_jaxs_cipher_staged_or_not(rng):
     key = rng.integers(2**32, size=2, dtype=np.uint32)
     counters = rng.integers(2**32, size=(2, 100_000), dtype=np.uint32)
     expected = threefry_2x32(tuple(key), counters.ravel()).reshape(2, -1)
-    assert_array_equal(random.threefry(*key, *counters), expected)
-    assert_array_equal(jax.jit(random._threefry_staged)(*key, *counters), expected)
+    assert_array_equal(streams.threefry(*key, *counters), expected)
+    assert_array_equal(jax.jit(streams._threefry_staged)(*key, *counters), expected)
 
 
 def test_indices_are_the_high_word_of_the_product(rng):
     words = rng.integers(2**32, size=10_000, dtype=np.uint32)
     for size in (1, 7, 2500, 2**31 - 1):
-        assert_array_equal(random._high_word(words, size), words.astype(np.uint64) * size >> 32)
+        assert_array_equal(streams._high_word(words, size), words.astype(np.uint64) * size >> 32)
 
 
 AWKWARD = st.sampled_from([0.0, -0.0, 1.0, 1.0 + 2e-16, -1.0, np.inf, -np.inf, 1e300, -1e300, 1e-300])
@@ -196,7 +199,7 @@ def test_a_tied_order_statistic_depends_on_its_own_window_alone(rng):
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5])
 @pytest.mark.exhaustive
 def test_gamma_draws_that_share_their_retries_are_independent(shape, key):
-    lanes = random.Stream.from_key(key).fold(0, np.arange(20_000, dtype=np.uint32))
+    lanes = streams.Stream.from_key(key).fold(0, np.arange(20_000, dtype=np.uint32))
     u = special.gammainc(shape, jax.jit(lambda s: s.gamma(jnp.asarray(shape), (45,)))(lanes))
     assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-3 and len(np.unique(u)) == u.size
     assert np.abs(np.corrcoef(u) - np.eye(45)).max() < 4.6 / 20_000**0.5

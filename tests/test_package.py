@@ -1,4 +1,5 @@
 import doctest
+import importlib
 import inspect
 import re
 import subprocess
@@ -60,3 +61,11 @@ def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     notebook = nbclient.execute(nbformat.read(path, 4), cwd=tmp_path)
     assert any("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
+
+
+def test_public_names_import_from_the_modules_of_the_first_release():
+    public = {name.split(".")[-1]: target for name, target in api_reference.public_objects()}
+    lines = (ROOT / "tests" / "fixtures" / "modules-v1.txt").read_text().splitlines()
+    assert len(lines) > 40
+    for module, *names in map(str.split, lines):
+        assert [getattr(importlib.import_module(module), name) for name in names] == [public[name] for name in names]

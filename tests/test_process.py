@@ -13,7 +13,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxrisk as risk
-from jaxrisk.numerics import memory, programs
+from jaxrisk.core.compilation import programs
+from jaxrisk.engine import memory
 
 
 @pytest.mark.skipif(not programs.memory_maps(), reason="the system does not show its memory maps")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxrisk as risk
-from jaxrisk.numerics.status import Caveat, Status, caveats_where, finite_checks, first_failure, note_of, reason_of
+from jaxrisk.core.status import Caveat, Status, caveats_where, finite_checks, first_failure, note_of, reason_of
 
 
 def test_every_code_has_its_own_text():

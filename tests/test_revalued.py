@@ -95,7 +95,7 @@ def test_dynamic_model_recovers_its_parameters(key):
 
 
 def test_dynamic_likelihood_is_scipys_multivariate_t(rng):
-    from jaxrisk.market.dynamic_student import _filter
+    from jaxrisk.factors.dynamic_student import _filter
 
     white, covariance, expected = rng.normal(size=(30, 10)), np.eye(10), 0.0
     for shock in white:

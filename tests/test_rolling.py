@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrisk as risk
-from jaxrisk.numerics.labels import require_date_order
+from jaxrisk.core.labels import require_date_order
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrisk as risk
-from jaxrisk.numerics.platform import sized_jit
-from jaxrisk.numerics.pytree import as_pytree_callable
+from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.pytree import as_pytree_callable
 
 X = np.arange(1.0, 9.0)
 K = 1.0

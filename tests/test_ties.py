@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrisk as risk
-from jaxrisk.numerics.status import Caveat, Status, note_of, reason_of
+from jaxrisk.core.status import Caveat, Status, note_of, reason_of
 
 VAR = risk.VaR(0.99)
 SHARES = np.array([0.0, 0.1, 0.2, 0.5, 0.6, 0.7, 0.8, 0.9])  # the first two leave every fit sound

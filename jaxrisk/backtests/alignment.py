@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrisk.numerics.inputs import host_floats, warn
-from jaxrisk.numerics.labels import is_pandas, require_date_order
-from jaxrisk.numerics.pytree import is_traced
+from jaxrisk.core.inputs import host_floats, warn
+from jaxrisk.core.labels import is_pandas, require_date_order
+from jaxrisk.core.pytree import is_traced
 
 
 def _on_index_of(losses: Any, forecast: Any, name: str) -> Any:

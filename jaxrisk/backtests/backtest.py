@@ -8,9 +8,9 @@ from jaxrisk.backtests.alignment import aligned, per_series
 from jaxrisk.backtests.outcome import judged, undefined
 from jaxrisk.backtests.report import TESTS, Report
 from jaxrisk.backtests.scores import daily_scores
+from jaxrisk.core.inputs import as_probability, warn
+from jaxrisk.core.labels import is_pandas
 from jaxrisk.measures.level import Level
-from jaxrisk.numerics.inputs import as_probability, warn
-from jaxrisk.numerics.labels import is_pandas
 
 
 def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significance: float = 0.05) -> Report:

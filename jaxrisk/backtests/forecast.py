@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.labels import is_pandas
-from jaxrisk.numerics.pytree import is_traced
-from jaxrisk.numerics.status import Judged, note_of, reason_of
+from jaxrisk.core.labels import is_pandas
+from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.status import Judged, note_of, reason_of
 
 
 def day_codes(result: Judged) -> Array:

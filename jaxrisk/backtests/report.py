@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxrisk.backtests.outcome import INCONCLUSIVE, Outcome
-from jaxrisk.numerics.extras import require
-from jaxrisk.studies.tables import number, render
+from jaxrisk.core.extras import require
+from jaxrisk.core.tables import number, render
 
 # Each test's printed name, and what a rejection means.
 TESTS = {

@@ -10,17 +10,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.backtests.forecast import Forecast, day_codes, labelled_like
+from jaxrisk.core.contexts import inside_transformation
+from jaxrisk.core.inputs import as_count, as_key, as_sample
+from jaxrisk.core.labels import require_date_order
+from jaxrisk.core.pytree import Module, cast, is_traced
+from jaxrisk.core.status import Caveat, Status
+from jaxrisk.engine import runner
+from jaxrisk.engine.chunks import make_plan, require_host_memory
+from jaxrisk.engine.progress import progress_bar
 from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, as_estimator, estimate_one, scalar
-from jaxrisk.numerics.inputs import as_count, as_key, as_sample
-from jaxrisk.numerics.labels import require_date_order
-from jaxrisk.numerics.platform import inside_transformation
-from jaxrisk.numerics.pytree import Module, cast, is_traced
-from jaxrisk.numerics.random import Stream, key_words
-from jaxrisk.numerics.status import Caveat, Status
-from jaxrisk.studies import engine
-from jaxrisk.studies.chunks import make_plan, require_host_memory
-from jaxrisk.studies.progress import progress_bar
+from jaxrisk.estimators.estimator import Estimator, estimate_one, scalar
+from jaxrisk.estimators.function import as_estimator
+from jaxrisk.numerics.random.streams import Stream, key_words
 
 # What the days before the first full window hold.
 _BEFORE_THE_FIRST = {"value": np.nan, "stderr": np.nan, "_codes": Status.NO_FULL_WINDOW.value}
@@ -51,7 +52,7 @@ class RollingKernel(Module):
         fields = {"value": estimate.value, "_codes": day_codes(estimate).astype(self.code_dtype)}
         return fields | ({"stderr": estimate.stderr} if self.errors else {})
 
-    def __call__(self, row: engine.Row, column: Array) -> dict[str, Array]:
+    def __call__(self, row: runner.Row, column: Array) -> dict[str, Array]:
         first = row[1].astype(jnp.int32)
         if self.sliding and (fast := cast(self.estimator, self.series.dtype)._sliding(self.window, self.errors)):
             with jax.numpy_rank_promotion("allow"):
@@ -120,7 +121,7 @@ def rolling(
                 [(window, 0), (0, 0)],
                 constant_values=_BEFORE_THE_FIRST[name],
             )
-            for name, array in engine.run_traced(kernel, rows, columns, plan.lanes).items()
+            for name, array in runner.run_traced(kernel, rows, columns, plan.lanes).items()
         }
     else:
         require_host_memory(len(x) * columns * (2 * x.dtype.itemsize + 3), "roll fewer series at a time")
@@ -148,6 +149,6 @@ def _run_on_host(kernel: RollingKernel, rows: int, per_row: int, plan: Any, prog
         return len(piece)
 
     with progress_bar("rolling", rows, progress) as advance:
-        for count in engine.run(kernel, [range(rows)], columns, plan, store):
+        for count in runner.run(kernel, [range(rows)], columns, plan, store):
             advance(count)
     return fields

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxrisk.backtests.alignment import aligned, per_series
 from jaxrisk.backtests.outcome import Outcome, judged, undefined
+from jaxrisk.core.inputs import as_probability
 from jaxrisk.measures.level import as_level
 from jaxrisk.measures.pinball import pinball
-from jaxrisk.numerics.inputs import as_probability
 
 
 def daily_scores(losses: np.ndarray, var: np.ndarray, es: np.ndarray | None, level: float) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import NoReturn
 
 from jaxrisk.cli.methods import METHODS
 from jaxrisk.cli.reproduce import PAPERS
+from jaxrisk.core.version import __version__
 from jaxrisk.io.options import DECIMALS, KINDS, ORDERS, REPEATS
-from jaxrisk.numerics.version import __version__
 
 
 class UsageError(ValueError):

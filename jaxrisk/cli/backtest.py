@@ -9,10 +9,10 @@ import jax
 import jaxrisk as risk
 from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result, prepare_folder, save_figure
-from jaxrisk.numerics.inputs import warn
+from jaxrisk.core.inputs import warn
+from jaxrisk.core.tables import number, render
+from jaxrisk.engine.storage import atomic
 from jaxrisk.plots.axes import plain
-from jaxrisk.studies.storage import atomic
-from jaxrisk.studies.tables import number, render
 
 
 def _as_text(name: str) -> str:

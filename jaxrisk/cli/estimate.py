@@ -7,7 +7,7 @@ import jax
 
 from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result
-from jaxrisk.studies.tables import render
+from jaxrisk.core.tables import render
 
 
 def _figures(estimate: Any) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.numerics.extras import require
-from jaxrisk.studies.storage import atomic
+from jaxrisk.core.extras import require
+from jaxrisk.engine.storage import atomic
 
 
 class Result(NamedTuple):

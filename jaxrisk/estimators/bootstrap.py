@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.estimators.estimate import Estimate, normal_critical_value
-from jaxrisk.estimators.estimator import Estimator, FunctionEstimator, as_estimator
+from jaxrisk.estimators.estimator import Estimator
+from jaxrisk.estimators.function import FunctionEstimator, as_estimator
 from jaxrisk.estimators.posterior import central_interval, spread_of
-from jaxrisk.laws.normal import normal_quantile
-from jaxrisk.numerics.inputs import as_count, one_of
-from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
+from jaxrisk.laws.families.normal import normal_quantile
+from jaxrisk.numerics.random.streams import Stream
 
 _CHUNK_ELEMENTS = 2**17
 _MOST_JACKKNIFE_GROUPS = 2500

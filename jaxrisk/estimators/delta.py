@@ -5,9 +5,9 @@ from typing import Any
 
 from jax import Array
 
+from jaxrisk.core.status import Caveat
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.inference.delta import Propagated, flatten_parameters
-from jaxrisk.numerics.status import Caveat
 
 
 class DeltaEstimate(Estimate):

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.estimators import quantile_errors
 from jaxrisk.estimators.estimate import Estimate, normal_critical_value
 from jaxrisk.estimators.estimator import Estimator, Sliding
 from jaxrisk.measures.measure import Measure, of_weighted
 from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.elementary import exprel
-from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.ranked import Ranks, ResampledRanks, SampleRanks
-from jaxrisk.numerics.sliding import over_windows
-from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
+from jaxrisk.numerics.order.ranked import Ranks, ResampledRanks, SampleRanks
+from jaxrisk.numerics.order.sliding import over_windows
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.elementary import exprel
 
 _USUAL_CONFIDENCE = 0.95
 _LARGEST_RESAMPLED_TAILS = 2**24  # elements; beyond this, resample in chunks

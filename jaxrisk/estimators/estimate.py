@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxrisk.numerics.inputs import as_probability
-from jaxrisk.numerics.status import (
+from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.status import (
     NO_STANDARD_ERROR,
     Caveat,
     Judged,

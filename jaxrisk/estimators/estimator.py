@@ -1,7 +1,6 @@
-"""The base class of all estimators, and the adapter for a user's plain function."""
+"""The base class of all estimators."""
 
 import functools
-import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.inputs import as_key, as_sample, one_of
+from jaxrisk.core.labels import require_date_order
+from jaxrisk.core.lanes import over_columns
+from jaxrisk.core.pytree import Module, as_pytree_callable, cast, is_traced
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics.inputs import as_key, as_sample, one_of
-from jaxrisk.numerics.labels import require_date_order
-from jaxrisk.numerics.lanes import over_columns
-from jaxrisk.numerics.platform import tuned_jit
-from jaxrisk.numerics.pytree import Module, as_pytree_callable, cast, is_traced
-from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Caveat
+from jaxrisk.numerics.random.streams import Stream
 
 Resampler = tuple[int, Callable[[Array, Any], Estimate]]
 Sliding = tuple[Callable[[Array], Estimate], int]
@@ -153,53 +151,6 @@ def as_function_of_law(measure: Any) -> Any:
     if isinstance(measure, Estimator):
         raise TypeError(f"measure must be a measure such as VaR(0.99), got the estimator {measure!r}")
     return as_pytree_callable(measure, "measure")
-
-
-class FunctionEstimator(Estimator):
-    """A user's `fn(sample)` or `fn(sample, key)`, which returns a number or an `Estimate`."""
-
-    _static = ("takes_key",)
-
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        self.fn = as_pytree_callable(fn, "estimator")
-        try:
-            self.takes_key = "key" in inspect.signature(fn).parameters
-        except (TypeError, ValueError):
-            self.takes_key = False
-
-    def __repr__(self) -> str:
-        return repr(self.fn)
-
-    @property
-    def _needs_key(self) -> bool:
-        return self.takes_key
-
-    @property
-    def _fewest(self) -> int:
-        return 1
-
-    def _target(self) -> Any:
-        return None
-
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
-        try:
-            result = self.fn(x, key=key) if self.takes_key else self.fn(x)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise TypeError(
-                f"the estimator {self.fn!r} cannot be compiled; write it with jax.numpy, "
-                "and use jnp.where in place of `if`"
-            ) from error
-        estimate = (result if isinstance(result, Estimate) else Estimate(result))._blaming(x)
-        return estimate._explaining(Caveat.NO_FORMULA) if errors else estimate
-
-
-def as_estimator(estimator: Any) -> Estimator:
-    """An estimator as it is, a measure as its empirical estimator, and any other function wrapped."""
-    from jaxrisk.estimators.empirical import Empirical  # it is an Estimator itself
-
-    if isinstance(estimator, Estimator):
-        return estimator
-    return Empirical(estimator) if isinstance(estimator, Measure) else FunctionEstimator(estimator)
 
 
 def scalar(estimate: Estimate, estimator: Estimator) -> Estimate:

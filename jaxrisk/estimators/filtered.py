@@ -6,16 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.inputs import as_count
+from jaxrisk.core.status import Caveat, first_failure, passed
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, Resampler, as_estimator
+from jaxrisk.estimators.estimator import Estimator, Resampler
+from jaxrisk.estimators.function import as_estimator
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.laws.law import draw
-from jaxrisk.market.ewma import Ewma
-from jaxrisk.market.volatility import Volatility, VolatilityFit
-from jaxrisk.numerics.inputs import as_count
-from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Caveat, first_failure, passed
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.volatility.ewma import Ewma
+from jaxrisk.volatility.model import Volatility, VolatilityFit
 
 
 class FilteredEstimate(Estimate):

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, Resampler, Sliding, as_function_of_law
 from jaxrisk.inference.delta import standard_error
-from jaxrisk.laws.gnormal import GNormal
+from jaxrisk.laws.sets.gnormal import GNormal
 from jaxrisk.measures.level import Level, loosen_levels
 from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.pinball import pinball
-from jaxrisk.numerics.elementary import sqrt_or_zero
-from jaxrisk.numerics.inputs import as_count, one_of
-from jaxrisk.numerics.sliding import sliding
-from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
+from jaxrisk.numerics.order.sliding import sliding
+from jaxrisk.numerics.special.elementary import sqrt_or_zero
 
 _AUTOMATIC_SHARES = (1 / 40, 1 / 20, 1 / 10, 1 / 6, 1 / 4, 1 / 2)
 

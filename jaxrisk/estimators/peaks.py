@@ -8,23 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.constraints import checked
+from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.status import Caveat, Status, finite_checks, first_failure, passed
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.estimators.plugin import FittedEstimate, measure_of_fit
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.likelihood import fit_likelihood
-from jaxrisk.laws.gpd import GPD
-from jaxrisk.laws.scenarios import Scenarios
-from jaxrisk.laws.spliced import Spliced
+from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.combinations.spliced import Spliced
+from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.measures.es import ES
 from jaxrisk.measures.level import loosen_levels
 from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.constraints import checked
-from jaxrisk.numerics.elementary import logrel
-from jaxrisk.numerics.inputs import as_probability
-from jaxrisk.numerics.pytree import is_traced
-from jaxrisk.numerics.selection import order_statistics
-from jaxrisk.numerics.status import Caveat, Status, finite_checks, first_failure, passed
+from jaxrisk.numerics.order.selection import order_statistics
+from jaxrisk.numerics.special.elementary import logrel
 from jaxrisk.numerics.sums import Moments
 
 _FEWEST_EXCEEDANCES = 5

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.inputs import one_of
+from jaxrisk.core.status import Caveat, Status, first_failure, passed
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.inference.coordinates import prepare
@@ -17,8 +19,6 @@ from jaxrisk.inference.moments import fit_moments, matched_orders
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import rescale
 from jaxrisk.measures.level import loosen_levels
-from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.status import Caveat, Status, first_failure, passed
 
 _FITS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit_moments}
 

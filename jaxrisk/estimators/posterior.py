@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.status import Status
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.inference.delta import standard_error
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.diagnostics import convergence
-from jaxrisk.numerics.selection import weighted_select
-from jaxrisk.numerics.status import Status
+from jaxrisk.numerics.order.selection import weighted_select
 
 _BATCHES = 20
 

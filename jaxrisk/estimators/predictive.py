@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.inputs import one_of
+from jaxrisk.core.status import Caveat, Status, first_failure, passed
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, as_function_of_law
 from jaxrisk.estimators.posterior import DrawsEstimate, batch_error, chain_status
@@ -17,8 +19,6 @@ from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.families import blaming_sample, check_sample
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.level import loosen_levels
-from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.status import Caveat, Status, first_failure, passed
 
 
 class ConjugateEstimate(Estimate):

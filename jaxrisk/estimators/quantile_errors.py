@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy import special
 
-from jaxrisk.numerics.ranked import Ranks
+from jaxrisk.numerics.order.ranked import Ranks
 
 
 @functools.lru_cache(maxsize=256)

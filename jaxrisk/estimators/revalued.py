@@ -8,21 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.pytree import as_pytree_callable
+from jaxrisk.core.status import Caveat, Status, finite_checks, first_failure
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, Resampler, estimate_one
 from jaxrisk.estimators.plugin import measure_of_fit
 from jaxrisk.estimators.posterior import batch_error, chain_status, spread_of
-from jaxrisk.laws.normal import Normal
-from jaxrisk.market.bonds import ZeroBonds
-from jaxrisk.market.factor_model import FactorModel, Historical
-from jaxrisk.market.plugin_normal import PLAUSIBLE_DRAWS, PlugInNormal
+from jaxrisk.factors.factor_model import FactorModel, Historical
+from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS, PlugInNormal
+from jaxrisk.laws.families.normal import Normal
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics.inputs import as_count, one_of
-from jaxrisk.numerics.pytree import as_pytree_callable
-from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Caveat, Status, finite_checks, first_failure
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.portfolios.bonds import ZeroBonds
 
 
 class SimulatedEstimate(Estimate):

@@ -7,24 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.constraints import POSITIVE
+from jaxrisk.core.inputs import as_count
+from jaxrisk.core.pytree import Module, as_pytree_callable
+from jaxrisk.core.status import Status, first_failure
 from jaxrisk.inference.coordinates import Coordinates, prepare
 from jaxrisk.inference.families import checked_family, checked_fixed
 from jaxrisk.inference.likelihood import collapses, mean_log_loss
-from jaxrisk.laws.gev import GEV
-from jaxrisk.laws.gpd import GPD
+from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
+from jaxrisk.laws.families.gev import GEV
+from jaxrisk.laws.families.gpd import GPD
+from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.lomax import Lomax
-from jaxrisk.laws.mixture import Mixture, ScaleMixture
 from jaxrisk.laws.parameters import has_scale, rescale
-from jaxrisk.laws.student import StudentT
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.random_walk import dispersed, random_walk, score_weights
 from jaxrisk.mcmc.schedule import checked_schedule
-from jaxrisk.numerics.constraints import POSITIVE
-from jaxrisk.numerics.inputs import as_count
-from jaxrisk.numerics.pytree import Module, as_pytree_callable
-from jaxrisk.numerics.random import Stream
-from jaxrisk.numerics.status import Status, first_failure
+from jaxrisk.numerics.random.streams import Stream
 
 
 def tail_index_prior(index: Array) -> Array:

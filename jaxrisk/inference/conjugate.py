@@ -7,14 +7,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.laws.exponential import Exponential
-from jaxrisk.laws.gamma import Gamma
+from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
+from jaxrisk.core.pytree import Module, is_traced
+from jaxrisk.laws.families.exponential import Exponential
+from jaxrisk.laws.families.gamma import Gamma
+from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.normal import Normal
+from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.lomax import Lomax
-from jaxrisk.laws.normal import Normal
-from jaxrisk.laws.student import StudentT
-from jaxrisk.numerics.constraints import NON_NEGATIVE, POSITIVE, checked
-from jaxrisk.numerics.pytree import Module, is_traced
 from jaxrisk.numerics.sums import moments, total_and_minimum
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.constraints import POSITIVE, REAL, Interval
+from jaxrisk.core.pytree import Module
 from jaxrisk.inference.families import in_support
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import has_location, has_scale, interval_of, rescale
-from jaxrisk.numerics.constraints import POSITIVE, REAL, Interval
-from jaxrisk.numerics.pytree import Module
 from jaxrisk.numerics.sums import Moments, moments
 
 _MOST_STARTS = 400

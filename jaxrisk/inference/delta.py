@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxrisk.numerics.contexts import unsharded
-from jaxrisk.numerics.elementary import sqrt_or_zero
-from jaxrisk.numerics.inputs import as_floats
+from jaxrisk.core.contexts import unsharded
+from jaxrisk.core.inputs import as_floats
+from jaxrisk.core.pytree import Module, is_traced
 from jaxrisk.numerics.matrices import is_covariance
-from jaxrisk.numerics.pytree import Module, is_traced
+from jaxrisk.numerics.special.elementary import sqrt_or_zero
 
 
 class Propagated(Module):

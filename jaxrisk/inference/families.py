@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.constraints import checked
+from jaxrisk.core.inputs import one_of
+from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.status import Status, diagnosed, finite_checks, first_failure
 from jaxrisk.laws.guards import log_density_inside
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of
-from jaxrisk.numerics.constraints import checked
-from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.pytree import is_traced
-from jaxrisk.numerics.status import Status, diagnosed, finite_checks, first_failure
 
 
 def checked_family(family: Any) -> type[Law]:

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.platform import as_own_pass
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.inference.coordinates import Coordinates
-from jaxrisk.laws.exponential import Exponential
-from jaxrisk.laws.gamma import Gamma
+from jaxrisk.laws.families.exponential import Exponential
+from jaxrisk.laws.families.gamma import Gamma
+from jaxrisk.laws.families.gumbel import Gumbel
+from jaxrisk.laws.families.lognormal import LogNormal
+from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.guards import log_density_inside
-from jaxrisk.laws.gumbel import Gumbel
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.lognormal import LogNormal
-from jaxrisk.laws.normal import Normal
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.expansions import derivatives_of_mean
-from jaxrisk.numerics.newton import minimize
-from jaxrisk.numerics.platform import as_own_pass
-from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
+from jaxrisk.numerics.solvers.expansions import derivatives_of_mean
+from jaxrisk.numerics.solvers.newton import minimize
 from jaxrisk.numerics.sums import Moments
 from jaxrisk.numerics.ties import has_collapsed
 

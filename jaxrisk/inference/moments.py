@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.likelihood import Fit, likelihood_start
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.newton import minimize
-from jaxrisk.numerics.status import Caveat, Status, caveats_where, first_failure
+from jaxrisk.numerics.solvers.newton import minimize
 from jaxrisk.numerics.sums import Moments, moments
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.numerics.extras import require
+from jaxrisk.core.extras import require
 
 _ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 _BATCH = 30_000  # rows whose digits are held at once

@@ -5,10 +5,10 @@ import zoneinfo
 
 import numpy as np
 
+from jaxrisk.core.extras import require
 from jaxrisk.io import numbers
 from jaxrisk.io.cells import Cells, span, whole
 from jaxrisk.io.spellings import Clock, clock_spelling
-from jaxrisk.numerics.extras import require
 
 SECOND, HOUR, DAY = 10**6, 3600 * 10**6, 86400 * 10**6
 # Hours east of Greenwich. CST and IST each name several zones, so they count only beside their summer's name.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.core.extras import require
 from jaxrisk.io.cells import clean
 from jaxrisk.io.grid import Block, block_of_rows
 from jaxrisk.io.numbers import counts, is_number
-from jaxrisk.numerics.extras import require
 
 _BLOCK = 2**20  # characters
 _LINES_IN_A_ROW = 5  # a quoted cell may hold line breaks

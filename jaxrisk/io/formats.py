@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.core.extras import require
 from jaxrisk.io import delimited, text
 from jaxrisk.io.archives import read_bytes
 from jaxrisk.io.grid import Block, Grid, block_of_rows
 from jaxrisk.io.options import Options
-from jaxrisk.numerics.extras import require
 
 Advance = Callable[[float], None]  # is told each share of the file that has been read
 Sheets = dict[str, tuple[int, Iterator[Any]]]  # by name, the stated number of rows and the rows

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrisk.core.extras import require
 from jaxrisk.io import text
 from jaxrisk.io.cells import Cells, clean, tally
 from jaxrisk.io.numbers import is_number
 from jaxrisk.io.spellings import clock_spelling, date_spelling
-from jaxrisk.numerics.extras import require
 
 _NO_VALUE = re.compile(r"[\W_]*|#.*|n\.?/?[adc]\.?|na[nt]|<na>|null|none|nil|missing", re.IGNORECASE)
 _SORTED_SHAPES = 5000  # a column with more shapes than these is free text

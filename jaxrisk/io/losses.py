@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.core.extras import require
+from jaxrisk.core.inputs import warn
+from jaxrisk.engine.progress import progress_bar
 from jaxrisk.io.alarms import alarms
 from jaxrisk.io.breaks import Section
 from jaxrisk.io.formats import read_grid
@@ -16,9 +19,6 @@ from jaxrisk.io.observations import Observations, label, observe
 from jaxrisk.io.options import Options
 from jaxrisk.io.sections import find_sections
 from jaxrisk.io.table import Table
-from jaxrisk.numerics.extras import require
-from jaxrisk.numerics.inputs import warn
-from jaxrisk.studies.progress import progress_bar
 
 
 @dataclasses.dataclass(frozen=True)

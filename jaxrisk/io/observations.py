@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxrisk.core.extras import require
 from jaxrisk.io import selection, symbols
 from jaxrisk.io.body import Body, find_body
 from jaxrisk.io.cells import Cells, span
@@ -14,7 +15,6 @@ from jaxrisk.io.meaning import choose_column, kind_by_name
 from jaxrisk.io.options import Options
 from jaxrisk.io.periods import period_columns, possible_times, require_no_falling_labels, require_rising_periods
 from jaxrisk.io.table import Column, Table
-from jaxrisk.numerics.extras import require
 
 
 @dataclasses.dataclass

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.core.extras import require
 from jaxrisk.io.cells import clean
 from jaxrisk.io.table import Column, Table, listing, named
-from jaxrisk.numerics.extras import require
 
 IDENTIFIER = r"\b(symbol[es]?|símbolo|sym|tickers?|tic|тикер|isin|cusip|sedol|figi|ric|wkn|permno|gvkey|secid|stkcd)\b"
 SYMBOL = IDENTIFIER + r"|^(security|instrument|stock|pair|coin|underlying|series)\W?(id|name|code)?$|代[码碼]|銘柄|종목"

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrisk.core.extras import require
 from jaxrisk.io.cells import span
 from jaxrisk.io.grid import Sort
 from jaxrisk.io.selection import IDENTIFIER, SERIES, SYMBOL, is_written_once, key_text, some
 from jaxrisk.io.spellings import month_number
 from jaxrisk.io.table import Column, Table
-from jaxrisk.numerics.extras import require
 
 _NOT_SYMBOLS = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?$|(buy|sell|true|false|yes|no|long|short|up|down|[ap]m"

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from jaxrisk.numerics.extras import require
+from jaxrisk.core.extras import require
 
 SIZE_LIMIT = 100 * 10**6  # bytes, also after unpacking; a century of daily prices takes 2 MB
 _MARKS = {

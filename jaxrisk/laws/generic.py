@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.numerics import quadrature
-from jaxrisk.numerics.elementary import log, log_ratio
-from jaxrisk.numerics.lanes import leading
-from jaxrisk.numerics.roots import solve_increasing
+from jaxrisk.core.lanes import leading
+from jaxrisk.numerics.solvers import quadrature
+from jaxrisk.numerics.solvers.roots import solve_increasing
+from jaxrisk.numerics.special.elementary import log, log_ratio
 
 # The exp-sinh rule for ∫ over (0, ∞): distances from 1e-17 to 4e15 tail lengths.
 _STEPS = np.arange(-39, 39) / 10

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.numerics.inputs import as_floats
-from jaxrisk.numerics.platform import sized_jit
-from jaxrisk.numerics.pytree import cast, is_traced
+from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.inputs import as_floats
+from jaxrisk.core.pytree import cast, is_traced
 
 Method = Callable[..., Any]
 

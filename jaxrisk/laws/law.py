@@ -13,17 +13,18 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrisk.core import platform
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.compilation.user_code import watched
+from jaxrisk.core.constraints import checked
+from jaxrisk.core.derivatives import at_optimum
+from jaxrisk.core.inputs import as_key, as_shape
+from jaxrisk.core.lanes import leading
+from jaxrisk.core.pytree import Module, cast, float_dtype
 from jaxrisk.laws import generic, guards
 from jaxrisk.laws.parameters import interval_of
-from jaxrisk.numerics import platform
-from jaxrisk.numerics.constraints import checked
-from jaxrisk.numerics.derivatives import at_optimum
-from jaxrisk.numerics.inputs import as_key, as_shape
-from jaxrisk.numerics.lanes import leading
-from jaxrisk.numerics.pytree import Module, cast, float_dtype
-from jaxrisk.numerics.random import Shape, Stream
+from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.numerics.sums import Moments
-from jaxrisk.numerics.user_code import watched
 
 
 class Law(Module):
@@ -56,6 +57,7 @@ class Law(Module):
     _ceilings: ClassVar[Mapping[str, float]] = {}  # where a fit stops a parameter that runs off to a limiting law
     _continuous: ClassVar[bool] = True  # False if the lowest value may have a probability of its own
     _certain: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
+    _affine_law: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
     __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
 
     def __init_subclass__(cls) -> None:
@@ -198,9 +200,7 @@ class Law(Module):
         return fn(self._broadcast(self.batch_shape))
 
     def _affine(self, factor: Any, shift: Any) -> "Law":
-        from jaxrisk.laws.affine import Affine  # it is a Law itself
-
-        return Affine(self, factor, shift)
+        return Law._affine_law(self, factor, shift)
 
     def _bounds(self) -> tuple[Array, Array]:
         low, high = self.support()
@@ -314,6 +314,6 @@ def draw(law: Law, stream: Stream, shape: Shape) -> Array:
         return platform.as_own_pass(draws, cast(law), stream)
 
 
-@functools.partial(platform.tuned_jit, static_argnames=("shape",))
+@functools.partial(tuned_jit, static_argnames=("shape",))
 def _sample(law: Law, key: Array, shape: Shape) -> Array:
     return draw(law, Stream.from_key(key), shape + law.batch_shape)

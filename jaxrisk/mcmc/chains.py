@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.extras import require
+from jaxrisk.core.pytree import Module
 from jaxrisk.mcmc import diagnostics
-from jaxrisk.numerics.extras import require
-from jaxrisk.numerics.pytree import Module
 
 
 class Chains(Module):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrisk.numerics.roots import to_ordinal
+from jaxrisk.numerics.solvers.roots import to_ordinal
 
 LARGEST_RHAT = 1.05
 SMALLEST_ESS = 100

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.inputs import as_key
+from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.schedule import Schedule, checked_schedule
 from jaxrisk.mcmc.states import checked_initial, iterate
-from jaxrisk.numerics.inputs import as_key
-from jaxrisk.numerics.platform import tuned_jit
-from jaxrisk.numerics.pytree import as_pytree_callable
-from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.random.streams import Stream
 
 
 def gibbs(

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.derivatives import without_derivative
+from jaxrisk.core.inputs import as_key, one_of
+from jaxrisk.core.pytree import as_pytree_callable, is_traced
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.moves import accepts
 from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, UPDATES, random_walk
 from jaxrisk.mcmc.schedule import Schedule, checked_schedule
 from jaxrisk.mcmc.states import Intervals, Packing, checked_initial, iterate, leaf_intervals
-from jaxrisk.numerics.derivatives import without_derivative
-from jaxrisk.numerics.inputs import as_key, one_of
-from jaxrisk.numerics.platform import tuned_jit
-from jaxrisk.numerics.pytree import as_pytree_callable, is_traced
-from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.random.streams import Stream
 
 
 def metropolis(

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.numerics.elementary import log
-from jaxrisk.numerics.platform import as_own_pass
-from jaxrisk.numerics.random import Stream
+from jaxrisk.core.platform import as_own_pass
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.elementary import log
 
 Density = Callable[[Array], Array]  # (dim, points, lanes) to (points, lanes)
 _LARGEST_UNROLLED = 12

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.derivatives import with_derivative_of, without_derivative
+from jaxrisk.core.lanes import on_lanes
 from jaxrisk.mcmc import warmup as adaptation
 from jaxrisk.mcmc.moves import Density, Walkers, joint_steps, sweep
-from jaxrisk.numerics.derivatives import with_derivative_of, without_derivative
-from jaxrisk.numerics.lanes import on_lanes
-from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.random.streams import Stream
 
 NO_DERIVATIVE = (
     "draws from a Markov chain have no derivative, because acceptance is a jump; "

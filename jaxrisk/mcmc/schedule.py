@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxrisk.numerics.inputs import as_count
+from jaxrisk.core.inputs import as_count
 
 
 class Schedule(NamedTuple):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics.constraints import REAL, Interval, as_interval
-from jaxrisk.numerics.inputs import as_floats
-from jaxrisk.numerics.pytree import cast
-from jaxrisk.numerics.random import Stream
+from jaxrisk.core.constraints import REAL, Interval, as_interval
+from jaxrisk.core.inputs import as_floats
+from jaxrisk.core.pytree import cast
+from jaxrisk.numerics.random.streams import Stream
 
 Intervals = tuple[tuple[Interval, ...], ...]  # for each leaf: one interval, or one for each of its entries
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxrisk.mcmc.moves import Density, Walkers, correlate, joint_steps, sweep
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.random import Stream
+from jaxrisk.numerics.random.streams import Stream
 
 _WIDTH_IN_SD = 3.9  # a uniform step of this half-width is accepted 40% of the time on a normal target
 _BLOCK_STEPS = 12

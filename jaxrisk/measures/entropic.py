@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics.constraints import POSITIVE, checked
 
 
 class Entropic(Measure):

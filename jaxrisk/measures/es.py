@@ -7,7 +7,7 @@ from jax import Array
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
 from jaxrisk.measures.positions import position
-from jaxrisk.numerics.ranked import Ranks
+from jaxrisk.numerics.order.ranked import Ranks
 
 
 class ES(LevelMeasure):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.derivatives import implicit_root
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
-from jaxrisk.numerics.derivatives import implicit_root
-from jaxrisk.numerics.roots import solve_increasing
+from jaxrisk.numerics.solvers.roots import solve_increasing
 
 _REACH = 14.0  # θ is searched within e^±14 of one over the law's spread
 

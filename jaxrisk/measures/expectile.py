@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
-from jaxrisk.numerics.roots import solve_increasing
+from jaxrisk.numerics.solvers.roots import solve_increasing
 
 
 def _balance(z: Array, law: Law, mean: Array, spread: Array, p: Array, tail: Array) -> Array:

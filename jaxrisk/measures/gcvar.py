@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
+from jaxrisk.core.inputs import one_of
 from jaxrisk.laws.law import Law, shortfall_at
-from jaxrisk.laws.uncertain import Uncertain
+from jaxrisk.laws.sets.uncertain import Uncertain
 from jaxrisk.measures.es import ES
-from jaxrisk.numerics.inputs import one_of
 
 
 class GCVaR(ES):

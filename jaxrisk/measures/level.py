@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics.inputs import as_probability, warn
-from jaxrisk.numerics.pytree import Module, is_traced
+from jaxrisk.core.inputs import as_probability, warn
+from jaxrisk.core.pytree import Module, is_traced
 
 
 def as_level(level: Any) -> Any:

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.contexts import inside_transformation, unsharded
+from jaxrisk.core.inputs import as_floats, as_sample, one_of
+from jaxrisk.core.labels import by_rows
+from jaxrisk.core.lanes import over_columns
+from jaxrisk.core.pytree import Module, cast, is_traced
+from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.measures.level import Level, loosen_levels
-from jaxrisk.numerics.contexts import inside_transformation, unsharded
-from jaxrisk.numerics.inputs import as_floats, as_sample, one_of
-from jaxrisk.numerics.labels import by_rows
-from jaxrisk.numerics.lanes import over_columns
-from jaxrisk.numerics.platform import sized_jit
-from jaxrisk.numerics.pytree import Module, cast, is_traced
-from jaxrisk.numerics.ranked import HostRanks, Ranks, SampleRanks
+from jaxrisk.numerics.order.ranked import HostRanks, Ranks, SampleRanks
 
 
 class Measure(Module):

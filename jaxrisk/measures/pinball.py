@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.inputs import as_floats
+from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.core.pytree import float_dtype
 from jaxrisk.measures.level import Level
-from jaxrisk.numerics.inputs import as_floats
-from jaxrisk.numerics.labels import by_name, is_pandas
-from jaxrisk.numerics.pytree import float_dtype
 
 
 def pinball(losses: Any, var: Any, level: Any, tail: Any, xp: Any) -> Any:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.pytree import Module, as_pytree_callable, is_traced
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics import quadrature
-from jaxrisk.numerics.pytree import Module, as_pytree_callable, is_traced
+from jaxrisk.numerics.solvers import quadrature
 
 
 class Spectrum(Module):

@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.inputs import one_of
+from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.scenarios import Scenarios
 from jaxrisk.measures.measure import LevelMeasure
 from jaxrisk.measures.positions import METHODS, between, position
-from jaxrisk.numerics.inputs import one_of
-from jaxrisk.numerics.ranked import Ranks
-from jaxrisk.numerics.selection import weighted_select
+from jaxrisk.numerics.order.ranked import Ranks
+from jaxrisk.numerics.order.selection import weighted_select
 
 
 class VaR(LevelMeasure):

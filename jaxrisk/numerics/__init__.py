@@ -1,1 +1,1 @@
-"""Numerical building blocks. Nothing here knows about risk."""
+"""Numerical methods; nothing about risk."""

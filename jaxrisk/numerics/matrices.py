@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics.lanes import leading
+from jaxrisk.core.lanes import leading
 
 
 def _sweep(size: int, step: Callable[..., Any], state: Any) -> Any:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.numerics.derivatives import with_derivative_of
-from jaxrisk.numerics.lanes import on_lane_blocks
+from jaxrisk.core.derivatives import with_derivative_of
+from jaxrisk.core.lanes import on_lane_blocks
 
 
 def _power(x: Array, order: int) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxrisk.numerics.extras import require
+from jaxrisk.core.extras import require
 
 
 def axes_or_new(ax: Any) -> Any:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from jaxrisk.core.inputs import one_of
 from jaxrisk.mcmc.chains import Chains
-from jaxrisk.numerics.inputs import one_of
 from jaxrisk.plots.axes import axes_or_new, plain
 
 

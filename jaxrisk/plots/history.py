@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.backtests.alignment import aligned
-from jaxrisk.numerics.labels import is_pandas
+from jaxrisk.core.labels import is_pandas
 from jaxrisk.plots.axes import axes_or_new, plain
 
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.core.extras import require
+from jaxrisk.core.inputs import host_floats
 from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.peaks import PeaksEstimate
-from jaxrisk.laws.spliced import Spliced
-from jaxrisk.numerics.extras import require
-from jaxrisk.numerics.inputs import host_floats
+from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.plots.axes import axes_or_new
 
 _BEYOND_THE_DATA = 10  # the curve runs to this many times the sample's length,

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.inputs import as_count, as_key
+from jaxrisk.core.pytree import as_pytree_callable
+from jaxrisk.core.tables import render
 from jaxrisk.laws.weights import checked_weights
-from jaxrisk.market.assets import portfolio_risk
-from jaxrisk.numerics.inputs import as_count, as_key
-from jaxrisk.numerics.platform import tuned_jit
-from jaxrisk.numerics.pytree import as_pytree_callable
-from jaxrisk.numerics.random import Stream
-from jaxrisk.studies.tables import render
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.portfolios.assets import portfolio_risk
 
 _CLAIMS = {
     "monotonicity": "ρ(x) ≤ ρ(y) for x ≤ y",

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.engine.checkpoint import Arrays, Checkpoint
 from jaxrisk.studies import tally
-from jaxrisk.studies.checkpoint import Arrays, Checkpoint
 
 Records = list[dict[str, Any]]  # for each estimator, its fields as arrays of shape (rows, cells)
 _SAVE_SECONDS = 1.0

@@ -11,39 +11,38 @@ from typing import Any
 
 import numpy as np
 
+from jaxrisk.core.compilation.user_code import is_foreign
+from jaxrisk.core.pytree import Function, Module
 from jaxrisk.estimators.bootstrap import Bootstrap
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimator import FunctionEstimator
 from jaxrisk.estimators.filtered import Filtered
+from jaxrisk.estimators.function import FunctionEstimator
 from jaxrisk.estimators.maxmean import MaxMean
 from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.estimators.plugin import PlugIn
 from jaxrisk.estimators.predictive import Predictive
 from jaxrisk.estimators.revalued import Revalued
+from jaxrisk.factors.bayesian_normal import BayesianNormal
+from jaxrisk.factors.dynamic_student import DynamicStudentT
+from jaxrisk.factors.factor_model import Historical
+from jaxrisk.factors.plugin_normal import PlugInNormal
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
-from jaxrisk.laws.affine import Affine
-from jaxrisk.laws.exponential import Exponential
-from jaxrisk.laws.gamma import Gamma
-from jaxrisk.laws.gev import GEV
-from jaxrisk.laws.gnormal import GNormal
-from jaxrisk.laws.gpd import GPD
-from jaxrisk.laws.gumbel import Gumbel
-from jaxrisk.laws.lognormal import LogNormal
-from jaxrisk.laws.lomax import Lomax
-from jaxrisk.laws.mixture import Mixture, ScaleMixture
-from jaxrisk.laws.normal import Normal
-from jaxrisk.laws.scenarios import Scenarios
-from jaxrisk.laws.spliced import Spliced
-from jaxrisk.laws.student import StudentT
-from jaxrisk.laws.worstcase import WorstCase
-from jaxrisk.market.bayesian_normal import BayesianNormal
-from jaxrisk.market.bonds import ZeroBonds
-from jaxrisk.market.dynamic_student import DynamicStudentT
-from jaxrisk.market.ewma import Ewma
-from jaxrisk.market.factor_model import Historical
-from jaxrisk.market.garch import Garch
-from jaxrisk.market.plugin_normal import PlugInNormal
+from jaxrisk.laws.combinations.affine import Affine
+from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
+from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.combinations.spliced import Spliced
+from jaxrisk.laws.families.exponential import Exponential
+from jaxrisk.laws.families.gamma import Gamma
+from jaxrisk.laws.families.gev import GEV
+from jaxrisk.laws.families.gpd import GPD
+from jaxrisk.laws.families.gumbel import Gumbel
+from jaxrisk.laws.families.lognormal import LogNormal
+from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.normal import Normal
+from jaxrisk.laws.families.student import StudentT
+from jaxrisk.laws.sets.gnormal import GNormal
+from jaxrisk.laws.sets.worstcase import WorstCase
 from jaxrisk.measures.entropic import Entropic
 from jaxrisk.measures.es import ES
 from jaxrisk.measures.evar import EVaR
@@ -51,9 +50,10 @@ from jaxrisk.measures.expectile import Expectile
 from jaxrisk.measures.gcvar import GCVaR
 from jaxrisk.measures.spectral import Spectral, Spectrum
 from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.pytree import Function, Module
-from jaxrisk.numerics.user_code import is_foreign
+from jaxrisk.portfolios.bonds import ZeroBonds
 from jaxrisk.studies.sources import LawSource, SamplerSource
+from jaxrisk.volatility.ewma import Ewma
+from jaxrisk.volatility.garch import Garch
 
 VERSION = 1
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrisk.numerics import jaxprs
-from jaxrisk.numerics.platform import cache_bytes
-from jaxrisk.numerics.user_code import Call, Watch
-from jaxrisk.studies import engine
-from jaxrisk.studies.chunks import Plan
+from jaxrisk.core.compilation import jaxprs
+from jaxrisk.core.compilation.user_code import Call, Watch
+from jaxrisk.core.platform import cache_bytes
+from jaxrisk.engine import runner
+from jaxrisk.engine.chunks import Plan
 from jaxrisk.studies.kernel import StudyKernel
 
 _PROBED_ESTIMATES = 16
@@ -68,7 +68,7 @@ def _probe(kernel: StudyKernel, plan: Plan, cells: int) -> np.ndarray:
     if any(device.process_index != jax.process_index() for device in plan.devices):  # the other hosts are waiting
         lanes = min(plan.lanes, _PROBED_ESTIMATES)
         plan = Plan((jax.local_devices()[0],), lanes, -(-cells // lanes), 1)
-    pieces = engine.run(kernel, [range(-(-_PROBED_ESTIMATES // cells))], cells, plan, lambda _, records: records)
+    pieces = runner.run(kernel, [range(-(-_PROBED_ESTIMATES // cells))], cells, plan, lambda _, records: records)
     records = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
     return np.array([[record[name].ravel() for name in _PROBED if name in record] for record in records])
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.pytree import Module
+from jaxrisk.engine.runner import Row
 from jaxrisk.estimators.estimator import Estimator, estimate_one, scalar
 from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.pytree import Module
-from jaxrisk.numerics.random import Stream
-from jaxrisk.studies.engine import Row
+from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.studies.sources import Source
 
 

@@ -12,19 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.estimators.estimator import Estimator, as_estimator
-from jaxrisk.numerics.contexts import inside_transformation
-from jaxrisk.numerics.inputs import as_count, as_key, as_probability
-from jaxrisk.numerics.random import key_words
-from jaxrisk.studies import engine, storage
-from jaxrisk.studies.checkpoint import Checkpoint
-from jaxrisk.studies.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.core.contexts import inside_transformation
+from jaxrisk.core.inputs import as_count, as_key, as_probability
+from jaxrisk.engine import runner, storage
+from jaxrisk.engine.checkpoint import Checkpoint
+from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.engine.hosts import Hosts
+from jaxrisk.engine.progress import progress_bar
+from jaxrisk.estimators.estimator import Estimator
+from jaxrisk.estimators.function import as_estimator
+from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, resume
 from jaxrisk.studies.description import describe
 from jaxrisk.studies.evidence import gather_evidence
-from jaxrisk.studies.hosts import Hosts
+from jaxrisk.studies.identity import StudyIdentity
 from jaxrisk.studies.kernel import StudyKernel
-from jaxrisk.studies.progress import progress_bar
 from jaxrisk.studies.sources import as_source
 from jaxrisk.studies.study import Study, resolve_truth
 
@@ -130,7 +132,7 @@ def replicate(
             "truth": describe(given) if summary_only else None,
         }
         evidence = functools.partial(gather_evidence, kernels, plans, cells, true_values if summary_only else None)
-        folder = Checkpoint(checkpoint, identity, evidence, Hosts(plans[0].devices))
+        folder = Checkpoint(checkpoint, StudyIdentity(identity, evidence), Hosts(plans[0].devices))
     _run(kernels, plans, replications, cells, collector, folder, progress)
     return Study(metadata, arrays | {f"truth/{i}": value for i, value in enumerate(truths)} | collector.arrays)
 
@@ -166,14 +168,14 @@ def _run(
             missing = resume(collector, folder, kernel.n, replications)
             advance((replications - sum(map(len, missing))) * kernel.n)
             if missing:
-                with contextlib.closing(engine.run(kernel, missing, cells, plan, collector.digest)) as pieces:
+                with contextlib.closing(runner.run(kernel, missing, cells, plan, collector.digest)) as pieces:
                     for count in collect(collector, folder, kernel.n, pieces):
                         advance(count * kernel.n)
 
 
 def _run_traced(kernels: list[StudyKernel], plans: list[Plan], replications: int, cells: int) -> dict[str, Array]:
     runs = [
-        engine.run_traced(kernel, replications, cells, plan.lanes) for kernel, plan in zip(kernels, plans, strict=True)
+        runner.run_traced(kernel, replications, cells, plan.lanes) for kernel, plan in zip(kernels, plans, strict=True)
     ]
     records = jax.tree.map(lambda *by_size: jnp.stack(by_size).swapaxes(1, 2), *runs)
     return {f"{field}/{i}": array for i, record in enumerate(records) for field, array in record.items()}

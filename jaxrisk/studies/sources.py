@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.inputs import as_floats
+from jaxrisk.core.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
 from jaxrisk.laws.law import Law, draw
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics.inputs import as_floats
-from jaxrisk.numerics.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
-from jaxrisk.numerics.random import Shape, Stream
+from jaxrisk.numerics.random.streams import Shape, Stream
 
 
 def _in_cells(tree: Any, grid: Shape, cell: Array) -> Any:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.numerics.extras import require
-from jaxrisk.studies.tables import render, with_error
+from jaxrisk.core.extras import require
+from jaxrisk.core.tables import render, with_error
 
 _STATISTICS = ("mean", "bias", "rmse", "sd", "stderr", "coverage", "exceedance", "failures")
 

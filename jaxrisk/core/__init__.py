@@ -1,0 +1,1 @@
+"""Pytrees, input checks, labels, lanes and compilation; nothing about numerics or risk."""

@@ -1,0 +1,101 @@
+"""The compiled programs that are kept: a bounded number, each only while the user's code in it is unchanged."""
+
+import contextlib
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxrisk.core.compilation.user_code import Watch, one_call
+from jaxrisk.core.contexts import on_any_mesh
+
+_MOST_PROGRAMS = 1024
+# A CPU program holds hundreds of memory maps, and Linux kills a process that asks for more than 65,530.
+_MOST_MAPS, _MAPS_TO_FREE = 22_000, 5_000
+
+
+class _Program(NamedTuple):
+    """JAX holds a function's traces and machine code only as long as the function lives, so dropping one frees them."""
+
+    jitted: Any
+    watch: Watch
+
+
+def memory_maps() -> int:
+    """How many the process has; 0 where the system does not tell."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+class _Store:
+    """Programs by their key, the least recently used first."""
+
+    def __init__(self) -> None:
+        self._programs: OrderedDict[Hashable, _Program] = OrderedDict()
+        self._lock, self._most_maps = threading.RLock(), _MOST_MAPS
+
+    def get(self, key: Hashable) -> _Program | None:
+        with self._lock:
+            if (found := self._programs.get(key)) is not None:
+                self._programs.move_to_end(key)
+            return found
+
+    def put(self, key: Hashable, program: _Program) -> None:
+        with self._lock:
+            self._programs[key] = program
+            self._shrink(_MOST_PROGRAMS)
+
+    def _shrink(self, size: int) -> None:
+        with self._lock:
+            while len(self._programs) > size:
+                self._programs.popitem(last=False)
+
+    def make_room(self) -> None:
+        if memory_maps() <= self._most_maps:
+            return
+        while (maps := memory_maps()) > _MOST_MAPS - _MAPS_TO_FREE and self._programs:
+            self._shrink(len(self._programs) // 2)
+            gc.collect()
+        if maps > _MOST_MAPS - _MAPS_TO_FREE:  # the rest belong to operations outside any program, or to the caller
+            jax.clear_caches()
+            gc.collect()
+        # Maps that cannot be freed must not have everything dropped again at each new program.
+        self._most_maps = max(_MOST_MAPS, memory_maps() + _MAPS_TO_FREE)
+
+
+_STORE = _Store()
+
+
+@contextlib.contextmanager
+def program(key: Hashable, fn: Callable[..., Any], args: Any, **options: Any) -> Iterator[Any]:
+    """Yield `jax.jit(fn, **options)` for arguments like `args`. Equal keys must mean equal functions and options."""
+    leaves, structure = jax.tree.flatten(args)
+    layout = tuple((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
+    key = (key, structure, layout, jax.enable_x64.value)
+    with one_call() as outermost:
+        found = _STORE.get(key)
+        if found is None or not found.watch.holds():
+            if outermost:
+                _STORE.make_room()
+            found = _build(fn, options)
+            if not jax.config.jax_check_tracer_leaks:  # type: ignore[attr-defined]
+                _STORE.put(key, found)
+        yield found.jitted
+        found.watch.join_outer()
+
+
+def _build(fn: Callable[..., Any], options: dict[str, Any]) -> _Program:
+    watch = Watch()
+
+    def recorded(*args: Any) -> Any:
+        with watch.recording():
+            return on_any_mesh(fn, *args)
+
+    recorded.__name__ = getattr(fn, "__name__", "program")
+    return _Program(jax.jit(recorded, **options), watch)

@@ -1,0 +1,106 @@
+"""Derivative rules for results that come out of loops and searches.
+
+Every rule is traced only when something is differentiated, and holds to any order in both modes.
+The functions handed in must take their arrays as arguments, not close over them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxrisk.core.compilation.user_code import traced_later
+from jaxrisk.core.contexts import standard_promotion
+
+
+def _push_forward(fn: Callable[..., Any], args: Any, tangents: Any) -> Any:
+    """The tangent of `fn(*args)`. Unperturbed leaves stay constants, so an infinite one cannot give 0 × inf."""
+    leaves, structure = jax.tree.flatten(args)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+
+    def of_moving(values: dict[int, Any]) -> Any:
+        return fn(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_rule(rule: Callable[..., Any], value: Any, args: Any) -> Any:
+    return value
+
+
+def _with_rule_jvp(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    value = _with_rule(rule, *primals)
+    return value, rule(value, lambda fn: _push_forward(fn, primals[1], tangents[1]), primals[1])
+
+
+_with_rule.defjvp(_with_rule_jvp, symbolic_zeros=True)
+
+
+def _attach(rule: Callable[..., Any], value: Any, args: Any) -> Any:
+    return _with_rule(traced_later(rule), value, args)
+
+
+def with_derivative_of(value: Any, fn: Callable[..., Any], *args: Any) -> Any:
+    """`value`, computed some faster way, differentiating as `fn(*args)` does."""
+    return _attach(lambda _value, push, _args: push(fn), jax.lax.stop_gradient(value), args)
+
+
+def with_derivative_at(value: Any, fn: Callable[..., Any], *args: Any) -> Any:
+    """`value`, differentiating as `fn(value, *args)` does in `args`."""
+    return _attach(lambda at, push, _args: push(functools.partial(fn, at)), jax.lax.stop_gradient(value), args)
+
+
+def implicit_root(root: Array, residual: Callable[..., Array], *args: Any, solve: Any = None) -> Array:
+    """`root`, differentiating as the solution of `residual(root, *args) = 0`.
+
+    The residual is elementwise, unless `solve(jacobian, vector)` is given for a system of equations.
+    """
+
+    def rule(x: Array, push: Callable[..., Array], args: Any) -> Array:
+        moved = push(functools.partial(residual, x))
+        if solve is not None:
+            return -solve(jax.jacfwd(residual)(x, *args), moved)
+        slope = jax.jvp(lambda x: residual(x, *args), (x,), (jnp.ones_like(x),))[1]
+        regular = jnp.isfinite(x) & (slope != 0)
+        return moved * jnp.where(regular, -1 / jnp.where(regular, slope, 1), 0)
+
+    return _attach(rule, jax.lax.stop_gradient(root), args)
+
+
+def at_optimum(fn: Callable[..., Array], best: Array, *args: Any) -> Array:
+    """`fn(best, *args)`, where `best` minimises it: its movement counts only from the second derivative on."""
+    return _attach(
+        lambda _value, push, given: push(lambda _, *args: fn(given[0], *args)),
+        fn(*jax.lax.stop_gradient((best, *args))),
+        (best, *args),
+    )
+
+
+def forward_partials(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Differentiate an elementwise function in forward mode only, so that it may hold a loop of any length."""
+    wrapped = jax.custom_jvp(fn)
+
+    def partial_in(i: int, *args: Array) -> Array:
+        return jax.jvp(lambda a: fn(*args[:i], a, *args[i + 1 :]), (args[i],), (jnp.ones_like(args[i]),))[1]
+
+    def jvp(args: Any, tangents: Any) -> tuple[Array, Any]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        slopes = {i: forward_partials(lambda *a, i=i: partial_in(i, *a))(*args) for i in moving}
+        return wrapped(*args), sum(slopes[i] * tangents[i] for i in moving)
+
+    wrapped.defjvp(standard_promotion()(jvp), symbolic_zeros=True)
+    return wrapped
+
+
+def without_derivative(tree: Any, reason: str) -> Any:
+    """`tree`, refusing to be differentiated: a silent zero would be a wrong number."""
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError(reason)
+
+    return _attach(refuse, jax.lax.stop_gradient(tree), tree)

@@ -1,0 +1,100 @@
+"""Keeping the batch on the last axis under `vmap`, where a CPU's vector units want it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core import platform
+from jaxrisk.core.compilation.user_code import traced_later
+
+FEWEST_VECTOR_LANES = 64  # XLA's reductions over rows slow down below this width
+
+
+def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
+    """Call a kernel that handles a trailing lane axis itself; any nest of `vmap`s folds into that axis.
+
+    `args` have no lane axis. The kernel sees each with one of length L, or 1 if all lanes share it, and returns
+    arrays with one of length L. It must not close over traced values, and callers attach its derivative.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def laned(*args: Any) -> Any:
+        return kernel(*args)
+
+    @laned.def_vmap
+    @traced_later
+    def fold(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+        lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(args))
+
+        def merge(leaf: Array, is_batched: bool) -> Array:
+            if not is_batched and leaf.shape[-1] == 1:
+                return leaf
+            leaf = jnp.moveaxis(leaf, 0, -2) if is_batched else leaf[..., None, :]
+            return jnp.broadcast_to(leaf, (*leaf.shape[:-2], size, lanes)).reshape(*leaf.shape[:-2], size * lanes)
+
+        def split(leaf: Array) -> Array:
+            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, lanes), -2, 0)
+
+        results = laned(*jax.tree.map(merge, args, tuple(batched)))
+        return jax.tree.map(split, results), jax.tree.map(lambda _: True, results)
+
+    results = laned(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], jax.lax.stop_gradient(args)))
+    return jax.tree.map(lambda leaf: leaf[..., 0], results)
+
+
+def in_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
+    """A lane kernel that passes over its input more than once, applied to blocks of lanes that fit a CPU's cache."""
+    largest = max(jax.tree.leaves(args), key=lambda leaf: leaf.size)
+    lanes = largest.shape[-1]
+    width = max(
+        FEWEST_VECTOR_LANES, platform.cache_bytes() // 2 // (largest.size // lanes * largest.dtype.itemsize) // 16 * 16
+    )
+    if lanes <= 2 * width:
+        return kernel(*args)
+    starts = np.minimum(np.arange(0, lanes, width, dtype=np.int32), lanes - width)  # the last block overlaps
+
+    def of_block(start: Array, args: Any) -> Any:
+        def cut(leaf: Array) -> Array:
+            return leaf if leaf.shape[-1] == 1 else jax.lax.dynamic_slice_in_dim(leaf, start, width, -1)
+
+        return kernel(*jax.tree.map(cut, args))
+
+    def join(blocks: Array) -> Array:
+        blocks = jnp.moveaxis(blocks, 0, -2)
+        earlier = blocks[..., :-1, :].reshape(*blocks.shape[:-2], -1)
+        return jnp.concatenate([earlier[..., : lanes - width], blocks[..., -1, :]], -1)
+
+    def blockwise(*args: Any) -> Any:
+        return jax.tree.map(join, jax.lax.map(lambda start: of_block(start, args), starts))
+
+    return platform.by_platform(*args, cpu=blockwise, accelerator=kernel)
+
+
+def on_lane_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
+    return on_lanes(functools.partial(in_blocks, kernel), *args)
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(x: Array) -> Array:
+    """The largest entry, also over the axes of `vmap`; a loop of that length then needs no test in each lane."""
+    return x.max(initial=0)
+
+
+largest_in_batch.def_vmap(lambda _size, _batched, x: (largest_in_batch(x), False))
+
+
+def over_columns(fn: Callable[..., Any], axes: int, in_axes: Any = -1) -> Callable[..., Any]:
+    """Map `fn` over the last `axes` axes of its arguments; they lead in the results, in their order."""
+    for depth in range(axes):
+        fn = jax.vmap(fn, in_axes=in_axes, out_axes=depth)
+    return fn
+
+
+def leading(vector: Any, like: Array) -> Array:
+    """`vector` on a new first axis that broadcasts against `like`, in its precision."""
+    return jnp.asarray(vector, like.dtype).reshape(-1, *[1] * like.ndim)

@@ -1,0 +1,52 @@
+"""Everything that is chosen by the kind of device."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+
+def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
+    """Call the variant for the platform that the program is compiled for."""
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+def as_own_pass(fn: Callable[..., Any], *args: Any, accelerator: Callable[..., Any] | None = None) -> Any:
+    """`fn(*args)`, which a CPU writes to memory once. Elsewhere it is a plain call, of `accelerator` if one is given.
+
+    XLA's CPU back end would repeat cheap work in every reader, each time with its own rounding. It drops optimisation
+    barriers before it fuses, but it does not fuse across a conditional.
+    """
+    traced = jax.jit(fn)
+    shapes = traced.eval_shape(*args)
+
+    def unused(*_: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def apart(*args: Any) -> Any:
+        return lax.cond(lax.optimization_barrier(jnp.bool_(True)), traced, unused, *args)
+
+    return by_platform(*args, cpu=apart, accelerator=accelerator or traced)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def cache_bytes() -> int:
+    """The size of one core's second-level cache, or 1 MiB where the system does not tell."""
+    try:
+        return int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().rstrip("K")) * 1024
+    except (OSError, ValueError):
+        return 2**20
+
+
+def block_elements() -> int:
+    """How many numbers an array may hold if a few dozen of them are to stay in the cache."""
+    return cache_bytes() // 256 if jax.default_backend() == "cpu" else 2**30

@@ -1,0 +1,131 @@
+"""Running a kernel over a table of rows × columns, in chunks, on every core and device.
+
+A call `kernel(row, column)` gets one lane for each entry of the vectors `row` (a pair of 32-bit words, high
+and low) and `column`, and returns arrays with the lanes on their last axis. The kernel must not depend on which
+lanes share a chunk. It is a module, so that an equal kernel compiles nothing.
+"""
+
+import functools
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxrisk.core.compilation.jit import compiler_options, tuned_jit
+from jaxrisk.core.compilation.programs import program
+from jaxrisk.engine.chunks import Plan
+from jaxrisk.engine.threads import in_order
+
+Row = tuple[Array, Array]
+_AXIS = "devices"
+
+
+def _run_chunk(kernel: Any, first_row: Array, first_lane: Array, last_lane: Array, columns: int, lanes: int) -> Any:
+    lane = jnp.minimum(first_lane + lax.iota(jnp.uint32, lanes), last_lane)  # spare lanes repeat the last real one
+    low = first_row[1] + lane // np.uint32(columns)
+    high = first_row[0] + (low < first_row[1]).astype(jnp.uint32)
+    return kernel((high, low), (lane % np.uint32(columns)).astype(jnp.int32))
+
+
+def run_piece(kernel: Any, extent: Array, device: Any, columns: int, lanes: int, chunks: int) -> Any:
+    """One device's share of a piece. `extent` holds the first row's words, the lanes in all, and those of a device."""
+    total, share = extent[2], extent[3]
+    start = jnp.asarray(device, jnp.uint32) * share
+    chunk = jax.jit(lambda i: _run_chunk(kernel, extent[:2], start + i * np.uint32(lanes), total - 1, columns, lanes))
+
+    def store(i: Array, buffers: Any) -> Any:
+        return jax.tree.map(lambda buffer, new: lax.dynamic_update_index_in_dim(buffer, new, i, 0), buffers, chunk(i))
+
+    buffers = jax.tree.map(lambda leaf: jnp.zeros((chunks, *leaf.shape), leaf.dtype), chunk.eval_shape(np.uint32(0)))
+    return lax.fori_loop(np.uint32(0), (share + np.uint32(lanes - 1)) // np.uint32(lanes), store, buffers)
+
+
+def _compile(kernel: Any, plan: Plan, columns: int) -> tuple[Any, Any, Any]:
+    """The compiled piece, the kernel on its devices, and where the piece's other argument belongs."""
+    piece = functools.partial(run_piece, columns=columns, lanes=plan.lanes, chunks=plan.chunks)
+    options: dict[str, Any] = {"compiler_options": compiler_options(plan.devices[0].platform, "one_core")}
+    if len(plan.devices) == 1:
+        share, where = lambda kernel, extent: piece(kernel, extent, 0), plan.devices[0]
+    else:
+        mesh = Mesh(np.array(plan.devices), (_AXIS,), axis_types=(AxisType.Auto,))
+        where = NamedSharding(mesh, PartitionSpec())
+        share = jax.shard_map(
+            lambda kernel, extent: piece(kernel, extent, lax.axis_index(_AXIS)),
+            mesh=mesh,
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec(_AXIS),
+            check_vma=False,
+        )
+        options |= {} if where.is_fully_addressable else {"out_shardings": where}
+    args = _place((kernel, np.zeros(4, np.uint32)), where)
+    with program((run_piece, plan._replace(workers=1), columns), share, args, **options) as jitted:
+        return jitted.trace(*args).lower().compile(), args[0], where
+
+
+def _place(tree: Any, where: Any) -> Any:
+    if getattr(where, "is_fully_addressable", True):
+        return jax.device_put(tree, where)
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(np.shape(leaf), where, lambda _: np.asarray(leaf)), tree
+    )
+
+
+def _pieces(spans: list[range], columns: int, plan: Plan) -> Iterator[range]:
+    """Rows in equal pieces, as many as the workers or a multiple of that, and whole chunks where possible."""
+    for span in spans:
+        most = plan.chunks * plan.lanes * len(plan.devices) // columns
+        rounds = -(-(span.stop - span.start) // (most * plan.workers))
+        size = -(-(span.stop - span.start) // (rounds * plan.workers))
+        whole = -(-size * columns // plan.lanes) * plan.lanes // columns
+        size = min(whole, most)
+        yield from (range(start, min(start + size, span.stop)) for start in range(span.start, span.stop, size))
+
+
+def run(
+    kernel: Any, spans: list[range], columns: int, plan: Plan, digest: Callable[[range, Any], Any]
+) -> Generator[Any]:
+    """Yield `digest(rows, results)` for each piece, in order. Results are NumPy arrays of shape (..., rows, columns).
+
+    `digest` runs on the worker's thread.
+    """
+    with jax.set_mesh(None):  # the plan chooses the devices, whatever mesh the caller has set
+        compiled, kernel, where = _compile(kernel, plan, columns)
+    in_double = jax.enable_x64.value  # a context manager sets it for the caller's thread alone
+
+    def task(rows: range) -> Any:
+        total = len(rows) * columns
+        share = -(-total // len(plan.devices))
+        extent = np.array([rows.start >> 32, rows.start & 0xFFFFFFFF, total, share], np.uint32)
+        with jax.enable_x64(in_double), jax.set_mesh(None):
+            results = compiled(kernel, extent if len(plan.devices) == 1 else _place(extent, where))
+
+        def gather(buffer: Array) -> np.ndarray:
+            by_device = np.asarray(buffer).reshape(len(plan.devices), plan.chunks, *buffer.shape[1:])
+            used = np.moveaxis(by_device[:, : -(-share // plan.lanes)], (0, 1), (-3, -2))
+            lead = used.shape[:-3]
+            flat = used.reshape(*lead, len(plan.devices), -1)[..., :share].reshape(*lead, -1)
+            return flat[..., :total].reshape(*lead, len(rows), columns)
+
+        return digest(rows, jax.tree.map(gather, results))
+
+    return in_order(task, _pieces(spans, columns, plan), plan.workers)
+
+
+@functools.partial(tuned_jit, static_argnames=("rows", "columns", "lanes"))
+def run_traced(kernel: Any, rows: int, columns: int, lanes: int) -> Any:
+    """The whole table inside the caller's own `jit`, `vmap` or `grad`, still chunk by chunk."""
+    total = rows * columns
+    starts = np.arange(0, total, lanes, dtype=np.uint32)
+    chunks = lax.map(
+        lambda start: _run_chunk(kernel, jnp.zeros(2, jnp.uint32), start, jnp.uint32(total - 1), columns, lanes), starts
+    )
+
+    def gather(stacked: Array) -> Array:
+        lead = stacked.shape[1:-1]
+        return jnp.moveaxis(stacked, 0, -2).reshape(*lead, -1)[..., :total].reshape(*lead, rows, columns)
+
+    return jax.tree.map(gather, chunks)

@@ -1,0 +1,126 @@
+"""The law of a weighted sample."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.core.constraints import checked
+from jaxrisk.core.inputs import as_sample
+from jaxrisk.core.labels import by_rows
+from jaxrisk.laws.law import Law, shortfall_at
+from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
+from jaxrisk.numerics.order.selection import weighted_select
+from jaxrisk.numerics.random.streams import Shape, Stream
+
+
+def _cumulant(losses: Array, weights: Array, theta: Array) -> Array:
+    finite = jnp.isfinite(losses)
+    infinite = lax.stop_gradient(theta)[..., None] * jnp.where(finite, 0, losses)
+    return log_mean_exp(theta[..., None] * jnp.where(finite, losses, 0) + infinite, weights)
+
+
+class Scenarios(Law):
+    """The discrete law that puts weights[i] on losses[i]. A measure of a weighted sample is the measure of this law.
+
+    Both arguments have the scenarios on axis 0, and their further axes broadcast to the batch. The weights are
+    normalised, and equal by default.
+
+    >>> import jaxrisk as risk
+    >>> print(risk.Scenarios([0.0, 1.0, 10.0], weights=[90, 8, 2]).quantile(0.95))
+    1.0
+    """
+
+    _continuous = False
+    _losses: Array  # the scenarios lie on the last axis here, after the batch
+    _weights: Array
+
+    def __init__(self, losses: Any, weights: Any = None) -> None:
+        weights, losses = by_rows(weights, losses, "weights"), as_sample(losses, "losses")
+        weights = np.ones(len(losses)) if weights is None else weights
+        self._losses = jnp.moveaxis(losses, 0, -1)
+        self._weights = jnp.moveaxis(checked_weights(weights, len(losses), 0, "losses"), 0, -1).astype(losses.dtype)
+        self._check_shapes()
+
+    def __repr__(self) -> str:
+        return f"Scenarios({self._losses.shape[-1]} scenarios, batch_shape={self.batch_shape})"
+
+    @property
+    def batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self._losses.shape[:-1], self._weights.shape[:-1])
+
+    def mean(self) -> Array:
+        return weighted_mean(self._losses, self._weights)
+
+    def variance(self) -> Array:
+        return weighted_mean((self._losses - self.mean()[..., None]) ** 2, self._weights)
+
+    def support(self) -> tuple[Any, Any]:
+        present = self._weights > 0
+        return jnp.where(present, self._losses, jnp.inf).min(-1), jnp.where(present, self._losses, -jnp.inf).max(-1)
+
+    def _valid(self) -> Any:
+        return valid_weights(self._weights) & ~jnp.isnan(self._losses).any(-1)
+
+    def _broadcast(self, shape: Shape) -> Self:
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*shape, leaf.shape[-1])), self)
+
+    def _affine(self, factor: Any, shift: Any) -> Law:
+        factor, shift = checked(factor, "a law's factor"), checked(shift, "a law's shift")
+        with jax.numpy_rank_promotion("allow"):
+            return self._replace(_losses=factor[..., None] * self._losses + shift[..., None])
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        above = (self._losses > x[..., None]).astype(x.dtype)
+        return weighted_mean(1 - above, self._weights), weighted_mean(above, self._weights)
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        # The slack covers the rounding of the level and of the sum, so neither can move the rank.
+        allowance = (tail + jnp.finfo(tail.dtype).eps * (0.5 + 8 * tail)) * self._weights.sum(-1)
+        return weighted_select(self._losses, self._weights, allowance)
+
+    def _excess(self, threshold: Array) -> Array:
+        gaps = self._losses - threshold[..., None]
+        return weighted_mean(jnp.where(gaps > 0, gaps, 0), self._weights)
+
+    def _shortfall(self, p: Array, tail: Array) -> Array:
+        # The minimum lies on a corner, so the threshold's own derivative counts.
+        threshold = self._quantile(p, tail)
+        return jnp.where(jnp.isfinite(threshold), shortfall_at(threshold, self, tail), threshold)
+
+    def _deficit(self, threshold: Array) -> Array:
+        return self._replace(_losses=-self._losses)._excess(-threshold)
+
+    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return Partial(_cumulant, self._losses - centre[..., None], self._weights)
+
+    def _expectation(self, phi: Callable[[Array], Any]) -> Array:
+        return weighted_mean(jnp.asarray(phi(self._losses), self._dtype), self._weights)
+
+    def _bulk(self) -> tuple[Array, Array]:
+        finite = jnp.where(jnp.isfinite(self._losses), self._losses, 0)
+        centre = weighted_mean(finite, self._weights)
+        spread = weighted_mean(jnp.abs(finite - centre[..., None]), self._weights)
+        return centre, jnp.where(spread > 0, spread, 1)
+
+    def _distorted_mean(self, weight: Any) -> Array:
+        mass_above = weight.mass_above(self._dtype)
+
+        def of_one(law: Scenarios) -> Array:
+            order = jnp.argsort(lax.stop_gradient(-law._losses))
+            falling, weights = law._losses[order], law._weights[order]
+            above = jnp.cumsum(weights)
+            masses = jnp.diff(mass_above(above[:-1] / above[-1]), prepend=0, append=1)
+            return weighted_mean(
+                falling, jnp.where((weights > 0) & (masses > 0), masses, masses - lax.stop_gradient(masses))
+            )
+
+        return self._each_in_batch(of_one)
+
+    def _draw(self, stream: Stream, shape: Shape) -> Array:
+        chosen = choose(self._weights, stream.uniform(shape, self._dtype))
+        return jnp.vectorize(lambda losses, i: losses[i], signature="(k),()->()")(self._losses, chosen)

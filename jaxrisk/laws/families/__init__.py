@@ -1,0 +1,1 @@
+"""Parametric families, one file for each."""

@@ -1,0 +1,64 @@
+"""The exponential law."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxrisk.laws.families.gamma import gamma_central_moments, gamma_cumulant
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.special.elementary import log_probability
+from jaxrisk.numerics.sums import Moments
+
+
+class Exponential(Law):
+    """Losses with sf(x) = exp(−rate·x) for x ≥ 0. An array of rates is a batch of laws.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.Exponential(0.3).quantile(0.95):.4f}")
+    9.9858
+    """
+
+    constraints = {"rate": "rate"}
+    rate: Array
+
+    def __init__(self, rate: ArrayLike = 1.0) -> None:
+        super().__init__(rate=rate)
+
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, jnp.inf
+
+    def log_prob(self, x: Any) -> Array:
+        return jnp.log(self.rate) - self.rate * x
+
+    def mean(self) -> Array:
+        return 1 / self.rate
+
+    def variance(self) -> Array:
+        return 1 / self.rate**2
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        return log_probability(tail, p) * (-1 / self.rate)
+
+    def _excess(self, threshold: Array) -> Array:
+        return self.sf(threshold) / self.rate + jnp.where(threshold <= 0, -threshold, 0)
+
+    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return Partial(gamma_cumulant, 1, self.rate, centre)
+
+    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+        return gamma_central_moments(1, self.rate, orders)
+
+    @classmethod
+    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+        return {"rate": 1 / sample.mean}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        return sample.mean[None]

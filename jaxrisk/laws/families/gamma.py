@@ -1,0 +1,92 @@
+"""The gamma law."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxrisk.laws.families.normal import normal_quantile
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.random.streams import Shape, Stream
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.functions import gamma_log_kernel, gamma_tails, log_gamma, moments_from_cumulants
+from jaxrisk.numerics.sums import Moments, total_and_minimum
+
+
+def gamma_cumulant(shape: Any, rate: Array, centre: Array, theta: Array) -> Array:
+    finite = theta < rate
+    return jnp.where(finite, -shape * log1p(-jnp.where(finite, theta, 0) / rate) - theta * centre, jnp.inf)
+
+
+def gamma_central_moments(shape: Any, rate: Array, orders: tuple[int, ...]) -> list[Array]:
+    return moments_from_cumulants(lambda k: math.factorial(k - 1) * shape, 1 / rate, orders)
+
+
+class Gamma(Law):
+    """Losses with density rate^shape·x^(shape−1)·e^(−rate·x)/Γ(shape) for x ≥ 0. Parameters broadcast.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.Gamma(2.0, 4.0).quantile(0.99):.4f}")
+    1.6596
+    """
+
+    constraints = {"shape": "positive", "rate": "rate"}
+    shape: Array
+    rate: Array
+
+    def __init__(self, shape: ArrayLike, rate: ArrayLike = 1.0) -> None:
+        super().__init__(shape=shape, rate=rate)
+
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, jnp.inf
+
+    def log_prob(self, x: Any) -> Array:
+        at_zero = jnp.where(self.shape == 1, jnp.log(self.rate), jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
+        positive = jnp.where(x == 0, 1, x)
+        return jnp.where(x == 0, at_zero, gamma_log_kernel(self.shape, self.rate * positive) - log(positive))
+
+    def mean(self) -> Array:
+        return self.shape / self.rate
+
+    def variance(self) -> Array:
+        return self.shape / self.rate**2
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return gamma_tails(self.shape, self.rate * x)
+
+    def _guess(self, p: Array, tail: Array) -> Array:
+        """Wilson and Hilferty's cube, or the first term of the series near zero if that is larger."""
+        a = self.shape
+        cube = a * (1 - 1 / (9 * a) + normal_quantile(p, tail) / (3 * jnp.sqrt(a))) ** 3
+        near_zero = jnp.exp((log(p) + log_gamma(a + 1)) / a)
+        return jnp.maximum(jnp.maximum(cube, near_zero) / self.rate, jnp.finfo(p.dtype).tiny)
+
+    def _excess(self, threshold: Array) -> Array:
+        inside = threshold > 0
+        kernel = jnp.exp(gamma_log_kernel(self.shape, self.rate * jnp.where(inside, threshold, 1)))
+        return (self.mean() - threshold) * self.sf(threshold) + jnp.where(inside, kernel, 0) / self.rate
+
+    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return Partial(gamma_cumulant, self.shape, self.rate, centre)
+
+    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+        return gamma_central_moments(self.shape, self.rate, orders)
+
+    def _draw(self, stream: Stream, shape: Shape) -> Array:
+        return stream.gamma(self.shape, shape) * (1 / self.rate)
+
+    @classmethod
+    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+        return {"shape": (sample.mean / sample.sd) ** 2, "rate": sample.mean / sample.sd**2}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        """Two points with the same arithmetic and geometric mean."""
+        relative = x * (1 / sample.mean)
+        gap = 2 * total_and_minimum(log(relative) + (1 - relative))[0] / len(x)
+        upper = 1 + jnp.sqrt(-jnp.expm1(gap))
+        return sample.mean * jnp.stack([jnp.exp(gap) / upper, upper])

@@ -1,0 +1,91 @@
+"""The generalised Pareto law."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.special.elementary import exprel, log_probability, logrel
+from jaxrisk.numerics.sums import Moments
+
+
+def reduced(z: Array, shape: Array) -> Array:
+    """log(1 + shape·z)/shape, which turns a GPD into an exponential and a GEV into a Gumbel variable."""
+    return z * logrel(jnp.maximum(shape * z, -1 + jnp.finfo(z.dtype).epsneg))
+
+
+def unreduced(y: Array, shape: Array) -> Array:
+    return y * exprel(shape * y)
+
+
+def endpoint(loc: Array, scale: Array, shape: Array, sign: int) -> Array:
+    """loc − scale/shape where the shape has this sign, and no limit otherwise."""
+    limited = sign * shape > 0
+    return jnp.where(limited, loc - scale / jnp.where(limited, shape, 1), -sign * jnp.inf)
+
+
+def below_pole(shape: Array, pole: float, formula: Any) -> Array:
+    """`formula(shape)` below the shape at which it diverges, and inf from there on."""
+    return jnp.where(shape < pole, formula(jnp.where(shape < pole, shape, 0)), jnp.inf)
+
+
+class GPD(Law):
+    """Losses with sf(x) = (1 + shape·(x − loc)/scale)^(−1/shape) for x ≥ loc. Parameters broadcast.
+
+    A positive shape is a heavy tail, zero the exponential law, a negative one a bounded loss. Fits put `loc` at the
+    smallest observation unless it is fixed.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.GPD(0.0, 1.0, 0.5).quantile(0.99):.3f}")
+    18.000
+    """
+
+    constraints = {"loc": "threshold", "scale": "scale", "shape": "real"}
+    loc: Array
+    scale: Array
+    shape: Array
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> None:
+        super().__init__(loc=loc, scale=scale, shape=shape)
+
+    def support(self) -> tuple[Any, Any]:
+        return self.loc, endpoint(self.loc, self.scale, self.shape, -1)
+
+    def log_prob(self, x: Any) -> Array:
+        return -(1 + self.shape) * self._reduced(x) - jnp.log(self.scale)
+
+    def mean(self) -> Array:
+        return below_pole(self.shape, 1, lambda shape: self.loc + self.scale / (1 - shape))
+
+    def variance(self) -> Array:
+        return below_pole(self.shape, 0.5, lambda shape: (self.scale / (1 - shape)) ** 2 / (1 - 2 * shape))
+
+    def _interior(self) -> Array:
+        return self.loc
+
+    def _reduced(self, x: Array) -> Array:
+        return reduced((x - self.loc) * (1 / self.scale), self.shape)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        y = self._reduced(x)
+        return -jnp.expm1(-y), jnp.exp(-y)
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        return self.loc + self.scale * unreduced(-log_probability(tail, p), self.shape)
+
+    def _excess(self, threshold: Array) -> Array:
+        gap = threshold - self.loc
+        reach = self.sf(threshold) * (self.scale + self.shape * jnp.where(gap > 0, gap, 0))
+        return below_pole(self.shape, 1, lambda shape: reach / (1 - shape) + jnp.where(gap > 0, 0, -gap))
+
+    @classmethod
+    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+        shape = (1 - (sample.mean / sample.sd) ** 2) / 2
+        return {"scale": sample.mean * (1 - shape), "shape": shape}
+
+    @classmethod
+    def _start(cls, sample: Moments) -> dict[str, Array]:
+        shape = jnp.maximum(cls._from_moments(sample)["shape"], 0)  # so that every observation is possible
+        return {"scale": sample.mean * (1 - shape), "shape": shape}

@@ -1,0 +1,67 @@
+"""The lognormal law."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.laws.families.normal import Normal, normal_quantile, normal_sf
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.random.streams import Shape, Stream
+from jaxrisk.numerics.special.elementary import log, log1p
+from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI
+from jaxrisk.numerics.sums import Moments, moments
+
+
+class LogNormal(Law):
+    """Losses exp(mu + sigma·Z) with Z standard normal. Parameters broadcast.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.LogNormal(0.0, 1.0).mean():.4f}")
+    1.6487
+    """
+
+    constraints = {"mu": "log_scale", "sigma": "positive"}
+    mu: Array
+    sigma: Array
+
+    def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
+        super().__init__(mu=mu, sigma=sigma)
+
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, jnp.inf
+
+    def log_prob(self, x: Any) -> Array:
+        y = log(jnp.where(x == 0, 1, x))
+        density = -0.5 * ((y - self.mu) * (1 / self.sigma)) ** 2 - y - (jnp.log(self.sigma) + LOG_ROOT_TWO_PI)
+        return jnp.where(x == 0, -jnp.inf, density)
+
+    def mean(self) -> Array:
+        return jnp.exp(self.mu + self.sigma**2 / 2)
+
+    def variance(self) -> Array:
+        return jnp.expm1(self.sigma**2) * self.mean() ** 2
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = (log(x) - self.mu) / self.sigma
+        return normal_sf(-z), normal_sf(z)
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        return jnp.exp(self.mu + self.sigma * normal_quantile(p, tail))
+
+    def _excess(self, threshold: Array) -> Array:
+        size_biased = self._replace(mu=self.mu + self.sigma**2)
+        return self.mean() * size_biased.sf(threshold) - threshold * self.sf(threshold)
+
+    def _draw(self, stream: Stream, shape: Shape) -> Array:
+        return jnp.exp(self.mu + self.sigma * stream.normal(shape, self._dtype))
+
+    @classmethod
+    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+        variance = log1p((sample.sd / sample.mean) ** 2)
+        return {"mu": log(sample.mean) - variance / 2, "sigma": jnp.sqrt(variance)}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        return jnp.exp(Normal._sufficient(x, moments(log(x))))

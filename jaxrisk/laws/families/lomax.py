@@ -1,0 +1,65 @@
+"""The Lomax law."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrisk.laws.families.gpd import GPD
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.special.elementary import log1p, log_probability
+from jaxrisk.numerics.sums import Moments
+
+
+class Lomax(Law):
+    """Losses with sf(x) = (1 + x/scale)^(−shape) for x ≥ 0, Pareto's second type. Parameters broadcast.
+
+    Moments of order `shape` and above are infinite.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.Lomax(2.0, 1.0).quantile(0.99):.3f}")
+    9.000
+    """
+
+    constraints = {"shape": "positive", "scale": "scale"}
+    _ceilings = {"shape": 1e3}
+    shape: Array
+    scale: Array
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
+        super().__init__(shape=shape, scale=scale)
+
+    def support(self) -> tuple[Any, Any]:
+        return 0.0, jnp.inf
+
+    def log_prob(self, x: Any) -> Array:
+        return jnp.log(self.shape / self.scale) - (self.shape + 1) * log1p(x * (1 / self.scale))
+
+    def mean(self) -> Array:
+        return self._as_gpd().mean()
+
+    def variance(self) -> Array:
+        return self._as_gpd().variance()
+
+    def _as_gpd(self) -> GPD:
+        return GPD._unchecked(loc=jnp.zeros_like(self.scale), scale=self.scale / self.shape, shape=1 / self.shape)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        y = self.shape * log1p(x / self.scale)
+        return -jnp.expm1(-y), jnp.exp(-y)
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        return self.scale * jnp.expm1(-log_probability(tail, p) / self.shape)
+
+    def _excess(self, threshold: Array) -> Array:
+        return self._as_gpd()._excess(threshold)
+
+    @classmethod
+    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+        shape = 2 / (1 - (sample.mean / sample.sd) ** 2)
+        return {"shape": shape, "scale": sample.mean * (shape - 1)}
+
+    @classmethod
+    def _start(cls, sample: Moments) -> dict[str, Array]:
+        return {"shape": jnp.full_like(sample.mean, 3), "scale": 2 * sample.mean}

@@ -1,0 +1,93 @@
+"""The normal law."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.random.streams import Shape, Stream
+from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI
+from jaxrisk.numerics.sums import Moments
+
+
+def normal_sf(z: Array) -> Array:
+    return 0.5 * lax.erfc(z * math.sqrt(0.5))
+
+
+@jax.jit
+def normal_quantile(p: Array, tail: Array) -> Array:
+    smaller = jnp.where(p < tail, p, tail)
+    z = implicit_root(ndtri(lax.stop_gradient(smaller)), lambda z, p: normal_sf(-z) - p, smaller)
+    return jnp.where(p < tail, z, -z)
+
+
+def normal_excess(z: Array) -> Array:
+    """E (Z − z)⁺."""
+    return jnp.exp(-0.5 * z * z - LOG_ROOT_TWO_PI) - z * normal_sf(z)
+
+
+def normal_cumulant(loc: Array, scale: Array, theta: Array) -> Array:
+    return theta * loc + 0.5 * (theta * scale) ** 2
+
+
+class Normal(Law):
+    """Losses loc + scale·Z with Z standard normal. Parameters broadcast.
+
+    >>> import jaxrisk as risk
+    >>> print(f"{risk.Normal(0.0, 1.0).quantile(0.99):.4f}")
+    2.3263
+    """
+
+    constraints = {"loc": "location", "scale": "scale"}
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        super().__init__(loc=loc, scale=scale)
+
+    def log_prob(self, x: Any) -> Array:
+        return -0.5 * ((x - self.loc) * (1 / self.scale)) ** 2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
+
+    def mean(self) -> Array:
+        return self.loc
+
+    def variance(self) -> Array:
+        return self.scale**2
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = (x - self.loc) / self.scale
+        return normal_sf(-z), normal_sf(z)
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        return self.loc + self.scale * normal_quantile(p, tail)
+
+    def _excess(self, threshold: Array) -> Array:
+        return self.scale * normal_excess((threshold - self.loc) / self.scale)
+
+    def _deficit(self, threshold: Array) -> Array:
+        return self.scale * normal_excess((self.loc - threshold) / self.scale)
+
+    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return Partial(normal_cumulant, self.loc - centre, self.scale)
+
+    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+        return [(1 - k % 2) * math.prod(range(1, k, 2)) * self.scale**k for k in orders]
+
+    def _draw(self, stream: Stream, shape: Shape) -> Array:
+        return self.loc + self.scale * stream.normal(shape, self._dtype)
+
+    @classmethod
+    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+        return {"loc": sample.mean, "scale": sample.sd}
+
+    @classmethod
+    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+        return jnp.stack([sample.mean - sample.sd, sample.mean + sample.sd])

@@ -1,0 +1,1 @@
+"""Sets of laws, whose worst case takes the place of a density."""

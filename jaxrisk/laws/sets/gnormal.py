@@ -1,0 +1,187 @@
+"""The G-normal law: a normal loss whose volatility is only known to lie in an interval."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrisk.core.constraints import NON_NEGATIVE
+from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, one_of
+from jaxrisk.core.labels import by_name, by_rows, is_pandas
+from jaxrisk.core.pytree import cast, is_traced
+from jaxrisk.laws.combinations.affine import checked_map
+from jaxrisk.laws.families.normal import Normal, normal_excess, normal_quantile, normal_sf
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.sets.gexpectation import g_expectation, normal_expectation
+from jaxrisk.laws.sets.uncertain import Uncertain
+from jaxrisk.numerics.matrices import is_covariance
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.elementary import sqrt_or_zero
+
+
+class GNormal(Uncertain):
+    """Losses loc + ∫σₜ dWₜ over a unit of time, where σₜ may be anything in [sigma_low, sigma_high] (Peng, 2007).
+
+    It is a set of laws, so it has no density and no plain draws. `sf` is the largest probability of a loss above x:
+    with l, h the bounds and z = x − loc, 2h/(h + l)·Φ(−z/h) for z ≥ 0 and 1 − 2l/(h + l)·Φ(z/l) below. `cdf` and
+    `quantile` belong to that worst case. Parameters broadcast.
+
+    >>> import jax.numpy as jnp, jaxrisk as risk
+    >>> law = risk.GNormal(sigma_low=0.5, sigma_high=1.0)
+    >>> print(f"{risk.VaR(0.95)(law):.4f} {law.expectation(jnp.cos):.4f}")
+    1.7805 0.8825
+    """
+
+    constraints = {"sigma_low": NON_NEGATIVE, "sigma_high": "positive", "loc": "real"}
+    sigma_low: Array
+    sigma_high: Array
+    loc: Array
+
+    def __init__(self, sigma_low: ArrayLike, sigma_high: ArrayLike, loc: ArrayLike = 0.0) -> None:
+        super().__init__(sigma_low=sigma_low, sigma_high=sigma_high, loc=loc)
+        if not is_traced(self) and np.any(np.asarray(self.sigma_low) > np.asarray(self.sigma_high)):
+            raise ValueError(f"sigma_low must not exceed sigma_high, got {sigma_low} and {sigma_high}; swap them")
+
+    @classmethod
+    def from_covariances(cls, weights: Any, covariances: Any, loc: ArrayLike = 0.0) -> Self:
+        """The loss of the portfolio `weights` (assets,) under any of `covariances` (count, assets, assets)."""
+        matrices, labels = checked_covariances(covariances)
+        sigmas = portfolio_sigmas(as_floats(by_name(weights, labels, "weights"), "weights"), matrices)
+        return cls(sigmas.min(-1), sigmas.max(-1), loc)
+
+    def mean(self) -> Array:
+        return self.loc
+
+    def lower_cdf(self, x: Any) -> Array:
+        """The smallest probability of a loss of at most x; the same as `cdf`."""
+        return self.cdf(x)
+
+    def upper_cdf(self, x: Any) -> Array:
+        """The largest probability of a loss of at most x."""
+        return self._replace(loc=-self.loc).sf(-(float(x) if type(x) in (int, float) else as_floats(x, "x")))
+
+    def expectation(
+        self,
+        phi: Callable[[Array], Any],
+        *,
+        assume: str | None = None,
+        points: int = 321,
+        steps: int = 1,
+        reach: float = 8.0,
+        return_error: bool = False,
+    ) -> Any:
+        """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape.
+
+        It solves uₜ = ½(h²·uₓₓ⁺ − l²·uₓₓ⁻) on about `points` points within `reach`·h of `loc`, and on half as many, and
+        extrapolates. `steps` is raised to what stability needs. `return_error=True` gives (value, error estimate).
+        If you `assume` that `phi` is "convex" or "concave", it is the normal mean at h or at l.
+        """
+        if one_of(assume, "assume", (None, "convex", "concave")):
+            result = normal_expectation(self, phi, self.sigma_high if assume == "convex" else self.sigma_low)
+        else:
+            if not 0 < reach < math.inf:
+                raise ValueError(f"reach must be positive, got {reach}")
+            result = g_expectation(self, phi, as_count(points, "points", 5), as_count(steps, "steps"), float(reach))
+        return result if return_error else result[0]
+
+    def lower_expectation(self, phi: Callable[[Array], Any], *, assume: str | None = None, **options: Any) -> Any:
+        """The smallest mean of phi(loss): −expectation(−phi), with the same options."""
+        swapped = {"convex": "concave", "concave": "convex"}.get(assume or "", assume)
+        result = self.expectation(lambda x: -1.0 * phi(x), assume=swapped, **options)
+        return (-result[0], result[1]) if isinstance(result, tuple) else -result
+
+    def sample_under(
+        self,
+        key: Array,
+        volatility: Callable[[Array, Array], Any],
+        shape: int | Sequence[int] = (),
+        *,
+        steps: int = 1000,
+    ) -> Array:
+        """Draws of shape `shape + batch_shape` when `volatility(t, loss so far)`, clipped to the bounds, sets σₜ.
+
+        A loss above x is likeliest if σ is high while the loss is below x and low once it is above.
+        """
+        law, steps = cast(self), as_count(steps, "steps")
+        stream, full = Stream.from_key(as_key(key, "sample_under")), as_shape(shape) + self.batch_shape
+
+        def step(i: Array, loss: Array) -> Array:
+            sigma = jnp.clip(volatility(i.astype(loss.dtype) / steps, loss), law.sigma_low, law.sigma_high)
+            return loss + sigma.astype(loss.dtype) * steps**-0.5 * stream.child(i).normal(full, loss.dtype)
+
+        return jnp.where(law._valid(), lax.fori_loop(0, steps, step, jnp.broadcast_to(law.loc, full)), jnp.nan)
+
+    def _valid(self) -> Any:
+        return super()._valid() & (self.sigma_low <= self.sigma_high)
+
+    def _affine(self, factor: Any, shift: Any) -> Law:
+        factor, shift, _ = checked_map(factor, shift)
+        return type(self)(
+            jnp.abs(factor) * self.sigma_low, jnp.abs(factor) * self.sigma_high, factor * self.loc + shift
+        )
+
+    def _halves(self) -> tuple[Array, Array, Array]:
+        """The worst case is two half-normals. Their doubled masses, and a lower volatility safe to divide by."""
+        total = self.sigma_low + self.sigma_high
+        return 2 * self.sigma_low / total, 2 * self.sigma_high / total, jnp.where(self.sigma_low > 0, self.sigma_low, 1)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        (lower, upper, low), z = self._halves(), x - self.loc
+        below, above = lower * normal_sf(-z / low), upper * normal_sf(z / self.sigma_high)
+        return jnp.where(z < 0, below, 1 - above), jnp.where(z < 0, 1 - below, above)
+
+    def _quantile(self, p: Array, tail: Array) -> Array:
+        lower, upper, _ = self._halves()
+        above = 2 * tail <= upper
+        share = jnp.where(above, tail, p) / jnp.where(above, upper, lower)
+        return self.loc + jnp.where(above, -self.sigma_high, self.sigma_low) * normal_quantile(share, 1 - share)
+
+    def _worst_tail_mean(self, p: Array, tail: Array) -> Array:
+        (lower, upper, low), high, z = self._halves(), self.sigma_high, self._quantile(p, tail) - self.loc
+        below = (high - self.sigma_low) * math.sqrt(2 / math.pi) - z + lower * low * normal_excess(-z / low)
+        return self.loc + z + jnp.where(z < 0, below, upper * high * normal_excess(z / high)) / tail
+
+    def _widest(self) -> Normal:
+        """The worst case of every convex function of the loss."""
+        return Normal._unchecked(loc=self.loc, scale=self.sigma_high)
+
+    def _excess(self, threshold: Array) -> Array:
+        return self._widest()._excess(threshold)
+
+    def _shortfall(self, p: Array, tail: Array) -> Array:
+        return self._widest()._shortfall(p, tail)
+
+    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return self._widest()._cumulant(centre)
+
+    def _robust(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
+        if not is_traced(convex) and not np.all(convex):
+            raise ValueError("this measure is not convex, and its worst case under a GNormal is not known here")
+        return jnp.where(convex, measure(self._widest(), *args), jnp.nan)
+
+
+def checked_covariances(covariances: Any) -> tuple[Any, Any]:
+    """The matrices, and the assets' labels if they are DataFrames, which are put in the order of the first."""
+    labels = None
+    if isinstance(covariances, list | tuple) and covariances and is_pandas(covariances[0]):
+        labels = covariances[0].columns
+        covariances = [by_rows(frame, covariances[0].loc[labels], "covariances") for frame in covariances]
+    matrices = as_floats(covariances, "covariances")
+    if matrices.ndim < 3 or matrices.shape[-1] != matrices.shape[-2]:
+        raise ValueError(f"covariances must have shape (count, assets, assets), got {matrices.shape}")
+    if not is_traced(matrices) and not is_covariance(np.asarray(matrices)):
+        raise ValueError("covariances must be finite, symmetric and positive semi-definite")
+    return matrices, labels
+
+
+def portfolio_sigmas(weights: Array, covariances: Array) -> Array:
+    if weights.shape[-1:] != covariances.shape[-1:]:
+        raise ValueError(f"weights has shape {weights.shape}, but covariances has {covariances.shape[-1]} assets")
+    with jax.numpy_rank_promotion("allow"):
+        variances = (weights[..., None, :, None] * jnp.asarray(covariances) * weights[..., None, None, :]).sum((-2, -1))
+    return sqrt_or_zero(variances)

@@ -1,1 +1,0 @@
-"""Bonds, factor models, volatility filters and portfolios."""

@@ -1,0 +1,1 @@
+"""Order statistics of samples, resamples and sliding windows."""

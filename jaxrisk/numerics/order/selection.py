@@ -1,0 +1,138 @@
+"""Exact order statistics. A CPU never sorts: a short tail is kept in a scan, anything else is found by counting."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core import platform
+from jaxrisk.core.derivatives import with_derivative_at
+from jaxrisk.core.lanes import on_lane_blocks
+from jaxrisk.numerics.order import leaders
+from jaxrisk.numerics.solvers.roots import from_ordinal, midpoint, to_ordinal
+
+# A scan costs a step for each observation, whatever the number of lanes, and work that grows with its depth.
+_DEEPEST_SCAN = 32
+_FEWEST_SCAN_LANES = 16
+
+
+def _by_scan(x: Array, depths: tuple[int, ...]) -> Array:
+    found = leaders.alternate(
+        lambda top, spare, i: (leaders.insert(top, spare, leaders.row(x, i)), None),
+        leaders.empty(max(depths), x),
+        len(x),
+    )[0]
+    return jnp.stack([found[depth] for depth in depths])
+
+
+def _by_sort(x: Array, depths: tuple[int, ...]) -> Array:
+    ordered = jnp.sort(x, axis=0, stable=False)
+    return jnp.stack([ordered[len(x) - depth] for depth in depths])
+
+
+def _count(flags: Array) -> Array:
+    """Float sums vectorise and integer sums do not; float32 counts exactly up to 2²⁴."""
+    return jnp.sum(flags.astype(jnp.float32 if len(flags) <= 2**24 else jnp.int32), axis=0).astype(jnp.int32)
+
+
+def _by_counting(x: Array, depth: Array) -> Array:
+    """The depth-th largest: narrow (low, high] until the value is the first above `low` or the last up to `high`."""
+    top, bottom = x.max(axis=0), x.min(axis=0)
+
+    def is_open(state: tuple[Array, ...]) -> Array:
+        low, high, above_low, above_high = state
+        return (above_low != depth) & (above_high != depth - 1) & (midpoint(low, high) != low)
+
+    def narrow(carry: Any) -> Any:
+        turn, state = carry
+        low, high, above_low, above_high = state
+        # Tail counts fall about exponentially, so interpolate their logarithms. Every third turn halves the
+        # bracket as integers instead, which bounds the worst case.
+        upper, wanted, lower = (jnp.log(c.astype(jnp.float32) + 0.5) for c in (above_low, depth - 0.5, above_high))
+        share = ((upper - wanted) / (upper - lower)).astype(x.dtype)
+        guess = to_ordinal(from_ordinal(low) * (1 - share) + from_ordinal(high) * share)
+        pivot = jnp.where((turn % 3 < 2) & (guess > low) & (guess < high), guess, midpoint(low, high))
+        above = _count(x > from_ordinal(pivot)[None])
+        raise_low, lower_high = is_open(state) & (above >= depth), is_open(state) & (above < depth)
+        return turn + 1, (
+            jnp.where(raise_low, pivot, low),
+            jnp.where(lower_high, pivot, high),
+            jnp.where(raise_low, above, above_low),
+            jnp.where(lower_high, above, above_high),
+        )
+
+    defined = ~jnp.isnan(top + 0 * jnp.sign(bottom))
+    low, high = (to_ordinal(jnp.where(defined, end, 0)) for end in (bottom, top))
+    above_low = _count(x > bottom[None])
+    state = (low, jnp.where(above_low < depth, low, high), above_low, jnp.zeros_like(above_low))
+    low, high, above_low, _ = lax.while_loop(lambda carry: is_open(carry[1]).any(), narrow, (jnp.int32(0), state))[1]
+    first_above = jnp.where(x > from_ordinal(low)[None], x, jnp.inf).min(axis=0)
+    last_up_to = jnp.where(x <= from_ordinal(high)[None], x, -jnp.inf).max(axis=0)
+    return jnp.where(above_low == depth, first_above, last_up_to)
+
+
+def _next_above(x: Array, value: Array, depth: int) -> Array:
+    """The depth-th largest, from the one below it."""
+    above = x > value[None]
+    return jnp.where(_count(above) < depth, value, jnp.where(above, x, jnp.inf).min(axis=0))
+
+
+def _without_sort(x: Array, depths: tuple[int, ...]) -> Array:
+    if x.shape[1] >= _FEWEST_SCAN_LANES and max(depths) <= _DEEPEST_SCAN:
+        return _by_scan(x, depths)
+    searched = [depth for depth in depths if depth + 1 not in depths]
+    found = dict(zip(searched, lax.map(functools.partial(_by_counting, x), np.array(searched, np.int32)), strict=True))
+    for depth in sorted(set(depths) - set(searched), reverse=True):
+        found[depth] = _next_above(x, found[depth + 1], depth)
+    return jnp.stack([found[depth] for depth in depths])
+
+
+def _select(x: Array, depths: tuple[int, ...]) -> Array:
+    # Selection compares values across passes, so they must be stored, not recomputed with other rounding.
+    values = platform.as_own_pass(
+        functools.partial(_without_sort, depths=depths), x, accelerator=functools.partial(_by_sort, depths=depths)
+    )
+    return jnp.where(_has_nan(x)[None], jnp.nan, values)
+
+
+def _has_nan(x: Array) -> Array:
+    suspect = jnp.isnan(x.sum(axis=0))  # the fastest pass there is; but inf − inf is NaN too
+    return lax.cond(suspect.any(), lambda: jnp.isnan(x).any(axis=0), lambda: suspect)
+
+
+def mean_of_ties(value: Array, x: Array, weights: Any = 1) -> Array:
+    """The mean over the last axis of the entries that equal `value`: what a selected value differentiates as."""
+    tied = jnp.where(x == value[..., None], weights, 0).astype(x.dtype)
+    total = lax.stop_gradient(tied.sum(-1))
+    return jnp.where(tied > 0, lax.stop_gradient(tied) * x, 0).sum(-1) / total
+
+
+@functools.partial(jax.jit, static_argnames="ranks")
+def order_statistics(x: Array, ranks: tuple[int, ...]) -> Array:
+    """The entries of the vector `x` with these ranks, 1 being the smallest; all NaN if `x` holds one."""
+    depths = tuple(len(x) + 1 - rank for rank in ranks)
+    values = on_lane_blocks(functools.partial(_select, depths=depths), x)
+    return with_derivative_at(values, lambda values, x: mean_of_ties(values, x[None]), x)
+
+
+def weighted_select(x: Array, weights: Array, allowance: Array) -> Array:
+    """The smallest entry along the last axis with no more than `allowance` of weight above it."""
+    found = platform.as_own_pass(_bisect_weight, *lax.stop_gradient((x, weights, allowance)))
+    return with_derivative_at(found, mean_of_ties, x, weights)
+
+
+def _bisect_weight(values: Array, mass: Array, allowance: Array) -> Array:
+    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = midpoint(*bracket)
+        enough = jnp.where(values > from_ordinal(middle)[..., None], mass, 0).sum(-1) <= allowance
+        return jnp.where(enough, bracket[0], middle + 1), jnp.where(enough, middle, bracket[1])
+
+    shape = jnp.broadcast_shapes(values.shape[:-1], mass.shape[:-1], allowance.shape)
+    ends = jnp.where(mass > 0, values, jnp.inf).min(-1), jnp.where(mass > 0, values, -jnp.inf).max(-1)
+    low, high = (jnp.broadcast_to(to_ordinal(end), shape) for end in ends)
+    found = from_ordinal(lax.fori_loop(0, 8 * values.dtype.itemsize, halve, (low, high))[1])
+    # Subnormal numbers compare equal to zero, so return an entry itself rather than the bracket's end.
+    return jnp.where((values <= found[..., None]) & (mass > 0), values, -jnp.inf).max(-1)

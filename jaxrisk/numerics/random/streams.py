@@ -1,0 +1,160 @@
+"""Counter-based random draws, with the batch on the last axes.
+
+A draw depends only on the stream and its position, never on the batch.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core import platform
+from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.numerics.random.threefry import threefry, threefry_staged
+from jaxrisk.numerics.special.elementary import cos_turns, exprel, log
+from jaxrisk.numerics.special.functions import gamma_tails
+
+Shape = tuple[int, ...]
+_RETRY_GROUP = 20  # at most 24, as float32 holds a bit for each
+_WORD = np.uint32
+
+
+def _interleave(first: Array, second: Array, rows: int) -> Array:
+    is_first = (np.arange(2) == 0).reshape(1, 2, *[1] * (first.ndim - 1))
+    return jnp.where(is_first, first[:, None], second[:, None]).reshape(-1, *first.shape[1:])[:rows]
+
+
+def key_words(key: Array) -> Array:
+    """Two 32-bit words that stand for a key of any kind."""
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), _WORD)
+
+
+class Stream(NamedTuple):
+    """Independent streams, one for each entry of the two key words. Draws have the shape `shape + lanes`."""
+
+    word0: Array
+    word1: Array
+
+    @classmethod
+    def from_key(cls, key: Array) -> Self:
+        return cls.from_words(key_words(key))
+
+    @classmethod
+    def from_words(cls, words: Array) -> Self:
+        # Folded once, so that these draws share nothing with those that jax.random makes from the same key.
+        return cls(words[0], words[1]).fold(0x6A617872, 0x69736B00)
+
+    def to_key(self) -> Array:
+        return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
+
+    def fold(self, high: Any, low: Any) -> Self:
+        """The stream with this 64-bit index; distinct indices give distinct streams. Do not also draw from `self`."""
+        return type(self)(
+            *threefry(self.word0, self.word1, *(_WORD(w) if isinstance(w, int) else w for w in (high, low)))
+        )
+
+    def child(self, index: Any) -> Self:
+        """A stream independent of this one and of its other children. It is cheap, as Threefry mixes related keys."""
+        return type(self)(self.word1, self.word0 * _WORD(0x9E3779B1) + (jnp.asarray(index).astype(_WORD) + _WORD(1)))
+
+    def _words(self, rows: int) -> tuple[Array, Array]:
+        if rows >= 2**32:
+            raise ValueError(f"one sample cannot hold {rows:,} draws; split it over several keys")
+        counters = lax.iota(_WORD, rows).reshape(rows, *[1] * self.word0.ndim)
+        words = (self.word0[None], self.word1[None], jnp.zeros((), _WORD), counters)
+        return platform.by_platform(*words, cpu=threefry_staged, accelerator=threefry)
+
+    def _shaped(self, draws: Array, shape: Shape) -> Array:
+        return draws.reshape(shape + self.word0.shape)
+
+    def uniform(self, shape: Shape, dtype: Any) -> Array:
+        """Strictly inside (0, 1), and as small as 2⁻⁵³ in float64 or 2⁻³³ in float32."""
+        rows = math.prod(shape)
+        if np.dtype(dtype).itemsize == 8:
+            high, low = (word.astype(jnp.uint64) for word in self._words(rows))
+            one_to_two = lax.bitcast_convert_type((high << 20) | (low >> 12) | np.uint64(0x3FF << 52), dtype)
+            return self._shaped(one_to_two - (1 - 2.0**-53), shape)
+        words = _interleave(*self._words((rows + 1) // 2), rows)
+        return self._shaped(jnp.minimum(words.astype(dtype) * 2.0**-32 + 2.0**-33, 1 - 2.0**-24), shape)
+
+    def normal(self, shape: Shape, dtype: Any) -> Array:
+        """Box and Muller's transformation, using both coordinates."""
+        rows = math.prod(shape)
+        half = ((rows + 1) // 2,)
+        radius = jnp.sqrt(-2 * log(self.child(0).uniform(half, dtype)))
+        turns = self.child(1).uniform(half, dtype)
+        return self._shaped(
+            _interleave(radius, radius, rows) * cos_turns(_interleave(turns, turns - 0.25, rows)), shape
+        )
+
+    def student(self, df: Array, shape: Shape) -> Array:
+        """Bailey's polar method with the angle drawn directly, so that nothing is rejected."""
+        energy = -2 * log(self.child(0).uniform(shape, df.dtype))
+        df = lax.broadcast_to_rank(df, energy.ndim)
+        return jnp.sqrt(energy * exprel(energy / df)) * cos_turns(self.child(1).uniform(shape, df.dtype))
+
+    def gamma(self, a: Array, shape: Shape) -> Array:
+        """Marsaglia and Tsang's rejection method, differentiated implicitly through the cdf."""
+        a = lax.broadcast_to_rank(a, len(shape) + self.word0.ndim)
+        fixed = lax.stop_gradient(jnp.where((a > 0) & (a < jnp.inf), a, 1))
+        centre = jnp.where(fixed < 1, fixed + 1, fixed) - 1 / 3
+
+        def attempt(stream: Stream, shape: Shape) -> Array:
+            z = stream.child(0).normal(shape, a.dtype)
+            middle = lax.broadcast_to_rank(centre, z.ndim)
+            cube = (1 + z * lax.rsqrt(9 * middle)) ** 3
+            accept = log(stream.child(1).uniform(shape, a.dtype)) < z * z / 2 + middle * (1 - cube + log(cube))
+            return jnp.where(accept, middle * cube, -1)
+
+        draws = self.child(0)._until_accepted(attempt, shape, rows_alike=bool(shape) and len(a) == 1)
+
+        def shrink(draws: Array) -> Array:
+            return jnp.where(fixed < 1, draws * jnp.exp(log(self.child(1).uniform(shape, a.dtype)) / fixed), draws)
+
+        draws = lax.cond((fixed < 1).any(), shrink, lambda draws: draws, draws)
+        draws = jnp.maximum(draws, jnp.finfo(a.dtype).tiny)
+        return implicit_root(draws, lambda x, a: gamma_tails(a, x)[0], a)
+
+    def _until_accepted(self, attempt: Callable[[Any, Shape], Array], shape: Shape, rows_alike: bool) -> Array:
+        """Draws from `attempt(stream, shape)`, which marks a rejection by −1.
+
+        Rejections are rare, so if all rows have one law, a group of them shares one further attempt in each round.
+        """
+        members = min(_RETRY_GROUP, max(shape[0], 1)) if rows_alike else 1
+        groups, rest = (-(-shape[0] // members), shape[1:]) if rows_alike else (1, shape)
+        first = platform.as_own_pass(lambda stream: attempt(stream, (groups, members, *rest)), self.child(0))
+        bits = (1 << np.arange(members, dtype=np.int32)).reshape(1, -1, *[1] * (first.ndim - 2))
+
+        def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            count, draws, pending = state
+            spare = platform.as_own_pass(lambda stream: attempt(stream, (groups, 1, *rest)), self.child(count))
+            turn = pending & -pending
+            return count + 1, jnp.where(bits == turn, spare, draws), pending - turn * (spare >= 0)
+
+        pending = jnp.where(first < 0, bits.astype(first.dtype), 0).sum(axis=1, keepdims=True).astype(jnp.int32)
+        draws = lax.while_loop(lambda state: state[2].any(), retry, (jnp.int32(1), first, pending))[1]
+        return draws.reshape(groups * members, *draws.shape[2:])[: shape[0]] if rows_alike else draws[0, 0]
+
+    def signed(self, shape: Shape, dtype: Any) -> Array:
+        """Uniform on (−1, 1) and symmetric, from 32 bits each."""
+        rows = math.prod(shape)
+        odd = lax.bitcast_convert_type(_interleave(*self._words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
+        return platform.as_own_pass(lambda odd: self._shaped(odd.astype(dtype) * 2.0**-31, shape), odd)
+
+    def indices(self, size: int, shape: Shape) -> Array:
+        """Integers in [0, size), each with a probability within 2⁻³² of 1/size."""
+        rows = math.prod(shape)
+        words = _interleave(*self._words((rows + 1) // 2), rows)
+        return self._shaped(_high_word(words, size).astype(jnp.int32), shape)
+
+
+def _high_word(words: Array, factor: int) -> Array:
+    """⌊words · factor / 2³²⌋ from 16-bit halves, as float32 programs have no 64-bit integers."""
+    high, low, factor_high, factor_low = words >> 16, words & 0xFFFF, _WORD(factor >> 16), _WORD(factor & 0xFFFF)
+    cross = high * factor_low + ((low * factor_low) >> 16)
+    return high * factor_high + (cross >> 16) + ((low * factor_high + (cross & 0xFFFF)) >> 16)

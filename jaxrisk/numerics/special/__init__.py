@@ -1,0 +1,1 @@
+"""Elementary and special functions that vectorise, and differentiate in every argument."""

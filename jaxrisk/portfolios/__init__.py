@@ -1,0 +1,1 @@
+"""Books of bonds, contributions to risk, and the portfolio of least risk."""

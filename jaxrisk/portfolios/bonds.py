@@ -1,0 +1,84 @@
+"""Books of fixed cash flows."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
+from jaxrisk.core.inputs import as_count, as_floats, warn
+from jaxrisk.core.labels import as_series, is_pandas
+from jaxrisk.core.pytree import Module, cast, is_traced
+
+
+class ZeroBonds(Module):
+    """Cash flows `face` due in `years`, worth Σ face·exp(−rate·years). A negative face is a short position.
+
+    Both are vectors. Each flow has its own rate, unless `tenors` gives the rising maturities of the rates: a flow's
+    rate is then interpolated linearly between them, and held flat beyond.
+
+    >>> import jaxrisk as risk
+    >>> book = risk.ZeroBonds(face=[300, 300, 400], years=[26 / 250, 152 / 250, 402 / 250])
+    >>> print(f"{book.value([0.0511, 0.0525, 0.0603]):.3f}")
+    952.021
+    """
+
+    def __init__(self, face: Any, years: Any, *, tenors: Any = None) -> None:
+        self.face = jnp.atleast_1d(checked(face, "face"))
+        self.years = jnp.atleast_1d(checked(years, "years", NON_NEGATIVE))
+        self.tenors = None if tenors is None else jnp.atleast_1d(checked(tenors, "tenors", POSITIVE))
+        if self.face.ndim != 1 or self.face.shape != self.years.shape:
+            raise ValueError(
+                f"face and years must be vectors of one length, got {self.face.shape} and {self.years.shape}"
+            )
+        if self.tenors is not None and not is_traced(self.tenors) and np.any(np.diff(self.tenors) <= 0):
+            raise ValueError("tenors must rise")
+
+    @classmethod
+    def from_coupon_bonds(cls, face: Any, coupon: Any, years: Any, *, tenors: Any, frequency: int = 2) -> Self:
+        """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, back from maturity."""
+        flows, frequency = [], as_count(frequency, "frequency")
+        terms = np.broadcast_arrays(
+            *map(np.atleast_1d, (checked(face, "face"), checked(coupon, "coupon"), checked(years, "years", POSITIVE)))
+        )
+        for amount, rate, maturity in zip(*terms, strict=True):
+            flows += [
+                (amount * (rate / frequency + (k == 0)), maturity - k / frequency)
+                for k in range(max(math.ceil(maturity * frequency - 1e-5), 1))
+            ]
+        return cls(*np.transpose(flows), tenors=tenors)
+
+    def aged(self, years: Any) -> Self:
+        """The book this much later. A flow that has fallen due counts as cash."""
+        return self._replace(years=jnp.maximum(self.years - checked(years, "years", NON_NEGATIVE, scalar=True), 0))
+
+    def value(self, rates: Any) -> Any:
+        """The present value, from continuously compounded rates as decimals on the last axis.
+
+        A DataFrame of rates by day gives a Series.
+        """
+        curve = jnp.asarray(as_floats(rates, "rates"))
+        book = cast(self, curve.dtype)
+        count = len(book.face if book.tenors is None else book.tenors)
+        if curve.shape[-1:] != (count,):
+            raise ValueError(
+                f"rates must have {count} entries on its last axis, got shape {curve.shape}; "
+                "pass tenors= to interpolate a curve"
+            )
+        self._check_rates(rates)
+        if book.tenors is not None:
+            loadings = jnp.stack(
+                [jnp.interp(book.years, book.tenors, unit) for unit in jnp.eye(count, dtype=curve.dtype)]
+            )
+            curve = jnp.matmul(curve, loadings, precision="highest")
+        face, years = (jnp.broadcast_to(part, curve.shape) for part in (book.face, book.years))
+        total = (face * jnp.exp(-curve * years)).sum(-1)
+        if is_pandas(rates) and rates.ndim == 2 and not is_traced(total):
+            return as_series(total, rates.index)
+        return total
+
+    @staticmethod
+    def _check_rates(rates: Any) -> None:
+        if not is_traced(rates) and np.mean(np.asarray(as_floats(rates, "rates")) > 1) > 0.5:
+            warn("most rates are above 100%; they must be decimals, such as 0.05 for 5%")

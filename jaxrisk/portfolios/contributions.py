@@ -1,0 +1,114 @@
+"""Euler's allocation of a portfolio's risk to its positions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.constraints import NON_NEGATIVE, checked
+from jaxrisk.core.inputs import as_floats, warn
+from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.core.pytree import as_pytree_callable, is_traced
+from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.measures.var import VaR
+from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
+
+
+def _smoothed_var(measure: VaR, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
+    """VaR as a local linear fit to the scenarios near it: the same value, with a derivative that averages over them."""
+    fixed = lax.stop_gradient(losses)
+    var, mass = portfolio_risk(measure, fixed, weightings), jnp.ones_like(losses)
+    if weightings is not None:
+        mass = weightings[:, jnp.argmax(measure(Scenarios(fixed, weightings)))]
+    gaps = fixed - var
+    if bandwidth is None:  # Silverman's rule, widened in a sparse tail until it holds a few scenarios
+        spread = 1.25 * jnp.abs(fixed - fixed.mean()).mean()
+        bandwidth = jnp.maximum(1.06 * spread * len(losses) ** -0.2, jnp.sort(jnp.abs(gaps))[min(5, len(gaps) - 1)])
+    z = jnp.where(gaps == 0, 0, jnp.clip(gaps / bandwidth, -30, 30))
+    kernel = mass * jnp.exp(-z * z / 2)
+    kernel /= kernel.sum()
+    centred = z - (kernel * z).sum()
+    variance = (kernel * centred**2).sum()
+    slope = jnp.where(variance > 1e-12, (kernel * z).sum() / jnp.where(variance > 1e-12, variance, 1), 0)
+    shares = kernel * (1 - slope * centred)
+    # A narrow kernel about an interpolated VaR holds no scenario, and then nothing is smoothed.
+    fits = jnp.abs((shares * gaps).sum()) <= 1e-5 * jnp.abs(gaps).mean()
+    return jnp.where(fits, (jnp.where(fits, shares, 0) * losses).sum(), portfolio_risk(measure, losses, weightings))
+
+
+@sized_jit
+def _allocate(
+    measure: Any, model: Any, weights: Array, weightings: Array | None, bandwidth: Array | None
+) -> tuple[Array, Array]:
+    def risk(weights: Array, losses: Any) -> Array:
+        if callable(losses):
+            return measure(losses(weights))
+        portfolio = (losses * weights[None]).sum(1)
+        if isinstance(measure, VaR):
+            return _smoothed_var(measure, portfolio, weightings, bandwidth)
+        return portfolio_risk(measure, portfolio, weightings)
+
+    def allocate(weights: Array, losses: Any) -> tuple[Array, Array]:
+        total, slopes = jax.value_and_grad(risk)(weights, losses)
+        parts = weights * slopes
+        adds_up = jnp.abs(parts.sum() - total) <= 1e-3 * (jnp.abs(parts).sum() + jnp.abs(total))
+        return jnp.where(adds_up, parts, jnp.nan), adds_up | ~jnp.isfinite(total)
+
+    if callable(model):
+        return jnp.vectorize(lambda weights: allocate(weights, model), signature="(a)->(a),()")(weights)
+    return jnp.vectorize(allocate, signature="(a),(n,a)->(a),()")(weights, model)
+
+
+def contributions(
+    measure: Any, asset_losses: Any, weights: Any, *, scenario_weights: Any = None, bandwidth: Any = None
+) -> Any:
+    """Each position's share wᵢ·∂ρ/∂wᵢ of the risk ρ(asset_losses @ weights). For a homogeneous measure they sum to ρ.
+
+    `asset_losses` is (..., scenarios, assets), positive for a loss, or a function from the weights to a law. `weights`
+    and the result are (..., assets); with a DataFrame they go by name. `scenario_weights` is (scenarios,), or
+    (scenarios, count) for the worst case over several.
+
+    A sample's VaR depends on one scenario, so its derivative is smoothed over those within about `bandwidth` of it;
+    the default is Silverman's rule, and 0 turns that off.
+
+    A NaN among the losses, as from an asset with a shorter history, gives NaN and a warning that names the asset.
+
+    >>> import jaxrisk as risk
+    >>> print(risk.contributions(risk.ES(0.5), [[4.0, 0.0], [2.0, 2.0], [0.0, 1.0], [-1.0, 0.0]], [0.5, 0.5]))
+    [1.5 0.5]
+    """
+    measure = as_pytree_callable(measure, "measure")
+    labels = asset_losses.columns if is_pandas(asset_losses) else None
+    table = is_pandas(weights) and weights.ndim == 2  # one portfolio in each row
+    weights = as_floats(
+        by_name(weights.T, labels, "weights").T if table else by_name(weights, labels, "weights"), "weights"
+    )
+    if callable(asset_losses):
+        model, weightings = as_pytree_callable(asset_losses, "asset_losses"), None
+        if scenario_weights is not None:
+            raise TypeError("scenario_weights belong to a table of losses; a law carries its own probabilities")
+    else:
+        model, weightings = as_asset_losses(asset_losses, scenario_weights)
+        if weights.shape[-1:] != model.shape[-1:]:
+            raise ValueError(f"weights has shape {weights.shape}, but asset_losses has {model.shape[-1]} assets")
+        weights = weights.astype(model.dtype)
+    bandwidth = None if bandwidth is None else checked(bandwidth, "bandwidth", NON_NEGATIVE, scalar=True)
+    homogeneous = getattr(measure, "_homogeneous", True)
+    parts, adds_up = _allocate(measure, model, weights, weightings, bandwidth) if homogeneous else (weights, False)
+    if not is_traced(adds_up) and not np.all(adds_up):
+        raise ValueError(
+            f"{measure!r} is not homogeneous, so its contributions would not sum to the risk; use ES or EVaR"
+        )
+    if not is_traced(parts) and not np.isfinite(parts).all():
+        warn(f"the contributions are not finite: {_why_not_finite(model, weights, labels)}")
+    return by_asset(parts, labels)
+
+
+def _why_not_finite(model: Any, weights: Array, labels: Any) -> str:
+    if not np.isfinite(weights).all():
+        return "weights holds NaN or inf"
+    unusable = not callable(model) and name_unusable(*(by_asset(counts, labels) for counts in count_unusable(model)))
+    return unusable or "the portfolio's risk is infinite or undefined, or has no derivative in the weights"

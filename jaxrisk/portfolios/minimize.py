@@ -1,0 +1,140 @@
+"""`minimize_risk`: its arguments, their checks, and the shape of its result."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.constraints import POSITIVE, checked
+from jaxrisk.core.derivatives import without_derivative
+from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.core.pytree import cast, is_traced
+from jaxrisk.laws.sets.gnormal import checked_covariances
+from jaxrisk.measures.measure import Measure
+from jaxrisk.numerics.solvers.budget import Budget
+from jaxrisk.portfolios.assets import as_asset_losses, by_asset
+from jaxrisk.portfolios.least_risk import Portfolio, solve_all
+
+
+@sized_jit
+def _feasible(limits: Budget) -> tuple[Array, Array, Array]:
+    return jax.vmap(lambda budget: (*budget.feasible(), (budget.gains * budget.richest()).sum()))(limits)
+
+
+def minimize_risk(
+    measure: Measure,
+    asset_losses: Any = None,
+    *,
+    bounds: tuple[Any, Any] = (0.0, 1.0),
+    budget: Any = 1.0,
+    target_return: Any = None,
+    expected_returns: Any = None,
+    scenario_weights: Any = None,
+    covariances: Any = None,
+    tolerance: float = 1e-3,
+) -> Portfolio:
+    """The weights w that minimise a convex measure of asset_losses @ w; by default long only and fully invested.
+
+    The result has `weights` (..., assets), their `risk`, and `gap`, a bound from duality on how far that risk is above
+    the least. `ok` says that the gap is within `tolerance` of the risk, and `reason` why not, naming any asset
+    whose losses hold NaN, as from a shorter history. The weights have no derivative.
+
+    Args:
+        asset_losses: (..., scenarios, assets), positive for a loss. Leading axes are separate problems.
+        bounds: the finite (lowest, highest) weight, for all assets or for each; by name with a DataFrame.
+        budget: the sum of the weights.
+        target_return: the least expected return. `expected_returns` defaults to minus the mean loss.
+        scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
+        covariances: (..., count, assets, assets) in place of `asset_losses`, for the worst case under
+            `GNormal.from_covariances`, with the mean loss −expected_returns·w.
+
+    >>> import jaxrisk as risk
+    >>> best = risk.minimize_risk(risk.ES(0.5), [[3.0, -1.0], [-3.0, 1.0]])
+    >>> print(best.weights.round(2), best.ok)
+    [0.25 0.75] True
+    """
+    uncertain = covariances is not None or np.ndim(scenario_weights) > 1
+    if (
+        not isinstance(measure, Measure)
+        or not np.all(measure._convex)
+        or (uncertain and getattr(measure, "definition", "coherent") != "coherent")
+    ):
+        raise ValueError(f"{measure!r} is not a convex measure, so a minimum cannot be trusted; use ES, for example")
+    if (asset_losses is None) == (covariances is None) or (covariances is not None and scenario_weights is not None):
+        raise TypeError("pass either asset_losses, with any scenario_weights, or covariances")
+    losses, weightings = (None, None) if asset_losses is None else as_asset_losses(asset_losses, scenario_weights)
+    labels = asset_losses.columns if is_pandas(asset_losses) else None
+    if covariances is not None:
+        covariances, labels = checked_covariances(covariances)
+    data, core = (covariances, 3) if losses is None else (losses, 2)
+    if expected_returns is not None:
+        gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")
+    elif losses is not None:
+        gains = -(
+            losses.mean(-2)
+            if weightings is None
+            else (losses * (weightings / weightings.sum(0)).mean(1)[:, None]).sum(-2)
+        )
+    elif target_return is None:
+        gains = jnp.zeros(())
+    else:
+        raise TypeError("target_return with covariances needs expected_returns")
+    low, high = _checked_bounds(bounds, labels)
+    floor = jnp.asarray(-jnp.inf) if target_return is None else checked(target_return, "target_return")
+    limits = cast(Budget(low, high, checked(budget, "budget"), gains, floor), data.dtype)
+    limits = without_derivative(
+        limits._replace(gains=lax.stop_gradient(limits.gains)), "minimize_risk has no derivative in its constraints"
+    )
+    try:
+        shape = np.broadcast_shapes(
+            data.shape[:-core], limits.total.shape, floor.shape, *(v.shape[:-1] for v in (low, high, gains))
+        )
+        limits = Budget(
+            *(
+                _as_rows(part, shape, data.shape[-1:] * is_vector)
+                for part, is_vector in zip(limits, (1, 1, 0, 1, 0), strict=True)
+            )
+        )
+    except ValueError:
+        raise ValueError(
+            f"bounds and expected_returns must have one entry, or one for each of {data.shape[-1]} assets"
+        ) from None
+    _refuse_if_infeasible(limits)
+    rows = _as_rows(data, shape, data.shape[-core:])
+    problems = (None, rows, limits) if losses is None else (rows, None, limits)
+    found = solve_all(
+        cast(measure, data.dtype), weightings, checked(tolerance, "tolerance", POSITIVE).astype(data.dtype), problems
+    )
+    found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
+    weights, unusable = jax.tree.map(lambda leaf: by_asset(leaf, labels), (found.weights, found._unusable))
+    return dataclasses.replace(found, weights=weights, _unusable=unusable)
+
+
+def _checked_bounds(bounds: Any, labels: Any) -> list[Array]:
+    """SciPy's list of pairs is refused, because with two assets it would pass for (lowest, highest)."""
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if not is_pair or any(isinstance(end, tuple) or (isinstance(bounds, list) and np.ndim(end)) for end in bounds):
+        raise TypeError(
+            "bounds must be one tuple (lowest, highest); each is a number, or a list with one for each asset"
+        )
+    return [checked(by_name(end, labels, "bounds"), "bounds") for end in bounds]
+
+
+def _as_rows(array: Any, shape: tuple[int, ...], core: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(array, shape + core).reshape(-1, *core)
+
+
+def _refuse_if_infeasible(limits: Budget) -> None:
+    sums, reachable, most = _feasible(limits)
+    if is_traced(sums, reachable):
+        return
+    if not np.all(sums):
+        raise ValueError("the constraints are infeasible: no weights within bounds sum to the budget; widen the bounds")
+    if np.any(failed := ~np.asarray(reachable) & ~np.isnan(most)):
+        raise ValueError(
+            f"target_return is infeasible: the most that the bounds allow is {np.asarray(most)[failed][0]:.6g}"
+        )

@@ -1,0 +1,107 @@
+"""A portfolio's risk as a function of its weights: exact, and smoothed for an optimiser."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.core.pytree import Module
+from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.families.normal import Normal
+from jaxrisk.laws.law import shortfall_at
+from jaxrisk.laws.sets.gnormal import portfolio_sigmas
+from jaxrisk.laws.weights import weighted_mean
+from jaxrisk.measures.es import ES
+from jaxrisk.measures.measure import Measure
+from jaxrisk.portfolios.assets import portfolio_risk
+
+
+def _soft_hinge(x: Array, width: Array) -> Array:
+    """x⁺ with its corner rounded over ±width. Its slope stays in [0, 1], so its tangent through zero lies below x⁺."""
+    return jnp.where(x > width, x, jnp.where(x > -width, (x + width) ** 2 / (4 * width), 0))
+
+
+class _Softened(Scenarios):
+    """Scenarios whose excess over a threshold has no corners."""
+
+    _width: Array
+
+    def _excess(self, threshold: Array) -> Array:
+        return weighted_mean(_soft_hinge(self._losses - threshold[..., None], self._width), self._weights)
+
+
+class RiskSurface(Module):
+    """The largest risk over scenario weightings, or over normal laws with these means and covariances."""
+
+    def __init__(
+        self, measure: Measure, losses: Array | None, weightings: Array | None, means: Array, covariances: Array | None
+    ) -> None:
+        self.measure, self.weightings = measure, weightings
+        self.losses: Any = losses
+        self.means = means
+        self.covariances: Any = covariances
+
+    @property
+    def _has_threshold(self) -> bool:
+        return isinstance(self.measure, ES) and self.losses is not None
+
+    def portfolio(self, w: Array) -> Array:
+        return jnp.matmul(self.losses, w, precision="highest")
+
+    def spreads(self) -> Array:
+        """Each asset's standard deviation."""
+        if self.losses is not None:
+            return self.losses.std(0)
+        return jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2).max(0))
+
+    def largest_mean(self) -> Array:
+        return jnp.abs(self.means if self.losses is None else self.losses.mean(0)).max()
+
+    def spread(self, w: Array) -> Array:
+        return portfolio_sigmas(w, self.covariances).max() if self.losses is None else self.portfolio(w).std()
+
+    def exact(self, w: Array) -> Array:
+        if self.losses is None:
+            return self._members(w, w[0], w[0]).max()
+        return portfolio_risk(self.measure, self.portfolio(w), self.weightings)
+
+    def _members(self, w: Array, threshold: Array, width: Array) -> Array:
+        """The convex functions whose largest is the risk; for ES, once that is minimised over the threshold."""
+        if self.covariances is not None:
+            return self.measure(
+                Normal._unchecked(loc=(self.means * w).sum(), scale=portfolio_sigmas(w, self.covariances))
+            )
+        losses = self.portfolio(w)
+        weights = jnp.ones_like(losses)[None] if self.weightings is None else self.weightings.T
+        law = _Softened._unchecked(_losses=losses[None], _weights=weights, _width=width[None, None])
+        if isinstance(self.measure, ES):
+            return shortfall_at(threshold[None], law, self.measure._level.arrays(w.dtype)[1])
+        return self.measure(law)
+
+    def smooth(self, w: Array, threshold: Array, width: Array) -> Array:
+        members = self._members(w, threshold, width)
+        return members[0] if len(members) == 1 else width / 8 * jax.nn.logsumexp(8 * members / width)
+
+    def minorant(self, w: Array, threshold: Array, width: Array) -> tuple[Array, Array]:
+        """An intercept and slopes such that intercept + slopes·v is at most the exact risk of every portfolio v."""
+        if self._has_threshold:
+            threshold = self._best_threshold(w, width)
+        slopes, drift = jax.grad(self.smooth, (0, 1))(w, threshold, width)
+        if self.measure._homogeneous:
+            # What is left of the threshold's slope can shift the plane by at most this much.
+            return -jnp.abs(drift) * (
+                jnp.abs(self.losses).max() * jnp.abs(w).sum() if self._has_threshold else 0
+            ), slopes
+        members = self._members(w, threshold, width)
+        return (jax.nn.softmax(8 * members / width) * members).sum() - (slopes * w).sum(), slopes
+
+    def _best_threshold(self, w: Array, width: Array) -> Array:
+        def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            falling = jax.grad(alone.smooth, 1)(jnp.ones(1, w.dtype), middle, width) < 0
+            return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
+
+        losses = self.portfolio(w)
+        alone = self._replace(losses=losses[:, None])
+        return lax.fori_loop(0, 36, halve, (losses.min() - width, losses.max() + width))[1]

@@ -1,0 +1,64 @@
+"""What a study writes into its checkpoint to name itself, and how it judges what it finds there."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.engine.checkpoint import Arrays
+from jaxrisk.studies import description
+from jaxrisk.studies.evidence import Evidence, probe_in_piece
+
+_OTHER_SETTING = (
+    "was begun under other versions or on another kind of machine, so your own functions could be compared only by "
+    "name and by their first results. It is resumed; if you have edited them, use a new folder."
+)
+
+
+def _upgrade(header: dict[str, Any], arrays: Arrays) -> None:
+    """Version 1 probed the first size alone, and its digest was of the library's code too, so it cannot be compared."""
+    if header["version"] == 1:
+        identity, first = header["identity"], arrays.pop("probe")
+        count = len(identity["estimators"])
+        if first.size and "value/0" in arrays and header["rows"][0] == 0:
+            arrays[f"probe/{header['n']}"] = probe_in_piece(arrays, count)
+        if first.size:
+            arrays[f"probe/{np.ravel(identity['n'])[0]}"] = first.reshape(count, 1 + bool(identity["confidence"]), -1)
+        header |= {"description": 1, "code": {}}
+
+
+class StudyIdentity:
+    """`described` holds the study's settings and parts. If it names a user's code, `gather()` tells what that does."""
+
+    def __init__(self, described: dict[str, Any], gather: Callable[[], Evidence]) -> None:
+        self._described, self._gather = described, gather
+        self._evidence: Evidence | None = None
+
+    def prepare(self) -> None:
+        if description.holds_user_code(self._described):
+            self._evidence = self._gather()
+
+    def stamp(self) -> tuple[dict[str, Any], Arrays]:
+        header = {"identity": self._described, "description": description.VERSION}
+        if (evidence := self._evidence) is None:
+            return header | {"code": {}}, {}
+        probes = {f"probe/{n}": probe for n, probe in evidence.probes.items()}
+        return header | {"code": {evidence.setting: evidence.digest}}, probes
+
+    def differences(self, header: dict[str, Any], arrays: Arrays) -> list[str]:
+        _upgrade(header, arrays)
+        if header["description"] > description.VERSION:
+            raise ValueError("the checkpoint describes its study in a newer way; upgrade jaxrisk")
+        probes = {int(entry[6:]): arrays.pop(entry) for entry in list(arrays) if entry.startswith("probe/")}
+        changed = description.differences(header["identity"], self._described)
+        if changed or (evidence := self._evidence) is None:
+            return changed
+        digest = header["code"].get(evidence.setting)
+        alike = (evidence.agrees(n, saved, self._described, digest is not None) for n, saved in probes.items())
+        return [] if digest in (None, evidence.digest) and all(alike) else ["your own functions"]
+
+    def further_manifest(self, header: dict[str, Any]) -> tuple[str, str] | None:
+        """One for each setting, so that from its first run on, edits under it are found in full."""
+        if self._evidence is None or self._evidence.setting in header["code"]:
+            return None
+        return f"study-{self._evidence.setting}.npz", _OTHER_SETTING

@@ -1,0 +1,1 @@
+"""Models of a series' variance, and their fits."""
