@@ -14,6 +14,7 @@ from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.filtered import Filtered
+from jaxrisk.estimators.fit import fit
 from jaxrisk.estimators.maxmean import MaxMean
 from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.estimators.plugin import PlugIn
@@ -105,6 +106,7 @@ __all__ = [
     "delta_method",
     "diebold_mariano",
     "factors",
+    "fit",
     "gibbs",
     "metropolis",
     "minimize_risk",

@@ -75,6 +75,7 @@ def results():
     estimators = {
         "Empirical": risk.Empirical(var),
         "PlugIn": risk.PlugIn(var, risk.Normal, "moments"),
+        "fit": lambda x, key: risk.fit(risk.Normal, x, "moments"),
         "Predictive, conjugate": risk.Predictive(var, risk.NormalInverseGamma()),
         "Predictive, Bayesian": risk.Predictive(var, risk.Bayesian(risk.Normal)),
         "PeaksOverThreshold": risk.PeaksOverThreshold(var, tail=0.2),

@@ -13,10 +13,11 @@ from jaxrisk.backtests.forecast import Forecast, day_codes, labelled_like
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.inputs import as_count, as_key, as_sample
 from jaxrisk.core.labels import require_date_order
+from jaxrisk.core.named import Named, parts_of
 from jaxrisk.core.pytree import Module, cast, is_traced
 from jaxrisk.core.status import Caveat, Status
 from jaxrisk.engine import runner
-from jaxrisk.engine.chunks import make_plan, require_host_memory
+from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.engine.progress import progress_bar
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, estimate_one, scalar
@@ -52,23 +53,29 @@ class RollingKernel(Module):
         fields = {"value": estimate.value, "_codes": day_codes(estimate).astype(self.code_dtype)}
         return fields | ({"stderr": estimate.stderr} if self.errors else {})
 
-    def __call__(self, row: runner.Row, column: Array) -> dict[str, Array]:
+    def _judged(self, estimate: Estimate, x: Array) -> dict[str, Array]:
+        estimate = scalar(estimate, self.estimator)._blaming(x)
+        return self._fields(estimate._explaining(Caveat.NO_FORMULA) if self.errors else estimate)
+
+    def __call__(self, row: runner.Row, column: Array) -> list[dict[str, Array]]:
+        """The fields of each measure."""
         first = row[1].astype(jnp.int32)
         if self.sliding and (fast := cast(self.estimator, self.series.dtype)._sliding(self.window, self.errors)):
             with jax.numpy_rank_promotion("allow"):
-                return self._fields(fast[0](self._days(first * self.window, column, 2 * self.window)))
+                return list(
+                    map(self._fields, parts_of(fast[0](self._days(first * self.window, column, 2 * self.window))))
+                )
         keys = (
             None
             if self.words is None
             else Stream.from_words(self.words).fold(column.astype(jnp.uint32), row[1]).to_key()
         )
 
-        def one(x: Array, key: Any) -> dict[str, Array]:
-            estimate = scalar(estimate_one(self.estimator, x, key, self.errors), self.estimator)._blaming(x)
-            return self._fields(estimate._explaining(Caveat.NO_FORMULA) if self.errors else estimate)
+        def one(x: Array, key: Any) -> list[dict[str, Array]]:
+            return [self._judged(part, x) for part in parts_of(estimate_one(self.estimator, x, key, self.errors))]
 
         fields = jax.vmap(one, in_axes=(-1, 0))(self._days(first, column, self.window), keys)
-        return {name: array[None] for name, array in fields.items()}
+        return jax.tree.map(lambda array: array[None], fields)
 
 
 def rolling(
@@ -82,7 +89,7 @@ def rolling(
     chunk: int | None = None,
     memory: float | None = None,
     progress: bool | None = None,
-) -> Forecast:
+) -> Any:
     """Forecast every day from the days before it: entry t is `estimator(losses[t - window : t])`.
 
     The first `window` entries are NaN, so the result lines up with `losses` and can go to `backtest`. Losses are
@@ -90,7 +97,8 @@ def rolling(
     its factors. The other arguments are those of `replicate`.
 
     The result has `value`, `stderr`, `ok`, `reason` and `note`, each with one entry for each day. A window that fails
-    gives `ok=False`, and its `reason` says why; `note` qualifies a forecast that is `ok`.
+    gives `ok=False`, and its `reason` says why; `note` qualifies a forecast that is `ok`. A dict of measures gives a
+    dict of such results, from one fit of each window.
 
     >>> import jaxrisk as risk
     >>> risk.rolling(risk.Empirical(risk.VaR(0.75)), [1.0, 4.0, 2.0, 3.0, 9.0, 0.0], window=4).value.tolist()
@@ -113,42 +121,54 @@ def rolling(
     work = fast[1] if fast else estimator._work((window, *observation))
     plan = make_plan(work, x.dtype.itemsize, rows, columns, devices, chunk, memory)
 
-    fields: dict[str, Any]
     if traced:
-        fields = {
-            name: jnp.pad(
-                array.swapaxes(0, 1).reshape(-1, columns)[:windows],
-                [(window, 0), (0, 0)],
-                constant_values=_BEFORE_THE_FIRST[name],
-            )
-            for name, array in runner.run_traced(kernel, rows, columns, plan.lanes).items()
-        }
+        results = [
+            {name: _by_day(array, windows, window, _BEFORE_THE_FIRST[name]) for name, array in fields.items()}
+            for fields in runner.run_traced(kernel, rows, columns, plan.lanes)
+        ]
     else:
-        require_host_memory(len(x) * columns * (2 * x.dtype.itemsize + 3), "roll fewer series at a time")
-        fields = _run_on_host(kernel, rows, per_row, plan, progress)
-    fields["ok"] = fields["_codes"] <= 0
-    if not stderr:
-        fields["stderr"] = np.broadcast_to(np.array(np.nan, x.dtype), fields["value"].shape)
-    return Forecast(
-        **{name: labelled_like(losses, array[: len(x)].reshape(len(x), *shape)) for name, array in fields.items()}
-    )
+        size = len(estimator._names or [""]) * len(x) * columns * (2 * x.dtype.itemsize + 3)
+        require_host_memory(size, "roll fewer series at a time")
+        results = _run_on_host(kernel, rows, per_row, plan, progress)
+
+    def forecast(fields: dict[str, Any]) -> Forecast:
+        fields["ok"] = fields["_codes"] <= 0
+        if not stderr:
+            fields["stderr"] = np.broadcast_to(np.array(np.nan, x.dtype), fields["value"].shape)
+        return Forecast(
+            **{name: labelled_like(losses, array[: len(x)].reshape(len(x), *shape)) for name, array in fields.items()}
+        )
+
+    names = estimator._names
+    return forecast(results[0]) if names is None else Named(zip(names, map(forecast, results), strict=True))
 
 
-def _run_on_host(kernel: RollingKernel, rows: int, per_row: int, plan: Any, progress: bool | None) -> dict[str, Any]:
+def _by_day(array: Array, windows: int, window: int, fill: float) -> Array:
+    days = array.swapaxes(0, 1).reshape(-1, array.shape[-1])[:windows]
+    return jnp.pad(days, [(window, 0), (0, 0)], constant_values=fill)
+
+
+def _run_on_host(
+    kernel: RollingKernel, rows: int, per_row: int, plan: Plan, progress: bool | None
+) -> list[dict[str, Any]]:
     columns, window = kernel.series.shape[-1], kernel.window
     dtypes = {"value": kernel.series.dtype, "_codes": kernel.code_dtype} | (
         {"stderr": kernel.series.dtype} if kernel.errors else {}
     )
-    fields = {name: np.empty((window + rows * per_row, columns), dtype) for name, dtype in dtypes.items()}
-    for name, array in fields.items():
-        array[:window] = _BEFORE_THE_FIRST[name]
 
-    def store(piece: range, results: dict[str, np.ndarray]) -> int:
-        for name, array in results.items():
-            fields[name][window:].reshape(rows, per_row, columns)[piece.start : piece.stop] = array.swapaxes(0, 1)
+    def blank(name: str) -> np.ndarray:
+        array = np.empty((window + rows * per_row, columns), dtypes[name])
+        array[:window] = _BEFORE_THE_FIRST[name]
+        return array
+
+    results = [{name: blank(name) for name in dtypes} for _ in kernel.estimator._names or [""]]
+
+    def store(piece: range, found: list[dict[str, np.ndarray]]) -> int:
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
+            whole[window:].reshape(rows, per_row, columns)[piece.start : piece.stop] = part.swapaxes(0, 1)
         return len(piece)
 
     with progress_bar("rolling", rows, progress) as advance:
         for count in runner.run(kernel, [range(rows)], columns, plan, store):
             advance(count)
-    return fields
+    return results

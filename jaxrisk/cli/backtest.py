@@ -38,9 +38,9 @@ def _write(folder: Path, losses: Any, forecasts: dict[str, dict[str, Any]], leve
     return [str(folder / "forecasts.csv"), save_figure(draw, folder / "backtest.png")]
 
 
-def _roll(name: str, estimators: dict[str, Any], losses: Any, window: int, key: Any) -> dict[str, Any]:
+def _roll(name: str, estimator: Any, losses: Any, window: int, key: Any) -> dict[str, Any]:
     """One method's forecasts. Says on how many days it failed or has a note, and why."""
-    rolled = {kind: risk.rolling(part, losses, window, key=key, stderr=False) for kind, part in estimators.items()}
+    rolled = risk.rolling(estimator, losses, window, key=key, stderr=False)
     reasons = rolled["var"].reason.iloc[window:]
     if rolled["var"].value.isna().all():
         raise ValueError(f"{name} failed on every window, mostly because {reasons.mode()[0]}")
@@ -56,7 +56,7 @@ def run(options: Namespace) -> Result:
         raise ValueError("--out would overwrite the file being read; choose another folder")
     prepare_folder(options.out)
     losses, level = reading.losses, options.level
-    forecasts = {name: _roll(name, pair, losses, options.window, key) for name, pair in estimators.items()}
+    forecasts = {name: _roll(name, estimator, losses, options.window, key) for name, estimator in estimators.items()}
     reports = {name: risk.backtest(losses, pair["var"], level, es=pair["es"]) for name, pair in forecasts.items()}
     first, *others = reports
     versus = {

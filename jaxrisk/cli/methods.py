@@ -55,13 +55,10 @@ METHODS: dict[str, Builder] = {
 }
 
 
-def chosen_estimators(options: Namespace) -> dict[str, dict[str, Any]]:
-    """For each method, its estimators of "var" and "es"."""
+def chosen_estimators(options: Namespace) -> dict[str, Any]:
+    """For each method, its estimator of "var" and "es"."""
     measures = {"var": risk.VaR(options.level), "es": risk.ES(options.level)}
-    return {
-        name: {kind: METHODS[name](measure, options) for kind, measure in measures.items()}
-        for name in options.method or ["empirical"]
-    }
+    return {name: METHODS[name](measures, options) for name in options.method or ["empirical"]}
 
 
 def read_file(options: Namespace) -> Reading:

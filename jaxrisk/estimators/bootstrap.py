@@ -10,10 +10,11 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.estimators.estimate import Estimate, normal_critical_value
 from jaxrisk.estimators.estimator import Estimator
-from jaxrisk.estimators.function import FunctionEstimator, as_estimator
+from jaxrisk.estimators.function import as_estimator
 from jaxrisk.estimators.posterior import central_interval, spread_of
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.numerics.random.streams import Stream
@@ -72,6 +73,10 @@ class Bootstrap(Estimator):
         return self.estimator._is_time_series
 
     @property
+    def _names(self) -> tuple[str, ...] | None:
+        return self.estimator._names
+
+    @property
     def _needs_key(self) -> bool:
         return True
 
@@ -105,27 +110,23 @@ class Bootstrap(Estimator):
     def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return self._replace(estimator=self.estimator._for_data_in(shift, factor))
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         stream = Stream.from_key(key)
         own_key = stream.child(0).to_key()
         estimate = self.estimator._estimate(x, own_key, False)
-        if isinstance(self.estimator, FunctionEstimator):
-            estimate = estimate._blaming(x)
-        value, none = estimate.value, jnp.zeros_like(estimate.value)
         if not errors:
-            return BootstrapEstimate._of(
-                value, jnp.nan, estimate._status, resampled=None, _bias=none, _acceleration=none
-            )
+            return each(_without_resamples, estimate)
         n, estimate_from = self.estimator._resampler(x)
 
-        def values(count: int, chunk: Callable[[Array], tuple[Array, Array]]) -> Array:
+        def values(count: int, chunk: Callable[[Array], tuple[Array, Array]]) -> OneOrNamed[Array]:
             """The estimates for `count` sets of indices, which `chunk(numbers)` gives with their keys."""
             lanes = min(self._lanes(x.shape), count)
             numbers = (np.arange(-(-count // lanes) * lanes, dtype=np.uint32) % count).reshape(-1, lanes)
             results = lax.map(
-                lambda numbers: jax.vmap(lambda *args: _or_nan(estimate_from(*args)), (1, 0))(*chunk(numbers)), numbers
+                lambda numbers: jax.vmap(lambda *args: each(_or_nan, estimate_from(*args)), (1, 0))(*chunk(numbers)),
+                numbers,
             )
-            return jnp.moveaxis(results.reshape(-1, *value.shape)[:count], 0, -1)
+            return each(lambda part: jnp.moveaxis(part.reshape(-1, *part.shape[2:])[:count], 0, -1), results)
 
         def resample(numbers: Array) -> tuple[Array, Array]:
             lanes = stream.child(1).fold(0, numbers)
@@ -137,28 +138,41 @@ class Bootstrap(Estimator):
 
         direct = self.estimator._resampled_values(x, stream.child(1), self.resamples) if self.block == 1 else None
         resampled = values(self.resamples, resample) if direct is None else direct
-        bias = acceleration = none
-        if self.method == "bca":
-            bias = _median_bias(resampled, value)
-            size = max(self.block, -(-n // _MOST_JACKKNIFE_GROUPS))
-            # Independent observations are dealt into the groups in turn, so that their order does not matter.
-            order = np.arange(n) if self.block > 1 else np.argsort(np.arange(n) % (n // size), kind="stable")
+        if self.method == "percentile":
+            return each(_from_resamples, estimate, resampled)
+        size = max(self.block, -(-n // _MOST_JACKKNIFE_GROUPS))
+        # Independent observations are dealt into the groups in turn, so that their order does not matter.
+        order = np.arange(n) if self.block > 1 else np.argsort(np.arange(n) % (n // size), kind="stable")
 
-            def leave_out(numbers: Array) -> tuple[Array, Array]:
-                kept = jnp.arange(n - size, dtype=jnp.int32)[:, None]
-                kept += size * (kept >= size * numbers.astype(jnp.int32)[None])
-                return jnp.asarray(order)[kept], jnp.broadcast_to(own_key, numbers.shape)
+        def leave_out(numbers: Array) -> tuple[Array, Array]:
+            kept = jnp.arange(n - size, dtype=jnp.int32)[:, None]
+            kept += size * (kept >= size * numbers.astype(jnp.int32)[None])
+            return jnp.asarray(order)[kept], jnp.broadcast_to(own_key, numbers.shape)
 
-            acceleration = _acceleration(values(n // size, leave_out))
-        status = first_failure(
-            (estimate.ok, estimate._status),
-            (jnp.isnan(resampled).astype(x.dtype).mean(-1) <= 0.05, Status.RESAMPLES_FAILED),
-        )
-        stderr = spread_of(resampled)
-        caveats = caveats_where((stderr == 0, Caveat.TIED_TAIL))
-        return BootstrapEstimate._of(
-            value, stderr, status, caveats, resampled=resampled, _bias=bias, _acceleration=acceleration
-        )
+        return each(_from_resamples, estimate, resampled, values(n // size, leave_out))
+
+
+def _without_resamples(estimate: Estimate) -> Estimate:
+    none = jnp.zeros_like(estimate.value)
+    return BootstrapEstimate._of(
+        estimate.value, jnp.nan, estimate._status, resampled=None, _bias=none, _acceleration=none
+    )
+
+
+def _from_resamples(estimate: Estimate, resampled: Array, left_out: Array | None = None) -> Estimate:
+    """With the jackknife's values `left_out`, the interval is bias-corrected and accelerated."""
+    value, stderr = estimate.value, spread_of(resampled)
+    bias = acceleration = jnp.zeros_like(value)
+    if left_out is not None:
+        bias, acceleration = _median_bias(resampled, value), _acceleration(left_out)
+    status = first_failure(
+        (estimate.ok, estimate._status),
+        (jnp.isnan(resampled).astype(value.dtype).mean(-1) <= 0.05, Status.RESAMPLES_FAILED),
+    )
+    caveats = caveats_where((stderr == 0, Caveat.TIED_TAIL))
+    return BootstrapEstimate._of(
+        value, stderr, status, caveats, resampled=resampled, _bias=bias, _acceleration=acceleration
+    )
 
 
 def _or_nan(estimate: Estimate) -> Array:

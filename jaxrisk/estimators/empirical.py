@@ -1,13 +1,14 @@
 """The measure of the sample itself."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.named import OneOrNamed, checked_each, each, parts_of
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.estimators import quantile_errors
 from jaxrisk.estimators.estimate import Estimate, normal_critical_value
@@ -81,6 +82,69 @@ def _from_influence(
     )
 
 
+def _checked(measure: Any) -> Measure:
+    if not isinstance(measure, Measure):
+        raise TypeError(
+            f"measure must be a measure such as VaR(0.99), got {measure!r}; "
+            "Bootstrap gives a standard error for any other function of a sample"
+        )
+    return measure
+
+
+def _ranks_for(measure: Measure, n: int, errors: bool) -> tuple[int, ...]:
+    ranks = measure._ranks(n)
+    if ranks and errors and isinstance(measure, VaR):
+        return ranks + quantile_errors.ranks_needed(n, measure.level, _USUAL_CONFIDENCE)
+    return ranks
+
+
+def _from_vector(measure: Any, x: Array, errors: bool) -> Estimate:
+    if not errors:
+        return Estimate(measure._of_vector(x))
+    if isinstance(measure, VaR):
+        value = measure._of_vector(x)
+        stderr = quantile_errors.stderr_by_sorting(x, measure._level.arrays(x.dtype)[0])
+        return QuantileEstimate._of(value, stderr, caveats=_tied(stderr), _sample=x, _level=measure._level, _usual=None)
+    # The derivative in an observation's weight is its influence divided by n.
+    slopes, value = jax.jacrev(lambda w: (of_weighted(measure, x, w, omit=False),) * 2, has_aux=True)(jnp.ones_like(x))
+    unit = lax.stop_gradient(jnp.abs(slopes).max(-1))
+    scaled = slopes / jnp.where(unit > 0, unit, 1)[..., None]
+    return _from_influence(value, unit, [(scaled**k).sum(-1) for k in (2, 3, 4)], (x == x.max()).sum() == 1)
+
+
+def _from_ranks(measure: Any, ranks: Ranks, errors: bool, x: Array | None = None) -> Estimate:
+    value, n, level = measure._of_ranks(ranks), ranks.n, measure.level
+    # An order statistic is NaN only if the sample holds one; interpolating between two may also give inf − inf.
+    missing = jnp.isnan(ranks.at(measure._ranks(n)[0]) if isinstance(measure, VaR) else value)
+    status = first_failure((~missing, Status.HOLDS_NAN), (~jnp.isnan(value), Status.HOLDS_INF))
+    if not errors:
+        return Estimate._of(value, jnp.nan, status)
+    if isinstance(measure, VaR):
+        stderr = quantile_errors.stderr_from_ranks(ranks, level)
+        usual = quantile_errors.interval_from_ranks(ranks, level, _USUAL_CONFIDENCE, value)
+        return QuantileEstimate._of(
+            value,
+            stderr,
+            status,
+            _tied(stderr),
+            _sample=x,
+            _level=measure._level,
+            _usual=usual,
+        )
+    # Expected shortfall: the influence is (x − VaR)⁺/(1 − level), centred.
+    (rank,) = measure._ranks(n)
+    gap = lax.stop_gradient(value - ranks.at(rank))
+    unit = jnp.where(gap > 0, gap, 1)
+    first, second, third, fourth = ranks.excess(rank, (1, 2, 3, 4), unit)
+    mean = first / n
+    centred = (
+        second - mean * first,
+        third - mean * (3 * second - 2 * mean * first),
+        fourth - mean * (4 * third - mean * (6 * second - 3 * mean * first)),
+    )
+    return _from_influence(value, unit / (n * (1 - level)), centred, rank >= n, status)
+
+
 class Empirical(Estimator):
     """The measure of the sample, with the standard error √(Σ influence²)/n from its influence function.
 
@@ -94,86 +158,41 @@ class Empirical(Estimator):
     90.0 84.0 96.0
     """
 
-    def __init__(self, measure: Measure) -> None:
-        if not isinstance(measure, Measure):
-            raise TypeError(
-                f"measure must be a measure such as VaR(0.99), got {measure!r}; "
-                "Bootstrap gives a standard error for any other function of a sample"
-            )
-        self.measure = measure
+    def __init__(self, measure: Measure | Mapping[str, Measure]) -> None:
+        self.measure = checked_each(_checked, measure, "measure")
 
     def _ranks(self, n: int, errors: bool) -> tuple[int, ...]:
-        ranks = self.measure._ranks(n)
-        if ranks and errors and isinstance(self.measure, VaR):
-            return ranks + quantile_errors.ranks_needed(n, self.measure.level, _USUAL_CONFIDENCE)
-        return ranks
+        """The order statistics that all the measures need; none unless each goes by them."""
+        wanted = [_ranks_for(measure, n, errors) for measure in parts_of(self.measure)]
+        return sum(wanted, ()) if all(wanted) else ()
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
-        wanted = self._ranks(len(x), errors)
-        estimate = self._from_ranks(SampleRanks(x, wanted), errors, x) if wanted else self._from_vector(x, errors)
-        return estimate if wanted else estimate._blaming(x)
+    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
+        wanted = sum((_ranks_for(measure, len(x), errors) for measure in parts_of(self.measure)), ())
+        ranks = SampleRanks(x, wanted) if wanted else None
 
-    def _from_vector(self, x: Array, errors: bool) -> Estimate:
-        if not errors:
-            return Estimate(self.measure._of_vector(x))
-        if isinstance(self.measure, VaR):
-            value = self.measure._of_vector(x)
-            stderr = quantile_errors.stderr_by_sorting(x, self.measure._level.arrays(x.dtype)[0])
-            return QuantileEstimate._of(
-                value, stderr, caveats=_tied(stderr), _sample=x, _level=self.measure._level, _usual=None
-            )
-        # The derivative in an observation's weight is its influence divided by n.
-        slopes, value = jax.jacrev(lambda w: (of_weighted(self.measure, x, w, omit=False),) * 2, has_aux=True)(
-            jnp.ones_like(x)
-        )
-        unit = lax.stop_gradient(jnp.abs(slopes).max(-1))
-        scaled = slopes / jnp.where(unit > 0, unit, 1)[..., None]
-        return _from_influence(value, unit, [(scaled**k).sum(-1) for k in (2, 3, 4)], (x == x.max()).sum() == 1)
+        def of_measure(measure: Measure) -> Estimate:
+            if ranks is not None and measure._ranks(len(x)):
+                return _from_ranks(measure, ranks, errors, x)
+            return _from_vector(measure, x, errors)._blaming(x)
 
-    def _from_ranks(self, ranks: Ranks, errors: bool, x: Array | None = None) -> Estimate:
-        value, n, level = self.measure._of_ranks(ranks), ranks.n, self.measure.level
-        # An order statistic is NaN only if the sample holds one; interpolating between two may also give inf − inf.
-        missing = jnp.isnan(ranks.at(self.measure._ranks(n)[0]) if isinstance(self.measure, VaR) else value)
-        status = first_failure((~missing, Status.HOLDS_NAN), (~jnp.isnan(value), Status.HOLDS_INF))
-        if not errors:
-            return Estimate._of(value, jnp.nan, status)
-        if isinstance(self.measure, VaR):
-            stderr = quantile_errors.stderr_from_ranks(ranks, level)
-            usual = quantile_errors.interval_from_ranks(ranks, level, _USUAL_CONFIDENCE, value)
-            return QuantileEstimate._of(
-                value,
-                stderr,
-                status,
-                _tied(stderr),
-                _sample=x,
-                _level=self.measure._level,
-                _usual=usual,
-            )
-        # Expected shortfall: the influence is (x − VaR)⁺/(1 − level), centred.
-        (rank,) = self.measure._ranks(n)
-        gap = lax.stop_gradient(value - ranks.at(rank))
-        unit = jnp.where(gap > 0, gap, 1)
-        first, second, third, fourth = ranks.excess(rank, (1, 2, 3, 4), unit)
-        mean = first / n
-        centred = (
-            second - mean * first,
-            third - mean * (3 * second - 2 * mean * first),
-            fourth - mean * (4 * third - mean * (6 * second - 3 * mean * first)),
-        )
-        return _from_influence(value, unit / (n * (1 - level)), centred, rank >= n, status)
+        return each(of_measure, self.measure)
 
     def _work(self, shape: tuple[int, ...]) -> int:
-        return shape[0] if self.measure._ranks(shape[0]) else 4 * shape[0]
+        return shape[0] if self._ranks(shape[0], False) else 4 * shape[0]
 
-    def _resampled_values(self, x: Array, stream: Stream, count: int) -> Array | None:
-        wanted = self.measure._ranks(len(x))
+    def _resampled_values(self, x: Array, stream: Stream, count: int) -> OneOrNamed[Array] | None:
+        wanted = self._ranks(len(x), False)
         if not wanted or (len(x) + 1 - min(wanted)) * count > _LARGEST_RESAMPLED_TAILS:
             return None
-        return self.measure._of_ranks(ResampledRanks(x, wanted, stream, count))
+        ranks = ResampledRanks(x, wanted, stream, count)
+        return each(lambda measure: measure._of_ranks(ranks), self.measure)
 
     def _sliding(self, window: int, errors: bool) -> Sliding | None:
         wanted = self._ranks(window, errors)
         if not wanted or window - min(wanted) >= _DEEPEST_SLIDING_TAIL:
             return None
-        of_window = functools.partial(self._from_ranks, errors=errors)
+
+        def of_window(ranks: Ranks) -> OneOrNamed[Estimate]:
+            return each(lambda measure: _from_ranks(measure, ranks, errors), self.measure)
+
         return functools.partial(over_windows, of_window, ranks=wanted), 2 * window

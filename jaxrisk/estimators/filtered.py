@@ -1,12 +1,13 @@
 """Any estimator, made conditional on today's volatility."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_count
+from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.status import Caveat, first_failure, passed
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimate import Estimate
@@ -26,6 +27,20 @@ class FilteredEstimate(Estimate):
     _inner: Estimate
     _shift: Array
     _factor: Array
+
+    @classmethod
+    def _scaled(cls, inner: Estimate, shift: Array, factor: Array, fit: VolatilityFit) -> Self:
+        shift, factor = jnp.broadcast_to(shift, inner.value.shape), jnp.broadcast_to(factor, inner.value.shape)
+        return cls._of(
+            shift + factor * inner.value,
+            factor * inner.stderr,
+            first_failure(passed(fit._status), passed(inner._status)),
+            fit._model_caveats | inner._caveats,
+            fit=fit,
+            _inner=inner,
+            _shift=shift,
+            _factor=factor,
+        )
 
     def _interval(self, confidence: Any) -> tuple[Array, Array]:
         low, high = self._inner._interval(confidence)
@@ -82,6 +97,10 @@ class Filtered(Estimator):
         self.scenarios = as_count(scenarios, "scenarios", 100)
 
     @property
+    def _names(self) -> tuple[str, ...] | None:
+        return self.estimator._names
+
+    @property
     def _needs_key(self) -> bool:
         return self.horizon > 1 or self.estimator._needs_key
 
@@ -102,14 +121,12 @@ class Filtered(Estimator):
     def _in_unit(self, unit: Array) -> Estimator | None:
         return None
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         return self._forecast(self.volatility._fit(x, forecast_only=self.parametric), x, key, errors)
 
-    def _under_model(self, fit: VolatilityFit, x: Array, errors: bool) -> Estimate:
+    def _under_model(self, measure: Any, fit: VolatilityFit, x: Array, errors: bool) -> Estimate:
         def risk(fit: VolatilityFit) -> Array:
-            return fit.mu + fit.next_volatility * self.estimator.measure._in_unit(fit.next_volatility)(
-                fit._innovations()
-            )
+            return fit.mu + fit.next_volatility * measure._in_unit(fit.next_volatility)(fit._innovations())
 
         if not (errors and (names := sorted(fit.stderr))):
             return Estimate._of(risk(fit), jnp.nan, caveats=Caveat.NO_PARAMETERS if errors else Caveat.NONE)
@@ -121,7 +138,7 @@ class Filtered(Estimator):
         result = Propagated(moved, jnp.zeros_like(fit._units), fit._covariance)
         return Estimate._of(result.value, result.stderr, caveats=fit._caveats)
 
-    def _forecast(self, fit: VolatilityFit, x: Array, key: Any, errors: bool) -> Estimate:
+    def _forecast(self, fit: VolatilityFit, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         z, shift, factor = fit.residuals, self.horizon * fit.mu, fit.next_volatility * self.horizon**0.5
         if self.horizon > 1:
             stream, shape = Stream.from_key(key), (self.horizon, self.scenarios)
@@ -133,24 +150,15 @@ class Filtered(Estimator):
             z = (fit._recursion.simulate(fit.next_volatility**2, drawn).sum(0) - shift) / factor
             key = stream.child(1).to_key()
         if self.parametric and self.horizon == 1:
-            inner, shift, factor = self._under_model(fit, x, errors), 0 * shift, factor / factor
+            inner = each(lambda measure: self._under_model(measure, fit, x, errors), self.estimator.measure)
+            shift, factor = 0 * shift, factor / factor
         elif (estimator := self.estimator._in_unit(factor)) is None:
             inner = self.estimator._for_data_in(shift, factor)._estimate(shift + factor * z, key, errors)
             shift = 0 * shift
             factor = factor / factor
         else:
             inner = estimator._estimate(z, key, errors)
-        shift, factor = jnp.broadcast_to(shift, inner.value.shape), jnp.broadcast_to(factor, inner.value.shape)
-        return FilteredEstimate._of(
-            shift + factor * inner.value,
-            factor * inner.stderr,
-            first_failure(passed(fit._status), passed(inner._status)),
-            fit._model_caveats | inner._caveats,
-            fit=fit,
-            _inner=inner,
-            _shift=shift,
-            _factor=factor,
-        )
+        return each(lambda part: FilteredEstimate._scaled(part, shift, factor, fit), inner)
 
     def _check_resampling(self) -> None:
         if self.parametric and isinstance(self.volatility, Ewma):
@@ -162,7 +170,7 @@ class Filtered(Estimator):
         """Refit on a series rebuilt from resampled residuals, then forecast from the real one."""
         fit = self.volatility._fit(x)
 
-        def estimate(indices: Array, key: Any) -> Estimate:
+        def estimate(indices: Array, key: Any) -> OneOrNamed[Estimate]:
             refit = self.volatility._fit(fit._recursion.simulate(fit.volatility[0] ** 2, fit.residuals[indices]))
             return self._forecast(refit._rerun(x), x, key, False)
 

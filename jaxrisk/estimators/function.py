@@ -1,7 +1,7 @@
 """A user's plain function, or a measure, as an estimator."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -31,6 +31,10 @@ class FunctionEstimator(Estimator):
         return repr(self.fn)
 
     @property
+    def _names(self) -> None:
+        return None
+
+    @property
     def _needs_key(self) -> bool:
         return self.takes_key
 
@@ -54,7 +58,7 @@ class FunctionEstimator(Estimator):
 
 
 def as_estimator(estimator: Any) -> Estimator:
-    """An estimator as it is, a measure as its empirical estimator, and any other function wrapped."""
+    """An estimator as it is, a measure or a dict of them as its empirical estimator, and any other function wrapped."""
     if isinstance(estimator, Estimator):
         return estimator
-    return Empirical(estimator) if isinstance(estimator, Measure) else FunctionEstimator(estimator)
+    return Empirical(estimator) if isinstance(estimator, Measure | Mapping) else FunctionEstimator(estimator)

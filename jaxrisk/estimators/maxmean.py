@@ -1,6 +1,6 @@
 """The G-normal law fitted by the largest and the smallest volatility over blocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.named import OneOrNamed, each, parts_of
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, Resampler, Sliding, as_function_of_law
+from jaxrisk.estimators.estimator import Estimator, Measures, Resampler, Sliding, as_function_of_law
 from jaxrisk.inference.delta import standard_error
 from jaxrisk.laws.sets.gnormal import GNormal
-from jaxrisk.measures.level import Level, loosen_levels
+from jaxrisk.measures.level import Level
 from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.pinball import pinball
 from jaxrisk.numerics.order.sliding import sliding
@@ -59,10 +60,8 @@ class MaxMean(Estimator):
     _static = ("block", "mean")
     _is_time_series = True
 
-    def __init__(
-        self, measure: Callable[[GNormal], Any], block: int | Sequence[int] | str = 250, *, mean: str = "zero"
-    ) -> None:
-        self.measure = loosen_levels(as_function_of_law(measure))
+    def __init__(self, measure: Measures, block: int | Sequence[int] | str = 250, *, mean: str = "zero") -> None:
+        self.measure = as_function_of_law(measure)
         self.block: Any = (
             one_of(block, "block, if not a number,", ("auto",))
             if isinstance(block, str)
@@ -97,30 +96,37 @@ class MaxMean(Estimator):
         slope = (before * after).sum() / (before**2).sum()
         return after - slope * before, x[1:].mean() + slope * (x[-1] - x[:-1].mean())
 
-    def _validation_loss(self, residuals: Array, block: int) -> Array:
-        half, level = len(residuals) // 2, getattr(self.measure, "_level", None) or Level(0.99)
+    def _validation_loss(self, measure: Any, residuals: Array, block: int) -> Array:
+        half, level = len(residuals) // 2, getattr(measure, "_level", None) or Level(0.99)
         p, tail = (jnp.mean(part) for part in level.arrays(residuals.dtype))
         var = _window_laws(residuals[:-1], half, block).isf(tail)
         return jnp.nan_to_num(pinball(residuals[half:], var, p, tail, jnp).mean(), nan=jnp.inf)
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         residuals, loc = self._centred(x)
         blocks = self._blocks(len(residuals))
         variances = [sliding("sum", residuals**2, block) / block for block in blocks]
-        best = (
-            jnp.argmin(jnp.stack([self._validation_loss(residuals, block) for block in blocks]))
-            if len(blocks) > 1
-            else 0
-        )
-        lowest, highest = (jnp.stack([extreme(v) for v in variances])[best] for extreme in (jnp.min, jnp.max))
-        mean_share = {"zero": 0, "constant": 1, "ar1": 2}[self.mean] / len(x)
-        block = jnp.asarray(blocks, jnp.int32)[best]
-        return self._of_law(
-            _law(lowest, highest, loc), block, mean_share, errors, flat=(x[:-1] == x[0]).all()
-        )._blaming(x)
 
-    def _of_law(self, law: GNormal, block: Any, mean_share: float, errors: bool, flat: Any = False) -> Estimate:
-        value, stderr = jnp.where(law._valid(), self.measure(law), jnp.nan), jnp.nan
+        def of_measure(measure: Any) -> Estimate:
+            """The best block depends on the measure's level."""
+            best = (
+                jnp.argmin(jnp.stack([self._validation_loss(measure, residuals, block) for block in blocks]))
+                if len(blocks) > 1
+                else 0
+            )
+            lowest, highest = (jnp.stack([extreme(v) for v in variances])[best] for extreme in (jnp.min, jnp.max))
+            mean_share = {"zero": 0, "constant": 1, "ar1": 2}[self.mean] / len(x)
+            block = jnp.asarray(blocks, jnp.int32)[best]
+            return self._of_law(
+                measure, _law(lowest, highest, loc), block, mean_share, errors, flat=(x[:-1] == x[0]).all()
+            )._blaming(x)
+
+        return each(of_measure, self.measure)
+
+    def _of_law(
+        self, measure: Any, law: GNormal, block: Any, mean_share: float, errors: bool, flat: Any = False
+    ) -> Estimate:
+        value, stderr = jnp.where(law._valid(), measure(law), jnp.nan), jnp.nan
         if errors:
             share = (2 * jnp.asarray(block, value.dtype)) ** -0.5
             sds = {
@@ -129,7 +135,7 @@ class MaxMean(Estimator):
                 "loc": law.sigma_high * mean_share**0.5,
             }
             still = jax.tree.map(jnp.zeros_like, law)
-            effects = (jax.jvp(self.measure, (law,), (still._replace(**{name: sd}),))[1] for name, sd in sds.items())
+            effects = (jax.jvp(measure, (law,), (still._replace(**{name: sd}),))[1] for name, sd in sds.items())
             stderr = standard_error(sum(effect**2 for effect in effects), value)  # type: ignore[assignment,arg-type]
         cause = first_failure(
             (~(flat | (law.sigma_high == 0)), Status.CONSTANT),
@@ -145,7 +151,7 @@ class MaxMean(Estimator):
         n, estimate = super()._resampler(x)
         width = max(min(self._blocks(n)) // 2, 2)
 
-        def nearby(indices: Array, key: Any) -> Estimate:
+        def nearby(indices: Array, key: Any) -> OneOrNamed[Estimate]:
             """Each day is drawn from its own stretch, or the volatile spells would be shuffled away."""
             first = np.minimum(np.arange(n, dtype=np.int32) // width * width, n - width)
             return estimate(indices % width + first if len(indices) == n else indices, key)
@@ -153,8 +159,12 @@ class MaxMean(Estimator):
         return n, nearby
 
     def _sliding(self, window: int, errors: bool) -> Sliding | None:
-        if self.mean != "zero" or not isinstance(self.block, int) or not isinstance(self.measure, Measure):
+        elementwise = all(isinstance(measure, Measure) for measure in parts_of(self.measure))
+        if self.mean != "zero" or not isinstance(self.block, int) or not elementwise:
             return None
-        return lambda segment: self._of_law(
-            _window_laws(segment[:-1], window, self.block), self.block, 0, errors
-        ), 4 * window
+
+        def of_segment(segment: Array) -> OneOrNamed[Estimate]:
+            laws = _window_laws(segment[:-1], window, self.block)
+            return each(lambda measure: self._of_law(measure, laws, self.block, 0, errors), self.measure)
+
+        return of_segment, 4 * window

@@ -1,6 +1,5 @@
 """Extreme-value estimates from the losses above a threshold."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,18 +9,18 @@ from jax import Array
 
 from jaxrisk.core.constraints import checked
 from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.named import OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.status import Caveat, Status, finite_checks, first_failure, passed
 from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, as_function_of_law
-from jaxrisk.estimators.plugin import FittedEstimate, measure_of_fit
+from jaxrisk.estimators.estimator import Estimator, Measures, as_function_of_law
+from jaxrisk.estimators.fitted import FittedEstimate, measure_of_fit
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.likelihood import fit_likelihood
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.measures.es import ES
-from jaxrisk.measures.level import loosen_levels
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.order.selection import order_statistics
 from jaxrisk.numerics.special.elementary import logrel
@@ -71,6 +70,11 @@ class PeaksEstimate(FittedEstimate):
         )
 
 
+def _level_tail(measure: Any) -> Any:
+    """1 − level, for the measures that look at the tail alone."""
+    return measure._level.both()[1] if isinstance(measure, VaR | ES) else None
+
+
 class PeaksOverThreshold(Estimator):
     """Fit a GPD to the losses above u, so that P(loss > x) = rate·(1 + shape·(x − u)/scale)^(−1/shape) beyond it.
 
@@ -91,27 +95,22 @@ class PeaksOverThreshold(Estimator):
 
     _static = ("tail",)
 
-    def __init__(self, measure: Callable[[Any], Any], *, threshold: Any = None, tail: float | None = None) -> None:
+    def __init__(self, measure: Measures, *, threshold: Any = None, tail: float | None = None) -> None:
         if (threshold is None) == (tail is None):
             raise TypeError("pass either threshold, a loss, or tail, a share of the sample such as 0.1")
-        self.measure = loosen_levels(as_function_of_law(measure))
+        self.measure = as_function_of_law(measure)
         self.threshold = None if threshold is None else checked(threshold, "threshold", scalar=True)
         self.tail = None if tail is None else float(as_probability(tail, "tail"))
         if self.tail is not None:
             self._require_level_in_tail(self.tail)
 
-    @property
-    def _level_tail(self) -> Any:
-        """1 − level, for the measures that look at the tail alone."""
-        return self.measure._level.both()[1] if isinstance(self.measure, VaR | ES) else None
-
     def _require_level_in_tail(self, rate: Any) -> None:
-        needed = self._level_tail
-        if needed is not None and not is_traced(needed) and np.max(needed) > np.min(rate) * (1 + 1e-6):
-            raise ValueError(
-                f"level {1 - np.max(needed):g} is below the threshold's own, {1 - np.min(rate):.6g}; "
-                "raise the level or lower the threshold"
-            )
+        for needed in map(_level_tail, parts_of(self.measure)):
+            if needed is not None and not is_traced(needed) and np.max(needed) > np.min(rate) * (1 + 1e-6):
+                raise ValueError(
+                    f"level {1 - np.max(needed):g} is below the threshold's own, {1 - np.min(rate):.6g}; "
+                    "raise the level or lower the threshold"
+                )
 
     @property
     def _fewest(self) -> int:
@@ -136,7 +135,7 @@ class PeaksOverThreshold(Estimator):
     def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return self if self.threshold is None else self._replace(threshold=shift + factor * self.threshold)
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         n = len(x)
         threshold = order_statistics(x, (n - self._peaks(n),))[0] if self.threshold is None else self.threshold
         above = x > threshold
@@ -149,15 +148,14 @@ class PeaksOverThreshold(Estimator):
         sd = excess * jnp.sqrt(jnp.where(counted, ((peaks - threshold) / excess - 1) ** 2, 0).sum() / count)
         sample = Moments(threshold + excess, sd, ())
         fit = fit_likelihood(Coordinates(GPD, sample, {"loc": threshold}), peaks, sample, counted=counted)
-        rate, needed = count / n, self._level_tail
+        rate = count / n
         vector, covariance = fit.vector.at[0].set(rate), fit.covariance.at[0, 0].set(rate * (1 - rate) / n)
-        status = first_failure(
+        fit_status = first_failure(
             *finite_checks(x),
             (x.min() < x.max(), Status.CONSTANT),
             (count >= _FEWEST_EXCEEDANCES, Status.FEW_EXCEEDANCES),
             ((counted & (peaks < peaks.max())).any(), Status.EQUAL_EXCEEDANCES),
             passed(fit.status),
-            (needed is None or jnp.all(needed <= rate * (1 + 1e-6)), Status.BELOW_THRESHOLD),
         )
 
         def law_at(vector: Array, losses: Array, weights: Array) -> Spliced:
@@ -166,15 +164,24 @@ class PeaksOverThreshold(Estimator):
 
         # With every loss above the threshold the body has no probability, but still needs some weight of its own.
         body = jnp.minimum(x, threshold), (~above | (count == n)).astype(x.dtype)
-        seen = body if needed is None else (threshold[None], jnp.ones(1, x.dtype))
-        estimate = measure_of_fit(
-            self.measure, lambda vector: law_at(vector, *seen), vector, covariance, status, errors, fit.caveats
-        )
-        stderr = estimate.stderr
-        if errors and needed is None:
-            influence = jax.jacrev(lambda weights: self.measure(law_at(vector, body[0], weights)))(body[1])
-            stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1)))
-        law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
-        estimate = estimate._replace(stderr=stderr, law=law, exceedances=count.astype(jnp.int32))
-        estimate = estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
-        return PeaksEstimate._above(None if needed is None else threshold, estimate, covariance[0, 0])
+
+        def of_measure(measure: Any) -> Estimate:
+            needed = _level_tail(measure)
+            in_tail = needed is None or jnp.all(needed <= rate * (1 + 1e-6))
+            status = first_failure(passed(fit_status), (in_tail, Status.BELOW_THRESHOLD))
+            seen = body if needed is None else (threshold[None], jnp.ones(1, x.dtype))
+            estimate = measure_of_fit(
+                measure, lambda vector: law_at(vector, *seen), vector, covariance, status, errors, fit.caveats
+            )
+            stderr = estimate.stderr
+            if errors and needed is None:
+                influence = jax.jacrev(lambda weights: measure(law_at(vector, body[0], weights)))(body[1])
+                stderr = jnp.where(
+                    jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1))
+                )
+            law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
+            estimate = estimate._replace(stderr=stderr, law=law, exceedances=count.astype(jnp.int32))
+            estimate = estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
+            return PeaksEstimate._above(None if needed is None else threshold, estimate, covariance[0, 0])
+
+        return each(of_measure, self.measure)

@@ -1,6 +1,5 @@
 """The measure of a posterior predictive law."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import one_of
+from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.status import Caveat, Status, first_failure, passed
 from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, as_function_of_law
+from jaxrisk.estimators.estimator import Estimator, Measures, as_function_of_law
 from jaxrisk.estimators.posterior import DrawsEstimate, batch_error, chain_status
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import Conjugate
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.families import blaming_sample, check_sample
 from jaxrisk.laws.law import Law
-from jaxrisk.measures.level import loosen_levels
 
 
 class ConjugateEstimate(Estimate):
@@ -46,12 +45,12 @@ class Predictive(Estimator):
 
     _static = ("rule",)
 
-    def __init__(self, measure: Callable[[Any], Any], model: Conjugate | Bayesian, *, rule: str = "predictive") -> None:
+    def __init__(self, measure: Measures, model: Conjugate | Bayesian, *, rule: str = "predictive") -> None:
         if not isinstance(model, Conjugate | Bayesian):
             raise TypeError(
                 f"model must be ExponentialGamma(...), NormalInverseGamma() or Bayesian(family), got {model!r}"
             )
-        self.measure = loosen_levels(as_function_of_law(measure))
+        self.measure = as_function_of_law(measure)
         self.model = model
         self.rule = one_of(rule, "rule", ("predictive", "posterior_mean"))
 
@@ -78,44 +77,52 @@ class Predictive(Estimator):
     def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return self._replace(model=self.model._for_data_in(shift, factor))
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         if isinstance(self.model, Bayesian):
             estimate = self._from_draws(self.model, x, key, errors)
         else:
             estimate = self._from_update(self.model, x, errors)
-        return estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
+        return each(lambda one: one._explaining(Caveat.NO_DERIVATIVE), estimate) if errors else estimate
 
-    def _from_update(self, model: Conjugate, x: Array, errors: bool) -> Estimate:
+    def _from_update(self, model: Conjugate, x: Array, errors: bool) -> OneOrNamed[Estimate]:
         update = model._update(x)
-        value = self.measure(update.predictive if self.rule == "predictive" else model._law_at(update.mean))
-        stderr: Any = jnp.nan
-        if errors:
-            stderr = Propagated(
-                lambda vector: self.measure(model._law_at(vector)), update.mean, update.covariance
-            ).stderr
-        return ConjugateEstimate._of(
-            jnp.where(update.ok, value, jnp.nan),
-            jnp.where(jnp.isinf(value), jnp.inf, stderr),
-            blaming_sample(first_failure((update.ok, Status.BAD_DATA)), model._family, {}, x),
-            posterior=update.posterior,
-            law=update.predictive,
-        )
+        status = blaming_sample(first_failure((update.ok, Status.BAD_DATA)), model._family, {}, x)
 
-    def _from_draws(self, model: Bayesian, x: Array, key: Any, errors: bool) -> Estimate:
+        def of_measure(measure: Any) -> Estimate:
+            value = measure(update.predictive if self.rule == "predictive" else model._law_at(update.mean))
+            stderr: Any = jnp.nan
+            if errors:
+                stderr = Propagated(
+                    lambda vector: measure(model._law_at(vector)), update.mean, update.covariance
+                ).stderr
+            return ConjugateEstimate._of(
+                jnp.where(update.ok, value, jnp.nan),
+                jnp.where(jnp.isinf(value), jnp.inf, stderr),
+                status,
+                posterior=update.posterior,
+                law=update.predictive,
+            )
+
+        return each(of_measure, self.measure)
+
+    def _from_draws(self, model: Bayesian, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         posterior = model._sample(x, key)
         laws, weights = posterior.laws, posterior.weights
-
-        def value_of(laws: Law, weights: Array) -> Array:
-            if self.rule == "predictive":
-                return self.measure(model._mixture._unchecked(components=laws, weights=weights))
-            return self.measure(jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws))
-
-        value = jnp.where(posterior.status == 0, value_of(laws, weights), jnp.nan)
         status = first_failure(passed(posterior.status), *chain_status(posterior.chains))
         status = blaming_sample(status, model.family, model.fixed, x)
         details = {"posterior": posterior.chains, "law": model._mixture._unchecked(components=laws, weights=weights)}
-        if not errors:
-            return DrawsEstimate._from_draws(value, None, None, status, **details)
-        return DrawsEstimate._from_draws(
-            value, jax.vmap(self.measure, out_axes=-1)(laws), batch_error(value_of, laws, weights), status, **details
-        )
+
+        def of_measure(measure: Any) -> Estimate:
+            def value_of(laws: Law, weights: Array) -> Array:
+                if self.rule == "predictive":
+                    return measure(model._mixture._unchecked(components=laws, weights=weights))
+                return measure(jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws))
+
+            value = jnp.where(posterior.status == 0, value_of(laws, weights), jnp.nan)
+            if not errors:
+                return DrawsEstimate._from_draws(value, None, None, status, **details)
+            return DrawsEstimate._from_draws(
+                value, jax.vmap(measure, out_axes=-1)(laws), batch_error(value_of, laws, weights), status, **details
+            )
+
+        return each(of_measure, self.measure)

@@ -1,6 +1,7 @@
 """The risk of a portfolio that is a function of market factors."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,15 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.status import Caveat, Status, finite_checks, first_failure
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, Resampler, estimate_one
-from jaxrisk.estimators.plugin import measure_of_fit
+from jaxrisk.estimators.fitted import measure_of_fit
 from jaxrisk.estimators.posterior import batch_error, chain_status, spread_of
-from jaxrisk.factors.factor_model import FactorModel, Historical
+from jaxrisk.factors.factor_model import FactorModel, Historical, Whitening
 from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS, PlugInNormal
+from jaxrisk.inference.fitter import law_of
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.measures.measure import Measure
@@ -70,7 +73,7 @@ class Revalued(Estimator):
 
     def __init__(
         self,
-        measure: Measure,
+        measure: Measure | Mapping[str, Measure],
         value: Callable[[Array], Any],
         model: FactorModel,
         *,
@@ -178,13 +181,13 @@ class Revalued(Estimator):
     def _resampler(self, x: Array) -> Resampler:
         moves = self._differences(x)
 
-        def estimate(indices: Array, key: Any) -> Estimate:
+        def estimate(indices: Array, key: Any) -> OneOrNamed[Estimate]:
             back = jnp.concatenate([-jnp.cumsum(moves[indices][::-1], 0)[::-1], jnp.zeros_like(x[:1])])
             return estimate_one(self, self._moved(x[-1:], back), key, False)
 
         return len(moves), estimate
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
+    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         moves, loss = self._differences(x), self._loss(x[-1])
         checks = [
             *finite_checks(x),
@@ -194,9 +197,13 @@ class Revalued(Estimator):
         usable = first_failure(*checks) == 0
         if isinstance(self.model, Historical):
             losses = jnp.where(usable, jax.vmap(loss)(moves), jnp.nan)
-            estimate = Empirical(self.measure)._estimate(losses, None, errors)
-            checks += [(estimate.ok, Status.VALUE_UNDEFINED), self._resolved(x[-1], losses)]
-            return _without_simulation(estimate._replace(_status=first_failure(*checks)))
+            resolved = self._resolved(x[-1], losses)
+
+            def judged(estimate: Estimate) -> Estimate:
+                status = first_failure(*checks, (estimate.ok, Status.VALUE_UNDEFINED), resolved)
+                return _without_simulation(estimate._replace(_status=status))
+
+            return each(judged, Empirical(self.measure)._estimate(losses, None, errors))
         whitening = self.model._whitening(moves)
         checks += [(self.model._valid(), Status.BAD_FACTORS), (whitening.regular, Status.SINGULAR_FACTORS)]
         if isinstance(self.model, PlugInNormal) and self._is_delta_normal:
@@ -204,16 +211,23 @@ class Revalued(Estimator):
             mean, delta = jax.value_and_grad(loss)(whitening.mean)
             variance = ((whitening.root * delta[:, None]).sum(0) ** 2).sum()
             mean_share, df = self.model._information(moves)
-            estimate = measure_of_fit(
-                self.measure,
-                lambda v: Normal._unchecked(loc=v[0], scale=v[1]),
-                jnp.stack([mean, variance**0.5]),
-                variance * jnp.diag(jnp.stack([mean_share, 0.5 / df])),
-                first_failure(*checks),
-                errors,
+            fitted = jnp.stack([mean, variance**0.5]), variance * jnp.diag(jnp.stack([mean_share, 0.5 / df]))
+            law_at, status = functools.partial(law_of, Normal), first_failure(*checks)
+            return each(
+                lambda part: _without_simulation(measure_of_fit(part, law_at, *fitted, status, errors)), self.measure
             )
-            return _without_simulation(estimate)
+        return self._from_scenarios(x[-1], moves, loss, whitening, checks, key, errors)
 
+    def _from_scenarios(
+        self,
+        today: Array,
+        moves: Array,
+        loss: Callable[[Array], Array],
+        whitening: Whitening,
+        checks: list[Any],
+        key: Array,
+        errors: bool,
+    ) -> OneOrNamed[Estimate]:
         stream, revalue = Stream.from_key(key), jax.vmap(loss, in_axes=1)
         outlook = self.model._outlook(moves, whitening, stream.child(0))
         losses = revalue(outlook.predictive.spaced(self.scenarios).draw(stream.child(1), self.scenarios))
@@ -221,23 +235,31 @@ class Revalued(Estimator):
             (~outlook.predictive.collapsed_on(moves), Status.TIES),
             (~jnp.isnan(losses).any(), Status.VALUE_UNDEFINED),
         ]
-        value = jnp.where(first_failure(*checks) == 0, self.measure._of_vector(losses), jnp.nan)
-        stderr = mcse = jnp.full_like(value, jnp.nan)
-        if errors:
+        usable = first_failure(*checks) == 0
+        converged = [] if outlook.sampled is None else chain_status(outlook.sampled)
+        status = first_failure(*checks, self._resolved(today, losses), *converged)
 
-            def under(law: Any) -> Array:
-                # The same noise for every law, so that the spread is the parameters' and not the scenarios'.
-                return self.measure._of_vector(revalue(law.draw(stream.child(2), self.scenarios // 4)))
+        def values_of(losses: Array) -> OneOrNamed[Array]:
+            return each(lambda measure: measure._of_vector(losses), self.measure)
 
-            laws = jax.tree.map(
-                lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], outlook.plausible.spaced(PLAUSIBLE_DRAWS)
-            )
-            stderr = spread_of(jnp.moveaxis(jax.lax.map(under, laws), 0, -1))
+        def estimate(value: Array, stderr: Any, mcse: Array) -> Estimate:
+            value = jnp.where(usable, value, jnp.nan)
+            return SimulatedEstimate._of(value, stderr, status, mcse=mcse, posterior=outlook.chains)
+
+        if not errors:
+            return each(lambda value: estimate(value, jnp.nan, jnp.full_like(value, jnp.nan)), values_of(losses))
+
+        def with_errors(measure: Measure, value: Array, plausible: Array, empirical: Estimate) -> Estimate:
             # Independent scenarios have the empirical error; a chain's add what its batches show beyond that.
-            mcse = Empirical(self.measure)._estimate(losses, None, True).stderr
+            mcse = empirical.stderr
             if outlook.sampled is not None:
-                mcse = jnp.maximum(mcse, batch_error(self.measure._of_vector, losses))
-        checks.append(self._resolved(x[-1], losses))
-        checks += [] if outlook.sampled is None else chain_status(outlook.sampled)
-        estimate = SimulatedEstimate._of(value, stderr, first_failure(*checks), mcse=mcse, posterior=outlook.chains)
-        return estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
+                mcse = jnp.maximum(mcse, batch_error(measure._of_vector, losses))
+            return estimate(value, spread_of(jnp.moveaxis(plausible, 0, -1)), mcse)._explaining(Caveat.NO_DERIVATIVE)
+
+        laws = jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], outlook.plausible.spaced(PLAUSIBLE_DRAWS)
+        )
+        # The same noise for every law, so that the spread is the parameters' and not the scenarios'.
+        plausible = jax.lax.map(lambda law: values_of(revalue(law.draw(stream.child(2), self.scenarios // 4))), laws)
+        empirical = Empirical(self.measure)._estimate(losses, None, True)
+        return each(with_errors, self.measure, values_of(losses), plausible, empirical)

@@ -1,5 +1,6 @@
 """Euler's allocation of a portfolio's risk to its positions."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.constraints import NON_NEGATIVE, checked
 from jaxrisk.core.inputs import as_floats, warn
 from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.core.named import checked_each
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.measures.var import VaR
@@ -80,6 +82,9 @@ def contributions(
     >>> print(risk.contributions(risk.ES(0.5), [[4.0, 0.0], [2.0, 2.0], [0.0, 1.0], [-1.0, 0.0]], [0.5, 0.5]))
     [1.5 0.5]
     """
+    if isinstance(measure, Mapping):
+        options = {"scenario_weights": scenario_weights, "bandwidth": bandwidth}
+        return checked_each(lambda part: contributions(part, asset_losses, weights, **options), measure, "measure")
     measure = as_pytree_callable(measure, "measure")
     labels = asset_losses.columns if is_pandas(asset_losses) else None
     table = is_pandas(weights) and weights.ndim == 2  # one portfolio in each row

@@ -84,7 +84,10 @@ _PARTS: dict[str, tuple[type, str]] = {
     "Spectral": (Spectral, "spectrum=_spectrum"),
     "Spectrum": (Spectrum, "fn"),
     "Empirical": (Empirical, "measure"),
-    "PlugIn": (PlugIn, "measure family method covariance fixed"),
+    "PlugIn": (
+        PlugIn,
+        "measure family=fitter.family method=fitter.method covariance=fitter.covariance fixed=fitter.fixed",
+    ),
     "PeaksOverThreshold": (PeaksOverThreshold, "measure threshold tail"),
     "Predictive": (Predictive, "measure model rule"),
     "MaxMean": (MaxMean, "measure block mean"),

@@ -6,12 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.named import parts_of
 from jaxrisk.core.pytree import Module
 from jaxrisk.engine.runner import Row
+from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.estimators.estimator import Estimator, estimate_one, scalar
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.studies.sources import Source
+
+
+def targets_of(estimator: Estimator) -> list[Any]:
+    """The function of a law behind each of its estimates; None where there is none."""
+    target = estimator._target()
+    return [None] * len(estimator._names or [""]) if target is None else parts_of(target)
 
 
 class StudyKernel(Module):
@@ -30,17 +38,24 @@ class StudyKernel(Module):
             stream = Stream.from_words(self.words).fold(self.n, cell.astype(jnp.uint32)).fold(*row)
             samples = self.source.draw(stream.child(0), cell, self.n)
             keys = stream.child(1).to_key()
-            return [self._record(estimator, samples, keys, cell) for estimator in self.estimators]
+            return [record for part in self.estimators for record in self._records(part, samples, keys, cell)]
 
-    def _record(self, estimator: Estimator, samples: Array, keys: Array, cell: Array) -> dict[str, Array]:
-        def one(sample: Array, key: Array) -> dict[str, Array]:
-            estimate = scalar(estimate_one(estimator, sample, key, self.confidence is not None), estimator)
-            record = {"value": estimate.value, "ok": estimate.ok}
-            if self.confidence is not None:
-                record["stderr"] = estimate.stderr
-                record["low"], record["high"] = estimate.interval(self.confidence)
-            return record
+    def _fields(self, estimate: Estimate) -> dict[str, Array]:
+        record = {"value": estimate.value, "ok": estimate.ok}
+        if self.confidence is not None:
+            record["stderr"] = estimate.stderr
+            record["low"], record["high"] = estimate.interval(self.confidence)
+        return record
 
-        record = jax.vmap(one, in_axes=(-1, 0))(samples, keys)
-        exceedance = self.source.exceedance(cell, record["value"]) if isinstance(estimator._target(), VaR) else None
-        return record if exceedance is None else record | {"exceedance": exceedance}
+    def _records(self, estimator: Estimator, samples: Array, keys: Array, cell: Array) -> list[dict[str, Array]]:
+        """One for each of the estimator's measures."""
+
+        def one(sample: Array, key: Array) -> list[dict[str, Array]]:
+            estimates = parts_of(estimate_one(estimator, sample, key, self.confidence is not None))
+            return [self._fields(scalar(estimate, estimator)) for estimate in estimates]
+
+        records = jax.vmap(one, in_axes=(-1, 0))(samples, keys)
+        for record, target in zip(records, targets_of(estimator), strict=True):
+            exceedance = self.source.exceedance(cell, record["value"]) if isinstance(target, VaR) else None
+            record |= {} if exceedance is None else {"exceedance": exceedance}
+        return records

@@ -26,7 +26,7 @@ from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, r
 from jaxrisk.studies.description import describe
 from jaxrisk.studies.evidence import gather_evidence
 from jaxrisk.studies.identity import StudyIdentity
-from jaxrisk.studies.kernel import StudyKernel
+from jaxrisk.studies.kernel import StudyKernel, targets_of
 from jaxrisk.studies.sources import as_source
 from jaxrisk.studies.study import Study, resolve_truth
 
@@ -55,6 +55,7 @@ def replicate(
 
     Args:
         estimators: a dict by name, or one alone, named "estimate". A plain `fn(sample)` or `fn(sample, key)` will do.
+            One with a dict of measures gives a result for each, named "measure" or "estimator.measure".
         law: a law, whose batch shape is the grid; or `sampler(key, shape, **cell)`, with `shape == (n,)`.
         n: one sample size, or several, which add a leading axis to the results.
         stderr: whether to compute standard errors, and intervals at `confidence`.
@@ -73,14 +74,14 @@ def replicate(
     >>> study.values["mean"].shape, study.summary()["mean"].mean.round(1)
     ((2, 10000), array([2. , 0.5]))
     """
-    named, source = _named(estimators), as_source(law, grid)
+    (distinct, named), source = _named(estimators), as_source(law, grid)
     sizes = [as_count(size, "n") for size in (n if np.ndim(n) else [n])]  # type: ignore[union-attr]
     replications, cells = as_count(replications, "replications"), math.prod(source.grid)
     if not sizes or len(set(sizes)) < len(sizes) or not cells:
         raise ValueError(f"n must hold distinct sizes, and the grid at least one cell; got n={n}, grid {source.grid}")
     words = key_words(as_key(key, "replicate"))
     level = as_probability(confidence, "confidence") if stderr else None
-    kernels = [StudyKernel(tuple(named.values()), source, words, size, level) for size in sizes]
+    kernels = [StudyKernel(distinct, source, words, size, level) for size in sizes]
     plans = [_plan(kernel, replications, cells, devices, chunk, memory) for kernel in kernels]
     dtype = source.layout(sizes[0])[1]
     if not summary_only:
@@ -91,7 +92,8 @@ def replicate(
     given, labels = resolve_truth(truth, list(named), source.grid), source.labels()
 
     def true_values() -> list[Any]:
-        return [given[name] if name in given else source.truth(e._target()) for name, e in named.items()]
+        targets = zip(named, (target for estimator in distinct for target in targets_of(estimator)), strict=True)
+        return [given[name] if name in given else source.truth(target) for name, target in targets]
 
     truths = true_values()
     metadata = {
@@ -137,13 +139,22 @@ def replicate(
     return Study(metadata, arrays | {f"truth/{i}": value for i, value in enumerate(truths)} | collector.arrays)
 
 
-def _named(estimators: Any) -> dict[str, Estimator]:
+def _named(estimators: Any) -> tuple[tuple[Estimator, ...], dict[str, Estimator]]:
+    """The estimators; and the name of each result, in their order, with the estimator that gives it."""
     if isinstance(estimators, list | tuple):
         raise TypeError("estimators must be a dict that names each, such as {'sample': Empirical(VaR(0.99))}")
     by_name = estimators if isinstance(estimators, Mapping) else {"estimate": estimators}
     if not by_name or not all(isinstance(name, str) for name in by_name):
         raise ValueError("estimators must hold at least one estimator, and their names must be strings")
-    return {name: as_estimator(estimator) for name, estimator in by_name.items()}
+    distinct, prefix = tuple(map(as_estimator, by_name.values())), "{}." if by_name is estimators else ""
+    results = [
+        (label, estimator)
+        for name, estimator in zip(by_name, distinct, strict=True)
+        for label in [prefix.format(name) + measure for measure in estimator._names or ()] or [name]
+    ]
+    if len(dict(results)) < len(results):
+        raise ValueError(f"two results would have one name, among {[label for label, _ in results]}; rename one")
+    return distinct, dict(results)
 
 
 def _plan(kernel: StudyKernel, replications: int, cells: int, *choices: Any) -> Plan:
