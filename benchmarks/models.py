@@ -47,6 +47,21 @@ def garch_fits() -> Race:
     )
 
 
+def six_measures() -> Race:
+    losses = -100 * np.log(sp500.load()["Adj Close"]).diff().to_numpy()[1501:3501]
+    six = {f"{kind.__name__} {level}": kind(level) for kind in (risk.VaR, risk.ES) for level in (0.95, 0.975, 0.99)}
+
+    def roll(measure: Any) -> Any:
+        return risk.rolling(risk.Filtered(measure, risk.Garch(), parametric=True), losses, 1000)
+
+    return Race(
+        lambda: roll(six)["ES 0.99"].value,
+        [Peer("one measure", "tuned", lambda: roll(six["ES 0.99"]).value)],
+        lambda ours, theirs: np.testing.assert_allclose(ours, theirs, 1e-9),
+        {"one measure": 1 / 1.3},
+    )
+
+
 def gev_fits() -> Race:
     x = stats.genextreme(-0.1).rvs((100, 10_000), random_state=0)
     estimator = risk.PlugIn(risk.VaR(0.99), risk.GEV)
@@ -159,6 +174,7 @@ def least_shortfall() -> Race:
 
 RACES = {
     "1,000 rolling GARCH fits of 1,000 days": garch_fits,
+    "the same with errors, for six measures": six_measures,
     "10,000 GEV fits of 100": gev_fits,
     "bootstrap of ES: 10,000 × 2,500": bootstrap,
     "1,000 G-expectations": g_expectations,

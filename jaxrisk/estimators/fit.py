@@ -69,10 +69,9 @@ class FitResult(Judged):
         return _measures_of(self._replace(_columns=None, n=0), as_function_of_law(measure))
 
     def _rows(self) -> list[dict[str, Any]]:
-        figures = self.params | {f"{name}_stderr": error for name, error in self.stderr.items()}
-        figures = {name: np.asarray(figure) for name, figure in figures.items()} | {
-            name: np.asarray(getattr(self, name)) for name in ("loglik", "aic", "bic", "ok")
-        }
+        errors = {f"{name}_stderr": error for name, error in self.stderr.items()}
+        verdict = {name: getattr(self, name) for name in ("loglik", "aic", "bic", "ok")}
+        figures = {name: np.asarray(figure) for name, figure in (self.params | errors | verdict).items()}
         status, caveats = np.asarray(self._status), np.asarray(self._caveats)
         return [
             {name: figure[at].item() for name, figure in figures.items()}

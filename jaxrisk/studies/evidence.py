@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk.core.compilation import jaxprs
 from jaxrisk.core.compilation.user_code import Call, Watch
+from jaxrisk.core.contexts import on_any_mesh
 from jaxrisk.core.platform import cache_bytes
 from jaxrisk.engine import runner
 from jaxrisk.engine.chunks import Plan
@@ -55,9 +57,13 @@ def _library_digest() -> str:
 
 
 def _digest(kernels: Sequence[StudyKernel], truths: Callable[[], Any] | None) -> str:
-    watch, lanes = Watch(), np.zeros(2, np.uint32)
+    def first_chunks(kernels: Sequence[StudyKernel]) -> list[Any]:
+        row = jnp.zeros(2, jnp.uint32)
+        return [kernel((row, row), row.astype(jnp.int32)) for kernel in kernels]
+
+    watch = Watch()
     with watch.recording():
-        jax.eval_shape(lambda row, cell: [kernel(row, cell) for kernel in kernels], (lanes, lanes), lanes.astype("i4"))
+        jax.eval_shape(functools.partial(on_any_mesh, first_chunks), kernels)
         jax.eval_shape(lambda: truths and truths())
     known: dict[int, str] = {}
     records = [state for check, state in watch.records() if isinstance(check, Call)]
