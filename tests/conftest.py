@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import logging
 import os
 from pathlib import Path
@@ -20,16 +21,24 @@ hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
-def pytest_addoption(parser):
-    parser.addoption("--optimised", action="store_true", help="compile as for users; most tests take far longer")
+gc.set_threshold(100_000, 50, 100)  # traces are millions of long-lived objects
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
 def pytest_configure(config):
-    """Most tests run a program once, on little data, so optimising it would be nearly all of their time."""
-    if not config.getoption("optimised") and not hasattr(config, "workerinput"):
-        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
-        flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
-        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+    """Most tests run a program once, on little data, so optimising it would be nearly all of their time.
+
+    `-m simulation` compiles as for users.
+    """
+    if config.getoption("markexpr") != "simulation" and not hasattr(config, "workerinput"):
+        flags = [
+            os.environ.get("XLA_FLAGS", ""),
+            "--xla_backend_optimization_level=0",
+            "--xla_llvm_disable_expensive_passes=true",
+            "--xla_cpu_parallel_codegen_split_count=1",
+            "--xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
+        ]
+        os.environ["XLA_FLAGS"] = " ".join(filter(None, flags))
 
 
 @pytest.fixture(autouse=True)

@@ -4,12 +4,17 @@
 """
 
 import sys
+import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk as risk
+
+if __name__ == "__main__":  # before the estimators below start the back end
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2)
 
 VAR, ES = risk.VaR(0.9), risk.ES(0.9)
 BRIEF = {"warmup": 20, "draws": 25, "thin": 1}
@@ -52,6 +57,11 @@ def law_methods(law, x):
     return law.log_prob(x), law.cdf(x), law.quantile(0.9), law.mean(), law.sample(KEY, 2), ES(law)
 
 
+def checkpointed(x):
+    with tempfile.TemporaryDirectory() as folder:
+        return risk.replicate(own_mean, risk.Gumbel(x, 1.0), n=20, replications=4, key=KEY, checkpoint=folder).values
+
+
 CALLS = {
     "sample measures": lambda x: (VAR(x), ES(x, weights=x), risk.Entropic(0.3)(x, axis=None), VAR(x.T, axis=1)),
     "searched measures": lambda x: (risk.EVaR(0.9)(x), risk.Expectile(0.9)(x), risk.Spectral(jnp.exp)(x)),
@@ -66,6 +76,7 @@ CALLS = {
     "empirical es": estimated(risk.Empirical(ES)),
     "mle": estimated(risk.PlugIn(ES, risk.StudentT)),
     "moments": estimated(risk.PlugIn(VAR, risk.Gamma, "moments")),
+    "fit": lambda x: risk.fit(risk.Exponential, x).estimate({"var": VAR})["var"].stderr,
     "peaks": estimated(risk.PeaksOverThreshold(VAR, tail=0.5)),
     "conjugate": estimated(risk.Predictive(VAR, risk.ExponentialGamma(2.0, 4.0))),
     "bayesian": estimated(risk.Predictive(VAR, risk.Bayesian(risk.Exponential, **BRIEF))),
@@ -89,6 +100,7 @@ CALLS = {
     "replicate": lambda x: risk.replicate(ES, risk.Gumbel(x, 1.0), n=20, replications=4, key=KEY).values,
 }
 ON_THE_HOST = {
+    "checkpoint": checkpointed,
     "backtest": lambda x: risk.backtest(x, 5.0, 0.9).kupiec.pvalue,
     "axioms": lambda x: risk.check_axioms(VAR, key=KEY, trials=50, scenario_weights=x)["subadditivity"] is None,
 }
@@ -108,7 +120,5 @@ def compare_on_a_mesh(name):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 2)
     for name in sys.argv[1:] or CALLS | ON_THE_HOST:
         compare_on_a_mesh(name)

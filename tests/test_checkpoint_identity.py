@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -177,3 +179,20 @@ def test_under_other_versions_the_code_is_compared_in_full_from_then_on(tmp_path
     monkeypatch.setitem(SETTINGS, "k", 10.0)
     with pytest.raises(ValueError, match="your own functions"):
         run(tmp_path, scaled_max, replications=60)
+
+
+@pytest.mark.exhaustive
+def test_another_process_finds_the_same_code_the_same(tmp_path):
+    script = """
+import sys, jax, jax.numpy as jnp, jaxrisk as risk, saved_studies
+def estimator(sample, key):
+    walk = jax.lax.scan(lambda total, x: (total + jax.nn.softplus(x),) * 2, 0 * sample[0], sample)[1]
+    return risk.ES(0.9)(jax.random.permutation(key, walk)) + jax.lax.cond(sample[0] > 0, jnp.sum, jnp.median, sample)
+named = {"own": estimator, "fitted": risk.PlugIn(lambda law: law.quantile(0.9), risk.Normal, "moments")}
+risk.replicate(named, saved_studies.Logistic(0.0, 1.0), n=20, replications=int(sys.argv[2]), key=jax.random.key(0),
+               stderr=False, checkpoint=sys.argv[1])
+"""
+    for replications in ("30", "60"):
+        command = [sys.executable, "-c", script, tmp_path, replications]
+        done = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+        assert done.returncode == 0 and "other versions" not in done.stderr, done.stderr

@@ -52,7 +52,7 @@ def test_estimate(run, prices, losses):
     assert ewma["stderr"] is None
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_garch_forecast_matches_arch(run, prices, losses):
     fit = arch_model(100 * losses, dist="t").fit(disp="off", backcast=1e4 * losses.var())
     expected = fit.params["mu"] + np.sqrt(fit.forecast().variance.iloc[-1, 0]) * fit.model.distribution.ppf(
@@ -162,6 +162,7 @@ main(["reproduce", "--out", "."])
     assert len(errors) == 2 and "[data]" in errors[0] and "[plot]" in errors[1]
 
 
+@pytest.mark.simulation
 def test_exponential_gamma(run, tmp_path):
     paper = run("reproduce", "exponential-gamma", "--out", tmp_path)["exponential-gamma"]
     printed, exact, ours = (
@@ -179,7 +180,7 @@ def test_exponential_gamma(run, tmp_path):
     assert paper["limit"]["rows"][-1]["KS"] < 0.05 and (tmp_path / "exponential-gamma.png").exists()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_gumbel_entropic(run, tmp_path):
     paper = run("reproduce", "gumbel-entropic", "--out", tmp_path)["gumbel-entropic"]
     theory = pd.DataFrame(paper["theory"]["rows"])
@@ -195,7 +196,7 @@ def test_gumbel_entropic(run, tmp_path):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_mcmc_var_on_fred_rates(run, data_folder, tmp_path):
     paper = run("reproduce", "mcmc-var", "--data", data_folder, "--out", tmp_path)["mcmc-var"]
     table = pd.DataFrame(paper["table_4"]["rows"]).set_index("model")
@@ -214,7 +215,7 @@ def test_mcmc_var_says_when_it_simulates(key):
     assert_allclose(rates[99], [0.0511, 0.0525, 0.0603])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_g_cvar(run, tmp_path):
     paper = run("reproduce", "g-cvar", "--out", tmp_path)["g-cvar"]
     for row in paper["property_1"]["rows"][:3]:

@@ -42,7 +42,7 @@ def assert_same(first, second):
     assert_allclose([first.values["es"], first.stderrs["es"]], [second.values["es"], second.stderrs["es"]], 1e-10)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_one_two_and_three_devices_agree(start, tmp_path):
     assert start(devices=3, counts=[1, 2, 3], replications=50_003, out=tmp_path / "d").wait() == 0
     for count in (2, 3):
@@ -50,7 +50,7 @@ def test_one_two_and_three_devices_agree(start, tmp_path):
         assert_allclose(np.load(tmp_path / "d1.npy"), np.load(tmp_path / f"d{count}.npy"), 1e-12)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_interrupted_runs_resume_on_other_devices(start, tmp_path):
     folder = tmp_path / "checkpoint"
     assert start(**LONG, out=tmp_path / "whole").wait() == 0
@@ -65,7 +65,7 @@ def test_interrupted_runs_resume_on_other_devices(start, tmp_path):
         assert_same(tmp_path / "whole", tmp_path / f"resumed{count}")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_two_hosts_survive_the_death_of_either(start, tmp_path):
     def pair():
         with socket.socket() as free:

@@ -150,6 +150,7 @@ def test_predictive_by_mcmc_differentiates_in_the_data(key):
     )  # a covariance from 15,000 effective draws
 
 
+@pytest.mark.exhaustive
 def test_short_chains_are_not_ok_and_say_why(port_pirie, key):
     estimator = risk.Predictive(risk.VaR(0.99), risk.Bayesian(risk.Gumbel, warmup=0, draws=20, thin=1))
     estimate = estimator(port_pirie, key=key, stderr=False)
@@ -159,7 +160,7 @@ def test_short_chains_are_not_ok_and_say_why(port_pirie, key):
         estimator(port_pirie)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_normal_predictive_is_calibrated_and_the_plug_in_is_not(key):
     estimators = {
         "mle": risk.PlugIn(risk.VaR(0.99), risk.Normal),
@@ -174,7 +175,7 @@ def test_normal_predictive_is_calibrated_and_the_plug_in_is_not(key):
         assert abs(summary[name].exceedance - expected) < 4 * summary[name].exceedance_mcse
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_gumbel_predictive_by_mcmc_is_calibrated_and_the_plug_in_is_not(key):
     estimators = {
         "mle": risk.PlugIn(risk.VaR(0.99), risk.Gumbel),

@@ -196,8 +196,8 @@ def test_a_tied_order_statistic_depends_on_its_own_window_alone(rng):
     assert_allclose(slopes @ x, window_ranks(x[:, None])[:, 1, 0])
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5])
-@pytest.mark.exhaustive
 def test_gamma_draws_that_share_their_retries_are_independent(shape, key):
     lanes = streams.Stream.from_key(key).fold(0, np.arange(20_000, dtype=np.uint32))
     u = special.gammainc(shape, jax.jit(lambda s: s.gamma(jnp.asarray(shape), (45,)))(lanes))

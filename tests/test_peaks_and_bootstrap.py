@@ -32,7 +32,7 @@ def test_levels_below_the_threshold(danish):
     assert np.isnan(traced.value) and "below the threshold" in traced.reason
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_errors_of_peaks_match_the_spread(key):
     # Close to the threshold the rate's error is most of the total, so leaving it out would fail.
     estimators = {
@@ -103,6 +103,7 @@ def test_resampling_keeps_maxmeans_volatile_spell(key, rng):
     assert abs(estimate.resampled.mean() - estimate.value) < estimate.stderr / 2
 
 
+@pytest.mark.exhaustive
 def test_a_filtered_threshold_is_in_the_residuals_unit_for_any_measure(rng):
     x = 0.01 * rng.standard_t(4, 600)
     values = [
@@ -112,7 +113,7 @@ def test_a_filtered_threshold_is_in_the_residuals_unit_for_any_measure(rng):
     assert_allclose(*values, 1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_the_shortfall_interval_covers_with_100_exceedances(key):
     estimator = risk.PeaksOverThreshold(risk.ES(0.99), tail=0.1)
     law = risk.GPD(0.0, 1.0, np.array([0.0, 0.2]))

@@ -63,6 +63,7 @@ def test_least_shortfall_on_real_returns(stocks, precision):
         ) @ found.weights >= target * (1 - 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_batches_with_a_bad_lane_and_an_honest_ok(rng):
     losses = (rng.standard_t(4, (5, 500, 12)) + rng.standard_t(4, (5, 500, 1))) * np.geomspace(0.003, 0.03, 12)
     losses[3, 0, 0] = np.nan
@@ -121,6 +122,7 @@ def test_other_convex_measures(name, measure, stocks):
     assert_optimal(risk.minimize_risk(measure, losses), by_slsqp(lambda w: of_sample(name, losses @ w), 3))
 
 
+@pytest.mark.exhaustive
 def test_worst_case_over_covariances():
     covariances = np.array([np.diag([1.0, 4, 2]), np.diag([4.0, 1, 2]) + 0.2])
     factor = stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05

@@ -1,5 +1,6 @@
 """What the process around the library may be like: long-lived, strict, on a mesh, or under a memory limit."""
 
+import gc
 import subprocess
 import sys
 import types
@@ -27,6 +28,8 @@ def test_old_programs_make_room_for_new_ones(way, rng, monkeypatch, compiles_not
         "rolling": lambda x: risk.rolling(estimator, x, len(x) - 1),
     }[way]
     run(rng.normal(size=10))
+    monkeypatch.setattr(programs, "_MOST_MAPS", 60_000)  # whatever earlier tests have left
+    gc.collect()
     store, counts = programs._Store(), [programs.memory_maps()]
     monkeypatch.setattr(programs, "_STORE", store)
     monkeypatch.setattr(jax, "clear_caches", None)  # the library's own programs are enough to drop
@@ -39,7 +42,6 @@ def test_old_programs_make_room_for_new_ones(way, rng, monkeypatch, compiles_not
     store._most_maps = 0
     store.make_room()
     assert programs.memory_maps() <= counts[0] + grown * 3 // 4 < counts[-1]
-    run(rng.normal(size=13))
     with compiles_nothing():
         run(rng.normal(size=13))
 
@@ -50,6 +52,9 @@ def test_a_loop_over_lengths_stays_under_its_bound(rng, monkeypatch):
     """With a bound that a few programs reach; `benchmarks.long_process` runs the real one."""
     estimator = risk.PlugIn(risk.ES(0.975), risk.Gumbel)
     estimator(rng.gumbel(size=99))
+    monkeypatch.setattr(programs, "_MOST_MAPS", 60_000)
+    monkeypatch.setattr(programs, "_STORE", programs._Store())
+    gc.collect()
     start = programs.memory_maps()
     estimator(rng.gumbel(size=100))
     each = programs.memory_maps() - start
@@ -82,7 +87,7 @@ def test_strict_promotion_changes_no_result():
 @pytest.mark.exhaustive
 def test_sharded_inputs_and_a_mesh():
     """One call of each kind. Without names, the script runs every estimator and driver."""
-    names = ["sample measures", "moments", "bootstrap", "contributions", "gibbs", "sliding", "replicate", "backtest"]
+    names = ["sample measures", "moments", "bootstrap", "contributions", "gibbs", "sliding", "checkpoint", "backtest"]
     subprocess.run([sys.executable, Path(public_calls.__file__), *names], check=True)
 
 

@@ -47,6 +47,7 @@ def test_monte_carlo_errors_match_the_spread_over_cells(key):
         assert_allclose(summary[name].std(), summary[f"{name}_mcse"].mean(), 4 / np.sqrt(2 * 400))
 
 
+@pytest.mark.simulation
 def test_port_pirie_interval_covers_less_than_it_claims(port_pirie, key, rng):
     estimator = risk.PlugIn(risk.VaR(0.99), risk.Gumbel)
     summary = risk.replicate(estimator, estimator(port_pirie).law, n=65, replications=40_000, key=key).summary()[
@@ -175,6 +176,7 @@ def test_bad_requests_are_refused(changes, error, message, key):
         risk.replicate(**call | changes)
 
 
+@pytest.mark.simulation
 def test_the_interval_of_a_shortfall_from_ten_heavy_losses_covers(key):
     """A normal interval covers about 80% here."""
     study = risk.replicate(risk.ES(0.99), risk.Lomax(np.array([5.0, 50.0])), n=1000, replications=10_000, key=key)

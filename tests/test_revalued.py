@@ -83,7 +83,7 @@ def test_ageing_earns_the_carry():
     assert_allclose(aged(rates).value, 100 * (np.exp(-0.1) - np.exp(-0.095)))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_dynamic_model_recovers_its_parameters(key):
     truth = {"persistence": 0.96, "reaction": 0.08, "df": 6.0}
     moves = factors.DynamicStudentT.simulate(key, 3000, covariance=np.eye(3) + 0.5, **truth)
@@ -123,7 +123,7 @@ def test_bad_factors(key, rng):
     assert lanes.ok.tolist() == [True, False, False] and np.isnan(lanes.value[1:]).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_the_first_treasury_window(data_folder, key):
     days, rates = read_rates(data_folder, ("DTB6", "DTB1YR", "DGS2"))
     window = rates[(days >= np.datetime64("1996-01-02")) & (days <= np.datetime64("1996-05-22"))]
@@ -151,7 +151,7 @@ def test_losses_that_float32_rounds_away_are_not_ok(float32, rng):
         assert estimate.mcse == 0 and estimate.posterior is None
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 def test_the_interval_includes_the_error_of_the_scenarios(key, rng):
     levels = rng.normal(size=(2000, 1, 400)).cumsum(0)
     estimator = risk.Revalued(risk.VaR(0.99), jnp.sum, factors.PlugInNormal(), scenarios=2000, changes="absolute")

@@ -98,6 +98,7 @@ def test_gvar_at_low_levels(low):
     )
 
 
+@pytest.mark.simulation
 def test_paths_switched_against_the_holder_confirm_gvar(key):
     law = risk.GNormal(0.5, 1.0)
     var = risk.VaR(0.95)(law)
@@ -159,6 +160,7 @@ def broken(report):
     return {name for name, found in report.items() if found}
 
 
+@pytest.mark.exhaustive
 def test_axioms(precision, key):
     var = risk.check_axioms(risk.VaR(0.95), key=key)
     assert broken(var) == {"subadditivity", "convexity"}
@@ -177,6 +179,7 @@ def test_axioms_of_worst_cases_and_other_measures(float32, key, rng):
     assert broken(risk.check_axioms(jnp.std, key=key)) == {"monotonicity", "translation"}
 
 
+@pytest.mark.exhaustive
 def test_maxmean_on_the_sp500(sp500, precision):
     losses = sp500["2000-01-04":"2018-02-07"]
     forecast = risk.rolling(risk.MaxMean(risk.VaR(0.99), block=250), losses, window=1000)
@@ -187,6 +190,7 @@ def test_maxmean_on_the_sp500(sp500, precision):
     assert_allclose([forecast.value.iloc[2234], forecast.stderr.iloc[2234]], [alone.value, alone.stderr], 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_maxmean_means_and_choice_of_block(sp500):
     x = sp500.to_numpy()[1500:2500]
     line = stats.linregress(x[:-1], x[1:])

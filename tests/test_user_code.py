@@ -84,6 +84,7 @@ def test_a_tail_whose_cancellation_leaves_stray_digits(precision):
     assert_allclose(Fused(0.0).quantile(p), stats.cauchy.ppf(p), tolerance(precision))
 
 
+@pytest.mark.exhaustive
 def test_both_tails_of_a_cdf_that_cancels_and_overflows(precision, key):
     law = StudentTwo(0.0)
     assert_allclose([risk.ES(0.99)(law), risk.ES(0.99)(-law)], np.sqrt(2 * 99), tolerance(precision))
@@ -101,6 +102,7 @@ def test_entropic_risk_is_right_or_nan_but_never_falsely_infinite(precision):
     assert_allclose(got[~np.isnan(got)], scale[~np.isnan(got)] ** 2 / 2, 10 * tolerance(precision))
 
 
+@pytest.mark.exhaustive
 def test_gradients_at_a_moving_end_of_the_support(precision):
     assert_allclose(
         jax.value_and_grad(lambda width: risk.ES(0.9)(Uniform(width)))(2.0), [1.9, 0.95], 10 * tolerance(precision)

@@ -76,6 +76,7 @@ def test_filtered_historical_simulation(mark_pound):
     )
 
 
+@pytest.mark.exhaustive
 def test_measures_that_are_not_homogeneous(mark_pound):
     z, sigma = ewma(mark_pound)
     expected = (special.logsumexp(2 * sigma * z) - np.log(len(z))) / 2
@@ -83,6 +84,7 @@ def test_measures_that_are_not_homogeneous(mark_pound):
         assert_allclose(risk.Filtered(estimator, risk.Ewma(0.94))(mark_pound).value, expected)
 
 
+@pytest.mark.exhaustive
 def test_multi_day_variance_follows_the_recursion(mark_pound, key):
     estimate = risk.Filtered(
         lambda x: risk.Estimate(x.var(), ((x - x.mean()) ** 2).std() / len(x) ** 0.5),
