@@ -71,6 +71,8 @@ CALLS = {
     "mixture": lambda x: law_methods(risk.Mixture(risk.Normal(x, 1.0), x), 1.0),
     "scenarios": lambda x: ES(2.0 * risk.Scenarios(x, x)),
     "worst case": lambda x: ES(risk.WorstCase(risk.Normal(x, 1.0))),
+    "worst mean": lambda x: risk.WorstCase(risk.Normal(x, 1.0)).expectation(jnp.cos),
+    "paths": lambda x: risk.GNormal(x, 2 * x).sample_under(KEY, lambda t, loss: loss, steps=2),
     "g-normal": lambda x: risk.GNormal(x, 2 * x).expectation(jnp.cos, points=41),
     "empirical var": estimated(risk.Empirical(VAR), 0.8),
     "empirical es": estimated(risk.Empirical(ES)),

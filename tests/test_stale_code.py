@@ -124,6 +124,17 @@ def test_rolling_and_a_book_follow_an_edit_in_float32(float32, compiles_nothing)
         holdings *= 10
 
 
+def test_a_sampler_follows_an_edit_in_float32(float32, key):
+    w = np.ones(3)
+
+    def sampler(key, shape):
+        return jnp.ones(shape) * w
+
+    for factor in (1, 10):
+        assert risk.replicate(jnp.max, sampler, n=3, replications=2, key=key).values["estimate"][0] == factor
+        w *= 10
+
+
 def test_a_global_is_read_when_the_estimator_is_called(set_global):
     def measure(law):
         return K * law.scale

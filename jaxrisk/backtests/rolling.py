@@ -61,10 +61,7 @@ class RollingKernel(Module):
         """The fields of each measure."""
         first = row[1].astype(jnp.int32)
         if self.sliding and (fast := cast(self.estimator, self.series.dtype)._sliding(self.window, self.errors)):
-            with jax.numpy_rank_promotion("allow"):
-                return list(
-                    map(self._fields, parts_of(fast[0](self._days(first * self.window, column, 2 * self.window))))
-                )
+            return list(map(self._fields, parts_of(fast[0](self._days(first * self.window, column, 2 * self.window)))))
         keys = (
             None
             if self.words is None

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -139,8 +138,7 @@ def under_policy(x: Any, nan_policy: str, observation_ndim: int) -> Any:
 
 def estimate_one(estimator: Estimator, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
     """The estimate from one sample, in the sample's precision."""
-    with jax.numpy_rank_promotion("allow"):
-        estimate = cast(estimator, x.dtype)._estimate(x, key, errors)
+    estimate = cast(estimator, x.dtype)._estimate(x, key, errors)
     return estimate if errors else each(lambda one: one._replace(stderr=jnp.full_like(one.value, jnp.nan)), estimate)
 
 

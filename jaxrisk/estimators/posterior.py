@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.status import Status
 from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.inference.delta import standard_error
@@ -46,17 +47,16 @@ def spread_of(draws: Array) -> Array:
     return jnp.where(jnp.isinf(draws).any(-1), jnp.inf, standard_error(variance, centre))
 
 
-@jax.jit
+@tuned_jit
 def central_interval(draws: Array, lower: Any, upper: Any, value: Array) -> tuple[Array, Array]:
     """Two quantiles over the last axis, leaving out NaN."""
     present = (~jnp.isnan(draws)).astype(draws.dtype)
     tails = jnp.stack([1 - jnp.full(value.shape, p, draws.dtype) for p in (lower, upper)])
-    with jax.numpy_rank_promotion("allow"):
-        low, high = jnp.where(
-            jnp.isnan(value),
-            jnp.nan,
-            weighted_select(jnp.where(present > 0, draws, 0), present, tails * present.sum(-1) + 1e-3),
-        )
+    low, high = jnp.where(
+        jnp.isnan(value),
+        jnp.nan,
+        weighted_select(jnp.where(present > 0, draws, 0), present, tails * present.sum(-1) + 1e-3),
+    )
     return low, high
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import cast, is_traced
 
@@ -22,7 +23,7 @@ def broadcast(law: Any, x: Array) -> Array:
 
 def masked(law: Any, value: Any) -> Array:
     """NaN in the lanes whose traced parameters break their constraints."""
-    with jax.numpy_rank_promotion("allow"):
+    with standard_promotion():
         return jnp.where(law._valid(), value, jnp.nan)
 
 
@@ -40,9 +41,8 @@ def _pointwise(method: Method, evaluate: Method, is_probability: bool = False) -
     @sized_jit
     def compute(law: Any, x: Array) -> Array:
         law, x = cast((law, x))
-        with jax.numpy_rank_promotion("allow"):
-            x = broadcast(law, x)
-            return masked(law, jnp.where(jnp.isnan(x), jnp.nan, evaluate(law, x)))
+        x = broadcast(law, x)
+        return masked(law, jnp.where(jnp.isnan(x), jnp.nan, evaluate(law, x)))
 
     @functools.wraps(method)
     def call(law: Any, *args: Any, **kwargs: Any) -> Array:
@@ -86,8 +86,7 @@ def moment(method: Method) -> Method:
     @sized_jit
     def compute(law: Any) -> Array:
         law = cast(law)
-        with jax.numpy_rank_promotion("allow"):
-            return masked(law, broadcast(law, jnp.asarray(method(law), law._dtype)))
+        return masked(law, broadcast(law, jnp.asarray(method(law), law._dtype)))
 
     return functools.wraps(method)(lambda law: compute(law))
 

@@ -310,8 +310,7 @@ def draw(law: Law, stream: Stream, shape: Shape) -> Array:
     def draws(law: Law, stream: Stream) -> Array:
         return guards.masked(law, law._draw(stream, shape))
 
-    with jax.numpy_rank_promotion("allow"):
-        return platform.as_own_pass(draws, cast(law), stream)
+    return platform.as_own_pass(draws, cast(law), stream)
 
 
 @functools.partial(tuned_jit, static_argnames=("shape",))

@@ -3,11 +3,11 @@
 Draws have the shape (..., chains, draws); the leading axes are a batch.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.numerics.solvers.roots import to_ordinal
 
 LARGEST_RHAT = 1.05
@@ -74,7 +74,7 @@ def _unless_nan(x: Array, value: Array) -> Array:
     return jnp.where(jnp.isfinite(x).all((-2, -1)), value, jnp.nan)
 
 
-@jax.jit
+@tuned_jit
 def rhat_and_ess(x: Array) -> tuple[Array, Array]:
     """The rank-normalised split R-hat (the larger of the bulk's and the folded one) and the bulk ESS."""
     halves = _split(lax.stop_gradient(x))
@@ -83,7 +83,7 @@ def rhat_and_ess(x: Array) -> tuple[Array, Array]:
     return _unless_nan(x, jnp.fmax(_plain_rhat(scores), _plain_rhat(folded))), _unless_nan(x, _plain_ess(scores))
 
 
-@jax.jit
+@tuned_jit
 def tail_ess(x: Array) -> Array:
     """The smaller ESS of the 5% and the 95% quantile.
 
@@ -97,7 +97,7 @@ def tail_ess(x: Array) -> Array:
     return _unless_nan(x, jnp.where(_varies(x), ess, jnp.nan))
 
 
-@jax.jit
+@tuned_jit
 def mean_error(x: Array) -> Array:
     """The Monte Carlo error of the mean."""
     return _pooled(x).std(-1, ddof=1) / jnp.sqrt(_plain_ess(_split(x)))

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -137,8 +136,7 @@ def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
 
 def _evaluate(measure: Measure, law: Law) -> Array:
     measure, law = cast((measure, law), law._dtype)
-    with jax.numpy_rank_promotion("allow"):
-        return masked(law, jnp.where(measure._valid(), measure._of_law(law), jnp.nan))
+    return masked(law, jnp.where(measure._valid(), measure._of_law(law), jnp.nan))
 
 
 _of_law = sized_jit(_evaluate)

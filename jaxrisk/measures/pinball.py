@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.labels import by_name, is_pandas
 from jaxrisk.core.pytree import float_dtype
@@ -26,6 +27,10 @@ def pinball_loss(losses: Any, var: Any, level: Any) -> Array:
     """
     var = by_name(var, losses.index if is_pandas(losses) else None, "var")
     losses, var = (x if type(x) is float else as_floats(x, name) for x, name in ((losses, "losses"), (var, "var")))
-    checked = Level(level)
-    losses, var, p, tail = jnp.broadcast_arrays(losses, var, *checked.arrays(float_dtype(losses, var)))
-    return jnp.where(checked.valid(), pinball(losses, var, p, tail, jnp), jnp.nan)
+    return _pinball_loss(losses, var, Level(level).loosened())
+
+
+@sized_jit
+def _pinball_loss(losses: Array, var: Array, level: Level) -> Array:
+    losses, var, p, tail = jnp.broadcast_arrays(losses, var, *level.arrays(float_dtype(losses, var)))
+    return jnp.where(level.valid(), pinball(losses, var, p, tail, jnp), jnp.nan)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.extras import require
 from jaxrisk.core.inputs import host_floats
 from jaxrisk.estimators.delta import delta_method
@@ -18,7 +18,7 @@ _ROOM_ABOVE = 2  # or until it is this many times the data's range above the lar
 _OFF_THE_AXES = 1e3  # ranges of the picture; matplotlib would leave out an infinite edge, and the band with it
 
 
-@jax.jit
+@tuned_jit
 def _quantiles(law: Any, covariance: Any, tails: Any) -> Any:
     if not isinstance(law, Spliced):
         return delta_method(lambda law: law.isf(tails), law, covariance)

@@ -34,11 +34,10 @@ class StudyKernel(Module):
         self.n, self.confidence = n, confidence  # no confidence: no standard errors
 
     def __call__(self, row: Row, cell: Array) -> list[dict[str, Array]]:
-        with jax.numpy_rank_promotion("allow"):
-            stream = Stream.from_words(self.words).fold(self.n, cell.astype(jnp.uint32)).fold(*row)
-            samples = self.source.draw(stream.child(0), cell, self.n)
-            keys = stream.child(1).to_key()
-            return [record for part in self.estimators for record in self._records(part, samples, keys, cell)]
+        stream = Stream.from_words(self.words).fold(self.n, cell.astype(jnp.uint32)).fold(*row)
+        samples = self.source.draw(stream.child(0), cell, self.n)
+        keys = stream.child(1).to_key()
+        return [record for part in self.estimators for record in self._records(part, samples, keys, cell)]
 
     def _fields(self, estimate: Estimate) -> dict[str, Array]:
         record = {"value": estimate.value, "ok": estimate.ok}

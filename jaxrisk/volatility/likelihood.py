@@ -64,12 +64,10 @@ class Likelihood(NamedTuple):
         coordinates = [*coordinates, *self.innovations.coordinates]
         points = np.array([[*start, *self.innovations.start] for start in starts], z.dtype)
 
-        @jax.numpy_rank_promotion("allow")  # `vmap` traces a kernel later, outside its caller's context
         def search(z: Array) -> tuple[Array, Array, Array]:
             wide = jnp.broadcast_to(points[..., None], (*points.shape, z.shape[1]))
             return lowest_minimum(self.scoring(z), wide, coordinates, count=len(z), scouts=scouts)
 
-        @jax.numpy_rank_promotion("allow")
         def hessian(free: Array, z: Array) -> Array:
             evaluate = self.scoring(z)
             rows = _push(lambda free: evaluate(free)[1], (free,), (_axes(free),))[1]

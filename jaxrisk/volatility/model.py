@@ -169,6 +169,5 @@ class Volatility(Module):
 
 @tuned_jit
 def _fit_columns(model: Volatility, x: Array) -> VolatilityFit:
-    with jax.numpy_rank_promotion("allow"):
-        fit = over_columns(cast(model, x.dtype)._fit, x.ndim - 1)(x)
+    fit = over_columns(cast(model, x.dtype)._fit, x.ndim - 1)(x)
     return fit._replace(volatility=jnp.moveaxis(fit.volatility, -1, 0), residuals=jnp.moveaxis(fit.residuals, -1, 0))

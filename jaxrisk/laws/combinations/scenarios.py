@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.core.constraints import checked
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_sample
 from jaxrisk.core.labels import by_rows
 from jaxrisk.laws.law import Law, shortfall_at
@@ -71,7 +72,7 @@ class Scenarios(Law):
 
     def _affine(self, factor: Any, shift: Any) -> Law:
         factor, shift = checked(factor, "a law's factor"), checked(shift, "a law's shift")
-        with jax.numpy_rank_promotion("allow"):
+        with standard_promotion():
             return self._replace(_losses=factor[..., None] * self._losses + shift[..., None])
 
     def _tails(self, x: Array) -> tuple[Array, Array]:

@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import cast
 from jaxrisk.laws.guards import broadcast, masked
@@ -19,7 +19,7 @@ _SUBCELLS = (np.arange(4) - 1.5) / 4
 
 
 def _payoff(phi: Callable[[Array], Any], x: Array) -> Array:
-    with jax.numpy_rank_promotion("allow"):
+    with standard_promotion():
         values = jnp.asarray(phi(x), x.dtype)
     if values.shape not in (x.shape, ()):
         raise ValueError(f"phi must work elementwise, but it turned shape {x.shape} into {values.shape}")
@@ -32,8 +32,7 @@ def _sample_points(law: Any, cells: int, reach: float) -> Array:
     ratio = broadcast(law, law.sigma_low / law.sigma_high)
     # They stay within what the lowest volatility would smooth anyway.
     blur = leading(_SUBCELLS * reach / cells, ratio) * jnp.minimum(1, ratio * cells / reach / 2)[None]
-    with jax.numpy_rank_promotion("allow"):
-        return law.loc + law.sigma_high * (leading(gheat.grid(cells, reach), ratio)[None] + blur[:, None])
+    return law.loc + law.sigma_high * (leading(gheat.grid(cells, reach), ratio)[None] + blur[:, None])
 
 
 @functools.partial(tuned_jit, static_argnames=("steps", "reach"))
@@ -58,7 +57,7 @@ def normal_expectation(law: Any, phi: Callable[[Array], Any], sigma: Array) -> t
     """The trapezoidal rule, which is all but exact for a smooth `phi`, and its change from half the nodes."""
     z = np.linspace(-12, 12, 2**14 + 1)
     sigma = broadcast(law, jnp.asarray(sigma, law._dtype))
-    with jax.numpy_rank_promotion("allow"):
+    with standard_promotion():
         values = _payoff(phi, law.loc + sigma * leading(z, sigma))
     density = leading(np.exp(-z * z / 2), sigma)
     fine, coarse = ((values[::k] * density[::k]).sum(0) / density[::k].sum() for k in (1, 2))

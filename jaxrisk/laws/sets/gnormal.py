@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrisk.core.compilation.programs import make_room
 from jaxrisk.core.constraints import NON_NEGATIVE
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, one_of
 from jaxrisk.core.labels import by_name, by_rows, is_pandas
 from jaxrisk.core.pytree import cast, is_traced
@@ -107,6 +108,7 @@ class GNormal(Uncertain):
 
         A loss above x is likeliest if σ is high while the loss is below x and low once it is above.
         """
+        make_room()
         law, steps = cast(self), as_count(steps, "steps")
         stream, full = Stream.from_key(as_key(key, "sample_under")), as_shape(shape) + self.batch_shape
 
@@ -182,6 +184,6 @@ def checked_covariances(covariances: Any) -> tuple[Any, Any]:
 def portfolio_sigmas(weights: Array, covariances: Array) -> Array:
     if weights.shape[-1:] != covariances.shape[-1:]:
         raise ValueError(f"weights has shape {weights.shape}, but covariances has {covariances.shape[-1]} assets")
-    with jax.numpy_rank_promotion("allow"):
+    with standard_promotion():
         variances = (weights[..., None, :, None] * jnp.asarray(covariances) * weights[..., None, None, :]).sum((-2, -1))
     return sqrt_or_zero(variances)

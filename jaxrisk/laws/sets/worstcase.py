@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.core.compilation.programs import make_room
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.laws import generic
 from jaxrisk.laws.combinations.components import Components
 from jaxrisk.laws.law import Law
@@ -38,7 +40,8 @@ class WorstCase(Components, Uncertain):
 
     def expectation(self, phi: Callable[[Array], Any]) -> Array:
         """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape."""
-        with jax.numpy_rank_promotion("allow"):
+        make_room()
+        with standard_promotion():
             return jnp.where(self._valid(), self._each(lambda law: law._expectation(phi)).max(-1), jnp.nan)
 
     def lower_expectation(self, phi: Callable[[Array], Any]) -> Array:

@@ -69,5 +69,4 @@ def derivatives_of_mean(
         places = [[1 + size + pairs.index((min(i, j), max(i, j))) for j in range(size)] for i in range(size)]
         return means[0], means[1 : 1 + size], jnp.stack([jnp.stack([means[k] for k in row]) for row in places])
 
-    with jax.numpy_rank_promotion("allow"):
-        return on_lane_blocks(kernel, x, data, counted, *args)
+    return on_lane_blocks(kernel, x, data, counted, *args)
