@@ -244,3 +244,13 @@ def test_normal_with_unknown_mean_and_variance(rng):
     assert_allclose(vague(x).value, stats.t.ppf(0.99, 19, x.mean(), x.std(ddof=1) * np.sqrt(1.05)))
     in_two_steps = risk.Predictive(risk.VaR(0.99), vague(x[:8]).posterior)(x[8:])
     assert_allclose([in_two_steps.value, in_two_steps.stderr], [vague(x).value, vague(x).stderr])
+
+
+@pytest.mark.exhaustive
+def test_a_fit_follows_a_narrow_valley_to_its_bound(rng):
+    """On light tails Lomax's shape and scale grow together, up to the ceiling, where the law is all but exponential."""
+    x = rng.exponential(size=(500, 100))
+    estimate = risk.PlugIn(risk.VaR(0.99), risk.Lomax)(x, stderr=False)
+    light = x.std(0) < 0.99 * x.mean(0)
+    assert estimate.ok.all() and light.sum() > 20
+    assert_allclose(estimate.value[light], np.log(100) * x.mean(0)[light], 5e-3)
