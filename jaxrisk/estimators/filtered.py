@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -124,19 +125,32 @@ class Filtered(Estimator):
     def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         return self._forecast(self.volatility._fit(x, forecast_only=self.parametric), x, key, errors)
 
-    def _under_model(self, measure: Any, fit: VolatilityFit, x: Array, errors: bool) -> Estimate:
-        def risk(fit: VolatilityFit) -> Array:
+    def _under_model(self, fit: VolatilityFit, x: Array, errors: bool) -> OneOrNamed[Estimate]:
+        def risk(measure: Any, fit: VolatilityFit) -> Array:
             return fit.mu + fit.next_volatility * measure._in_unit(fit.next_volatility)(fit._innovations())
 
         if not (errors and (names := sorted(fit.stderr))):
-            return Estimate._of(risk(fit), jnp.nan, caveats=Caveat.NO_PARAMETERS if errors else Caveat.NONE)
+            caveats = Caveat.NO_PARAMETERS if errors else Caveat.NONE
+            return each(lambda part: Estimate._of(risk(part, fit), jnp.nan, caveats=caveats), self.estimator.measure)
 
-        def moved(steps: Array) -> Array:
+        def moved(steps: Array) -> VolatilityFit:
             changes = {name: getattr(fit, name) + step for name, step in zip(names, fit._units * steps, strict=True)}
-            return risk(fit._replace(**changes)._rerun(x))
+            return fit._replace(**changes)
 
-        result = Propagated(moved, jnp.zeros_like(fit._units), fit._covariance)
-        return Estimate._of(result.value, result.stderr, caveats=fit._caveats)
+        # The measures share the one pass over the series that gives tomorrow's volatility its gradient.
+        still = jnp.zeros_like(fit._units)
+        slopes = jax.grad(lambda steps: moved(steps)._rerun(x).next_volatility)(still)
+
+        def of_measure(measure: Any) -> Estimate:
+            def at(steps: Array) -> Array:
+                return risk(
+                    measure, moved(steps)._replace(next_volatility=fit.next_volatility + (slopes * steps).sum())
+                )
+
+            result = Propagated(at, still, fit._covariance)
+            return Estimate._of(result.value, result.stderr, caveats=fit._caveats)
+
+        return each(of_measure, self.estimator.measure)
 
     def _forecast(self, fit: VolatilityFit, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
         z, shift, factor = fit.residuals, self.horizon * fit.mu, fit.next_volatility * self.horizon**0.5
@@ -150,8 +164,7 @@ class Filtered(Estimator):
             z = (fit._recursion.simulate(fit.next_volatility**2, drawn).sum(0) - shift) / factor
             key = stream.child(1).to_key()
         if self.parametric and self.horizon == 1:
-            inner = each(lambda measure: self._under_model(measure, fit, x, errors), self.estimator.measure)
-            shift, factor = 0 * shift, factor / factor
+            inner, shift, factor = self._under_model(fit, x, errors), 0 * shift, factor / factor
         elif (estimator := self.estimator._in_unit(factor)) is None:
             inner = self.estimator._for_data_in(shift, factor)._estimate(shift + factor * z, key, errors)
             shift = 0 * shift
