@@ -62,6 +62,7 @@ def checkpointed(x):
         return risk.replicate(own_mean, risk.Gumbel(x, 1.0), n=20, replications=4, key=KEY, checkpoint=folder).values
 
 
+OWN_MEASURE = risk.PlugIn(lambda law: law.quantile(0.9), risk.Normal, "moments")
 CALLS = {
     "sample measures": lambda x: (VAR(x), ES(x, weights=x), risk.Entropic(0.3)(x, axis=None), VAR(x.T, axis=1)),
     "searched measures": lambda x: (risk.EVaR(0.9)(x), risk.Expectile(0.9)(x), risk.Spectral(jnp.exp)(x)),
@@ -103,6 +104,7 @@ CALLS = {
 }
 ON_THE_HOST = {
     "checkpoint": checkpointed,
+    "own truth": lambda x: risk.replicate(OWN_MEASURE, risk.Normal(x, 1.0), n=20, replications=4, key=KEY).truth,
     "backtest": lambda x: risk.backtest(x, 5.0, 0.9).kupiec.pvalue,
     "axioms": lambda x: risk.check_axioms(VAR, key=KEY, trials=50, scenario_weights=x)["subadditivity"] is None,
 }

@@ -210,3 +210,10 @@ def test_maxmean_means_and_choice_of_block(sp500):
         for block in (500, 10)
     }
     assert risk.MaxMean(risk.VaR(0.99), list(scores))(x).block == min(scores, key=scores.get)
+
+
+def test_weightings_of_scenarios_take_a_function_in_numpy():
+    either = risk.WorstCase(risk.Scenarios([0.0, 1.0], [[3.0, 1.0], [1.0, 3.0]]))
+    assert_allclose(
+        [either.expectation(np.exp), either.lower_expectation(np.exp)], [(1 + 3 * np.e) / 4, (3 + np.e) / 4]
+    )

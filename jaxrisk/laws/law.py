@@ -17,6 +17,7 @@ from jaxrisk.core import platform
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.compilation.user_code import watched
 from jaxrisk.core.constraints import checked
+from jaxrisk.core.contexts import unsharded
 from jaxrisk.core.derivatives import at_optimum
 from jaxrisk.core.inputs import as_key, as_shape
 from jaxrisk.core.lanes import leading
@@ -197,7 +198,7 @@ class Law(Module):
         """Apply a function written for a law with no batch axes."""
         for _ in self.batch_shape:
             fn = jax.vmap(fn)
-        return fn(self._broadcast(self.batch_shape))
+        return fn(jax.tree.map(unsharded, self._broadcast(self.batch_shape)))
 
     def _affine(self, factor: Any, shift: Any) -> "Law":
         return Law._affine_law(self, factor, shift)

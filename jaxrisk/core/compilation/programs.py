@@ -72,11 +72,6 @@ class _Store:
 _STORE = _Store()
 
 
-def make_room() -> None:
-    """Free memory maps if they run short. For code that has JAX compile something outside any program."""
-    _STORE.make_room()
-
-
 @contextlib.contextmanager
 def program(key: Hashable, fn: Callable[..., Any], args: Any, **options: Any) -> Iterator[Any]:
     """Yield `jax.jit(fn, **options)` for arguments like `args`. Equal keys must mean equal functions and options."""
@@ -87,7 +82,7 @@ def program(key: Hashable, fn: Callable[..., Any], args: Any, **options: Any) ->
         found = _STORE.get(key)
         if found is None or not found.watch.holds():
             if outermost:
-                make_room()
+                _STORE.make_room()
             found = _build(fn, options)
             if not jax.config.jax_check_tracer_leaks:  # type: ignore[attr-defined]
                 _STORE.put(key, found)

@@ -1,5 +1,6 @@
 """The G-normal law: a normal loss whose volatility is only known to lie in an interval."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -9,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.core.compilation.programs import make_room
+from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.constraints import NON_NEGATIVE
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, one_of
 from jaxrisk.core.labels import by_name, by_rows, is_pandas
-from jaxrisk.core.pytree import cast, is_traced
+from jaxrisk.core.pytree import as_pytree_callable, cast, is_traced
 from jaxrisk.laws.combinations.affine import checked_map
 from jaxrisk.laws.families.normal import Normal, normal_excess, normal_quantile, normal_sf
 from jaxrisk.laws.law import Law
@@ -108,15 +109,8 @@ class GNormal(Uncertain):
 
         A loss above x is likeliest if σ is high while the loss is below x and low once it is above.
         """
-        make_room()
-        law, steps = cast(self), as_count(steps, "steps")
-        stream, full = Stream.from_key(as_key(key, "sample_under")), as_shape(shape) + self.batch_shape
-
-        def step(i: Array, loss: Array) -> Array:
-            sigma = jnp.clip(volatility(i.astype(loss.dtype) / steps, loss), law.sigma_low, law.sigma_high)
-            return loss + sigma.astype(loss.dtype) * steps**-0.5 * stream.child(i).normal(full, loss.dtype)
-
-        return jnp.where(law._valid(), lax.fori_loop(0, steps, step, jnp.broadcast_to(law.loc, full)), jnp.nan)
+        rule, key = as_pytree_callable(volatility, "volatility"), as_key(key, "sample_under")
+        return _paths(self, key, rule, shape=as_shape(shape) + self.batch_shape, steps=as_count(steps, "steps"))
 
     def _valid(self) -> Any:
         return super()._valid() & (self.sigma_low <= self.sigma_high)
@@ -187,3 +181,14 @@ def portfolio_sigmas(weights: Array, covariances: Array) -> Array:
     with standard_promotion():
         variances = (weights[..., None, :, None] * jnp.asarray(covariances) * weights[..., None, None, :]).sum((-2, -1))
     return sqrt_or_zero(variances)
+
+
+@functools.partial(tuned_jit, static_argnames=("shape", "steps"))
+def _paths(law: GNormal, key: Array, volatility: Callable[..., Any], shape: tuple[int, ...], steps: int) -> Array:
+    law, stream = cast(law), Stream.from_key(key)
+
+    def step(i: Array, loss: Array) -> Array:
+        sigma = jnp.clip(volatility(i.astype(loss.dtype) / steps, loss), law.sigma_low, law.sigma_high)
+        return loss + sigma.astype(loss.dtype) * steps**-0.5 * stream.child(i).normal(shape, loss.dtype)
+
+    return jnp.where(law._valid(), lax.fori_loop(0, steps, step, jnp.broadcast_to(law.loc, shape)), jnp.nan)

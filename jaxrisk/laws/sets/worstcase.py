@@ -1,5 +1,6 @@
 """The worst case over a finite set of laws."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.core.compilation.programs import make_room
+from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.contexts import standard_promotion
+from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.laws import generic
 from jaxrisk.laws.combinations.components import Components
 from jaxrisk.laws.law import Law
@@ -40,9 +42,11 @@ class WorstCase(Components, Uncertain):
 
     def expectation(self, phi: Callable[[Array], Any]) -> Array:
         """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape."""
-        make_room()
-        with standard_promotion():
-            return jnp.where(self._valid(), self._each(lambda law: law._expectation(phi)).max(-1), jnp.nan)
+        try:
+            return _largest_mean(self, as_pytree_callable(phi, "phi"))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+            with standard_promotion():  # scenarios also take a `phi` that is written in NumPy
+                return inspect.unwrap(_largest_mean)(self, phi)
 
     def lower_expectation(self, phi: Callable[[Array], Any]) -> Array:
         """The smallest mean of phi(loss)."""
@@ -99,3 +103,8 @@ class WorstCase(Components, Uncertain):
         return (
             high + (share * (objective(left, low) - (high - low) * steep) + (1 - share) * objective(right, high)) / tail
         )
+
+
+@sized_jit
+def _largest_mean(laws: WorstCase, phi: Callable[[Array], Any]) -> Array:
+    return jnp.where(laws._valid(), laws._each(lambda law: law._expectation(phi)).max(-1), jnp.nan)
