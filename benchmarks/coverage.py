@@ -84,7 +84,7 @@ def _independent_losses(key: jax.Array) -> None:
         """All families on one grid, so that the estimators compile once."""
         return jax.lax.select_n(index.astype(jnp.int32), *(law.sample(key, shape) for law in laws.values()))
 
-    truth = {name: [estimator._target()(law) for law in laws.values()] for name, estimator in general.items()}
+    truth = {name: [estimator.target(law) for law in laws.values()] for name, estimator in general.items()}
     summary = risk.replicate(
         general, sampler, grid={"index": range(len(laws))}, n=SIZES, replications=REPLICATIONS, key=key, truth=truth
     ).summary()

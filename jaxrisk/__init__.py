@@ -8,11 +8,12 @@ from jaxrisk import aliases, factors, plots
 from jaxrisk.backtests.backtest import backtest
 from jaxrisk.backtests.rolling import rolling
 from jaxrisk.backtests.scores import diebold_mariano
+from jaxrisk.core.sample import Sample
 from jaxrisk.core.version import __version__ as __version__
 from jaxrisk.estimators.bootstrap import Bootstrap
 from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimate import Estimate
+from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.estimators.filtered import Filtered
 from jaxrisk.estimators.fit import fit
 from jaxrisk.estimators.maxmean import MaxMean
@@ -45,17 +46,20 @@ from jaxrisk.measures.es import ES
 from jaxrisk.measures.evar import EVaR
 from jaxrisk.measures.expectile import Expectile
 from jaxrisk.measures.gcvar import GCVaR
+from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.pinball import pinball_loss
 from jaxrisk.measures.spectral import Spectral
 from jaxrisk.measures.var import VaR
 from jaxrisk.portfolios.bonds import ZeroBonds
 from jaxrisk.portfolios.contributions import contributions
 from jaxrisk.portfolios.minimize import minimize_risk
+from jaxrisk.results.estimate import Estimate
 from jaxrisk.studies.axioms import check_axioms
 from jaxrisk.studies.replicate import replicate
 from jaxrisk.studies.study import Study
 from jaxrisk.volatility.ewma import Ewma
 from jaxrisk.volatility.garch import Garch
+from jaxrisk.volatility.model import Volatility
 
 CVaR = ES
 aliases.install()
@@ -72,6 +76,7 @@ __all__ = [
     "Empirical",
     "Entropic",
     "Estimate",
+    "Estimator",
     "Ewma",
     "Expectile",
     "Exponential",
@@ -86,6 +91,7 @@ __all__ = [
     "LogNormal",
     "Lomax",
     "MaxMean",
+    "Measure",
     "Mixture",
     "Normal",
     "NormalInverseGamma",
@@ -93,11 +99,13 @@ __all__ = [
     "PlugIn",
     "Predictive",
     "Revalued",
+    "Sample",
     "Scenarios",
     "Spectral",
     "StudentT",
     "Study",
     "VaR",
+    "Volatility",
     "WorstCase",
     "ZeroBonds",
     "backtest",

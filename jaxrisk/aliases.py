@@ -16,6 +16,7 @@ _MOVED = {
         f"market.{name}": f"factors.{name}"
         for name in ("bayesian_normal", "dynamic_student", "factor_model", "plugin_normal")
     },
+    "estimators.estimate": "results.estimate",
     "market.ewma": "volatility.ewma",
     "market.garch": "volatility.garch",
     "market.volatility": "volatility.model",

@@ -25,13 +25,18 @@ SECTIONS = {
     "io": "Files",
     "plots": "Plots",
 }
+FOLDERS = {"Estimate": "estimators", "Sample": "estimators"}
+BASES = (jaxrisk.Law, jaxrisk.Measure, jaxrisk.Estimator, jaxrisk.Volatility)
 INTRODUCTION = """# API
 
 Public is what `jaxrisk`, `jaxrisk.factors` and `jaxrisk.plots` export, and nothing else. `help(name)` gives each one's
-formula, shapes and an example. `CVaR` is `ES`. Every law has the methods of `Law`.
+formula, shapes and an example. `CVaR` is `ES`. Every law has the methods of `Law`, and so for the
+other base classes.
 
 - A measure is called as `measure(losses, *, weights=None, axis=0, nan_policy='propagate')`, on a law or a sample.
-- An estimator is called as `estimator(sample, key=None, *, stderr=True, nan_policy='propagate')`.
+- An estimator is called as `estimator(sample, key=None, *, stderr=True, nan_policy='propagate', weights=None)`.
+"""
+CAPABILITIES = """Each has a general default, which [a subclass](extending.md) may replace with a faster one.
 """
 
 
@@ -51,21 +56,26 @@ def signature(target):
     return str(inspect.Signature(parameters))
 
 
-def rows(name, target):
-    def row(label, documented):
-        return f"| `{label}` | {inspect.getdoc(documented).splitlines()[0].replace('|', '∣')} |"
+def row(label, documented):
+    return f"| `{label}` | {inspect.getdoc(documented).splitlines()[0].replace('|', '∣')} |"
 
-    yield row(name if target is jaxrisk.Study else name + signature(target), target)
-    inherited = dir(jaxrisk.Law) if inspect.isclass(target) and jaxrisk.Law in target.__mro__[1:] else ()
+
+def members(target, capabilities):
+    """The rows of its documented methods and properties: either its capabilities, or all the others."""
     for member in dir(target) if inspect.isclass(target) else ():
         value = getattr(target, member)
-        if (
-            not member.startswith("_")
-            and member not in inherited
-            and (callable(value) or isinstance(value, property))
-            and inspect.getdoc(value)
-        ):
-            yield row(f"{name}.{member}{signature(value) if callable(value) else ''}", value)
+        is_capability = any(hasattr(getattr(base, member, None), "is_capability") for base in target.__mro__)
+        inherited = member != "fit" and any(member in dir(base) for base in BASES if base in target.__mro__[1:])
+        documented = (callable(value) or isinstance(value, property)) and inspect.getdoc(value)
+        if not member.startswith("_") and not inherited and documented and is_capability == capabilities:
+            yield f"{member}{signature(value) if callable(value) else ''}", value
+
+
+def rows(name, target):
+    yield row(
+        name if target in (jaxrisk.Study, jaxrisk.Measure, jaxrisk.Estimator) else name + signature(target), target
+    )
+    yield from (row(f"{name}.{label}", value) for label, value in members(target, False))
 
 
 def results():
@@ -113,10 +123,12 @@ def reference():
         lines = [
             row
             for name, target in public_objects()
-            if target.__module__.split(".")[1] == folder
+            if FOLDERS.get(name, target.__module__.split(".")[1]) == folder
             for row in rows(name, target)
         ]
         parts.append("\n".join([f"## {title}\n", "| name | summary |", "|---|---|", *lines, ""]))
+    lines = [row(f"{base.__name__}.{label}", value) for base in BASES for label, value in members(base, True)]
+    parts.append("\n".join(["## Capabilities\n", CAPABILITIES, "| name | summary |", "|---|---|", *lines, ""]))
     lines = [f"| {name} | {fields(result)} |" for name, result in results()]
     parts.append("\n".join(["## Results\n", "| from | fields and methods |", "|---|---|", *lines, ""]))
     return "\n".join(parts)

@@ -14,9 +14,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, signal, stats
 
 import jaxrisk as risk
+from jaxrisk.core.pytree import replace
 from jaxrisk.numerics.solvers import search
 from jaxrisk.numerics.solvers.box import boxed_step
-from jaxrisk.volatility import garch
+from jaxrisk.volatility.filter import filter_series
 from jaxrisk.volatility.innovations import StudentInnovations
 
 DAYS, LANES = 1000, 12
@@ -31,7 +32,7 @@ def batch(*series):
 
 
 def lane(result, i):
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., i], result._replace(_covariance=None, _units=None))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., i], result)
 
 
 @pytest.fixture(scope="module")
@@ -183,14 +184,14 @@ def test_traced_failures_have_their_reasons_through_filtered(model, calm):
     estimate = jax.jit(risk.Filtered(risk.VaR(0.99), model, parametric=True))(x)
     assert estimate.ok.tolist()[:8] == [False] * 7 + [True] and estimate.reason == estimate.fit.reason
     for i, cause in enumerate(causes):
-        assert cause in estimate._replace(_status=estimate._status[i]).reason
+        assert cause in replace(estimate, _status=estimate._status[i]).reason
 
 
 @pytest.mark.exhaustive
 def test_a_search_that_is_cut_short_fails(calm, monkeypatch):
     monkeypatch.setattr(search, "_MOST_STEPS", 1)
-    estimate = jax.jit(lambda x: garch.Garch()._fit(x)._status)(calm)
-    assert "no solution" in NORMAL.fit(batch(calm))._replace(_status=estimate).reason
+    estimate = jax.jit(lambda x: filter_series(risk.Garch(), risk.Sample(x)).result._status)(calm)
+    assert "no solution" in replace(NORMAL.fit(batch(calm)), _status=estimate).reason
 
 
 def on_bounds(calm, rng):

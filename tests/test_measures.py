@@ -11,7 +11,7 @@ from references import exponential_spectrum, of_peer, of_sample
 from scipy import special, stats
 
 import jaxrisk as risk
-from jaxrisk.measures.positions import METHODS
+from jaxrisk.numerics.order.positions import METHODS
 
 MEASURES = {
     "var": lambda: risk.VaR(0.95),

@@ -84,7 +84,7 @@ def test_blockwise_derivatives_of_a_mean_are_the_plain_ones(n, masked, rng):
 
     x, data = rng.normal(size=(40, 2)) / 3, rng.normal(size=(40, n))
     counted = rng.random((40, n)) < (0.5 if masked else 1)
-    ours = jax.vmap(lambda *args: derivatives_of_mean(term, *args))(x, data, counted if masked else None)
+    ours = jax.vmap(lambda *args: derivatives_of_mean(term, *args))(x, data, 1.0 * counted if masked else None)
     for found, plain in zip(ours, (mean, jax.grad(mean), jax.hessian(mean)), strict=True):
         assert_allclose(found, jax.vmap(plain)(x, data, counted), 1e-9)
 
@@ -178,7 +178,7 @@ def test_sliding_statistics(width, rng):
 
 @jax.jit
 def window_ranks(segment):
-    return over_windows(lambda ranks: jnp.stack([ranks.at(rank) for rank in (13, 16, 20)]), segment, (13, 16, 20))
+    return over_windows(lambda ranks: jnp.stack([ranks.at(rank) for rank in (13, 16, 20)]), segment, 8, False)
 
 
 @given(VALUES)

@@ -101,7 +101,7 @@ def test_dynamic_likelihood_is_scipys_multivariate_t(rng):
     for shock in white:
         expected += stats.multivariate_t(shape=covariance * 3 / 5, df=5).logpdf(shock)
         covariance = 0.1 * np.eye(10) + 0.18 * np.outer(shock, shock) + 0.72 * covariance
-    got = jax.jit(_filter)(np.log([[9], [0.25], [3]]), white[..., None])
+    got = jax.jit(_filter)(np.log([[9], [0.25], [3]]), white[..., None], None)
     assert_allclose(got[0], expected)
     assert_allclose(got[1][..., 0], covariance)
 

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxrisk as risk
-from jaxrisk.core.status import Caveat, Status, note_of, reason_of
+from jaxrisk.core.status import Caveat, Status, note_of, reason_of, verdict_of
+from jaxrisk.results.estimate import estimate_of
 
 VAR = risk.VaR(0.99)
 SHARES = np.array([0.0, 0.1, 0.2, 0.5, 0.6, 0.7, 0.8, 0.9])  # the first two leave every fit sound
@@ -30,10 +31,7 @@ def thinly_traded(rng, tie=0.0, fold=lambda x: x):
 
 
 def lanes(estimate):
-    return [
-        risk.Estimate._of(*fields)
-        for fields in zip(estimate.value, estimate.stderr, estimate._status, estimate._caveats, strict=True)
-    ]
+    return [estimate_of(*fields) for fields in zip(estimate.value, estimate.stderr, *verdict_of(estimate), strict=True)]
 
 
 def assert_collapses_are_named(estimate):

@@ -50,7 +50,8 @@ def aligned(losses: Any, forecasts: dict[str, Any]) -> list[np.ndarray]:
     missing = np.logical_or.reduce([np.isnan(array) for array in arrays])
     if missing.all():
         raise ValueError("no day has both a loss and a forecast; check the window, and that the indexes overlap")
-    if gaps := np.sum(missing & (np.cumsum(~missing, axis=0) > 0)):
+    listed = np.cumsum(~np.isnan(arrays[0])[::-1], axis=0)[::-1] > 0  # the days after the last loss are a delisting
+    if gaps := np.sum(missing & listed & (np.cumsum(~missing, axis=0) > 0)):
         warn(f"{gaps} days after the first forecast have no loss or no forecast, and are skipped")
     return [np.where(missing, np.nan, array) for array in arrays]
 

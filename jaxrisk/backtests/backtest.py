@@ -10,7 +10,7 @@ from jaxrisk.backtests.report import TESTS, Report
 from jaxrisk.backtests.scores import daily_scores
 from jaxrisk.core.inputs import as_probability, warn
 from jaxrisk.core.labels import is_pandas
-from jaxrisk.measures.level import Level
+from jaxrisk.core.level import Level
 
 
 def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significance: float = 0.05) -> Report:

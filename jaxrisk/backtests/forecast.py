@@ -2,22 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.extras import require
 from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.pytree import is_traced
-from jaxrisk.core.status import Judged, note_of, reason_of
+from jaxrisk.core.status import Judged, Status, each_text, note_of, reason_of, verdict_of
+from jaxrisk.core.tables import Table, Tabulated
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FIELDS = ("value", "stderr", "ok", "reason", "note")
 
 
 def day_codes(result: Judged) -> Array:
     """One number for each day: the status of a failure, or minus the caveats of a usable forecast."""
-    return jnp.where(result.ok, -result._caveats.astype(jnp.int16), result._status.astype(jnp.int16))
+    status, caveats = verdict_of(result)
+    return jnp.where(status == 0, -caveats.astype(jnp.int16), status.astype(jnp.int16))
 
 
 def labelled_like(table: Any, array: Any) -> Any:
@@ -32,28 +39,65 @@ def labelled_like(table: Any, array: Any) -> Any:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Forecast:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Forecast(Tabulated):
     """Each field is shaped like the losses, and is a pandas object if they are. The texts are made when first read."""
 
     value: Any
     stderr: Any
     ok: Any
-    _codes: Any = dataclasses.field(repr=False)
+    _codes: Any
+    _title = "Forecast"
 
     @functools.cached_property
     def reason(self) -> Any:
         """For each day, why `ok` is False; an empty string where it is True."""
-        return self._texts(lambda code: reason_of(max(code, 0)))
+        return labelled_like(self._codes, each_text(reason_of, np.maximum(np.asarray(self._codes), 0)))
 
     @functools.cached_property
     def note(self) -> Any:
         """For each day, what qualifies a forecast that is `ok`; an empty string where nothing does."""
-        return self._texts(lambda code: note_of(max(-code, 0)))
+        return labelled_like(self._codes, each_text(note_of, np.maximum(-np.asarray(self._codes), 0)))
 
-    def _texts(self, text_of: Callable[[int], str]) -> Any:
-        codes = np.asarray(self._codes, np.int32)
-        lowest = int(codes.min(initial=0))
-        counts = np.bincount((codes - lowest).ravel())
-        texts = np.array([text_of(i + lowest) if count else "" for i, count in enumerate(counts)], object)
-        return labelled_like(self._codes, texts[codes - lowest])
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each day, with `value`, `stderr`, `ok`, `reason` and `note`; for each series, under its name."""
+        pd, days = require("pandas", "data"), len(self.value)
+        index = self.value.index if is_pandas(self.value) else None
+        fields = {name: np.asarray(getattr(self, name)).reshape(days, -1) for name in _FIELDS}
+        if np.ndim(self.value) == 1:
+            return pd.DataFrame({name: array[:, 0] for name, array in fields.items()}, index)
+        parts = [
+            pd.DataFrame({name: array[:, i] for name, array in fields.items()}, index)
+            for i in range(len(self._names()))
+        ]
+        return pd.concat(parts, axis=1, keys=self._names())
+
+    def _names(self) -> list[Any]:
+        if is_pandas(self.value):
+            return list(self.value.columns) if self.value.ndim == 2 else [self.value.name or ""]
+        return [at[0] if len(at) == 1 else ", ".join(map(str, at)) for at in np.ndindex(np.shape(self.value)[1:])]
+
+    def _table(self) -> Table:
+        """A row for each series: how many forecasts it has, and its last."""
+        value, stderr, codes = (np.asarray(a).reshape(len(a), -1) for a in (self.value, self.stderr, self._codes))
+        days = self.value.index if is_pandas(self.value) else range(len(value))
+        failed, rows = (codes > 0) & (codes != Status.NO_FULL_WINDOW), []
+        for i, name in enumerate(self._names()):
+            made = np.flatnonzero(codes[:, i] <= 0)
+            span = [str(days[day]).removesuffix(" 00:00:00") for day in made[[0, -1]]] if made.size else ["-", "-"]
+            figures = [np.median(value[made, i]), value[made[-1], i], stderr[made[-1], i]] if made.size else [None] * 3
+            rows.append([str(name), made.size, int(failed[:, i].sum()), *span, *figures])
+        texts = (("Failed", reason_of(codes[failed])), ("Note", note_of(np.maximum(-codes, 0))))
+        header, first = (
+            ["series", "forecasts", "failed", "from", "to", "median", "last", "its stderr"],
+            int(not rows[0][0]),
+        )
+        notes = [f"{kind} on some days: {text}." for kind, text in texts if text]
+        return Table(header[first:], [row[first:] for row in rows], self._title, notes)
+
+
+def titled(forecast: Forecast, measure: Any, method: str, window: int) -> Forecast:
+    """The title is no field, so that it takes no part in transformations."""
+    of = "" if measure is None else f" of {measure!r}"
+    object.__setattr__(forecast, "_title", f"Forecasts{of} from windows of {window:,} days: {method}")
+    return forecast

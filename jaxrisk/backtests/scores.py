@@ -7,7 +7,7 @@ import numpy as np
 from jaxrisk.backtests.alignment import aligned, per_series
 from jaxrisk.backtests.outcome import Outcome, judged, undefined
 from jaxrisk.core.inputs import as_probability
-from jaxrisk.measures.level import as_level
+from jaxrisk.core.level import as_level
 from jaxrisk.measures.pinball import pinball
 
 

@@ -1,7 +1,7 @@
 """Open intervals that a parameter may lie in, and smooth maps onto them from the real line."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxrisk.core.inputs import as_parameter
 from jaxrisk.core.pytree import is_traced
+
+Constraint: TypeAlias = str | tuple[float, float]
 
 
 class Interval(NamedTuple):

@@ -5,6 +5,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 
+from jaxrisk.core.extras import require
+from jaxrisk.core.tables import tables_of
+
 T = TypeVar("T")
 
 
@@ -18,6 +21,22 @@ class Named(dict[str, T]):
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], parts: Iterable[T]) -> "Named[T]":
         return cls(zip(names, parts, strict=True))
+
+    def __repr__(self) -> str:
+        tables = tables_of(self)
+        return super().__repr__() if tables is None else "\n\n".join(table.text() for table in tables)
+
+    def _repr_html_(self) -> str | None:
+        tables = tables_of(self)
+        return None if tables is None else "".join(table.html() for table in tables)
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        """IPython would print any dict entry by entry."""
+        printer.text(repr(self))
+
+    def to_pandas(self) -> Any:
+        """The results' own tables, one below the other, under their names."""
+        return require("pandas", "data").concat({name: part.to_pandas() for name, part in self.items()})  # type: ignore[attr-defined]
 
 
 OneOrNamed: TypeAlias = T | Named[T]

@@ -2,8 +2,8 @@
 
 import types
 import weakref
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,33 @@ import numpy as np
 
 from jaxrisk.core.compilation.user_code import Same, depend_on, is_foreign, watched
 
+T = TypeVar("T")
+
+
+def capability(method: T) -> T:
+    """Mark a method that has a general default, and that a subclass may replace with a faster or more exact one."""
+    getattr(method, "__func__", method).is_capability = True  # type: ignore[union-attr]
+    return method
+
+
+def derived(getter: Callable[[Any], T]) -> T:
+    """A property, in the place of what other classes give as a plain attribute."""
+    return property(getter)  # type: ignore[return-value]
+
 
 class Module:
     """An object whose attributes are pytree children, except those named in `_static`.
 
-    Two modules of one class with equal static attributes share compiled code.
+    Two modules of one class with equal static attributes share compiled code. A `_caption` is for printing alone, and
+    no transformation carries it along, so it can neither cause a compilation nor come back stale from one.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
-    _is_foreign: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         cls._static = tuple(name for base in cls.__mro__ for name in vars(base).get("_static", ()))
-        jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._unflatten, _flatten)
-        cls._is_foreign = is_foreign(cls)
-        if cls._is_foreign:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
+        if is_foreign(cls):
             _Overrides(cls).state()
 
     @classmethod
@@ -33,26 +45,43 @@ class Module:
         """What the library calls in place of a method that a user's subclass overrides."""
         return watched(method)
 
+    def _static_names(self) -> tuple[str, ...]:
+        return self._static
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        static_names, attributes = self._static_names(), vars(self)
+        names = tuple(name for name in attributes if name not in static_names and name != "_caption")
+        static = tuple((name, value) for name, value in attributes.items() if name in static_names)
+        return [attributes[name] for name in names], (names, static)
+
+    def _flatten_with_keys(self) -> tuple[list[Any], Any]:
+        children, structure = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
+
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
         names, static = structure
-        return cls._unchecked(**dict(zip(names, children, strict=True)), **dict(static))
-
-    @classmethod
-    def _unchecked(cls, **attributes: Any) -> Self:
-        """Build without `__init__`: JAX passes placeholders that no validation would accept."""
-        if cls._is_foreign:
-            depend_on(_Overrides(cls))
-        module = object.__new__(cls)
-        vars(module).update(attributes)
-        return module
-
-    def _replace(self, **changes: Any) -> Self:
-        return self._unchecked(**(vars(self) | changes))
+        return unchecked(cls, **dict(zip(names, children, strict=True)), **dict(static))
 
     def __repr__(self) -> str:
         shown = (f"{name}={_show(value)}" for name, value in vars(self).items() if not name.startswith("_"))
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def unchecked(cls: type[T], /, **attributes: Any) -> T:
+    """A module built without `__init__`: JAX passes placeholders that no validation would accept."""
+    if is_foreign(cls):
+        depend_on(_Overrides(cls))
+    module = object.__new__(cls)
+    vars(module).update(attributes)
+    return module
+
+
+def replace(record: T, /, **changes: Any) -> T:
+    """A copy of a module or a named tuple, with these attributes changed and none checked."""
+    if isinstance(record, tuple):
+        return record._replace(**changes)  # type: ignore[attr-defined]
+    return unchecked(type(record), **(vars(record) | changes))
 
 
 _ADOPTED: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -61,42 +90,71 @@ _ADOPTED: weakref.WeakSet[Any] = weakref.WeakSet()
 class _Overrides(NamedTuple):
     """The library's methods that a user's class overrides. They may be assigned after the class is made, too."""
 
-    cls: type[Module]
+    cls: Any
 
     def state(self) -> list[Any]:
         """The methods, each put under watch if it was not."""
         own: dict[str, Any] = {}
-        hooks: set[str] = set()
+        hooks: dict[str, Any] = {}
         for base in reversed(self.cls.__mro__):
             if is_foreign(base):
                 own |= vars(base)
             else:
                 own = {name: value for name, value in own.items() if name not in vars(base)}
-                hooks |= {name for name, value in vars(base).items() if isinstance(value, types.FunctionType)}
-        names = sorted(name for name in hooks & set(own) if name == "__call__" or not name.startswith("__"))
+                hooks |= {name: value for name, value in vars(base).items() if _is_hook(name, value)}
+        names = sorted(hooks.keys() & own.keys())
         for name in names:
-            if own[name] not in _ADOPTED:
-                setattr(self.cls, name, self.cls._adopted(name, _as_function(own[name])))
-                _ADOPTED.add(vars(self.cls)[name])
-        return [getattr(self.cls, name) for name in names]
+            if _function_in(own[name]) not in _ADOPTED:
+                of_class = isinstance(hooks[name], classmethod)
+                method = self.cls._adopted(name, _as_function(own[name], of_class))
+                setattr(self.cls, name, classmethod(method) if of_class else method)
+                _ADOPTED.add(method)
+        return [_function_in(getattr(self.cls, name)) for name in names]
 
 
-def _as_function(method: Any) -> Callable[..., Any]:
+def _function_in(method: Any) -> Any:
+    return getattr(method, "__func__", method)
+
+
+def _is_hook(name: str, value: Any) -> bool:
+    return isinstance(_function_in(value), types.FunctionType) and (name == "__call__" or not name.startswith("_"))
+
+
+def _as_function(method: Any, of_class: bool) -> Callable[..., Any]:
     if isinstance(method, staticmethod | classmethod):
-        return lambda self, *args, **kwargs: method.__get__(self, type(self))(*args, **kwargs)
+        return lambda own, *args, **kwargs: method.__get__(None, own if of_class else type(own))(*args, **kwargs)
     return method
 
 
-def _flatten(module: Module) -> tuple[list[Any], Any]:
-    attributes = vars(module)
-    names = tuple(name for name in attributes if name not in module._static)
-    static = tuple((name, value) for name, value in attributes.items() if name in module._static)
-    return [attributes[name] for name in names], (names, static)
+class Extensible(Module):
+    """A base class for users, who declare nothing: arrays and modules are data, and every other attribute is static.
+
+    So a number may set a shape or a rank. The choice is kept, as JAX later puts placeholders in the place of data.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        vars(self).pop("_settings", None)
+        super().__setattr__(name, value)
+
+    def _static_names(self) -> tuple[str, ...]:
+        if not is_foreign(type(self)):
+            return self._static
+        if "_settings" not in vars(self):
+            vars(self)["_settings"] = tuple(name for name, value in vars(self).items() if _is_setting(value))
+        return (*self._static, "_settings", *vars(self)["_settings"])
 
 
-def _flatten_with_keys(module: Module) -> tuple[list[Any], Any]:
-    children, structure = _flatten(module)
-    return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
+def withdraw(cls: type, base: type, defining: str, *shortcuts: str) -> None:
+    """If a user's subclass replaces what defines a library class, what rested on that goes back to its default."""
+    for name in shortcuts if is_foreign(cls) and defining in vars(cls) else ():
+        owner = next(ancestor for ancestor in cls.__mro__ if name in vars(ancestor))
+        if not is_foreign(owner) and owner is not base:
+            setattr(cls, name, vars(base)[name])
+
+
+def _is_setting(value: Any) -> bool:
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Module))
+    return isinstance(value, Hashable) and not any(isinstance(leaf, Module | jax.Array | np.ndarray) for leaf in leaves)
 
 
 def _show(value: Any) -> str:

@@ -2,15 +2,16 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.core.lanes import largest_in_batch
-from jaxrisk.core.pytree import Module, is_traced
+from jaxrisk.core.pytree import Module, replace
 
 
 class Status(enum.IntEnum):
@@ -43,6 +44,8 @@ class Status(enum.IntEnum):
     VARIANCE_OUT_OF_RANGE = 24
     VOLATILITY_COLLAPSED = 25
     VALUE_UNDEFINED = 26
+    TOO_FEW = 27
+    BAD_WEIGHTS = 28
 
 
 class Caveat(enum.IntFlag):
@@ -59,6 +62,7 @@ class Caveat(enum.IntFlag):
     TIED_TAIL = enum.auto()
     VOLATILITY_ON_BOUND = enum.auto()
     ENDS_IN_HALT = enum.auto()
+    SHORT_WINDOW = enum.auto()
 
 
 NO_STANDARD_ERROR = (
@@ -80,7 +84,9 @@ _REASONS = {
     Status.BAD_FACTORS: "the factors' changes are not finite, or a parameter of their model is out of range",
     Status.RESAMPLES_FAILED: "the estimator failed on more than 5% of the resamples",
     Status.ROUNDED_AWAY: "float32 rounds the losses away beside the portfolio's value; turn on jax_enable_x64",
-    Status.HOLDS_NAN: "the sample holds NaN; drop the missing values, such as the first change of a price series",
+    Status.HOLDS_NAN: "the sample holds NaN, such as a price series' first change; drop it, or use nan_policy='omit'",
+    Status.TOO_FEW: "too few observations are left without the missing ones, as before a listing or after a delisting",
+    Status.BAD_WEIGHTS: "a weight is negative or not finite, or all are zero",
     Status.HOLDS_INF: "the sample holds inf, as the log change of a zero price does",
     Status.CONSTANT: "the sample is constant, so it has no spread to estimate",
     Status.OUTSIDE_SUPPORT: (
@@ -141,6 +147,7 @@ _NOTES = {
         "and counts as known, so it has no standard error, and other standard errors may be too small"
     ),
     Caveat.ENDS_IN_HALT: "the series ends in a run of ties, as in a halt, which lowers the volatility forecast",
+    Caveat.SHORT_WINDOW: "more than half of the window is missing, so the forecast rests on few observations",
 }
 
 Check = tuple[Any, Any]
@@ -220,10 +227,32 @@ class Judged(Module):
         """What to know of a result that is `ok`, such as why it has no standard error; empty if there is nothing."""
         return note_of(np.where(np.asarray(self._status) == 0, np.asarray(self._caveats), 0))
 
-    def _repr_of(self, name: str, **fields: Any) -> str:
-        """`name(fields, ok)`, with the reason and the note if there are any."""
-        if not isinstance(self._status, np.ndarray | Array) or is_traced(self):
-            return Module.__repr__(self)
-        shown = repr(Module._unchecked(**fields, ok=np.asarray(self._status) == 0)).removeprefix("Module")
-        texts = "".join(f", {label}={text!r}" for label, text in (("reason", self.reason), ("note", self.note)) if text)
-        return f"{name}{shown[:-1]}{texts})"
+
+J = TypeVar("J", bound=Judged)
+
+
+def verdict_of(result: Judged) -> tuple[Array, Array]:
+    """Its status and its caveats."""
+    return result._status, result._caveats
+
+
+def rejudged(result: J, status: Any = None, adding: Any = None) -> J:
+    """`result` with another status, or with further caveats."""
+    own, caveats = verdict_of(result)
+    status = own if status is None else jnp.broadcast_to(status, own.shape)
+    return replace(result, _status=status, _caveats=caveats if adding is None else caveats | adding)
+
+
+def voided(result: J, status: Array) -> J:
+    """`result` for one sample; but NaN throughout, and failed for this cause, unless `status` is OK."""
+
+    def or_nan(leaf: Array) -> Array:
+        return jnp.where(status == 0, leaf, jnp.nan) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+
+    return rejudged(jax.tree.map(or_nan, result), first_failure(passed(status), passed(verdict_of(result)[0])))
+
+
+def each_text(text_of: Callable[[int], str], codes: np.ndarray) -> np.ndarray:
+    """`reason_of` or `note_of` each code, as an array of strings."""
+    texts = [text_of(code) if count else "" for code, count in enumerate(np.bincount(codes.ravel()))]
+    return np.array(texts, object)[codes.ravel()].reshape(codes.shape)

@@ -17,6 +17,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxrisk.core.compilation.jit import compiler_options, tuned_jit
 from jaxrisk.core.compilation.programs import program
+from jaxrisk.core.pytree import replace
 from jaxrisk.engine.chunks import Plan
 from jaxrisk.engine.threads import in_order
 
@@ -62,7 +63,7 @@ def _compile(kernel: Any, plan: Plan, columns: int) -> tuple[Any, Any, Any]:
         )
         options |= {} if where.is_fully_addressable else {"out_shardings": where}
     args = _place((kernel, np.zeros(4, np.uint32)), where)
-    with program((run_piece, plan._replace(workers=1), columns), share, args, **options) as jitted:
+    with program((run_piece, replace(plan, workers=1), columns), share, args, **options) as jitted:
         return jitted.trace(*args).lower().compile(), args[0], where
 
 

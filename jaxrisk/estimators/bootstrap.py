@@ -7,42 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from jaxrisk.core.inputs import as_count, one_of
 from jaxrisk.core.named import OneOrNamed, each
-from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
-from jaxrisk.estimators.estimate import Estimate, normal_critical_value
-from jaxrisk.estimators.estimator import Estimator
-from jaxrisk.estimators.function import as_estimator
-from jaxrisk.estimators.posterior import central_interval, spread_of
+from jaxrisk.core.pytree import derived, replace
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Status, first_failure, passed, verdict_of
+from jaxrisk.estimators.estimator import Estimates, Estimator, Work
+from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
 from jaxrisk.laws.families.normal import normal_quantile
+from jaxrisk.numerics.random.resampling import Jackknife, in_blocks
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.results.draws import ResampledInterval, spread_of
+from jaxrisk.results.estimate import Estimate, estimate_of
+from jaxrisk.results.influence import tied
 
 _CHUNK_ELEMENTS = 2**17
-_MOST_JACKKNIFE_GROUPS = 2500
+_MOST_PADDED_DRAWS = 2**23
 
 
-class BootstrapEstimate(Estimate):
-    """Also holds the `resampled` estimates on the last axis, NaN where one failed."""
-
-    resampled: Array | None
-    _bias: Array
-    _acceleration: Array
-
-    def _interval(self, confidence: Any) -> tuple[Array, Array]:
-        if self.resampled is None:
-            return super()._interval(confidence)
-
-        def level(z: Any) -> Array:
-            shifted = self._bias + z
-            return ndtr(self._bias + shifted / jnp.maximum(1 - self._acceleration * shifted, 1e-3))
-
-        z = normal_critical_value(confidence)
-        return central_interval(self.resampled, level(-z), level(z), self.value)
-
-
-class Bootstrap(Estimator):
+class Bootstrap(Wrapper):
     """Any estimator's value, with the spread of its values on `resamples` resamples as the standard error.
 
     `method` sets the interval: "percentile", or Efron's (1987) bias-corrected and accelerated "bca". With `block`,
@@ -58,105 +42,104 @@ class Bootstrap(Estimator):
     """
 
     _static = ("resamples", "method", "block")
+    needs_key = True
 
-    def __init__(self, estimator: Any, resamples: int = 1000, *, method: str = "percentile", block: int = 1) -> None:
+    def __init__(
+        self, estimator: EstimatorLike, resamples: int = 1000, *, method: str = "percentile", block: int = 1
+    ) -> None:
         self.estimator, self.resamples = as_estimator(estimator), as_count(resamples, "resamples", 2)
         self.method, self.block = one_of(method, "method", ("percentile", "bca")), as_count(block, "block")
-        self.estimator._check_resampling()
+        self.estimator.check_resampling()
 
-    @property
-    def _observation_ndim(self) -> int:  # type: ignore[override]
-        return self.estimator._observation_ndim
+    @derived
+    def observation_ndim(self) -> int:
+        return self.estimator.observation_ndim
 
-    @property
-    def _is_time_series(self) -> bool:  # type: ignore[override]
-        return self.estimator._is_time_series
+    @derived
+    def in_time_order(self) -> bool:
+        return self.estimator.in_time_order
 
-    @property
-    def _names(self) -> tuple[str, ...] | None:
-        return self.estimator._names
+    @derived
+    def takes_gaps(self) -> bool:
+        return self.estimator.takes_gaps
 
-    @property
-    def _needs_key(self) -> bool:
-        return True
+    @derived
+    def takes_weights(self) -> bool:
+        return self.estimator.takes_weights
 
-    @property
-    def _fewest(self) -> int:
-        return max(self.estimator._fewest, 2 * self.block)
+    @derived
+    def fewest(self) -> int:
+        return max(self.estimator.fewest, 2 * self.block)
 
-    def _check_shape(self, shape: tuple[int, ...], name: str = "sample") -> None:
-        self.estimator._check_shape(shape, name)
-        super()._check_shape(shape, name)
+    @derived
+    def target(self) -> Any:
+        return self.estimator.target
 
-    def _check(self, x: np.ndarray) -> None:
-        self.estimator._check(x)
+    @derived
+    def method_name(self) -> str:
+        return f"{self.estimator.method_name}, with {self.resamples:,} resamples ({self.method})"
 
-    def _check_series(self, x: np.ndarray) -> None:
-        self.estimator._check_series(x)
+    def check_shape(self, shape: tuple[int, ...], name: str) -> None:
+        self.estimator.check_shape(shape, name)
+        super().check_shape(shape, name)
+
+    def check(self, x: np.ndarray) -> None:
+        self.estimator.check(x)
+
+    def check_series(self, x: np.ndarray) -> None:
+        self.estimator.check_series(x)
 
     def _lanes(self, shape: tuple[int, ...]) -> int:
-        return int(np.clip(_CHUNK_ELEMENTS // self.estimator._work(shape), 16, 256))
+        return int(np.clip(_CHUNK_ELEMENTS // self.estimator.work(shape).largest, 16, 256))
 
-    def _work(self, shape: tuple[int, ...]) -> int:
-        return max(self._lanes(shape) * self.estimator._work(shape), self.resamples)
+    def work(self, shape: tuple[int, ...]) -> Work:
+        size = max(self._lanes(shape) * self.estimator.work(shape).largest, self.resamples)
+        return Work(size, size)
 
-    def _target(self) -> Any:
-        return self.estimator._target()
+    def pads(self, rows: int) -> bool:
+        return self.estimator.pads(rows) and rows * self.resamples <= _MOST_PADDED_DRAWS
 
-    def _in_unit(self, unit: Array) -> Estimator | None:
-        inner = self.estimator._in_unit(unit)
-        return None if inner is None else self._replace(estimator=inner)
+    def in_unit(self, unit: Array) -> Estimator | None:
+        inner = self.estimator.in_unit(unit)
+        return None if inner is None else replace(self, estimator=inner)
 
-    def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
-        return self._replace(estimator=self.estimator._for_data_in(shift, factor))
+    def for_data_in(self, shift: Array, factor: Array) -> Estimator:
+        return replace(self, estimator=self.estimator.for_data_in(shift, factor))
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
+    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
         stream = Stream.from_key(key)
         own_key = stream.child(0).to_key()
-        estimate = self.estimator._estimate(x, own_key, False)
+        estimate = self.estimator.of_sample(sample, own_key, False)
         if not errors:
-            return each(_without_resamples, estimate)
-        n, estimate_from = self.estimator._resampler(x)
+            return each(lambda part: estimate_of(part.value, status=verdict_of(part)[0], resampled=None), estimate)
+        units, estimate_from, restrict = self.estimator.resampler(sample)
 
-        def values(count: int, chunk: Callable[[Array], tuple[Array, Array]]) -> OneOrNamed[Array]:
-            """The estimates for `count` sets of indices, which `chunk(numbers)` gives with their keys."""
-            lanes = min(self._lanes(x.shape), count)
-            numbers = (np.arange(-(-count // lanes) * lanes, dtype=np.uint32) % count).reshape(-1, lanes)
-            results = lax.map(
-                lambda numbers: jax.vmap(lambda *args: each(_or_nan, estimate_from(*args)), (1, 0))(*chunk(numbers)),
-                numbers,
-            )
-            return each(lambda part: jnp.moveaxis(part.reshape(-1, *part.shape[2:])[:count], 0, -1), results)
+        def values(total: int, count: Any, chunk: Callable[[Array], tuple[Array, Array]]) -> OneOrNamed[Array]:
+            """The estimates from `total` sets of `count` rows, which `chunk(numbers)` gives with their keys."""
+
+            def value_of(rows: Array, key: Array) -> OneOrNamed[Array]:
+                return each(_or_nan, estimate_from(rows, count if units.is_padded else None, key))
+
+            lanes = min(self._lanes(sample.values.shape), total)
+            numbers = (np.arange(-(-total // lanes) * lanes, dtype=np.uint32) % total).reshape(-1, lanes)
+            results = lax.map(lambda numbers: jax.vmap(value_of, (1, 0))(*chunk(numbers)), numbers)
+            return each(lambda part: jnp.moveaxis(part.reshape(-1, *part.shape[2:])[:total], 0, -1), results)
 
         def resample(numbers: Array) -> tuple[Array, Array]:
             lanes = stream.child(1).fold(0, numbers)
-            starts = lanes.child(0).indices(n, (-(-n // self.block),))
-            runs = (starts[:, None] + jnp.arange(self.block, dtype=jnp.int32)[None, :, None]).reshape(-1, len(numbers))[
-                :n
-            ]
-            return jnp.where(runs < n, runs, runs - n), lanes.child(1).to_key()
+            return jax.vmap(restrict, 1, 1)(in_blocks(units, self.block, lanes.child(0))), lanes.child(1).to_key()
 
-        direct = self.estimator._resampled_values(x, stream.child(1), self.resamples) if self.block == 1 else None
-        resampled = values(self.resamples, resample) if direct is None else direct
+        direct = self.estimator.resampled_values(sample, stream.child(1), self.resamples) if self.block == 1 else None
+        resampled = values(self.resamples, units.count, resample) if direct is None else direct
         if self.method == "percentile":
             return each(_from_resamples, estimate, resampled)
-        size = max(self.block, -(-n // _MOST_JACKKNIFE_GROUPS))
-        # Independent observations are dealt into the groups in turn, so that their order does not matter.
-        order = np.arange(n) if self.block > 1 else np.argsort(np.arange(n) % (n // size), kind="stable")
-
-        def leave_out(numbers: Array) -> tuple[Array, Array]:
-            kept = jnp.arange(n - size, dtype=jnp.int32)[:, None]
-            kept += size * (kept >= size * numbers.astype(jnp.int32)[None])
-            return jnp.asarray(order)[kept], jnp.broadcast_to(own_key, numbers.shape)
-
-        return each(_from_resamples, estimate, resampled, values(n // size, leave_out))
-
-
-def _without_resamples(estimate: Estimate) -> Estimate:
-    none = jnp.zeros_like(estimate.value)
-    return BootstrapEstimate._of(
-        estimate.value, jnp.nan, estimate._status, resampled=None, _bias=none, _acceleration=none
-    )
+        jackknife = Jackknife(units, self.block)
+        left_out = values(
+            jackknife.most_groups,
+            jackknife.kept,
+            lambda numbers: (jackknife.rows_without(numbers), jnp.broadcast_to(own_key, numbers.shape)),
+        )
+        return each(_from_resamples, estimate, resampled, each(jackknife.of_real_groups, left_out))
 
 
 def _from_resamples(estimate: Estimate, resampled: Array, left_out: Array | None = None) -> Estimate:
@@ -166,13 +149,11 @@ def _from_resamples(estimate: Estimate, resampled: Array, left_out: Array | None
     if left_out is not None:
         bias, acceleration = _median_bias(resampled, value), _acceleration(left_out)
     status = first_failure(
-        (estimate.ok, estimate._status),
+        passed(verdict_of(estimate)[0]),
         (jnp.isnan(resampled).astype(value.dtype).mean(-1) <= 0.05, Status.RESAMPLES_FAILED),
     )
-    caveats = caveats_where((stderr == 0, Caveat.TIED_TAIL))
-    return BootstrapEstimate._of(
-        value, stderr, status, caveats, resampled=resampled, _bias=bias, _acceleration=acceleration
-    )
+    interval = ResampledInterval(resampled, bias, acceleration)
+    return estimate_of(value, stderr, status, tied(stderr), interval, resampled=resampled)
 
 
 def _or_nan(estimate: Estimate) -> Array:

@@ -3,21 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
-from jaxrisk.core.status import Caveat
-from jaxrisk.estimators.estimate import Estimate
 from jaxrisk.inference.delta import Propagated, flatten_parameters
+from jaxrisk.results.estimate import Estimate, estimate_of, explained
+from jaxrisk.results.report import Caption, captioned
 
 
-class DeltaEstimate(Estimate):
-    """Also holds the function's `gradient` and the `covariance` of its value."""
-
-    gradient: Array
-    covariance: Array
-
-
-def delta_method(fn: Callable[[Any], Any], params: Any, covariance: Any) -> DeltaEstimate:
+def delta_method(fn: Callable[[Any], Any], params: Any, covariance: Any) -> Estimate:
     """The estimate fn(params), with covariance C·covariance·Cᵀ, where C is the Jacobian of `fn` by autodiff.
 
     `params` is an array or any pytree, a law included, with p numbers in all; `covariance` is (p, p), in the order of
@@ -31,6 +22,5 @@ def delta_method(fn: Callable[[Any], Any], params: Any, covariance: Any) -> Delt
     """
     vector, rebuild, matrix = flatten_parameters(params, covariance)
     result = Propagated(lambda v: fn(rebuild(v)), vector, matrix)
-    return DeltaEstimate._of(
-        result.value, result.stderr, gradient=result.gradient, covariance=result.covariance
-    )._explaining(Caveat.NO_DERIVATIVE)
+    estimate = estimate_of(result.value, result.stderr, gradient=result.gradient, covariance=result.covariance)
+    return captioned(explained(estimate), Caption("The delta method"))

@@ -3,156 +3,246 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.inputs import as_key, as_sample, one_of
-from jaxrisk.core.labels import require_date_order
-from jaxrisk.core.lanes import over_columns
+from jaxrisk.core.columns import Rules
+from jaxrisk.core.compilation.user_code import watched
+from jaxrisk.core.level import loosen_levels
 from jaxrisk.core.named import Named, OneOrNamed, checked_each, each, parts_of
-from jaxrisk.core.pytree import Module, as_pytree_callable, cast, is_traced
-from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.measures.level import loosen_levels
+from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, derived, replace, withdraw
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat
+from jaxrisk.core.types import Data
+from jaxrisk.estimators.calling import estimate_columns, estimate_one
+from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.results.estimate import Estimate, blamed_on, explained
 
-Measures = Callable[..., Any] | Mapping[str, Callable[..., Any]]  # a measure or function of a law, or several by name
-Resampler = tuple[int, Callable[[Array, Any], OneOrNamed[Estimate]]]
-Sliding = tuple[Callable[[Array], OneOrNamed[Estimate]], int]
+# A measure or any function of a law, or several by name.
+Measures: TypeAlias = Callable[[Law], Array] | Mapping[str, Callable[[Law], Array]]
+Estimates: TypeAlias = OneOrNamed[Estimate]
 
 
-class Estimator(Module):
-    """A pure function from a sample to an `Estimate`. Subclasses write `_estimate` for a single sample."""
+class Work(NamedTuple):
+    """The elements in an estimate's `largest` array, which size the drivers' chunks; and those in a `step` of its
+    innermost loop, which tell whether optimising it pays."""
 
-    measure: Any
-    _observation_ndim = 0
-    _is_time_series = False
+    largest: int
+    step: int
+
+
+class Resampler(NamedTuple):
+    """A bootstrap draws from the rows of `units`, and calls `estimate(rows, count, key)`; see `Sample.taken`."""
+
+    units: Sample
+    estimate: Callable[[Array, Any, Any], Estimates]
+    restrict: Callable[[Array], Array] = lambda rows: rows  # applied to the rows that were drawn
+
+
+class Sliding(NamedTuple):
+    """`estimates` maps 2·window days, with lanes on the last axis, to those of the first `window` windows."""
+
+    estimates: Callable[[Array], Estimates]
+    work: int
+
+
+class Estimator(Extensible):
+    """A pure function from a sample to an `Estimate`. To add one, write `of_sample`.
+
+    It is then batched over columns, compiled and differentiated, and goes into `replicate`, `rolling`, `Bootstrap` and
+    `Filtered`. Attributes that are arrays or measures may be traced; any other is a setting, which compiles anew.
+
+    Attributes:
+        measure: what is estimated, which gives `replicate` its truth. With a dict, `of_sample` returns one too.
+        fewest: the smallest sample that it accepts.
+        needs_key: whether it draws random numbers.
+        takes_weights: whether `of_sample` goes by `sample.weights`, as `sample.mean` does.
+        takes_gaps: whether it ignores the rows after `sample.count`; by default `takes_weights`. Then
+            `nan_policy="omit"` works under `jit` and in `rolling`, and samples of many lengths share a few programs.
+        in_time_order: whether the order of the observations matters.
+
+    >>> import jaxrisk as risk
+    >>> class Mean(risk.Estimator):
+    ...     takes_weights = True
+    ...     def of_sample(self, sample, key, errors):
+    ...         return risk.Estimate(sample.mean(sample.values), sample.stderr(sample.values))
+    >>> print(Mean()([1.0, 2.0, 4.0], weights=[2, 1, 1]).value)
+    2.0
+    """
+
+    measure: Any = None
+    fewest: int = 2
+    needs_key: bool = False
+    takes_weights: bool = False
+    in_time_order: bool = False
+    observation_ndim: int = 0  # the axes of one observation
+
+    @derived
+    def takes_gaps(self) -> bool:
+        return self.takes_weights
+
+    def __init_subclass__(cls) -> None:
+        withdraw(cls, Estimator, "of_sample", "takes_weights", "takes_gaps", "in_unit", "resampled_values", "sliding")
+        super().__init_subclass__()
+
+    @classmethod
+    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        if name == "of_sample":
+            return judged(watched(method))
+        return watched(method) if name in ("__call__", "in_unit", "for_data_in", "resampled_values") else method
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, Named(value) if name == "measure" and isinstance(value, Mapping) else value)
 
     def __call__(
-        self, sample: Any, key: Array | None = None, *, stderr: bool = True, nan_policy: str = "propagate"
+        self,
+        sample: Data,
+        key: Array | None = None,
+        *,
+        stderr: bool = True,
+        nan_policy: str = "propagate",
+        weights: Data | None = None,
     ) -> Any:
-        """Estimate from observations on axis 0; further axes are separate samples.
+        """Estimate from each column of a sample.
 
-        `stderr=False` skips the standard error. A NaN gives NaN and `ok=False`, unless `nan_policy` is "omit", which
-        drops it from a single concrete sample, or "raise". A dict of measures gives a dict of estimates, from one fit.
+        Args:
+            sample: losses, positive for a loss, on axis 0. Further axes are separate samples.
+            key: for an estimator that draws random numbers.
+            stderr: False skips the standard error.
+            nan_policy: under "propagate" a NaN gives NaN and `ok=False`. "omit" leaves it out, so that columns may
+                differ in length, and "raise" refuses it.
+            weights: the observations' relative probabilities: a vector, or an array shaped like the sample.
+
+        Returns:
+            An `Estimate` with the columns' shape; or for a dict of measures a dict of them, from one fit.
         """
-        if self._is_time_series:
-            require_date_order(sample, "sample")
-        x = under_policy(as_sample(sample), nan_policy, self._observation_ndim)
-        self._check_shape(x.shape)
-        if not is_traced(x):
-            self._check(np.asarray(x))
-        key = as_key(key, type(self).__name__) if self._needs_key or key is not None else None
-        return _estimate_columns(self, x, key if self._needs_key else None, errors=bool(stderr))
+        return estimate_columns(self, sample, key, bool(stderr), nan_policy, weights)
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-        raise NotImplementedError
+    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+        """The `Estimate`, or just the value, from one sample, in `jax.numpy`. Without `errors` no stderr is needed."""
+        raise NotImplementedError(f"{type(self).__name__} must define of_sample(self, sample, key, errors)")
 
-    @property
-    def _names(self) -> tuple[str, ...] | None:
-        """Those of a dict of measures."""
-        return tuple(self.measure) if isinstance(self.measure, Named) else None
+    def check(self, x: np.ndarray) -> None:
+        """Raise a `ValueError` for concrete and complete data that cannot give an estimate; by default never."""
 
-    @property
-    def _needs_key(self) -> bool:
-        return False
+    @derived
+    def method_name(self) -> str:
+        return type(self).__name__
 
-    @property
-    def _fewest(self) -> int:
-        """The smallest sample that the estimator accepts."""
-        return 2
-
-    def _check_shape(self, shape: tuple[int, ...], name: str = "sample") -> None:
-        if shape[0] < self._fewest:
-            raise ValueError(
-                f"{name} has {shape[0]} observation{'s' * (shape[0] != 1)}, "
-                f"and {type(self).__name__} needs at least {self._fewest}"
-            )
-
-    def _check(self, x: np.ndarray) -> None:
-        """Raise for concrete data that cannot give an estimate."""
-
-    def _check_series(self, x: np.ndarray) -> None:
-        """Raise for a concrete series of which no window can give an estimate; other windows fail alone."""
-
-    def _work(self, shape: tuple[int, ...]) -> int:
-        """The number of elements in the largest array of one estimate, from which drivers size their chunks."""
-        return math.prod(shape)
-
-    def _step_work(self, shape: tuple[int, ...]) -> int:
-        """The elements that the innermost loop handles at a time, which tells whether optimising it pays."""
-        return self._work(shape)
-
-    def _target(self) -> Any:
-        """The function of a law that is estimated, if there is one."""
+    @derived
+    def target(self) -> Any:
+        """The function of the observations' law that is estimated, if there is one."""
         return self.measure
 
-    def _in_unit(self, unit: Array) -> "Estimator | None":
-        """The estimator that gives, from a sample of Z, this one's measure of unit·Z over unit; None if unknown."""
-        measure = self._target()
-        if not all(isinstance(part, Measure) for part in parts_of(measure)):
-            return None
-        return self._replace(measure=each(lambda part: part._in_unit(unit), measure))
+    @derived
+    def rules(self) -> Rules:
+        return Rules(self.fewest, self.observation_ndim, self.in_time_order)
 
-    def _for_data_in(self, shift: Array, factor: Array) -> "Estimator":
+    @capability
+    def check_shape(self, shape: tuple[int, ...], name: str) -> None:
+        """Raise for a sample, called `name`, that has the wrong shape."""
+        if shape[0] < self.fewest:
+            raise ValueError(
+                f"{name} has {shape[0]} observation{'s' * (shape[0] != 1)}, "
+                f"and {type(self).__name__} needs at least {self.fewest}"
+            )
+
+    @capability
+    def check_series(self, x: np.ndarray) -> None:
+        """Raise for concrete data of which no window or column can give an estimate; the others fail alone."""
+
+    @capability
+    def check_weighted(self) -> None:
+        """Raise if weights have no meaning for it."""
+        if not self.takes_weights:
+            raise TypeError(f"{self!r} takes no weights; a subclass of Estimator that sets takes_weights does")
+        for measure in parts_of(self.measure):
+            getattr(measure, "check_weighted", lambda: None)()
+
+    @capability
+    def check_resampling(self) -> None:
+        """Raise if a bootstrap would not show its error."""
+
+    @capability
+    def work(self, shape: tuple[int, ...]) -> Work:
+        """The elements in the largest array of one estimate, and in a step of its innermost loop."""
+        return Work(math.prod(shape), math.prod(shape))
+
+    @capability
+    def pads(self, rows: int) -> bool:
+        """Whether a direct call may lengthen a sample of this many rows."""
+        return self.takes_gaps
+
+    @capability
+    def in_unit(self, unit: Array) -> "Estimator | None":
+        """The estimator that gives, from a sample of Z, this one's measure of unit·Z over unit; None if unknown."""
+        return None
+
+    @capability
+    def for_data_in(self, shift: Array, factor: Array) -> "Estimator":
         """This estimator for the data shift + factor·Z, with any setting in the units of Z moved along."""
         return self
 
-    def _check_resampling(self) -> None:
-        """Raise if a bootstrap would not show this estimator's error."""
+    @capability
+    def resampler(self, sample: Sample) -> Resampler:
+        """What a bootstrap draws from, and how it estimates from that. By default the observations themselves."""
+        return Resampler(sample, lambda rows, count, key: estimate_one(self, sample.taken(rows, count), key, False))
 
-    def _resampler(self, x: Array) -> Resampler:
-        """How many units a bootstrap draws from, and the estimate from a vector of their indices and a key."""
-        return len(x), lambda indices, key: estimate_one(self, x.at[indices].get(mode="promise_in_bounds"), key, False)
-
-    def _resampled_values(self, x: Array, stream: Stream, count: int) -> OneOrNamed[Array] | None:
-        """A faster way to the values on `count` independent resamples, if there is one."""
+    @capability
+    def resampled_values(self, sample: Sample, stream: Stream, count: int) -> OneOrNamed[Array] | None:
+        """A faster way to the values on `count` independent resamples; None if there is none."""
         return None
 
-    def _sliding(self, window: int, errors: bool) -> Sliding | None:
-        """A faster way to roll, if there is one, and its `_work`.
-
-        The function maps 2·window days, with lanes on the last axis, to the estimates of the first `window` windows.
-        """
+    @capability
+    def sliding(self, window: int, errors: bool, omit: bool) -> Sliding | None:
+        """A faster way to roll than window by window; None if there is none."""
         return None
 
 
-def under_policy(x: Any, nan_policy: str, observation_ndim: int) -> Any:
-    if one_of(nan_policy, "nan_policy", ("propagate", "omit", "raise")) == "propagate":
-        return x
-    if is_traced(x):
-        raise TypeError(f"nan_policy={nan_policy!r} needs concrete data; drop the NaN before jit or vmap")
-    missing = np.isnan(np.asarray(x))
-    if not missing.any():
-        return x
-    if nan_policy == "raise":
-        raise ValueError(f"sample holds NaN at row {np.argwhere(missing)[0, 0]}; drop it, or use nan_policy='omit'")
-    if x.ndim > 1 + observation_ndim:
-        raise ValueError("nan_policy='omit' would leave columns of different lengths; estimate each column alone")
-    return np.asarray(x)[~missing.reshape(len(x), -1).any(axis=1)]
+class MeasureEstimator(Estimator):
+    """It learns a law from the sample, and takes its `measure`."""
+
+    takes_weights = True
+
+    def in_unit(self, unit: Array) -> Estimator | None:
+        measure = each(lambda part: part.in_unit(unit) if isinstance(part, Measure) else None, self.measure)
+        return None if any(part is None for part in parts_of(measure)) else replace(self, measure=measure)
 
 
-def estimate_one(estimator: Estimator, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-    """The estimate from one sample, in the sample's precision."""
-    estimate = cast(estimator, x.dtype)._estimate(x, key, errors)
-    return estimate if errors else each(lambda one: one._replace(stderr=jnp.full_like(one.value, jnp.nan)), estimate)
+def judged(of_sample: Callable[..., Any]) -> Callable[..., Estimates]:
+    """A user's `of_sample`, whose number or `Estimate` gets the causes and the notes that the library's own have."""
+
+    @functools.wraps(of_sample)
+    def call(estimator: Estimator, sample: Sample, key: Any, errors: bool) -> Estimates:
+        try:
+            result = of_sample(estimator, sample, key, errors)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                f"the estimator {estimator!r} cannot be compiled; write it with jax.numpy, "
+                "and use jnp.where in place of `if`"
+            ) from error
+        names = names_in(estimator)
+        if (set(result) if isinstance(result, Mapping) else None) != (names and set(names)):
+            wanted = f"a dict with the names {list(names)}" if names else "one estimate, as its measure is no dict"
+            raise TypeError(f"the estimator {estimator!r} must return {wanted}")
+
+        def judge(part: Any) -> Estimate:
+            estimate = blamed_on(part if isinstance(part, Estimate) else Estimate(part), sample.values)
+            return explained(estimate, Caveat.NO_FORMULA) if errors else estimate
+
+        return each(judge, Named((name, result[name]) for name in names) if names else result)
+
+    return call
 
 
-def _total_work(estimator: Estimator, x: Array, key: Any, errors: bool) -> int:
-    split = 1 + estimator._observation_ndim
-    return estimator._step_work(x.shape[:split]) * math.prod(x.shape[split:])
-
-
-@functools.partial(tuned_jit, static_argnames=("errors",), work=_total_work)
-def _estimate_columns(estimator: Estimator, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-    columns = x.shape[1 + estimator._observation_ndim :]
-    if key is not None and columns:
-        key = Stream.from_key(key).fold(0, np.arange(np.prod(columns), dtype=np.uint32).reshape(columns)).to_key()
-    return over_columns(lambda x, key: estimate_one(estimator, x, key, errors), len(columns))(x, key)
+def names_in(estimator: Estimator) -> tuple[str, ...] | None:
+    """Those of its dict of measures."""
+    return tuple(estimator.measure) if isinstance(estimator.measure, Named) else None
 
 
 def as_function_of_law(measure: Measures) -> Any:

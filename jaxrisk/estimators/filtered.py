@@ -1,6 +1,7 @@
 """Any estimator, made conditional on today's volatility."""
 
-from typing import Any, Self
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,47 +9,23 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_count
-from jaxrisk.core.named import OneOrNamed, each
-from jaxrisk.core.status import Caveat, first_failure, passed
+from jaxrisk.core.named import each
+from jaxrisk.core.pytree import derived, replace
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, verdict_of
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, Resampler
-from jaxrisk.estimators.function import as_estimator
+from jaxrisk.estimators.estimator import Estimates, Resampler, Work
+from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.laws.law import draw
+from jaxrisk.laws.law import Law, draw
+from jaxrisk.laws.weights import choose
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.volatility.ewma import Ewma
-from jaxrisk.volatility.model import Volatility, VolatilityFit
+from jaxrisk.results.estimate import Estimate, estimate_of, scaled
+from jaxrisk.volatility.filter import Filter, filter_series
+from jaxrisk.volatility.model import Volatility, check_series
 
 
-class FilteredEstimate(Estimate):
-    """Also holds the volatility `fit`. The value and its interval are shift + factor times the inner estimate's."""
-
-    fit: VolatilityFit
-    _inner: Estimate
-    _shift: Array
-    _factor: Array
-
-    @classmethod
-    def _scaled(cls, inner: Estimate, shift: Array, factor: Array, fit: VolatilityFit) -> Self:
-        shift, factor = jnp.broadcast_to(shift, inner.value.shape), jnp.broadcast_to(factor, inner.value.shape)
-        return cls._of(
-            shift + factor * inner.value,
-            factor * inner.stderr,
-            first_failure(passed(fit._status), passed(inner._status)),
-            fit._model_caveats | inner._caveats,
-            fit=fit,
-            _inner=inner,
-            _shift=shift,
-            _factor=factor,
-        )
-
-    def _interval(self, confidence: Any) -> tuple[Array, Array]:
-        low, high = self._inner._interval(confidence)
-        return self._shift + self._factor * low, self._shift + self._factor * high
-
-
-class Filtered(Estimator):
+class Filtered(Wrapper):
     """The risk of tomorrow's loss mu + σₜ₊₁·Z, where `estimator` learns Z from the standardised residuals.
 
     With `Empirical` this is filtered historical simulation, and with `PeaksOverThreshold` McNeil and Frey's (2000)
@@ -72,11 +49,11 @@ class Filtered(Estimator):
     """
 
     _static = ("parametric", "horizon", "scenarios")
-    _is_time_series = True
+    in_time_order = True
 
     def __init__(
         self,
-        estimator: Any,
+        estimator: EstimatorLike,
         volatility: Volatility,
         *,
         parametric: bool = False,
@@ -85,8 +62,8 @@ class Filtered(Estimator):
     ) -> None:
         self.estimator = as_estimator(estimator)
         if not isinstance(volatility, Volatility):
-            raise TypeError(f"volatility must be Garch() or Ewma(0.94), got {volatility!r}")
-        if self.estimator._observation_ndim:
+            raise TypeError(f"volatility must be a model such as Garch() or Ewma(0.94), got {volatility!r}")
+        if self.estimator.observation_ndim:
             raise TypeError("Filtered works on one series of losses; factors.DynamicStudentT filters market factors")
         if parametric and not isinstance(self.estimator, Empirical):
             raise TypeError(
@@ -97,94 +74,122 @@ class Filtered(Estimator):
         self.horizon = as_count(horizon, "horizon")
         self.scenarios = as_count(scenarios, "scenarios", 100)
 
-    @property
-    def _names(self) -> tuple[str, ...] | None:
-        return self.estimator._names
+    @derived
+    def needs_key(self) -> bool:
+        return self.horizon > 1 or self.estimator.needs_key
 
-    @property
-    def _needs_key(self) -> bool:
-        return self.horizon > 1 or self.estimator._needs_key
+    @derived
+    def fewest(self) -> int:
+        return max(self.volatility.fewest, self.estimator.fewest)
 
-    @property
-    def _fewest(self) -> int:
-        return max(self.volatility._fewest, self.estimator._fewest)
+    @derived
+    def takes_gaps(self) -> bool:
+        return self.horizon > 1 or self.estimator.takes_gaps
 
-    def _check(self, x: np.ndarray) -> None:
-        self.volatility._check(x)
+    @derived
+    def takes_weights(self) -> bool:
+        return not self.parametric and (self.horizon > 1 or self.estimator.takes_weights)
 
-    def _work(self, shape: tuple[int, ...]) -> int:
-        inner = self.estimator._work(shape if self.horizon == 1 else (self.scenarios,))
-        return max(inner, 2 * shape[0], self.scenarios * self.horizon * (self.horizon > 1))
+    @derived
+    def target(self) -> Any:
+        return self.estimator.target if self.horizon == 1 else None
 
-    def _target(self) -> Any:
-        return self.estimator._target() if self.horizon == 1 else None
+    @derived
+    def method_name(self) -> str:
+        residuals = "its own law" if self.parametric else f"the residuals ({self.estimator.method_name})"
+        days = "the next day" if self.horizon == 1 else f"{self.horizon} days"
+        return f"Filtered by {self.volatility.method_name}, for {days}, from {residuals}"
 
-    def _in_unit(self, unit: Array) -> Estimator | None:
-        return None
+    def check(self, x: np.ndarray) -> None:
+        check_series(x)
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-        return self._forecast(self.volatility._fit(x, forecast_only=self.parametric), x, key, errors)
+    def check_weighted(self) -> None:
+        if self.parametric:
+            raise TypeError("weights apply to the residuals, and with parametric=True nothing is learnt from those")
+        if self.horizon == 1:
+            super().check_weighted()
 
-    def _under_model(self, fit: VolatilityFit, x: Array, errors: bool) -> OneOrNamed[Estimate]:
-        def risk(measure: Any, fit: VolatilityFit) -> Array:
-            return fit.mu + fit.next_volatility * measure._in_unit(fit.next_volatility)(fit._innovations())
+    def check_resampling(self) -> None:
+        if self.parametric and not self.volatility.constraints:
+            name = type(self.volatility).__name__
+            raise ValueError(
+                f"{name} with parametric=True estimates nothing, so it has no error to bootstrap; use Garch()"
+            )
 
-        if not (errors and (names := sorted(fit.stderr))):
+    def work(self, shape: tuple[int, ...]) -> Work:
+        inner = self.estimator.work(shape if self.horizon == 1 else (self.scenarios,)).largest
+        size = max(inner, 2 * shape[0], self.scenarios * self.horizon * (self.horizon > 1))
+        return Work(size, size)
+
+    def pads(self, rows: int) -> bool:
+        return self.horizon > 1 or self.estimator.pads(rows)
+
+    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+        return self._forecast(
+            filter_series(self.volatility, sample, forecast_only=self.parametric), sample, key, errors
+        )
+
+    def resampler(self, sample: Sample) -> Resampler:
+        """Refit on a series rebuilt from resampled residuals, then forecast from the real one."""
+        fit = filter_series(self.volatility, sample)
+
+        def estimate(rows: Array, count: Any, key: Any) -> Estimates:
+            days = sample.taken(jnp.arange(len(rows), dtype=jnp.int32), count)
+            path = days.with_values(fit.recursion.simulate(fit.first_variance, fit.residuals.values[rows]))
+            refit = filter_series(self.volatility, path if count is None else path.first(len(rows), count))
+            result = replace(refit.result, next_volatility=refit.next_volatility(sample, refit.free))
+            return self._forecast(replace(refit, result=result), sample, key, False)
+
+        return Resampler(sample, estimate)
+
+    def _forecast(self, fit: Filter, sample: Sample, key: Any, errors: bool) -> Estimates:
+        z, shift, factor = fit.residuals, self.horizon * fit.result.mu, fit.result.next_volatility * self.horizon**0.5
+        z = z.without(z.weights == 0) if z.is_weighted else z
+        if self.horizon > 1:
+            stream = Stream.from_key(key)
+            paths = fit.recursion.simulate(fit.result.next_volatility**2, self._innovations(fit, z, stream.child(0)))
+            z, key = Sample((paths.sum(0) - shift) / factor), stream.child(1).to_key()
+        if self.parametric and self.horizon == 1:
+            inner, shift, factor = self._under_model(fit, sample, errors), 0 * shift, factor / factor
+        elif (estimator := self.estimator.in_unit(factor)) is None:
+            inner = self.estimator.for_data_in(shift, factor).of_sample(
+                z.with_values(shift + factor * z.values), key, errors
+            )
+            shift, factor = 0 * shift, factor / factor
+        else:
+            inner = estimator.of_sample(z, key, errors)
+        return each(
+            lambda part: scaled(part, shift, factor, verdict_of(fit.result)[0], fit.caveats, fit=fit.result), inner
+        )
+
+    def _innovations(self, fit: Filter, z: Sample, stream: Stream) -> Array:
+        """Those of each day ahead, in each scenario."""
+        shape = (self.horizon, self.scenarios)
+        if self.parametric:
+            return draw(fit.dynamics.law(fit.free, 0.0, 1.0), stream, shape)
+        if z.is_weighted:
+            return z.values[choose(z.weights, stream.uniform(shape, z.values.dtype))]
+        return z.values[stream.indices(z.count, shape)]
+
+    def _under_model(self, fit: Filter, sample: Sample, errors: bool) -> Estimates:
+        def law_at(free: Array, volatility: Array) -> Law:
+            return fit.dynamics.law(free, fit.dynamics.recursion(free).mu, volatility)
+
+        volatility = fit.result.next_volatility
+        if not (errors and len(fit.free)):
             caveats = Caveat.NO_PARAMETERS if errors else Caveat.NONE
-            return each(lambda part: Estimate._of(risk(part, fit), jnp.nan, caveats=caveats), self.estimator.measure)
-
-        def moved(steps: Array) -> VolatilityFit:
-            changes = {name: getattr(fit, name) + step for name, step in zip(names, fit._units * steps, strict=True)}
-            return fit._replace(**changes)
+            return each(
+                lambda measure: estimate_of(measure(law_at(fit.free, volatility)), caveats=caveats), self.measure
+            )
 
         # The measures share the one pass over the series that gives tomorrow's volatility its gradient.
-        still = jnp.zeros_like(fit._units)
-        slopes = jax.grad(lambda steps: moved(steps)._rerun(x).next_volatility)(still)
+        slopes = jax.grad(functools.partial(fit.next_volatility, sample))(fit.free)
 
         def of_measure(measure: Any) -> Estimate:
             def at(steps: Array) -> Array:
-                return risk(
-                    measure, moved(steps)._replace(next_volatility=fit.next_volatility + (slopes * steps).sum())
-                )
+                return measure(law_at(fit.free + steps, volatility + (slopes * steps).sum()))
 
-            result = Propagated(at, still, fit._covariance)
-            return Estimate._of(result.value, result.stderr, caveats=fit._caveats)
+            result = Propagated(at, jnp.zeros_like(fit.free), fit.covariance)
+            return estimate_of(result.value, result.stderr, caveats=verdict_of(fit.result)[1])
 
-        return each(of_measure, self.estimator.measure)
-
-    def _forecast(self, fit: VolatilityFit, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-        z, shift, factor = fit.residuals, self.horizon * fit.mu, fit.next_volatility * self.horizon**0.5
-        if self.horizon > 1:
-            stream, shape = Stream.from_key(key), (self.horizon, self.scenarios)
-            drawn = (
-                draw(fit._innovations(), stream.child(0), shape)
-                if self.parametric
-                else z[stream.child(0).indices(len(z), shape)]
-            )
-            z = (fit._recursion.simulate(fit.next_volatility**2, drawn).sum(0) - shift) / factor
-            key = stream.child(1).to_key()
-        if self.parametric and self.horizon == 1:
-            inner, shift, factor = self._under_model(fit, x, errors), 0 * shift, factor / factor
-        elif (estimator := self.estimator._in_unit(factor)) is None:
-            inner = self.estimator._for_data_in(shift, factor)._estimate(shift + factor * z, key, errors)
-            shift = 0 * shift
-            factor = factor / factor
-        else:
-            inner = estimator._estimate(z, key, errors)
-        return each(lambda part: FilteredEstimate._scaled(part, shift, factor, fit), inner)
-
-    def _check_resampling(self) -> None:
-        if self.parametric and isinstance(self.volatility, Ewma):
-            raise ValueError(
-                "Ewma with parametric=True estimates nothing, so it has no error to bootstrap; use Garch()"
-            )
-
-    def _resampler(self, x: Array) -> Resampler:
-        """Refit on a series rebuilt from resampled residuals, then forecast from the real one."""
-        fit = self.volatility._fit(x)
-
-        def estimate(indices: Array, key: Any) -> OneOrNamed[Estimate]:
-            refit = self.volatility._fit(fit._recursion.simulate(fit.volatility[0] ** 2, fit.residuals[indices]))
-            return self._forecast(refit._rerun(x), x, key, False)
-
-        return len(x), estimate
+        return each(of_measure, self.measure)

@@ -1,24 +1,23 @@
-"""A user's plain function, or a measure, as an estimator."""
+"""Estimators that are made of something else: a user's plain function, a measure, or another estimator."""
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
-import jax
-from jax import Array
-
-from jaxrisk.core.pytree import as_pytree_callable
-from jaxrisk.core.status import Caveat
+from jaxrisk.core.pytree import as_pytree_callable, derived
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator
+from jaxrisk.estimators.estimator import Estimator, judged
 from jaxrisk.measures.measure import Measure
+from jaxrisk.results.estimate import Estimate
 
 
 class FunctionEstimator(Estimator):
     """A user's `fn(sample)` or `fn(sample, key)`, which returns a number or an `Estimate`."""
 
     _static = ("takes_key",)
+    fewest = 1
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = as_pytree_callable(fn, "estimator")
@@ -30,35 +29,38 @@ class FunctionEstimator(Estimator):
     def __repr__(self) -> str:
         return repr(self.fn)
 
-    @property
-    def _names(self) -> None:
-        return None
-
-    @property
-    def _needs_key(self) -> bool:
+    @derived
+    def needs_key(self) -> bool:
         return self.takes_key
 
-    @property
-    def _fewest(self) -> int:
-        return 1
+    @derived
+    def method_name(self) -> str:
+        return repr(self)
 
-    def _target(self) -> Any:
-        return None
-
-    def _estimate(self, x: Array, key: Any, errors: bool) -> Estimate:
-        try:
-            result = self.fn(x, key=key) if self.takes_key else self.fn(x)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise TypeError(
-                f"the estimator {self.fn!r} cannot be compiled; write it with jax.numpy, "
-                "and use jnp.where in place of `if`"
-            ) from error
-        estimate = (result if isinstance(result, Estimate) else Estimate(result))._blaming(x)
-        return estimate._explaining(Caveat.NO_FORMULA) if errors else estimate
+    @judged
+    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Any:
+        return self.fn(sample.values, key=key) if self.takes_key else self.fn(sample.values)
 
 
-def as_estimator(estimator: Any) -> Estimator:
+# An estimator; a measure or a dict of them, for `Empirical`; or `fn(sample)` or `fn(sample, key)`.
+EstimatorLike: TypeAlias = Estimator | Measure | Mapping[str, Measure] | Callable[..., Number | Estimate]
+
+
+def as_estimator(estimator: EstimatorLike) -> Estimator:
     """An estimator as it is, a measure or a dict of them as its empirical estimator, and any other function wrapped."""
     if isinstance(estimator, Estimator):
         return estimator
     return Empirical(estimator) if isinstance(estimator, Measure | Mapping) else FunctionEstimator(estimator)
+
+
+class Wrapper(Estimator):
+    """It is built around another `estimator`, and has its measures."""
+
+    estimator: Estimator
+
+    @derived
+    def measure(self) -> Any:
+        return self.estimator.measure
+
+    def check_weighted(self) -> None:
+        self.estimator.check_weighted()

@@ -1,6 +1,6 @@
 """Extreme-value estimates from the losses above a threshold."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,73 +9,56 @@ from jax import Array
 
 from jaxrisk.core.constraints import checked
 from jaxrisk.core.inputs import as_probability
-from jaxrisk.core.named import OneOrNamed, each, parts_of
-from jaxrisk.core.pytree import is_traced
-from jaxrisk.core.status import Caveat, Status, finite_checks, first_failure, passed
-from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, Measures, as_function_of_law
-from jaxrisk.estimators.fitted import FittedEstimate, measure_of_fit
+from jaxrisk.core.named import each, parts_of
+from jaxrisk.core.pytree import derived, is_traced, replace, unchecked
+from jaxrisk.core.sample import Sample, Sizes
+from jaxrisk.core.status import Status, finite_checks, first_failure, passed
+from jaxrisk.core.types import Number
+from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, as_function_of_law
 from jaxrisk.inference.coordinates import Coordinates
-from jaxrisk.inference.likelihood import fit_likelihood
-from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.inference.likelihood import FamilyLikelihood, Fit, fit_likelihood
+from jaxrisk.inference.plugged import measure_of_fit
+from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.laws.families.gpd import GPD
-from jaxrisk.measures.es import ES
-from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.order.selection import order_statistics
-from jaxrisk.numerics.special.elementary import logrel
-from jaxrisk.numerics.sums import Moments
+from jaxrisk.numerics.order.ranked import SampleRanks
+from jaxrisk.numerics.sums import moments_of
+from jaxrisk.results.estimate import Estimate, explained, with_interval
+from jaxrisk.results.intervals import PowerInterval
 
 _FEWEST_EXCEEDANCES = 5
-_LAST_BEND = 0.5
 
 
-class PeaksEstimate(FittedEstimate):
-    """Also holds the number of `exceedances`. Its interval is normal in a power of value − threshold.
-
-    A fit with too light a tail gives both a low value and a small error, so the upper end must reach further. The
-    lower end takes the logarithm. The upper takes the power −1.5 times the fit's share of the variance; simulations
-    with 100 exceedances bear that out. That power has a pole, so from halfway to it the upper end goes on straight in
-    the logarithm, as a far quantile does in the shape.
-    """
-
-    exceedances: Array
-    _threshold: Array | None
-    _fit_share: Array
-
-    @classmethod
-    def _above(cls, threshold: Array | None, estimate: Any, rate_variance: Array) -> Self:
-        """From a delta-method estimate whose first parameter is the rate; `threshold` is None for a plain interval."""
-        by_rate = 0 if estimate.gradient is None else estimate.gradient[..., 0] ** 2 * rate_variance
-        return cls._unchecked(
-            **vars(estimate),
-            _threshold=None if threshold is None else jnp.broadcast_to(threshold, estimate.value.shape),
-            _fit_share=1 - by_rate / estimate.stderr**2,
-        )
-
-    def _interval(self, confidence: Any) -> tuple[Array, Array]:
-        low, high = super()._interval(confidence)
-        if self._threshold is None:
-            return low, high
-        # At the threshold a power has no scale, and there the error is the rate's.
-        by_rate = self.stderr * jnp.sqrt(jnp.maximum(1 - self._fit_share, 0))
-        span = jnp.maximum(self.value - self._threshold, 2 * by_rate)
-        bent, reach = (span > 0) & (span < jnp.inf) & (self.stderr < jnp.inf), (high - self.value) / span
-        bend = 1.5 * self._fit_share * reach
-        curved = _LAST_BEND / jnp.maximum(bend, _LAST_BEND)  # the share of the reach that follows the power
-        growth = jnp.expm1(reach * (curved * logrel(-bend * curved) + (1 - curved) / (1 - _LAST_BEND)))
-        return (
-            jnp.where(bent, self.value + span * jnp.expm1(-reach), low),
-            jnp.where(bent, self.value + span * growth, high),
-        )
-
-
-def _level_tail(measure: Any) -> Any:
+def _tail_share(measure: Any) -> Any:
     """1 − level, for the measures that look at the tail alone."""
-    return measure._level.both()[1] if isinstance(measure, VaR | ES) else None
+    return getattr(measure, "tail_share", None)
 
 
-class PeaksOverThreshold(Estimator):
+def above_threshold(estimate: Estimate, threshold: Array, rate_variance: Array) -> Estimate:
+    """A delta-method estimate whose first parameter is the rate, with the interval of a fitted tail."""
+    by_rate = (
+        jnp.zeros_like(estimate.value) if estimate.gradient is None else estimate.gradient[..., 0] ** 2 * rate_variance
+    )
+    return with_interval(estimate, PowerInterval(threshold, by_rate))
+
+
+def _with_rate(fit: Fit, sample: Sample, above: Array) -> Fit:
+    """The GPD's fit, with the rate of exceedances in the place of its threshold."""
+    exceeds = above.astype(sample.values.dtype)
+    rate = sample.mean(exceeds)
+    if fit.influence is None:
+        return replace(
+            fit,
+            vector=fit.vector.at[0].set(rate),
+            covariance=fit.covariance.at[0, 0].set(rate * (1 - rate) / sample.size),
+        )
+    # Weights that depend on the losses tie the rate's error to the tail's. Equal ones do not, as scores sum to 0.
+    shares = sample.weights**2 * exceeds * (1 - rate) / (rate * sample.size**2)
+    row = (shares[:, None] * fit.influence).sum(0).at[0].set(sample.stderr(exceeds) ** 2)
+    return replace(fit, vector=fit.vector.at[0].set(rate), covariance=fit.covariance.at[0].set(row).at[:, 0].set(row))
+
+
+class PeaksOverThreshold(MeasureEstimator):
     """Fit a GPD to the losses above u, so that P(loss > x) = rate·(1 + shape·(x − u)/scale)^(−1/shape) beyond it.
 
     Give u as `threshold`, or as `tail`, the share of the sample above it. Losses are positive, on axis 0. VaR and ES
@@ -94,8 +77,9 @@ class PeaksOverThreshold(Estimator):
     """
 
     _static = ("tail",)
+    method_name = "GPD fitted to the peaks over a threshold"
 
-    def __init__(self, measure: Measures, *, threshold: Any = None, tail: float | None = None) -> None:
+    def __init__(self, measure: Measures, *, threshold: Number | None = None, tail: float | None = None) -> None:
         if (threshold is None) == (tail is None):
             raise TypeError("pass either threshold, a loss, or tail, a share of the sample such as 0.1")
         self.measure = as_function_of_law(measure)
@@ -105,21 +89,21 @@ class PeaksOverThreshold(Estimator):
             self._require_level_in_tail(self.tail)
 
     def _require_level_in_tail(self, rate: Any) -> None:
-        for needed in map(_level_tail, parts_of(self.measure)):
+        for needed in map(_tail_share, parts_of(self.measure)):
             if needed is not None and not is_traced(needed) and np.max(needed) > np.min(rate) * (1 + 1e-6):
                 raise ValueError(
                     f"level {1 - np.max(needed):g} is below the threshold's own, {1 - np.min(rate):.6g}; "
                     "raise the level or lower the threshold"
                 )
 
-    @property
-    def _fewest(self) -> int:
+    @derived
+    def fewest(self) -> int:
         return _FEWEST_EXCEEDANCES + 1 if self.tail is None else int(np.ceil(_FEWEST_EXCEEDANCES / self.tail - 1e-9))
 
-    def _peaks(self, n: int) -> int:
-        return min(int(n * (self.tail or 1) + 1e-9), n - 1)
+    def _peaks(self, n: Any) -> Any:
+        return np.minimum(np.asarray(n * (self.tail or 1) + 1e-9).astype(int), n - 1)
 
-    def _check(self, x: np.ndarray) -> None:
+    def check(self, x: np.ndarray) -> None:
         if np.isnan(x).any() or is_traced(self.threshold):
             return
         rank = len(x) - self._peaks(len(x)) - 1
@@ -132,56 +116,63 @@ class PeaksOverThreshold(Estimator):
             )
         self._require_level_in_tail(count / len(x))
 
-    def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
-        return self if self.threshold is None else self._replace(threshold=shift + factor * self.threshold)
+    def for_data_in(self, shift: Array, factor: Array) -> Estimator:
+        return self if self.threshold is None else replace(self, threshold=shift + factor * self.threshold)
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-        n = len(x)
-        threshold = order_statistics(x, (n - self._peaks(n),))[0] if self.threshold is None else self.threshold
-        above = x > threshold
-        count = above.astype(x.dtype).sum()
-        peaks, counted = x, above
-        if self.tail is not None:  # their number is known, so the fit need not pass over the rest
-            peaks, counted = x[jnp.nonzero(above, size=self._peaks(n))[0]], jnp.arange(self._peaks(n)) < count
-        peaks = jnp.where(counted, peaks, threshold)
-        excess = (peaks - threshold).sum() / count
-        sd = excess * jnp.sqrt(jnp.where(counted, ((peaks - threshold) / excess - 1) ** 2, 0).sum() / count)
-        sample = Moments(threshold + excess, sd, ())
-        fit = fit_likelihood(Coordinates(GPD, sample, {"loc": threshold}), peaks, sample, counted=counted)
-        rate = count / n
-        vector, covariance = fit.vector.at[0].set(rate), fit.covariance.at[0, 0].set(rate * (1 - rate) / n)
+    def _threshold_of(self, sample: Sample) -> Array:
+        if self.threshold is not None:
+            return self.threshold
+        if sample.is_weighted:
+            tail = jnp.asarray(self.tail, sample.values.dtype)
+            return scenarios_of(sample.values, sample.weights).quantile_at(1 - tail, tail)
+        n = Sizes.of(sample).n
+        return SampleRanks(sample, [n - self._peaks(n)]).at(n - self._peaks(n))
+
+    def _peaks_of(self, sample: Sample, above: Array) -> Sample:
+        x = sample.values
+        if self.tail is None or sample.is_weighted:
+            return Sample(jnp.where(above, x, x.max()), above, sample.weights if sample.is_weighted else None)
+        # Their number is known, so the fit need not pass over the rest.
+        return sample.taken(jnp.nonzero(above, size=int(self._peaks(len(x))))[0], above.sum(dtype=jnp.int32))
+
+    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+        x, threshold = sample.values, self._threshold_of(sample)
+        above = (x > threshold) & sample.present
+        peaks = self._peaks_of(sample, above)
+        moments = moments_of(peaks)
+        fit = fit_likelihood(FamilyLikelihood.of(Coordinates(GPD, moments, {"loc": threshold}), peaks, moments))
+        fit = _with_rate(fit, sample, above)
         fit_status = first_failure(
             *finite_checks(x),
             (x.min() < x.max(), Status.CONSTANT),
-            (count >= _FEWEST_EXCEEDANCES, Status.FEW_EXCEEDANCES),
-            ((counted & (peaks < peaks.max())).any(), Status.EQUAL_EXCEEDANCES),
+            (peaks.count >= _FEWEST_EXCEEDANCES, Status.FEW_EXCEEDANCES),
+            (peaks.values.min() < peaks.values.max(), Status.EQUAL_EXCEEDANCES),
             passed(fit.status),
         )
 
         def law_at(vector: Array, losses: Array, weights: Array) -> Spliced:
-            body = Scenarios._unchecked(_losses=losses, _weights=weights)
-            return Spliced(body, GPD._unchecked(loc=threshold, scale=vector[1], shape=vector[2]), vector[0])
+            tail = unchecked(GPD, loc=threshold, scale=vector[1], shape=vector[2])
+            return Spliced(scenarios_of(losses, weights), tail, vector[0])
 
         # With every loss above the threshold the body has no probability, but still needs some weight of its own.
-        body = jnp.minimum(x, threshold), (~above | (count == n)).astype(x.dtype)
+        body = jnp.minimum(x, threshold), sample.weights * (~above | (peaks.count == sample.count))
 
         def of_measure(measure: Any) -> Estimate:
-            needed = _level_tail(measure)
-            in_tail = needed is None or jnp.all(needed <= rate * (1 + 1e-6))
+            needed = _tail_share(measure)
+            in_tail = needed is None or jnp.all(needed <= fit.vector[0] * (1 + 1e-6))
             status = first_failure(passed(fit_status), (in_tail, Status.BELOW_THRESHOLD))
             seen = body if needed is None else (threshold[None], jnp.ones(1, x.dtype))
             estimate = measure_of_fit(
-                measure, lambda vector: law_at(vector, *seen), vector, covariance, status, errors, fit.caveats
+                measure, lambda vector: law_at(vector, *seen), replace(fit, status=status), errors
             )
             stderr = estimate.stderr
             if errors and needed is None:
-                influence = jax.jacrev(lambda weights: measure(law_at(vector, body[0], weights)))(body[1])
-                stderr = jnp.where(
-                    jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + ((influence * body[1]) ** 2).sum(-1))
-                )
-            law = law_at(jnp.where(status == Status.OK, vector, jnp.nan), *body)
-            estimate = estimate._replace(stderr=stderr, law=law, exceedances=count.astype(jnp.int32))
-            estimate = estimate._explaining(Caveat.NO_DERIVATIVE) if errors else estimate
-            return PeaksEstimate._above(None if needed is None else threshold, estimate, covariance[0, 0])
+                slopes = jax.jacrev(lambda weights: measure(law_at(fit.vector, body[0], weights)))(body[1])
+                from_body = (jnp.where(body[1] > 0, slopes * body[1], 0) ** 2).sum(-1)
+                stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + from_body))
+            law = law_at(jnp.where(status == Status.OK, fit.vector, jnp.nan), *body)
+            estimate = replace(estimate, stderr=stderr, law=law, exceedances=peaks.count)
+            estimate = explained(estimate) if errors else estimate
+            return estimate if needed is None else above_threshold(estimate, threshold, fit.covariance[0, 0])
 
         return each(of_measure, self.measure)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.named import OneOrNamed, each
-from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, Measures, as_function_of_law
-from jaxrisk.estimators.fitted import measure_of_fit
+from jaxrisk.core.named import each
+from jaxrisk.core.pytree import derived, replace
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
+from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, Work, as_function_of_law
 from jaxrisk.inference.fitter import Fitter, law_of
+from jaxrisk.inference.plugged import measure_of_fit
 from jaxrisk.laws.law import Law
 
 
-class PlugIn(Estimator):
+class PlugIn(MeasureEstimator):
     """Fit a family, then take the measure of the fitted law, with stderr² = Cᵀ·B·C/n by autodiff.
 
     `measure` is any function of a law, or a dict of them. The fit is that of `fit`.
@@ -39,7 +41,7 @@ class PlugIn(Estimator):
         method: str = "mle",
         *,
         covariance: str = "model",
-        fixed: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Number] | None = None,
     ) -> None:
         self.measure = as_function_of_law(measure)
         self.fitter = Fitter(family, method, covariance, fixed)
@@ -53,24 +55,24 @@ class PlugIn(Estimator):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(measure={self.measure!r}, {repr(self.fitter).removeprefix('Fitter(')}"
 
-    @property
-    def _fewest(self) -> int:
+    @derived
+    def fewest(self) -> int:
         return self.fitter.fewest
 
-    def _check(self, x: np.ndarray) -> None:
+    @derived
+    def method_name(self) -> str:
+        return self.fitter.method_name
+
+    def check(self, x: np.ndarray) -> None:
         self.fitter.check(x)
 
-    def _work(self, shape: tuple[int, ...]) -> int:
-        return shape[0] if self.fitter.method == "moments" else 2 * shape[0]
+    def work(self, shape: tuple[int, ...]) -> Work:
+        size = shape[0] if self.fitter.method == "moments" else 2 * shape[0]
+        return Work(size, size)
 
-    def _for_data_in(self, shift: Array, factor: Array) -> Estimator:
-        return self._replace(fitter=self.fitter.for_data_in(shift, factor))
+    def for_data_in(self, shift: Array, factor: Array) -> Estimator:
+        return replace(self, fitter=self.fitter.for_data_in(shift, factor))
 
-    def _estimate(self, x: Array, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-        fit, law_at = self.fitter(x), functools.partial(law_of, self.fitter.family)
-        return each(
-            lambda measure: measure_of_fit(
-                measure, law_at, fit.vector, fit.covariance, fit.status, errors, fit.caveats
-            ),
-            self.measure,
-        )
+    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+        fit, law_at = self.fitter(sample), functools.partial(law_of, self.fitter.family)
+        return each(lambda measure: measure_of_fit(measure, law_at, fit, errors), self.measure)

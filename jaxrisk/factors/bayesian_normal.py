@@ -9,16 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.sample import Sample
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.mcmc.chains import Chains
+from jaxrisk.mcmc.driver import Schedule, checked_schedule
 from jaxrisk.mcmc.gibbs import gibbs
 from jaxrisk.mcmc.random_walk import dispersed, random_walk
-from jaxrisk.mcmc.schedule import Schedule, checked_schedule
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
 
 
-def _log_posterior(x: Array, n: int, factors: int) -> Array:
+def _log_posterior(x: Array, n: Any, factors: int) -> Array:
     """For whitened data. x holds the mean, then the rows of the precision's lower factor T, with log diagonal."""
     entries, total, rotated = iter(range(factors, len(x))), jnp.zeros((), x.dtype), [0.0 * x[0]] * factors
     for i in range(factors):
@@ -78,10 +79,10 @@ class BayesianNormal(FactorModel):
             warmup if self.warmup is None else self.warmup, self.draws, thin if self.thin is None else self.thin
         )
 
-    def _work(self, days: int, factors: int) -> int:
+    def work(self, days: int, factors: int) -> int:
         return max(days, self.chains * self.draws) * factors**2
 
-    def _sample(self, n: int, factors: int, dtype: Any, stream: Stream) -> Chains:
+    def _sample(self, n: Any, factors: int, dtype: Any, stream: Stream) -> Chains:
         """The mean and the lower triangle of T, on the last axis."""
         rows, columns = np.tril_indices(factors)
         schedule = self._schedule(factors + len(rows))
@@ -95,7 +96,9 @@ class BayesianNormal(FactorModel):
                 start,
                 key=stream.to_key(),
                 data=jnp.asarray(n, dtype),
-                **schedule._asdict(),
+                warmup=schedule.warmup,
+                draws=schedule.draws,
+                thin=schedule.thin,
             )
             return Chains(
                 jnp.concatenate([chains.draws["mean"], chains.draws["factor"][..., rows, columns]], -1),
@@ -103,15 +106,15 @@ class BayesianNormal(FactorModel):
             )
         density = functools.partial(_log_posterior, n=n, factors=factors)
         first = dispersed(density, jnp.zeros(factors + len(rows), dtype), 2 / n**0.5, self.chains, stream.child(0))
-        free, acceptance = random_walk(density, first, stream.child(1), *schedule)
+        free, acceptance = random_walk(density, first, stream.child(1), schedule)
         return Chains(
             jnp.where(np.concatenate([np.zeros(factors, bool), rows == columns]), jnp.exp(free), free), acceptance
         )
 
-    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
+    def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
         # The model is the same in any affine coordinates, so whitened data leaves a posterior that depends on n alone.
-        n, factors = changes.shape
-        sampled = self._sample(n, factors, changes.dtype, stream)
+        n, factors = changes.effective_size, len(whitening.mean)
+        sampled = self._sample(n, factors, whitening.mean.dtype, stream)
         flat = sampled.draws.reshape(-1, sampled.draws.shape[-1]).T
         factor = (
             jnp.zeros((factors, factors, flat.shape[1]), flat.dtype).at[np.tril_indices(factors)].set(flat[factors:])

@@ -11,20 +11,23 @@ from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.inputs import as_count, as_floats, as_key
 from jaxrisk.core.lanes import on_lanes
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.sample import Sample
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening
 from jaxrisk.inference.bayesian import tail_index_prior
 from jaxrisk.mcmc.chains import Chains
+from jaxrisk.mcmc.driver import checked_schedule
 from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, dispersed, random_walk
-from jaxrisk.mcmc.schedule import checked_schedule
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.functions import student_log_constant
 
+_DF = Interval(2.0, jnp.inf)
+
 
 def _parameters(free: Array) -> dict[str, Array]:
-    persistence = jax.nn.sigmoid(free[0])
-    return {"persistence": persistence, "reaction": persistence * jax.nn.sigmoid(free[1]), "df": 2 + jnp.exp(free[2])}
+    persistence = UNIT.constrain(free[0])
+    return {"persistence": persistence, "reaction": persistence * UNIT.constrain(free[1]), "df": _DF.constrain(free[2])}
 
 
 def _next_covariance(covariance: Array, shock: Array, persistence: Array, reaction: Array) -> Array:
@@ -47,25 +50,32 @@ def _determinant_and_distance(covariance: Array, shock: Array) -> tuple[Array, A
     return determinant, distance
 
 
-def _filter(free: Array, white: Array) -> tuple[Array, Array]:
-    """The log likelihood and tomorrow's covariance, for `free` (3, lanes) and `white` (days, factors, lanes)."""
+def _filter(free: Array, white: Array, counted: Array | None) -> tuple[Array, Array]:
+    """The log likelihood and tomorrow's covariance, for `free` (3, lanes) and `white` (days, factors, lanes).
+
+    `counted` (days, lanes) is zero in rows that are no days.
+    """
     days, factors, _ = white.shape
     persistence, reaction, df = _parameters(free).values()
 
-    def step(covariance: Array, shock: Array) -> tuple[Array, Any]:
-        return _next_covariance(covariance, shock, persistence, reaction), _determinant_and_distance(covariance, shock)
+    def step(covariance: Array, day: tuple[Array, Array | None]) -> tuple[Array, Any]:
+        following = _next_covariance(covariance, day[0], persistence, reaction)
+        following = following if day[1] is None else jnp.where(day[1] > 0, following, covariance)
+        return following, _determinant_and_distance(covariance, day[0])
 
     lanes = max(free.shape[-1], white.shape[-1])
     first = jnp.broadcast_to(jnp.eye(factors, dtype=white.dtype)[..., None], (factors, factors, lanes))
-    last, (determinants, distances) = lax.scan(step, first, white)
+    last, (determinants, distances) = lax.scan(step, first, (white, counted))
     # Γ((df + factors)/2)/Γ(df/2) as a product of half steps, which does not cancel at large df.
     halves = df[None] + jnp.arange(factors, dtype=df.dtype)[:, None]
     constant = (student_log_constant(halves) + 0.5 * log(halves / (df - 2)[None])).sum(0)
     losses = log(determinants) + (df + factors)[None] * log1p(distances * (1 / (df - 2))[None])
-    return days * constant - 0.5 * losses.sum(0), last
+    if counted is None:
+        return days * constant - 0.5 * losses.sum(0), last
+    return counted.sum(0) * constant - 0.5 * (counted * losses).sum(0), last
 
 
-def _log_posterior(free: Array, white: Array) -> Array:
+def _log_posterior(free: Array, white: Array, counted: Array | None) -> Array:
     # Each prior with its Jacobian: Beta(5, 1), Beta(1, 5) and Gamma(2, 0.1).
     prior = (
         5 * jax.nn.log_sigmoid(free[0])
@@ -75,7 +85,7 @@ def _log_posterior(free: Array, white: Array) -> Array:
         + tail_index_prior(jnp.exp(free[2]))
         + free[2]
     )
-    return prior + on_lanes(lambda *args: _filter(*args)[0], free, white)
+    return prior + on_lanes(lambda *args: _filter(*args)[0], free, white, counted)
 
 
 class DynamicStudentT(FactorModel):
@@ -96,6 +106,7 @@ class DynamicStudentT(FactorModel):
     """
 
     _static = ("chains", "schedule")
+    reads_time_order, takes_weights = True, False
 
     def __init__(self, *, chains: int = 4, warmup: int = 500, draws: int = 250, thin: int = 10) -> None:
         self.chains, self.schedule = as_count(chains, "chains"), checked_schedule(warmup, draws, thin)
@@ -107,7 +118,7 @@ class DynamicStudentT(FactorModel):
         persistence, reaction = checked(persistence, "persistence", UNIT), checked(reaction, "reaction", UNIT)
         if not is_traced(root, persistence, reaction) and (jnp.isnan(root).any() or reaction > persistence):
             raise ValueError("covariance must be positive definite, and reaction at most persistence")
-        unit, df = matrices.identity(root)[..., None], checked(df, "df", Interval(2, jnp.inf)).astype(root.dtype)
+        unit, df = matrices.identity(root)[..., None], checked(df, "df", _DF).astype(root.dtype)
         noise = Ellipses(0 * unit[0], unit, df[None]).draw(Stream.from_key(as_key(key, "simulate")), days)
 
         def step(covariance: Array, z: Array) -> tuple[Array, Array]:
@@ -116,24 +127,21 @@ class DynamicStudentT(FactorModel):
 
         return lax.scan(step, unit[..., 0], noise.T)[1]
 
-    @property
-    def _reads_time_order(self) -> bool:
-        return True
-
-    def _work(self, days: int, factors: int) -> int:
+    def work(self, days: int, factors: int) -> int:
         return self.chains * max(days, self.schedule.draws) * factors**2
 
-    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
-        (days, factors), dtype = changes.shape, changes.dtype
-        white = without_derivative(whitening.whiten(changes), NO_DERIVATIVE)
+    def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
+        days, factors, dtype = changes.size, len(whitening.mean), whitening.mean.dtype
+        white = without_derivative(whitening.whiten(changes.values), NO_DERIVATIVE)
+        counted = changes.weights if changes.is_padded else None
 
         def density(free: Array) -> Array:
-            return _log_posterior(free, white)
+            return _log_posterior(free, white, counted)
 
         first = dispersed(density, jnp.array([2.0, -2.5, 2.0], dtype), 1.0, self.chains, stream.child(0))
-        free, acceptance = random_walk(density, first, stream.child(1), *self.schedule)
+        free, acceptance = random_walk(density, first, stream.child(1), self.schedule)
         flat = free.reshape(-1, 3).T
-        root = matrices.cholesky(_filter(flat, white[..., None])[1])
+        root = matrices.cholesky(_filter(flat, *jax.tree.map(lambda part: part[..., None], (white, counted)))[1])
         mean = stream.child(2).normal((factors, flat.shape[1]), dtype) / days**0.5  # the sample mean's own error
         laws = whitening.restore(Ellipses(mean, root, _parameters(flat)["df"]))
         return Outlook(laws, laws, Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance), Chains(free, acceptance))

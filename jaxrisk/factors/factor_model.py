@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.pytree import Module
+from jaxrisk.core.pytree import Module, capability
+from jaxrisk.core.sample import Sample
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
@@ -30,17 +31,17 @@ class Ellipses(NamedTuple):
         chosen = ((np.arange(count) + 0.5) * (have / count)).astype(np.int32)
         return self if have == 1 else jax.tree.map(lambda leaf: leaf[..., chosen], self)
 
-    def collapsed_on(self, changes: Array) -> Array:
+    def collapsed_on(self, changes: Sample) -> Array:
         """Whether a factor often stands still, and the laws leave no room for the moves of its other days.
 
         Thin trading takes a t law's scale to zero through df → 2, and a halt does so through a covariance that forgets.
         """
         shrink = 1 if self.df is None else ((self.df - 2) / self.df)[None]
         scale = jnp.sqrt((self.root**2).sum(1) * shrink).mean(-1)
-        sizes, days = jnp.abs(changes), len(changes)
-        collapsed = misses_the_untied(sizes, days, (jnp.abs(self.mean).mean(-1) + 5 * scale)[None], 10)
+        sizes = changes.with_values(jnp.abs(changes.values))
+        collapsed = misses_the_untied(sizes, (jnp.abs(self.mean).mean(-1) + 5 * scale)[None], 10)
         if self.df is not None:  # with this many ties, a narrow law is their doing and no calm spell's
-            collapsed |= misses_the_untied(sizes, days, 3 * scale[None], 3)
+            collapsed |= misses_the_untied(sizes, 3 * scale[None], 3)
         return collapsed.any()
 
     def draw(self, stream: Stream, count: int) -> Array:
@@ -68,15 +69,13 @@ class Whitening(NamedTuple):
     regular: Array
 
     @classmethod
-    def of(cls, changes: Array, weights: Array | None = None) -> "Whitening":
-        """With `weights`, which sum to one, the mean is taken to be zero."""
-        mean = changes.mean(0) if weights is None else jnp.zeros_like(changes[0])
-        centred = (changes - mean[None]).T
-        products = matrices.outer(centred, centred)
-        covariance = products.mean(-1) if weights is None else (products * weights[None, None]).sum(-1)
+    def of(cls, changes: Sample, about_zero: bool = False) -> "Whitening":
+        mean = jnp.zeros_like(changes.values[0]) if about_zero else changes.mean(changes.values)
+        centred = changes.values - mean[None]
+        covariance = matrices.outer(changes.weighted(centred).T, centred.T).sum(-1) / changes.size
         root = matrices.cholesky(covariance)
         unexplained = matrices.diagonal(root) ** 2 / matrices.diagonal(covariance)
-        return cls(mean, root, (unexplained > jnp.finfo(changes.dtype).eps ** 0.75).all())
+        return cls(mean, root, (unexplained > jnp.finfo(mean.dtype).eps ** 0.75).all())
 
     def whiten(self, changes: Array) -> Array:
         """Shape (days, factors), with mean zero and unit covariance."""
@@ -93,22 +92,33 @@ class Whitening(NamedTuple):
 
 
 class FactorModel(Module):
-    @property
-    def _reads_time_order(self) -> bool:
-        """Whether recent days count for more than earlier ones."""
-        return False
+    """How tomorrow's changes follow from a sample of past ones, of shape (days, factors)."""
 
-    def _valid(self) -> Any:
+    is_simulated = True  # or else the past changes are themselves the scenarios
+    is_normal = False  # with known parameters, so that a linear loss has a closed form
+    reads_time_order = False  # whether recent days count for more than earlier ones
+    takes_weights = True
+
+    @capability
+    def valid_lanes(self) -> Any:
         """False if a traced parameter is not allowed."""
         return True
 
-    def _whitening(self, changes: Array) -> Whitening:
+    @capability
+    def whitening_of(self, changes: Sample) -> Whitening:
         return Whitening.of(changes)
 
-    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
+    @capability
+    def information_in(self, changes: Sample) -> tuple[Array, Array]:
+        """For a model that `is_normal`: the variance of the whitened mean, and the covariance's degrees of freedom."""
         raise NotImplementedError
 
-    def _work(self, days: int, factors: int) -> int:
+    @capability
+    def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
+        raise NotImplementedError
+
+    @capability
+    def work(self, days: int, factors: int) -> int:
         return days * factors**2
 
 
@@ -120,6 +130,8 @@ class Historical(FactorModel):
     >>> print(estimator([[10.0], [9.0], [11.0], [8.0], [9.0]]).value)
     1.0
     """
+
+    is_simulated = False
 
 
 def bartlett(stream: Stream, df: Array, factors: int, count: int) -> Array:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.constraints import UNIT, checked
+from jaxrisk.core.pytree import derived, replace
+from jaxrisk.core.sample import Sample
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.numerics.random.streams import Stream
 
@@ -24,39 +26,41 @@ class PlugInNormal(FactorModel):
     2.3263
     """
 
+    is_normal = True
+
     def __init__(self, decay: Any = None) -> None:
         self.decay = None if decay is None else checked(decay, "decay", UNIT, scalar=True)
 
-    @property
-    def _reads_time_order(self) -> bool:
+    @derived
+    def reads_time_order(self) -> bool:
         return self.decay is not None
 
-    def _valid(self) -> Any:
+    def valid_lanes(self) -> Any:
         return self.decay is None or UNIT.contains(self.decay)
 
-    def _weights(self, changes: Array) -> Array | None:
+    def _decayed(self, changes: Sample) -> Sample:
         if self.decay is None:
-            return None
-        weights = (
-            jnp.where(UNIT.contains(self.decay), self.decay, jnp.nan)
-            ** jnp.arange(len(changes), dtype=changes.dtype)[::-1]
+            return changes
+        age = jnp.maximum(changes.size - 1 - jnp.arange(len(changes.values), dtype=changes.values.dtype), 0)
+        return Sample(
+            changes.values, weights=changes.weights * jnp.where(self.valid_lanes(), self.decay, jnp.nan) ** age
         )
-        return weights / weights.sum()
 
-    def _whitening(self, changes: Array) -> Whitening:
-        n, plain = len(changes), Whitening.of(changes, self._weights(changes))
-        return plain._replace(root=plain.root * (n / (n - 1)) ** 0.5) if self.decay is None else plain
+    def whitening_of(self, changes: Sample) -> Whitening:
+        if self.decay is not None:
+            return Whitening.of(self._decayed(changes), about_zero=True)
+        n, plain = changes.effective_size, Whitening.of(changes)
+        return replace(plain, root=plain.root * (n / (n - 1)) ** 0.5)
 
-    def _information(self, changes: Array) -> tuple[Array, Array]:
-        """The variance of the whitened mean, and the covariance's degrees of freedom."""
-        weights, n = self._weights(changes), jnp.asarray(len(changes), changes.dtype)
-        return (1 / n, n - 1) if weights is None else (0 * n, 1 / (weights**2).sum())
+    def information_in(self, changes: Sample) -> tuple[Array, Array]:
+        n = jnp.asarray(self._decayed(changes).effective_size, changes.values.dtype)
+        return (1 / n, n - 1) if self.decay is None else (0 * n, n)
 
-    def _outlook(self, changes: Array, whitening: Whitening, stream: Stream) -> Outlook:
-        factors, (variance, df) = changes.shape[1], self._information(changes)
+    def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
+        factors, (variance, df) = len(whitening.mean), self.information_in(changes)
         df = jnp.maximum(df, factors)
         resampled = Ellipses(
-            stream.child(0).normal((factors, PLAUSIBLE_DRAWS), changes.dtype) * jnp.sqrt(variance),
+            stream.child(0).normal((factors, PLAUSIBLE_DRAWS), df.dtype) * jnp.sqrt(variance),
             bartlett(stream.child(1), df, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(df),
         )
         return Outlook(whitening.as_normal(), whitening.restore(resampled))

@@ -5,26 +5,31 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core.constraints import POSITIVE
 from jaxrisk.core.inputs import as_count
-from jaxrisk.core.pytree import Module, as_pytree_callable
+from jaxrisk.core.pytree import as_pytree_callable, derived, replace, unchecked
+from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure
 from jaxrisk.inference.coordinates import Coordinates, prepare
-from jaxrisk.inference.families import checked_family, checked_fixed
-from jaxrisk.inference.likelihood import collapses, mean_log_loss
+from jaxrisk.inference.families import blaming_sample, check_sample, checked_family, checked_fixed
+from jaxrisk.inference.likelihood import FamilyLikelihood, collapses, mean_log_loss
+from jaxrisk.inference.posterior import BayesianModel
 from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
 from jaxrisk.laws.families.gev import GEV
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.families.lomax import Lomax
 from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.parameters import has_scale, rescale
-from jaxrisk.mcmc.chains import Chains
+from jaxrisk.laws.parameters import has_scale, parameters_of, rescale
+from jaxrisk.mcmc.chains import Chains, convergence_checks
+from jaxrisk.mcmc.driver import checked_schedule
 from jaxrisk.mcmc.random_walk import dispersed, random_walk, score_weights
-from jaxrisk.mcmc.schedule import checked_schedule
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.results.draws import CredibleInterval, batch_error, spread_of
+from jaxrisk.results.estimate import Estimate, estimate_of
 
 
 def tail_index_prior(index: Array) -> Array:
@@ -41,16 +46,40 @@ _SHAPE_PRIORS: dict[tuple[type, str], Callable[[Array], Array]] = {
 }
 
 
-class Posterior(NamedTuple):
+class Draws(NamedTuple):
     """`laws` has all draws on its one batch axis. Their `weights` are one, and carry the derivative in the data."""
 
     chains: Chains
     laws: Law
     weights: Array
+    mixture: type[Mixture]
+    usable: Array
     status: Array
 
+    def estimate(self, measure: Callable[[Law], Array], predictive: bool, errors: bool) -> Estimate:
+        def value_of(laws: Law, weights: Array) -> Array:
+            if predictive:
+                return measure(unchecked(self.mixture, components=laws, weights=weights))
+            return measure(jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws))
 
-def _log_posterior(free: Array, coordinates: Coordinates, z: Array, n: Any, log_prior: Any) -> Array:
+        value = jnp.where(self.usable, value_of(self.laws, self.weights), jnp.nan)
+        stderr = mcse = jnp.full_like(value, jnp.nan)
+        interval = None
+        if errors:
+            draws = jax.vmap(measure, out_axes=-1)(self.laws)
+            stderr, mcse, interval = (
+                spread_of(draws),
+                batch_error(value_of, self.laws, self.weights),
+                CredibleInterval(draws),
+            )
+        law, stderr = (
+            unchecked(self.mixture, components=self.laws, weights=self.weights),
+            jnp.where(jnp.isinf(value), jnp.inf, stderr),
+        )
+        return estimate_of(value, stderr, self.status, interval=interval, mcse=mcse, posterior=self.chains, law=law)
+
+
+def _log_posterior(free: Array, coordinates: Coordinates, z: Sample, n: Any, log_prior: Any) -> Array:
     values, total = coordinates.constrain(free), -n * mean_log_loss(free, coordinates, z)
     if log_prior is not None:
         total += jnp.sum(log_prior(coordinates.law(values)))
@@ -64,10 +93,10 @@ def _log_posterior(free: Array, coordinates: Coordinates, z: Array, n: Any, log_
 
 
 def _prior_before_rescaling(log_prior: Any, shift: Array, factor: Array, law: Law) -> Array:
-    return log_prior(law._replace(**rescale(law.constraints, law._parameters(), -shift / factor, 1 / factor)))
+    return log_prior(replace(law, **rescale(law.constraints, parameters_of(law), -shift / factor, 1 / factor)))
 
 
-class Bayesian(Module):
+class Bayesian(BayesianModel):
     """A model for `Predictive`: losses from `family`, whose parameters have the prior exp(log_prior(law)).
 
     `log_prior` gets a law of the family, in the data's units, and returns the log density of its parameters up to a
@@ -83,6 +112,7 @@ class Bayesian(Module):
     """
 
     _static = ("family", "chains", "schedule")
+    needs_key = True
 
     def __init__(
         self,
@@ -105,32 +135,43 @@ class Bayesian(Module):
         free = {name: role for name, role in self.family.constraints.items() if name not in self.fixed}
         return ScaleMixture if self.log_prior is None and has_scale(free) else Mixture
 
-    def _work(self, n: int) -> int:
-        return self.chains * max(n, self.schedule.draws * len(self.family.constraints))
+    @derived
+    def fewest(self) -> int:
+        return len(self.family.constraints) - len(self.fixed)
 
-    def _for_data_in(self, shift: Array, factor: Array) -> Self:
-        """The same beliefs about the data shift + factor·x."""
+    @derived
+    def method_name(self) -> str:
+        return f"Bayesian({self.family.__name__})"
+
+    def check(self, x: np.ndarray) -> None:
+        check_sample(self.family, self.fixed, x)
+
+    def work(self, n: int) -> tuple[int, int]:
+        return self.chains * max(n, self.schedule.draws * len(self.family.constraints)), self.chains * n
+
+    def for_data_in(self, shift: Array, factor: Array) -> Self:
         prior = self.log_prior and jax.tree_util.Partial(_prior_before_rescaling, self.log_prior, shift, factor)
-        return self._replace(fixed=rescale(self.family.constraints, self.fixed, shift, factor), log_prior=prior)
+        return replace(self, fixed=rescale(self.family.constraints, self.fixed, shift, factor), log_prior=prior)
 
-    def _sample(self, x: Array, key: Array) -> Posterior:
-        coordinates, sample, usable = prepare(self.family, x, self.fixed)
+    def posterior_of(self, sample: Sample, key: Any) -> Draws:
+        coordinates, moments, usable = prepare(self.family, sample, self.fixed)
         # The coordinates stay put, so that the posterior's whole dependence on the data lies in its density.
-        coordinates = lax.stop_gradient(coordinates)
-        z = self.family._sufficient(coordinates.standardise(x), coordinates.standardise_moments(sample))
-        args = (coordinates, z, jnp.asarray(len(x), x.dtype), self.log_prior)
+        likelihood = FamilyLikelihood.of(coordinates := lax.stop_gradient(coordinates), sample, moments)
+        z, n = likelihood.shortened(), sample.effective_size
+        args = (coordinates, z, jnp.asarray(n, z.values.dtype), self.log_prior)
         fixed, stream = lax.stop_gradient(args), Stream.from_key(key)
 
         def log_density(free: Array) -> Array:
             return _log_posterior(free, *fixed)
 
-        centre = coordinates.start(fixed[1], coordinates.standardise_moments(sample), lambda free: -log_density(free))
-        start = dispersed(log_density, centre, 2 / len(x) ** 0.5, self.chains, stream.child(0))
-        free, acceptance = random_walk(log_density, start, stream.child(1), *self.schedule)
+        centre = coordinates.start(fixed[1].values, likelihood.moments, lambda free: -log_density(free))
+        start = dispersed(log_density, centre, 2 / fixed[2] ** 0.5, self.chains, stream.child(0))
+        free, acceptance = random_walk(log_density, start, stream.child(1), self.schedule)
         flat = free.reshape(-1, free.shape[-1])
         laws = jax.vmap(lambda free: coordinates.law(coordinates.constrain(free)))(flat)
-        draws = {name: getattr(laws, name).reshape(free.shape[:2]) for name in coordinates.free}
+        chains = Chains({name: getattr(laws, name).reshape(free.shape[:2]) for name in coordinates.free}, acceptance)
         # Ties leave the posterior improper, and a chain that finds their spike stays in it.
-        stuck = jax.vmap(lambda last: collapses(coordinates.standard_law(coordinates.constrain(last)), z))(free[:, -1])
-        status = first_failure((usable, Status.BAD_DATA), (~stuck.any(), Status.TIES))
-        return Posterior(Chains(draws, acceptance), laws, score_weights(_log_posterior, flat, *args), status)
+        stuck = jax.vmap(lambda last: collapses(coordinates.law_at(last), z))(free[:, -1]).any()
+        status = first_failure((usable, Status.BAD_DATA), (~stuck, Status.TIES), *convergence_checks(chains))
+        status = blaming_sample(status, self.family, self.fixed, sample.values)
+        return Draws(chains, laws, score_weights(_log_posterior, flat, *args), self._mixture, usable & ~stuck, status)

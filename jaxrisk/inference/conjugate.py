@@ -1,5 +1,6 @@
 """Bayesian models whose posterior and predictive law have closed forms."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,14 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
-from jaxrisk.core.pytree import Module, is_traced
+from jaxrisk.core.pytree import is_traced, replace, unchecked
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Status, first_failure
+from jaxrisk.inference.delta import Propagated
+from jaxrisk.inference.families import blaming_sample, check_sample
+from jaxrisk.inference.posterior import BayesianModel
 from jaxrisk.laws.families.exponential import Exponential
 from jaxrisk.laws.families.gamma import Gamma
 from jaxrisk.laws.families.lomax import Lomax
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law
-from jaxrisk.numerics.sums import moments, total_and_minimum
+from jaxrisk.numerics.sums import moments_of, total_and_minimum
+from jaxrisk.results.estimate import Estimate, estimate_of
 
 
 class Update(NamedTuple):
@@ -25,10 +32,19 @@ class Update(NamedTuple):
     predictive: Law
     mean: Array
     covariance: Array
+    law_at: Callable[[Array], Law]  # the law of a loss, given the parameters that `mean` holds
     ok: Array
+    status: Any = None
+
+    def estimate(self, measure: Callable[[Law], Array], predictive: bool, errors: bool) -> Estimate:
+        value, stderr = measure(self.predictive if predictive else self.law_at(self.mean)), jnp.asarray(jnp.nan)
+        if errors:
+            stderr = Propagated(lambda vector: measure(self.law_at(vector)), self.mean, self.covariance).stderr
+        value, stderr = jnp.where(self.ok, value, jnp.nan), jnp.where(jnp.isinf(value), jnp.inf, stderr)
+        return estimate_of(value, stderr, self.status, posterior=self.posterior, law=self.predictive)
 
 
-class Conjugate(Module):
+class Conjugate(BayesianModel):
     _family: ClassVar[type[Law]]
 
     @property
@@ -36,16 +52,16 @@ class Conjugate(Module):
         """Whether constant data leaves the posterior improper."""
         return False
 
-    def _update(self, x: Array) -> Update:
+    def _update(self, sample: Sample) -> Update:
         raise NotImplementedError
 
-    def _for_data_in(self, shift: Array, factor: Array) -> Self:
-        """The same beliefs about the data shift + factor·x."""
-        raise NotImplementedError
+    def check(self, x: np.ndarray) -> None:
+        check_sample(self._family, {}, x, needs_spread=self._needs_spread)
 
-    def _law_at(self, vector: Array) -> Law:
-        """The law of a loss, given the parameters that `Update.mean` holds."""
-        raise NotImplementedError
+    def posterior_of(self, sample: Sample, key: Array | None) -> Update:
+        update = self._update(sample)
+        status = blaming_sample(first_failure((update.ok, Status.BAD_DATA)), self._family, {}, sample.values)
+        return replace(update, status=status)
 
 
 class ExponentialGamma(Conjugate):
@@ -65,23 +81,22 @@ class ExponentialGamma(Conjugate):
         self.shape = checked(shape, "shape", POSITIVE, scalar=True)
         self.rate = checked(rate, "rate", POSITIVE, scalar=True)
 
-    def _update(self, x: Array) -> Update:
-        total, smallest = total_and_minimum(x)
-        shape, rate = self.shape + len(x), self.rate + total
+    def _update(self, sample: Sample) -> Update:
+        total, smallest = total_and_minimum(sample.weighted(sample.values))
+        n = sample.effective_size
+        shape, rate = self.shape + n, self.rate + total * (n / sample.size)
         ok = (smallest >= 0) & POSITIVE.contains(self.shape) & POSITIVE.contains(self.rate) & jnp.isfinite(total)
         return Update(
-            Gamma._unchecked(shape=shape, rate=rate),
-            Lomax._unchecked(shape=shape, scale=rate),
+            unchecked(Gamma, shape=shape, rate=rate),
+            unchecked(Lomax, shape=shape, scale=rate),
             (shape / rate)[None],
             (shape / rate**2)[None, None],
+            lambda vector: unchecked(Exponential, rate=vector[0]),
             ok,
         )
 
-    def _for_data_in(self, shift: Array, factor: Array) -> Self:
-        return self._replace(rate=factor * self.rate)
-
-    def _law_at(self, vector: Array) -> Law:
-        return Exponential._unchecked(rate=vector[0])
+    def for_data_in(self, shift: Array, factor: Array) -> Self:
+        return replace(self, rate=factor * self.rate)
 
 
 class NormalInverseGamma(Conjugate):
@@ -109,24 +124,22 @@ class NormalInverseGamma(Conjugate):
     def _needs_spread(self) -> bool:
         return not is_traced(self) and not (np.asarray(self.rate) or np.asarray(self.count))
 
-    def _update(self, x: Array) -> Update:
-        n, sample = len(x), moments(x)
-        count, shape, gap = self.count + n, self.shape + n / 2, sample.mean - self.loc
-        loc = sample.mean - self.count / count * gap
-        rate = self.rate + n / 2 * (sample.sd**2 + self.count / count * gap**2)
-        predictive = StudentT._unchecked(df=2 * shape, loc=loc, scale=jnp.sqrt(rate / shape * (1 + 1 / count)))
+    def _update(self, sample: Sample) -> Update:
+        n, moments = sample.effective_size, moments_of(sample)
+        count, shape, gap = self.count + n, self.shape + n / 2, moments.mean - self.loc
+        loc = moments.mean - self.count / count * gap
+        rate = self.rate + n / 2 * (moments.sd**2 + self.count / count * gap**2)
+        predictive = unchecked(StudentT, df=2 * shape, loc=loc, scale=jnp.sqrt(rate / shape * (1 + 1 / count)))
         # The parameters are the mean and the precision, whose posterior mean exists at every n.
         variances = jnp.stack([rate / shape / count, shape / rate**2])
         return Update(
-            self._unchecked(loc=loc, count=count, shape=shape, rate=rate),
+            unchecked(type(self), loc=loc, count=count, shape=shape, rate=rate),
             predictive,
             jnp.stack([loc, shape / rate]),
             jnp.diag(variances),
-            predictive._valid() & (self.count >= 0) & (self.rate >= 0),
+            lambda vector: unchecked(Normal, loc=vector[0], scale=vector[1] ** -0.5),
+            predictive.valid_lanes() & (self.count >= 0) & (self.rate >= 0),
         )
 
-    def _for_data_in(self, shift: Array, factor: Array) -> Self:
-        return self._replace(loc=shift + factor * self.loc, rate=factor**2 * self.rate)
-
-    def _law_at(self, vector: Array) -> Law:
-        return Normal._unchecked(loc=vector[0], scale=vector[1] ** -0.5)
+    def for_data_in(self, shift: Array, factor: Array) -> Self:
+        return replace(self, loc=shift + factor * self.loc, rate=factor**2 * self.rate)

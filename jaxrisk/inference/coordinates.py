@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core.constraints import POSITIVE, REAL, Interval
-from jaxrisk.core.pytree import Module
+from jaxrisk.core.pytree import Module, unchecked
+from jaxrisk.core.sample import Sample
 from jaxrisk.inference.families import in_support
 from jaxrisk.laws.law import Law
-from jaxrisk.laws.parameters import has_location, has_scale, interval_of, rescale
-from jaxrisk.numerics.sums import Moments, moments
+from jaxrisk.laws.parameters import has_location, has_scale, interval_of, parameters_of, rescale
+from jaxrisk.numerics.sums import Moments, moments_of
 
 _MOST_STARTS = 400
 _SATURATED = 8  # the logit of a point within 0.03% of an end
@@ -61,16 +62,20 @@ class Coordinates(Module):
 
     def standard_law(self, values: Mapping[str, Array]) -> Law:
         merged = dict(values) | self.pinned
-        return self.family._unchecked(**{name: merged[name] for name in self.family.constraints})
+        return unchecked(self.family, **{name: merged[name] for name in self.family.constraints})
+
+    def law_at(self, free: Array) -> Law:
+        """The law of the standardised data."""
+        return self.standard_law(self.constrain(free))
 
     def law(self, values: Mapping[str, Array]) -> Law:
         """The law in the caller's units."""
-        standard = self.standard_law(values)._parameters()
-        return self.family._unchecked(**rescale(self.family.constraints, standard, self.shift, self.factor))
+        standard = parameters_of(self.standard_law(values))
+        return unchecked(self.family, **rescale(self.family.constraints, standard, self.shift, self.factor))
 
     def vector(self, values: Mapping[str, Array]) -> Array:
         """All parameters in the caller's units, in the family's order."""
-        return jnp.stack(list(self.law(values)._parameters().values()))
+        return jnp.stack(list(parameters_of(self.law(values)).values()))
 
     def unit_fits(self) -> Array:
         """Whether the square of the caller's unit is safe from overflowing and from vanishing."""
@@ -87,19 +92,19 @@ class Coordinates(Module):
         return (at_ceiling | (finite & (jnp.abs(free) > _SATURATED))).any()
 
     def ceilings(self) -> np.ndarray:
-        return np.array([np.log(self.family._ceilings.get(name, np.inf)) for name in self.free])
+        return np.array([np.log(self.family.fit_ceilings.get(name, np.inf)) for name in self.free])
 
     def roles_hold(self, values: Mapping[str, Array], z: Array) -> Array:
         """Whether the parameters follow an offset and a unit as the constraints claim; a user's family may not."""
         roles, law = self.family.constraints, self.standard_law(values)
         shift, factor = float(has_location(roles)), 1.0 + has_scale(roles)
-        moved = self.family._unchecked(**rescale(roles, law._parameters(), shift, factor))
+        moved = unchecked(self.family, **rescale(roles, parameters_of(law), shift, factor))
         return jnp.abs(moved.cdf(shift + factor * z) - law.cdf(z)) < 1e-3
 
     def start(self, z: Array, sample: Moments, badness: Callable[[Array], Array]) -> Array:
         """The family's own starting point, or the best of a grid drawn from the standardised data's size."""
         z, sample = lax.stop_gradient((z, sample))
-        own = self.family._start(sample)
+        own = self.family.fit_start(sample)
         if own is not None:
             return self.unconstrain(own)
         size = jnp.hypot(sample.mean, sample.sd)
@@ -139,11 +144,11 @@ class Coordinates(Module):
 
 
 def prepare(
-    family: type[Law], x: Array, fixed: Mapping[str, Any], highest: int = 2
+    family: type[Law], sample: Sample, fixed: Mapping[str, Any], highest: int = 2
 ) -> tuple[Coordinates, Moments, Array]:
     """The coordinates for a sample, its moments up to `highest`, and whether the family can be fitted to it."""
+    x, moments = sample.values, moments_of(sample, highest)
     thresholds = {name: x.min() for name, role in family.constraints.items() if role == "threshold"}
-    sample = moments(x, highest)
-    coordinates = Coordinates(family, sample, thresholds | dict(fixed))
-    usable = jnp.isfinite(sample.sd) & in_support(family, fixed, x) & ((sample.sd > 0) | (len(coordinates.free) == 1))
-    return coordinates, sample, usable
+    coordinates = Coordinates(family, moments, thresholds | dict(fixed))
+    usable = jnp.isfinite(moments.sd) & in_support(family, fixed, x) & ((moments.sd > 0) | (len(coordinates.free) == 1))
+    return coordinates, moments, usable

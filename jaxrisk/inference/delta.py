@@ -13,7 +13,7 @@ from jaxrisk.core.contexts import unsharded
 from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import Module, is_traced
 from jaxrisk.numerics.matrices import is_covariance
-from jaxrisk.numerics.special.elementary import sqrt_or_zero
+from jaxrisk.results.estimate import standard_error
 
 
 class Propagated(Module):
@@ -31,11 +31,6 @@ class Propagated(Module):
         matrix = jnp.where(unbounded.any((2, 3)), jnp.inf, terms.sum((2, 3)))
         self.covariance = matrix.reshape(self.value.shape * 2)
         self.stderr = standard_error(jnp.diagonal(matrix).reshape(self.value.shape), self.value)
-
-
-def standard_error(variance: Array, value: Array) -> Array:
-    """√variance, with a finite derivative at zero; inf for an infinite value."""
-    return jnp.where(jnp.isinf(value), jnp.inf, sqrt_or_zero(variance))
 
 
 def flatten_parameters(params: Any, covariance: Any) -> tuple[Array, Callable[[Array], Any], Array]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.core.constraints import checked
 from jaxrisk.core.inputs import one_of
-from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.pytree import is_traced, unchecked
 from jaxrisk.core.status import Status, diagnosed, finite_checks, first_failure
 from jaxrisk.laws.guards import log_density_inside
 from jaxrisk.laws.law import Law
@@ -20,7 +20,7 @@ from jaxrisk.laws.parameters import interval_of
 def checked_family(family: Any) -> type[Law]:
     if isinstance(family, Law):
         raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
-    if not (isinstance(family, type) and issubclass(family, Law) and family.constraints and family._certain):
+    if not (isinstance(family, type) and issubclass(family, Law) and family.constraints and family.is_single_law):
         raise TypeError(f"family must be a Law subclass with constraints and a density, such as Gumbel; got {family!r}")
     return family
 
@@ -37,7 +37,7 @@ def checked_fixed(family: type[Law], fixed: Mapping[str, Any] | None) -> dict[st
 def known_support(family: type[Law], fixed: Mapping[str, Any]) -> tuple[Any, Any]:
     """The ends of the support that no free parameter moves."""
     with jax.ensure_compile_time_eval():
-        low, high = family._unchecked(**(dict.fromkeys(family.constraints, np.nan) | dict(fixed))).support()
+        low, high = unchecked(family, **(dict.fromkeys(family.constraints, np.nan) | dict(fixed))).support()
     if is_traced(low, high):
         return jnp.nan_to_num(low, nan=-np.inf, neginf=-np.inf), jnp.nan_to_num(high, nan=np.inf, posinf=np.inf)
     return float(np.fmax(np.asarray(low), -np.inf)), float(np.fmin(np.asarray(high), np.inf))
@@ -70,7 +70,7 @@ def _on_an_open_end(family: type[Law], fixed: Mapping[str, Any], x: Array) -> An
         if is_traced(end) or np.isfinite(end):
             probes = jnp.array([-0.4, 0.4], x.dtype)  # two arbitrary laws, on both sides of a shape of one
             values = {name: interval_of(role).constrain(probes) for name, role in family.constraints.items()}
-            law = family._unchecked(**(values | dict(fixed)))
+            law = unchecked(family, **(values | dict(fixed)))
             touches |= (x == end).any() & ~jnp.isfinite(log_density_inside(law, jnp.full_like(probes, end))).all()
     return touches
 

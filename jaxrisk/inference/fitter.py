@@ -8,11 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.inputs import one_of
-from jaxrisk.core.pytree import Module
+from jaxrisk.core.pytree import Module, replace, unchecked
+from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, passed
 from jaxrisk.inference.coordinates import prepare
 from jaxrisk.inference.families import blaming_sample, check_sample, checked_family, checked_fixed, free_parameters
-from jaxrisk.inference.likelihood import Fit, fit_likelihood
+from jaxrisk.inference.likelihood import FamilyLikelihood, Fit, fit_likelihood
 from jaxrisk.inference.moments import fit_moments, matched_orders
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import rescale
@@ -22,11 +23,11 @@ _METHODS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit
 
 def law_of(family: type[Law], vector: Array) -> Law:
     """The law with these parameters, in the family's order."""
-    return family._unchecked(**dict(zip(family.constraints, vector, strict=True)))
+    return unchecked(family, **dict(zip(family.constraints, vector, strict=True)))
 
 
 class Fitter(Module):
-    """The checked settings of `fit` and `PlugIn`. Called on a vector of losses, it gives their `Fit`."""
+    """The checked settings of `fit` and `PlugIn`. Called on a sample, it gives its `Fit`."""
 
     _static = ("family", "method", "covariance")
 
@@ -47,12 +48,16 @@ class Fitter(Module):
 
     def for_data_in(self, shift: Array, factor: Array) -> Self:
         """The same settings for the data shift + factor·x."""
-        return self._replace(fixed=rescale(self.family.constraints, self.fixed, shift, factor))
+        return replace(self, fixed=rescale(self.family.constraints, self.fixed, shift, factor))
 
-    def __call__(self, x: Array) -> Fit:
+    @property
+    def method_name(self) -> str:
+        return f"{self.family.__name__} fitted by {'maximum likelihood' if self.method == 'mle' else 'moments'}"
+
+    def __call__(self, sample: Sample) -> Fit:
         by_moments = self.method == "moments"
         orders = matched_orders(self.family, free_parameters(self.family, self.fixed)) if by_moments else ()
-        coordinates, sample, usable = prepare(self.family, x, self.fixed, max((2, *orders)))
-        fit = _METHODS[self.method](coordinates, x, sample, self.covariance == "sandwich")
+        coordinates, moments, usable = prepare(self.family, sample, self.fixed, max((2, *orders)))
+        fit = _METHODS[self.method](FamilyLikelihood.of(coordinates, sample, moments), self.covariance == "sandwich")
         status = first_failure((usable, Status.BAD_DATA), passed(fit.status))
-        return fit._replace(status=blaming_sample(status, self.family, self.fixed, x, by_density=not by_moments))
+        return replace(fit, status=blaming_sample(status, self.family, self.fixed, sample.values, not by_moments))

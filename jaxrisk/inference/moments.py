@@ -6,27 +6,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.pytree import replace
+from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.inference.coordinates import Coordinates
-from jaxrisk.inference.likelihood import Fit, likelihood_start
+from jaxrisk.inference.likelihood import FamilyLikelihood, Fit
+from jaxrisk.inference.maximum import covariance_of_means, robust_if_needed
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.newton import minimize
-from jaxrisk.numerics.sums import Moments, moments
+from jaxrisk.numerics.sums import Moments
 
 
 def _has_closed_form(coordinates: Coordinates, sample: Moments) -> bool:
     roles = coordinates.family.constraints
     only_threshold = all(roles[name] == "threshold" for name in coordinates.pinned)
-    padded = sample._replace(higher=(sample.sd, sample.sd))
-    return only_threshold and jax.eval_shape(coordinates.family._from_moments, padded) is not None
+    padded = replace(sample, higher=(sample.sd, sample.sd))
+    return only_threshold and jax.eval_shape(coordinates.family.match_moments, padded) is not None
 
 
 def matched_orders(family: type[Law], free: tuple[str, ...]) -> tuple[int, ...]:
     """One moment for each free parameter; the mean is skipped if a fixed location is all that it depends on."""
     roles = family.constraints
     located = any(role == "location" and name not in free for name, role in roles.items())
-    return family._moment_orders[located : located + len(free)]
+    return family.matched_orders[located : located + len(free)]
 
 
 def _statistics(mean: Any, central: dict[int, Any], orders: tuple[int, ...]) -> Array:
@@ -35,7 +38,7 @@ def _statistics(mean: Any, central: dict[int, Any], orders: tuple[int, ...]) -> 
 
 def _model_moments(law: Law, highest: int) -> dict[int, Array]:
     orders = tuple(range(2, highest + 1))
-    return dict(zip(orders, law._central_moments(orders), strict=True))
+    return dict(zip(orders, law.central_moments_of(orders), strict=True))
 
 
 def _sample_moments(sample: Moments) -> dict[int, Array]:
@@ -60,7 +63,7 @@ def _covariance_of_statistics(central: dict[int, Array], orders: tuple[int, ...]
 
 def _mismatch(free: Array, coordinates: Coordinates, statistics: Array, spread: Array) -> Array:
     orders = matched_orders(coordinates.family, coordinates.free)
-    law = coordinates.standard_law(coordinates.constrain(free))
+    law = coordinates.law_at(free)
     model = _statistics(law.mean(), _model_moments(law, max(orders)) if max(orders) > 1 else {}, orders)
     return (model - statistics) / jnp.stack([spread**k for k in orders])
 
@@ -74,11 +77,18 @@ def _gauss_newton(free: Array, *args: Any) -> tuple[Array, Array, Array]:
     return jnp.sum(gap**2) / 2, matrices.times(slope.T, gap), matrices.product(slope.T, slope)
 
 
-def fit_moments(coordinates: Coordinates, x: Array, sample: Moments, from_sample: bool) -> Fit:
+def _influence(z: Sample, mean: Array, orders: tuple[int, ...]) -> Array:
+    """That of each row on the mean and on the central moments."""
+    d = z.values - mean
+    mu = {k: z.mean(d**k) for k in range(2, max(orders) + 1)} | {0: 0, 1: 0}
+    return jnp.stack([d**k - mu[k] - k * mu[k - 1] * d for k in orders], 1)
+
+
+def fit_moments(likelihood: FamilyLikelihood, from_sample: bool) -> Fit:
     """Match the first moments. Their own covariance comes from the fitted law, or `from_sample`."""
+    coordinates, z, standard = likelihood
     orders = matched_orders(coordinates.family, coordinates.free)
     highest = max(orders)
-    standard = coordinates.standardise_moments(sample)
     statistics = _statistics(standard.mean, _sample_moments(standard), orders)
 
     if _has_closed_form(coordinates, standard):
@@ -87,32 +97,34 @@ def fit_moments(coordinates: Coordinates, x: Array, sample: Moments, from_sample
             given = dict(zip(orders, statistics, strict=True))
             sd = jnp.sqrt(given[2]) if 2 in given else standard.sd
             higher = tuple(given.get(k, sd) / sd**k for k in range(3, highest + 1))
-            values = coordinates.family._from_moments(Moments(given[1], sd, higher)) or {}
+            values = coordinates.family.match_moments(Moments(given[1], sd, higher)) or {}
             return coordinates.vector(values), values
 
         slope, values = jax.jacfwd(invert, has_aux=True)(statistics)
         ok = roles_hold = jnp.bool_(True)
     else:
-        z = coordinates.standardise(x)
         args = (coordinates, statistics, lax.stop_gradient(standard.sd))
-        found = minimize(_squared_mismatch, likelihood_start(coordinates, z, sample), *args, expansion=_gauss_newton)
+        found = minimize(_squared_mismatch, likelihood.start(), *args, expansion=_gauss_newton)
         values = coordinates.constrain(found.x)
         by_free, by_statistics = jax.jacfwd(_mismatch, (0, 2))(found.x, *args)
         to_units = jax.jacfwd(lambda free: coordinates.vector(coordinates.constrain(free)))(found.x)
         to_free = -matrices.product(found.inverse_hessian, matrices.product(by_free.T, by_statistics))
         slope = matrices.product(to_units, to_free)
-        ok = found.converged & (found.value < 100 * jnp.finfo(x.dtype).eps)
-        roles_hold = coordinates.roles_hold(values, z[0])
+        ok = found.converged & (found.value < 100 * jnp.finfo(found.x.dtype).eps)
+        roles_hold = coordinates.roles_hold(values, z.values[0])
 
     law = coordinates.standard_law(values)
-    central = (
-        _sample_moments(coordinates.standardise_moments(moments(x, 2 * highest)))
-        if from_sample
-        else _model_moments(law, 2 * highest)
+    exists: Any = True
+    spread: Any
+    spread = robust = (
+        covariance_of_means(z, _influence(z, standard.mean, orders)) if from_sample or z.is_weighted else None
     )
-    exists = jnp.isfinite(central[2 * highest])
-    spread = _covariance_of_statistics({k: jnp.where(exists, moment, 1) for k, moment in central.items()}, orders)
-    covariance = jnp.where(exists, coordinates.in_range(matrices.sandwich(slope, spread) / len(x)), jnp.inf)
-    status = first_failure((ok & law._valid(), Status.NO_MOMENT_MATCH), (roles_hold, Status.FIT_FAILED))
+    if not from_sample:
+        central = _model_moments(law, 2 * highest)
+        exists = jnp.isfinite(central[2 * highest])
+        spread = _covariance_of_statistics({k: jnp.where(exists, moment, 1) for k, moment in central.items()}, orders)
+        spread = spread / z.size if robust is None else robust_if_needed(z, spread / z.size, robust, False)
+    covariance = jnp.where(exists, coordinates.in_range(matrices.sandwich(slope, spread)), jnp.inf)
+    status = first_failure((ok & law.valid_lanes(), Status.NO_MOMENT_MATCH), (roles_hold, Status.FIT_FAILED))
     caveats = caveats_where((exists & ~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32))
     return Fit(coordinates.vector(values), covariance, status, caveats)

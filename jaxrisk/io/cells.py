@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.core.extras import require
+from jaxrisk.core.pytree import replace
 
 _ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 _BATCH = 30_000  # rows whose digits are held at once
@@ -95,7 +96,7 @@ class Cells(NamedTuple):
         return len(self.codes)
 
     def take(self, rows: Any) -> "Cells":
-        return self._replace(starts=self.starts[span(rows)], codes=self.codes[span(rows)])
+        return replace(self, starts=self.starts[span(rows)], codes=self.codes[span(rows)])
 
     def at(self, row: Any) -> str:
         start = self.starts[row]

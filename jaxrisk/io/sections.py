@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxrisk.core.pytree import replace
 from jaxrisk.io.breaks import Run, Section, describe, is_new_table
 from jaxrisk.io.calendars import DATE_NAME
 from jaxrisk.io.grid import Grid, Sort
@@ -60,7 +61,7 @@ def find_sections(grid: Grid) -> list[Section]:
         elif spaced and after.section.size <= 3 and after is not described[-1] and after.sorts != before.sorts:
             continue  # facts above the next table, unless this one goes on below them
         before, stops[-1] = after, stop
-    tables = [head._replace(section=head.section._replace(stop=stop)) for head, stop in zip(heads, stops, strict=True)]
+    tables = [replace(head, section=replace(head.section, stop=stop)) for head, stop in zip(heads, stops, strict=True)]
     largest = max(tables, key=lambda table: table.section.size)
 
     def is_table(table: Run) -> bool:
@@ -72,4 +73,4 @@ def find_sections(grid: Grid) -> list[Section]:
         return table.header is not None and largest.dates is None and size > 3
 
     kept = [table.section for table in tables if is_table(table)]
-    return [section._replace(top=top) for section, top in zip(kept, [0, *(each.stop for each in kept)], strict=False)]
+    return [replace(section, top=top) for section, top in zip(kept, [0, *(each.stop for each in kept)], strict=False)]

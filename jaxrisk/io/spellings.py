@@ -5,6 +5,7 @@ import itertools
 import re
 from typing import NamedTuple
 
+from jaxrisk.core.pytree import replace
 from jaxrisk.io.options import ORDERS
 
 _MONTHS = {
@@ -130,7 +131,7 @@ def _around_clock(text: str) -> Spelling | None:
                 else each
                 for each in day.fields
             )
-            return day._replace(fields=fields, clock=_clock(match))
+            return replace(day, fields=fields, clock=_clock(match))
     return None
 
 
@@ -146,5 +147,5 @@ def date_spelling(shape: str) -> Spelling | None:
         for gap in re.finditer(r"(?<=1)[t_:]|,?\s+(?:at\s+|-\s+)?", text):
             match = re.compile(form).fullmatch(text, gap.end())
             if match and (day := _day(text[: gap.start()])):
-                return day._replace(clock=_clock(match))
+                return replace(day, clock=_clock(match))
     return _around_clock(text) if ":" in text else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.core.lanes import leading
+from jaxrisk.core.pytree import float_dtype
+from jaxrisk.laws.guards import both_tails
 from jaxrisk.numerics.solvers import quadrature
 from jaxrisk.numerics.solvers.roots import solve_increasing
 from jaxrisk.numerics.special.elementary import log, log_ratio
@@ -20,6 +22,16 @@ _STEPS = np.arange(-39, 39) / 10
 _DISTANCES = np.exp(math.pi / 2 * np.sinh(_STEPS))
 _SPANS = _DISTANCES * math.pi / 2 * np.cosh(_STEPS) / 10
 _THOUSAND_LENGTHS = int(np.searchsorted(_DISTANCES, 1000))
+
+
+class Distortion(Protocol):
+    """A weight on the levels, as a pytree."""
+
+    def __call__(self, p: Array, tail: Array) -> Array:
+        """The weight at the level p = 1 − tail."""
+
+    def mass_above(self, dtype: np.dtype) -> Callable[[Array], Array]:
+        """s ↦ the share of the weight that lies on the levels above 1 − s."""
 
 
 def tails_from_cdf(law: Any, x: Array) -> tuple[Array, Array]:
@@ -48,7 +60,7 @@ def tails_from_cdf(law: Any, x: Array) -> tuple[Array, Array]:
 
 
 def _logit_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
-    below, above = law._probabilities(x)
+    below, above = both_tails(law, x)
     return log_ratio(below, p) - log_ratio(above, tail)
 
 
@@ -59,7 +71,7 @@ def _cdf_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
 
 def invert(law: Any, p: Array, tail: Array, low: Any, high: Any, by_cdf_alone: bool = False) -> Array:
     """The quantile. The logit of the cdf is nearly linear in light tails, so Newton's method needs few steps."""
-    start = jnp.broadcast_to(lax.stop_gradient(law)._guess(*lax.stop_gradient((p, tail))), p.shape)
+    start = jnp.broadcast_to(lax.stop_gradient(law).quantile_guess(*lax.stop_gradient((p, tail))), p.shape)
     return solve_increasing(_cdf_gap if by_cdf_alone else _logit_gap, start, law, p, tail, low=low, high=high)
 
 
@@ -67,11 +79,11 @@ def _nodes(law: Any, edges: Array) -> tuple[Array, Array, Array, Array]:
     """A rule's logits and weights, the quantiles there, and du/dt."""
     t, weights = quadrature.rule(edges)
     p, tail = quadrature.probabilities(t)
-    return t, weights, law._quantile(p, tail), p * tail
+    return t, weights, law.quantile_at(p, tail), p * tail
 
 
 def _all_edges(law: Any, deep: bool = False) -> Array:
-    like = jnp.zeros(law.batch_shape, law._dtype)
+    like = jnp.zeros(law.batch_shape, float_dtype(law))
     return leading(quadrature.whole_line(like.dtype, deep), like) + like
 
 
@@ -88,7 +100,7 @@ def central_moments(law: Any, orders: tuple[int, ...], centre: Any) -> list[Arra
 
 def partial_moment(law: Any, threshold: Array, side: int) -> Array:
     """E (X − threshold)⁺ for side 1, and E (threshold − X)⁺ for side −1."""
-    inner, outer = lax.stop_gradient(law._probabilities(threshold))[::side]
+    inner, outer = lax.stop_gradient(both_tails(law, threshold))[::side]
     reach = quadrature.half_line(threshold.dtype)
     # The integrand is zero at the start, so the start's own derivative does not count.
     start = jnp.clip(log(inner) - log(outer), -reach[-1].item(), 1.5 * reach[-1].item())
@@ -99,7 +111,7 @@ def partial_moment(law: Any, threshold: Array, side: int) -> Array:
     )
     t, weights = quadrature.rule(edges)
     p, tail = quadrature.probabilities(t)
-    values = side * (law._quantile(*(p, tail)[::side]) - threshold) * p * tail
+    values = side * (law.quantile_at(*(p, tail)[::side]) - threshold) * p * tail
     return (values * weights).sum(0) + quadrature.remainder(*quadrature.ends(values, t)[1])
 
 
@@ -138,13 +150,15 @@ def distorted_mean(
     law: Any, weight: Callable[[Array, Array], Array], phi: Callable[[Array], Any] = lambda x: x
 ) -> Array:
     """∫ weight(u, 1 − u)·phi(quantile(u)) du / ∫ weight, for a law with no batch axes."""
-    half = jnp.asarray([0.5, 0.75], law._dtype)
-    centre, quartile = lax.stop_gradient(jnp.asarray(phi(lax.stop_gradient(law)._quantile(half, 1 - half)), half.dtype))
+    half = jnp.asarray([0.5, 0.75], float_dtype(law))
+    centre, quartile = lax.stop_gradient(
+        jnp.asarray(phi(lax.stop_gradient(law).quantile_at(half, 1 - half)), half.dtype)
+    )
 
     def parts(t: Array, law: Any, weight: Any) -> tuple[Array, Array]:
         p, tail = quadrature.probabilities(t)
         mass = weight(p, tail) * p * tail
-        return mass, jnp.where(mass == 0, 0, phi(law._quantile(p, tail)) - centre)
+        return mass, jnp.where(mass == 0, 0, phi(law.quantile_at(p, tail)) - centre)
 
     def rough(t: Array) -> Array:
         mass, gap = lax.stop_gradient(parts(t, *lax.stop_gradient((law, weight))))

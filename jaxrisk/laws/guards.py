@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.jit import sized_jit
-from jaxrisk.core.contexts import standard_promotion
+from jaxrisk.core.contexts import standard_promotion, unsharded
 from jaxrisk.core.inputs import as_floats
-from jaxrisk.core.pytree import cast, is_traced
+from jaxrisk.core.pytree import cast, float_dtype, is_traced
 
 Method = Callable[..., Any]
 
@@ -21,20 +21,38 @@ def broadcast(law: Any, x: Array) -> Array:
     return jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), law.batch_shape))
 
 
+def bounds_of(law: Any) -> tuple[Array, Array]:
+    """The ends of the support as arrays in the law's precision."""
+    low, high = law.support()
+    return jnp.asarray(low, float_dtype(law)), jnp.asarray(high, float_dtype(law))
+
+
+def each_in_batch(law: Any, fn: Callable[[Any], Array]) -> Array:
+    """Apply a function written for a law with no batch axes."""
+    for _ in law.batch_shape:
+        fn = jax.vmap(fn)
+    return fn(jax.tree.map(unsharded, law.with_batch_shape(law.batch_shape)))
+
+
 def masked(law: Any, value: Any) -> Array:
     """NaN in the lanes whose traced parameters break their constraints."""
     with standard_promotion():
-        return jnp.where(law._valid(), value, jnp.nan)
+        return jnp.where(law.valid_lanes(), value, jnp.nan)
 
 
 def within_support(law: Any, method: Method, x: Array, below: Any, above: Any, closed: bool = False) -> Any:
     """`method(law, x)` inside the support and constants outside it, where the method is never evaluated."""
-    low, high = law._bounds()
+    low, high = bounds_of(law)
     under, over = (x < low) | (x == -jnp.inf), (x > high) | (x == jnp.inf)
     if not closed:
-        under, over = under | ((x == low) & law._continuous), x >= high
-    inside = method(law, jnp.where(under | over, jax.lax.stop_gradient(law._interior()), x))
+        under, over = under | ((x == low) & law.is_atomless), x >= high
+    inside = method(law, jnp.where(under | over, jax.lax.stop_gradient(law.interior_point()), x))
     return jax.tree.map(lambda value, b, a: jnp.where(under, b, jnp.where(over, a, value)), inside, below, above)
+
+
+def both_tails(law: Any, x: Array) -> tuple[Array, Array]:
+    """The cdf and the sf anywhere."""
+    return within_support(law, type(law).cdf_and_sf, broadcast(law, x), (0, 1), (1, 0))
 
 
 def _pointwise(method: Method, evaluate: Method, is_probability: bool = False) -> Method:
@@ -74,7 +92,7 @@ def distribution(method: Method, below: int, above: int) -> Method:
 
 def inverse(method: Method, rising: bool) -> Method:
     def evaluate(law: Any, p: Array) -> Array:
-        first, last = law._bounds() if rising else law._bounds()[::-1]
+        first, last = bounds_of(law) if rising else bounds_of(law)[::-1]
         inside = (p > 0) & (p < 1)
         edge = jnp.where(p == 0, first, jnp.where(p == 1, last, jnp.nan))
         return jnp.where(inside, method(law, jnp.where(inside, p, 0.5)), edge)
@@ -86,7 +104,7 @@ def moment(method: Method) -> Method:
     @sized_jit
     def compute(law: Any) -> Array:
         law = cast(law)
-        return masked(law, broadcast(law, jnp.asarray(method(law), law._dtype)))
+        return masked(law, broadcast(law, jnp.asarray(method(law), float_dtype(law))))
 
     return functools.wraps(method)(lambda law: compute(law))
 

@@ -15,15 +15,18 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core import platform
 from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.compilation.user_code import watched
+from jaxrisk.core.compilation.user_code import is_foreign, watched
 from jaxrisk.core.constraints import checked
-from jaxrisk.core.contexts import unsharded
 from jaxrisk.core.derivatives import at_optimum
 from jaxrisk.core.inputs import as_key, as_shape
 from jaxrisk.core.lanes import leading
-from jaxrisk.core.pytree import Module, cast, float_dtype
+from jaxrisk.core.pytree import Module, capability, cast, float_dtype
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.laws import generic, guards
-from jaxrisk.laws.parameters import interval_of
+from jaxrisk.laws.generic import Distortion
+from jaxrisk.laws.guards import bounds_of, each_in_batch
+from jaxrisk.laws.parameters import interval_of, parameters_of
 from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.numerics.sums import Moments
 
@@ -54,11 +57,12 @@ class Law(Module):
     """
 
     constraints: ClassVar[Mapping[str, Any]] = {}
-    _moment_orders: ClassVar[tuple[int, ...]] = (1, 2, 3, 4, 5, 6)  # the first of these are matched by a fit
-    _ceilings: ClassVar[Mapping[str, float]] = {}  # where a fit stops a parameter that runs off to a limiting law
-    _continuous: ClassVar[bool] = True  # False if the lowest value may have a probability of its own
-    _certain: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
-    _affine_law: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
+    matched_orders: ClassVar[tuple[int, ...]] = (1, 2, 3, 4, 5, 6)  # the first of these are matched by a fit
+    fit_ceilings: ClassVar[Mapping[str, float]] = {}  # where a fit stops a parameter that runs off to a limiting law
+    has_light_tails: ClassVar[bool] = False  # True if no tail is heavy enough to pay for a spike on ties
+    is_atomless: ClassVar[bool] = True  # False if the lowest value may have a probability of its own
+    is_single_law: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
+    _affine_class: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
     __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
 
     def __init_subclass__(cls) -> None:
@@ -67,7 +71,7 @@ class Law(Module):
             raise TypeError(f"{cls.__name__} must keep its parameters as plain attributes; drop its slots")
         for constraint in cls.constraints.values():
             interval_of(constraint)
-        for name in () if cls._is_foreign else guards.GUARDS.keys() & vars(cls):
+        for name in () if is_foreign(cls) else guards.GUARDS.keys() & vars(cls):
             setattr(cls, name, guards.GUARDS[name](vars(cls)[name]))
 
     @classmethod
@@ -77,7 +81,7 @@ class Law(Module):
 
     def __init__(self, *args: ArrayLike, **kwargs: ArrayLike) -> None:
         family = type(self)
-        if family.cdf is Law.cdf and family._tails is Law._tails:
+        if family.cdf is Law.cdf and family.cdf_and_sf is Law.cdf_and_sf:
             raise TypeError(f"{family.__name__} must define log_prob(x) and cdf(x)")
         if args or list(kwargs) != list(self.constraints):
             kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -123,22 +127,22 @@ class Law(Module):
     @functools.partial(guards.distribution, below=0, above=1)
     def cdf(self, x: Any) -> Array:
         """P(X ≤ x)."""
-        return self._tails(x)[0]
+        return self.cdf_and_sf(x)[0]
 
     @functools.partial(guards.distribution, below=1, above=0)
     def sf(self, x: Any) -> Array:
         """P(X > x), accurate where 1 − cdf has rounded to zero."""
-        return self._tails(x)[1]
+        return self.cdf_and_sf(x)[1]
 
     @functools.partial(guards.inverse, rising=True)
     def quantile(self, p: Any) -> Array:
         """inf{x: cdf(x) ≥ p}."""
-        return self._quantile(p, 1 - p)
+        return self.quantile_at(p, 1 - p)
 
     @functools.partial(guards.inverse, rising=False)
     def isf(self, p: Any) -> Array:
         """The value exceeded with probability `p`: the quantile at 1 − p, without rounding that difference."""
-        return self._quantile(1 - p, p)
+        return self.quantile_at(1 - p, p)
 
     @guards.moment
     def mean(self) -> Array:
@@ -156,11 +160,15 @@ class Law(Module):
         """Independent draws of shape `shape + batch_shape`, differentiable in the parameters."""
         return _sample(self, as_key(key, "sample"), shape=as_shape(shape))
 
+    def _shown(self) -> dict[str, Array]:
+        """What an estimate prints of its fitted law."""
+        return parameters_of(self)
+
     def __mul__(self, factor: Any) -> "Law":
-        return NotImplemented if isinstance(factor, Law) else self._affine(factor, 0.0)
+        return NotImplemented if isinstance(factor, Law) else self.affine_map(factor, 0.0)
 
     def __add__(self, shift: Any) -> "Law":
-        return NotImplemented if isinstance(shift, Law) else self._affine(1.0, shift)
+        return NotImplemented if isinstance(shift, Law) else self.affine_map(1.0, shift)
 
     def __truediv__(self, divisor: Any) -> "Law":
         return self * (1 / divisor)
@@ -172,144 +180,159 @@ class Law(Module):
         return NotImplemented if isinstance(shift, Law) else self + -shift
 
     def __rsub__(self, shift: Any) -> "Law":
-        return self._affine(-1.0, shift)
+        return self.affine_map(-1.0, shift)
 
     __rmul__ = __mul__
     __radd__ = __add__
 
-    # What measures, fits and drivers use. Arguments have the law's precision and are broadcast against its batch.
+    # Capabilities: the unguarded formulas that measures, fits and drivers use. Their arguments have the law's
+    # precision, and are broadcast against its batch.
 
-    @property
-    def _dtype(self) -> np.dtype:
-        return float_dtype(self)
+    @capability
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        """Both probabilities inside the support, each to full relative accuracy."""
+        return generic.tails_from_cdf(self, x) if type(self).sf is Law.sf else (self.cdf(x), self.sf(x))
 
-    def _parameters(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in self.constraints}
+    @capability
+    def quantile_at(self, p: Array, tail: Array) -> Array:
+        """The quantile, given p and 1 − p, each to full relative accuracy."""
+        return generic.invert(self, p, tail, *bounds_of(self))
 
-    def _valid(self) -> Any:
-        inside = (interval_of(self.constraints[name]).contains(value) for name, value in self._parameters().items())
-        return functools.reduce(operator.and_, inside, True)
+    @capability
+    def quantile_guess(self, p: Array, tail: Array) -> Array:
+        """Where the search for a quantile starts."""
+        if type(self).quantile is Law.quantile:
+            return self.interior_point()
+        return self.quantile(jnp.minimum(p, 1 - jnp.finfo(p.dtype).eps))
 
-    def _broadcast(self, shape: Shape) -> Self:
-        """The same law with `shape` leading in every leaf, ready to be indexed or mapped over."""
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), self)
+    @capability
+    def interpolated_quantile(self, p: Array, tail: Array, method: str) -> Array:
+        """The quantile by one of `numpy.quantile`'s methods, which differ for a sample alone."""
+        return self.quantile_at(p, tail)
 
-    def _each_in_batch(self, fn: Callable[[Self], Array]) -> Array:
-        """Apply a function written for a law with no batch axes."""
-        for _ in self.batch_shape:
-            fn = jax.vmap(fn)
-        return fn(jax.tree.map(unsharded, self._broadcast(self.batch_shape)))
+    @capability
+    def expected_excess(self, threshold: Array) -> Array:
+        """E (X − threshold)⁺."""
+        return generic.partial_moment(self, threshold, 1)
 
-    def _affine(self, factor: Any, shift: Any) -> "Law":
-        return Law._affine_law(self, factor, shift)
+    @capability
+    def expected_deficit(self, threshold: Array) -> Array:
+        """E (threshold − X)⁺."""
+        return generic.partial_moment(self, threshold, -1)
 
-    def _bounds(self) -> tuple[Array, Array]:
-        low, high = self.support()
-        return jnp.asarray(low, self._dtype), jnp.asarray(high, self._dtype)
+    @capability
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
+        """The minimum over c of c + E (X − c)⁺/tail."""
+        threshold = self.quantile_at(p, tail)  # it attains the minimum, so its own error counts to second order
+        finite = jnp.isfinite(threshold)
+        best = jnp.where(finite, threshold, self.interior_point())
+        return jnp.where(finite, at_optimum(shortfall_from, best, self, tail), threshold)
 
-    def _interior(self) -> Array:
+    @capability
+    def quantile_mean_above(self, p: Array, tail: Array) -> Array:
+        """The mean of the quantile over the levels above p. For a single law it is the shortfall."""
+        return self.shortfall_at(p, tail)
+
+    @capability
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        """θ ↦ log E e^(θ(X − centre)) as a pytree, for θ of either sign; inf where it diverges."""
+        return generic.cumulant(self, centre)
+
+    @capability
+    def mean_of(self, phi: Callable[[Array], Number]) -> Array:
+        """E phi(X)."""
+        return each_in_batch(self, lambda law: generic.distorted_mean(law, Partial(lambda p, _: jnp.ones_like(p)), phi))
+
+    @capability
+    def distorted_mean(self, weight: Distortion) -> Array:
+        """∫ weight(u, 1 − u)·quantile(u) du / ∫ weight(u, 1 − u) du."""
+        return each_in_batch(self, lambda law: generic.distorted_mean(law, weight))
+
+    @capability
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
+        """E (X − E X)ᵏ for each order k."""
+        return generic.central_moments(self, orders, self.mean())
+
+    @capability
+    def centre_and_spread(self) -> tuple[Array, Array]:
+        """A typical value and a positive typical distance from it, which give searches their unit."""
+        like = jnp.zeros(self.batch_shape, float_dtype(self))
+        p = leading([0.5, 0.9], like) + like
+        median, decile = self.quantile_at(p, 1 - p)
+        return median, jnp.where(decile > median, decile - median, 1)
+
+    @capability
+    def interior_point(self) -> Array:
         """A point at which the formulas and their derivatives are finite."""
-        low, high = self._bounds()
+        low, high = bounds_of(self)
         near_end = jnp.where(
             jnp.isfinite(low), low + jnp.maximum(jnp.abs(low), 1), high - jnp.maximum(jnp.abs(high), 1)
         )
         return jnp.where(jnp.isfinite(high - low), (low + high) / 2, jnp.where(jnp.isfinite(near_end), near_end, 0))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        """The cdf and the sf inside the support."""
-        return generic.tails_from_cdf(self, x) if type(self).sf is Law.sf else (self.cdf(x), self.sf(x))
-
-    def _probabilities(self, x: Array) -> tuple[Array, Array]:
-        """The cdf and the sf anywhere."""
-        return guards.within_support(self, type(self)._tails, guards.broadcast(self, x), (0, 1), (1, 0))
-
-    def _guess(self, p: Array, tail: Array) -> Array:
-        """Where the search for a quantile starts."""
-        if type(self).quantile is Law.quantile:
-            return self._interior()
-        return self.quantile(jnp.minimum(p, 1 - jnp.finfo(p.dtype).eps))
-
-    def _quantile(self, p: Array, tail: Array) -> Array:
-        """The quantile, given p and 1 − p, each to full relative accuracy."""
-        return generic.invert(self, p, tail, *self._bounds())
-
-    def _excess(self, threshold: Array) -> Array:
-        """E (X − threshold)⁺."""
-        return generic.partial_moment(self, threshold, 1)
-
-    def _deficit(self, threshold: Array) -> Array:
-        """E (threshold − X)⁺."""
-        return generic.partial_moment(self, threshold, -1)
-
-    def _shortfall(self, p: Array, tail: Array) -> Array:
-        """min over c of c + E (X − c)⁺/tail. The quantile attains it, so its own error counts to second order."""
-        threshold = self._quantile(p, tail)
-        finite = jnp.isfinite(threshold)
-        return jnp.where(
-            finite, at_optimum(shortfall_at, jnp.where(finite, threshold, self._interior()), self, tail), threshold
-        )
-
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        """θ ↦ log E e^(θ(X − centre)) as a pytree, for θ of either sign; inf where it diverges."""
-        return generic.cumulant(self, centre)
-
-    def _bulk(self) -> tuple[Array, Array]:
-        """A typical value and a positive typical distance from it, which give searches their unit."""
-        like = jnp.zeros(self.batch_shape, self._dtype)
-        p = leading([0.5, 0.9], like) + like
-        median, decile = self._quantile(p, 1 - p)
-        return median, jnp.where(decile > median, decile - median, 1)
-
-    def _robust(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
-        """Apply a measure whose worst case over several laws is the largest of its values on each."""
+    @capability
+    def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Number = True) -> Array:
+        """`measure(self, *args)`; for a set of laws, the largest of its values on each."""
         return measure(self, *args)
 
-    def _distorted_mean(self, weight: Any) -> Array:
-        """∫ weight(u)·quantile(u) du."""
-        return self._each_in_batch(lambda law: generic.distorted_mean(law, weight))
+    @capability
+    def valid_lanes(self) -> Array | bool:
+        """False in the lanes whose traced parameters are not allowed."""
+        inside = (interval_of(self.constraints[name]).contains(value) for name, value in parameters_of(self).items())
+        return functools.reduce(operator.and_, inside, True)
 
-    def _expectation(self, phi: Callable[[Array], Any]) -> Array:
-        """E phi(X)."""
-        return self._each_in_batch(lambda law: generic.distorted_mean(law, Partial(lambda p, _: jnp.ones_like(p)), phi))
+    @capability
+    def with_batch_shape(self, shape: Shape) -> Self:
+        """The same law with `shape` leading in every leaf, ready to be indexed or mapped over."""
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), self)
 
-    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
-        return generic.central_moments(self, orders, self.mean())
+    @capability
+    def affine_map(self, factor: Number, shift: Number) -> "Law":
+        """The law of factor·X + shift."""
+        return self._affine_class(self, factor, shift)
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
-        """Draws of shape `shape` + the stream's lanes, against which the batch broadcasts."""
-        tail = stream.uniform(shape, self._dtype)
-        if type(self)._quantile is not Law._quantile:
-            return self._quantile(1 - tail, tail)
+    @capability
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
+        """Draws of shape `shape` + the stream's lanes, from its `uniform(shape, dtype)` or `normal(shape, dtype)`."""
+        tail = stream.uniform(shape, float_dtype(self))
+        if type(self).quantile_at is not Law.quantile_at:
+            return self.quantile_at(1 - tail, tail)
         p = jnp.minimum(1 - tail, 1 - jnp.finfo(tail.dtype).epsneg)
         if type(self).quantile is not Law.quantile:
             return self.quantile(p)
-        return generic.invert(self, p, 1 - p, *self._bounds(), by_cdf_alone=True)
+        return generic.invert(self, p, 1 - p, *bounds_of(self), by_cdf_alone=True)
 
+    @capability
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array] | None:
-        """The parameters with these moments, given a threshold of zero; None if there is no closed form."""
+    def match_moments(cls, sample: Moments) -> dict[str, Array] | None:
+        """The parameters with this `mean`, `sd` and `higher` standardised moments; None if there is no closed form.
+
+        A threshold is zero.
+        """
         return None
 
+    @capability
     @classmethod
-    def _sufficient(cls, x: Array, sample: Moments) -> Array:
-        """A sample with the same mean log-likelihood as `x` under every law of the family; as short as possible."""
-        return x
+    def fit_start(cls, sample: Moments) -> dict[str, Array] | None:
+        """Where a fit starts, from the standardised sample's `mean` and `sd`; None to search for a start."""
+        return cls.match_moments(sample)
 
+    @capability
     @classmethod
-    def _start(cls, sample: Moments) -> dict[str, Array] | None:
-        """Where a fit starts, from the mean and the standard deviation; None to search for a start."""
-        return cls._from_moments(sample)
+    def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
+        """A sample with the same mean log likelihood under every law of the family; as short as possible."""
+        return sample
 
 
-def shortfall_at(threshold: Array, law: Law, tail: Array) -> Array:
-    return threshold + law._excess(threshold) / tail
+def shortfall_from(threshold: Array, law: Law, tail: Array) -> Array:
+    return threshold + law.expected_excess(threshold) / tail
 
 
 def draw(law: Law, stream: Stream, shape: Shape) -> Array:
     """Draws of shape `shape` + the stream's lanes; NaN where the parameters are not allowed."""
 
     def draws(law: Law, stream: Stream) -> Array:
-        return guards.masked(law, law._draw(stream, shape))
+        return guards.masked(law, law.draw_from(stream, shape))
 
     return platform.as_own_pass(draws, cast(law), stream)
 

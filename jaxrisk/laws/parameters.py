@@ -23,6 +23,11 @@ def interval_of(constraint: Any) -> Interval:
     return _ROLES[constraint][0] if constraint in _ROLES else as_interval(constraint)
 
 
+def parameters_of(law: Any) -> dict[str, Array]:
+    """By name, in the family's order."""
+    return {name: getattr(law, name) for name in law.constraints}
+
+
 def rescale(constraints: Mapping[str, Any], values: Mapping[str, Array], shift: Any, factor: Any) -> dict[str, Array]:
     """The parameters of shift + factor·X."""
     return {

@@ -1,7 +1,7 @@
 """The result of a sampler."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,15 @@ from jax import Array
 
 from jaxrisk.core.extras import require
 from jaxrisk.core.pytree import Module
+from jaxrisk.core.status import Check, Status
+from jaxrisk.core.tables import Table, Tabulated
 from jaxrisk.mcmc import diagnostics
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class Chains(Module):
+
+class Chains(Tabulated, Module):
     """Draws after warm-up, with diagnostics that are computed when asked for.
 
     `draws` is shaped like the initial state, with (chains, draws) leading in each leaf, and `acceptance` is (chains,).
@@ -28,34 +33,25 @@ class Chains(Module):
     def __init__(self, draws: Any, acceptance: Array) -> None:
         self.draws, self.acceptance = draws, acceptance
 
-    def _diagnose(self, fn: Callable[[Array], Array]) -> Any:
-        axis = self.acceptance.ndim - 1
-        return jax.tree.map(lambda leaf: fn(jnp.moveaxis(_as_float(leaf), (axis, axis + 1), (-2, -1))), self.draws)
-
-    def _stacked(self) -> Array:
-        """All draws as (..., parameters, chains, draws)."""
-        batch = self.acceptance.shape[:-1]
-        return jnp.concatenate(jax.tree.leaves(self._diagnose(lambda x: x.reshape(*batch, -1, *x.shape[-2:]))), axis=-3)
-
     @property
     def rhat(self) -> Any:
         """Rank-normalised split R-hat: near 1 if the chains agree."""
-        return self._diagnose(lambda x: diagnostics.rhat_and_ess(x)[0])
+        return _each_part(self, lambda x: diagnostics.rhat_and_ess(x)[0])
 
     @property
     def ess(self) -> Any:
         """The bulk effective sample size, over all chains."""
-        return self._diagnose(lambda x: diagnostics.rhat_and_ess(x)[1])
+        return _each_part(self, lambda x: diagnostics.rhat_and_ess(x)[1])
 
     @property
     def tail_ess(self) -> Any:
         """The effective sample size of the 5% and 95% quantiles."""
-        return self._diagnose(diagnostics.tail_ess)
+        return _each_part(self, diagnostics.tail_ess)
 
     @property
     def mcse(self) -> Any:
         """The Monte Carlo error of the posterior mean."""
-        return self._diagnose(diagnostics.mean_error)
+        return _each_part(self, diagnostics.mean_error)
 
     @property
     def running_mean(self) -> Any:
@@ -69,35 +65,95 @@ class Chains(Module):
     @property
     def ok(self) -> Array:
         """Whether every parameter has R-hat ≤ 1.05 and a bulk ESS ≥ 100."""
-        return jnp.logical_and(*diagnostics.convergence(self._stacked()))
+        return jnp.logical_and(*diagnostics.convergence(_stacked(self)))
 
     @property
     def reason(self) -> str:
         """Why `ok` is False; empty if it is not."""
-        rhat, ess = map(np.asarray, diagnostics.rhat_and_ess(self._stacked()))
+        rhat, ess = map(np.asarray, diagnostics.rhat_and_ess(_stacked(self)))
         if np.isnan(rhat).any():
             return "a chain started at zero density, or a parameter never moved"
         faults = [f"R-hat reaches {rhat.max():.3f}"] * bool(rhat.max() > diagnostics.LARGEST_RHAT)
         faults += [f"the effective sample size falls to {ess.min():.0f}"] * bool(ess.min() < diagnostics.SMALLEST_ESS)
         return f"the chains did not converge: {' and '.join(faults)}; raise warmup and draws" if faults else ""
 
-    def _named(self) -> dict[str, np.ndarray]:
-        if self.acceptance.ndim > 1:
-            raise ValueError("these chains hold several posteriors; pick one with jax.tree.map(lambda a: a[i], chains)")
-        return {
-            jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf)
-            for path, leaf in jax.tree.flatten_with_path(self.draws)[0]
+    def _figures(self) -> tuple[list[str], dict[str, np.ndarray]]:
+        """The name of each number in the state, led by its place in any batch, and its figures."""
+        batch, x = self.acceptance.shape[:-1], _stacked(self)
+        names = [
+            f"{name}{list(at) or ''}"
+            for name, leaf in _by_name(self.draws).items()
+            for at in np.ndindex(leaf.shape[len(batch) + 2 :])
+        ]
+        pooled, (rhat, ess) = np.asarray(x).reshape(*x.shape[:-2], -1), diagnostics.rhat_and_ess(x)
+        low, high = np.quantile(pooled, [0.025, 0.975], -1)
+        figures = {
+            "mean": pooled.mean(-1),
+            "sd": pooled.std(-1, ddof=1),
+            "2.5%": low,
+            "97.5%": high,
+            "ess": ess,
+            "rhat": rhat,
         }
+        labels = [", ".join([*map(str, at), name]) for at in np.ndindex(batch) for name in names]
+        return labels, {name: np.ravel(figure) for name, figure in figures.items()}
+
+    def _table(self) -> Table:
+        (names, figures), chains = self._figures(), self.acceptance.shape[-1]
+        figures |= {"ess": figures["ess"].round(), "rhat": np.array([f"{rhat:.3f}" for rhat in figures["rhat"]])}
+        draws = jax.tree.leaves(self.draws)[0].shape[self.acceptance.ndim]
+        title = f"{chains:,} chains of {draws:,} draws, {np.mean(np.asarray(self.acceptance)):.0%} accepted"
+        rows = list(zip(names, *(figure.tolist() for figure in figures.values()), strict=True))
+        return Table(["parameter", *figures], rows, title, [f"Failed: {self.reason}."] * bool(self.reason))
+
+    def _shown(self) -> dict[str, Array]:
+        """What an estimate prints of its posterior: the means of the parameters that are single numbers."""
+        parts = _by_name(self.draws).items()
+        return {name: np.mean(leaf, (-2, -1)) for name, leaf in parts if leaf.ndim == self.acceptance.ndim + 1}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each number in the state: its mean, `sd`, central 95% interval, `ess` and `rhat`."""
+        names, figures = self._figures()
+        return require("pandas", "data").DataFrame(figures, names)
 
     def to_arviz(self) -> Any:
         """The draws as the posterior group of an ArviZ object; a bare array is named "x"."""
         arviz = require("arviz", None)
         return (
-            arviz.from_dict(posterior=self._named())
+            arviz.from_dict(posterior=named_draws(self))
             if arviz.__version__.startswith("0.")
-            else arviz.from_dict({"posterior": self._named()})
+            else arviz.from_dict({"posterior": named_draws(self)})
         )
 
 
 def _as_float(leaf: Array) -> Array:
     return leaf.astype(jnp.result_type(float, leaf))
+
+
+def _by_name(draws: Any) -> dict[str, Any]:
+    leaves = jax.tree.flatten_with_path(draws)[0]
+    return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf) for path, leaf in leaves}
+
+
+def named_draws(chains: Chains) -> dict[str, np.ndarray]:
+    """The parts of one posterior's draws, by name."""
+    if chains.acceptance.ndim > 1:
+        raise ValueError("these chains hold several posteriors; pick one with jax.tree.map(lambda a: a[i], chains)")
+    return _by_name(chains.draws)
+
+
+def _each_part(chains: Chains, fn: Callable[[Array], Array]) -> Any:
+    """`fn` of each part of the state, with the chains and the draws on its last two axes."""
+    axis = chains.acceptance.ndim - 1
+    return jax.tree.map(lambda leaf: fn(jnp.moveaxis(_as_float(leaf), (axis, axis + 1), (-2, -1))), chains.draws)
+
+
+def _stacked(chains: Chains) -> Array:
+    """All draws as (..., parameters, chains, draws)."""
+    batch = chains.acceptance.shape[:-1]
+    return jnp.concatenate(jax.tree.leaves(_each_part(chains, lambda x: x.reshape(*batch, -1, *x.shape[-2:]))), axis=-3)
+
+
+def convergence_checks(chains: Chains) -> list[Check]:
+    agree, enough = diagnostics.convergence(_stacked(chains))
+    return [(agree, Status.CHAINS_DISAGREE), (enough, Status.FEW_EFFECTIVE_DRAWS)]

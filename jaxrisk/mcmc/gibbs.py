@@ -12,8 +12,8 @@ from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.inputs import as_key
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.mcmc.chains import Chains
-from jaxrisk.mcmc.schedule import Schedule, checked_schedule
-from jaxrisk.mcmc.states import checked_initial, iterate
+from jaxrisk.mcmc.driver import Schedule, checked_schedule, run_keyed
+from jaxrisk.mcmc.states import checked_initial
 from jaxrisk.numerics.random.streams import Stream
 
 
@@ -76,4 +76,4 @@ def _gibbs(
             state = state | {name: jnp.asarray(block)}
         return state, jnp.bool_(True)
 
-    return Chains(*iterate(sweep, initial, Stream.from_key(key), *schedule))
+    return Chains(*run_keyed(sweep, initial, Stream.from_key(key), schedule))

@@ -14,10 +14,10 @@ from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.inputs import as_key, one_of
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
 from jaxrisk.mcmc.chains import Chains
+from jaxrisk.mcmc.driver import Schedule, checked_schedule, run_keyed
 from jaxrisk.mcmc.moves import accepts
 from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, UPDATES, random_walk
-from jaxrisk.mcmc.schedule import Schedule, checked_schedule
-from jaxrisk.mcmc.states import Intervals, Packing, checked_initial, iterate, leaf_intervals
+from jaxrisk.mcmc.states import Intervals, Packing, checked_initial, leaf_intervals
 from jaxrisk.numerics.random.streams import Stream
 
 
@@ -94,7 +94,7 @@ def _walk(
         lambda free: target(packing.unpack(free), *extra) + packing.log_jacobian(free),
         packing.pack(initial),
         Stream.from_key(key),
-        *schedule,
+        schedule,
         update,
     )
     return Chains(packing.unpack(free), acceptance)
@@ -113,7 +113,7 @@ def _hastings(
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (y, there), current), accepted
 
     first = jax.vmap(lambda state: target(state, *extra))(initial)
-    (draws, densities), acceptance = iterate(step, (initial, first), Stream.from_key(key), *schedule)
+    (draws, densities), acceptance = run_keyed(step, (initial, first), Stream.from_key(key), schedule)
 
     def unless_impossible(leaf: Array) -> Array:
         possible = jnp.isfinite(first).reshape(-1, *[1] * (leaf.ndim - 1))

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core.derivatives import with_derivative_of, without_derivative
 from jaxrisk.core.lanes import on_lanes
 from jaxrisk.mcmc import warmup as adaptation
+from jaxrisk.mcmc.driver import Move, Schedule, run_chains, thinned
 from jaxrisk.mcmc.moves import Density, Walkers, joint_steps, sweep
 from jaxrisk.numerics.random.streams import Stream
 
@@ -36,35 +36,29 @@ def _laned_density(jaxpr: Any, constants: list[Array]) -> Density:
     return density
 
 
-def _joint(
-    density: Density, walkers: Walkers, stream: Stream, warmup: int, draws: int, thin: int
-) -> tuple[Array, Array]:
-    walkers, factor = adaptation.tune_factor(density, walkers, stream.child(0), warmup)
-    kept = max(_BLOCK_STEPS // thin, 1)
+def _joint(density: Density, walkers: Walkers, stream: Stream, schedule: Schedule) -> tuple[Move, Walkers]:
+    walkers, factor = adaptation.tune_factor(density, walkers, stream.child(0), schedule.warmup)
+    kept = max(_BLOCK_STEPS // schedule.thin, 1)
 
-    def block(walkers: Walkers, index: Any) -> tuple[Walkers, tuple[Array, Array]]:
-        walkers, states, rate = joint_steps(density, walkers, factor, stream.child(1).child(index), kept, thin)
-        return walkers, (states, rate)
+    def block(walkers: Walkers, turn: Array) -> tuple[Walkers, Array, Array]:
+        return joint_steps(density, walkers, factor, stream.child(1).child(turn), kept, schedule.thin)
 
-    states, rates = lax.scan(block, walkers, np.arange(-(-draws // kept), dtype=np.int32))[1]
-    return states.reshape(-1, *states.shape[2:])[:draws], rates.mean(0)
+    return Move(block, kept), walkers
 
 
-def _componentwise(
-    density: Density, walkers: Walkers, stream: Stream, warmup: int, draws: int, thin: int
-) -> tuple[Array, Array]:
+def _componentwise(density: Density, walkers: Walkers, stream: Stream, schedule: Schedule) -> tuple[Move, Walkers]:
     widths = adaptation.first_widths(walkers.x)
-    if warmup:
-        walkers, widths = adaptation.tune_widths(density, walkers, widths, stream.child(0), warmup)
+    if schedule.warmup:
+        walkers, widths = adaptation.tune_widths(density, walkers, widths, stream.child(0), schedule.warmup)
 
-    def keep_one(walkers: Walkers, indices: Array) -> tuple[Walkers, tuple[Array, Array]]:
-        walkers, accepted = lax.scan(lambda w, i: sweep(density, w, widths, stream.child(1).child(i)), walkers, indices)
-        return walkers, (walkers.x, accepted.mean((0, 1)))
+    def step(walkers: Walkers, number: Array) -> tuple[Walkers, Array]:
+        walkers, accepted = sweep(density, walkers, widths, stream.child(1).child(number))
+        return walkers, accepted.mean(0)
 
-    states, rates = lax.scan(keep_one, walkers, jnp.arange(draws * thin, dtype=jnp.int32).reshape(draws, thin))[1]
-    return states, rates.mean(0)
+    return thinned(step, schedule.thin, lambda walkers: walkers.x), walkers
 
 
+# Each warms the walkers up, and gives the move that it has learnt.
 UPDATES = {"joint": _joint, "componentwise": _componentwise}
 
 
@@ -72,9 +66,7 @@ def random_walk(
     log_density: Callable[[Array], Array],
     start: Array,
     stream: Stream,
-    warmup: int,
-    draws: int,
-    thin: int,
+    schedule: Schedule,
     update: str = "joint",
 ) -> tuple[Array, Array]:
     """From `start` of shape (chains, dim): draws (chains, draws, dim) and acceptance (chains,).
@@ -92,7 +84,7 @@ def random_walk(
         stream = Stream(*(jnp.broadcast_to(word, (lanes,)) for word in stream))
         density = _laned_density(traced.jaxpr, constants)
         first = density(x)
-        states, rates = UPDATES[update](density, Walkers(x, first), stream, warmup, draws, thin)
+        states, rates = run_chains(*UPDATES[update](density, Walkers(x, first), stream, schedule), schedule.draws)
         return jnp.where(jnp.isfinite(first)[None, None], states, jnp.nan), rates
 
     states, rates = on_lanes(kernel, *without_derivative((traced.consts, start.T), NO_DERIVATIVE), stream)

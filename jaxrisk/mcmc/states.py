@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.core.constraints import REAL, Interval, as_interval
 from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import cast
-from jaxrisk.numerics.random.streams import Stream
 
 Intervals = tuple[tuple[Interval, ...], ...]  # for each leaf: one interval, or one for each of its entries
 
@@ -88,23 +87,3 @@ class Packing:
         return sum(
             part.sum() for part, intervals in zip(parts, self._intervals, strict=True) if set(intervals) != {REAL}
         )
-
-
-def iterate(
-    step: Callable[[Array, Any], tuple[Any, Array]], initial: Any, stream: Stream, warmup: int, draws: int, thin: int
-) -> tuple[Any, Array]:
-    """Run `step(key, state) -> (state, accepted)` on every chain; return the kept draws and the acceptance rates."""
-    chains = np.arange(len(jax.tree.leaves(initial)[0]), dtype=np.uint32)
-
-    def advance(states: Any, index: Array) -> tuple[Any, Array]:
-        moved, accepted = jax.vmap(step)(stream.fold(index, chains).to_key(), states)
-        return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, states), accepted.astype(jnp.float32)
-
-    def keep_one(states: Any, indices: Array) -> tuple[Any, tuple[Any, Array]]:
-        states, accepted = lax.scan(advance, states, indices)
-        return states, (states, accepted.mean(0))
-
-    indices = jnp.arange(warmup + draws * thin, dtype=jnp.uint32)
-    states = lax.scan(advance, initial, indices[:warmup])[0]
-    kept, rates = lax.scan(keep_one, states, indices[warmup:].reshape(draws, thin))[1]
-    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), kept), rates.mean(0)

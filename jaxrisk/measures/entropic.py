@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.constraints import POSITIVE, checked
+from jaxrisk.core.pytree import float_dtype, replace
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 
@@ -22,18 +23,18 @@ class Entropic(Measure):
     -1.2737
     """
 
-    _homogeneous = False
+    homogeneous, convex = False, True
 
     def __init__(self, aversion: ArrayLike) -> None:
         self.aversion = checked(aversion, "aversion", POSITIVE)
 
-    def _valid(self) -> Any:
+    def valid_lanes(self) -> Any:
         return POSITIVE.contains(self.aversion)
 
-    def _in_unit(self, unit: Array) -> Measure:
-        return self._replace(aversion=self.aversion * unit)
+    def in_unit(self, unit: Array) -> Measure:
+        return replace(self, aversion=self.aversion * unit)
 
-    def _of_law(self, law: Law) -> Array:
-        cumulant = law._cumulant(jnp.zeros((), law._dtype))(self.aversion)
+    def of_law(self, law: Law) -> Array:
+        cumulant = law.centred_cumulant(jnp.zeros((), float_dtype(law)))(self.aversion)
         finite = jnp.isfinite(cumulant)
         return jnp.where(finite, jnp.where(finite, cumulant, 0) / self.aversion, cumulant)

@@ -1,13 +1,18 @@
 """Expected shortfall."""
 
-from typing import Any
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-from jax import Array
-
+from jaxrisk.core.pytree import derived
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
-from jaxrisk.measures.positions import position
-from jaxrisk.numerics.order.ranked import Ranks
+from jaxrisk.numerics.order.positions import position
+from jaxrisk.numerics.order.ranked import Rank, Ranks
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.results.influence import from_power_sums
 
 
 class ES(LevelMeasure):
@@ -22,15 +27,36 @@ class ES(LevelMeasure):
     3.8 2.3378
     """
 
-    def _of_law(self, law: Law) -> Array:
-        return law._shortfall(*self._probabilities(law))
+    @derived
+    def tail_share(self) -> Number:
+        return self._level.both()[1]
 
-    def _ranks(self, n: int) -> tuple[int, ...]:
+    def of_law(self, law: Law) -> Array:
+        return law.shortfall_at(*self._probabilities(law))
+
+    def ranks(self, n: np.ndarray, errors: bool) -> tuple[Rank, ...]:
+        if self._level.fixed is None:
+            return ()
         # Where n·level is whole, both neighbours minimise; the upper one keeps a loss of −inf out of the sum.
-        return () if self._level.fixed is None else (int(position("averaged_inverted_cdf", n, self.level) + 0.5),)
+        return ((position("averaged_inverted_cdf", n, self.level) + 0.5).astype(int),)
 
-    def _of_ranks(self, ranks: Ranks) -> Any:
-        (rank,) = self._ranks(ranks.n)
+    def of_ranks(self, ranks: Ranks) -> Array:
+        (rank,) = self.ranks(ranks.n, False)
         threshold = ranks.at(rank)
-        excess = ranks.excess(rank, (1,))[0] / (ranks.n * self._level.both()[1])
+        excess = ranks.excess(rank, (1,))[0] / ranks.pick(ranks.n * self.tail_share, threshold)
         return threshold + ranks.xp.where(threshold == -ranks.xp.inf, 0, excess)
+
+    def estimate_from_ranks(self, ranks: Ranks, sample: Sample | None) -> Estimate:
+        """The influence is (x − VaR)⁺/(1 − level), centred."""
+        value, (rank,) = self.of_ranks(ranks), self.ranks(ranks.n, True)
+        gap = lax.stop_gradient(value - ranks.at(rank))
+        unit = jnp.where(gap > 0, gap, 1)
+        first, second, third, fourth = ranks.excess(rank, (1, 2, 3, 4), unit)
+        mean = first / ranks.pick(1.0 * ranks.n, value)
+        centred = (
+            second - mean * first,
+            third - mean * (3 * second - 2 * mean * first),
+            fourth - mean * (4 * third - mean * (6 * second - 3 * mean * first)),
+        )
+        unit /= ranks.pick(ranks.n * self.tail_share, value)
+        return from_power_sums(value, unit, centred, ranks.pick(rank >= ranks.n))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
 from jaxrisk.numerics.solvers.roots import solve_increasing
@@ -34,14 +35,14 @@ class EVaR(LevelMeasure):
     3.0349
     """
 
-    def _of_law(self, law: Law) -> Array:
-        return law._robust(self._of_one, *self._probabilities(law))
+    def of_law(self, law: Law) -> Array:
+        return law.worst_over_members(self._of_one, *self._probabilities(law))
 
     @staticmethod
     def _of_one(law: Law, p: Array, tail: Array) -> Array:
-        centre, spread = lax.stop_gradient(law)._bulk()
+        centre, spread = lax.stop_gradient(law).centre_and_spread()
         # Centred, because θK′ − K would cancel for losses far from zero.
-        cumulant, budget = law._cumulant(centre), -jnp.log(tail)
+        cumulant, budget = law.centred_cumulant(centre), -jnp.log(tail)
         args: Any = (cumulant, spread, budget)
         found = solve_increasing(
             _entropy_gap, 0.5 * jnp.log(2 * budget), *lax.stop_gradient(args), low=-_REACH, high=_REACH
@@ -51,5 +52,5 @@ class EVaR(LevelMeasure):
         theta = jnp.exp(jnp.where(regular, implicit_root(below, _entropy_gap, *args), below)) / spread
         value = centre + (cumulant(theta) + budget) / theta
         # If the worst loss alone has the tail's probability, the infimum is that loss, reached as θ grows.
-        worst = jnp.broadcast_to(law._bounds()[1], value.shape)
+        worst = jnp.broadcast_to(bounds_of(law)[1], value.shape)
         return jnp.where((value < worst) & ~(jnp.isfinite(worst) & (found >= _REACH)), value, worst)

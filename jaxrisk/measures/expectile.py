@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.pytree import derived
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
 from jaxrisk.numerics.solvers.roots import solve_increasing
@@ -12,7 +13,7 @@ from jaxrisk.numerics.solvers.roots import solve_increasing
 
 def _balance(z: Array, law: Law, mean: Array, spread: Array, p: Array, tail: Array) -> Array:
     """The defining equation at mean + spread·z, with E(e − X)⁺ written as E(X − e)⁺ + e − mean."""
-    return z - (p - tail) / tail * law._excess(mean + spread * z) / spread
+    return z - (p - tail) / tail * law.expected_excess(mean + spread * z) / spread
 
 
 class Expectile(LevelMeasure):
@@ -26,19 +27,19 @@ class Expectile(LevelMeasure):
     1.7174
     """
 
-    @property
-    def _convex(self) -> Any:  # type: ignore[override]
-        return self.level >= 0.5
+    @derived
+    def convex(self) -> Any:
+        return self._level.value >= 0.5
 
-    def _of_law(self, law: Law) -> Array:
-        return law._robust(self._of_one, *self._probabilities(law), convex=self._convex)
+    def of_law(self, law: Law) -> Array:
+        return law.worst_over_members(self._of_one, *self._probabilities(law), convex=self.convex)
 
     @staticmethod
     def _of_one(law: Law, p: Array, tail: Array) -> Array:
         mean = jnp.broadcast_to(law.mean(), p.shape)
         finite = jnp.isfinite(mean)
-        centre = jnp.where(finite, mean, law._interior())
-        spread = lax.stop_gradient(law)._excess(lax.stop_gradient(centre))
+        centre = jnp.where(finite, mean, law.interior_point())
+        spread = lax.stop_gradient(law).expected_excess(lax.stop_gradient(centre))
         spread = jnp.where(finite & (spread > 0), spread, 1)
         z = solve_increasing(_balance, 0 * mean, law, centre, spread, p, tail)
         return jnp.where(finite, centre + spread * z, jnp.where(jnp.isnan(mean), jnp.inf, mean))

@@ -1,12 +1,10 @@
 """Conditional value at risk under volatility uncertainty."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxrisk.core.inputs import one_of
-from jaxrisk.laws.law import Law, shortfall_at
-from jaxrisk.laws.sets.uncertain import Uncertain
+from jaxrisk.core.types import Number
+from jaxrisk.laws.law import Law, shortfall_from
 from jaxrisk.measures.es import ES
 
 
@@ -27,16 +25,14 @@ class GCVaR(ES):
 
     _static = ("definition",)
 
-    def __init__(self, level: Any, definition: str = "excess") -> None:
+    def __init__(self, level: Number, definition: str = "excess") -> None:
         super().__init__(level)
         self.definition = one_of(definition, "definition", ("excess", "coherent", "tail_mean"))
 
-    def _of_law(self, law: Law) -> Array:
-        if self.definition == "coherent" or not isinstance(law, Uncertain):
-            return super()._of_law(law)
+    def of_law(self, law: Law) -> Array:
+        if self.definition == "coherent" or law.is_single_law:
+            return super().of_law(law)
         p, tail = self._probabilities(law)
-        return (
-            shortfall_at(law._quantile(p, tail), law, tail)
-            if self.definition == "excess"
-            else law._worst_tail_mean(p, tail)
-        )
+        if self.definition == "excess":
+            return shortfall_from(law.quantile_at(p, tail), law, tail)
+        return law.quantile_mean_above(p, tail)

@@ -1,41 +1,86 @@
 """The base classes of all measures."""
 
 import functools
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core import padding
+from jaxrisk.core.columns import NAN_POLICIES
 from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.compilation.user_code import watched
 from jaxrisk.core.contexts import inside_transformation, unsharded
 from jaxrisk.core.inputs import as_floats, as_sample, one_of
 from jaxrisk.core.labels import by_rows
 from jaxrisk.core.lanes import over_columns
-from jaxrisk.core.pytree import Module, cast, is_traced
-from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.core.level import Level, loosen_levels
+from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced, unchecked, withdraw
+from jaxrisk.core.sample import Sample, Sizes
+from jaxrisk.core.types import Data, Number
+from jaxrisk.laws.combinations.scenarios import scenarios_of
+from jaxrisk.laws.combinations.smoothed import SmoothedScenarios
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.weights import checked_weights
-from jaxrisk.measures.level import Level, loosen_levels
-from jaxrisk.numerics.order.ranked import HostRanks, Ranks, SampleRanks
+from jaxrisk.numerics.order.ranked import HostRanks, Rank, Ranks, SampleRanks
+from jaxrisk.results.estimate import Estimate, explained
+from jaxrisk.results.influence import from_influence
+
+# What is true of a measure need not be of a subclass that computes something else.
+_CLAIMS = ("homogeneous", "convex", "is_quantile", "tail_share", "in_unit", "ranks", "estimate_from")
 
 
-class Measure(Module):
-    """A risk measure: a function of a law, or of a sample of losses."""
+class Measure(Extensible):
+    """A risk measure ρ: a function of a law, or of a sample of losses. To add one, write `of_law`.
 
-    _homogeneous: ClassVar[bool] = True  # ρ(aX) = a·ρ(X) for a > 0
-    _convex: ClassVar[bool] = True
+    A sample is the law that puts its weights on its losses, so that one method serves laws, samples and every
+    estimator. `Empirical` finds the standard error from ρ's derivative in those weights, its influence function
+    (Hampel, 1974). Attributes that are arrays or measures may be traced; any other is a setting, which compiles anew.
+
+    Attributes:
+        homogeneous: whether ρ(aX + b) = a·ρ(X) + b for a > 0; None if that is not known.
+        convex: whether ρ is convex, which `minimize_risk` needs.
+
+    >>> import jaxrisk as risk
+    >>> class Range(risk.Measure):
+    ...     def of_law(self, law):
+    ...         return law.quantile(0.75) - law.quantile(0.25)
+    >>> print(f"{Range()(risk.Normal(0.0, 1.0)):.3f}", Range()(range(100)))
+    1.349 50.0
+    """
+
+    homogeneous: bool | None = None
+    convex: Any = False
+    is_quantile = False  # so that the chance of a larger loss is of interest, and its derivative needs smoothing
+    tail_share: Any = None  # the probability of the upper tail, if the measure looks at nothing else
+
+    def __init_subclass__(cls) -> None:
+        withdraw(cls, Measure, "of_law", *_CLAIMS)
+        super().__init_subclass__()
+
+    @classmethod
+    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        return method if name == "ranks" else watched(method)  # ranks are worked out on the host
 
     def __call__(
-        self, losses: Any, *, weights: Any = None, axis: int | None = 0, nan_policy: str = "propagate"
+        self, losses: Law | Data, *, weights: Data | None = None, axis: int | None = 0, nan_policy: str = "propagate"
     ) -> Array:
-        """The measure of a law, with its batch's shape, or of a sample, with `axis` removed.
+        """The measure of a law or of a sample.
 
-        `weights` are the observations' relative probabilities: a vector, or an array shaped like the sample.
-        A NaN makes the result NaN, unless `nan_policy` is "omit" or "raise".
+        Args:
+            losses: a law, or a sample; positive is a loss.
+            weights: the observations' relative probabilities: a vector, or an array shaped like the sample.
+            axis: that of the observations; None for all.
+            nan_policy: "propagate" makes the result NaN if a loss is; or "omit", or "raise".
+
+        Returns:
+            The risk, positive for a loss, with the shape of the law's batch, or of the sample without `axis`.
         """
-        one_of(nan_policy, "nan_policy", ("propagate", "omit", "raise"))
+        one_of(nan_policy, "nan_policy", NAN_POLICIES)
         if isinstance(losses, Law):
             if weights is not None:
                 raise TypeError("weights belong to a sample; a law carries its own probabilities")
@@ -46,62 +91,97 @@ class Measure(Module):
         if nan_policy == "raise" and (is_traced(sample) or np.isnan(sample).any()):
             raise ValueError("losses holds NaN, or is traced and cannot be checked; use nan_policy='omit'")
         if weights is not None:
-            self._check_weighted()
-        elif self._ranks(len(sample)) and nan_policy != "omit":
+            self.check_weighted()
+        elif nan_policy != "omit" and (ranks := self.ranks(np.asarray(len(sample)), False)):
             if _is_on_host(sample):
-                return jnp.asarray(
-                    self._of_ranks(HostRanks(np.asarray(sample), self._ranks(len(sample)))), sample.dtype
-                )
-            return _of_sample(self, sample)
-        return of_weighted(loosen_levels(self), sample, weights, omit=nan_policy == "omit")
+                return jnp.asarray(self.of_ranks(HostRanks(np.asarray(sample), ranks)), sample.dtype)
+            return _of_columns(self, sample)
+        if padding.is_worth_padding(sample):
+            weights = padding.padded(
+                np.ones(len(sample), sample.dtype) if weights is None else weights, with_zeros=True
+            )
+            sample = padding.padded(sample)
+        return _of_weighted(loosen_levels(self), sample, weights, omit=nan_policy == "omit")
 
-    def _of_law(self, law: Law) -> Array:
-        raise NotImplementedError
+    def of_law(self, law: Law) -> Array:
+        """The measure of a law, written with its methods and `jax.numpy`, with the shape of its batch."""
+        raise NotImplementedError(f"{type(self).__name__} must define of_law(self, law)")
 
-    def _valid(self) -> Any:
+    @capability
+    def valid_lanes(self) -> Array | bool:
         """False in the lanes whose traced parameters are not allowed."""
         return True
 
-    def _in_unit(self, unit: Array) -> "Measure":
-        """The measure m with self(unit·X) = unit·m(X)."""
-        return self
-
-    def _check_weighted(self) -> None:
+    @capability
+    def check_weighted(self) -> None:
         """Raise if this measure has no meaning for a weighted sample."""
 
-    def _ranks(self, n: int) -> tuple[int, ...]:
-        """The order statistics from which `_of_ranks` gives the measure of n equal weights; none if it cannot."""
+    @capability
+    def in_unit(self, unit: Array) -> "Measure | None":
+        """The measure m with ρ(shift + unit·X) = shift + unit·m(X); None if there is none."""
+        return self if self.homogeneous else None
+
+    @capability
+    def ranks(self, n: np.ndarray, errors: bool) -> tuple[Rank, ...]:
+        """The order statistics that give the measure of n equal weights, and its error if asked; none if they cannot.
+
+        `n` is a NumPy integer or vector of sizes, and each rank has its shape.
+        """
         return ()
 
-    def _of_ranks(self, ranks: Ranks) -> Any:
+    @capability
+    def of_ranks(self, ranks: Ranks) -> Array:
+        """The measure, from `ranks.at(rank)` for each of those ranks."""
         raise NotImplementedError
 
-    def _of_vector(self, x: Array) -> Array:
-        """The measure of one sample with equal weights."""
-        wanted = self._ranks(len(x))
-        return self._of_ranks(SampleRanks(x, wanted)) if wanted else of_weighted(self, x, None, omit=False)
+    @capability
+    def estimate_from_ranks(self, ranks: Ranks, sample: Sample | None) -> Estimate:
+        """The measure with its error, from the ranks that were asked for with `errors`."""
+        raise NotImplementedError
+
+    @capability
+    def estimate_from(self, sample: Sample) -> Estimate:
+        """The measure of any sample, with the error from its influence function."""
+        x = sample.values
+
+        def at(weights: Array) -> tuple[Array, Array]:
+            return (_of_law(self, unchecked(SmoothedScenarios, _losses=x, _weights=weights)),) * 2
+
+        slopes, value = jax.jacrev(at, has_aux=True)(sample.weights)
+        influence = jnp.where(sample.weights > 0, slopes, 0) * sample.weights
+        return explained(from_influence(value, influence, ((x == x.max()) & sample.present).sum() == 1))
 
 
 class LevelMeasure(Measure):
     """A measure with a confidence level."""
 
-    def __init__(self, level: Any) -> None:
+    homogeneous = convex = True
+
+    def __init__(self, level: Number) -> None:
         self._level = Level(level)
 
     @property
-    def level(self) -> Any:
+    def level(self) -> Number:
         """The confidence, such as 0.99."""
         return self._level.value
 
     def __repr__(self) -> str:
-        settings = "".join(f", {name}={value!r}" for name, value in vars(self).items() if name != "_level")
+        settings = "".join(f", {name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
         return f"{type(self).__name__}({self.level}{settings})"
 
-    def _valid(self) -> Any:
+    def valid_lanes(self) -> Array | bool:
         return self._level.valid()
 
     def _probabilities(self, law: Law) -> tuple[Array, Array]:
-        return self._level.arrays(law._dtype, law.batch_shape)
+        return self._level.arrays(float_dtype(law), law.batch_shape)
+
+
+def measure_of(measure: Measure, sample: Sample) -> Array:
+    """The value alone, for one sample."""
+    wanted = () if sample.is_weighted else measure.ranks(Sizes.of(sample).n, False)
+    if wanted:
+        return measure.of_ranks(SampleRanks(sample, wanted))
+    return _of_law(measure, scenarios_of(sample.values, sample.weights))
 
 
 def _is_on_host(sample: Any) -> bool:
@@ -117,11 +197,9 @@ def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
         raise ValueError(f"axis {axis} does not exist in losses of shape {sample.shape}")
 
     def arrange(array: Any) -> Any:
-        return (
-            unsharded(array).reshape(-1)
-            if axis is None
-            else (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, 0)
-        )
+        if axis is None:
+            return unsharded(array).reshape(-1)
+        return array if axis == 0 else (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, 0)
 
     if weights is None:
         return arrange(sample), None
@@ -135,20 +213,20 @@ def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
 
 
 def _evaluate(measure: Measure, law: Law) -> Array:
-    measure, law = cast((measure, law), law._dtype)
-    return masked(law, jnp.where(measure._valid(), measure._of_law(law), jnp.nan))
+    measure, law = cast((measure, law), float_dtype(law))
+    return masked(law, jnp.where(measure.valid_lanes(), measure.of_law(law), jnp.nan))
 
 
 _of_law = sized_jit(_evaluate)
 
 
 @sized_jit
-def _of_sample(measure: Measure, sample: Array) -> Array:
-    return over_columns(measure._of_vector, sample.ndim - 1)(sample)
+def _of_columns(measure: Measure, sample: Array) -> Array:
+    return over_columns(lambda x: measure_of(measure, Sample(x)), sample.ndim - 1)(sample)
 
 
 @functools.partial(sized_jit, static_argnames=("omit",))
-def of_weighted(measure: Measure, sample: Array, weights: Array | None, omit: bool) -> Array:
+def _of_weighted(measure: Measure, sample: Array, weights: Array | None, omit: bool) -> Array:
     losses = jnp.moveaxis(sample, 0, -1)
     weights = (
         jnp.ones(len(sample), sample.dtype) if weights is None else jnp.moveaxis(weights, 0, -1).astype(sample.dtype)
@@ -156,4 +234,4 @@ def of_weighted(measure: Measure, sample: Array, weights: Array | None, omit: bo
     if omit:
         missing = jnp.isnan(losses)
         losses, weights = jnp.where(missing, 0, losses), jnp.where(missing, 0, jnp.broadcast_to(weights, losses.shape))
-    return _evaluate(measure, Scenarios._unchecked(_losses=losses, _weights=weights))
+    return _evaluate(measure, scenarios_of(losses, weights))

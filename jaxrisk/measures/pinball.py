@@ -8,8 +8,8 @@ from jax import Array
 from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.core.level import Level
 from jaxrisk.core.pytree import float_dtype
-from jaxrisk.measures.level import Level
 
 
 def pinball(losses: Any, var: Any, level: Any, tail: Any, xp: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.pytree import Module, as_pytree_callable, is_traced
+from jaxrisk.core.pytree import Module, as_pytree_callable, derived, is_traced
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers import quadrature
@@ -20,21 +20,21 @@ class Spectrum(Module):
     def __init__(self, fn: Callable[[Array], Array]) -> None:
         self.fn = as_pytree_callable(fn, "weight_fn")
 
-    def _at(self, u: Array) -> Array:
+    def at_levels(self, u: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(self.fn(u), u.dtype), u.shape)
 
     def __call__(self, p: Array, tail: Array) -> Array:
         # Past the last tail probability that 1 − u resolves, continue the power law that the weight shows there.
         last = 2.0 ** (-36 if p.dtype.itemsize == 8 else -18)
-        outer, inner = self._at(jnp.asarray([1 - last, 1 - 2 * last], p.dtype))
+        outer, inner = self.at_levels(jnp.asarray([1 - last, 1 - 2 * last], p.dtype))
         positive = (outer > 0) & (inner > 0)
         power = jnp.log2(jnp.where(positive, outer, 1) / jnp.where(positive, inner, 1))
         power = jnp.where((power < 1) & (jnp.abs(power) > 1e-2), power, 0)  # not a jump, nor a bounded weight's slope
         beyond = outer * jnp.exp(power * jnp.log(last / jnp.minimum(tail, last)))
-        weight = jnp.where(tail < last, beyond, self._at(jnp.minimum(p, 1 - last)))
+        weight = jnp.where(tail < last, beyond, self.at_levels(jnp.minimum(p, 1 - last)))
         return jnp.where(weight >= 0, weight, jnp.nan)
 
-    def _density(self, t: Array) -> Array:
+    def density(self, t: Array) -> Array:
         """The weight for each unit of t = logit(1 − u), which runs from the worst loss down."""
         tail, p = quadrature.probabilities(t)
         return self(p, tail) * p * tail
@@ -43,13 +43,13 @@ class Spectrum(Module):
         """s ↦ the share of the weight that lies on u > 1 − s."""
         edges = jnp.asarray(quadrature.whole_line(dtype), dtype)
         fixed = lax.stop_gradient(self)
-        low, high = map(jnp.sort, quadrature.refine(lambda t: lax.stop_gradient(fixed._density(t)), edges))
+        low, high = map(jnp.sort, quadrature.refine(lambda t: lax.stop_gradient(fixed.density(t)), edges))
 
         def integral(low: Array, high: Array) -> Array:
             nodes, weights = quadrature.panel_rule(low, high)
-            return (self._density(nodes) * weights).sum(1)
+            return (self.density(nodes) * weights).sum(1)
 
-        rest = quadrature.remainder(self._density(edges[1]), self._density(edges[0]), edges[1] - edges[0])
+        rest = quadrature.remainder(self.density(edges[1]), self.density(edges[0]), edges[1] - edges[0])
         before = rest + jnp.concatenate([jnp.zeros(1, dtype), jnp.cumsum(integral(low, high))])
 
         def share(s: Array) -> Array:
@@ -74,6 +74,8 @@ class Spectral(Measure):
     1.955
     """
 
+    homogeneous = True
+
     def __init__(self, weight_fn: Callable[[Array], Array]) -> None:
         self._spectrum = Spectrum(weight_fn)
         weights = self._probe()
@@ -86,13 +88,15 @@ class Spectral(Measure):
     def _probe(self) -> np.ndarray | None:
         """The weight on a grid of levels; None if it depends on something traced."""
         with jax.ensure_compile_time_eval():
-            weights = self._spectrum._at(jnp.asarray(1 / (1 + np.exp(-np.linspace(-12, 16, 400)))))
+            weights = self._spectrum.at_levels(jnp.asarray(1 / (1 + np.exp(-np.linspace(-12, 16, 400)))))
         return None if is_traced(weights) else np.asarray(weights)
 
-    @property
-    def _convex(self) -> bool:  # type: ignore[override]
+    @derived
+    def convex(self) -> bool:
         weights = self._probe()
         return weights is None or bool(np.all(np.diff(weights) >= -1e-6 * weights[1:]))
 
-    def _of_law(self, law: Law) -> Array:
-        return law._robust(lambda law: law._distorted_mean(self._spectrum), convex=law._certain or self._convex)
+    def of_law(self, law: Law) -> Array:
+        return law.worst_over_members(
+            lambda law: law.distorted_mean(self._spectrum), convex=law.is_single_law or self.convex
+        )

@@ -1,18 +1,22 @@
 """Value at risk."""
 
-import math
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxrisk.core.inputs import one_of
-from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.core.lanes import leading
+from jaxrisk.core.pytree import derived
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
+from jaxrisk.laws.combinations.smoothed import at_ranks
 from jaxrisk.laws.law import Law
-from jaxrisk.measures.measure import LevelMeasure
-from jaxrisk.measures.positions import METHODS, between, position
-from jaxrisk.numerics.order.ranked import Ranks
-from jaxrisk.numerics.order.selection import weighted_select
+from jaxrisk.measures.measure import LevelMeasure, measure_of
+from jaxrisk.numerics.order.positions import METHODS, between, position, slope_ranks
+from jaxrisk.numerics.order.ranked import Rank, Ranks
+from jaxrisk.results.estimate import Estimate, estimate_of
+from jaxrisk.results.influence import tied
+from jaxrisk.results.quantiles import OrderInterval, error_for_each_rise, lies_beyond, usual_ranks
 
 
 class VaR(LevelMeasure):
@@ -27,35 +31,81 @@ class VaR(LevelMeasure):
     """
 
     _static = ("method",)
-    _convex = False
+    convex, is_quantile = False, True
 
-    def __init__(self, level: Any, *, method: str = "inverted_cdf") -> None:
+    def __init__(self, level: Number, *, method: str = "inverted_cdf") -> None:
         super().__init__(level)
         self.method = one_of(method, "method", METHODS)
 
-    def _of_law(self, law: Law) -> Array:
-        p, tail = self._probabilities(law)
-        if self.method == "inverted_cdf" or not isinstance(law, Scenarios):
-            return law._quantile(p, tail)
-        present = (law._weights > 0).astype(p.dtype)
-        n = present.sum(-1)
-        rank = position(self.method, n, p, jnp)
-        low, high = weighted_select(law._losses, present, n - jnp.stack([jnp.floor(rank), jnp.ceil(rank)]))
-        equal = ((law._weights == 0) | (law._weights == law._weights.max(-1, keepdims=True))).all(-1)
-        return jnp.where(equal, between(low, high, rank - jnp.floor(rank), jnp), jnp.nan)
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", method='inverted_cdf'", "")
 
-    def _check_weighted(self) -> None:
-        if self.method != "inverted_cdf":
+    @derived
+    def tail_share(self) -> Number:
+        return self._level.both()[1]
+
+    def of_law(self, law: Law) -> Array:
+        p, tail = self._probabilities(law)
+        return (
+            law.quantile_at(p, tail) if self.method == METHODS[0] else law.interpolated_quantile(p, tail, self.method)
+        )
+
+    def check_weighted(self) -> None:
+        if self.method != METHODS[0]:
             raise ValueError(f"method={self.method!r} is not defined with weights; use the default, 'inverted_cdf'")
 
-    def _position(self, n: int) -> float:
-        return float(position(self.method, n, self.level))
+    def ranks(self, n: np.ndarray, errors: bool) -> tuple[Rank, ...]:
+        if (level := self._level.fixed) is None:
+            return ()
+        at = position(self.method, n, level)
+        around = (*slope_ranks(n, level), *usual_ranks(n, level)) if errors else ()
+        # An end that no size bounds is not looked for.
+        inside = [
+            np.clip(rank, 1, n) for rank in (np.floor(at), np.ceil(at), *around) if np.any((rank >= 1) & (rank <= n))
+        ]
+        return tuple(np.asarray(rank, int) for rank in inside)
 
-    def _ranks(self, n: int) -> tuple[int, ...]:
-        return () if self._level.fixed is None else (math.floor(self._position(n)), math.ceil(self._position(n)))
-
-    def _of_ranks(self, ranks: Ranks) -> Any:
-        low, high = self._ranks(ranks.n)
-        if low == high:
+    def of_ranks(self, ranks: Ranks) -> Array:
+        low, high = self.ranks(ranks.n, False)
+        if np.array_equal(low, high):
             return ranks.at(low)
-        return between(ranks.at(low), ranks.at(high), self._position(ranks.n) - low, ranks.xp)
+        fraction = ranks.pick(position(self.method, ranks.n, self.level) - low, ranks.at(low))
+        return between(ranks.at(low), ranks.at(high), fraction, ranks.xp)
+
+    def estimate_from_ranks(self, ranks: Ranks, sample: Sample | None) -> Estimate:
+        value, n, level = self.of_ranks(ranks), ranks.n, self._level.value
+
+        def end(rank: Rank, unbounded: float) -> Array:
+            bounded = (rank >= 1) & (rank <= n)
+            if not bounded.any():
+                return jnp.full_like(value, unbounded)
+            return jnp.where(ranks.pick(bounded), ranks.at(np.clip(rank, 1, n)), unbounded)
+
+        low, high = (np.asarray(rank, int) for rank in slope_ranks(n, level))
+        factor = ranks.pick(error_for_each_rise(high - low, n, level, np), value)
+        lower, upper = usual_ranks(n, level)
+        values = None if sample is None else sample.masked(sample.values, np.nan)
+        size = jnp.full_like(value, sample.size) if sample is not None and sample.is_padded else None
+        interval = OrderInterval(self._level, values, None, size, (end(lower, -jnp.inf), end(upper, jnp.inf)))
+        return _estimate(value, (ranks.at(high) - ranks.at(low)) * factor, ranks.pick(lies_beyond(n, level)), interval)
+
+    def estimate_from(self, sample: Sample) -> Estimate:
+        """With weights, the formulas for equal ones hold at the size that would make P(loss > VaR) as precise."""
+        value, x, level = measure_of(self, sample), sample.values, self._level.arrays(sample.values.dtype)[0]
+        n = jnp.full_like(value, sample.size)
+        if sample.is_weighted:
+            above = (leading(x, value) > value[None]).astype(x.dtype)
+            share = sample.mean(above)
+            n = jnp.where(share > 0, share * (1 - share) / sample.stderr(above) ** 2, sample.effective_size)
+            n = lax.stop_gradient(jnp.maximum(jnp.round(n), 2))
+        ranks = lax.stop_gradient(jnp.stack(slope_ranks(n, level, jnp)))
+        low, high = at_ranks(x, sample.weights, ranks, n)
+        weights, size = sample.weights if sample.is_weighted else None, None if sample.is_plain else n
+        interval = OrderInterval(self._level, sample.masked(x, np.nan), weights, size, None)
+        stderr = (high - low) * error_for_each_rise(ranks[1] - ranks[0], n, level, jnp)
+        return _estimate(value, stderr, lies_beyond(n, level), interval)
+
+
+def _estimate(value: Array, stderr: Array, beyond: Array, interval: OrderInterval) -> Estimate:
+    stderr = jnp.where(beyond | jnp.isnan(stderr), jnp.inf, stderr)
+    return estimate_of(value, stderr, caveats=tied(stderr), interval=interval)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.core.derivatives import with_derivative_of
 from jaxrisk.core.lanes import on_lane_blocks
+from jaxrisk.core.sample import Sample
 
 
 def _power(x: Array, order: int) -> Array:
@@ -43,13 +44,16 @@ class Moments(NamedTuple):
     higher: tuple[Array, ...]
 
 
-def _moments(x: Array, highest: int) -> Moments:
+def _moments(x: Array, weights: Array | None, highest: int) -> Moments:
+    def mean(terms: Array) -> Array:
+        return terms.sum(axis=0) / len(x) if weights is None else (terms * weights).sum(axis=0) / weights.sum(axis=0)
+
     # Offsets are taken from the minimum and scaled by the range, so no unit overflows or cancels.
     bottom, top = lax.stop_gradient((x.min(axis=0), x.max(axis=0)))
     unit = jnp.where(top > bottom, top - bottom, 1)
-    shift = (x - bottom[None]).sum(axis=0) / len(x)
+    shift = mean(x - bottom[None])
     scaled = (x - bottom[None] - shift[None]) * (1 / unit)[None]
-    variance, *higher = (_power(scaled, order).sum(axis=0) / len(x) for order in range(2, highest + 1))
+    variance, *higher = (mean(_power(scaled, order)) for order in range(2, highest + 1))
     spread = jnp.sqrt(jnp.where(variance == 0, 1, variance))
     return Moments(
         bottom + shift,
@@ -59,7 +63,10 @@ def _moments(x: Array, highest: int) -> Moments:
 
 
 @functools.partial(jax.jit, static_argnames="highest")
-def moments(x: Array, highest: int = 2) -> Moments:
-    """The moments of the vector `x` up to the order `highest`."""
-    kernel = functools.partial(_moments, highest=highest)
-    return with_derivative_of(on_lane_blocks(kernel, x), kernel, x)
+def moments_of(sample: Sample, highest: int = 2) -> Moments:
+    """The moments of a sample of numbers, up to the order `highest`."""
+    kernel, args = (
+        functools.partial(_moments, highest=highest),
+        (sample.values, None if sample.is_plain else sample.weights),
+    )
+    return with_derivative_of(on_lane_blocks(kernel, *args), kernel, *args)

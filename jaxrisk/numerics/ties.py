@@ -10,34 +10,32 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.sample import Sample
+
 _REACH = 10  # widths; half of a generalised Pareto law lies within them up to a shape of 6
 _ROUNDING = 1e-4  # of a log density
 
 
-def _beyond(distances: Array, reach: Any) -> Array:
-    """How many distances on axis 0 exceed `reach`; as a float, which a CPU sums faster."""
-    return (distances > reach).astype(distances.dtype).sum(0)
+def _beyond(distances: Sample, reach: Any) -> Array:
+    """How many distances exceed `reach`, by weight; as a float, which a CPU sums faster."""
+    return distances.weighted((distances.values > reach).astype(distances.values.dtype)).sum(0)
 
 
-def misses_the_untied(distances: Array, count: Any, reach: Array, one_in: int) -> Array:
-    """Whether at least one in `one_in` of `count` observations is tied, and most of the others lie beyond `reach`.
-
-    Their distances from the tied value lie on axis 0; entries that are no observations are zero.
-    """
+def misses_the_untied(distances: Sample, reach: Array, one_in: int) -> Array:
+    """Whether at least one observation in `one_in` is tied, and most others lie beyond `reach` of the tied value."""
     untied = _beyond(distances, 0)
-    tied = count - untied
-    return (tied >= 2) & (one_in * tied >= count) & (2 * _beyond(distances, reach) > untied)
+    tied = distances.size - untied
+    return (tied >= 2) & (one_in * tied >= distances.size) & (2 * _beyond(distances, reach) > untied)
 
 
-def has_collapsed(x: Array, log_densities: Array, counted: Array | None = None) -> Array:
-    """Whether a law with these log densities at the vector `x` is a spike on ties among the `counted` entries."""
-    kept, count = (True, len(x)) if counted is None else (counted, counted.astype(x.dtype).sum())
-    log_densities = jnp.where(kept & ~jnp.isnan(log_densities), log_densities, -jnp.inf)
+def has_collapsed(sample: Sample, log_densities: Array) -> Array:
+    """Whether a law with these log densities at the sample's values is a spike on ties among them."""
+    log_densities = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
     height = log_densities.max()
-    peak = jnp.where(log_densities >= height - _ROUNDING, x, -jnp.inf).max()  # argmax takes twice as long
-    distances, reach = jnp.where(kept, jnp.abs(x - peak), 0), _REACH * jnp.exp(-height)
+    peak = jnp.where(log_densities >= height - _ROUNDING, sample.values, -jnp.inf).max()  # argmax takes twice as long
+    distances, reach = sample.with_values(jnp.abs(sample.values - peak)), _REACH * jnp.exp(-height)
     # Ties that rounding has blurred show as a cluster at the peak, then a void, then the other observations.
     beyond, far = _beyond(distances, reach), _beyond(distances, 10 * reach)
-    near = count - beyond
+    near = sample.size - beyond
     blurred = (near >= 10) & (10 * near >= beyond) & (far == beyond) & (far >= 3) & (20 * far >= near)
-    return misses_the_untied(distances, count, reach, 50) | blurred
+    return misses_the_untied(distances, reach, 50) | blurred

@@ -3,7 +3,8 @@
 from typing import Any
 
 from jaxrisk.core.inputs import one_of
-from jaxrisk.mcmc.chains import Chains
+from jaxrisk.core.pytree import replace
+from jaxrisk.mcmc.chains import Chains, named_draws
 from jaxrisk.plots.axes import axes_or_new, plain
 
 
@@ -18,7 +19,7 @@ def traces(
     >>> len(risk.plots.traces(risk.Chains(jnp.zeros((4, 100, 2)), jnp.ones(4)), index=1).lines)
     4
     """
-    parts = (chains._replace(draws=chains.running_mean) if running_mean else chains)._named()
+    parts = named_draws(replace(chains, draws=chains.running_mean) if running_mean else chains)
     name = next(iter(parts)) if name is None else one_of(name, "name", parts)
     draws = parts[name].reshape(*parts[name].shape[:2], -1)
     ax = axes_or_new(ax)

@@ -8,8 +8,9 @@ import numpy as np
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.extras import require
 from jaxrisk.core.inputs import host_floats
+from jaxrisk.core.pytree import replace
 from jaxrisk.estimators.delta import delta_method
-from jaxrisk.estimators.peaks import PeaksEstimate
+from jaxrisk.estimators.peaks import above_threshold
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.plots.axes import axes_or_new
 
@@ -23,8 +24,8 @@ def _quantiles(law: Any, covariance: Any, tails: Any) -> Any:
     if not isinstance(law, Spliced):
         return delta_method(lambda law: law.isf(tails), law, covariance)
     vector = jnp.stack([law.rate, law.tail.scale, law.tail.shape])
-    fitted = delta_method(lambda v: law.tail._replace(scale=v[1], shape=v[2]).isf(tails / v[0]), vector, covariance)
-    return PeaksEstimate._above(law.tail.loc, fitted, covariance[0, 0])
+    fitted = delta_method(lambda v: replace(law.tail, scale=v[1], shape=v[2]).isf(tails / v[0]), vector, covariance)
+    return above_threshold(fitted, law.tail.loc, covariance[0, 0])
 
 
 def _curves(estimate: Any, losses: Any, confidence: float) -> tuple[np.ndarray, ...]:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
 from jaxrisk.core.inputs import as_count, as_floats, warn
 from jaxrisk.core.labels import as_series, is_pandas
-from jaxrisk.core.pytree import Module, cast, is_traced
+from jaxrisk.core.pytree import Module, cast, is_traced, replace
+from jaxrisk.core.types import Data
 
 
 class ZeroBonds(Module):
@@ -51,7 +52,7 @@ class ZeroBonds(Module):
 
     def aged(self, years: Any) -> Self:
         """The book this much later. A flow that has fallen due counts as cash."""
-        return self._replace(years=jnp.maximum(self.years - checked(years, "years", NON_NEGATIVE, scalar=True), 0))
+        return replace(self, years=jnp.maximum(self.years - checked(years, "years", NON_NEGATIVE, scalar=True), 0))
 
     def value(self, rates: Any) -> Any:
         """The present value, from continuously compounded rates as decimals on the last axis.
@@ -66,7 +67,7 @@ class ZeroBonds(Module):
                 f"rates must have {count} entries on its last axis, got shape {curve.shape}; "
                 "pass tenors= to interpolate a curve"
             )
-        self._check_rates(rates)
+        warn_of_percent(rates)
         if book.tenors is not None:
             loadings = jnp.stack(
                 [jnp.interp(book.years, book.tenors, unit) for unit in jnp.eye(count, dtype=curve.dtype)]
@@ -78,7 +79,7 @@ class ZeroBonds(Module):
             return as_series(total, rates.index)
         return total
 
-    @staticmethod
-    def _check_rates(rates: Any) -> None:
-        if not is_traced(rates) and np.mean(np.asarray(as_floats(rates, "rates")) > 1) > 0.5:
-            warn("most rates are above 100%; they must be decimals, such as 0.05 for 5%")
+
+def warn_of_percent(rates: Data) -> None:
+    if not is_traced(rates) and np.mean(np.asarray(as_floats(rates, "rates")) > 1) > 0.5:
+        warn("most rates are above 100%; they must be decimals, such as 0.05 for 5%")

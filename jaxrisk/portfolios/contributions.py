@@ -15,11 +15,11 @@ from jaxrisk.core.labels import by_name, is_pandas
 from jaxrisk.core.named import checked_each
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
 from jaxrisk.laws.combinations.scenarios import Scenarios
-from jaxrisk.measures.var import VaR
+from jaxrisk.measures.measure import Measure
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
 
 
-def _smoothed_var(measure: VaR, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
+def _smoothed_var(measure: Measure, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
     """VaR as a local linear fit to the scenarios near it: the same value, with a derivative that averages over them."""
     fixed = lax.stop_gradient(losses)
     var, mass = portfolio_risk(measure, fixed, weightings), jnp.ones_like(losses)
@@ -49,7 +49,7 @@ def _allocate(
         if callable(losses):
             return measure(losses(weights))
         portfolio = (losses * weights[None]).sum(1)
-        if isinstance(measure, VaR):
+        if getattr(measure, "is_quantile", False):
             return _smoothed_var(measure, portfolio, weightings, bandwidth)
         return portfolio_risk(measure, portfolio, weightings)
 
@@ -101,7 +101,7 @@ def contributions(
             raise ValueError(f"weights has shape {weights.shape}, but asset_losses has {model.shape[-1]} assets")
         weights = weights.astype(model.dtype)
     bandwidth = None if bandwidth is None else checked(bandwidth, "bandwidth", NON_NEGATIVE, scalar=True)
-    homogeneous = getattr(measure, "_homogeneous", True)
+    homogeneous = getattr(measure, "homogeneous", None) is not False
     parts, adds_up = _allocate(measure, model, weights, weightings, bandwidth) if homogeneous else (weights, False)
     if not is_traced(adds_up) and not np.all(adds_up):
         raise ValueError(

@@ -12,7 +12,7 @@ from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.labels import by_name, is_pandas
-from jaxrisk.core.pytree import cast, is_traced
+from jaxrisk.core.pytree import cast, is_traced, replace
 from jaxrisk.laws.sets.gnormal import checked_covariances
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers.budget import Budget
@@ -60,7 +60,7 @@ def minimize_risk(
     uncertain = covariances is not None or np.ndim(scenario_weights) > 1
     if (
         not isinstance(measure, Measure)
-        or not np.all(measure._convex)
+        or not np.all(measure.convex)
         or (uncertain and getattr(measure, "definition", "coherent") != "coherent")
     ):
         raise ValueError(f"{measure!r} is not a convex measure, so a minimum cannot be trusted; use ES, for example")
@@ -87,7 +87,7 @@ def minimize_risk(
     floor = jnp.asarray(-jnp.inf) if target_return is None else checked(target_return, "target_return")
     limits = cast(Budget(low, high, checked(budget, "budget"), gains, floor), data.dtype)
     limits = without_derivative(
-        limits._replace(gains=lax.stop_gradient(limits.gains)), "minimize_risk has no derivative in its constraints"
+        replace(limits, gains=lax.stop_gradient(limits.gains)), "minimize_risk has no derivative in its constraints"
     )
     try:
         shape = np.broadcast_shapes(

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.pytree import Module
+from jaxrisk.core.pytree import Module, replace, unchecked
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.families.normal import Normal
-from jaxrisk.laws.law import shortfall_at
+from jaxrisk.laws.law import shortfall_from
 from jaxrisk.laws.sets.gnormal import portfolio_sigmas
 from jaxrisk.laws.weights import weighted_mean
-from jaxrisk.measures.es import ES
 from jaxrisk.measures.measure import Measure
 from jaxrisk.portfolios.assets import portfolio_risk
 
@@ -27,7 +26,7 @@ class _Softened(Scenarios):
 
     _width: Array
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         return weighted_mean(_soft_hinge(self._losses - threshold[..., None], self._width), self._weights)
 
 
@@ -43,8 +42,13 @@ class RiskSurface(Module):
         self.covariances: Any = covariances
 
     @property
+    def _is_shortfall(self) -> bool:
+        """ES is the one convex measure that looks at a share of the tail alone."""
+        return self.measure.tail_share is not None
+
+    @property
     def _has_threshold(self) -> bool:
-        return isinstance(self.measure, ES) and self.losses is not None
+        return self._is_shortfall and self.losses is not None
 
     def portfolio(self, w: Array) -> Array:
         return jnp.matmul(self.losses, w, precision="highest")
@@ -70,13 +74,13 @@ class RiskSurface(Module):
         """The convex functions whose largest is the risk; for ES, once that is minimised over the threshold."""
         if self.covariances is not None:
             return self.measure(
-                Normal._unchecked(loc=(self.means * w).sum(), scale=portfolio_sigmas(w, self.covariances))
+                unchecked(Normal, loc=(self.means * w).sum(), scale=portfolio_sigmas(w, self.covariances))
             )
         losses = self.portfolio(w)
         weights = jnp.ones_like(losses)[None] if self.weightings is None else self.weightings.T
-        law = _Softened._unchecked(_losses=losses[None], _weights=weights, _width=width[None, None])
-        if isinstance(self.measure, ES):
-            return shortfall_at(threshold[None], law, self.measure._level.arrays(w.dtype)[1])
+        law = unchecked(_Softened, _losses=losses[None], _weights=weights, _width=width[None, None])
+        if self._is_shortfall:
+            return shortfall_from(threshold[None], law, jnp.asarray(self.measure.tail_share, w.dtype))
         return self.measure(law)
 
     def smooth(self, w: Array, threshold: Array, width: Array) -> Array:
@@ -88,7 +92,7 @@ class RiskSurface(Module):
         if self._has_threshold:
             threshold = self._best_threshold(w, width)
         slopes, drift = jax.grad(self.smooth, (0, 1))(w, threshold, width)
-        if self.measure._homogeneous:
+        if self.measure.homogeneous:
             # What is left of the threshold's slope can shift the plane by at most this much.
             return -jnp.abs(drift) * (
                 jnp.abs(self.losses).max() * jnp.abs(w).sum() if self._has_threshold else 0
@@ -103,5 +107,5 @@ class RiskSurface(Module):
             return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
 
         losses = self.portfolio(w)
-        alone = self._replace(losses=losses[:, None])
+        alone = replace(self, losses=losses[:, None])
         return lax.fori_loop(0, 36, halve, (losses.min() - width, losses.max() + width))[1]

@@ -49,8 +49,12 @@ class AllValues:
 class Tallies:
     """Keeps one tally for each estimator and sample size."""
 
-    def __init__(self, sizes: int, cells: int, replications: int, truths: list[np.ndarray]) -> None:
-        self.arrays: Arrays = {f"tally/{i}": np.stack([tally.empty(cells)] * sizes) for i in range(len(truths))}
+    def __init__(
+        self, sizes: int, cells: int, replications: int, truths: list[np.ndarray], own: tuple[int, ...]
+    ) -> None:
+        self.arrays: Arrays = {
+            f"tally/{i}": np.stack([tally.empty(cells, i in own)] * sizes) for i in range(len(truths))
+        }
         self.position, self._replications, self._truths = 0, replications, truths
         self._recent: Arrays = {}
 

@@ -75,11 +75,11 @@ _PARTS: dict[str, tuple[type, str]] = {
     "Spliced": (Spliced, "components weights"),
     "Scenarios": (Scenarios, "losses=_losses weights=_weights"),
     "WorstCase": (WorstCase, "components"),
-    "VaR": (VaR, "level=_level.value method"),
-    "ES": (ES, "level=_level.value"),
-    "EVaR": (EVaR, "level=_level.value"),
-    "Expectile": (Expectile, "level=_level.value"),
-    "GCVaR": (GCVaR, "level=_level.value definition"),
+    "VaR": (VaR, "level method"),
+    "ES": (ES, "level"),
+    "EVaR": (EVaR, "level"),
+    "Expectile": (Expectile, "level"),
+    "GCVaR": (GCVaR, "level definition"),
     "Entropic": (Entropic, "aversion"),
     "Spectral": (Spectral, "spectrum=_spectrum"),
     "Spectrum": (Spectrum, "fn"),
@@ -122,7 +122,7 @@ def _of_module(module: Module) -> dict[str, Any]:
     paths = {} if known is None else settings_of(known)
     if is_foreign(type(module)):
         covered = {path.split(".")[0] for path in paths.values()}
-        paths |= {name.lstrip("_"): name for name in vars(module) if name not in covered}
+        paths |= {name.lstrip("_"): name for name in vars(module) if name not in {*covered, "_settings"}}
     return {"class": describe(type(module))} | {name: describe(attrgetter(at)(module)) for name, at in paths.items()}
 
 

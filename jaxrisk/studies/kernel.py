@@ -8,36 +8,51 @@ from jax import Array
 
 from jaxrisk.core.named import parts_of
 from jaxrisk.core.pytree import Module
+from jaxrisk.core.sample import Sample
 from jaxrisk.engine.runner import Row
-from jaxrisk.estimators.estimate import Estimate
-from jaxrisk.estimators.estimator import Estimator, estimate_one, scalar
-from jaxrisk.measures.var import VaR
+from jaxrisk.estimators.calling import estimate_one
+from jaxrisk.estimators.estimator import Estimator, scalar
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.studies.sources import Source
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.studies.sources import Source, truth_under
 
 
 def targets_of(estimator: Estimator) -> list[Any]:
     """The function of a law behind each of its estimates; None where there is none."""
-    target = estimator._target()
-    return [None] * len(estimator._names or [""]) if target is None else parts_of(target)
+    return [None] * len(parts_of(estimator.measure)) if estimator.target is None else parts_of(estimator.target)
 
 
 class StudyKernel(Module):
     """Rows are replications and columns are cells. A sample depends on the key, n, the cell and the row alone."""
 
-    _static = ("n", "confidence")
+    _static = ("n", "confidence", "own_truths")
 
     def __init__(
-        self, estimators: tuple[Estimator, ...], source: Source, words: Any, n: int, confidence: float | None
+        self,
+        estimators: tuple[Estimator, ...],
+        source: Source,
+        words: Any,
+        n: int,
+        confidence: float | None,
+        own_truths: tuple[int, ...] = (),
     ) -> None:
         self.estimators, self.source, self.words = estimators, source, words
         self.n, self.confidence = n, confidence  # no confidence: no standard errors
+        self.own_truths = own_truths  # the results that are judged against each replication's own law
 
     def __call__(self, row: Row, cell: Array) -> list[dict[str, Array]]:
         stream = Stream.from_words(self.words).fold(self.n, cell.astype(jnp.uint32)).fold(*row)
-        samples = self.source.draw(stream.child(0), cell, self.n)
-        keys = stream.child(1).to_key()
-        return [record for part in self.estimators for record in self._records(part, samples, keys, cell)]
+        (samples, laws), keys = self.source.draw(stream.child(0), cell, self.n), stream.child(1).to_key()
+        records = [record for estimator in self.estimators for record in self._records(estimator, samples, keys)]
+        targets = [target for estimator in self.estimators for target in targets_of(estimator)]
+        if laws is None:
+            return records
+        for i, (record, target) in enumerate(zip(records, targets, strict=True)):
+            if getattr(target, "is_quantile", False):
+                record["exceedance"] = laws.sf(record["value"])
+            if i in self.own_truths:
+                record["own"] = jnp.broadcast_to(truth_under(laws, target), cell.shape).astype(samples.dtype)
+        return records
 
     def _fields(self, estimate: Estimate) -> dict[str, Array]:
         record = {"value": estimate.value, "ok": estimate.ok}
@@ -46,15 +61,11 @@ class StudyKernel(Module):
             record["low"], record["high"] = estimate.interval(self.confidence)
         return record
 
-    def _records(self, estimator: Estimator, samples: Array, keys: Array, cell: Array) -> list[dict[str, Array]]:
+    def _records(self, estimator: Estimator, samples: Array, keys: Array) -> list[dict[str, Array]]:
         """One for each of the estimator's measures."""
 
         def one(sample: Array, key: Array) -> list[dict[str, Array]]:
-            estimates = parts_of(estimate_one(estimator, sample, key, self.confidence is not None))
+            estimates = parts_of(estimate_one(estimator, Sample(sample), key, self.confidence is not None))
             return [self._fields(scalar(estimate, estimator)) for estimate in estimates]
 
-        records = jax.vmap(one, in_axes=(-1, 0))(samples, keys)
-        for record, target in zip(records, targets_of(estimator), strict=True):
-            exceedance = self.source.exceedance(cell, record["value"]) if isinstance(target, VaR) else None
-            record |= {} if exceedance is None else {"exceedance": exceedance}
-        return records
+        return jax.vmap(one, in_axes=(-1, 0))(samples, keys)

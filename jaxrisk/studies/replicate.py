@@ -19,7 +19,7 @@ from jaxrisk.engine.checkpoint import Checkpoint
 from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.engine.hosts import Hosts
 from jaxrisk.engine.progress import progress_bar
-from jaxrisk.estimators.estimator import Estimator
+from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import as_estimator
 from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, resume
@@ -57,6 +57,7 @@ def replicate(
         estimators: a dict by name, or one alone, named "estimate". A plain `fn(sample)` or `fn(sample, key)` will do.
             One with a dict of measures gives a result for each, named "measure" or "estimator.measure".
         law: a law, whose batch shape is the grid; or `sampler(key, shape, **cell)`, with `shape == (n,)`.
+            A sampler may return (sample, law of the next loss), and each replication then has that law's truth.
         n: one sample size, or several, which add a leading axis to the results.
         stderr: whether to compute standard errors, and intervals at `confidence`.
         truth: a number, an array over the grid, or a dict of them by name. By default the measure of the law.
@@ -81,19 +82,21 @@ def replicate(
         raise ValueError(f"n must hold distinct sizes, and the grid at least one cell; got n={n}, grid {source.grid}")
     words = key_words(as_key(key, "replicate"))
     level = as_probability(confidence, "confidence") if stderr else None
-    kernels = [StudyKernel(distinct, source, words, size, level) for size in sizes]
+    given, labels = resolve_truth(truth, list(named), source.grid), source.labels()
+    targets = dict(zip(named, (target for estimator in distinct for target in targets_of(estimator)), strict=True))
+    varies = source.has_own_laws(sizes[0])
+    own = tuple(i for i, (name, target) in enumerate(targets.items()) if varies and target and name not in given)
+    kernels = [StudyKernel(distinct, source, words, size, level, own) for size in sizes]
     plans = [_plan(kernel, replications, cells, devices, chunk, memory) for kernel in kernels]
     dtype = source.layout(sizes[0])[1]
     if not summary_only:
         require_host_memory(
-            len(sizes) * cells * replications * len(named) * (1 + dtype.itemsize * (5 if stderr else 2)),
+            len(sizes) * cells * replications * len(named) * (1 + dtype.itemsize * ((5 if stderr else 2) + varies)),
             "pass summary_only=True, or fewer replications",
         )
-    given, labels = resolve_truth(truth, list(named), source.grid), source.labels()
 
     def true_values() -> list[Any]:
-        targets = zip(named, (target for estimator in distinct for target in targets_of(estimator)), strict=True)
-        return [given[name] if name in given else source.truth(target) for name, target in targets]
+        return [given[name] if name in given else source.truth(target) for name, target in targets.items()]
 
     truths = true_values()
     metadata = {
@@ -123,7 +126,9 @@ def replicate(
     ]
     metadata["key"] = np.asarray(words).tolist()
     collector = (
-        Tallies(len(sizes), cells, replications, truths) if summary_only else AllValues(len(sizes), cells, replications)
+        Tallies(len(sizes), cells, replications, truths, own)
+        if summary_only
+        else AllValues(len(sizes), cells, replications)
     )
     folder = None
     if checkpoint is not None:
@@ -150,7 +155,7 @@ def _named(estimators: Any) -> tuple[tuple[Estimator, ...], dict[str, Estimator]
     results = [
         (label, estimator)
         for name, estimator in zip(by_name, distinct, strict=True)
-        for label in [prefix.format(name) + measure for measure in estimator._names or ()] or [name]
+        for label in [prefix.format(name) + measure for measure in names_in(estimator) or ()] or [name]
     ]
     if len(dict(results)) < len(results):
         raise ValueError(f"two results would have one name, among {[label for label, _ in results]}; rename one")
@@ -160,8 +165,8 @@ def _named(estimators: Any) -> tuple[tuple[Estimator, ...], dict[str, Estimator]
 def _plan(kernel: StudyKernel, replications: int, cells: int, *choices: Any) -> Plan:
     shape, dtype = kernel.source.layout(kernel.n)
     for estimator in kernel.estimators:
-        estimator._check_shape(shape, "each sample")
-    work = max(math.prod(shape), *(estimator._work(shape) for estimator in kernel.estimators))
+        estimator.check_shape(shape, "each sample")
+    work = max(math.prod(shape), *(estimator.work(shape).largest for estimator in kernel.estimators))
     return make_plan(work, dtype.itemsize, replications, cells, *choices)
 
 

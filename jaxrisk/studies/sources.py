@@ -1,16 +1,19 @@
 """Where a study's samples come from: a law with its batch as the grid, or a user's sampler."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
+from jaxrisk.laws.guards import each_in_batch
 from jaxrisk.laws.law import Law, draw
+from jaxrisk.laws.parameters import parameters_of
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.streams import Shape, Stream
 
@@ -22,9 +25,50 @@ def _in_cells(tree: Any, grid: Shape, cell: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(grid) :])[cell], tree)
 
 
-class LawSource(Module):
+class Drawn(NamedTuple):
+    """Samples with the lanes on their last axis; and the law of each lane's next loss, with the lanes as its batch."""
+
+    samples: Array
+    laws: Law | None
+
+
+class Source(Module):
+    """It has a `grid` of cells. A truth is that of a cell, or that of each replication's own law."""
+
+    @property
+    def grid(self) -> Shape:
+        raise NotImplementedError
+
+    def layout(self, n: int) -> tuple[Shape, np.dtype]:
+        """The shape and the precision of one sample."""
+        raise NotImplementedError
+
+    def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
+        raise NotImplementedError
+
+    def has_own_laws(self, n: int) -> bool:
+        """Whether the law of the next loss differs from one replication to another."""
+        return False
+
+    def truth(self, target: Any) -> Any:
+        """The `target` function of each cell's law; NaN if there is none."""
+        return np.nan
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """The parameters that tell the cells apart."""
+        return {}
+
+
+def truth_under(laws: Law, target: Any) -> Any:
+    try:
+        return np.nan if target is None else each_in_batch(laws, target)
+    except AttributeError:  # a function of the fitted family's parameters, which this law does not have
+        return np.nan
+
+
+class LawSource(Source):
     def __init__(self, law: Law) -> None:
-        if not law._certain:
+        if not law.is_single_law:
             raise TypeError(f"{type(law).__name__} is a set of laws and cannot be sampled; pass one law, or a sampler")
         self.law = law
 
@@ -33,37 +77,28 @@ class LawSource(Module):
         return self.law.batch_shape
 
     def layout(self, n: int) -> tuple[Shape, np.dtype]:
-        return (n,), self.law._dtype
+        return (n,), float_dtype(self.law)
 
-    def _laws(self, cell: Array) -> Law:
-        return _in_cells(cast(self.law)._broadcast(self.grid), self.grid, cell)
-
-    def draw(self, stream: Stream, cell: Array, n: int) -> Array:
-        return draw(self._laws(cell), stream, (n,))
-
-    def exceedance(self, cell: Array, value: Array) -> Array | None:
-        return self._laws(cell).sf(value)
+    def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
+        laws = _in_cells(cast(self.law).with_batch_shape(self.grid), self.grid, cell)
+        return Drawn(draw(laws, stream, (n,)), laws)
 
     def truth(self, target: Any) -> Any:
-        if isinstance(target, Measure):
-            return target(self.law)
-        try:
-            return np.nan if target is None else self.law._each_in_batch(target)
-        except AttributeError:  # a function of the fitted family's parameters, which this law does not have
-            return np.nan
+        return (
+            truth_under(self.law, target) if is_foreign(target) or not isinstance(target, Measure) else target(self.law)
+        )
 
     def labels(self) -> dict[str, np.ndarray]:
-        """The parameters that tell the cells apart."""
         if is_traced(self.law) or not self.grid:
             return {}
         family = getattr(self.law, "base", self.law)
-        named = family._parameters() | {
+        named = parameters_of(family) | {
             name: getattr(self.law, name, 0) for name in ("factor", "shift") if family is not self.law
         }
         return {name: np.broadcast_to(values, self.grid) for name, values in named.items() if np.size(values) > 1}
 
 
-class SamplerSource(Module):
+class SamplerSource(Source):
     def __init__(self, sampler: Callable[..., Array], grid: Mapping[str, Any] | None) -> None:
         self.sampler = as_pytree_callable(sampler, "law")
         self.parameters = {name: as_floats(values, f"grid[{name!r}]") for name, values in (grid or {}).items()}
@@ -72,34 +107,36 @@ class SamplerSource(Module):
     def grid(self) -> Shape:
         return np.broadcast_shapes(*(values.shape for values in self.parameters.values()))
 
-    def _one(self, key: Array, parameters: dict[str, Array], n: int) -> Array:
-        sample = jnp.asarray(self.sampler(key, (n,), **parameters))
-        if sample.shape[:1] != (n,):
+    def _one(self, key: Array, parameters: dict[str, Array], n: int) -> Drawn:
+        found = self.sampler(key, (n,), **parameters)
+        sample, law = found if isinstance(found, tuple) and isinstance(found[-1], Law) else (found, None)
+        if (sample := jnp.asarray(sample)).shape[:1] != (n,):
             raise ValueError(f"the sampler must return {n} observations on axis 0 for shape=({n},), got {sample.shape}")
-        return sample.astype(float_dtype(sample))
+        if law is not None and law.batch_shape:
+            raise ValueError(f"the sampler must return one law with its sample, got the batch shape {law.batch_shape}")
+        dtype = float_dtype(sample)
+        return Drawn(sample.astype(dtype), None if law is None else cast(law, dtype).with_batch_shape(()))
+
+    def _outline(self, n: int) -> Drawn:
+        scalars = {name: jax.ShapeDtypeStruct((), values.dtype) for name, values in self.parameters.items()}
+        return jax.eval_shape(lambda parameters: self._one(jax.random.key(0), parameters, n), scalars)
 
     def layout(self, n: int) -> tuple[Shape, np.dtype]:
-        scalars = {name: jax.ShapeDtypeStruct((), values.dtype) for name, values in self.parameters.items()}
-        sample = jax.eval_shape(lambda parameters: self._one(jax.random.key(0), parameters, n), scalars)
+        sample = self._outline(n).samples
         return sample.shape, sample.dtype
 
-    def draw(self, stream: Stream, cell: Array, n: int) -> Array:
+    def has_own_laws(self, n: int) -> bool:
+        return self._outline(n).laws is not None
+
+    def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
         parameters = {
             name: jnp.broadcast_to(values, self.grid).ravel()[cell] for name, values in self.parameters.items()
         }
-        return jax.vmap(lambda key, parameters: self._one(key, parameters, n), out_axes=-1)(stream.to_key(), parameters)
-
-    def exceedance(self, cell: Array, value: Array) -> Array | None:
-        return None
-
-    def truth(self, target: Any) -> Any:
-        return np.nan
+        each = jax.vmap(lambda key, parameters: self._one(key, parameters, n), out_axes=Drawn(-1, 0))  # type: ignore[arg-type]
+        return each(stream.to_key(), parameters)
 
     def labels(self) -> dict[str, np.ndarray]:
         return {} if is_traced(self) else {name: np.broadcast_to(v, self.grid) for name, v in self.parameters.items()}
-
-
-Source = LawSource | SamplerSource
 
 
 def as_source(law: Any, grid: Mapping[str, Any] | None) -> Source:

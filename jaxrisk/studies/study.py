@@ -31,7 +31,8 @@ class Study:
     """What `replicate` returns.
 
     `values`, `stderrs` and `ok` map each estimator's name to an array of shape grid + (replications,), with a leading
-    axis if `n` is a sequence. `truth` maps it to an array with the grid's shape. `metadata` records the key, the
+    axis if `n` is a sequence. `truth` maps it to an array with the grid's shape, or like `values` if
+    each replication has its own. `metadata` records the key, the
     precision and the versions.
 
     >>> import jax, jaxrisk as risk
@@ -70,6 +71,12 @@ class Study:
 
     @property
     def truth(self) -> dict[str, np.ndarray]:
+        return {
+            name: own.reshape(*self._shape, -1) if (own := self._arrays.get(f"own/{i}")) is not None else truth
+            for i, (name, truth) in enumerate(self._cell_truths().items())
+        }
+
+    def _cell_truths(self) -> dict[str, np.ndarray]:
         return {name: self._arrays[f"truth/{i}"] for i, name in enumerate(self.metadata["estimators"])}
 
     @property
@@ -84,15 +91,15 @@ class Study:
             for i, name in enumerate(self.metadata["estimators"])
         }
 
-    def _tally(self, index: int, truth: np.ndarray) -> np.ndarray:
+    def _tally(self, index: int, truth: np.ndarray, is_given: bool) -> np.ndarray:
         if self.metadata["summary_only"]:
             return np.concatenate(self._arrays[f"tally/{index}"], axis=-1)
         record = {
             entry.split("/")[0]: np.asarray(array).reshape(len(truth), -1)
             for entry, array in self._arrays.items()
-            if entry.endswith(f"/{index}") and not entry.startswith(("truth/", "label/"))
+            if entry.endswith(f"/{index}") and not entry.startswith(("truth/", "label/", *["own/"] * is_given))
         }
-        total, step = tally.empty(len(truth)), max(_TALLY_BLOCK // len(truth), 1)
+        total, step = tally.empty(len(truth), "own" in record), max(_TALLY_BLOCK // len(truth), 1)
         for start in range(0, self.replications, step):
             total = tally.merge(total, tally.tally({k: v[:, start : start + step] for k, v in record.items()}, truth))
         return total
@@ -103,17 +110,20 @@ class Study:
         `summary[name]` has these arrays, shaped like `values[name]` without its last axis: `truth`, `mean`, `bias`,
         `rmse`, `sd` (the estimates' own spread), `stderr` (the mean reported one), `coverage` of the interval,
         `exceedance` (for VaR, the true probability of a loss above the estimate) and `failures`. Each but the first
-        has its Monte Carlo error under `<name>_mcse`. `truth` replaces the study's own.
+        has its Monte Carlo error under `<name>_mcse`. `truth` replaces the study's own. Where each replication
+        has its own truth, `truth` is their mean, and `sd` is the spread of the errors.
         """
         names, grid = self.metadata["estimators"], tuple(self.metadata["grid"])
         if truth is not None and self.metadata["summary_only"]:
             raise ValueError("a summary-only study counted its coverage as it ran; pass truth= to replicate instead")
-        truths, statistics = self.truth | resolve_truth(truth, names, grid), {}
+        given, statistics = resolve_truth(truth, names, grid), {}
+        truths = self._cell_truths() | given
         for index, name in enumerate(names):
             cells = np.broadcast_to(np.asarray(truths[name], float), self._shape).ravel()
-            columns = {"truth": cells}
-            for statistic, pair in tally.statistics(self._tally(index, cells), cells, self.replications).items():
-                columns[statistic], columns[f"{statistic}_mcse"] = pair
+            columns: dict[str, np.ndarray] = {}
+            total = self._tally(index, cells, name in given)
+            for statistic, (figure, error) in tally.statistics(total, cells, self.replications).items():
+                columns |= {statistic: figure} | ({} if error is None else {f"{statistic}_mcse": error})
             statistics[name] = Statistics({key: array.reshape(self._shape) for key, array in columns.items()})
         labels = {"n": np.reshape(self.n, np.shape(self.n) + (1,) * len(grid))}
         labels |= {name: self._arrays[f"label/{i}"] for i, name in enumerate(self.metadata["labels"])}

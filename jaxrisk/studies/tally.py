@@ -7,11 +7,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-SERIES = ("value", "stderr", "covered", "exceedance")
+SERIES = ("value", "stderr", "covered", "exceedance", "own", "error")
+_USUAL = 4  # the last two series are there only if each replication has its own truth
 
 
-def empty(cells: int) -> np.ndarray:
-    return np.zeros((len(SERIES), 5, cells))
+def empty(cells: int, own_truths: bool = False) -> np.ndarray:
+    return np.zeros((len(SERIES) if own_truths else _USUAL, 5, cells))
 
 
 def _moments(x: np.ndarray, ok: np.ndarray | None, out: np.ndarray, highest: int) -> None:
@@ -28,17 +29,24 @@ def _moments(x: np.ndarray, ok: np.ndarray | None, out: np.ndarray, highest: int
 
 
 def tally(record: Mapping[str, np.ndarray], truth: np.ndarray) -> np.ndarray:
-    """Of the replications that are ok, from arrays of shape (cells, replications) and a truth for each cell."""
+    """Of the replications that are ok, from arrays of shape (cells, replications) and a truth for each cell.
+
+    The record may bring its `own` truth for each replication instead.
+    """
     series = {name: record[name] for name in SERIES if name in record}
+    truth = record.get("own", truth[:, None])
+    if "own" in record:
+        with np.errstate(invalid="ignore"):
+            series["error"] = record["value"].astype(float) - truth
     if "low" in record:
-        low, high, truth = record["low"], record["high"], truth[:, None]
+        low, high = record["low"], record["high"]
         series["covered"] = np.where(
             np.isnan(low) | np.isnan(high) | np.isnan(truth), np.nan, (low <= truth) & (truth <= high)
         )
-    result, ok = empty(len(record["ok"])), None if record["ok"].all() else record["ok"]
+    result, ok = empty(len(record["ok"]), "own" in record), None if record["ok"].all() else record["ok"]
     with np.errstate(invalid="ignore", over="ignore"):
         for name, x in series.items():
-            _moments(x, ok, result[SERIES.index(name)], 4 if name == "value" else 2)
+            _moments(x, ok, result[SERIES.index(name)], 4 if name in ("value", "error") else 2)
     return result
 
 
@@ -61,7 +69,9 @@ def merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.stack([n, mean, a2 + b2 + cross, m3, m4], axis=1)
 
 
-def statistics(total: np.ndarray, truth: np.ndarray, replications: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def statistics(
+    total: np.ndarray, truth: np.ndarray, replications: int
+) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
     """Each summary statistic with its Monte Carlo error, for each cell."""
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
 
@@ -70,8 +80,9 @@ def statistics(total: np.ndarray, truth: np.ndarray, replications: int) -> dict[
             return np.where(count > 0, mean, np.nan), np.sqrt(squares / (count - 1) / count)
 
         count = total[0, 0]
-        (mean, mean_error), (m2, m3, m4) = mean_of("value"), total[0, 2:] / count
-        bias = mean - truth
+        judged = "error" if len(total) > _USUAL else "value"
+        (bias, bias_error), (m2, m3, m4) = mean_of(judged), total[SERIES.index(judged), 2:] / count
+        truth, bias = (mean_of("own")[0], bias) if judged == "error" else (truth, bias - truth)
         rmse, sd = np.where(np.isinf(bias), np.inf, np.sqrt(m2 + bias**2)), np.sqrt(m2 * count / (count - 1))
 
         def root_error(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -79,8 +90,9 @@ def statistics(total: np.ndarray, truth: np.ndarray, replications: int) -> dict[
 
         failures = replications - count
         return {
-            "mean": (mean, mean_error),
-            "bias": (bias, np.where(np.isnan(bias), np.nan, mean_error)),
+            "truth": (truth, None),
+            "mean": mean_of("value"),
+            "bias": (bias, np.where(np.isnan(bias), np.nan, bias_error)),
             "rmse": (rmse, root_error(m4 - m2**2 + 4 * bias * m3 + 4 * bias**2 * m2, rmse)),
             "sd": (sd, root_error(m4 - m2**2, sd)),
             "stderr": mean_of("stderr"),

@@ -5,12 +5,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.constraints import UNIT, checked
-from jaxrisk.core.status import Status, first_failure
-from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI
-from jaxrisk.volatility.model import Recursion, Volatility, VolatilityFit
+from jaxrisk.core.pytree import derived, is_traced
+from jaxrisk.volatility.linear import LinearVolatility
 
 
-class Ewma(Volatility):
+class Ewma(LinearVolatility):
     """RiskMetrics' volatility: σ²ₜ₊₁ = decay·σ²ₜ + (1 − decay)·xₜ², starting from the series' mean square.
 
     The mean is zero and nothing is estimated, so the series' sign does not matter. Days are on axis 0.
@@ -23,16 +22,10 @@ class Ewma(Volatility):
     def __init__(self, decay: ArrayLike = 0.94) -> None:
         self.decay = checked(decay, "decay", UNIT, scalar=True)
 
-    def _fit(self, x: Array, forecast_only: bool = False) -> VolatilityFit:
-        zero = jnp.zeros((), x.dtype)
-        fit = VolatilityFit._of(
-            Recursion(zero, zero, 1 - self.decay, None, self.decay),
-            x,
-            first_failure((UNIT.contains(self.decay), Status.UNDEFINED)),
-            forecast_only=forecast_only,
-            df=zero + jnp.inf,
-            stderr={},
-            _covariance=jnp.zeros((0, 0), x.dtype),
-            _units=jnp.zeros(0, x.dtype),
-        )
-        return fit._replace(loglik=-(fit.residuals**2 / 2 + jnp.log(fit.volatility) + LOG_ROOT_TWO_PI).sum())
+    @derived
+    def method_name(self) -> str:
+        return f"Ewma({self.decay:g})" if not is_traced(self) else "Ewma"
+
+    def known_parameters(self) -> dict[str, Array | float]:
+        decay = jnp.where(UNIT.contains(self.decay), self.decay, jnp.nan)
+        return {"omega": 0.0, "alpha": 1 - decay, "gamma": 0.0, "beta": decay}

@@ -1,173 +1,144 @@
-"""The variance recursion that GARCH and EWMA share, and what a volatility filter returns."""
+"""The base class of volatility models."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
+from jaxrisk.core import padding
+from jaxrisk.core.columns import Columns, Rules, names_of
 from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.inputs import as_sample
+from jaxrisk.core.compilation.user_code import watched
+from jaxrisk.core.constraints import Constraint, as_interval
+from jaxrisk.core.inputs import one_of
 from jaxrisk.core.labels import require_date_order
-from jaxrisk.core.lanes import over_columns
-from jaxrisk.core.pytree import Module, cast, is_traced
-from jaxrisk.core.status import Caveat, Judged, Status, caveats_where, finite_checks, first_failure, passed
-from jaxrisk.laws.families.normal import Normal
-from jaxrisk.laws.families.student import StudentT
-from jaxrisk.laws.law import Law
-from jaxrisk.numerics.recurrence import decayed_sums
-from jaxrisk.volatility.ties import collapses, ends_in_halt
+from jaxrisk.core.pytree import Extensible, capability, cast, derived
+from jaxrisk.core.types import Data
+from jaxrisk.results.report import Caption, captioned
+from jaxrisk.volatility.filter import filter_series
+from jaxrisk.volatility.innovations import INNOVATIONS
+from jaxrisk.volatility.result import VolatilityFit, days_first
+from jaxrisk.volatility.space import BoxedSpace, Parameters, SearchSpace, starts_like_garch
 
 
-class Recursion(NamedTuple):
-    """σ²ₜ₊₁ = omega + (alpha + gamma·[eₜ > 0])·eₜ² + beta·σ²ₜ, with eₜ = xₜ − mu. Time is on axis 0."""
+class Volatility(Extensible):
+    """A model xₜ = mu + σₜ·Zₜ of a series, where σ²ₜ₊₁ = step(params, σ²ₜ, xₜ − mu). To add one, write that step.
 
-    mu: Any
-    omega: Any
-    alpha: Any
-    gamma: Any
-    beta: Any
+    `constraints` maps each parameter to "real", "positive" or a pair (low, high). They are fitted along with `mu`, and
+    Student's `df`, by maximum likelihood (Engle, 1982), in the units of the data. Stationarity is not imposed. A model
+    without parameters only filters, about a mean of zero.
 
-    def news(self, shock: Array) -> Array:
-        weight = self.alpha if self.gamma is None else self.alpha + jnp.where(shock > 0, self.gamma, 0)
-        return self.omega + weight * shock * shock
+    Args:
+        innovations: the law of Z, with unit variance: "normal", or "student" with 2.05 ≤ df ≤ 500.
+        covariance: standard errors come from the observed information of the "model", or from the "sandwich".
 
-    def first(self, mean_square: Array) -> Array:
-        """Before the sample, σ² and e² are both the mean of e²."""
-        return self.omega + (self.alpha + self.beta + (0 if self.gamma is None else self.gamma / 2)) * mean_square
+    >>> import numpy as np, jaxrisk as risk
+    >>> class Smoothing(risk.Volatility):
+    ...     constraints = {"decay": (0, 1)}
+    ...     def step(self, params, variance, shock):
+    ...         return params["decay"] * variance + (1 - params["decay"]) * shock**2
+    >>> calm_then_wild = np.random.default_rng(0).normal(size=1000) * np.repeat([1.0, 3.0], 500)
+    >>> print(Smoothing().fit(calm_then_wild).next_volatility.round())
+    3.0
+    """
 
-    def step(self, variance: Array, x: Array) -> Array:
-        return self.news(x - self.mu) + self.beta * variance
+    _static: ClassVar[tuple[str, ...]] = ("innovations", "covariance")
 
-    def variances(self, x: Array) -> tuple[Array, Array]:
-        """Each day's variance, and the next day's."""
-        shocks = x - self.mu
-        return decayed_sums(self.beta, self.first((shocks * shocks).mean(0)), self.news(shocks))
+    constraints: ClassVar[Mapping[str, Constraint]] = {}
+    innovations, covariance = "normal", "model"
 
-    def simulate(self, variance: Array, residuals: Array) -> Array:
-        """The losses that follow from a first variance and these standardised residuals."""
-
-        def step(variance: Array, z: Array) -> tuple[Array, Array]:
-            shock = jnp.sqrt(variance) * z
-            return self.news(shock) + self.beta * variance, self.mu + shock
-
-        return lax.scan(step, jnp.broadcast_to(variance, residuals.shape[1:]), residuals)[1]
-
-
-class VolatilityFit(Judged):
-    """A filtered series, in the series' own units; see `Garch.fit`."""
-
-    mu: Array
-    omega: Array
-    alpha: Array
-    gamma: Array
-    beta: Array
-    df: Array
-    loglik: Array
-    stderr: dict[str, Array]
-    volatility: Array
-    residuals: Array
-    next_volatility: Array
-    _covariance: Array  # of the parameters in `stderr`, sorted by name and divided by their `_units`
-    _units: Array
-    _model_caveats: Array  # those that hold even where the parameters' standard errors are not used
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, constraint in cls.constraints.items():
+            as_interval(constraint)
+            if name in ("mu", "df"):
+                raise ValueError(
+                    f"{name!r} is fitted for every model; give the parameter of {cls.__name__} another name"
+                )
 
     @classmethod
-    def _of(
-        cls,
-        recursion: Recursion,
-        x: Array,
-        status: Array,
-        *,
-        df: Array,
-        bounds: ArrayLike = Caveat.NONE,
-        forecast_only: bool = False,
-        **details: Any,
-    ) -> "VolatilityFit":
-        """Filter `x`, and judge the result. A fault in the data comes before the model's own `status`."""
-        variances, following = recursion.variances(x)
-        scales = jnp.sqrt(jnp.append(variances, following) * (1 - 2 / df))
-        days = 1 if forecast_only else len(scales)
-        info, square = jnp.finfo(x.dtype), (x * x).max()
-        status = first_failure(
-            *finite_checks(x),
-            (x.max() > x.min(), Status.CONSTANT),
-            ((square > 1e6 * float(info.tiny)) & (square < 1e-6 * float(info.max)), Status.VARIANCE_OUT_OF_RANGE),
-            (~collapses(x, scales, days), Status.VOLATILITY_COLLAPSED),
-            passed(status),
-            (scales[-days:].min() > 0, Status.VOLATILITY_COLLAPSED),
-        )
-        caveats = caveats_where((True, bounds), (ends_in_halt(x), Caveat.ENDS_IN_HALT))
-        singular = ~jnp.isfinite(details["_covariance"]).all()
-        fields = recursion._replace(gamma=0 * recursion.beta if recursion.gamma is None else recursion.gamma)._asdict()
-        fields |= details | {
-            "df": df,
-            "volatility": jnp.sqrt(variances),
-            "residuals": (x - recursion.mu) * lax.rsqrt(variances),
-            "next_volatility": jnp.sqrt(following),
-        }
-        return cls._unchecked(
-            **jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fields),
-            _status=status,
-            _caveats=caveats | caveats_where((singular, Caveat.SINGULAR_INFORMATION)),
-            _model_caveats=caveats,
-        )
+    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        return watched(method, elementwise=name in ("step", "first_variance"))
 
-    def __repr__(self) -> str:
-        return self._repr_of("VolatilityFit", **{k: v for k, v in vars(self).items() if not k.startswith("_")})
+    def __init__(self, *, innovations: str = "normal", covariance: str = "model") -> None:
+        self.innovations = one_of(innovations, "innovations", INNOVATIONS)
+        self.covariance = one_of(covariance, "covariance", ("model", "sandwich"))
 
-    def _innovations(self) -> Law:
-        """The model's own law of the residuals, with unit variance."""
-        zero = jnp.zeros_like(self.df)
-        if "df" not in self.stderr:
-            return Normal._unchecked(loc=zero, scale=zero + 1)
-        return StudentT._unchecked(df=self.df, loc=zero, scale=jnp.sqrt(1 - 2 / self.df))
+    def step(self, params: Parameters, variance: Array, shock: Array) -> Array:
+        """Tomorrow's variance, from today's and today's shock xₜ − mu, which is positive for a loss; elementwise."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(self, params, variance, shock)")
 
-    def _rerun(self, x: Array) -> "VolatilityFit":
-        """With the next day's volatility that these parameters give after the series `x`."""
-        return self._replace(next_volatility=jnp.sqrt(self._recursion.variances(x)[1]))
-
-    @property
-    def _recursion(self) -> Recursion:
-        return Recursion(self.mu, self.omega, self.alpha, self.gamma, self.beta)
-
-
-class Volatility(Module):
-    """A model of how a series' variance moves."""
-
-    _fewest = 2
-
-    def fit(self, series: Any) -> VolatilityFit:
+    def fit(self, series: Data, *, nan_policy: str = "propagate") -> VolatilityFit:
         """Filter a series with days on axis 0; further axes are separate series.
 
-        The result has `mu`, `omega`, `alpha`, `gamma`, `beta`, `df`, `loglik`, `ok`, the dict `stderr` of the fitted
-        parameters, and `next_volatility`, each with the columns' shape; and `volatility` and the standardised
-        `residuals`, shaped like the series. A fit that failed is NaN, with `ok=False` and a `reason`: NaN in the
-        series, ties that collapse the volatility, or no convergence. `note` says what qualifies a fit that is `ok`,
-        such as a parameter on its bound. Concrete data that is constant or holds inf raises a `ValueError`.
+        Args:
+            series: losses in time order. Concrete data that is constant or holds inf raises a `ValueError`.
+            nan_policy: "propagate" or "raise"; or "omit", under which the days around a gap count as neighbours.
+
+        Returns:
+            The fit, which prints as a table. Each parameter is a field, and an entry of `params`; those that were
+            fitted are in `stderr` too. They, `loglik`, `aic`, `bic`, `n`, `next_volatility` and `ok` have the columns'
+            shape. `volatility` and the standardised `residuals` are shaped like the series, with NaN in its gaps.
+            A fit that failed is NaN, with a `reason`; `note` qualifies one that did not, as for a parameter on a bound.
         """
         require_date_order(series, "series")
-        x = as_sample(series, "series")
-        if len(x) < self._fewest:
-            raise ValueError(f"series has {len(x)} days, and {type(self).__name__} needs at least {self._fewest}")
-        if not is_traced(x):
-            self._check(np.asarray(x))
-        return _fit_columns(self, x)
+        columns = Columns(series, "series", Rules(self.fewest, in_time_order=True), nan_policy)
+        if (days := len(columns.values)) < self.fewest:
+            raise ValueError(f"series has {days} days, and {type(self).__name__} needs at least {self.fewest}")
+        if columns.is_complete:
+            check_series(np.asarray(columns.values))
+        columns, spare = columns.padded()
+        fit = padding.trimmed(_fit_columns(self, columns), spare)
+        return captioned(fit, Caption(self.method_name, columns=names_of(series, columns.shape)))
 
-    def _check(self, x: np.ndarray) -> None:
-        for fault, found in (("holds inf", np.isinf(x).any(0)), ("is constant", x.max(0) == x.min(0))):
-            if found.any():
-                column = f"column {', '.join(map(str, np.argwhere(found)[0]))} of " if found.ndim else ""
-                raise ValueError(f"{column}the series {fault}, so its volatility cannot be estimated")
+    @derived
+    def fewest(self) -> int:
+        return 20 if self.constraints else 2
 
-    def _fit(self, x: Array, forecast_only: bool = False) -> VolatilityFit:
-        """With `forecast_only`, a fault in the past that cannot reach `next_volatility` is no failure."""
-        raise NotImplementedError
+    @derived
+    def method_name(self) -> str:
+        return type(self).__name__ + " with Student innovations" * (self.innovations == "student")
+
+    @capability
+    def known_parameters(self) -> Mapping[str, Array | float]:
+        """Entries of `params` that are not fitted."""
+        return {}
+
+    @capability
+    def first_variance(self, params: Parameters, mean_square: Array) -> Array:
+        """The first day's. By default the day before had the mean squared shock as both variance and squared shock."""
+        shock = jnp.sqrt(mean_square)
+        return (self.step(params, mean_square, shock) + self.step(params, mean_square, -shock)) / 2
+
+    @capability
+    def variances(self, params: Parameters, first: Array, shocks: Array) -> tuple[Array, Array]:
+        """Each day's variance, and the next day's: by default step by step."""
+        following, each = lax.scan(
+            lambda variance, shock: (self.step(params, variance, shock), variance), first, shocks
+        )
+        return each, following
+
+    @capability
+    def starts(self, variance: Array) -> Sequence[Parameters]:
+        """Where the fit climbs from, for a series of this variance. By default where the step is most like GARCH's."""
+        return starts_like_garch(self, variance)
+
+    @capability
+    def search_space(self, variance: Array) -> SearchSpace:
+        """The box in which the fit moves, and the parameters at each point of it. By default that of `constraints`."""
+        return BoxedSpace(self.constraints, self.starts(variance))
+
+
+def check_series(x: np.ndarray) -> None:
+    for fault, found in (("holds inf", np.isinf(x).any(0)), ("is constant", x.max(0) == x.min(0))):
+        if found.any():
+            column = f"column {', '.join(map(str, np.argwhere(found)[0]))} of " if found.ndim else ""
+            raise ValueError(f"{column}the series {fault}, so its volatility cannot be estimated")
 
 
 @tuned_jit
-def _fit_columns(model: Volatility, x: Array) -> VolatilityFit:
-    fit = over_columns(cast(model, x.dtype)._fit, x.ndim - 1)(x)
-    return fit._replace(volatility=jnp.moveaxis(fit.volatility, -1, 0), residuals=jnp.moveaxis(fit.residuals, -1, 0))
+def _fit_columns(model: Volatility, columns: Columns) -> VolatilityFit:
+    model = cast(model, columns.values.dtype)
+    return days_first(columns.map(lambda sample: filter_series(model, sample).result))

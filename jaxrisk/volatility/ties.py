@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import when_any
 from jaxrisk.numerics.special.elementary import log
 
@@ -17,19 +18,20 @@ def _moves(x: Array) -> Array:
     return jnp.where(moves > 1e-10 * jnp.abs(x).max(), moves, 0)
 
 
-def ends_in_halt(x: Array) -> Array:
-    return (_moves(x)[1 - _HALT :] == 0).all()
+def ends_in_halt(sample: Sample) -> Array:
+    day = jnp.arange(1, len(sample.values), dtype=jnp.int32)
+    return ((_moves(sample.values) == 0) | (day <= sample.count - _HALT)).all()
 
 
-def collapses(x: Array, scales: Array, days: int) -> Array:
-    """Whether ties have collapsed the `scales` (each day's, then the next day's) on any of the last `days`.
+def collapses(sample: Sample, scales: Array, forecast_only: bool) -> Array:
+    """Whether ties have collapsed the `scales` (each day's, then the next day's) on any day, or on the next alone.
 
     A scale is compared with the recent moves, by their geometric mean: ties do not enter it, and one outlier hardly
     moves it. It has collapsed below a third of that, if a third of the recent days are ties. Where fewer are, it must
     be as far below as their share, so that a filter that is low for any other reason passes.
     """
 
-    def judge(moves: Array, scales: Array) -> Array:
+    def judge(moves: Array, scales: Array, count: Array) -> Array:
         def day(recent: tuple[Array, Array], today: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             (size, ties), (moved, log_move) = recent, today
             size, ties = size + _PACE * moved * (log_move - size), ties + _PACE * (1 - moved - ties)
@@ -37,9 +39,11 @@ def collapses(x: Array, scales: Array, days: int) -> Array:
 
         moved, logs = (moves > 0).astype(moves.dtype), log(jnp.where(moves > 0, moves, 1))
         usual = logs.sum() / moved.sum()
-        least = _COLLAPSED * jnp.sqrt(moved.mean())  # what thin trading alone takes from the volatility is no collapse
+        # What thin trading alone takes from the volatility is no collapse.
+        least = _COLLAPSED * jnp.sqrt(moved.sum() / (count - 1))
         floors = lax.scan(day, (usual, jnp.zeros_like(usual)), (moved, logs))[1]
-        return (scales[2:] < floors)[-days:].any()
+        seen = jnp.arange(2, len(scales), dtype=count.dtype)  # the days before each scale
+        return ((scales[2:] < floors) & (seen == count if forecast_only else seen <= count)).any()
 
-    moves = _moves(x)
-    return when_any((moves == 0).any(), judge, jnp.bool_(False), moves, scales)
+    moves, count = _moves(sample.values), jnp.asarray(sample.size, scales.dtype)
+    return when_any(((moves == 0) & sample.present[1:]).any(), judge, jnp.bool_(False), moves, scales, count)

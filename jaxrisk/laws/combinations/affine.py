@@ -10,7 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.core.constraints import checked
-from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.pytree import is_traced, replace
+from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 
@@ -33,7 +34,7 @@ def _cumulant(base: Callable[[Array], Array], factor: Array, theta: Array) -> Ar
 class Affine(Law):
     """Built by arithmetic on a law. A negative factor swaps the tails; a known sign compiles only the one needed."""
 
-    _continuous = False
+    is_atomless = False
     _static = ("_sign",)
 
     def __init__(self, base: Law, factor: Any, shift: Any) -> None:
@@ -49,7 +50,11 @@ class Affine(Law):
         return np.broadcast_shapes(self.base.batch_shape, self.factor.shape, self.shift.shape)
 
     def support(self) -> tuple[Any, Any]:
-        return self._oriented(tuple(self.shift + self.factor * end for end in self.base._bounds()))
+        def moved(end: Array) -> Array:
+            finite = jnp.isfinite(end)  # an infinite end has no derivative
+            return jnp.where(finite, self.shift + self.factor * jnp.where(finite, end, 0), jnp.sign(self.factor) * end)
+
+        return self._oriented(tuple(map(moved, bounds_of(self.base))))
 
     def log_prob(self, x: Any) -> Array:
         return self.base.log_prob(self._undo(x)) - jnp.log(jnp.abs(self.factor))
@@ -71,46 +76,44 @@ class Affine(Law):
     def _oriented(self, pair: tuple[Array, ...]) -> tuple[Array, Array]:
         return self._by_sign(lambda: pair, lambda: pair[::-1])
 
-    def _valid(self) -> Any:
+    def valid_lanes(self) -> Any:
         signed = self.factor * self._sign > 0 if self._sign else self.factor != 0
-        return self.base._valid() & signed & jnp.isfinite(self.factor) & jnp.isfinite(self.shift)
+        return self.base.valid_lanes() & signed & jnp.isfinite(self.factor) & jnp.isfinite(self.shift)
 
-    def _broadcast(self, shape: Shape) -> Self:
-        return self._replace(
-            base=self.base._broadcast(shape),
+    def with_batch_shape(self, shape: Shape) -> Self:
+        return replace(
+            self,
+            base=self.base.with_batch_shape(shape),
             factor=jnp.broadcast_to(self.factor, shape),
             shift=jnp.broadcast_to(self.shift, shape),
         )
 
-    def _bounds(self) -> tuple[Array, Array]:
-        return jax.lax.stop_gradient(self).support()  # an infinite end has no derivative
+    def interior_point(self) -> Array:
+        return self.shift + self.factor * self.base.interior_point()
 
-    def _interior(self) -> Array:
-        return self.shift + self.factor * self.base._interior()
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        return self._oriented(both_tails(self.base, self._undo(x)))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._oriented(self.base._probabilities(self._undo(x)))
-
-    def _quantile(self, p: Array, tail: Array) -> Array:
-        return self.shift + self.factor * self.base._quantile(*self._oriented((p, tail)))
+    def quantile_at(self, p: Array, tail: Array) -> Array:
+        return self.shift + self.factor * self.base.quantile_at(*self._oriented((p, tail)))
 
     def _scaled(self, moment: Array) -> Array:
         finite = jnp.isfinite(moment)
         return jnp.where(finite, jnp.abs(self.factor) * jnp.where(finite, moment, 0), moment)
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         z = self._undo(threshold)
-        return self._scaled(self._by_sign(lambda: self.base._excess(z), lambda: self.base._deficit(z)))
+        return self._scaled(self._by_sign(lambda: self.base.expected_excess(z), lambda: self.base.expected_deficit(z)))
 
-    def _deficit(self, threshold: Array) -> Array:
+    def expected_deficit(self, threshold: Array) -> Array:
         z = self._undo(threshold)
-        return self._scaled(self._by_sign(lambda: self.base._deficit(z), lambda: self.base._excess(z)))
+        return self._scaled(self._by_sign(lambda: self.base.expected_deficit(z), lambda: self.base.expected_excess(z)))
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        return Partial(_cumulant, self.base._cumulant(self._undo(centre)), self.factor)
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return Partial(_cumulant, self.base.centred_cumulant(self._undo(centre)), self.factor)
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
-        return self.shift + self.factor * self.base._draw(stream, shape)
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
+        return self.shift + self.factor * self.base.draw_from(stream, shape)
 
 
-Law._affine_law = Affine
+Law._affine_class = Affine

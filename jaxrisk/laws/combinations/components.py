@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_parameter
+from jaxrisk.core.pytree import replace
+from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape
 
@@ -16,7 +18,7 @@ from jaxrisk.numerics.random.streams import Shape
 class Components(Law):
     """Holds `components`: a tuple of laws, or one law whose last batch axis runs over the set."""
 
-    _continuous = False
+    is_atomless = False
     components: Any
 
     def _set_components(self, components: Law | Sequence[Law]) -> None:
@@ -29,7 +31,7 @@ class Components(Law):
         else:
             raise TypeError(f"components must be a list of laws, or a law with a batch axis; got {components!r}")
         for law in [self.components] if isinstance(self.components, Law) else self.components:
-            if not law._certain:
+            if not law.is_single_law:
                 raise TypeError(f"{type(law).__name__} is itself a set of laws, so it cannot be a component")
 
     @property
@@ -60,32 +62,32 @@ class Components(Law):
         """θ ↦ the components' cumulants, on a new last axis."""
         if isinstance(self.components, Law):
             return jax.tree_util.Partial(
-                lambda fn, theta: fn(theta[..., None]), self.components._cumulant(centre[..., None])
+                lambda fn, theta: fn(theta[..., None]), self.components.centred_cumulant(centre[..., None])
             )
         return jax.tree_util.Partial(
             lambda fns, theta: jnp.stack(jnp.broadcast_arrays(*(fn(theta) for fn in fns)), -1),
-            [law._cumulant(centre) for law in self.components],
+            [law.centred_cumulant(centre) for law in self.components],
         )
 
     def _map(self, fn: Callable[[Law], Law]) -> Any:
         return fn(self.components) if isinstance(self.components, Law) else tuple(map(fn, self.components))
 
-    def _affine(self, factor: Any, shift: Any) -> Law:
+    def affine_map(self, factor: Any, shift: Any) -> Law:
         factor, shift = as_parameter(factor, "a law's factor"), as_parameter(shift, "a law's shift")
         if isinstance(self.components, Law):
             factor, shift = (part[..., None] if part.ndim else part for part in (factor, shift))
-        return self._replace(components=self._map(lambda law: law._affine(factor, shift)))
+        return replace(self, components=self._map(lambda law: law.affine_map(factor, shift)))
 
     def support(self) -> tuple[Any, Any]:
-        low, high = self._each(lambda law: law._bounds())
+        low, high = self._each(lambda law: bounds_of(law))
         return low.min(-1), high.max(-1)
 
-    def _interior(self) -> Array:
-        return self._each(lambda law: law._interior())[..., 0]
+    def interior_point(self) -> Array:
+        return self._each(lambda law: law.interior_point())[..., 0]
 
-    def _valid(self) -> Any:
-        return self._each(lambda law: law._valid()).all(-1)
+    def valid_lanes(self) -> Any:
+        return self._each(lambda law: law.valid_lanes()).all(-1)
 
-    def _broadcast(self, shape: Shape) -> Self:
+    def with_batch_shape(self, shape: Shape) -> Self:
         full = (*shape, self._size) if isinstance(self.components, Law) else shape
-        return self._replace(components=self._map(lambda law: law._broadcast(full)))
+        return replace(self, components=self._map(lambda law: law.with_batch_shape(full)))

@@ -10,7 +10,9 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.core.pytree import float_dtype, replace
 from jaxrisk.laws.combinations.components import Components
+from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.random.streams import Shape, Stream
@@ -35,9 +37,9 @@ class Mixture(Components):
     def __init__(self, components: Law | Sequence[Law], weights: Any = None) -> None:
         self._set_components(components)
         if weights is None:
-            self.weights = jnp.ones(self._size, self._dtype)
+            self.weights = jnp.ones(self._size, float_dtype(self))
         else:
-            self.weights = jnp.asarray(checked_weights(weights, self._size, -1, "components"), self._dtype)
+            self.weights = jnp.asarray(checked_weights(weights, self._size, -1, "components"), float_dtype(self))
         self._check_shapes()
 
     @property
@@ -57,44 +59,44 @@ class Mixture(Components):
     def _average(self, fn: Callable[..., Any], *args: Array) -> Any:
         return jax.tree.map(lambda values: weighted_mean(values, self.weights), self._each(fn, *args))
 
-    def _valid(self) -> Any:
-        return super()._valid() & valid_weights(self.weights)
+    def valid_lanes(self) -> Any:
+        return super().valid_lanes() & valid_weights(self.weights)
 
-    def _broadcast(self, shape: Shape) -> Self:
-        return super()._broadcast(shape)._replace(weights=jnp.broadcast_to(self.weights, (*shape, self._size)))
+    def with_batch_shape(self, shape: Shape) -> Self:
+        return replace(super().with_batch_shape(shape), weights=jnp.broadcast_to(self.weights, (*shape, self._size)))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._average(lambda law, x: law._probabilities(x), x)
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        return self._average(lambda law, x: both_tails(law, x), x)
 
-    def _guess(self, p: Array, tail: Array) -> Array:
+    def quantile_guess(self, p: Array, tail: Array) -> Array:
         few = self if not isinstance(self.components, Law) or self._size <= 8 else self._first(8)
-        guesses = few._each(lambda law, p, tail: law._quantile(p, tail), p, tail)
+        guesses = few._each(lambda law, p, tail: law.quantile_at(p, tail), p, tail)
         return jnp.where(jnp.isfinite(guesses), guesses, 0).mean(-1)
 
     def _first(self, count: int) -> Self:
         axis = len(self._components_shape)
-        full = self.components._broadcast(self.components.batch_shape)
-        return self._replace(components=jax.tree.map(lambda leaf: lax.slice_in_dim(leaf, 0, count, axis=axis), full))
+        full = self.components.with_batch_shape(self.components.batch_shape)
+        return replace(self, components=jax.tree.map(lambda leaf: lax.slice_in_dim(leaf, 0, count, axis=axis), full))
 
-    def _excess(self, threshold: Array) -> Array:
-        return self._average(lambda law, c: law._excess(c), threshold)
+    def expected_excess(self, threshold: Array) -> Array:
+        return self._average(lambda law, c: law.expected_excess(c), threshold)
 
-    def _deficit(self, threshold: Array) -> Array:
-        return self._average(lambda law, c: law._deficit(c), threshold)
+    def expected_deficit(self, threshold: Array) -> Array:
+        return self._average(lambda law, c: law.expected_deficit(c), threshold)
 
-    def _expectation(self, phi: Callable[[Array], Any]) -> Array:
-        return self._average(lambda law: law._expectation(phi))
+    def mean_of(self, phi: Callable[[Array], Any]) -> Array:
+        return self._average(lambda law: law.mean_of(phi))
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self._each_cumulant(centre), self.weights)
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
         fixed = lax.stop_gradient(self)
-        chosen = choose(fixed.weights, stream.child(0).uniform(shape, self._dtype))
+        chosen = choose(fixed.weights, stream.child(0).uniform(shape, float_dtype(self)))
         if isinstance(self.components, Law):
-            draws = _pick(fixed._broadcast(self.batch_shape).components, chosen)._draw(stream.child(1), shape)
+            draws = _pick(fixed.with_batch_shape(self.batch_shape).components, chosen).draw_from(stream.child(1), shape)
         else:
-            each = [law._draw(stream.child(k), shape) for k, law in enumerate(fixed.components, 1)]
+            each = [law.draw_from(stream.child(k), shape) for k, law in enumerate(fixed.components, 1)]
             draws = lax.select_n(chosen, *each)
         return implicit_root(draws, lambda x, law: law.cdf(x), self)
 
@@ -112,12 +114,12 @@ class ScaleMixture(Mixture):
         low, high = super().support()
         return low, jnp.full_like(high, jnp.inf)
 
-    def _affine(self, factor: Any, shift: Any) -> Law:
-        return Law._affine(self, factor, shift)
+    def affine_map(self, factor: Any, shift: Any) -> Law:
+        return Law.affine_map(self, factor, shift)
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         def cumulant(finite: Callable[[Array], Array], low: Array, theta: Array) -> Array:
             diverges = (theta > 0) | ((theta < 0) & (low == -jnp.inf))
             return jnp.where(diverges, jnp.inf, finite(jnp.where(diverges, 0, theta)))
 
-        return Partial(cumulant, super()._cumulant(centre), self._bounds()[0])
+        return Partial(cumulant, super().centred_cumulant(centre), bounds_of(self)[0])

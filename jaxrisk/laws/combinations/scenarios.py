@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.core import padding
 from jaxrisk.core.constraints import checked
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_sample
 from jaxrisk.core.labels import by_rows
-from jaxrisk.laws.law import Law, shortfall_at
+from jaxrisk.core.pytree import float_dtype, replace, unchecked
+from jaxrisk.laws.law import Law, shortfall_from
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
+from jaxrisk.numerics.order.positions import between, position
 from jaxrisk.numerics.order.selection import weighted_select
 from jaxrisk.numerics.random.streams import Shape, Stream
 
@@ -25,7 +28,7 @@ def _cumulant(losses: Array, weights: Array, theta: Array) -> Array:
     return log_mean_exp(theta[..., None] * jnp.where(finite, losses, 0) + infinite, weights)
 
 
-class Scenarios(Law):
+class Scenarios(Law, padding.ByObservation):
     """The discrete law that puts weights[i] on losses[i]. A measure of a weighted sample is the measure of this law.
 
     Both arguments have the scenarios on axis 0, and their further axes broadcast to the batch. The weights are
@@ -36,7 +39,7 @@ class Scenarios(Law):
     1.0
     """
 
-    _continuous = False
+    is_atomless = False
     _losses: Array  # the scenarios lie on the last axis here, after the batch
     _weights: Array
 
@@ -64,64 +67,82 @@ class Scenarios(Law):
         present = self._weights > 0
         return jnp.where(present, self._losses, jnp.inf).min(-1), jnp.where(present, self._losses, -jnp.inf).max(-1)
 
-    def _valid(self) -> Any:
+    def _without_spare(self, spare: int) -> Self:
+        if not padding.ends_in(~(np.asarray(self._weights) > 0), spare):
+            return self
+        return jax.tree.map(lambda leaf: padding.shortened(leaf, spare), self)
+
+    def valid_lanes(self) -> Any:
         return valid_weights(self._weights) & ~jnp.isnan(self._losses).any(-1)
 
-    def _broadcast(self, shape: Shape) -> Self:
+    def with_batch_shape(self, shape: Shape) -> Self:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*shape, leaf.shape[-1])), self)
 
-    def _affine(self, factor: Any, shift: Any) -> Law:
+    def affine_map(self, factor: Any, shift: Any) -> Law:
         factor, shift = checked(factor, "a law's factor"), checked(shift, "a law's shift")
         with standard_promotion():
-            return self._replace(_losses=factor[..., None] * self._losses + shift[..., None])
+            return replace(self, _losses=factor[..., None] * self._losses + shift[..., None])
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         above = (self._losses > x[..., None]).astype(x.dtype)
         return weighted_mean(1 - above, self._weights), weighted_mean(above, self._weights)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         # The slack covers the rounding of the level and of the sum, so neither can move the rank.
         allowance = (tail + jnp.finfo(tail.dtype).eps * (0.5 + 8 * tail)) * self._weights.sum(-1)
         return weighted_select(self._losses, self._weights, allowance)
 
-    def _excess(self, threshold: Array) -> Array:
+    def interpolated_quantile(self, p: Array, tail: Array, method: str) -> Array:
+        present = (self._weights > 0).astype(p.dtype)
+        n = present.sum(-1)
+        rank = position(method, n, p, jnp)
+        low, high = weighted_select(self._losses, present, n - jnp.stack([jnp.floor(rank), jnp.ceil(rank)]))
+        equal = ((self._weights == 0) | (self._weights == self._weights.max(-1, keepdims=True))).all(-1)
+        return jnp.where(equal, between(low, high, rank - jnp.floor(rank), jnp), jnp.nan)
+
+    def expected_excess(self, threshold: Array) -> Array:
         gaps = self._losses - threshold[..., None]
         return weighted_mean(jnp.where(gaps > 0, gaps, 0), self._weights)
 
-    def _shortfall(self, p: Array, tail: Array) -> Array:
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
         # The minimum lies on a corner, so the threshold's own derivative counts.
-        threshold = self._quantile(p, tail)
-        return jnp.where(jnp.isfinite(threshold), shortfall_at(threshold, self, tail), threshold)
+        threshold = self.quantile_at(p, tail)
+        return jnp.where(jnp.isfinite(threshold), shortfall_from(threshold, self, tail), threshold)
 
-    def _deficit(self, threshold: Array) -> Array:
-        return self._replace(_losses=-self._losses)._excess(-threshold)
+    def expected_deficit(self, threshold: Array) -> Array:
+        return replace(self, _losses=-self._losses).expected_excess(-threshold)
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self._losses - centre[..., None], self._weights)
 
-    def _expectation(self, phi: Callable[[Array], Any]) -> Array:
-        return weighted_mean(jnp.asarray(phi(self._losses), self._dtype), self._weights)
+    def mean_of(self, phi: Callable[[Array], Any]) -> Array:
+        return weighted_mean(jnp.asarray(phi(self._losses), float_dtype(self)), self._weights)
 
-    def _bulk(self) -> tuple[Array, Array]:
+    def centre_and_spread(self) -> tuple[Array, Array]:
         finite = jnp.where(jnp.isfinite(self._losses), self._losses, 0)
         centre = weighted_mean(finite, self._weights)
         spread = weighted_mean(jnp.abs(finite - centre[..., None]), self._weights)
         return centre, jnp.where(spread > 0, spread, 1)
 
-    def _distorted_mean(self, weight: Any) -> Array:
-        mass_above = weight.mass_above(self._dtype)
+    def distorted_mean(self, weight: Any) -> Array:
+        mass_above = weight.mass_above(float_dtype(self))
 
-        def of_one(law: Scenarios) -> Array:
-            order = jnp.argsort(lax.stop_gradient(-law._losses))
-            falling, weights = law._losses[order], law._weights[order]
+        def of_one(losses: Array, weights: Array) -> Array:
+            order = jnp.argsort(lax.stop_gradient(-losses))
+            falling, weights = losses[order], weights[order]
             above = jnp.cumsum(weights)
             masses = jnp.diff(mass_above(above[:-1] / above[-1]), prepend=0, append=1)
             return weighted_mean(
                 falling, jnp.where((weights > 0) & (masses > 0), masses, masses - lax.stop_gradient(masses))
             )
 
-        return self._each_in_batch(of_one)
+        return jnp.vectorize(of_one, signature="(n),(n)->()")(self._losses, self._weights)
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
-        chosen = choose(self._weights, stream.uniform(shape, self._dtype))
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
+        chosen = choose(self._weights, stream.uniform(shape, float_dtype(self)))
         return jnp.vectorize(lambda losses, i: losses[i], signature="(k),()->()")(self._losses, chosen)
+
+
+def scenarios_of(losses: Array, weights: Array) -> Scenarios:
+    """From arrays that have the scenarios on their last axis, unchecked."""
+    return unchecked(Scenarios, _losses=losses, _weights=weights)

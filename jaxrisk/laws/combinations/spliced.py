@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.pytree import unchecked
 from jaxrisk.laws.combinations.mixture import Mixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.families.gpd import GPD
@@ -28,11 +29,16 @@ class Spliced(Mixture):
     def rate(self) -> Array:
         return self.weights[..., 1]
 
-    def _affine(self, factor: Any, shift: Any) -> Law:
-        return Mixture._unchecked(components=self.components, weights=self.weights)._affine(factor, shift)
+    def _shown(self) -> dict[str, Array]:
+        return {"threshold": self.tail.loc, "rate": self.rate, "scale": self.tail.scale, "shape": self.tail.shape}
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def affine_map(self, factor: Any, shift: Any) -> Law:
+        return unchecked(Mixture, components=self.components, weights=self.weights).affine_map(factor, shift)
+
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         inside = tail < self.rate
         above = jnp.where(inside, tail / self.rate, 0.5)
         below = jnp.where(inside, 0.5, p / (1 - self.rate))
-        return jnp.where(inside, self.tail._quantile(1 - above, above), self.components[0]._quantile(below, 1 - below))
+        return jnp.where(
+            inside, self.tail.quantile_at(1 - above, above), self.components[0].quantile_at(below, 1 - below)
+        )

@@ -8,6 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrisk.core.sample import Sample
 from jaxrisk.laws.families.gamma import gamma_central_moments, gamma_cumulant
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import log_probability
@@ -23,6 +24,7 @@ class Exponential(Law):
     """
 
     constraints = {"rate": "rate"}
+    has_light_tails = True
     rate: Array
 
     def __init__(self, rate: ArrayLike = 1.0) -> None:
@@ -40,25 +42,25 @@ class Exponential(Law):
     def variance(self) -> Array:
         return 1 / self.rate**2
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         return log_probability(tail, p) * (-1 / self.rate)
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         return self.sf(threshold) / self.rate + jnp.where(threshold <= 0, -threshold, 0)
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(gamma_cumulant, 1, self.rate, centre)
 
-    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         return gamma_central_moments(1, self.rate, orders)
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         return {"rate": 1 / sample.mean}
 
     @classmethod
-    def _sufficient(cls, x: Array, sample: Moments) -> Array:
-        return sample.mean[None]
+    def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
+        return Sample(moments.mean[None])

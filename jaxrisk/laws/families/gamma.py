@@ -9,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrisk.core.sample import Sample
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
@@ -35,6 +36,7 @@ class Gamma(Law):
     """
 
     constraints = {"shape": "positive", "rate": "rate"}
+    has_light_tails = True
     shape: Array
     rate: Array
 
@@ -55,38 +57,38 @@ class Gamma(Law):
     def variance(self) -> Array:
         return self.shape / self.rate**2
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return gamma_tails(self.shape, self.rate * x)
 
-    def _guess(self, p: Array, tail: Array) -> Array:
+    def quantile_guess(self, p: Array, tail: Array) -> Array:
         """Wilson and Hilferty's cube, or the first term of the series near zero if that is larger."""
         a = self.shape
         cube = a * (1 - 1 / (9 * a) + normal_quantile(p, tail) / (3 * jnp.sqrt(a))) ** 3
         near_zero = jnp.exp((log(p) + log_gamma(a + 1)) / a)
         return jnp.maximum(jnp.maximum(cube, near_zero) / self.rate, jnp.finfo(p.dtype).tiny)
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         inside = threshold > 0
         kernel = jnp.exp(gamma_log_kernel(self.shape, self.rate * jnp.where(inside, threshold, 1)))
         return (self.mean() - threshold) * self.sf(threshold) + jnp.where(inside, kernel, 0) / self.rate
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(gamma_cumulant, self.shape, self.rate, centre)
 
-    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         return gamma_central_moments(self.shape, self.rate, orders)
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
         return stream.gamma(self.shape, shape) * (1 / self.rate)
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         return {"shape": (sample.mean / sample.sd) ** 2, "rate": sample.mean / sample.sd**2}
 
     @classmethod
-    def _sufficient(cls, x: Array, sample: Moments) -> Array:
+    def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
         """Two points with the same arithmetic and geometric mean."""
-        relative = x * (1 / sample.mean)
-        gap = 2 * total_and_minimum(log(relative) + (1 - relative))[0] / len(x)
+        relative = sample.values * (1 / moments.mean)
+        gap = 2 * total_and_minimum(sample.weighted(log(relative) + (1 - relative)))[0] / sample.size
         upper = 1 + jnp.sqrt(-jnp.expm1(gap))
-        return sample.mean * jnp.stack([jnp.exp(gap) / upper, upper])
+        return Sample(moments.mean * jnp.stack([jnp.exp(gap) / upper, upper]))

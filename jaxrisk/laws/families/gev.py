@@ -9,7 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.lanes import leading
+from jaxrisk.core.pytree import unchecked
 from jaxrisk.laws.families.gpd import below_pole, endpoint, reduced, unreduced
+from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.solvers.roots import solve_increasing
 from jaxrisk.numerics.special.elementary import exprel, log, log_probability
@@ -32,8 +34,8 @@ def _unit_variance(shape: Array) -> Array:
 
 
 def _skewness_gap(shape: Array, skewness: Array) -> Array:
-    unit = GEV._unchecked(loc=jnp.zeros_like(shape), scale=jnp.ones_like(shape), shape=shape)
-    return jnp.arcsinh(unit._central_moments((3,))[0] / _unit_variance(shape) ** 1.5) - jnp.arcsinh(skewness)
+    unit = unchecked(GEV, loc=jnp.zeros_like(shape), scale=jnp.ones_like(shape), shape=shape)
+    return jnp.arcsinh(unit.central_moments_of((3,))[0] / _unit_variance(shape) ** 1.5) - jnp.arcsinh(skewness)
 
 
 class GEV(Law):
@@ -67,21 +69,21 @@ class GEV(Law):
     def variance(self) -> Array:
         return below_pole(self.shape, 0.5, lambda shape: self.scale**2 * _unit_variance(shape))
 
-    def _interior(self) -> Array:
+    def interior_point(self) -> Array:
         return self.loc
 
     def _reduced(self, x: Array) -> Array:
         return reduced((x - self.loc) * (1 / self.scale), self.shape)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return gumbel_tails(self._reduced(x))
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.loc + self.scale * unreduced(gumbel_quantile(p, tail), self.shape)
 
     def _partial_moments(self, threshold: Array) -> tuple[Array, Array]:
         """The excess and the deficit: with w = −log cdf, a series in small w, an incomplete gamma in large w."""
-        low, high = self._bounds()
+        low, high = bounds_of(self)
         inside = (threshold > low) & (threshold < high)
         y = jnp.maximum(self._reduced(jnp.where(inside, threshold, self.loc)), -7)
         upper = jnp.where(inside, y > -math.log(2), threshold >= high)
@@ -94,17 +96,17 @@ class GEV(Law):
         above = self.loc + self.scale * _unit_mean(shape) - threshold
         return jnp.where(upper, excess, deficit + above), jnp.where(upper, excess - above, deficit)
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         return jnp.where(self.shape < 1, self._partial_moments(threshold)[0], jnp.inf)
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         shape = solve_increasing(_skewness_gap, jnp.zeros_like(sample.sd), sample.higher[0], low=-3.0, high=1 / 3)
         scale = sample.sd / jnp.sqrt(_unit_variance(shape))
         return {"loc": sample.mean - scale * _unit_mean(shape), "scale": scale, "shape": shape}
 
     @classmethod
-    def _start(cls, sample: Moments) -> dict[str, Array]:
+    def fit_start(cls, sample: Moments) -> dict[str, Array]:
         return gumbel_from_moments(sample) | {"shape": jnp.zeros_like(sample.sd)}
 
 

@@ -62,30 +62,30 @@ class GPD(Law):
     def variance(self) -> Array:
         return below_pole(self.shape, 0.5, lambda shape: (self.scale / (1 - shape)) ** 2 / (1 - 2 * shape))
 
-    def _interior(self) -> Array:
+    def interior_point(self) -> Array:
         return self.loc
 
     def _reduced(self, x: Array) -> Array:
         return reduced((x - self.loc) * (1 / self.scale), self.shape)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         y = self._reduced(x)
         return -jnp.expm1(-y), jnp.exp(-y)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.loc + self.scale * unreduced(-log_probability(tail, p), self.shape)
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         gap = threshold - self.loc
         reach = self.sf(threshold) * (self.scale + self.shape * jnp.where(gap > 0, gap, 0))
         return below_pole(self.shape, 1, lambda shape: reach / (1 - shape) + jnp.where(gap > 0, 0, -gap))
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         shape = (1 - (sample.mean / sample.sd) ** 2) / 2
         return {"scale": sample.mean * (1 - shape), "shape": shape}
 
     @classmethod
-    def _start(cls, sample: Moments) -> dict[str, Array]:
-        shape = jnp.maximum(cls._from_moments(sample)["shape"], 0)  # so that every observation is possible
+    def fit_start(cls, sample: Moments) -> dict[str, Array]:
+        shape = jnp.maximum(cls.match_moments(sample)["shape"], 0)  # so that every observation is possible
         return {"scale": sample.mean * (1 - shape), "shape": shape}

@@ -9,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrisk.core.pytree import float_dtype, unchecked
 from jaxrisk.laws.families.gev import GEV, gumbel_from_moments, gumbel_quantile, gumbel_tails
 from jaxrisk.laws.families.gpd import below_pole
 from jaxrisk.laws.law import Law
@@ -30,6 +31,7 @@ class Gumbel(Law):
     """
 
     constraints = {"loc": "location", "scale": "scale"}
+    has_light_tails = True
     loc: Array
     scale: Array
 
@@ -46,27 +48,27 @@ class Gumbel(Law):
     def variance(self) -> Array:
         return zeta(2) * self.scale**2
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return gumbel_tails((x - self.loc) / self.scale)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.loc + self.scale * gumbel_quantile(p, tail)
 
     def _as_gev(self) -> GEV:
-        return GEV._unchecked(loc=self.loc, scale=self.scale, shape=jnp.zeros((), self._dtype))
+        return unchecked(GEV, loc=self.loc, scale=self.scale, shape=jnp.zeros((), float_dtype(self)))
 
-    def _excess(self, threshold: Array) -> Array:
-        return self._as_gev()._excess(threshold)
+    def expected_excess(self, threshold: Array) -> Array:
+        return self._as_gev().expected_excess(threshold)
 
-    def _deficit(self, threshold: Array) -> Array:
+    def expected_deficit(self, threshold: Array) -> Array:
         return self._as_gev()._partial_moments(threshold)[1]
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self.loc - centre, self.scale)
 
-    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         return moments_from_cumulants(lambda k: math.factorial(k - 1) * zeta(k), self.scale, orders)
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         return gumbel_from_moments(sample)

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.core.pytree import float_dtype, replace
+from jaxrisk.core.sample import Sample
 from jaxrisk.laws.families.normal import Normal, normal_quantile, normal_sf
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI
-from jaxrisk.numerics.sums import Moments, moments
+from jaxrisk.numerics.sums import Moments, moments_of
 
 
 class LogNormal(Law):
@@ -23,6 +25,7 @@ class LogNormal(Law):
     """
 
     constraints = {"mu": "log_scale", "sigma": "positive"}
+    has_light_tails = True
     mu: Array
     sigma: Array
 
@@ -43,25 +46,26 @@ class LogNormal(Law):
     def variance(self) -> Array:
         return jnp.expm1(self.sigma**2) * self.mean() ** 2
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         z = (log(x) - self.mu) / self.sigma
         return normal_sf(-z), normal_sf(z)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         return jnp.exp(self.mu + self.sigma * normal_quantile(p, tail))
 
-    def _excess(self, threshold: Array) -> Array:
-        size_biased = self._replace(mu=self.mu + self.sigma**2)
+    def expected_excess(self, threshold: Array) -> Array:
+        size_biased = replace(self, mu=self.mu + self.sigma**2)
         return self.mean() * size_biased.sf(threshold) - threshold * self.sf(threshold)
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
-        return jnp.exp(self.mu + self.sigma * stream.normal(shape, self._dtype))
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
+        return jnp.exp(self.mu + self.sigma * stream.normal(shape, float_dtype(self)))
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         variance = log1p((sample.sd / sample.mean) ** 2)
         return {"mu": log(sample.mean) - variance / 2, "sigma": jnp.sqrt(variance)}
 
     @classmethod
-    def _sufficient(cls, x: Array, sample: Moments) -> Array:
-        return jnp.exp(Normal._sufficient(x, moments(log(x))))
+    def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
+        logs = sample.with_values(log(sample.values))
+        return Sample(jnp.exp(Normal.sufficient_sample(logs, moments_of(logs)).values))

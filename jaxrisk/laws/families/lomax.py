@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.core.pytree import unchecked
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import log1p, log_probability
@@ -23,7 +24,7 @@ class Lomax(Law):
     """
 
     constraints = {"shape": "positive", "scale": "scale"}
-    _ceilings = {"shape": 1e3}
+    fit_ceilings = {"shape": 1e3}
     shape: Array
     scale: Array
 
@@ -43,23 +44,23 @@ class Lomax(Law):
         return self._as_gpd().variance()
 
     def _as_gpd(self) -> GPD:
-        return GPD._unchecked(loc=jnp.zeros_like(self.scale), scale=self.scale / self.shape, shape=1 / self.shape)
+        return unchecked(GPD, loc=jnp.zeros_like(self.scale), scale=self.scale / self.shape, shape=1 / self.shape)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         y = self.shape * log1p(x / self.scale)
         return -jnp.expm1(-y), jnp.exp(-y)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.scale * jnp.expm1(-log_probability(tail, p) / self.shape)
 
-    def _excess(self, threshold: Array) -> Array:
-        return self._as_gpd()._excess(threshold)
+    def expected_excess(self, threshold: Array) -> Array:
+        return self._as_gpd().expected_excess(threshold)
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         shape = 2 / (1 - (sample.mean / sample.sd) ** 2)
         return {"shape": shape, "scale": sample.mean * (shape - 1)}
 
     @classmethod
-    def _start(cls, sample: Moments) -> dict[str, Array]:
+    def fit_start(cls, sample: Moments) -> dict[str, Array]:
         return {"shape": jnp.full_like(sample.mean, 3), "scale": 2 * sample.mean}

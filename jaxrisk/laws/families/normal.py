@@ -12,6 +12,8 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.core.pytree import float_dtype
+from jaxrisk.core.sample import Sample
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI
@@ -47,6 +49,7 @@ class Normal(Law):
     """
 
     constraints = {"loc": "location", "scale": "scale"}
+    has_light_tails = True
     loc: Array
     scale: Array
 
@@ -62,32 +65,32 @@ class Normal(Law):
     def variance(self) -> Array:
         return self.scale**2
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         z = (x - self.loc) / self.scale
         return normal_sf(-z), normal_sf(z)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.loc + self.scale * normal_quantile(p, tail)
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         return self.scale * normal_excess((threshold - self.loc) / self.scale)
 
-    def _deficit(self, threshold: Array) -> Array:
+    def expected_deficit(self, threshold: Array) -> Array:
         return self.scale * normal_excess((self.loc - threshold) / self.scale)
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(normal_cumulant, self.loc - centre, self.scale)
 
-    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         return [(1 - k % 2) * math.prod(range(1, k, 2)) * self.scale**k for k in orders]
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
-        return self.loc + self.scale * stream.normal(shape, self._dtype)
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
+        return self.loc + self.scale * stream.normal(shape, float_dtype(self))
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         return {"loc": sample.mean, "scale": sample.sd}
 
     @classmethod
-    def _sufficient(cls, x: Array, sample: Moments) -> Array:
-        return jnp.stack([sample.mean - sample.sd, sample.mean + sample.sd])
+    def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
+        return Sample(jnp.stack([moments.mean - moments.sd, moments.mean + moments.sd]))

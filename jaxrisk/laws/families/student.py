@@ -9,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrisk.core.pytree import replace
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
@@ -32,8 +33,8 @@ class StudentT(Law):
     """
 
     constraints = {"df": "positive", "loc": "location", "scale": "scale"}
-    _moment_orders = (1, 2, 4)
-    _ceilings = {"df": 1e6}
+    matched_orders = (1, 2, 4)
+    fit_ceilings = {"df": 1e6}
     df: Array
     loc: Array
     scale: Array
@@ -48,34 +49,34 @@ class StudentT(Law):
         return jnp.where(self.df > 1, self.loc, jnp.nan)
 
     def variance(self) -> Array:
-        return self._central_moments((2,))[0]
+        return self.central_moments_of((2,))[0]
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return student_tails(self.df, (x - self.loc) / self.scale)
 
-    def _guess(self, p: Array, tail: Array) -> Array:
+    def quantile_guess(self, p: Array, tail: Array) -> Array:
         z = normal_quantile(p, tail)
         largest = float(jnp.finfo(z.dtype).max)
         return jnp.clip(z * jnp.sqrt(exprel((z * z + 1) / self.df)), -largest, largest)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         # Solved at unit scale, where no offset costs digits.
-        unit = self._replace(loc=jnp.zeros((), p.dtype), scale=jnp.ones((), p.dtype))
-        return self.loc + self.scale * Law._quantile(unit, p, tail)
+        unit = replace(self, loc=jnp.zeros((), p.dtype), scale=jnp.ones((), p.dtype))
+        return self.loc + self.scale * Law.quantile_at(unit, p, tail)
 
-    def _excess(self, threshold: Array) -> Array:
+    def expected_excess(self, threshold: Array) -> Array:
         finite, t = self.df > 1, (threshold - self.loc) / self.scale
         df = jnp.where(finite, self.df, 2)
         excess = (df + t * t) / (df - 1) * jnp.exp(student_log_density(df, t)) - t * student_tails(df, t)[1]
         return jnp.where(finite, self.scale * excess, jnp.inf)
 
-    def _deficit(self, threshold: Array) -> Array:
-        return self._replace(loc=-self.loc)._excess(-threshold)
+    def expected_deficit(self, threshold: Array) -> Array:
+        return replace(self, loc=-self.loc).expected_excess(-threshold)
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_no_cumulant, self.df + self.loc + self.scale)
 
-    def _central_moments(self, orders: tuple[int, ...]) -> list[Array]:
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         def moment(k: int) -> Array:
             df = jnp.where(self.df > k, self.df, k + 1)
             even = math.prod((j - 1) * df / (df - j) for j in range(2, k + 1, 2))
@@ -83,15 +84,15 @@ class StudentT(Law):
 
         return [moment(k) for k in orders]
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
         return self.loc + self.scale * stream.student(self.df, shape)
 
     @classmethod
-    def _from_moments(cls, sample: Moments) -> dict[str, Array]:
+    def match_moments(cls, sample: Moments) -> dict[str, Array]:
         excess_kurtosis = sample.higher[1] - 3
         df = jnp.where(excess_kurtosis > 0, 4 + 6 / excess_kurtosis, jnp.nan)
         return {"df": df, "loc": sample.mean, "scale": sample.sd * jnp.sqrt(1 - 2 / df)}
 
     @classmethod
-    def _start(cls, sample: Moments) -> dict[str, Array]:
+    def fit_start(cls, sample: Moments) -> dict[str, Array]:
         return {"df": jnp.full_like(sample.sd, 5), "loc": sample.mean, "scale": 0.7 * sample.sd}

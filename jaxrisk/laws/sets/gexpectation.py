@@ -11,7 +11,7 @@ from jax import Array
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.lanes import leading
-from jaxrisk.core.pytree import cast
+from jaxrisk.core.pytree import cast, float_dtype
 from jaxrisk.laws.guards import broadcast, masked
 from jaxrisk.numerics.solvers import gheat
 
@@ -56,7 +56,7 @@ def g_expectation(law: Any, phi: Callable[[Array], Any], points: int, steps: int
 def normal_expectation(law: Any, phi: Callable[[Array], Any], sigma: Array) -> tuple[Array, Array]:
     """The trapezoidal rule, which is all but exact for a smooth `phi`, and its change from half the nodes."""
     z = np.linspace(-12, 12, 2**14 + 1)
-    sigma = broadcast(law, jnp.asarray(sigma, law._dtype))
+    sigma = broadcast(law, jnp.asarray(sigma, float_dtype(law)))
     with standard_promotion():
         values = _payoff(phi, law.loc + sigma * leading(z, sigma))
     density = leading(np.exp(-z * z / 2), sigma)

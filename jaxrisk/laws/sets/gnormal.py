@@ -15,7 +15,7 @@ from jaxrisk.core.constraints import NON_NEGATIVE
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, one_of
 from jaxrisk.core.labels import by_name, by_rows, is_pandas
-from jaxrisk.core.pytree import as_pytree_callable, cast, is_traced
+from jaxrisk.core.pytree import as_pytree_callable, cast, is_traced, replace, unchecked
 from jaxrisk.laws.combinations.affine import checked_map
 from jaxrisk.laws.families.normal import Normal, normal_excess, normal_quantile, normal_sf
 from jaxrisk.laws.law import Law
@@ -65,7 +65,7 @@ class GNormal(Uncertain):
 
     def upper_cdf(self, x: Any) -> Array:
         """The largest probability of a loss of at most x."""
-        return self._replace(loc=-self.loc).sf(-(float(x) if type(x) in (int, float) else as_floats(x, "x")))
+        return replace(self, loc=-self.loc).sf(-(float(x) if type(x) in (int, float) else as_floats(x, "x")))
 
     def expectation(
         self,
@@ -112,10 +112,10 @@ class GNormal(Uncertain):
         rule, key = as_pytree_callable(volatility, "volatility"), as_key(key, "sample_under")
         return _paths(self, key, rule, shape=as_shape(shape) + self.batch_shape, steps=as_count(steps, "steps"))
 
-    def _valid(self) -> Any:
-        return super()._valid() & (self.sigma_low <= self.sigma_high)
+    def valid_lanes(self) -> Any:
+        return super().valid_lanes() & (self.sigma_low <= self.sigma_high)
 
-    def _affine(self, factor: Any, shift: Any) -> Law:
+    def affine_map(self, factor: Any, shift: Any) -> Law:
         factor, shift, _ = checked_map(factor, shift)
         return type(self)(
             jnp.abs(factor) * self.sigma_low, jnp.abs(factor) * self.sigma_high, factor * self.loc + shift
@@ -126,36 +126,36 @@ class GNormal(Uncertain):
         total = self.sigma_low + self.sigma_high
         return 2 * self.sigma_low / total, 2 * self.sigma_high / total, jnp.where(self.sigma_low > 0, self.sigma_low, 1)
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         (lower, upper, low), z = self._halves(), x - self.loc
         below, above = lower * normal_sf(-z / low), upper * normal_sf(z / self.sigma_high)
         return jnp.where(z < 0, below, 1 - above), jnp.where(z < 0, 1 - below, above)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
+    def quantile_at(self, p: Array, tail: Array) -> Array:
         lower, upper, _ = self._halves()
         above = 2 * tail <= upper
         share = jnp.where(above, tail, p) / jnp.where(above, upper, lower)
         return self.loc + jnp.where(above, -self.sigma_high, self.sigma_low) * normal_quantile(share, 1 - share)
 
-    def _worst_tail_mean(self, p: Array, tail: Array) -> Array:
-        (lower, upper, low), high, z = self._halves(), self.sigma_high, self._quantile(p, tail) - self.loc
+    def quantile_mean_above(self, p: Array, tail: Array) -> Array:
+        (lower, upper, low), high, z = self._halves(), self.sigma_high, self.quantile_at(p, tail) - self.loc
         below = (high - self.sigma_low) * math.sqrt(2 / math.pi) - z + lower * low * normal_excess(-z / low)
         return self.loc + z + jnp.where(z < 0, below, upper * high * normal_excess(z / high)) / tail
 
     def _widest(self) -> Normal:
         """The worst case of every convex function of the loss."""
-        return Normal._unchecked(loc=self.loc, scale=self.sigma_high)
+        return unchecked(Normal, loc=self.loc, scale=self.sigma_high)
 
-    def _excess(self, threshold: Array) -> Array:
-        return self._widest()._excess(threshold)
+    def expected_excess(self, threshold: Array) -> Array:
+        return self._widest().expected_excess(threshold)
 
-    def _shortfall(self, p: Array, tail: Array) -> Array:
-        return self._widest()._shortfall(p, tail)
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
+        return self._widest().shortfall_at(p, tail)
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        return self._widest()._cumulant(centre)
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return self._widest().centred_cumulant(centre)
 
-    def _robust(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
+    def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
         if not is_traced(convex) and not np.all(convex):
             raise ValueError("this measure is not convex, and its worst case under a GNormal is not known here")
         return jnp.where(convex, measure(self._widest(), *args), jnp.nan)
@@ -191,4 +191,4 @@ def _paths(law: GNormal, key: Array, volatility: Callable[..., Any], shape: tupl
         sigma = jnp.clip(volatility(i.astype(loss.dtype) / steps, loss), law.sigma_low, law.sigma_high)
         return loss + sigma.astype(loss.dtype) * steps**-0.5 * stream.child(i).normal(shape, loss.dtype)
 
-    return jnp.where(law._valid(), lax.fori_loop(0, steps, step, jnp.broadcast_to(law.loc, shape)), jnp.nan)
+    return jnp.where(law.valid_lanes(), lax.fori_loop(0, steps, step, jnp.broadcast_to(law.loc, shape)), jnp.nan)

@@ -9,9 +9,9 @@ from jaxrisk.numerics.random.streams import Shape, Stream
 
 
 class Uncertain(Law):
-    """`sf` is the largest probability of a loss above x over the set, and `_excess` the largest mean excess."""
+    """`sf` is the largest probability of a loss above x over the set, and `expected_excess` the largest mean excess."""
 
-    _certain = False
+    is_single_law = False
 
     def _refuse(self, what: str, remedy: str) -> TypeError:
         return TypeError(f"{type(self).__name__} is an uncertain law, a set of laws, so it has no {what}; {remedy}")
@@ -22,9 +22,5 @@ class Uncertain(Law):
     def variance(self) -> Array:
         raise self._refuse("single variance", "take it from each member of the set")
 
-    def _draw(self, stream: Stream, shape: Shape) -> Array:
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
         raise self._refuse("plain samples", "draw from one member of the set, or use GNormal.sample_under")
-
-    def _worst_tail_mean(self, p: Array, tail: Array) -> Array:
-        """The mean of the worst-case quantile over the levels above p."""
-        raise NotImplementedError

@@ -14,6 +14,7 @@ from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.laws import generic
 from jaxrisk.laws.combinations.components import Components
+from jaxrisk.laws.guards import both_tails
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.sets.uncertain import Uncertain
 from jaxrisk.numerics.solvers.roots import from_ordinal, midpoint, to_ordinal
@@ -52,37 +53,39 @@ class WorstCase(Components, Uncertain):
         """The smallest mean of phi(loss)."""
         return -self.expectation(lambda x: -1.0 * phi(x))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        below, above = self._each(lambda law, x: law._probabilities(x), x)
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        below, above = self._each(lambda law, x: both_tails(law, x), x)
         return below.min(-1), above.max(-1)
 
-    def _quantile(self, p: Array, tail: Array) -> Array:
-        return self._each(lambda law, p, tail: law._quantile(p, tail), p, tail).max(-1)
+    def quantile_at(self, p: Array, tail: Array) -> Array:
+        return self._each(lambda law, p, tail: law.quantile_at(p, tail), p, tail).max(-1)
 
-    def _excess(self, threshold: Array) -> Array:
-        return self._each(lambda law, c: law._excess(c), threshold).max(-1)
+    def expected_excess(self, threshold: Array) -> Array:
+        return self._each(lambda law, c: law.expected_excess(c), threshold).max(-1)
 
-    def _cumulant(self, centre: Array) -> Callable[[Array], Array]:
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(lambda each, theta: each(theta).max(-1), self._each_cumulant(centre))
 
-    def _robust(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
+    def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
         return self._each(measure, *args).max(-1)
 
-    def _worst_tail_mean(self, p: Array, tail: Array) -> Array:
+    def quantile_mean_above(self, p: Array, tail: Array) -> Array:
         def of_one(law: Law, tail: Array) -> Array:
             return generic.distorted_mean(law, Partial(lambda cut, p, tail: (tail <= cut).astype(p.dtype), tail))
 
         for _ in tail.shape:
             of_one = jax.vmap(of_one)
-        return of_one(self._broadcast(tail.shape), tail)
+        return of_one(self.with_batch_shape(tail.shape), tail)
 
-    def _shortfall(self, p: Array, tail: Array) -> Array:
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
         """Bisect on the slope of the largest excess. At a crossing, the two laws that meet share the derivative."""
         fixed, cut = lax.stop_gradient((self, tail))
 
         def leader(c: Array) -> tuple[Array, Array]:
             """The law with the largest excess at c, one-hot, and minus that excess's slope."""
-            excess, slope = jax.jvp(lambda c: fixed._each(lambda law, c: law._excess(c), c), (c,), (jnp.ones_like(c),))
+            excess, slope = jax.jvp(
+                lambda c: fixed._each(lambda law, c: law.expected_excess(c), c), (c,), (jnp.ones_like(c),)
+            )
             first = jax.nn.one_hot(jnp.argmax(excess, -1), self._size, dtype=c.dtype)
             return first, -(first * slope).sum(-1)
 
@@ -91,14 +94,14 @@ class WorstCase(Components, Uncertain):
             falling = leader(from_ordinal(middle))[1] > cut
             return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
 
-        each = fixed._each(lambda law, p, tail: law._quantile(p, tail), lax.stop_gradient(p), cut)
+        each = fixed._each(lambda law, p, tail: law.quantile_at(p, tail), lax.stop_gradient(p), cut)
         ends = to_ordinal(each.min(-1)) - 1, to_ordinal(each.max(-1))  # the members' own minimisers bracket it
         low, high = map(from_ordinal, lax.fori_loop(0, 8 * p.dtype.itemsize, halve, ends))
         (left, steep), (right, gentle) = leader(low), leader(high)
         share = jnp.clip((cut - gentle) / jnp.where(steep > gentle, steep - gentle, 1), 0, 1)
 
         def objective(first: Array, c: Array) -> Array:
-            return jnp.where(first > 0, self._each(lambda law, c: law._excess(c), c), 0).sum(-1)
+            return jnp.where(first > 0, self._each(lambda law, c: law.expected_excess(c), c), 0).sum(-1)
 
         return (
             high + (share * (objective(left, low) - (high - low) * steep) + (1 - share) * objective(right, high)) / tail
@@ -107,4 +110,4 @@ class WorstCase(Components, Uncertain):
 
 @sized_jit
 def _largest_mean(laws: WorstCase, phi: Callable[[Array], Any]) -> Array:
-    return jnp.where(laws._valid(), laws._each(lambda law: law._expectation(phi)).max(-1), jnp.nan)
+    return jnp.where(laws.valid_lanes(), laws._each(lambda law: law.mean_of(phi)).max(-1), jnp.nan)

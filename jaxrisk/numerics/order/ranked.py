@@ -1,85 +1,117 @@
 """One view of a sample's upper tail, whether it comes from a traced vector, host data, resamples or sliding windows."""
 
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.numerics.order.selection import order_statistics
+from jaxrisk.core.pytree import Module
+from jaxrisk.core.sample import Sample, Sizes
+from jaxrisk.numerics.order.selection import largest_at, order_statistics
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.numerics.sums import excess_sums, excess_sums_on_lanes
 
+Rank = np.ndarray  # from 1 for the smallest observation, for each of the sizes `n`
 
-class Ranks(Protocol):
+
+def deepest(n: np.ndarray, ranks: Sequence[Rank]) -> int:
+    """How many of the largest observations hold all these ranks."""
+    return max(int(np.max(n + 1 - rank)) for rank in ranks)
+
+
+class Ranks(Module):
     """The order statistics x₍ᵣ₎ of n observations at ranks named in advance; NaN if the sample holds one."""
 
-    n: int
-    xp: Any
-
-    def at(self, rank: int) -> Any:
-        """x₍ᵣₐₙₖ₎."""
-
-    def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Any:
-        """Σ ((x − x₍ᵣₐₙₖ₎)⁺/unit)ᵏ for each order k, on axis 0."""
-
-
-class SampleRanks:
     xp: Any = jnp
+    sizes: Sizes
 
-    def __init__(self, x: Array, ranks: tuple[int, ...]) -> None:
-        self.n, self._x, self._ranks = len(x), x, tuple(sorted(set(ranks)))
-        self._values = order_statistics(x, self._ranks)
+    @property
+    def n(self) -> np.ndarray:
+        """The sample's size, or all the sizes that it may have."""
+        return self.sizes.n
 
-    def at(self, rank: int) -> Array:
-        return self._values[self._ranks.index(rank)]
+    def pick(self, table: Any, like: Any = None) -> Any:
+        """Of a NumPy function of `n`, the entry for the sample's size, in the precision of `like`."""
+        return self.sizes.pick(table, getattr(like, "dtype", None))
 
-    def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
+    def at(self, rank: Rank) -> Any:
+        """x₍ᵣₐₙₖ₎."""
+        raise NotImplementedError
+
+    def excess(self, rank: Rank, orders: tuple[int, ...], unit: Any = 1.0) -> Any:
+        """Σ ((x − x₍ᵣₐₙₖ₎)⁺/unit)ᵏ for each order k, on axis 0."""
+        raise NotImplementedError
+
+
+def _upper_part(sample: Sample) -> Array:
+    """The values, with the smallest in the spare rows, where it changes no rank that is counted from the top."""
+    return jnp.where(sample.present, sample.values, sample.values.min()) if sample.is_padded else sample.values
+
+
+def _name(rank: Rank) -> bytes:
+    return np.asarray(rank, np.int32).tobytes()
+
+
+class SampleRanks(Ranks):
+    _static = ("_names",)
+
+    def __init__(self, sample: Sample, ranks: Sequence[Rank]) -> None:
+        distinct = {_name(rank): rank for rank in sorted(ranks, key=np.sum)}
+        self.sizes, self._x, self._names = Sizes.of(sample), _upper_part(sample), tuple(distinct)
+        if sample.is_padded:
+            self._values = largest_at(self._x, jnp.stack([self.pick(self.n + 1 - rank) for rank in distinct.values()]))
+        else:
+            self._values = order_statistics(self._x, tuple(map(int, distinct.values())))
+
+    def at(self, rank: Rank) -> Array:
+        return self._values[self._names.index(_name(rank))]
+
+    def excess(self, rank: Rank, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
         return excess_sums(self._x, self.at(rank), jnp.asarray(unit, self._x.dtype), orders)
 
 
-class ResampledRanks:
-    """`count` bootstrap resamples of the vector `x`, on the last axis, of which only the tails are drawn.
+class ResampledRanks(Ranks):
+    """`count` bootstrap resamples, on the last axis, of which only the `depth` largest values are drawn.
 
     The largest of n uniform draws follow from exponential spacings (Rényi, 1953), so this is exact.
     """
 
-    xp: Any = jnp
-
-    def __init__(self, x: Array, ranks: tuple[int, ...], stream: Stream, count: int) -> None:
-        n = self.n = len(x)
-        depth = n + 1 - min(ranks)
-        spacings = log(stream.uniform((depth, count), x.dtype)) / (n - jnp.arange(depth, dtype=x.dtype))[:, None]
+    def __init__(self, sample: Sample, depth: int, stream: Stream, count: int) -> None:
+        self.sizes, x = Sizes.of(sample), _upper_part(sample)
+        left = jnp.maximum(sample.size - jnp.arange(depth, dtype=x.dtype), 1)
+        spacings = log(stream.uniform((depth, count), x.dtype)) / left[:, None]
         log_uniforms = lax.scan(lambda total, spacing: (total + spacing,) * 2, jnp.zeros(count, x.dtype), spacings)[1]
-        from_top = jnp.minimum((-n * jnp.expm1(log_uniforms)).astype(jnp.int32), n - 1)
-        self._falling = jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.sort(x)[n - 1 - from_top])
+        from_top = jnp.minimum((-sample.size * jnp.expm1(log_uniforms)).astype(jnp.int32), sample.count - 1)
+        self._falling = jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.sort(x)[len(x) - 1 - from_top])
 
-    def at(self, rank: int) -> Array:
-        return self._falling[self.n - rank]
+    def at(self, rank: Rank) -> Array:
+        return self._falling[self.pick(self.n - rank)]
 
-    def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
+    def excess(self, rank: Rank, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
         return excess_sums_on_lanes(self._falling, self.at(rank), jnp.full(1, unit, self._falling.dtype), orders)
 
 
-class HostRanks:
+class HostRanks(Ranks):
     """NumPy's partition: nothing to compile, and hard to beat on concrete data. Observations are on axis 0."""
 
-    xp: Any = np
+    xp = np
 
-    def __init__(self, x: np.ndarray, ranks: tuple[int, ...]) -> None:
-        self.n, self._first = len(x), min(ranks) - 1
+    def __init__(self, x: np.ndarray, ranks: Sequence[Rank]) -> None:
+        self.sizes, self._first = Sizes(len(x)), int(min(map(int, ranks))) - 1
         rows = np.array(np.moveaxis(x, 0, -1), order="C")
         rows.partition(self._first)  # one pivot takes NumPy's vectorised path, and NaN goes last
         tail = rows[..., self._first :]
-        if max(ranks) > min(ranks):
-            tail.partition([rank - 1 - self._first for rank in ranks])
+        if max(map(int, ranks)) > self._first + 1:
+            tail.partition([int(rank) - 1 - self._first for rank in ranks])
         self._tail, self._missing = tail, np.isnan(tail).any(-1)
 
-    def at(self, rank: int) -> Any:
-        return np.where(self._missing, np.nan, self._tail[..., rank - 1 - self._first])
+    def at(self, rank: Rank) -> Any:
+        return np.where(self._missing, np.nan, self._tail[..., int(rank) - 1 - self._first])
 
-    def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Any:
+    def excess(self, rank: Rank, orders: tuple[int, ...], unit: Any = 1.0) -> Any:
         threshold = self.at(rank)[..., None]
         gaps = np.subtract(self._tail, threshold, out=np.zeros_like(self._tail), where=self._tail > threshold)
         return np.stack([((gaps / np.asarray(unit)[..., None]) ** order).sum(-1) for order in orders])

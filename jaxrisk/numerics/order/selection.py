@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core import platform
@@ -84,17 +83,28 @@ def _without_sort(x: Array, depths: tuple[int, ...]) -> Array:
     if x.shape[1] >= _FEWEST_SCAN_LANES and max(depths) <= _DEEPEST_SCAN:
         return _by_scan(x, depths)
     searched = [depth for depth in depths if depth + 1 not in depths]
-    found = dict(zip(searched, lax.map(functools.partial(_by_counting, x), np.array(searched, np.int32)), strict=True))
+    found = dict(zip(searched, _each_by_counting(x, jnp.array(searched, jnp.int32)), strict=True))
     for depth in sorted(set(depths) - set(searched), reverse=True):
         found[depth] = _next_above(x, found[depth + 1], depth)
     return jnp.stack([found[depth] for depth in depths])
 
 
-def _select(x: Array, depths: tuple[int, ...]) -> Array:
+def _each_by_counting(x: Array, depths: Array) -> Array:
+    return lax.map(functools.partial(_by_counting, x), depths)
+
+
+def _each_by_sort(x: Array, depths: Array) -> Array:
+    return jnp.take_along_axis(jnp.sort(x, axis=0, stable=False), len(x) - depths, 0)
+
+
+def _select(x: Array, depths: tuple[int, ...] | Array) -> Array:
     # Selection compares values across passes, so they must be stored, not recomputed with other rounding.
-    values = platform.as_own_pass(
-        functools.partial(_without_sort, depths=depths), x, accelerator=functools.partial(_by_sort, depths=depths)
-    )
+    if isinstance(depths, tuple):
+        on_cpu, elsewhere = (functools.partial(fn, depths=depths) for fn in (_without_sort, _by_sort))
+        values = platform.as_own_pass(on_cpu, x, accelerator=elsewhere)
+    else:
+        x = jnp.broadcast_to(x, (len(x), max(x.shape[1], depths.shape[1])))
+        values = platform.as_own_pass(_each_by_counting, x, depths, accelerator=_each_by_sort)
     return jnp.where(_has_nan(x)[None], jnp.nan, values)
 
 
@@ -116,6 +126,12 @@ def order_statistics(x: Array, ranks: tuple[int, ...]) -> Array:
     depths = tuple(len(x) + 1 - rank for rank in ranks)
     values = on_lane_blocks(functools.partial(_select, depths=depths), x)
     return with_derivative_at(values, lambda values, x: mean_of_ties(values, x[None]), x)
+
+
+@jax.jit
+def largest_at(x: Array, depths: Array) -> Array:
+    """As `order_statistics`, for depths that are traced: 1 is the largest."""
+    return with_derivative_at(on_lane_blocks(_select, x, depths), lambda values, x: mean_of_ties(values, x[None]), x)
 
 
 def weighted_select(x: Array, weights: Array, allowance: Array) -> Array:

@@ -9,10 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.sample import Sizes
 from jaxrisk.numerics.order import leaders
-from jaxrisk.numerics.order.ranked import Ranks
+from jaxrisk.numerics.order.ranked import Rank, Ranks, deepest
 from jaxrisk.numerics.sums import excess_sums_on_lanes
 
 _ROWS_IN_ONE_PASS = 32  # XLA splits a longer reduction, and stores what it reads
@@ -24,9 +26,29 @@ _COMBINATIONS = {
 }
 
 
-def sliding(kind: str, x: Array, width: int) -> Array:
-    """The "sum", "max" or "min" of x[i : i + width], for each of the len(x) − width + 1 windows."""
+def _by_doubling(combine: Callable[[Array, Array], Array], x: Array, width: Array, neutral: float) -> Array:
+    """For a traced width: a window is made of one stretch for each binary digit of its width."""
+
+    def ahead(values: Array, steps: Array) -> Array:
+        return lax.dynamic_slice_in_dim(jnp.concatenate([values, jnp.full_like(values, neutral)]), steps, len(x))
+
+    def add(state: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], None]:
+        total, stretches = state
+        total = jnp.where(width & size > 0, combine(total, ahead(stretches, width & (size - 1))), total)
+        return (total, combine(stretches, ahead(stretches, size))), None
+
+    sizes = jnp.asarray(2 ** np.arange(len(x).bit_length()), jnp.int32)
+    return lax.scan(add, (jnp.full_like(x, neutral), x), sizes)[0][0]
+
+
+def sliding(kind: str, x: Array, width: int | Array) -> Array:
+    """The "sum", "max" or "min" of x[i : i + width], for each of the len(x) − width + 1 windows.
+
+    With a traced width there are len(x) results, of which the last are cut short.
+    """
     accumulate, combine, neutral = _COMBINATIONS[kind]
+    if not isinstance(width, int):
+        return _by_doubling(combine, x, width, neutral)
     blocks, lanes = len(x) // width + 1, x.shape[1:]
     padded = jnp.pad(x, [(0, blocks * width - len(x))] + [(0, 0)] * len(lanes), constant_values=neutral)
     padded = padded.reshape(blocks, width, *lanes)
@@ -44,39 +66,49 @@ def _lowest(rows: Array) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a <= b, a, b), parts).min(axis=0)
 
 
-class _WindowRanks:
-    """`Ranks` of the union of two parts of a window, from the `leaders` of each."""
+class _WindowRanks(Ranks):
+    """Of the union of two parts of a window, from the `leaders` of each. Lanes are on the last axis."""
 
-    xp: Any = jnp
+    def __init__(self, sizes: Sizes, older: Array, newer: Array, missing: Array) -> None:
+        self.sizes, self._older, self._newer, self._missing = sizes, older, newer, missing
 
-    def __init__(self, n: int, older: Array, newer: Array, missing: Array) -> None:
-        self.n, self._older, self._newer, self._missing = n, older, newer, missing
+    def _largest(self, rank: Rank, fill: float) -> Array:
+        """The values of this rank and above, unsorted: the first stage of a bitonic merge. Spare rows hold `fill`."""
+        most = deepest(self.n, [rank])
+        falling = self._older[1 : most + 1]
+        if self.sizes.count is None:
+            rising = self._newer[1 : most + 1][::-1]
+            return jnp.where(falling > rising, falling, rising)
+        rows = self.pick(self.n + 1 - rank)[None] - jnp.arange(most, dtype=jnp.int32)[:, None]
+        rising = jnp.take_along_axis(self._newer, rows, 0, mode="clip")
+        return jnp.where(rows > 0, jnp.where(falling > rising, falling, rising), fill)
 
-    def _largest(self, rank: int) -> Array:
-        """The values of this rank and above, unsorted: the first stage of a bitonic merge."""
-        depth = self.n + 1 - rank
-        falling, rising = self._older[1 : depth + 1], self._newer[1 : depth + 1][::-1]
-        return jnp.where(falling > rising, falling, rising)
+    def at(self, rank: Rank) -> Array:
+        return jnp.where(self._missing, jnp.nan, _lowest(self._largest(rank, jnp.inf)))
 
-    def at(self, rank: int) -> Array:
-        return jnp.where(self._missing, jnp.nan, _lowest(self._largest(rank)))
-
-    def excess(self, rank: int, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
+    def excess(self, rank: Rank, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
         threshold = self.at(rank)
-        return excess_sums_on_lanes(self._largest(rank), threshold, jnp.full_like(threshold, unit), orders)
+        return excess_sums_on_lanes(self._largest(rank, -jnp.inf), threshold, jnp.full_like(threshold, unit), orders)
 
 
-def over_windows(fn: Callable[[Ranks], Any], segment: Array, ranks: tuple[int, ...]) -> Any:
+def counts_in_windows(segment: Array) -> Array:
+    """How many of the values in each of `over_windows`' windows are not NaN."""
+    seen = jnp.cumsum(jnp.pad(~jnp.isnan(segment[:-1]), [(1, 0), (0, 0)]), 0, jnp.int32)
+    return seen[len(segment) // 2 :] - seen[: len(segment) // 2]
+
+
+def over_windows(fn: Callable[[Ranks], Any], segment: Array, depth: int, omit: bool) -> Any:
     """`fn` of the order statistics of the n windows of length n that start in the first half of `segment`, (2n, lanes).
 
-    The first half's tail is built backwards and then taken apart day by day, so only two tails are ever held.
+    The first half's tail is built backwards and then taken apart day by day, so only two tails of `depth` values are
+    ever held. With `omit`, a NaN is no observation.
     """
     n = len(segment) // 2
     day, missing = jnp.arange(n)[:, None], jnp.isnan(segment)
     last = jnp.where(missing[:n], day, -1).max(axis=0)
     first = jnp.where(missing[n:], day, n).min(axis=0)
-    values = jnp.where(missing, -jnp.inf, segment)
-    nobody = leaders.empty(n + 1 - min(ranks), segment)
+    values, counts = jnp.where(missing, -jnp.inf, segment), counts_in_windows(segment) if omit else None
+    nobody = leaders.empty(depth, segment)
 
     def build(older: Array, spare: Array, i: Array) -> tuple[Array, Array]:
         x = leaders.row(values, n - 1 - i)
@@ -85,7 +117,9 @@ def over_windows(fn: Callable[[Ranks], Any], segment: Array, ranks: tuple[int, .
     def advance(tails: tuple[Array, Array], spares: tuple[Array, Array], day: Array) -> tuple[Any, Any]:
         older = leaders.remove(tails[0], spares[0], leaders.row(values, day), leaders.row(displaced, n - 1 - day))
         newer = leaders.insert(tails[1], spares[1], leaders.row(values, n + day))
-        return (older, newer), fn(_WindowRanks(n, *tails, (day <= last) | (day > first)))
+        count = None if counts is None else leaders.row(counts, day)
+        undefined = (day <= last) | (day > first) if count is None else count == 0
+        return (older, newer), fn(_WindowRanks(Sizes(n, count), *tails, undefined))
 
     older, displaced = leaders.alternate(build, nobody, n)
     return leaders.alternate(advance, (older, nobody), n)[1]

@@ -111,7 +111,7 @@ class Stream(NamedTuple):
             accept = log(stream.child(1).uniform(shape, a.dtype)) < z * z / 2 + middle * (1 - cube + log(cube))
             return jnp.where(accept, middle * cube, -1)
 
-        draws = self.child(0)._until_accepted(attempt, shape, rows_alike=bool(shape) and len(a) == 1)
+        draws = _until_accepted(self.child(0), attempt, shape, rows_alike=bool(shape) and len(a) == 1)
 
         def shrink(draws: Array) -> Array:
             return jnp.where(fixed < 1, draws * jnp.exp(log(self.child(1).uniform(shape, a.dtype)) / fixed), draws)
@@ -120,41 +120,43 @@ class Stream(NamedTuple):
         draws = jnp.maximum(draws, jnp.finfo(a.dtype).tiny)
         return implicit_root(draws, lambda x, a: gamma_tails(a, x)[0], a)
 
-    def _until_accepted(self, attempt: Callable[[Any, Shape], Array], shape: Shape, rows_alike: bool) -> Array:
-        """Draws from `attempt(stream, shape)`, which marks a rejection by −1.
-
-        Rejections are rare, so if all rows have one law, a group of them shares one further attempt in each round.
-        """
-        members = min(_RETRY_GROUP, max(shape[0], 1)) if rows_alike else 1
-        groups, rest = (-(-shape[0] // members), shape[1:]) if rows_alike else (1, shape)
-        first = platform.as_own_pass(lambda stream: attempt(stream, (groups, members, *rest)), self.child(0))
-        bits = (1 << np.arange(members, dtype=np.int32)).reshape(1, -1, *[1] * (first.ndim - 2))
-
-        def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, draws, pending = state
-            spare = platform.as_own_pass(lambda stream: attempt(stream, (groups, 1, *rest)), self.child(count))
-            turn = pending & -pending
-            return count + 1, jnp.where(bits == turn, spare, draws), pending - turn * (spare >= 0)
-
-        pending = jnp.where(first < 0, bits.astype(first.dtype), 0).sum(axis=1, keepdims=True).astype(jnp.int32)
-        draws = lax.while_loop(lambda state: state[2].any(), retry, (jnp.int32(1), first, pending))[1]
-        return draws.reshape(groups * members, *draws.shape[2:])[: shape[0]] if rows_alike else draws[0, 0]
-
     def signed(self, shape: Shape, dtype: Any) -> Array:
         """Uniform on (−1, 1) and symmetric, from 32 bits each."""
         rows = math.prod(shape)
         odd = lax.bitcast_convert_type(_interleave(*self._words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
         return platform.as_own_pass(lambda odd: self._shaped(odd.astype(dtype) * 2.0**-31, shape), odd)
 
-    def indices(self, size: int, shape: Shape) -> Array:
+    def indices(self, size: int | Array, shape: Shape) -> Array:
         """Integers in [0, size), each with a probability within 2⁻³² of 1/size."""
         rows = math.prod(shape)
         words = _interleave(*self._words((rows + 1) // 2), rows)
         return self._shaped(_high_word(words, size).astype(jnp.int32), shape)
 
 
-def _high_word(words: Array, factor: int) -> Array:
+def _high_word(words: Array, factor: int | Array) -> Array:
     """⌊words · factor / 2³²⌋ from 16-bit halves, as float32 programs have no 64-bit integers."""
-    high, low, factor_high, factor_low = words >> 16, words & 0xFFFF, _WORD(factor >> 16), _WORD(factor & 0xFFFF)
+    whole = _WORD(factor) if isinstance(factor, int) else factor.astype(_WORD)
+    high, low, factor_high, factor_low = words >> 16, words & 0xFFFF, whole >> 16, whole & 0xFFFF
     cross = high * factor_low + ((low * factor_low) >> 16)
     return high * factor_high + (cross >> 16) + ((low * factor_high + (cross & 0xFFFF)) >> 16)
+
+
+def _until_accepted(source: Stream, attempt: Callable[[Any, Shape], Array], shape: Shape, rows_alike: bool) -> Array:
+    """Draws from `attempt(stream, shape)`, which marks a rejection by −1.
+
+    Rejections are rare, so if all rows have one law, a group of them shares one further attempt in each round.
+    """
+    members = min(_RETRY_GROUP, max(shape[0], 1)) if rows_alike else 1
+    groups, rest = (-(-shape[0] // members), shape[1:]) if rows_alike else (1, shape)
+    first = platform.as_own_pass(lambda stream: attempt(stream, (groups, members, *rest)), source.child(0))
+    bits = (1 << np.arange(members, dtype=np.int32)).reshape(1, -1, *[1] * (first.ndim - 2))
+
+    def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, draws, pending = state
+        spare = platform.as_own_pass(lambda stream: attempt(stream, (groups, 1, *rest)), source.child(count))
+        turn = pending & -pending
+        return count + 1, jnp.where(bits == turn, spare, draws), pending - turn * (spare >= 0)
+
+    pending = jnp.where(first < 0, bits.astype(first.dtype), 0).sum(axis=1, keepdims=True).astype(jnp.int32)
+    draws = lax.while_loop(lambda state: state[2].any(), retry, (jnp.int32(1), first, pending))[1]
+    return draws.reshape(groups * members, *draws.shape[2:])[: shape[0]] if rows_alike else draws[0, 0]

@@ -35,21 +35,22 @@ def _along(fn: Callable[[Sequence[Array]], Any], i: int, entries: Sequence[Array
 
 
 def derivatives_of_mean(
-    term: Callable[..., Array], x: Array, data: Array, counted: Array | None, *args: Any
+    term: Callable[..., Array], x: Array, data: Array, weights: Array | None, *args: Any
 ) -> tuple[Array, Array, Array]:
-    """`derivatives` of the mean of the elementwise `term(x, data, *args)` over the entries that are `counted`.
+    """`derivatives` of the mean of the elementwise `term(x, data, *args)` with these `weights`.
 
-    Each derivative is added up in a few rows that stay in the cache. Plain sums would store dozens of whole arrays.
+    Each derivative is added up in a few rows that stay in the cache. Plain sums, as in `derivatives`, store
+    dozens of whole arrays; the race of GEV fits shows the gain.
     """
     size = len(x)
     pairs = [(i, j) for i in range(size) for j in range(i, size)]
 
-    def kernel(x: Array, data: Array, counted: Array | None, *args: Any) -> tuple[Array, Array, Array]:
-        entries, n = _entries(x, (data, counted, args)), len(data)
+    def kernel(x: Array, data: Array, weights: Array | None, *args: Any) -> tuple[Array, Array, Array]:
+        entries, n = _entries(x, (data, weights, args)), len(data)
         blocks = min(-(-n * len(entries[0]) // platform.block_elements()), n)
         rows = -(-n // blocks)
         blocks = -(-n // rows)
-        counted = jnp.ones((n, 1), bool) if counted is None and blocks * rows > n else counted
+        weights = jnp.ones((n, 1), data.dtype) if weights is None and blocks * rows > n else weights
 
         def split(array: Array, mode: str) -> Array:
             return jnp.pad(array, [(0, blocks * rows - n), (0, 0)], mode).reshape(blocks, rows, -1)
@@ -60,13 +61,13 @@ def derivatives_of_mean(
 
             found = {(i, j): _along(slope(i), j, entries) for i, j in pairs}
             parts = [found[0, 0][0][0], *(found[i, i][0][1] for i in range(size)), *(found[p][1][1] for p in pairs)]
-            parts = parts if block[1] is None else [jnp.where(block[1], part, 0) for part in parts]
+            parts = parts if block[1] is None else [block[1] * part for part in parts]
             return [total + part for total, part in zip(totals, parts, strict=True)], None
 
         zeros = [jnp.zeros((rows, len(entries[0])), data.dtype)] * (1 + size + len(pairs))
-        totals = lax.scan(add, zeros, (split(data, "edge"), None if counted is None else split(counted, "constant")))[0]
-        means = jnp.stack(totals, 1).sum(0) / (n if counted is None else counted.astype(data.dtype).sum(0))
+        totals = lax.scan(add, zeros, (split(data, "edge"), None if weights is None else split(weights, "constant")))[0]
+        means = jnp.stack(totals, 1).sum(0) / (n if weights is None else weights.sum(0))
         places = [[1 + size + pairs.index((min(i, j), max(i, j))) for j in range(size)] for i in range(size)]
         return means[0], means[1 : 1 + size], jnp.stack([jnp.stack([means[k] for k in row]) for row in places])
 
-    return on_lane_blocks(kernel, x, data, counted, *args)
+    return on_lane_blocks(kernel, x, data, weights, *args)

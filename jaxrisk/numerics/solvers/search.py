@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.pytree import replace
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.box import boxed_step
 
@@ -103,7 +104,12 @@ def _descend(now: _Descent, found: Expansion, fresh: Array, near: Array, limits:
 
 
 def lowest_minimum(
-    evaluate: Callable[[Array], Expansion], starts: Array, coordinates: list[Coordinate], *, count: int, scouts: int
+    evaluate: Callable[[Array], Expansion],
+    starts: Array,
+    coordinates: list[Coordinate],
+    *,
+    count: int | Array,
+    scouts: int,
 ) -> tuple[Array, Array, Array]:
     """The best point (parameters, lanes), its value, and whether it is stationary.
 
@@ -128,7 +134,7 @@ def lowest_minimum(
         return _State(
             following,
             jnp.where(ended, 0, state.steps + 1),
-            now._replace(target=_choose(ended, start, now.target)),
+            replace(now, target=_choose(ended, start, now.target)),
             _choose(new & (behind < 0), now, state.best),
             jnp.where(new & (state.start > 0) & (count * behind < _RIVAL), len(starts), state.needed),
         )

@@ -1,8 +1,10 @@
 """Where a quantile lies among n sorted observations, for each of NumPy's methods (Hyndman and Fan, 1996)."""
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from jax.scipy.special import ndtri
 
 # The plotting positions (i − a)/(n + 1 − a − b) of the interpolating methods, as (a, b).
 _CONTINUOUS = {
@@ -59,3 +61,12 @@ def between(low: Any, high: Any, fraction: Any, xp: Any) -> Any:
     gap = xp.where(finite, high, 0) - xp.where(finite, low, 0)
     infinite = xp.where((fraction == 0) | xp.isfinite(high), low, xp.where(low == -xp.inf, xp.nan, high))
     return xp.where(finite, low + fraction * gap, xp.where(low == high, low, infinite))
+
+
+def slope_ranks(n: Any, level: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The ranks between which the quantile function's slope is measured, by Hall and Sheather's (1988) bandwidth."""
+    z = NormalDist().inv_cdf(level) if xp is np else ndtri(level)
+    reach = xp.maximum(1, n ** (2 / 3) * (1.96**2 * 1.5 * xp.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)) ** (1 / 3))
+    centre = n * level + 0.5
+    low = xp.maximum(xp.minimum(xp.round(centre - reach), n - 1), 1)
+    return low, xp.minimum(xp.maximum(xp.round(centre + reach), low + 1), n)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core.inputs import as_probability, warn
-from jaxrisk.core.pytree import Module, is_traced
+from jaxrisk.core.pytree import Module, is_traced, replace
 
 
 def as_level(level: Any) -> Any:
@@ -62,7 +62,7 @@ class Level(Module):
         return (p > 0) & (tail > 0)
 
     def loosened(self) -> Self:
-        return self._replace(fixed=None, pair=self.both())
+        return replace(self, fixed=None, pair=self.both())
 
 
 def loosen_levels(tree: Any) -> Any:

@@ -1,0 +1,111 @@
+"""The way from a call of an estimator to its `of_sample`: checks, padding, one compiled program, and the labels."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core import padding
+from jaxrisk.core.columns import Columns, names_of
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.inputs import as_key
+from jaxrisk.core.labels import require_date_order
+from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.core.pytree import cast, is_traced, replace
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Status, voided
+from jaxrisk.core.types import Data
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.results.report import Caption, captioned
+
+
+def estimate_columns(
+    estimator: Any, sample: Data, key: Array | None, errors: bool, nan_policy: str, weights: Data | None
+) -> OneOrNamed[Estimate]:
+    if estimator.in_time_order:
+        require_date_order(sample, "sample")
+    if weights is not None:
+        estimator.check_weighted()
+    columns = Columns(sample, "sample", estimator.rules, nan_policy, weights).closed_up()
+    estimator.check_shape(columns.values.shape, "sample")
+    if not is_traced(columns.values):
+        (estimator.check if columns.is_complete else estimator.check_series)(np.asarray(columns.values))
+    key = as_key(key, type(estimator).__name__) if estimator.needs_key or key is not None else None
+    run = _one_by_one if columns.rules.omit and not estimator.takes_gaps else _together
+    estimates = run(estimator, columns, key if estimator.needs_key else None, errors)
+    return labelled(
+        estimates, estimator.measure, Caption(estimator.method_name, columns=names_of(sample, columns.shape))
+    )
+
+
+def labelled(estimates: OneOrNamed[Estimate], measure: Any, caption: Caption) -> OneOrNamed[Estimate]:
+    def one(estimate: Estimate, measure: Any) -> Estimate:
+        return captioned(estimate, replace(caption, measure=measure))
+
+    return each(one, estimates, measure)
+
+
+def estimate_one(estimator: Any, sample: Sample, key: Any, errors: bool) -> OneOrNamed[Estimate]:
+    """The estimate from one sample, in the sample's precision."""
+    estimate = cast(estimator, sample.values.dtype).of_sample(sample, key, errors)
+    return estimate if errors else each(lambda one: replace(one, stderr=jnp.full_like(one.value, jnp.nan)), estimate)
+
+
+def refuse_gaps(estimator: Any, where: str) -> None:
+    if not estimator.takes_gaps:
+        raise TypeError(
+            f"{estimator!r} needs complete samples, so nan_policy='omit' cannot work {where}; "
+            "a subclass of Estimator that sets takes_gaps can"
+        )
+
+
+def _keys(key: Array | None, columns: tuple[int, ...]) -> Array | None:
+    if key is None or not columns:
+        return key
+    return Stream.from_key(key).fold(0, np.arange(math.prod(columns), dtype=np.uint32).reshape(columns)).to_key()
+
+
+def _total_work(estimator: Any, columns: Columns, key: Any, errors: bool) -> int:
+    return estimator.work(columns.values.shape[: 1 + estimator.observation_ndim]).step * math.prod(columns.shape)
+
+
+@functools.partial(tuned_jit, static_argnames=("errors",), work=_total_work)
+def _estimate_columns(estimator: Any, columns: Columns, key: Any, errors: bool) -> OneOrNamed[Estimate]:
+    return columns.map(lambda sample, key: estimate_one(estimator, sample, key, errors), _keys(key, columns.shape))
+
+
+def _together(estimator: Any, columns: Columns, key: Any, errors: bool) -> OneOrNamed[Estimate]:
+    columns, spare = columns.padded() if estimator.pads(len(columns.values)) else (columns, None)
+    return padding.trimmed(_estimate_columns(estimator, columns, key, errors=errors), spare)
+
+
+def _one_by_one(estimator: Any, columns: Columns, key: Any, errors: bool) -> OneOrNamed[Estimate]:
+    """An estimator of complete samples alone is given each concrete column at its own length."""
+    if is_traced(columns.values):
+        refuse_gaps(estimator, "under jit or vmap")
+    keys = _keys(key, columns.shape)
+
+    def of_column(index: tuple[int, ...]) -> OneOrNamed[Estimate]:
+        column, own_key = columns.column(index), None if keys is None else keys[index]
+        if len(column.values) >= estimator.fewest:
+            return _estimate_columns(estimator, column, own_key, errors=errors)
+        column = replace(column, values=columns.rows_of(index))
+        found = _estimate_columns(estimator, column, own_key, errors=errors)
+        return each(lambda estimate: voided(estimate, jnp.int8(Status.TOO_FEW)), found)
+
+    def stacked(*leaves: Array) -> Array:
+        """What has an entry for each observation is made as long as the longest, with NaN."""
+        shape = max(leaf.shape for leaf in leaves)
+        ends = ([(0, most - own) for most, own in zip(shape, leaf.shape, strict=True)] for leaf in leaves)
+        longer = [
+            a if a.shape == shape else jnp.pad(a, end, constant_values=np.nan)
+            for a, end in zip(leaves, ends, strict=True)
+        ]
+        return jnp.stack(longer).reshape(columns.shape + shape)
+
+    return jax.tree.map(stacked, *map(of_column, np.ndindex(columns.shape)))

@@ -1,0 +1,38 @@
+"""A measure at fitted parameters, with its delta-method error."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.status import Status
+from jaxrisk.inference.delta import Propagated
+from jaxrisk.inference.likelihood import Fit
+from jaxrisk.laws.law import Law
+from jaxrisk.results.estimate import Estimate, estimate_of, explained
+
+
+def measure_of_fit(measure: Callable[[Law], Array], law_at: Callable[[Array], Law], fit: Fit, errors: bool) -> Estimate:
+    """The measure at fitted parameters, with its delta-method error. A failed fit gives NaN throughout.
+
+    The estimate also has the fitted `law`, the measure's `gradient` C in its parameters, and their `covariance` B/n.
+    """
+    vector, covariance, status, caveats, _ = fit
+
+    def or_nan(array: Array) -> Array:
+        return jnp.where(status == Status.OK, array, jnp.nan)
+
+    law = law_at(or_nan(vector))
+    if not errors:
+        return estimate_of(or_nan(measure(law_at(vector))), jnp.nan, status, law=law, gradient=None, covariance=None)
+    result = Propagated(lambda vector: measure(law_at(vector)), vector, covariance)
+    estimate = estimate_of(
+        or_nan(result.value),
+        result.stderr,
+        status,
+        caveats,
+        law=law,
+        gradient=or_nan(result.gradient),
+        covariance=or_nan(covariance),
+    )
+    return explained(estimate)

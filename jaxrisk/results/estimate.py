@@ -1,0 +1,143 @@
+"""What every estimator returns."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.pytree import replace, unchecked
+from jaxrisk.core.status import (
+    NO_STANDARD_ERROR,
+    Caveat,
+    Status,
+    caveats_where,
+    diagnosed,
+    finite_checks,
+    first_failure,
+    passed,
+    rejudged,
+    verdict_of,
+)
+from jaxrisk.core.tables import Table
+from jaxrisk.core.types import Number
+from jaxrisk.numerics.special.elementary import sqrt_or_zero
+from jaxrisk.results.intervals import IntervalRule, NormalInterval, ScaledInterval
+from jaxrisk.results.report import Report
+
+_SHOWN_DETAILS = ("exceedances", "block", "mcse")
+_MODELS = ("fit", "law", "posterior")
+
+
+class Estimate(Report):
+    """An estimate, its standard error, and whether it can be used. All three have the shape of the sample's columns.
+
+    `reason` says why `ok` is False, and `note` what qualifies an estimate that is `ok`, such as why it has no `stderr`.
+    Each estimator adds fields of its own, such as the fitted `law`. It prints as a table. A function of your own may
+    return one, so that `replicate` can judge its standard error; its interval is value ± z·stderr (Wald, 1943).
+
+    Args:
+        value: the measure; positive is a loss.
+        stderr: NaN if it was not computed, and inf if the data cannot bound it.
+        ok: False where the value must not be used.
+
+    >>> import jaxrisk as risk
+    >>> low, high = risk.Estimate(value=2.0, stderr=0.5).interval(0.95)
+    >>> print(f"{low:.2f} {high:.2f}")
+    1.02 2.98
+    """
+
+    value: Array
+    stderr: Array
+    _interval: IntervalRule
+
+    def __init__(self, value: Number, stderr: Number = np.nan, ok: Number = True) -> None:
+        value = jnp.asarray(value, jnp.result_type(float, value))
+        vars(self).update(vars(estimate_of(value, stderr, first_failure((ok, Status.FIT_FAILED)))))
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, detail: str) -> Any: ...
+
+    def interval(self, confidence: Number = 0.95) -> tuple[Array, Array]:
+        """A two-sided interval (low, high); value ± z·stderr unless the estimator documents a better one.
+
+        Args:
+            confidence: the probability with which it should hold the truth.
+
+        Returns:
+            Its two ends, each shaped like `value`. An end that the data cannot bound is infinite.
+        """
+        return self._interval.ends(self.value, self.stderr, as_probability(confidence, "confidence"))
+
+    def _figures(self) -> dict[str, Any]:
+        low, high = self.interval()
+        models = [vars(self)[name] for name in _MODELS if hasattr(vars(self).get(name), "_shown")]
+        parameters: dict[str, Any] = next(filter(None, (model._shown() for model in models)), {})
+        details = {name: vars(self)[name] for name in _SHOWN_DETAILS if name in vars(self)}
+        own = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
+        return own | {f"law_{name}" if name in own else name: f for name, f in (parameters | details).items()}
+
+    def _table(self) -> Table:
+        figures, (method, measure, _) = self._figures(), self._caption
+        header, rows = self._rows(
+            ({} if measure is None else {"measure": np.array(repr(measure))}) | figures | {"ok": self.ok}
+        )
+        header = [{"low": "95% from", "high": "to"}.get(name, name) for name in header]
+        interval = [f"Interval: {self._interval.name}."] * bool(np.any(~np.isnan(np.asarray(figures["high"]))))
+        return Table(header, rows, method or "Estimate", interval + self._remarks())
+
+
+def estimate_of(
+    value: Array,
+    stderr: Any = np.nan,
+    status: Any = Status.OK,
+    caveats: Any = Caveat.NONE,
+    interval: IntervalRule | None = None,
+    **details: Any,
+) -> Estimate:
+    """Build from a status and caveats; a NaN value is never ok, and has no standard error."""
+    status = first_failure(passed(status), (~jnp.isnan(value), Status.UNDEFINED))
+    return unchecked(
+        Estimate,
+        value=value,
+        stderr=jnp.where(jnp.isnan(value), jnp.nan, jnp.asarray(stderr, value.dtype)),
+        _status=jnp.broadcast_to(status, value.shape),
+        _caveats=jnp.broadcast_to(jnp.asarray(caveats, jnp.uint16), value.shape),
+        _interval=interval or NormalInterval(),
+        **details,
+    )
+
+
+def with_interval(estimate: Estimate, interval: IntervalRule) -> Estimate:
+    return replace(estimate, _interval=interval)
+
+
+def scaled(estimate: Estimate, shift: Array, factor: Array, status: Array, caveats: Array, **details: Any) -> Estimate:
+    """shift + factor·estimate, where those come from a fit with this verdict."""
+    own_status, own_caveats = verdict_of(estimate)
+    return estimate_of(
+        shift + factor * estimate.value,
+        factor * estimate.stderr,
+        first_failure(passed(status), passed(own_status)),
+        caveats | own_caveats,
+        ScaledInterval(estimate._interval, estimate.value, estimate.stderr, shift, factor),
+        **details,
+    )
+
+
+def blamed_on(estimate: Estimate, x: Array) -> Estimate:
+    """With NaN or inf in the sample `x` as the cause of any failure."""
+    return rejudged(estimate, diagnosed(verdict_of(estimate)[0], lambda x: first_failure(*finite_checks(x)), x))
+
+
+def explained(estimate: Estimate, caveat: Caveat = Caveat.NO_DERIVATIVE) -> Estimate:
+    """With `caveat` wherever the standard error is NaN and no other caveat says why."""
+    unexplained = jnp.isnan(estimate.stderr) & (verdict_of(estimate)[1] & jnp.uint16(NO_STANDARD_ERROR) == 0)
+    return rejudged(estimate, adding=caveats_where((unexplained, caveat)))
+
+
+def standard_error(variance: Array, value: Array) -> Array:
+    """√variance, with a finite derivative at zero; inf for an infinite value."""
+    return jnp.where(jnp.isinf(value), jnp.inf, sqrt_or_zero(variance))

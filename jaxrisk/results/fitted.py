@@ -1,0 +1,65 @@
+"""What the fits of a family and of a volatility model share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.tables import Table
+from jaxrisk.results.report import Report
+
+
+class Fitted(Report):
+    """It has `params` and `stderr` by name, and the `loglik` of `n` observations. Each has the columns' shape."""
+
+    params: dict[str, Array]
+    stderr: dict[str, Array]
+    loglik: Array
+    n: Array
+
+    @property
+    def _estimated(self) -> list[str]:
+        """The parameters that were not fixed."""
+        raise NotImplementedError
+
+    @property
+    def aic(self) -> Array:
+        """2k − 2·loglik, with k estimated parameters. Lower is better."""
+        return 2 * (len(self._estimated) - self.loglik)
+
+    @property
+    def bic(self) -> Array:
+        """k·log(n) − 2·loglik. Lower is better."""
+        return len(self._estimated) * jnp.log(self.n.astype(self.loglik.dtype)) - 2 * self.loglik
+
+    def _further(self) -> dict[str, Any]:
+        """What to show after the parameters."""
+        return {}
+
+    def _figures(self) -> dict[str, Any]:
+        errors = {f"{name}_stderr": self.stderr[name] for name in self.params if name in self.stderr}
+        return (
+            self.params
+            | errors
+            | self._further()
+            | {name: getattr(self, name) for name in ("n", "loglik", "aic", "bic")}
+        )
+
+    def _table(self) -> Table:
+        title = self._caption.method or "Fit"
+        if np.ndim(self.loglik):
+            pairs = [{name: self.params[name], f"± {name}": self.stderr[name]} for name in self._estimated]
+            figures = {name: figure for pair in pairs for name, figure in pair.items()} | self._further()
+            header, rows = self._rows(figures | {"n": self.n, "loglik": self.loglik, "AIC": self.aic, "ok": self.ok})
+            return Table(["±" if name[0] == "±" else name for name in header], rows, title, self._remarks())
+        rows = [
+            [name, float(value), float(self.stderr[name]) if name in self._estimated else "fixed"]
+            for name, value in self.params.items()
+        ]
+        criteria = [f"{name} {float(figure):.5g}" for name, figure in self._further().items()]
+        criteria += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
+        title += f", {int(self.n):,} losses" + "".join(f" of {name}" for name in self._caption.columns or ())
+        return Table(
+            ["parameter", "value", "stderr"], rows, title, [", ".join(criteria)] * bool(self.ok) + self._remarks()
+        )

@@ -1,0 +1,103 @@
+"""The part of an estimate that gives its interval."""
+
+from statistics import NormalDist
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxrisk.core.pytree import Module, derived
+from jaxrisk.numerics.special.elementary import exprel, logrel
+
+Ends = tuple[Array, Array]
+_LAST_BEND = 0.5
+
+
+def normal_critical_value(confidence: Any) -> Any:
+    return NormalDist().inv_cdf(0.5 + confidence / 2) if isinstance(confidence, float) else ndtri(0.5 + confidence / 2)
+
+
+class IntervalRule(Module):
+    """It holds what it needs beyond the estimate's value and standard error. `name` is printed."""
+
+    name: str
+
+    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+        raise NotImplementedError
+
+
+class NormalInterval(IntervalRule):
+    """value ± z·stderr, with any `further` independent error added to the standard error."""
+
+    name = "normal"
+
+    def __init__(self, further: Array | None = None) -> None:
+        self.further = further
+
+    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+        margin = normal_critical_value(confidence) * (
+            stderr if self.further is None else jnp.hypot(stderr, self.further)
+        )
+        return jnp.where(margin == jnp.inf, -jnp.inf, value - margin), value + margin
+
+
+class SkewedInterval(IntervalRule):
+    """A few observations decide a tail mean, and it and its standard error are low together.
+
+    So the interval takes Student's quantile t at Satterthwaite's degrees of freedom, 2·(Σ influence²)²/Σ influence⁴.
+    On the skewed side it adds the Cornish-Fisher term of a studentised mean, skewness·(2t² + 1)/6.
+    """
+
+    name = "Student's, longer on the skewed side"
+
+    def __init__(self, skewness: Array, inverse_df: Array) -> None:
+        self.skewness, self.inverse_df = skewness, inverse_df
+
+    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+        z = normal_critical_value(confidence)
+        t = z * jnp.sqrt(exprel((z * z + 1) * self.inverse_df))  # within 1% at 95% from five degrees of freedom up
+        extra = self.skewness * (2 * t * t + 1) / 6
+        below, above = (stderr * (t + jnp.maximum(side * extra, 0)) for side in (-1, 1))
+        return jnp.where(below == jnp.inf, -jnp.inf, value - below), value + above
+
+
+class PowerInterval(IntervalRule):
+    """Normal in a power of value − threshold, for a fitted tail. `by_rate` is the rate's part of the variance.
+
+    A fit with too light a tail gives both a low value and a small error, so the upper end must reach further. The
+    lower end takes the logarithm. The upper takes the power −1.5 times the fit's share of the variance; simulations
+    with 100 exceedances bear that out. That power has a pole, so from halfway to it the upper end goes on straight in
+    the logarithm, as a far quantile does in the shape.
+    """
+
+    name = "normal in a power of the excess"
+
+    def __init__(self, threshold: Array, by_rate: Array) -> None:
+        self.threshold, self.by_rate = jnp.broadcast_to(threshold, by_rate.shape), by_rate
+
+    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+        low, high = NormalInterval().ends(value, stderr, confidence)
+        # At the threshold a power has no scale, and there the error is the rate's.
+        span = jnp.maximum(value - self.threshold, 2 * jnp.sqrt(self.by_rate))
+        bent, reach = (span > 0) & (span < jnp.inf) & (stderr < jnp.inf), (high - value) / span
+        bend = 1.5 * jnp.maximum(1 - self.by_rate / stderr**2, 0) * reach
+        curved = _LAST_BEND / jnp.maximum(bend, _LAST_BEND)  # the share of the reach that follows the power
+        growth = jnp.expm1(reach * (curved * logrel(-bend * curved) + (1 - curved) / (1 - _LAST_BEND)))
+        return jnp.where(bent, value + span * jnp.expm1(-reach), low), jnp.where(bent, value + span * growth, high)
+
+
+class ScaledInterval(IntervalRule):
+    """shift + factor times the interval of another estimate."""
+
+    def __init__(self, inner: IntervalRule, value: Array, stderr: Array, shift: Array, factor: Array) -> None:
+        self.inner, self.value, self.stderr = inner, value, stderr
+        self.shift, self.factor = jnp.broadcast_to(shift, value.shape), jnp.broadcast_to(factor, value.shape)
+
+    @derived
+    def name(self) -> str:
+        return self.inner.name
+
+    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+        low, high = self.inner.ends(self.value, self.stderr, confidence)
+        return self.shift + self.factor * low, self.shift + self.factor * high

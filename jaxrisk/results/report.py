@@ -1,0 +1,71 @@
+"""A result with one entry for each column of a sample, as a table and for pandas."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxrisk.core.extras import require
+from jaxrisk.core.pytree import replace
+from jaxrisk.core.status import Judged, each_text, note_of, reason_of
+from jaxrisk.core.tables import Tabulated
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Caption(NamedTuple):
+    """What a result is of, as far as its call knew."""
+
+    method: str = ""
+    measure: Any = None
+    columns: Any = None
+
+
+class Report(Tabulated, Judged):
+    """It gives its `_figures()`, which have the shape of `ok` or of its leading axes."""
+
+    _caption = Caption()
+
+    def _figures(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _flat(self, figures: dict[str, Any]) -> dict[str, np.ndarray]:
+        shape = np.shape(self._status)
+        return {
+            name: np.broadcast_to(np.asarray(f).reshape(np.shape(f) + (1,) * (len(shape) - np.ndim(f))), shape).ravel()
+            for name, f in figures.items()
+        }
+
+    def _labels(self) -> list[tuple[Any, ...]]:
+        """For each entry, its column's name or position, then its position on any further axes."""
+        names, shape = self._caption.columns, np.shape(self._status)
+        if names is None:
+            return list(np.ndindex(shape))
+        if shape[:1] != (len(names),):  # one series
+            return [(names[0], *at) for at in np.ndindex(shape)]
+        return [(names[at[0]], *at[1:]) for at in np.ndindex(shape)]
+
+    def _rows(self, figures: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
+        """A header and rows, led by the columns' labels if there are any."""
+        labels, flat = [", ".join(map(str, label)) for label in self._labels()], self._flat(figures)
+        columns = ({"column": labels} if any(labels) else {}) | {name: f.tolist() for name, f in flat.items()}
+        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+    def _remarks(self) -> list[str]:
+        return [f"{kind}: {text}." for kind, text in (("Failed", self.reason), ("Note", self.note)) if text]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each of the sample's columns, under its name, with every figure, `ok`, `reason` and `note`."""
+        pd, labels, names = require("pandas", "data"), self._labels(), self._caption.columns
+        status = np.asarray(self._status)
+        caveats = np.where(status == 0, self._caveats, 0)
+        verdict = {"ok": status == 0, "reason": each_text(reason_of, status), "note": each_text(note_of, caveats)}
+        index = pd.MultiIndex.from_tuples(labels) if len(labels[0]) > 1 else names
+        return pd.DataFrame(self._flat(self._figures() | verdict), index)
+
+
+R = TypeVar("R", bound=Report)
+
+
+def captioned(report: R, caption: Caption) -> R:
+    return replace(report, _caption=caption)

@@ -1,0 +1,96 @@
+"""A volatility model at given parameters, and at the coordinates of its fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.pytree import Module
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, caveats_where
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.solvers.search import Coordinate
+from jaxrisk.volatility.innovations import Innovations
+from jaxrisk.volatility.space import SearchSpace
+
+_MU = Coordinate(-np.inf, np.inf, pole=-3.0)
+
+
+class Recursion(Module):
+    """Time is on axis 0, and the parameters broadcast against any further axes."""
+
+    def __init__(self, model: Any, mu: Array, params: dict[str, Array]) -> None:
+        self.model, self.mu, self.params = model, mu, params
+
+    def first(self, mean_square: Array) -> Array:
+        return self.model.first_variance(self.params, mean_square)
+
+    def step(self, variance: Array, x: Array) -> Array:
+        return self.model.step(self.params, variance, x - self.mu)
+
+    def variances(self, sample: Sample) -> tuple[Array, Array]:
+        """Each row's variance, and that of the day after the last observation."""
+        shocks = sample.values - self.mu
+        each, following = self.model.variances(self.params, self.first(sample.mean(shocks * shocks)), shocks)
+        if not sample.is_padded:
+            return each, following
+        following = jnp.append(each, following)[sample.count]
+        return jnp.where(sample.present, each, following), following
+
+    def simulate(self, variance: Array, residuals: Array) -> Array:
+        """The losses that follow from a first variance and these standardised residuals."""
+
+        def day(variance: Array, z: Array) -> tuple[Array, Array]:
+            shock = jnp.sqrt(variance) * z
+            return self.model.step(self.params, variance, shock), self.mu + shock
+
+        return lax.scan(day, jnp.broadcast_to(variance, residuals.shape[1:]), residuals)[1]
+
+
+class Dynamics(Module):
+    """A model at the coordinates `free`: mu in `unit`s from `centre`, the point in `space`, the innovations' shape."""
+
+    _static = ("innovations",)
+
+    def __init__(
+        self, model: Any, space: SearchSpace | None, innovations: Innovations, centre: Array, unit: Array
+    ) -> None:
+        self.model, self.innovations, self.centre, self.unit = model, innovations, centre, unit
+        self.space: Any = space
+
+    @property
+    def coordinates(self) -> list[Coordinate]:
+        return [_MU, *self.space.coordinates, *self.innovations.coordinates]
+
+    def split(self, free: Array) -> tuple[Array, list[Array]]:
+        size = len(free) - len(self.innovations.start)
+        return free[:size], list(free[size:])
+
+    def recursion(self, free: Array) -> Recursion:
+        """The innovations' shape may be left off."""
+        known = {name: jnp.asarray(value, free.dtype) for name, value in self.model.known_parameters().items()}
+        if self.space is None:
+            return Recursion(self.model, self.centre, known)
+        fitted = self.space.parameters(free[1 : 1 + len(self.space.coordinates)])
+        return Recursion(self.model, self.centre + self.unit * free[0], fitted | known)
+
+    def fitted(self, free: Array) -> dict[str, Array]:
+        """The parameters that move with the coordinates."""
+        if self.space is None:
+            return {}
+        own = self.space.parameters(self.split(free)[0][1:])
+        return {"mu": self.recursion(free).mu} | own | self.innovations.parameters(self.split(free)[1])
+
+    def law(self, free: Array, mean: Any, sd: Any) -> Law:
+        """The innovations' law, moved to this mean and standard deviation."""
+        return self.innovations.law(jnp.asarray(mean, free.dtype), jnp.asarray(sd, free.dtype), self.split(free)[1])
+
+    def on_bound(self, free: Array) -> Array:
+        low, high, _ = np.array(self.coordinates, free.dtype).T
+        return (free <= low) | (free >= high)
+
+    def caveats(self, free: Array) -> Array:
+        own, on_bound = slice(1, 1 + len(self.space.coordinates)), self.on_bound(free)
+        shape = caveats_where((on_bound[own.stop :].any(), Caveat.VOLATILITY_ON_BOUND))
+        return self.space.caveats(free[own], on_bound[own]) | shape

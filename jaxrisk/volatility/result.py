@@ -1,0 +1,50 @@
+"""What a volatility model's `fit` returns."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core import padding
+from jaxrisk.core.pytree import replace
+from jaxrisk.results.fitted import Fitted
+
+
+class VolatilityFit(Fitted, padding.ByObservation):
+    """A filtered series, in the series' own units; see `Volatility.fit`. Each of its `params` reads as a field too."""
+
+    _static = ("_day_axis",)
+
+    volatility: Array
+    residuals: Array
+    next_volatility: Array
+    _day_axis: int
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("params", ()):
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return self.params[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.params]
+
+    @property
+    def _estimated(self) -> list[str]:
+        return [name for name in self.params if name in self.stderr]
+
+    def _further(self) -> dict[str, Any]:
+        return {"next_volatility": self.next_volatility}
+
+    def _shown(self) -> dict[str, Array]:
+        return {name: self.params[name] for name in self._estimated} | self._further()
+
+    def _without_spare(self, spare: int) -> Self:
+        volatility, residuals = (
+            padding.shortened(days, spare, self._day_axis) for days in (self.volatility, self.residuals)
+        )
+        return replace(self, volatility=volatility, residuals=residuals)
+
+
+def days_first(fit: VolatilityFit) -> VolatilityFit:
+    volatility, residuals = (jnp.moveaxis(days, -1, 0) for days in (fit.volatility, fit.residuals))
+    return replace(fit, volatility=volatility, residuals=residuals, _day_axis=0)
