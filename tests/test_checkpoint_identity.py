@@ -94,15 +94,8 @@ def test_every_setting_of_every_part_is_described(calls):
     walk([risk.GNormal(1.0, 2.0), risk.WorstCase([risk.Normal()])])
     public = [getattr(module, name) for module in (risk, risk.factors) for name in module.__all__]
     parts = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Module)}
-    assert parts - seen == {
-        risk.Law,
-        risk.Measure,
-        risk.Estimator,
-        risk.Volatility,
-        risk.Sample,
-        risk.Estimate,
-        risk.Chains,
-    }
+    bases = {risk.Law, risk.Measure, risk.Estimator, risk.Volatility}
+    assert parts - seen == bases | {risk.Sample, risk.Estimate, risk.Chains}
 
 
 def test_a_description_does_not_follow_a_renamed_class():
