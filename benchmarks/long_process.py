@@ -1,4 +1,4 @@
-"""A process that meets a new shape in every call: `python -m benchmarks.long_process [LENGTHS]`. Linux only."""
+"""A process that compiles a new program in every call: `python -m benchmarks.long_process [PROGRAMS]`. Linux only."""
 
 import sys
 
@@ -11,13 +11,13 @@ from jaxrisk.core.compilation.programs import memory_maps
 
 
 def main(count: int) -> None:
-    estimator, rng, most = risk.PlugIn(risk.ES(0.975), risk.StudentT), np.random.default_rng(0), 0
-    for n in range(300, 300 + count):
-        if not estimator(rng.standard_t(5, n)).ok:
-            raise RuntimeError(f"the fit of {n} losses failed")
+    losses, most = np.random.default_rng(0).standard_t(5, 300), 0
+    for n in range(count):  # a measure under a new name is a new program
+        if not risk.PlugIn({str(n): risk.ES(0.975)}, risk.StudentT)(losses)[str(n)].ok:
+            raise RuntimeError("the fit failed")
         most = max(most, memory_maps())
         print(n, memory_maps(), file=sys.stderr)
-    row = [f"`PlugIn(ES, StudentT)` on {count} lengths in turn", f"{most:,}", f"{peak_megabytes():,.0f} MB"]
+    row = [f"`PlugIn(ES, StudentT)` compiled {count} times", f"{most:,}", f"{peak_megabytes():,.0f} MB"]
     publish("performance.md", "process", ["work", "most memory maps", "peak"], [row], True, machine())
 
 

@@ -60,13 +60,19 @@ def row(label, documented):
     return f"| `{label}` | {inspect.getdoc(documented).splitlines()[0].replace('|', '∣')} |"
 
 
+def is_documented(target, member):
+    """`inspect.getdoc` would lend a property the text of a number that it overrides."""
+    values = (getattr(base, member, None) for base in target.__mro__)
+    return any((callable(value) or isinstance(value, property)) and value.__doc__ for value in values)
+
+
 def members(target, capabilities):
     """The rows of its documented methods and properties: either its capabilities, or all the others."""
     for member in dir(target) if inspect.isclass(target) else ():
         value = getattr(target, member)
         is_capability = any(hasattr(getattr(base, member, None), "is_capability") for base in target.__mro__)
         inherited = member != "fit" and any(member in dir(base) for base in BASES if base in target.__mro__[1:])
-        documented = (callable(value) or isinstance(value, property)) and inspect.getdoc(value)
+        documented = is_documented(target, member)
         if not member.startswith("_") and not inherited and documented and is_capability == capabilities:
             yield f"{member}{signature(value) if callable(value) else ''}", value
 

@@ -23,7 +23,7 @@ from jaxrisk.engine import memory
 def test_old_programs_make_room_for_new_ones(way, rng, monkeypatch, compiles_nothing):
     estimator = risk.PlugIn(risk.VaR(0.9), risk.Normal, "moments")
     run = {
-        "direct": estimator,
+        "direct": lambda x: estimator(np.tile(x[:, None], len(x))),
         "vmap": lambda x: jax.vmap(estimator)(x[None]),
         "rolling": lambda x: risk.rolling(estimator, x, len(x) - 1),
     }[way]
@@ -48,21 +48,21 @@ def test_old_programs_make_room_for_new_ones(way, rng, monkeypatch, compiles_not
 
 @pytest.mark.exhaustive
 @pytest.mark.skipif(not programs.memory_maps(), reason="the system does not show its memory maps")
-def test_a_loop_over_lengths_stays_under_its_bound(rng, monkeypatch):
+def test_a_loop_over_shapes_stays_under_its_bound(rng, monkeypatch):
     """With a bound that a few programs reach; `benchmarks.long_process` runs the real one."""
-    estimator = risk.PlugIn(risk.ES(0.975), risk.Gumbel)
-    estimator(rng.gumbel(size=99))
+    estimator = risk.PlugIn(risk.ES(0.975), risk.Gumbel, "moments")
+    estimator(rng.gumbel(size=(20, 2)))
     monkeypatch.setattr(programs, "_MOST_MAPS", 60_000)
     monkeypatch.setattr(programs, "_STORE", programs._Store())
     gc.collect()
     start = programs.memory_maps()
-    estimator(rng.gumbel(size=100))
+    estimator(rng.gumbel(size=(20, 3)))
     each = programs.memory_maps() - start
     monkeypatch.setattr(programs, "_MOST_MAPS", start + 4 * each)
     monkeypatch.setattr(programs, "_MAPS_TO_FREE", 2 * each)
     monkeypatch.setattr(programs, "_STORE", programs._Store())
-    for n in range(101, 113):
-        assert estimator(rng.gumbel(size=n)).ok
+    for columns in range(4, 16):
+        assert estimator(rng.gumbel(size=(20, columns))).ok.all()
         assert programs.memory_maps() < start + 7 * each
 
 

@@ -181,3 +181,27 @@ def test_the_interval_of_a_shortfall_from_ten_heavy_losses_covers(key):
     """A normal interval covers about 80% here."""
     study = risk.replicate(risk.ES(0.99), risk.Lomax(np.array([5.0, 50.0])), n=1000, replications=10_000, key=key)
     assert np.all(np.abs(study.summary()["estimate"].coverage - 0.95) < 0.025)
+
+
+def with_own_mean(key, shape):
+    """Each replication has a mean of its own, 10 standard deviations apart."""
+    first, second = jax.random.split(key)
+    law = risk.Normal(10 * jax.random.normal(first), 1.0)
+    return law.loc + jax.random.normal(second, shape), law
+
+
+@pytest.mark.parametrize("summary_only", [False, True])
+def test_each_replication_is_judged_against_its_own_truth(summary_only, key, tmp_path):
+    """The median of a normal law with a known scale is the mean of 16 losses, whose error is exactly 1/4."""
+    estimator = risk.PlugIn(risk.VaR(0.5), risk.Normal, "moments", fixed={"scale": 1.0})
+    risk.replicate(estimator, with_own_mean, n=16, replications=20_000, key=key, summary_only=summary_only).save(
+        tmp_path / "s.npz"
+    )
+    study = risk.Study.load(tmp_path / "s.npz")
+    found = study.summary()["estimate"]
+    for name, expected in {"bias": 0, "rmse": 0.25, "sd": 0.25, "coverage": 0.95, "exceedance": 0.5}.items():
+        assert abs(found[name] - expected) < 4 * found[f"{name}_mcse"] < 0.01, name
+    if not summary_only:
+        assert_allclose(found.truth, study.truth["estimate"].mean())
+        assert_allclose(found.bias, (study.values["estimate"] - study.truth["estimate"]).mean())
+        assert study.summary(truth=0.0)["estimate"].rmse > 9

@@ -143,7 +143,7 @@ _NOTES = {
     ),
     Caveat.TIED_TAIL: "the losses that decide the value are all ties, so the standard error of zero is too small",
     Caveat.VOLATILITY_ON_BOUND: (
-        "a volatility parameter ended on its bound (omega, alpha, alpha + gamma or beta at zero, or df at 2.05 or 500) "
+        "a volatility parameter ended on its bound (such as omega, alpha or beta at zero, or df at 2.05 or 500) "
         "and counts as known, so it has no standard error, and other standard errors may be too small"
     ),
     Caveat.ENDS_IN_HALT: "the series ends in a run of ties, as in a halt, which lowers the volatility forecast",

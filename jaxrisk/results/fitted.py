@@ -51,15 +51,19 @@ class Fitted(Report):
         if np.ndim(self.loglik):
             pairs = [{name: self.params[name], f"± {name}": self.stderr[name]} for name in self._estimated]
             figures = {name: figure for pair in pairs for name, figure in pair.items()} | self._further()
-            header, rows = self._rows(figures | {"n": self.n, "loglik": self.loglik, "AIC": self.aic, "ok": self.ok})
+            criteria: dict[str, Any] = {"loglik": self.loglik, "AIC": self.aic}
+            criteria = {
+                name: np.where(self.ok, np.char.mod("%.2f", np.asarray(f)), "-") for name, f in criteria.items()
+            }
+            header, rows = self._rows(figures | {"n": self.n} | criteria | {"ok": self.ok})
             return Table(["±" if name[0] == "±" else name for name in header], rows, title, self._remarks())
         rows = [
             [name, float(value), float(self.stderr[name]) if name in self._estimated else "fixed"]
             for name, value in self.params.items()
         ]
-        criteria = [f"{name} {float(figure):.5g}" for name, figure in self._further().items()]
-        criteria += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
+        summary = [f"{name.replace('_', ' ')} {float(figure):.5g}" for name, figure in self._further().items()]
+        summary += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
         title += f", {int(self.n):,} losses" + "".join(f" of {name}" for name in self._caption.columns or ())
         return Table(
-            ["parameter", "value", "stderr"], rows, title, [", ".join(criteria)] * bool(self.ok) + self._remarks()
+            ["parameter", "value", "stderr"], rows, title, [", ".join(summary)] * bool(self.ok) + self._remarks()
         )

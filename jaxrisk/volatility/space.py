@@ -20,6 +20,7 @@ Parameters: TypeAlias = Mapping[str, Array]
 
 # (omega, alpha, beta) of a long memory, a short one, and the usual one.
 _GARCH_STARTS = ((0.005, 0.025, 0.97), (0.5, 0.2, 0.3), (0.05, 0.1, 0.85))
+_MOST_GUESSES = 3**7
 _PROBES = np.array(list(itertools.product((0.5, 1.0, 2.0), (-2.0, -1.0, -0.3, 0.3, 1.0, 2.0)))).T  # variances, shocks
 _SHARE, _MULTIPLE, _SIGNED = (
     Coordinate(1e-6, 1 - 1e-6, -0.03),
@@ -89,15 +90,27 @@ def starts_like_garch(model: Any, variance: Array) -> list[dict[str, Array]]:
     def parameters(free: Array) -> dict[str, Array]:
         return {name: interval.constrain(free[i]) for i, (name, interval) in enumerate(intervals.items())}
 
-    def unlikeness(free: Array, model: Any, variance: Array, garch: Array) -> Array:
+    def unlikeness(free: Array, model: Any, variance: Array, garch: Array, origin: Array) -> Array:
         found = model.step(
             parameters(free) | model.known_parameters(), variance * relative, jnp.sqrt(variance) * shocks
         )
         wanted = garch[0] + garch[1] * shocks**2 + garch[2] * relative
         # The penalty keeps a parameter that GARCH has no use for inside its interval.
-        return (jnp.log(found / (variance * wanted)) ** 2).mean() + 1e-7 * (free**2).sum()
+        return (jnp.log(found / (variance * wanted)) ** 2).mean() + 1e-7 * ((free - origin) ** 2).sum()
+
+    def guesses(interval: Interval) -> Array:
+        """A parameter without an end may be a pure number, a volatility or a variance."""
+        if math.isfinite(interval.high - interval.low):
+            return jnp.array([-2.0, 0.0, 2.0], variance.dtype)
+        sizes = 0.1 * variance ** jnp.array([0, 0.5, 1], variance.dtype)
+        return sizes if interval == REAL else jnp.log(sizes)
+
+    choices = np.array(list(itertools.islice(itertools.product(range(3), repeat=len(intervals)), _MOST_GUESSES)))
+    grid = jnp.stack([guesses(interval)[choices[:, i]] for i, interval in enumerate(intervals.values())], 1)
 
     def closest(garch: Array) -> Array:
-        return minimize(unlikeness, jnp.full(len(intervals), 0.1, variance.dtype), model, variance, garch).x
+        scores = jax.vmap(lambda free: unlikeness(free, model, variance, garch, free))(grid)
+        origin = grid[jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))]
+        return minimize(unlikeness, origin, model, variance, garch, origin).x
 
     return [parameters(free) for free in lax.map(closest, jnp.asarray(_GARCH_STARTS, variance.dtype))]
