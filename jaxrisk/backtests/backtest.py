@@ -16,19 +16,32 @@ from jaxrisk.core.level import Level
 def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significance: float = 0.05) -> Report:
     """Test VaR forecasts, and ES forecasts at the same level if given. An exceedance is a day with loss > var.
 
-    Losses and forecasts are positive for a loss, with days on axis 0 and series in columns; pandas objects are aligned
-    by label. Days with a NaN are counted in `skipped`.
+    Args:
+        losses: positive for a loss, with days on axis 0 and series in columns. Days with a NaN, here or in a forecast,
+            are counted in `skipped`.
+        var: the forecasts, positive for a loss: one number, or one for each day, or for each day and series. pandas
+            objects are aligned by label.
+        level: the forecasts' confidence, a single number such as 0.99.
+        es: the ES forecasts, like `var`.
+        significance: a test rejects if its p-value is below this.
 
-    The report prints as a table. It has `observations`, `exceedances`, `expected`, `acceptance_region`,
-    `traffic_light`, the mean scores `pinball` and `fissler_ziegel`, and the tests `kupiec`, `binomial`,
-    `independence`, `conditional_coverage`, `duration`, `dynamic_quantile`, `exceedance_residuals` and
-    `acerbi_szekely`. Each test has `statistic`, `pvalue`, `reject`, `defined` and `reason`. Where a huge loss blinds
-    `exceedance_residuals`, its p-value is NaN and its `reason` starts with "inconclusive"; that is no pass.
+    Returns:
+        A report, which prints as a table; with several series each figure is an array over them. It has `observations`,
+        `exceedances`, `expected`, `acceptance_region`, `traffic_light`, the mean scores `pinball` and `fissler_ziegel`,
+        and the tests `kupiec`, `binomial`, `independence`, `conditional_coverage`, `duration`, `dynamic_quantile`,
+        `exceedance_residuals` and `acerbi_szekely`. The last two and `fissler_ziegel` are None without `es`. Each test
+        has `statistic`, `pvalue`, `reject`, `defined` and `reason`. Where a huge loss blinds `exceedance_residuals`,
+        its p-value is NaN and its `reason` starts with "inconclusive"; that is no pass.
 
     >>> import numpy as np, jaxrisk as risk
     >>> report = risk.backtest(np.zeros(250), np.ones(250), level=0.99)
     >>> report.exceedances, round(report.kupiec.statistic, 6), report.independence.reason
     (0, 5.025168, 'undefined: no exceedances')
+
+    Reference:
+        Kupiec (1995), Techniques for verifying the accuracy of risk measurement models.
+        Christoffersen (1998), Evaluating interval forecasts.
+        Acerbi and Székely (2014), Backtesting expected shortfall.
     """
     if np.ndim(level):
         raise ValueError("level must be a single number; backtest each level in turn")

@@ -48,7 +48,7 @@ def rolling(
 ) -> Any:
     """Forecast every day from the days before it: entry t is `estimator(losses[t - window : t])`.
 
-    This is the out-of-sample scheme that a backtest needs (Christoffersen, 1998).
+    This is the out-of-sample scheme that a backtest needs.
 
     Args:
         estimator: an estimator, a measure or a dict of measures, or a function of a sample.
@@ -65,10 +65,15 @@ def rolling(
         it can go to `backtest`; the first `window` entries are NaN. A window that fails gives `ok=False`, and its
         `reason` says why; `note` qualifies a forecast that is `ok`. It prints as a table, and has `to_pandas()`.
         A dict of measures gives a dict of forecasts, from one fit of each window.
+        With `Revalued` the factors' axis is gone.
 
     >>> import jaxrisk as risk
     >>> risk.rolling(risk.Empirical(risk.VaR(0.75)), [1.0, 4.0, 2.0, 3.0, 9.0, 0.0], window=4).value.tolist()
     [nan, nan, nan, nan, 3.0, 4.0]
+
+    Reference:
+        Tashman (2000), Out-of-sample tests of forecasting accuracy: an analysis and review.
+        Christoffersen (1998), Evaluating interval forecasts.
     """
     estimator, x, window = as_estimator(estimator), as_sample(losses, "losses"), as_count(window, "window")
     if window >= len(x):

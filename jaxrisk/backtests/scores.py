@@ -24,15 +24,27 @@ def diebold_mariano(
 ) -> Outcome:
     """Test whether two VaR forecasts score alike: mean(d)/stderr, where d is the first's score minus the second's.
 
-    A negative `statistic` favours the first. The score is the pinball loss, or Fissler and Ziegel's if `es` holds both
-    ES forecasts. The standard error is Newey and West's, and `pvalue` is two-sided. Shapes and signs are those of
-    `backtest`; only days that both forecast count.
+    The standard error is Newey and West's. Only days that both forecast count.
+
+    Args:
+        losses: positive for a loss, with days on axis 0 and series in columns.
+        first, second: the VaR forecasts, each like the `var` of `backtest`.
+        level: their confidence, a single number such as 0.99.
+        es: the pair of their ES forecasts. The score is then Fissler and Ziegel's, in place of the pinball loss.
+        significance: the test rejects if its p-value is below this.
+
+    Returns:
+        A test with `statistic`, which is negative if it favours the first, the two-sided `pvalue`, `reject`, `defined`
+        and `reason`. With several series each is an array over them.
 
     >>> import numpy as np, jaxrisk as risk
     >>> losses = np.random.default_rng(0).normal(size=2000)
     >>> outcome = risk.diebold_mariano(losses, 1.645, 3.0, level=0.95)
     >>> bool(outcome.statistic < 0), outcome.reject
     (True, True)
+
+    Reference:
+        Diebold and Mariano (1995), Comparing predictive accuracy.
     """
     level, significance = as_level(level), as_probability(significance, "significance")
     forecasts = {"first": first, "second": second} | ({} if es is None else {"es[0]": es[0], "es[1]": es[1]})

@@ -17,18 +17,23 @@ class Sample(Module):
     rows are observations. The others repeat the last one and have no weight, so `values.max()` and `values[-1]` are
     right as they are, while a sum must go through `mean`.
 
-    With the weights w, a mean is Σ wᵢ·fᵢ/Σ wᵢ, and its standard error √(Σ wᵢ²·(fᵢ − mean)²)/Σ wᵢ (Kish, 1965, Survey
-    Sampling).
+    With the weights w, a mean is Σ wᵢ·fᵢ/Σ wᵢ, and its standard error √(Σ wᵢ²·(fᵢ − mean)²)/Σ wᵢ.
 
     Args:
         values: the losses, positive for a loss, of shape (rows, ...).
         present: which rows are observations, of shape (rows,); by default all.
         weights: the rows' relative probabilities, of shape (rows,); by default equal.
 
+    Returns:
+        The sample, a pytree.
+
     >>> import jax.numpy as jnp, jaxrisk as risk
     >>> sample = risk.Sample(jnp.array([1.0, 3.0, 3.0]), present=jnp.array([True, True, False]))
     >>> print(sample.count, sample.mean(sample.values))
     2 2.0
+
+    Reference:
+        Kish (1965), Survey Sampling.
     """
 
     def __init__(self, values: Array, present: Array | None = None, weights: Array | None = None) -> None:
@@ -82,26 +87,47 @@ class Sample(Module):
         return self.size if self._weights is None else self.size**2 / (self._weights**2).sum()
 
     def mean(self, terms: Array) -> Array:
-        """The weighted mean over axis 0 of one term for each row."""
+        """The weighted mean over axis 0 of one term for each row.
+
+        Args:
+            terms: of shape (rows, ...).
+        """
         return self.weighted(terms).sum(0) / self.size
 
     def stderr(self, influence: Array) -> Array:
-        """The standard error of `mean(influence)`, and so of any estimate with this influence function."""
+        """The standard error of `mean(influence)`, and so of any estimate with this influence function.
+
+        Args:
+            influence: of shape (rows, ...). It need not be centred.
+        """
         return jnp.sqrt((self.weighted(influence - self.mean(influence)[None]) ** 2).sum(0)) / self.size
 
     def weighted(self, terms: Array) -> Array:
-        """Each row's term times its weight."""
+        """Each row's term times its weight.
+
+        Args:
+            terms: of shape (rows, ...). Those of rows that are no observations become zero.
+        """
         terms = self.masked(terms)
         return terms if self._weights is None else terms * leading(self._weights, terms[0])
 
     def masked(self, terms: Array, fill: float = 0) -> Array:
-        """One term for each row, with `fill` in the rows that are no observations."""
+        """One term for each row, with `fill` in the rows that are no observations.
+
+        Args:
+            terms: of shape (rows, ...).
+            fill: a number.
+        """
         if self._present is None:
             return terms
         return jnp.where(self._present.reshape(-1, *[1] * (terms.ndim - 1)), terms, jnp.asarray(fill, terms.dtype))
 
     def with_values(self, values: Array) -> Self:
-        """The same rows and weights for other values, such as a function of these."""
+        """The same rows and weights for other values, such as a function of these.
+
+        Args:
+            values: of shape (rows, ...).
+        """
         return replace(self, values=values)
 
     def unweighted(self) -> Self:
@@ -109,7 +135,12 @@ class Sample(Module):
         return replace(self, _weights=None)
 
     def taken(self, rows: Array, count: Any = None) -> "Sample":
-        """The sample of these rows with their weights; or of the first `count` of them, which may be traced."""
+        """The sample of these rows with their weights; or of the first `count` of them, which may be traced.
+
+        Args:
+            rows: a vector of row numbers, which may repeat. Their bounds are not checked.
+            count: how many of them are observations; by default all.
+        """
         present = None if count is None else jnp.arange(len(rows), dtype=jnp.int32) < count
         if present is not None:
             rows = jnp.where(present, rows, rows[jnp.maximum(count - 1, 0)])
@@ -120,18 +151,34 @@ class Sample(Module):
         return Sample(values, present, weights)  # type: ignore[arg-type]
 
     def first(self, rows: int, count: Any) -> "Sample":
-        """The first `rows` rows, of which `count` are observations if this sample is padded."""
+        """The first `rows` rows, of which `count` are observations if this sample is padded.
+
+        Args:
+            rows: a Python integer.
+            count: an integer, which may be traced.
+        """
         return self.taken(jnp.arange(rows, dtype=jnp.int32), count if self.is_padded else None)
 
     def without(self, absent: Array) -> "Sample":
-        """The sample less these rows, with the gaps closed."""
+        """The sample less these rows, with the gaps closed.
+
+        Args:
+            absent: True for each row to leave out, of shape (rows,).
+
+        Returns:
+            A padded sample with as many rows as this one.
+        """
         kept, rows = self.present & ~absent, jnp.arange(len(absent), dtype=jnp.int32)
         places = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, len(rows))
         order = jnp.zeros_like(rows).at[places].set(rows, mode="drop")
         return replace(self.taken(order, kept.sum(dtype=jnp.int32)), _origin=kept)
 
     def in_place(self, terms: Array) -> Array:
-        """One term for each observation, put back in its row before the gaps were closed. The gaps hold NaN."""
+        """One term for each observation, put back in its row before the gaps were closed. The gaps hold NaN.
+
+        Args:
+            terms: of shape (rows,).
+        """
         if self._origin is None:
             return self.masked(terms, np.nan)
         return jnp.where(self._origin, terms[jnp.cumsum(self._origin, dtype=jnp.int32) - 1], jnp.nan)

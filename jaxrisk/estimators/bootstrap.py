@@ -29,16 +29,27 @@ _MOST_PADDED_DRAWS = 2**23
 class Bootstrap(Wrapper):
     """Any estimator's value, with the spread of its values on `resamples` resamples as the standard error.
 
-    `method` sets the interval: "percentile", or Efron's (1987) bias-corrected and accelerated "bca". With `block`,
-    runs of that many observations are drawn, wrapping around, which keeps a time series' dependence. `Filtered` is
-    resampled through its residuals, `Revalued` through its factors' changes, and `MaxMean` within stretches of half
-    its block. It needs a key; shapes and signs are the estimator's.
-    The estimate also has the `resampled` values.
+    Each loss is resampled with its weight. `Filtered` is resampled through its residuals, `Revalued` through its
+    factors' changes, and `MaxMean` within stretches of half its block.
+
+    Args:
+        estimator: an estimator, a measure or a dict of measures, or a function of a sample.
+        resamples: how many to draw; at least 2.
+        method: the interval: "percentile", or the bias-corrected and accelerated "bca".
+        block: runs of this many observations are drawn, wrapping around, which keeps a time series' dependence.
+
+    Returns:
+        An estimator that needs a key. It is called as in `Estimator.__call__`, with `nan_policy=`, and with `weights=`
+        if `estimator` takes them. Shapes and signs are those of `estimator`. The estimate also has the `resampled`
+        values, on a last axis.
 
     >>> import jax, jax.numpy as jnp, numpy as np, jaxrisk as risk
     >>> losses = np.random.default_rng(0).normal(size=400)
     >>> print(f"{risk.Bootstrap(jnp.mean, resamples=2000)(losses, key=jax.random.key(0)).stderr:.2f}")
     0.05
+
+    Reference:
+        Efron (1987), Better bootstrap confidence intervals.
     """
 
     _static = ("resamples", "method", "block")

@@ -43,14 +43,24 @@ def _from_ranks(measure: Measure, ranks: Ranks, errors: bool, sample: Sample | N
 class Empirical(MeasureEstimator):
     """The measure of the sample, with the standard error √(Σ influence²)/n from its influence function.
 
-    For VaR, `interval` lies between two order statistics and holds for every law; an end is infinite if the sample
-    is too small to bound it. For other measures it is Student's interval, lengthened on the skewed side. `stderr` is
-    inf where the level lies beyond the sample. Losses are positive, on axis 0, and assumed independent.
+    The losses are assumed independent. For VaR, `interval` lies between two order statistics and holds for every law;
+    an end is infinite if the sample is too small to bound it. For other measures it is Student's interval, lengthened
+    on the skewed side. `stderr` is inf where the level lies beyond the sample.
+
+    Args:
+        measure: a `Measure`, or a dict of them.
+
+    Returns:
+        An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
+        and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures.
 
     >>> import jaxrisk as risk
     >>> estimate = risk.Empirical(risk.VaR(0.9))(range(1, 101))
     >>> print(estimate.value, *estimate.interval(0.95))
     90.0 84.0 96.0
+
+    Reference:
+        Hampel (1974), The influence curve and its role in robust estimation.
     """
 
     def __init__(self, measure: Measure | Mapping[str, Measure]) -> None:

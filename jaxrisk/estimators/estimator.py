@@ -66,6 +66,10 @@ class Estimator(Extensible):
             `nan_policy="omit"` works under `jit` and in `rolling`, and samples of many lengths share a few programs.
         in_time_order: whether the order of the observations matters.
 
+    Returns:
+        An estimator; see `__call__`. On losses that are positive and on axis 0, it gives an `Estimate` with the
+        columns' shape, or a dict of them for a dict of measures.
+
     >>> import jaxrisk as risk
     >>> class Mean(risk.Estimator):
     ...     takes_weights = True
@@ -73,6 +77,9 @@ class Estimator(Extensible):
     ...         return risk.Estimate(sample.mean(sample.values), sample.stderr(sample.values))
     >>> print(Mean()([1.0, 2.0, 4.0], weights=[2, 1, 1]).value)
     2.0
+
+    Reference:
+        docs/extending.md.
     """
 
     measure: Any = None
@@ -124,11 +131,24 @@ class Estimator(Extensible):
         return estimate_columns(self, sample, key, bool(stderr), nan_policy, weights)
 
     def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
-        """The `Estimate`, or just the value, from one sample, in `jax.numpy`. Without `errors` no stderr is needed."""
+        """The `Estimate`, or just the value, from one sample, in `jax.numpy`. Without `errors` no stderr is needed.
+
+        Args:
+            sample: one column of the data, with its weights.
+            key: a random key if the estimator `needs_key`.
+            errors: whether the standard error is wanted.
+
+        Returns:
+            One result, positive for a loss; or a dict of them with the same names, if `measure` is a dict.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define of_sample(self, sample, key, errors)")
 
     def check(self, x: np.ndarray) -> None:
-        """Raise a `ValueError` for concrete and complete data that cannot give an estimate; by default never."""
+        """Raise a `ValueError` for concrete and complete data that cannot give an estimate; by default never.
+
+        Args:
+            x: the losses, with the observations on axis 0 and all columns at once.
+        """
 
     @derived
     def method_name(self) -> str:

@@ -28,24 +28,37 @@ from jaxrisk.volatility.model import Volatility, check_series
 class Filtered(Wrapper):
     """The risk of tomorrow's loss mu + σₜ₊₁·Z, where `estimator` learns Z from the standardised residuals.
 
-    With `Empirical` this is filtered historical simulation, and with `PeaksOverThreshold` McNeil and Frey's (2000)
-    method. Losses are positive, on axis 0, in time order. A measure that is not homogeneous is rescaled to suit; a
-    function of your own is given the residuals already scaled to tomorrow. The estimate also has the volatility `fit`.
+    With `Empirical` this is filtered historical simulation, and with `PeaksOverThreshold` McNeil and Frey's method. The
+    losses are in time order. Weights apply to the residuals only, not to the volatility fit.
 
     `stderr` covers the residuals' sampling error, with the volatility model taken as known; wrap the whole in
-    `Bootstrap` to include its error too. With a `horizon` above 1, the estimator sees the summed losses of
-    `scenarios` paths of resampled residuals; that needs a key, and `stderr` then covers the simulation alone.
+    `Bootstrap` to include its error too.
 
-    With `parametric=True`, pass a measure: Z then has the volatility model's own normal or Student law, and the one-day
-    `stderr` comes from that model's parameters, or is NaN for `Ewma`, which has none.
+    Args:
+        estimator: an estimator, a measure or a dict of measures, or a function of a sample. A measure that is not
+            homogeneous is rescaled to suit; a function of your own is given the residuals already scaled to tomorrow.
+        volatility: a model such as `Garch()` or `Ewma(0.94)`.
+        parametric: True gives Z the volatility model's own normal or Student law. Pass a measure then, and no weights.
+            The one-day `stderr` comes from that model's parameters, or is NaN for `Ewma`, which has none.
+        horizon: the number of days. Above 1, the estimator sees the summed losses along paths of resampled residuals;
+            that needs a key, and `stderr` then covers the simulation alone.
+        scenarios: the number of those paths; at least 100.
 
-    A failure of the volatility fit is passed on in `reason`, and a parameter on its bound or a halt in `note`.
+    Returns:
+        An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
+        and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures. The
+        estimate also has the volatility `fit`. A failure of that fit is passed on in `reason`, and a parameter on its
+        bound or a halt in `note`.
 
     >>> import numpy as np, jaxrisk as risk
     >>> calm_then_wild = np.random.default_rng(0).normal(size=1000) * np.repeat([1.0, 3.0], [950, 50])
     >>> plain = risk.Empirical(risk.VaR(0.95))
     >>> bool(risk.Filtered(plain, risk.Ewma(0.94))(calm_then_wild).value > 2 * plain(calm_then_wild).value)
     True
+
+    Reference:
+        McNeil and Frey (2000), Estimation of tail-related risk measures for heteroscedastic financial time series: an
+            extreme value approach.
     """
 
     _static = ("parametric", "horizon", "scenarios")

@@ -62,16 +62,25 @@ def _validation_loss(residuals: Sample, block: Any, level: Any) -> Array:
 class MaxMean(MeasureEstimator):
     """The measure of GNormal(l, h), where l² and h² are the extreme mean squares over all runs of `block` losses.
 
-    This is the estimator of Peng, Yang and Yao (arXiv 1805.03890). Losses are positive, on axis 0, in time order.
-    `mean` is "zero", "constant" or "ar1". `block` may also be a list of candidates, or "auto": each then forecasts
-    the sample's second half from the half before, and the lowest pinball loss wins, so only past data is used.
+    `stderr` treats the two extreme blocks as independent normal samples, and leaves out the effect of choosing them.
 
-    The estimate also has `law` and `block`. `stderr` treats the two extreme blocks as independent normal samples, and
-    leaves out the effect of choosing them.
+    Args:
+        measure: a measure or any function of a law, or a dict of them.
+        block: a number of days; or a list of candidates, or "auto". Each candidate forecasts the sample's second half
+            from the half before, and the lowest pinball loss wins, so only past data is used.
+        mean: the model of the losses' mean: "zero", "constant" or "ar1".
+
+    Returns:
+        An estimator, called as in `Estimator.__call__`, with `nan_policy=` but no weights, on losses that are positive,
+        on axis 0 and in time order. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of
+        measures. The estimate also has `law` and `block`.
 
     >>> import jaxrisk as risk
     >>> risk.MaxMean(risk.VaR(0.99), block=2)([1.0, -1.0, 1.0, 3.0, -3.0]).law
     GNormal(sigma_low=1., sigma_high=3., loc=0.)
+
+    Reference:
+        Peng, Yang and Yao (2018), Improving value-at-risk prediction under model uncertainty, arXiv 1805.03890.
     """
 
     _static = ("block", "mean")

@@ -61,19 +61,29 @@ def _with_rate(fit: Fit, sample: Sample, above: Array) -> Fit:
 class PeaksOverThreshold(MeasureEstimator):
     """Fit a GPD to the losses above u, so that P(loss > x) = rate·(1 + shape·(x − u)/scale)^(−1/shape) beyond it.
 
-    Give u as `threshold`, or as `tail`, the share of the sample above it. Losses are positive, on axis 0. VaR and ES
-    need 1 − level ≤ rate; other measures use the sample itself below u. `stderr` is the delta method's, in the rate,
-    the scale and the shape, plus the sampling error below u. The interval of VaR and ES reaches further above
-    than below.
+    `stderr` is the delta method's, in the rate, the scale and the shape, plus the sampling error below u. Unequal
+    weights take the sandwich covariance. The interval of VaR and ES reaches further above than below.
 
-    The estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and
-    `covariance` in the order rate, scale, shape.
+    Args:
+        measure: a measure or any function of a law, or a dict of them. VaR and ES need 1 − level ≤ rate; other measures
+            use the sample itself below u.
+        threshold: u, a single loss. Give either this or `tail`.
+        tail: the share of the sample above u, such as 0.1.
+
+    Returns:
+        An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
+        and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures. The
+        estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and `covariance`
+        in the order rate, scale, shape.
 
     >>> import numpy as np, jaxrisk as risk
     >>> losses = np.random.default_rng(0).exponential(size=20_000)
     >>> estimate = risk.PeaksOverThreshold(risk.VaR(0.999), tail=0.1)(losses)
     >>> print(estimate.exceedances, estimate.value.round())
     2000 7.0
+
+    Reference:
+        Davison and Smith (1990), Models for exceedances over high thresholds.
     """
 
     _static = ("tail",)

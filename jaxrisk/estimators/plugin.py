@@ -20,18 +20,29 @@ from jaxrisk.laws.law import Law
 class PlugIn(MeasureEstimator):
     """Fit a family, then take the measure of the fitted law, with stderr² = Cᵀ·B·C/n by autodiff.
 
-    `measure` is any function of a law, or a dict of them. The fit is that of `fit`.
-    `method` is "mle" or "moments". B comes from the "model" (the observed
-    information, or the fitted law's moments); `covariance="sandwich"` takes it from the sample's scores or moments,
-    and holds for a wrong family too. `fixed` maps parameters to known values. Losses are positive, on axis 0.
+    The fit is that of `fit`. One that fails gives NaN, `ok=False` and a `reason`; so does one that collapses onto tied
+    losses.
 
-    The estimate also has `law`, `gradient` (C) and `covariance` (B/n), in the order of the family's parameters.
-    A fit that fails gives NaN, `ok=False` and a `reason`; so does one that collapses onto tied losses.
+    Args:
+        measure: a measure or any function of a law, or a dict of them.
+        family: a subclass of `Law` with constraints, such as `GEV`.
+        method: "mle" or "moments".
+        covariance: "model" takes B from the observed information, or the fitted law's moments. "sandwich" takes it from
+            the sample's scores or moments, and holds for a wrong family too. Unequal weights take the sandwich.
+        fixed: known values of parameters, by name.
+
+    Returns:
+        An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
+        and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures. The
+        estimate also has `law`, `gradient` (C) and `covariance` (B/n), in the order of the family's parameters.
 
     >>> import jaxrisk as risk
     >>> estimate = risk.PlugIn(risk.VaR(0.99), risk.Exponential)([1.0, 2.0, 3.0, 2.0])
     >>> print(f"{estimate.value:.3f} ± {estimate.stderr:.3f}", estimate.law)
     9.210 ± 4.605 Exponential(rate=0.5)
+
+    Reference:
+        van der Vaart (1998), Asymptotic Statistics.
     """
 
     def __init__(

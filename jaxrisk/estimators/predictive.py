@@ -24,17 +24,27 @@ from jaxrisk.results.estimate import explained
 class Predictive(MeasureEstimator):
     """The measure of the predictive law ∫ law(θ)·posterior(dθ). For VaR it is the Bayes rule under pinball loss.
 
-    `model` is `ExponentialGamma`, `NormalInverseGamma`, or `Bayesian`, which samples and needs a key.
-    `rule="posterior_mean"` takes the measure at the posterior mean instead. Losses are positive, on axis 0.
+    `stderr` is the posterior standard deviation of the measure, by the delta method for a conjugate model. Weighted
+    losses count as their effective number, (Σ w)²/Σ w².
 
-    The estimate also has the predictive `law` and the `posterior`. `stderr` is the posterior standard deviation of the
-    measure, by the delta method for a conjugate model. With `Bayesian`, `posterior` holds the chains, `interval` is a
-    credible interval, and `mcse` is the Monte Carlo error of the value.
+    Args:
+        measure: a measure or any function of a law, or a dict of them.
+        model: `ExponentialGamma`, `NormalInverseGamma`, or `Bayesian`, which samples and needs a key.
+        rule: "predictive", or "posterior_mean" for the measure at the parameters' posterior mean.
+
+    Returns:
+        An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
+        and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures. The
+        estimate also has the predictive `law` and the `posterior`. With `Bayesian`, `posterior` holds the chains,
+        `interval` is a credible interval, and `mcse` is the Monte Carlo error of the value.
 
     >>> import jaxrisk as risk
     >>> bayes = risk.Predictive(risk.VaR(0.95), risk.ExponentialGamma(shape=2.0, rate=4.0))
     >>> print(f"{bayes([1.0, 2.0, 3.0]).value:.4f}")
     8.2056
+
+    Reference:
+        Zhang, Zhou and Wen (2015), Bayesian estimation of value at risk measure under exponential-gamma models.
     """
 
     _static = ("rule",)

@@ -39,18 +39,24 @@ def _without_simulation(estimate: Estimate) -> Estimate:
 class Revalued(Estimator):
     """The measure of tomorrow's loss value(today's factors) − value(tomorrow's), under a model of their changes.
 
-    The sample is the factors' levels, of shape (days, factors), oldest first. `stderr` is the spread of the measure
-    over the model's plausible parameters, and `mcse` the error from having only so many `scenarios`; `interval`
-    includes both. The estimate also has the `posterior` chains, or None. Scenarios cannot show that a measure is
-    infinite, as the entropic risk of a linear book is under a t law.
+    `stderr` is the spread of the measure over the model's plausible parameters, and `mcse` the error from having only
+    so many `scenarios`; `interval` includes both. Scenarios cannot show that a measure is infinite, as the entropic
+    risk of a linear book is under a t law. With weights, a change has the weight of the day on which it ends.
 
     Args:
+        measure: a `Measure`, or a dict of them.
         value: maps the factors (factors,) to the portfolio's value, in `jax.numpy`.
         model: one of `jaxrisk.factors`.
+        scenarios: how many changes are drawn from a model that simulates; at least 100.
         changes: "log", or "absolute" for factors that can be zero or negative.
         approximation: None revalues in full; "delta" and "delta-gamma" expand the loss by autodiff. "delta" with
             `PlugInNormal` is the delta-normal method, in closed form.
         future_value: tomorrow's value function if it differs, such as `book.aged(1 / 250).value`.
+
+    Returns:
+        An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on the factors' levels, of
+        shape (days, factors), oldest first. It gives an `Estimate`, positive for a loss, or a dict of them for a dict
+        of measures. The estimate also has `mcse`, and the `posterior` chains or None.
 
     >>> import jax, numpy as np, jaxrisk as risk
     >>> rates = 0.05 * np.exp(0.01 * np.random.default_rng(0).normal(size=(100, 2)).cumsum(0))
@@ -58,6 +64,9 @@ class Revalued(Estimator):
     >>> estimate = risk.Revalued(risk.VaR(0.95), book.value, risk.factors.PlugInNormal())(rates, key=jax.random.key(0))
     >>> print(f"{estimate.value:.0f}", bool(estimate.mcse < estimate.stderr))
     1 True
+
+    Reference:
+        Wang, Wan and Li (2000), Estimation of value-at-risk using MCMC.
     """
 
     _static = ("scenarios", "changes", "approximation")

@@ -46,15 +46,26 @@ def _draw_factor(key: Array, state: dict[str, Array], n: Array) -> Array:
 class BayesianNormal(FactorModel):
     """Normal changes whose mean and covariance Σ have the prior |Σ|^(−(factors + 1)/2), sampled by MCMC.
 
-    `sampler` is "metropolis" or "gibbs". `warmup` and `thin` grow with the number of parameters unless given. The
-    predictive law is a multivariate t with n − factors degrees of freedom, which the tests check the samplers against.
-    The estimate's `posterior` holds draws of "mean" and "covariance".
+    The predictive law is a multivariate t with n − factors degrees of freedom, which the tests check the samplers
+    against.
+
+    Args:
+        sampler: "metropolis" or "gibbs".
+        chains: the number of chains.
+        warmup, draws, thin: as for `metropolis`. Unless given, `warmup` and `thin` grow with the number of parameters
+            for "metropolis", and are 50 and 1 for "gibbs".
+
+    Returns:
+        A model for `Revalued`. The estimate's `posterior` holds draws of "mean" and "covariance".
 
     >>> import jax, numpy as np, jaxrisk as risk
     >>> levels = np.random.default_rng(0).normal(size=(100, 2)).cumsum(0)
     >>> estimator = risk.Revalued(risk.VaR(0.95), lambda x: x.sum(), risk.factors.BayesianNormal(), changes="absolute")
     >>> estimator(levels, key=jax.random.key(0)).posterior.draws["covariance"].shape
     (4, 250, 2, 2)
+
+    Reference:
+        Gelman, Carlin, Stern, Dunson, Vehtari and Rubin (2013), Bayesian Data Analysis.
     """
 
     _static = ("sampler", "chains", "warmup", "draws", "thin")

@@ -97,12 +97,22 @@ class DynamicStudentT(FactorModel):
 
     where eₜ is day t's change less the mean, and S, also the first H, is the window's covariance. The three parameters
     are sampled by Metropolis under the priors persistence ~ Beta(5, 1), reaction/persistence ~ Beta(1, 5) and
-    df − 2 ~ Gamma(2, 0.1); the estimate's `posterior` holds them by name. The arguments are those of `metropolis`.
+    df − 2 ~ Gamma(2, 0.1).
+
+    Args:
+        chains: the number of chains.
+        warmup, draws, thin: as for `metropolis`.
+
+    Returns:
+        A model for `Revalued`, which then takes no weights. The estimate's `posterior` holds the parameters by name.
 
     >>> import jax, numpy as np, jaxrisk as risk
     >>> risk.factors.DynamicStudentT.simulate(jax.random.key(0), 500, covariance=np.eye(3), persistence=0.95,
     ...                                       reaction=0.1, df=6.0).shape
     (500, 3)
+
+    Reference:
+        Engle and Kroner (1995), Multivariate simultaneous generalized ARCH, for the recursion.
     """
 
     _static = ("chains", "schedule")
@@ -113,7 +123,16 @@ class DynamicStudentT(FactorModel):
 
     @staticmethod
     def simulate(key: Array, days: int, *, covariance: Any, persistence: Any, reaction: Any, df: Any) -> Array:
-        """Changes of shape (days, factors) from the model, with mean zero and the long-run `covariance`."""
+        """Changes of shape (days, factors) from the model, with mean zero and the long-run `covariance`.
+
+        Args:
+            key: a JAX random key.
+            days: how many changes to draw.
+            covariance: positive definite, of shape (factors, factors).
+            persistence: a number between 0 and 1.
+            reaction: a positive number, at most `persistence`.
+            df: the degrees of freedom, above 2.
+        """
         root, days = matrices.cholesky(jnp.asarray(as_floats(covariance, "covariance"))), as_count(days, "days")
         persistence, reaction = checked(persistence, "persistence", UNIT), checked(reaction, "reaction", UNIT)
         if not is_traced(root, persistence, reaction) and (jnp.isnan(root).any() or reaction > persistence):

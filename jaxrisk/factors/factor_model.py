@@ -125,10 +125,16 @@ class FactorModel(Module):
 class Historical(FactorModel):
     """Historical simulation: tomorrow's change is one of the window's own, each equally likely. It needs no key.
 
+    Returns:
+        A model for `Revalued`. If that is called with weights, they are the changes' relative probabilities.
+
     >>> import jaxrisk as risk
     >>> estimator = risk.Revalued(risk.VaR(0.75), lambda x: x[0], risk.factors.Historical(), changes="absolute")
     >>> print(estimator([[10.0], [9.0], [11.0], [8.0], [9.0]]).value)
     1.0
+
+    Reference:
+        McNeil, Frey and Embrechts (2015), Quantitative Risk Management: Concepts, Techniques and Tools.
     """
 
     is_simulated = False

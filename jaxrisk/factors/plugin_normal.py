@@ -17,13 +17,21 @@ PLAUSIBLE_DRAWS = 64
 class PlugInNormal(FactorModel):
     """Tomorrow's changes are normal with the window's mean and covariance (divisor n − 1): plain Monte Carlo.
 
-    With `decay`, such as 0.94, the mean is zero and day t − k has the weight decayᵏ, as in RiskMetrics.
+    Args:
+        decay: a single number between 0 and 1, such as 0.94. With it the mean is zero and day t − k has the weight
+            decayᵏ, as in RiskMetrics.
+
+    Returns:
+        A model for `Revalued`.
 
     >>> import jaxrisk as risk
     >>> delta_normal = risk.Revalued(risk.VaR(0.99), lambda x: x[0], risk.factors.PlugInNormal(),
     ...                              changes="absolute", approximation="delta")
     >>> print(f"{delta_normal([[0.0], [1.0], [1.0], [0.0]]).value:.4f}")
     2.3263
+
+    Reference:
+        J.P. Morgan and Reuters (1996), RiskMetrics Technical Document.
     """
 
     is_normal = True

@@ -99,16 +99,28 @@ def _prior_before_rescaling(log_prior: Any, shift: Array, factor: Array, law: La
 class Bayesian(BayesianModel):
     """A model for `Predictive`: losses from `family`, whose parameters have the prior exp(log_prior(law)).
 
-    `log_prior` gets a law of the family, in the data's units, and returns the log density of its parameters up to a
-    constant. The default is flat in real and bounded parameters and 1/x in positive ones, so 1/scale for a
-    location-scale family; but Gamma(2, 0.1) for Student's `df` and Lomax's `shape`, and Normal(0, 0.5) for the `shape`
-    of GEV and GPD. `fixed` maps parameters to known values. The rest is passed to `metropolis`.
+    The default prior is flat in real and bounded parameters and 1/x in positive ones, so 1/scale for a location-scale
+    family; but Gamma(2, 0.1) for Student's `df` and Lomax's `shape`, and Normal(0, 0.5) for the `shape` of GEV and GPD.
+
+    Args:
+        family: a subclass of `Law` with constraints, such as `GEV`.
+        log_prior: gets a law of the family, in the data's units, and returns the log density of its parameters up to a
+            constant.
+        fixed: known values of parameters, by name.
+        chains: the number of random-walk Metropolis chains.
+        warmup, draws, thin: as for `metropolis`.
+
+    Returns:
+        A model with which `Predictive` needs a key. The predictive law is the mixture over the draws.
 
     >>> import jax, jaxrisk as risk
     >>> model = risk.Bayesian(risk.Exponential, log_prior=lambda law: risk.Gamma(2.0, 4.0).log_prob(law.rate))
     >>> estimate = risk.Predictive(risk.VaR(0.95), model)([1.0, 2.0, 3.0], key=jax.random.key(0))
     >>> bool(abs(estimate.value - 8.2056) < 4 * estimate.mcse)
     True
+
+    Reference:
+        Gelman, Carlin, Stern, Dunson, Vehtari and Rubin (2013), Bayesian Data Analysis.
     """
 
     _static = ("family", "chains", "schedule")

@@ -69,10 +69,20 @@ class ExponentialGamma(Conjugate):
 
     After n losses the posterior is Gamma(shape + n, rate + Σx), and the predictive law Lomax(shape + n, rate + Σx).
 
+    Args:
+        shape: the prior's shape, which counts like a number of earlier losses.
+        rate: the prior's rate, which counts like their sum.
+
+    Returns:
+        A model for `Predictive`, in closed form.
+
     >>> import jaxrisk as risk
     >>> estimate = risk.Predictive(risk.VaR(0.95), risk.ExponentialGamma(shape=2.0, rate=4.0))([1.0, 2.0, 3.0])
     >>> estimate.law
     Lomax(shape=5., scale=10.)
+
+    Reference:
+        Zhang, Zhou and Wen (2015), Bayesian estimation of value at risk measure under exponential-gamma models.
     """
 
     _family = Exponential
@@ -103,11 +113,23 @@ class NormalInverseGamma(Conjugate):
     """Normal losses with unknown mean and variance: 1/σ² ~ Gamma(shape, rate) and μ | σ ~ Normal(loc, σ/√count).
 
     All four are scalars. The defaults are the limit p(μ, σ) ∝ 1/σ, under which the predictive law is Student's t with
-    n − 1 degrees of freedom and scale s·√(1 + 1/n). The posterior is again a `NormalInverseGamma`.
+    n − 1 degrees of freedom and scale s·√(1 + 1/n).
+
+    Args:
+        loc: the prior mean of μ; positive is a loss.
+        count: how many observations that mean is worth; not negative.
+        shape: that of the prior of 1/σ². Zero or less makes the prior improper.
+        rate: that of the same prior, in squared units of the loss; not negative.
+
+    Returns:
+        A model for `Predictive`, in closed form. The posterior is again a `NormalInverseGamma`.
 
     >>> import jaxrisk as risk
     >>> risk.Predictive(risk.VaR(0.99), risk.NormalInverseGamma())([1.0, 2.0, 3.0]).law
     StudentT(df=2., loc=2., scale=1.154701)
+
+    Reference:
+        Gelman, Carlin, Stern, Dunson, Vehtari and Rubin (2013), Bayesian Data Analysis.
     """
 
     _family = Normal

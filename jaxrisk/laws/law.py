@@ -42,6 +42,12 @@ class Law(Module):
 
     `a * law + b` is the law of aX + b.
 
+    Args:
+        *args, **kwargs: the parameters in `constraints`, by position or by name; numbers or arrays that broadcast.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
+
     >>> import jax.numpy as jnp, jaxrisk as risk
     >>> class Weibull(risk.Law):
     ...     constraints = {"shape": "positive", "scale": "scale"}
@@ -54,6 +60,9 @@ class Law(Module):
     ...         return -jnp.expm1(-((x / self.scale) ** self.shape))
     >>> print(f"{risk.VaR(0.99)(Weibull(2.0, 1.0)):.4f}")
     2.1460
+
+    Reference:
+        docs/extending.md.
     """
 
     constraints: ClassVar[Mapping[str, Any]] = {}
@@ -121,27 +130,50 @@ class Law(Module):
 
     @guards.density
     def log_prob(self, x: Any) -> Array:
-        """The log density at `x`; −inf outside the support. `x` broadcasts against the batch, as in all methods."""
+        """The log density at `x`; −inf outside the support. `x` broadcasts against the batch, as in all methods.
+
+        Args:
+            x: losses, of any shape.
+
+        Returns:
+            An array of the shape that `x` and the batch broadcast to.
+        """
         raise TypeError(f"{type(self).__name__} has no density")
 
     @functools.partial(guards.distribution, below=0, above=1)
     def cdf(self, x: Any) -> Array:
-        """P(X ≤ x)."""
+        """P(X ≤ x).
+
+        Args:
+            x: losses, which broadcast against the batch.
+        """
         return self.cdf_and_sf(x)[0]
 
     @functools.partial(guards.distribution, below=1, above=0)
     def sf(self, x: Any) -> Array:
-        """P(X > x), accurate where 1 − cdf has rounded to zero."""
+        """P(X > x), accurate where 1 − cdf has rounded to zero.
+
+        Args:
+            x: losses, which broadcast against the batch.
+        """
         return self.cdf_and_sf(x)[1]
 
     @functools.partial(guards.inverse, rising=True)
     def quantile(self, p: Any) -> Array:
-        """inf{x: cdf(x) ≥ p}."""
+        """inf{x: cdf(x) ≥ p}.
+
+        Args:
+            p: probabilities from 0 to 1, which broadcast against the batch. 0 and 1 give the ends of the support.
+        """
         return self.quantile_at(p, 1 - p)
 
     @functools.partial(guards.inverse, rising=False)
     def isf(self, p: Any) -> Array:
-        """The value exceeded with probability `p`: the quantile at 1 − p, without rounding that difference."""
+        """The value exceeded with probability `p`: the quantile at 1 − p, without rounding that difference.
+
+        Args:
+            p: probabilities from 0 to 1, which broadcast against the batch.
+        """
         return self.quantile_at(1 - p, p)
 
     @guards.moment
@@ -157,7 +189,12 @@ class Law(Module):
         return jnp.where(finite, generic.central_moments(self, (2,), jnp.where(finite, mean, 0))[0], jnp.inf)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Independent draws of shape `shape + batch_shape`, differentiable in the parameters."""
+        """Independent draws of shape `shape + batch_shape`, differentiable in the parameters.
+
+        Args:
+            key: a JAX random key.
+            shape: the number of draws from each law of the batch, or their shape.
+        """
         return _sample(self, as_key(key, "sample"), shape=as_shape(shape))
 
     def _shown(self) -> dict[str, Array]:

@@ -21,13 +21,22 @@ if TYPE_CHECKING:
 class Chains(Tabulated, Module):
     """Draws after warm-up, with diagnostics that are computed when asked for.
 
-    `draws` is shaped like the initial state, with (chains, draws) leading in each leaf, and `acceptance` is (chains,).
-    Each diagnostic is shaped like the state of one chain. Under `vmap` the batch leads in all of them.
+    Args:
+        draws: shaped like the initial state, with (chains, draws) leading in each leaf.
+        acceptance: each chain's share of accepted moves, of shape (chains,).
+
+    Returns:
+        The chains, which print as a table. Each diagnostic is shaped like the state of one chain. Under `vmap` the
+        batch leads in the draws, the acceptance and the diagnostics.
 
     >>> import jax, jax.numpy as jnp, jaxrisk as risk
     >>> chains = risk.metropolis(lambda x: -jnp.sum(x**2) / 2, jnp.zeros((4, 2)), key=jax.random.key(0))
     >>> chains.draws.shape, chains.rhat.shape, bool(chains.ok)
     ((4, 2000, 2), (2,), True)
+
+    Reference:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Rank-normalization, folding, and localization: an
+            improved R-hat for assessing convergence of MCMC.
     """
 
     def __init__(self, draws: Any, acceptance: Array) -> None:

@@ -29,9 +29,15 @@ def gibbs(
 ) -> Chains:
     """Sample by drawing each block of the state in turn from its law given all the others.
 
-    `initial` maps names to arrays with a leading chain axis. `conditionals` maps the same names, in the order of a
-    sweep, to `draw(key, state)`, or `draw(key, state, data)`, which returns the block's new value for one chain.
-    The other arguments are those of `metropolis`.
+    Args:
+        conditionals: maps each block's name, in the order of a sweep, to `draw(key, state)`, or
+            `draw(key, state, data)`, which returns the block's new value for one chain.
+        initial: maps the same names to arrays with a leading chain axis.
+        key, warmup, draws, thin: as for `metropolis`; a step is one sweep.
+        data: arrays for the conditionals; new values compile nothing, unlike a new closure.
+
+    Returns:
+        `Chains` whose `draws` maps each name to an array of shape (chains, draws, ...).
 
     >>> import jax, jax.numpy as jnp, jaxrisk as risk
     >>> def given(other):
@@ -40,6 +46,9 @@ def gibbs(
     >>> chains = risk.gibbs({"x": given("y"), "y": given("x")}, start, key=jax.random.key(0))
     >>> print(f"{jnp.mean(chains.draws['x'] * chains.draws['y']):.1f}")
     0.6
+
+    Reference:
+        Gelfand and Smith (1990), Sampling-based approaches to calculating marginal densities.
     """
     if not (isinstance(conditionals, Mapping) and isinstance(initial, Mapping) and set(conditionals) == set(initial)):
         raise ValueError("conditionals and initial must be dicts with the same names")

@@ -42,18 +42,27 @@ def metropolis(
     Args:
         logdensity: `logdensity(state)` for one chain, or `logdensity(state, data)`; up to a constant.
         initial: an array (chains, dim), or any pytree with a leading chain axis.
-        warmup: steps that are discarded. Then `draws` states are kept, `thin` steps apart.
+        key: a JAX random key.
+        warmup: the steps that are discarded.
+        draws: the states that each chain keeps after that.
+        thin: the steps from one kept state to the next.
         data: arrays for `logdensity`; new values compile nothing, unlike a new closure.
-        constraints: "positive" or (low, high), in the structure of the state, or a list over an array's entries.
-            The walk runs on the real line, and the Jacobian is added for you.
+        constraints: "positive" or (low, high), in the structure of the state, or a list over an array's entries. The
+            walk runs on the real line, and the Jacobian is added for you.
         update: "joint", or "componentwise" for one coordinate at a time; a step is then a sweep over all.
         proposal: `(draw, log_q)` for Hastings' rule with your own `draw(key, x) -> y` and `log_q(y, x)`.
+
+    Returns:
+        `Chains` whose `draws` has the structure of `initial`, with (chains, draws) leading in each leaf.
 
     >>> import jax, jax.numpy as jnp, jaxrisk as risk
     >>> chains = risk.metropolis(lambda s: 2 * jnp.log(s["rate"]) - s["rate"], {"rate": jnp.ones(8)},
     ...                          key=jax.random.key(0), constraints={"rate": "positive"})
     >>> print(chains.draws["rate"].shape, chains.draws["rate"].mean().round())
     (8, 2000) 3.0
+
+    Reference:
+        Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
     """
     key, schedule = as_key(key, "metropolis"), checked_schedule(warmup, draws, thin)
     one_of(update, "update", UPDATES)

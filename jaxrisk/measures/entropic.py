@@ -15,12 +15,21 @@ from jaxrisk.measures.measure import Measure
 class Entropic(Measure):
     """Entropic risk: log E exp(aversion·loss)/aversion. Losses are positive, so pass `-law` for a law of gains.
 
-    It is convex but not homogeneous, and inf for a tail heavier than exp(−aversion·x). Called on a law it has the
-    batch's shape; on a sample it removes `axis`.
+    It is convex but not homogeneous, and inf for a tail heavier than exp(−aversion·x).
+
+    Args:
+        aversion: positive, in units of one over the loss.
+
+    Returns:
+        A measure. Calling it gives the risk, positive for a loss: on a law with the batch's shape, and on a sample with
+        the sample's shape less `axis`.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.Entropic(0.35)(-risk.Gumbel(1.0, 2.0)):.4f}")
     -1.2737
+
+    Reference:
+        Föllmer and Schied (2002), Convex measures of risk and trading constraints.
     """
 
     homogeneous, convex = False, True

@@ -18,13 +18,22 @@ from jaxrisk.results.influence import from_power_sums
 class ES(LevelMeasure):
     """Expected shortfall, also named `CVaR`: min over c of c + E(loss − c)⁺/(1 − level). Losses are positive.
 
-    This is Rockafellar and Uryasev's form, the mean of the worst 1 − level of the probability; the observation at the
-    boundary gets a fractional weight. It is inf where the tail has no mean. Called on a law it has the batch's shape;
-    on a sample it removes `axis`. Of a `GNormal` it is the coherent G-CVaR.
+    It is the mean of the worst 1 − level of the probability; the observation at the boundary gets a fractional weight.
+    It is inf where the tail has no mean. Of a `GNormal` it is the coherent G-CVaR.
+
+    Args:
+        level: the confidence, between 0 and 1, such as 0.99. An array of levels broadcasts.
+
+    Returns:
+        A measure. Calling it gives the risk, positive for a loss: on a law with the batch's shape, and on a sample with
+        the sample's shape less `axis`.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.ES(0.75)([0, 1, 2, 3, 4]):.1f} {risk.ES(0.975)(risk.Normal(0.0, 1.0)):.4f}")
     3.8 2.3378
+
+    Reference:
+        Rockafellar and Uryasev (2002), Conditional value-at-risk for general loss distributions.
     """
 
     @derived

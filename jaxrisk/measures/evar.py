@@ -27,12 +27,21 @@ def _entropy_gap(log_theta: Array, cumulant: Callable[[Array], Array], spread: A
 class EVaR(LevelMeasure):
     """Entropic value at risk: inf over θ > 0 of (log E e^(θ·loss) − log(1 − level))/θ. Losses are positive.
 
-    It is coherent, at least as large as ES, and inf for any tail heavier than exponential. Called on a law it has the
-    batch's shape; on a sample it removes `axis`.
+    It is coherent, at least as large as ES, and inf for any tail heavier than exponential.
+
+    Args:
+        level: the confidence, between 0 and 1, such as 0.99. An array of levels broadcasts.
+
+    Returns:
+        A measure. Calling it gives the risk, positive for a loss: on a law with the batch's shape, and on a sample with
+        the sample's shape less `axis`.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.EVaR(0.99)(risk.Normal(0.0, 1.0)):.4f}")
     3.0349
+
+    Reference:
+        Ahmadi-Javid (2012), Entropic value-at-risk: a new coherent risk measure.
     """
 
     def of_law(self, law: Law) -> Array:

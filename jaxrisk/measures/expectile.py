@@ -19,12 +19,21 @@ def _balance(z: Array, law: Law, mean: Array, spread: Array, p: Array, tail: Arr
 class Expectile(LevelMeasure):
     """The e that solves level·E(loss − e)⁺ = (1 − level)·E(e − loss)⁺. Losses are positive.
 
-    It is the mean at level 0.5, coherent from there on, and inf where the upper tail has no mean. Called on a law it
-    has the batch's shape; on a sample it removes `axis`.
+    It is the mean at level 0.5, coherent from there on, and inf where the upper tail has no mean.
+
+    Args:
+        level: the confidence, between 0 and 1, such as 0.99. An array of levels broadcasts.
+
+    Returns:
+        A measure. Calling it gives the risk, positive for a loss: on a law with the batch's shape, and on a sample with
+        the sample's shape less `axis`.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.Expectile(0.99)(risk.Normal(0.0, 1.0)):.4f}")
     1.7174
+
+    Reference:
+        Newey and Powell (1987), Asymmetric least squares estimation and testing.
     """
 
     @derived

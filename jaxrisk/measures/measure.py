@@ -38,12 +38,16 @@ class Measure(Extensible):
     """A risk measure ρ: a function of a law, or of a sample of losses. To add one, write `of_law`.
 
     A sample is the law that puts its weights on its losses, so that one method serves laws, samples and every
-    estimator. `Empirical` finds the standard error from ρ's derivative in those weights, its influence function
-    (Hampel, 1974). Attributes that are arrays or measures may be traced; any other is a setting, which compiles anew.
+    estimator. `Empirical` finds the standard error from ρ's derivative in those weights, its influence function.
+    Attributes that are arrays or measures may be traced; any other is a setting, which compiles anew.
 
     Attributes:
         homogeneous: whether ρ(aX + b) = a·ρ(X) + b for a > 0; None if that is not known.
         convex: whether ρ is convex, which `minimize_risk` needs.
+
+    Returns:
+        A measure. Calling it gives the risk, positive for a loss: on a law with the batch's shape, and on a sample with
+        the sample's shape less `axis`.
 
     >>> import jaxrisk as risk
     >>> class Range(risk.Measure):
@@ -51,6 +55,9 @@ class Measure(Extensible):
     ...         return law.quantile(0.75) - law.quantile(0.25)
     >>> print(f"{Range()(risk.Normal(0.0, 1.0)):.3f}", Range()(range(100)))
     1.349 50.0
+
+    Reference:
+        Hampel (1974), The influence curve and its role in robust estimation.
     """
 
     homogeneous: bool | None = None
@@ -104,7 +111,11 @@ class Measure(Extensible):
         return _of_weighted(loosen_levels(self), sample, weights, omit=nan_policy == "omit")
 
     def of_law(self, law: Law) -> Array:
-        """The measure of a law, written with its methods and `jax.numpy`, with the shape of its batch."""
+        """The measure of a law, written with its methods and `jax.numpy`, with the shape of its batch.
+
+        Args:
+            law: the law of the loss. A sample comes as `Scenarios`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define of_law(self, law)")
 
     @capability

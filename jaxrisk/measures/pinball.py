@@ -19,11 +19,20 @@ def pinball(losses: Any, var: Any, level: Any, tail: Any, xp: Any) -> Any:
 def pinball_loss(losses: Any, var: Any, level: Any) -> Array:
     """level·(loss − var)⁺ + (1 − level)·(var − loss)⁺, elementwise. The true VaR has the lowest mean.
 
-    Losses and VaR are positive for a loss, and all three arguments broadcast.
+    Args:
+        losses: positive for a loss, of any shape.
+        var: the forecasts, positive for a loss.
+        level: the confidence, between 0 and 1, such as 0.99. An array of levels broadcasts.
+
+    Returns:
+        The scores, never negative, with the shape that the arguments broadcast to. Lower is better.
 
     >>> import jaxrisk as risk
     >>> print(risk.pinball_loss([1.0, 4.0], 2.0, level=0.75))
     [0.25 1.5 ]
+
+    Reference:
+        Koenker and Bassett (1978), Regression quantiles.
     """
     var = by_name(var, losses.index if is_pandas(losses) else None, "var")
     losses, var = (x if type(x) is float else as_floats(x, name) for x, name in ((losses, "losses"), (var, "var")))

@@ -65,13 +65,21 @@ class Spectrum(Module):
 class Spectral(Measure):
     """A weighted mean of the quantiles: ∫ weight_fn(u)·VaR(u) du / ∫ weight_fn(u) du. Losses are positive.
 
-    `weight_fn` maps an array of levels in (0, 1) to non-negative weights, in `jax.numpy`; it may jump. The measure is
-    coherent if the weight never falls. Called on a law it has the batch's shape; on a sample it removes `axis`.
+    Args:
+        weight_fn: maps an array of levels in (0, 1) to non-negative weights, in `jax.numpy`; it may jump. The measure
+            is coherent if the weight never falls.
+
+    Returns:
+        A measure. Calling it gives the risk, positive for a loss: on a law with the batch's shape, and on a sample with
+        the sample's shape less `axis`.
 
     >>> import jax.numpy as jnp, jaxrisk as risk
     >>> exponential = risk.Spectral(lambda u: jnp.exp(25 * (u - 1)))
     >>> print(f"{exponential(risk.Normal(0.0, 1.0)):.3f}")
     1.955
+
+    Reference:
+        Acerbi (2002), Spectral measures of risk: a coherent representation of subjective risk aversion.
     """
 
     homogeneous = True

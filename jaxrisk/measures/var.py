@@ -22,12 +22,22 @@ from jaxrisk.results.quantiles import OrderInterval, error_for_each_rise, lies_b
 class VaR(LevelMeasure):
     """Value at risk: inf{x: P(loss ≤ x) ≥ level}. Losses are positive, and `level` is the confidence.
 
-    Called on a law it has the batch's shape; on a sample it removes `axis`. `method` is one of `numpy.quantile`'s and
-    matters for samples only; weights need the default. Of a `GNormal` it is the G-VaR.
+    Of a `GNormal` it is the G-VaR.
+
+    Args:
+        level: the confidence, between 0 and 1, such as 0.99. An array of levels broadcasts.
+        method: one of `numpy.quantile`'s. It matters for samples only, and weights need the default.
+
+    Returns:
+        A measure. Calling it gives the risk, positive for a loss: on a law with the batch's shape, and on a sample with
+        the sample's shape less `axis`.
 
     >>> import jaxrisk as risk
     >>> print(risk.VaR(0.95)(range(1, 101)), f"{risk.VaR(0.99)(risk.Normal(0.0, 1.0)):.4f}")
     95.0 2.3263
+
+    Reference:
+        McNeil, Frey and Embrechts (2015), Quantitative Risk Management: Concepts, Techniques and Tools.
     """
 
     _static = ("method",)

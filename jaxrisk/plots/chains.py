@@ -13,11 +13,22 @@ def traces(
 ) -> Any:
     """One parameter's draws, or their running mean, with a line for each of the first ten chains.
 
-    `name` picks a part of the state, by default the first, and `index` an entry of it, counted row by row.
+    Args:
+        chains: those of one posterior.
+        name: a part of the state; by default the first.
+        index: an entry of that part, counted row by row.
+        running_mean: True draws each chain's mean up to each draw.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
 
     >>> import jax.numpy as jnp, jaxrisk as risk
     >>> len(risk.plots.traces(risk.Chains(jnp.zeros((4, 100, 2)), jnp.ones(4)), index=1).lines)
     4
+
+    Reference:
+        docs/mcmc.md.
     """
     parts = named_draws(replace(chains, draws=chains.running_mean) if running_mean else chains)
     name = next(iter(parts)) if name is None else one_of(name, "name", parts)

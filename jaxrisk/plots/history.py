@@ -12,10 +12,23 @@ from jaxrisk.plots.axes import axes_or_new, plain
 def exceedances(losses: Any, var: Any, *, es: Any = None, label: str = "VaR", ax: Any = None) -> Any:
     """One series of losses (positive is bad), its VaR forecast, and a mark on each day with loss > VaR.
 
+    Args:
+        losses: of shape (days,). A pandas index labels the days.
+        var: the forecasts, positive for a loss: one number, or one for each day.
+        es: ES forecasts to draw too, like `var`.
+        label: the name of `var` in the legend.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
     >>> import jaxrisk as risk
     >>> ax = risk.plots.exceedances([0.5, 2.0, -1.0], [1.0, 1.0, 1.2])
     >>> ax.get_legend().get_texts()[-1].get_text()
     'exceedances: 1 of 3'
+
+    Reference:
+        docs/backtesting.md.
     """
     loss, limit, *shortfall = aligned(losses, {"var": var} | ({} if es is None else {"es": es}))
     if loss.ndim != 1:

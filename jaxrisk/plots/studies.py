@@ -11,10 +11,21 @@ from jaxrisk.studies.study import Study
 def sampling_distribution(study: Study, *, cell: Any = (), ax: Any = None) -> Any:
     """A histogram of each estimator's values, with the truth marked. `cell` indexes the study's sizes and grid.
 
+    Args:
+        study: from `replicate`, without `summary_only`.
+        cell: an index for each axis of the study's values but the last; none for one size and one law.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
     >>> import jax, jaxrisk as risk
     >>> study = risk.replicate(risk.ES(0.9), risk.Normal(), n=50, replications=1000, key=jax.random.key(0))
     >>> risk.plots.sampling_distribution(study).get_xlabel()
     'estimate'
+
+    Reference:
+        docs/studies.md.
     """
     values = {name: np.where(study.ok[name], array, np.nan)[cell] for name, array in study.values.items()}
     if any(array.ndim != 1 for array in values.values()):
@@ -40,10 +51,20 @@ def sampling_distribution(study: Study, *, cell: Any = (), ax: Any = None) -> An
 def coverage(study: Study, *, ax: Any = None) -> Any:
     """Each estimator's real coverage for each size and cell, ± two Monte Carlo errors, against what it claims.
 
+    Args:
+        study: from `replicate`, with standard errors and a truth.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
     >>> import jax, jaxrisk as risk
     >>> study = risk.replicate(risk.ES(0.9), risk.Normal(), n=50, replications=1000, key=jax.random.key(0))
     >>> risk.plots.coverage(study).get_ylabel()
     'coverage'
+
+    Reference:
+        docs/studies.md.
     """
     summary = study.summary()
     known = {name: statistics for name, statistics in summary.items() if np.isfinite(statistics.coverage).any()}

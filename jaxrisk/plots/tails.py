@@ -71,10 +71,22 @@ def _draw(ax: Any, curve: Any, low: Any, high: Any, data: Any, confidence: float
 def tail(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
     """P(loss > x) on a log scale: the fit of `PlugIn` or `PeaksOverThreshold`, its pointwise band, and the losses.
 
+    Args:
+        estimate: from one sample, with its standard error.
+        losses: that sample, positive for a loss, of shape (observations,).
+        confidence: that of the band.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
     >>> import jaxrisk as risk
     >>> losses = [1.0, 2.0, 3.0, 2.0]
     >>> risk.plots.tail(risk.PlugIn(risk.VaR(0.99), risk.Exponential)(losses), losses).get_yscale()
     'log'
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
     frequencies, observed, tails, fitted, low, high = _curves(estimate, losses, confidence)
     ax = axes_or_new(ax)
@@ -87,10 +99,22 @@ def tail(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None
 def return_levels(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
     """The loss exceeded once in T observations, against T on a log scale. The arguments are those of `tail`.
 
+    Args:
+        estimate: that of `PlugIn` or `PeaksOverThreshold` from one sample, with its standard error.
+        losses: that sample, positive for a loss, of shape (observations,).
+        confidence: that of the pointwise band.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
     >>> import jaxrisk as risk
     >>> losses = [1.0, 2.0, 3.0, 2.0]
     >>> risk.plots.return_levels(risk.PlugIn(risk.VaR(0.99), risk.Exponential)(losses), losses).get_xscale()
     'log'
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
     frequencies, observed, tails, fitted, low, high = _curves(estimate, losses, confidence)
     ax = axes_or_new(ax)

@@ -16,13 +16,22 @@ from jaxrisk.core.types import Data
 class ZeroBonds(Module):
     """Cash flows `face` due in `years`, worth Σ face·exp(−rate·years). A negative face is a short position.
 
-    Both are vectors. Each flow has its own rate, unless `tenors` gives the rising maturities of the rates: a flow's
-    rate is then interpolated linearly between them, and held flat beyond.
+    Args:
+        face: the amounts, of shape (flows,).
+        years: the times until they are due, of shape (flows,); not negative.
+        tenors: the rising maturities of the rates, in years. A flow's rate is interpolated linearly between them, and
+            held flat beyond. By default each flow has its own rate.
+
+    Returns:
+        A book whose `value` can go to `Revalued`.
 
     >>> import jaxrisk as risk
     >>> book = risk.ZeroBonds(face=[300, 300, 400], years=[26 / 250, 152 / 250, 402 / 250])
     >>> print(f"{book.value([0.0511, 0.0525, 0.0603]):.3f}")
     952.021
+
+    Reference:
+        McNeil, Frey and Embrechts (2015), Quantitative Risk Management: Concepts, Techniques and Tools.
     """
 
     def __init__(self, face: Any, years: Any, *, tenors: Any = None) -> None:
@@ -38,7 +47,15 @@ class ZeroBonds(Module):
 
     @classmethod
     def from_coupon_bonds(cls, face: Any, coupon: Any, years: Any, *, tenors: Any, frequency: int = 2) -> Self:
-        """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, back from maturity."""
+        """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, back from maturity.
+
+        Args:
+            face: each bond's principal, negative if short. It broadcasts with `coupon` and `years` to (bonds,).
+            coupon: a decimal, such as 0.05.
+            years: the times to maturity; positive.
+            tenors: the rising maturities of the rates, in years.
+            frequency: the payments in a year.
+        """
         flows, frequency = [], as_count(frequency, "frequency")
         terms = np.broadcast_arrays(
             *map(np.atleast_1d, (checked(face, "face"), checked(coupon, "coupon"), checked(years, "years", POSITIVE)))
@@ -51,13 +68,21 @@ class ZeroBonds(Module):
         return cls(*np.transpose(flows), tenors=tenors)
 
     def aged(self, years: Any) -> Self:
-        """The book this much later. A flow that has fallen due counts as cash."""
+        """The book this much later. A flow that has fallen due counts as cash.
+
+        Args:
+            years: a single number, such as 1 / 250 for a day; not negative.
+        """
         return replace(self, years=jnp.maximum(self.years - checked(years, "years", NON_NEGATIVE, scalar=True), 0))
 
     def value(self, rates: Any) -> Any:
         """The present value, from continuously compounded rates as decimals on the last axis.
 
-        A DataFrame of rates by day gives a Series.
+        Args:
+            rates: of shape (..., flows), or (..., tenors) if the book has tenors.
+
+        Returns:
+            The values, of shape (...). A DataFrame of rates by day gives a Series.
         """
         curve = jnp.asarray(as_floats(rates, "rates"))
         book = cast(self, curve.dtype)

@@ -69,18 +69,25 @@ def contributions(
 ) -> Any:
     """Each position's share wᵢ·∂ρ/∂wᵢ of the risk ρ(asset_losses @ weights). For a homogeneous measure they sum to ρ.
 
-    `asset_losses` is (..., scenarios, assets), positive for a loss, or a function from the weights to a law. `weights`
-    and the result are (..., assets); with a DataFrame they go by name. `scenario_weights` is (scenarios,), or
-    (scenarios, count) for the worst case over several.
+    Args:
+        measure: a homogeneous measure, or a dict of them.
+        asset_losses: (..., scenarios, assets), positive for a loss; or a function from the weights to a law.
+        weights: the positions, (..., assets), negative if short. With a DataFrame of losses they go by name.
+        scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
+        bandwidth: a sample's VaR depends on one scenario, so its derivative is smoothed over those within about this
+            distance of it. The default is Silverman's rule, and 0 turns that off.
 
-    A sample's VaR depends on one scenario, so its derivative is smoothed over those within about `bandwidth` of it;
-    the default is Silverman's rule, and 0 turns that off.
-
-    A NaN among the losses, as from an asset with a shorter history, gives NaN and a warning that names the asset.
+    Returns:
+        The shares, (..., assets), positive where a position adds risk; a Series for one portfolio on a DataFrame. A
+        dict of measures gives a dict of them. A NaN among the losses, as from an asset with a shorter history, gives
+        NaN and a warning that names the asset.
 
     >>> import jaxrisk as risk
     >>> print(risk.contributions(risk.ES(0.5), [[4.0, 0.0], [2.0, 2.0], [0.0, 1.0], [-1.0, 0.0]], [0.5, 0.5]))
     [1.5 0.5]
+
+    Reference:
+        Tasche (2008), Capital allocation to business units and sub-portfolios: the Euler principle.
     """
     if isinstance(measure, Mapping):
         options = {"scenario_weights": scenario_weights, "bandwidth": bandwidth}

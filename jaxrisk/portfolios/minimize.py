@@ -39,23 +39,31 @@ def minimize_risk(
 ) -> Portfolio:
     """The weights w that minimise a convex measure of asset_losses @ w; by default long only and fully invested.
 
-    The result has `weights` (..., assets), their `risk`, and `gap`, a bound from duality on how far that risk is above
-    the least. `ok` says that the gap is within `tolerance` of the risk, and `reason` why not, naming any asset
-    whose losses hold NaN, as from a shorter history. The weights have no derivative.
-
     Args:
+        measure: a convex `Measure`, such as `ES`.
         asset_losses: (..., scenarios, assets), positive for a loss. Leading axes are separate problems.
         bounds: the finite (lowest, highest) weight, for all assets or for each; by name with a DataFrame.
         budget: the sum of the weights.
-        target_return: the least expected return. `expected_returns` defaults to minus the mean loss.
+        target_return: the least expected return, positive for a gain.
+        expected_returns: (..., assets), positive for a gain. By default minus the mean loss.
         scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
         covariances: (..., count, assets, assets) in place of `asset_losses`, for the worst case under
             `GNormal.from_covariances`, with the mean loss −expected_returns·w.
+        tolerance: the largest `gap` that is `ok`, relative to the risk, or near zero risk to the scale of the losses.
+
+    Returns:
+        A portfolio with `weights` (..., assets), which have no derivative; their `risk`, positive for a loss; and
+        `gap`, a bound from duality on how far that risk is above the least. `ok` says that the gap is within
+        `tolerance` of the risk, and `reason` why not, naming any asset whose losses hold NaN, as from a shorter
+        history.
 
     >>> import jaxrisk as risk
     >>> best = risk.minimize_risk(risk.ES(0.5), [[3.0, -1.0], [-3.0, 1.0]])
     >>> print(best.weights.round(2), best.ok)
     [0.25 0.75] True
+
+    Reference:
+        Rockafellar and Uryasev (2000), Optimization of conditional value-at-risk.
     """
     uncertain = covariances is not None or np.ndim(scenario_weights) > 1
     if (

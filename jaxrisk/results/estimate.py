@@ -34,18 +34,25 @@ class Estimate(Report):
     """An estimate, its standard error, and whether it can be used. All three have the shape of the sample's columns.
 
     `reason` says why `ok` is False, and `note` what qualifies an estimate that is `ok`, such as why it has no `stderr`.
-    Each estimator adds fields of its own, such as the fitted `law`. It prints as a table. A function of your own may
-    return one, so that `replicate` can judge its standard error; its interval is value ± z·stderr (Wald, 1943).
+    Each estimator adds fields of its own, such as the fitted `law`. A function of your own may return one, so that
+    `replicate` can judge its standard error.
 
     Args:
         value: the measure; positive is a loss.
         stderr: NaN if it was not computed, and inf if the data cannot bound it.
         ok: False where the value must not be used.
 
+    Returns:
+        An estimate whose interval is value ± z·stderr. It is a pytree, and prints as a table.
+
     >>> import jaxrisk as risk
     >>> low, high = risk.Estimate(value=2.0, stderr=0.5).interval(0.95)
     >>> print(f"{low:.2f} {high:.2f}")
     1.02 2.98
+
+    Reference:
+        Wald (1943), Tests of statistical hypotheses concerning several parameters when the number of observations is
+            large.
     """
 
     value: Array

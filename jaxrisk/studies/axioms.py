@@ -118,17 +118,26 @@ def check_axioms(
 ) -> AxiomReport:
     """Try monotonicity, translation, homogeneity, subadditivity and convexity on `trials` random pairs of losses.
 
-    `measure` maps a vector of equally likely losses (positive is bad) to a number; `outcomes` is the vector's length,
-    by default enough to resolve the level. With `scenario_weights` of shape (outcomes, count), it is called on
-    the `WorstCase` over those weightings instead, which turns VaR into G-VaR.
+    Args:
+        measure: maps a vector of equally likely losses (positive is bad) to a number.
+        key: a JAX random key.
+        trials: the number of pairs.
+        outcomes: the vector's length; by default enough to resolve the level.
+        scenario_weights: of shape (outcomes, count). `measure` is then called on the `WorstCase` over those weightings
+            instead, which turns VaR into G-VaR.
 
-    The report maps each axiom to None, or to a counterexample with the fields `x`, `y`, `c`, `left` and `right`.
-    Finding none is evidence, not proof.
+    Returns:
+        A report that maps each axiom to None, or to a counterexample with the losses `x` and `y`, of shape (outcomes,),
+        the constant `c`, and the claim's two sides `left` and `right`. Finding none is evidence, not proof.
 
     >>> import jax, jaxrisk as risk
     >>> report = risk.check_axioms(risk.VaR(0.95), key=jax.random.key(0))
     >>> [name for name, found in report.items() if found]
     ['subadditivity', 'convexity']
+
+    Reference:
+        Artzner, Delbaen, Eber and Heath (1999), Coherent measures of risk.
+        Föllmer and Schied (2002), Convex measures of risk and trading constraints.
     """
     if outcomes is None:
         outcomes = (

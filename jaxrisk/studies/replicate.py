@@ -59,7 +59,10 @@ def replicate(
         law: a law, whose batch shape is the grid; or `sampler(key, shape, **cell)`, with `shape == (n,)`.
             A sampler may return (sample, law of the next loss), and each replication then has that law's truth.
         n: one sample size, or several, which add a leading axis to the results.
-        stderr: whether to compute standard errors, and intervals at `confidence`.
+        replications: the number of samples for each size and cell.
+        key: a JAX random key.
+        stderr: whether to compute standard errors and intervals.
+        confidence: that of the intervals.
         truth: a number, an array over the grid, or a dict of them by name. By default the measure of the law.
         grid: for a sampler, its parameters by name; they broadcast to the grid.
         summary_only: keep running statistics alone, in constant memory.
@@ -69,11 +72,17 @@ def replicate(
         memory: a budget in bytes for the chunks on each device.
         progress: whether to show a bar. By default long runs do, on a terminal.
 
+    Returns:
+        A `Study`, whose `values` maps each result's name to an array of shape grid + (replications,).
+
     >>> import jax, jax.numpy as jnp, jaxrisk as risk
     >>> study = risk.replicate({"mean": jnp.mean}, risk.Exponential(jnp.array([0.5, 2.0])), n=20,
     ...                        replications=10_000, key=jax.random.key(0), truth=[2.0, 0.5])
     >>> study.values["mean"].shape, study.summary()["mean"].mean.round(1)
     ((2, 10000), array([2. , 0.5]))
+
+    Reference:
+        Morris, White and Crowther (2019), Using simulation studies to evaluate statistical methods.
     """
     (distinct, named), source = _named(estimators), as_source(law, grid)
     sizes = [as_count(size, "n") for size in (n if np.ndim(n) else [n])]  # type: ignore[union-attr]

@@ -30,16 +30,20 @@ def resolve_truth(given: Any, names: list[str], grid: tuple[int, ...]) -> dict[s
 class Study:
     """What `replicate` returns.
 
-    `values`, `stderrs` and `ok` map each estimator's name to an array of shape grid + (replications,), with a leading
-    axis if `n` is a sequence. `truth` maps it to an array with the grid's shape, or like `values` if
-    each replication has its own. `metadata` records the key, the
-    precision and the versions.
+    Attributes:
+        values, stderrs, ok: each maps an estimator's name to an array of shape grid + (replications,), with a leading
+            axis if `n` is a sequence.
+        truth: maps the name to an array with the grid's shape, or like `values` if each replication has its own.
+        metadata: the key, the precision and the versions.
 
     >>> import jax, jaxrisk as risk
     >>> study = risk.replicate({"sample": risk.Empirical(risk.VaR(0.95))}, risk.Exponential(0.3), n=20,
     ...                        replications=1000, key=jax.random.key(0))
     >>> study.values["sample"].shape, f"{study.truth['sample']:.4f}"
     ((1000,), '9.9858')
+
+    Reference:
+        docs/studies.md.
     """
 
     def __init__(self, metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -107,11 +111,15 @@ class Study:
     def summary(self, truth: Any = None) -> Summary:
         """Statistics over the replications that are ok. It prints as a table, and has `to_pandas()`.
 
-        `summary[name]` has these arrays, shaped like `values[name]` without its last axis: `truth`, `mean`, `bias`,
-        `rmse`, `sd` (the estimates' own spread), `stderr` (the mean reported one), `coverage` of the interval,
-        `exceedance` (for VaR, the true probability of a loss above the estimate) and `failures`. Each but the first
-        has its Monte Carlo error under `<name>_mcse`. `truth` replaces the study's own. Where each replication
-        has its own truth, `truth` is their mean, and `sd` is the spread of the errors.
+        Args:
+            truth: replaces the study's own: a number, an array over the grid, or a dict of them by name.
+
+        Returns:
+            A summary in which `summary[name]` has these arrays, shaped like `values[name]` without its last axis:
+            `truth`, `mean`, `bias`, `rmse`, `sd` (the estimates' own spread), `stderr` (the mean reported one),
+            `coverage` of the interval, `exceedance` (for VaR, the true probability of a loss above the estimate) and
+            `failures`. Each but the first has its Monte Carlo error under `<name>_mcse`. Where each replication has its
+            own truth, `truth` is their mean, and `sd` is the spread of the errors.
         """
         names, grid = self.metadata["estimators"], tuple(self.metadata["grid"])
         if truth is not None and self.metadata["summary_only"]:
@@ -136,13 +144,21 @@ class Study:
         return Summary(statistics, {name: np.broadcast_to(v, self._shape) for name, v in labels.items()}, title)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the study to one file, atomically, in the versioned format of docs/scaling.md."""
+        """Write the study to one file, atomically, in the versioned format of docs/scaling.md.
+
+        Args:
+            path: the file, which is replaced if it exists.
+        """
         with storage.atomic(Path(path)) as file:
             storage.write(file, "study", {"study": self.metadata}, self._arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote. No code from the file is run."""
+        """Read what `save` wrote. No code from the file is run.
+
+        Args:
+            path: the file; not a checkpoint's folder.
+        """
         if Path(path).is_dir():
             raise ValueError(f"{path} is a folder; a checkpoint is resumed by repeating the call to replicate")
         header, arrays = storage.read(Path(path), "study")

@@ -12,11 +12,20 @@ from jaxrisk.volatility.linear import LinearVolatility
 class Ewma(LinearVolatility):
     """RiskMetrics' volatility: σ²ₜ₊₁ = decay·σ²ₜ + (1 − decay)·xₜ², starting from the series' mean square.
 
-    The mean is zero and nothing is estimated, so the series' sign does not matter. Days are on axis 0.
+    The mean is zero and nothing is estimated, so the series' sign does not matter.
+
+    Args:
+        decay: a single number between 0 and 1. A larger one has a longer memory.
+
+    Returns:
+        A model to `fit` to a series with days on axis 0, or to pass to `Filtered`.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.Ewma(0.5).fit([1.0, -1.0, 2.0]).next_volatility ** 2:.3f}")
     2.625
+
+    Reference:
+        J.P. Morgan and Reuters (1996), RiskMetrics Technical Document.
     """
 
     def __init__(self, decay: ArrayLike = 0.94) -> None:

@@ -59,17 +59,29 @@ class _Stationary(SearchSpace):
 class Garch(LinearVolatility):
     """σ²ₜ₊₁ = omega + (alpha + gamma·[eₜ > 0])·eₜ² + beta·σ²ₜ with eₜ = xₜ − mu, and alpha + gamma/2 + beta < 1.
 
-    `asymmetric=True` fits gamma (GJR). Losses are positive, so it is the extra effect of a loss; on returns it comes
-    out negative, with the same likelihood. `innovations` is "normal" or "student" (unit variance, 2.05 ≤ df ≤ 500).
-    Standard errors come from the observed information, or from the "sandwich"; a parameter on its bound has none.
-    The likelihood may have several maxima, so it is climbed from several starts.
-    The presample variance and squared shock are both the mean of e². Days are on axis 0, in any unit.
+    The likelihood may have several maxima, so it is climbed from several starts. The presample variance and squared
+    shock are both the mean of e².
+
+    Args:
+        asymmetric: True fits gamma (GJR). Losses are positive, so it is the extra effect of a loss; on returns it comes
+            out negative, with the same likelihood.
+        innovations: "normal", or "student" with unit variance and 2.05 ≤ df ≤ 500.
+        covariance: standard errors come from the observed information of the "model", or from the "sandwich". A
+            parameter on its bound has none.
+
+    Returns:
+        A model to `fit` to a series with days on axis 0, in any unit, or to pass to `Filtered`.
 
     >>> import numpy as np, jaxrisk as risk
     >>> calm_then_wild = np.random.default_rng(0).normal(size=1000) * np.repeat([1.0, 3.0], 500)
     >>> fit = risk.Garch().fit(calm_then_wild)
     >>> print(fit.ok, fit.next_volatility.round())
     True 3.0
+
+    Reference:
+        Bollerslev (1986), Generalized autoregressive conditional heteroskedasticity.
+        Glosten, Jagannathan and Runkle (1993), On the relation between the expected value and the volatility of the
+            nominal excess return on stocks.
     """
 
     _static = ("asymmetric",)

@@ -27,12 +27,15 @@ class Volatility(Extensible):
     """A model xₜ = mu + σₜ·Zₜ of a series, where σ²ₜ₊₁ = step(params, σ²ₜ, xₜ − mu). To add one, write that step.
 
     `constraints` maps each parameter to "real", "positive" or a pair (low, high). They are fitted along with `mu`, and
-    Student's `df`, by maximum likelihood (Engle, 1982), in the units of the data. Stationarity is not imposed. A model
-    without parameters only filters, about a mean of zero.
+    Student's `df`, by maximum likelihood, in the units of the data. Stationarity is not imposed. A model without
+    parameters only filters, about a mean of zero.
 
     Args:
         innovations: the law of Z, with unit variance: "normal", or "student" with 2.05 ≤ df ≤ 500.
         covariance: standard errors come from the observed information of the "model", or from the "sandwich".
+
+    Returns:
+        A model to `fit` to a series, or to pass to `Filtered`.
 
     >>> import numpy as np, jaxrisk as risk
     >>> class Smoothing(risk.Volatility):
@@ -42,6 +45,10 @@ class Volatility(Extensible):
     >>> calm_then_wild = np.random.default_rng(0).normal(size=1000) * np.repeat([1.0, 3.0], 500)
     >>> print(Smoothing().fit(calm_then_wild).next_volatility.round())
     3.0
+
+    Reference:
+        Engle (1982), Autoregressive conditional heteroscedasticity with estimates of the variance of United Kingdom
+            inflation.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("innovations", "covariance")
@@ -67,7 +74,13 @@ class Volatility(Extensible):
         self.covariance = one_of(covariance, "covariance", ("model", "sandwich"))
 
     def step(self, params: Parameters, variance: Array, shock: Array) -> Array:
-        """Tomorrow's variance, from today's and today's shock xₜ − mu, which is positive for a loss; elementwise."""
+        """Tomorrow's variance, from today's and today's shock xₜ − mu, which is positive for a loss; elementwise.
+
+        Args:
+            params: the model's parameters, by name.
+            variance: today's σ²ₜ.
+            shock: today's xₜ − mu.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define step(self, params, variance, shock)")
 
     def fit(self, series: Data, *, nan_policy: str = "propagate") -> VolatilityFit:

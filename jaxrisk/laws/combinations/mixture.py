@@ -25,13 +25,20 @@ def _cumulant(each: Callable[[Array], Array], weights: Array, theta: Array) -> A
 class Mixture(Components):
     """The law with cdf Σ weights[k]·components[k].cdf.
 
-    `components` is a list of laws of any families, or one law whose last batch axis runs over the components.
-    `weights` has them on its last axis too; it is normalised, and equal by default.
+    Args:
+        components: a list of laws of any families, or one law whose last batch axis runs over the components.
+        weights: non-negative, of shape (..., components). They are normalised, and equal by default.
+
+    Returns:
+        A law whose `batch_shape` is what those of the components and the leading axes of `weights` broadcast to.
 
     >>> import jaxrisk as risk
     >>> calm_or_crash = risk.Mixture([risk.Normal(0.0, 1.0), risk.Normal(3.0, 2.0)], [0.95, 0.05])
     >>> print(f"{risk.VaR(0.99)(calm_or_crash):.3f}")
     4.683
+
+    Reference:
+        McLachlan and Peel (2000), Finite Mixture Models.
     """
 
     def __init__(self, components: Law | Sequence[Law], weights: Any = None) -> None:

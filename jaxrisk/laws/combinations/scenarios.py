@@ -31,12 +31,19 @@ def _cumulant(losses: Array, weights: Array, theta: Array) -> Array:
 class Scenarios(Law, padding.ByObservation):
     """The discrete law that puts weights[i] on losses[i]. A measure of a weighted sample is the measure of this law.
 
-    Both arguments have the scenarios on axis 0, and their further axes broadcast to the batch. The weights are
-    normalised, and equal by default.
+    Args:
+        losses: positive for a loss, of shape (scenarios, ...).
+        weights: non-negative, of shape (scenarios, ...). They are normalised, and equal by default.
+
+    Returns:
+        A law whose `batch_shape` is what the further axes of both arguments broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(risk.Scenarios([0.0, 1.0, 10.0], weights=[90, 8, 2]).quantile(0.95))
     1.0
+
+    Reference:
+        Rockafellar and Uryasev (2002), Conditional value-at-risk for general loss distributions.
     """
 
     is_atomless = False

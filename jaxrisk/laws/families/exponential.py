@@ -18,9 +18,18 @@ from jaxrisk.numerics.sums import Moments
 class Exponential(Law):
     """Losses with sf(x) = exp(−rate·x) for x ≥ 0. An array of rates is a batch of laws.
 
+    Args:
+        rate: one over the mean; positive, of any shape.
+
+    Returns:
+        A law whose `batch_shape` is the shape of `rate`.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.Exponential(0.3).quantile(0.95):.4f}")
     9.9858
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1994), Continuous Univariate Distributions, volume 1.
     """
 
     constraints = {"rate": "rate"}

@@ -30,9 +30,19 @@ def gamma_central_moments(shape: Any, rate: Array, orders: tuple[int, ...]) -> l
 class Gamma(Law):
     """Losses with density rate^shape·x^(shape−1)·e^(−rate·x)/Γ(shape) for x ≥ 0. Parameters broadcast.
 
+    Args:
+        shape: positive. The mean is shape/rate.
+        rate: one over the scale; positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.Gamma(2.0, 4.0).quantile(0.99):.4f}")
     1.6596
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1994), Continuous Univariate Distributions, volume 1.
     """
 
     constraints = {"shape": "positive", "rate": "rate"}

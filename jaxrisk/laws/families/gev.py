@@ -41,11 +41,21 @@ def _skewness_gap(shape: Array, skewness: Array) -> Array:
 class GEV(Law):
     """Maxima with cdf(x) = exp(−(1 + shape·(x − loc)/scale)^(−1/shape)). Parameters broadcast.
 
-    A positive shape is a heavy upper tail (SciPy's `c` has the other sign), and zero is the Gumbel law.
+    Args:
+        loc: the location, of either sign.
+        scale: positive.
+        shape: positive for a heavy upper tail (SciPy's `c` has the other sign), zero for the Gumbel law, and negative
+            for a bounded loss.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.GEV(3.87, 0.198, -0.05).quantile(0.99):.4f}")
     4.6837
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
 
     constraints = {"loc": "location", "scale": "scale", "shape": "real"}

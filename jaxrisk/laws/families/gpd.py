@@ -34,12 +34,20 @@ def below_pole(shape: Array, pole: float, formula: Any) -> Array:
 class GPD(Law):
     """Losses with sf(x) = (1 + shape·(x − loc)/scale)^(−1/shape) for x ≥ loc. Parameters broadcast.
 
-    A positive shape is a heavy tail, zero the exponential law, a negative one a bounded loss. Fits put `loc` at the
-    smallest observation unless it is fixed.
+    Args:
+        loc: the lowest loss, of either sign. Fits put it at the smallest observation unless it is fixed.
+        scale: positive.
+        shape: positive for a heavy tail, zero for the exponential law, and negative for a bounded loss.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.GPD(0.0, 1.0, 0.5).quantile(0.99):.3f}")
     18.000
+
+    Reference:
+        Pickands (1975), Statistical inference using extreme order statistics.
     """
 
     constraints = {"loc": "threshold", "scale": "scale", "shape": "real"}

@@ -25,9 +25,19 @@ def _cumulant(loc: Array, scale: Array, theta: Array) -> Array:
 class Gumbel(Law):
     """Maxima with cdf(x) = exp(−exp(−(x − loc)/scale)). Parameters broadcast; `-Gumbel(...)` is the law of minima.
 
+    Args:
+        loc: the mode, of either sign.
+        scale: positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.Gumbel(1.0, 2.0).mean():.4f}")
     2.1544
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
 
     constraints = {"loc": "location", "scale": "scale"}

@@ -19,9 +19,19 @@ from jaxrisk.numerics.sums import Moments, moments_of
 class LogNormal(Law):
     """Losses exp(mu + sigma·Z) with Z standard normal. Parameters broadcast.
 
+    Args:
+        mu: the mean of the loss's logarithm, of either sign.
+        sigma: the standard deviation of that logarithm; positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.LogNormal(0.0, 1.0).mean():.4f}")
     1.6487
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1994), Continuous Univariate Distributions, volume 1.
     """
 
     constraints = {"mu": "log_scale", "sigma": "positive"}

@@ -16,11 +16,19 @@ from jaxrisk.numerics.sums import Moments
 class Lomax(Law):
     """Losses with sf(x) = (1 + x/scale)^(−shape) for x ≥ 0, Pareto's second type. Parameters broadcast.
 
-    Moments of order `shape` and above are infinite.
+    Args:
+        shape: the tail index; positive. Moments of this order and above are infinite.
+        scale: positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.Lomax(2.0, 1.0).quantile(0.99):.3f}")
     9.000
+
+    Reference:
+        Lomax (1954), Business failures: another example of the analysis of failure data.
     """
 
     constraints = {"shape": "positive", "scale": "scale"}

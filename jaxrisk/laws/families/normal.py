@@ -43,9 +43,19 @@ def normal_cumulant(loc: Array, scale: Array, theta: Array) -> Array:
 class Normal(Law):
     """Losses loc + scale·Z with Z standard normal. Parameters broadcast.
 
+    Args:
+        loc: the mean; positive is a loss.
+        scale: the standard deviation; positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.Normal(0.0, 1.0).quantile(0.99):.4f}")
     2.3263
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1994), Continuous Univariate Distributions, volume 1.
     """
 
     constraints = {"loc": "location", "scale": "scale"}

@@ -25,11 +25,22 @@ def _no_cumulant(like: Array, theta: Array) -> Array:
 class StudentT(Law):
     """Losses loc + scale·T, where T has `df` degrees of freedom. The variance is scale²·df/(df − 2).
 
-    Parameters broadcast. The cdf and the quantile differentiate in all three.
+    The cdf and the quantile differentiate in all three parameters.
+
+    Args:
+        df: the degrees of freedom; positive, and not necessarily whole.
+        loc: the centre; positive is a loss.
+        scale: positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.StudentT(4.0, 0.0, 1.0).quantile(0.99):.4f}")
     3.7469
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1995), Continuous Univariate Distributions, volume 2.
     """
 
     constraints = {"df": "positive", "loc": "location", "scale": "scale"}

@@ -29,14 +29,26 @@ from jaxrisk.numerics.special.elementary import sqrt_or_zero
 class GNormal(Uncertain):
     """Losses loc + ∫σₜ dWₜ over a unit of time, where σₜ may be anything in [sigma_low, sigma_high] (Peng, 2007).
 
-    It is a set of laws, so it has no density and no plain draws. `sf` is the largest probability of a loss above x:
-    with l, h the bounds and z = x − loc, 2h/(h + l)·Φ(−z/h) for z ≥ 0 and 1 − 2l/(h + l)·Φ(z/l) below. `cdf` and
-    `quantile` belong to that worst case. Parameters broadcast.
+    `sf` is the largest probability of a loss above x: with l, h the bounds and z = x − loc, 2h/(h + l)·Φ(−z/h) for
+    z ≥ 0 and 1 − 2l/(h + l)·Φ(z/l) below. `cdf` and `quantile` belong to that worst case.
+
+    Args:
+        sigma_low: the lowest volatility, from zero to `sigma_high`.
+        sigma_high: the highest volatility; positive.
+        loc: the mean; positive is a loss.
+
+    Returns:
+        A set of laws, which has no density and no plain draws. Its `batch_shape` is the shape that the parameters
+        broadcast to.
 
     >>> import jax.numpy as jnp, jaxrisk as risk
     >>> law = risk.GNormal(sigma_low=0.5, sigma_high=1.0)
     >>> print(f"{risk.VaR(0.95)(law):.4f} {law.expectation(jnp.cos):.4f}")
     1.7805 0.8825
+
+    Reference:
+        Peng (2007), G-expectation, G-Brownian motion and related stochastic calculus of Itô type.
+        Peng, Yang and Yao (2018), Improving value-at-risk prediction under model uncertainty, arXiv 1805.03890.
     """
 
     constraints = {"sigma_low": NON_NEGATIVE, "sigma_high": "positive", "loc": "real"}
@@ -51,7 +63,16 @@ class GNormal(Uncertain):
 
     @classmethod
     def from_covariances(cls, weights: Any, covariances: Any, loc: ArrayLike = 0.0) -> Self:
-        """The loss of the portfolio `weights` (assets,) under any of `covariances` (count, assets, assets)."""
+        """The loss of the portfolio `weights` (assets,) under any of `covariances` (count, assets, assets).
+
+        Args:
+            weights: the positions, negative if short; by name if the covariances are DataFrames.
+            covariances: those of the assets' losses, each positive semi-definite.
+            loc: the portfolio's mean loss.
+
+        Returns:
+            The `GNormal` between the smallest and the largest of the portfolio's volatilities.
+        """
         matrices, labels = checked_covariances(covariances)
         sigmas = portfolio_sigmas(as_floats(by_name(weights, labels, "weights"), "weights"), matrices)
         return cls(sigmas.min(-1), sigmas.max(-1), loc)
@@ -60,11 +81,19 @@ class GNormal(Uncertain):
         return self.loc
 
     def lower_cdf(self, x: Any) -> Array:
-        """The smallest probability of a loss of at most x; the same as `cdf`."""
+        """The smallest probability of a loss of at most x; the same as `cdf`.
+
+        Args:
+            x: losses, which broadcast against the batch.
+        """
         return self.cdf(x)
 
     def upper_cdf(self, x: Any) -> Array:
-        """The largest probability of a loss of at most x."""
+        """The largest probability of a loss of at most x.
+
+        Args:
+            x: losses, which broadcast against the batch.
+        """
         return replace(self, loc=-self.loc).sf(-(float(x) if type(x) in (int, float) else as_floats(x, "x")))
 
     def expectation(
@@ -79,9 +108,15 @@ class GNormal(Uncertain):
     ) -> Any:
         """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape.
 
-        It solves uₜ = ½(h²·uₓₓ⁺ − l²·uₓₓ⁻) on about `points` points within `reach`·h of `loc`, and on half as many, and
-        extrapolates. `steps` is raised to what stability needs. `return_error=True` gives (value, error estimate).
-        If you `assume` that `phi` is "convex" or "concave", it is the normal mean at h or at l.
+        It solves uₜ = ½(h²·uₓₓ⁺ − l²·uₓₓ⁻) on a grid, and on one with half as many points, and extrapolates.
+
+        Args:
+            phi: maps an array of losses to an array of the same shape.
+            assume: "convex" or "concave", if `phi` is. The result is then the normal mean at h or at l.
+            points: about how many the grid has.
+            steps: the number of time steps, which is raised to what stability needs.
+            reach: the grid covers `loc` ± reach·h.
+            return_error: True gives (value, error estimate).
         """
         if one_of(assume, "assume", (None, "convex", "concave")):
             result = normal_expectation(self, phi, self.sigma_high if assume == "convex" else self.sigma_low)
@@ -92,7 +127,11 @@ class GNormal(Uncertain):
         return result if return_error else result[0]
 
     def lower_expectation(self, phi: Callable[[Array], Any], *, assume: str | None = None, **options: Any) -> Any:
-        """The smallest mean of phi(loss): −expectation(−phi), with the same options."""
+        """The smallest mean of phi(loss): −expectation(−phi), with the same options.
+
+        Args:
+            phi, assume, **options: as for `expectation`. `assume` describes `phi`, not −phi.
+        """
         swapped = {"convex": "concave", "concave": "convex"}.get(assume or "", assume)
         result = self.expectation(lambda x: -1.0 * phi(x), assume=swapped, **options)
         return (-result[0], result[1]) if isinstance(result, tuple) else -result
@@ -108,6 +147,12 @@ class GNormal(Uncertain):
         """Draws of shape `shape + batch_shape` when `volatility(t, loss so far)`, clipped to the bounds, sets σₜ.
 
         A loss above x is likeliest if σ is high while the loss is below x and low once it is above.
+
+        Args:
+            key: a JAX random key.
+            volatility: maps a time from 0 to 1 and an array of losses to their volatilities, in `jax.numpy`.
+            shape: the number of draws from each law of the batch, or their shape.
+            steps: the number of time steps in each path.
         """
         rule, key = as_pytree_callable(volatility, "volatility"), as_key(key, "sample_under")
         return _paths(self, key, rule, shape=as_shape(shape) + self.batch_shape, steps=as_count(steps, "steps"))

@@ -23,15 +23,23 @@ from jaxrisk.numerics.solvers.roots import from_ordinal, midpoint, to_ordinal
 class WorstCase(Components, Uncertain):
     """A loss whose law is any of `components`, with the sublinear mean Ê = the largest of their means.
 
-    `components` is a list of laws, or one law whose last batch axis runs over the set; so
-    `WorstCase(Scenarios(losses, weights))` with weights of shape (scenarios, count) is a set of weightings.
-    `sf`, `quantile` and `mean` are the largest over the set, and so is every measure but ES, which is the coherent
-    min over c of c + Ê(loss − c)⁺/(1 − level): the largest ES over all mixtures of the set.
+    `sf`, `quantile` and `mean` are the largest over the set, and so is each of the library's measures but `GCVaR` and
+    ES. ES is the coherent min over c of c + Ê(loss − c)⁺/(1 − level): the largest ES over all mixtures of the set.
+
+    Args:
+        components: a list of laws, or one law whose last batch axis runs over the set; so
+            `WorstCase(Scenarios(losses, weights))` with weights of shape (scenarios, count) is a set of weightings.
+
+    Returns:
+        A set of laws, which has no density and no draws. Its `batch_shape` is that of its members.
 
     >>> import jaxrisk as risk
     >>> either = risk.WorstCase([risk.Normal(0.0, 1.0), risk.StudentT(3.0, 0.0, 0.6)])
     >>> print(f"{risk.VaR(0.95)(either):.3f} {risk.VaR(0.99)(either):.3f}")
     1.645 2.724
+
+    Reference:
+        Zhu and Fukushima (2009), Worst-case conditional value-at-risk with application to robust portfolio management.
     """
 
     def __init__(self, components: Law | Sequence[Law]) -> None:
@@ -42,7 +50,11 @@ class WorstCase(Components, Uncertain):
         return self._each(lambda law: law.mean()).max(-1)
 
     def expectation(self, phi: Callable[[Array], Any]) -> Array:
-        """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape."""
+        """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape.
+
+        Args:
+            phi: maps an array of losses to an array of the same shape.
+        """
         try:
             return _largest_mean(self, as_pytree_callable(phi, "phi"))
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
@@ -50,7 +62,11 @@ class WorstCase(Components, Uncertain):
                 return inspect.unwrap(_largest_mean)(self, phi)
 
     def lower_expectation(self, phi: Callable[[Array], Any]) -> Array:
-        """The smallest mean of phi(loss)."""
+        """The smallest mean of phi(loss).
+
+        Args:
+            phi: as for `expectation`.
+        """
         return -self.expectation(lambda x: -1.0 * phi(x))
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
