@@ -11,9 +11,10 @@ from jaxrisk.backtests.scores import daily_scores
 from jaxrisk.core.inputs import as_probability, warn
 from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.level import Level
+from jaxrisk.core.types import Data
 
 
-def backtest(losses: Any, var: Any, level: float, *, es: Any = None, significance: float = 0.05) -> Report:
+def backtest(losses: Data, var: Data, level: float, *, es: Data | None = None, significance: float = 0.05) -> Report:
     """Test VaR forecasts, and ES forecasts at the same level if given. An exceedance is a day with loss > var.
 
     Args:

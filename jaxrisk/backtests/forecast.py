@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxrisk.core.tables import Table, Tabulated
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# One entry for each day: an array, or a pandas object labelled like the losses.
+ByDay: TypeAlias = "np.ndarray | Array | pd.Series | pd.DataFrame"
 
 _FIELDS = ("value", "stderr", "ok", "reason", "note")
 
@@ -43,19 +46,19 @@ def labelled_like(table: Any, array: Any) -> Any:
 class Forecast(Tabulated):
     """Each field is shaped like the losses, and is a pandas object if they are. The texts are made when first read."""
 
-    value: Any
-    stderr: Any
-    ok: Any
+    value: ByDay
+    stderr: ByDay
+    ok: ByDay
     _codes: Any
     _title = "Forecast"
 
     @functools.cached_property
-    def reason(self) -> Any:
+    def reason(self) -> ByDay:
         """For each day, why `ok` is False; an empty string where it is True."""
         return labelled_like(self._codes, each_text(reason_of, np.maximum(np.asarray(self._codes), 0)))
 
     @functools.cached_property
-    def note(self) -> Any:
+    def note(self) -> ByDay:
         """For each day, what qualifies a forecast that is `ok`; an empty string where nothing does."""
         return labelled_like(self._codes, each_text(note_of, np.maximum(-np.asarray(self._codes), 0)))
 

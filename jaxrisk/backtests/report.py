@@ -1,7 +1,7 @@
 """The result of a backtest, and its table."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from jaxrisk.backtests.outcome import INCONCLUSIVE, Outcome
 from jaxrisk.core.extras import require
 from jaxrisk.core.tables import number, render
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Each test's printed name, and what a rejection means.
 TESTS = {
@@ -74,7 +77,7 @@ class Report:
             f"rejected: {TESTS[name][1].format(direction=direction)}" if outcome.reject else "not rejected"
         )
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """A DataFrame with one row for each series, each test's statistic and p-value, and those `inconclusive`."""
         plain = ("observations", "skipped", "exceedances", "expected", "traffic_light", "pinball", "fissler_ziegel")
         rows = [

@@ -15,7 +15,7 @@ from jaxrisk.core.columns import Rules, checked_row_weights, has_gaps
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.inputs import as_count, as_key, as_sample
 from jaxrisk.core.labels import require_date_order
-from jaxrisk.core.named import Named, each, parts_of
+from jaxrisk.core.named import Named, OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import is_traced, replace
 from jaxrisk.core.status import Status
 from jaxrisk.core.types import Data
@@ -45,7 +45,7 @@ def rolling(
     chunk: int | None = None,
     memory: float | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> OneOrNamed[Forecast]:
     """Forecast every day from the days before it: entry t is `estimator(losses[t - window : t])`.
 
     This is the out-of-sample scheme that a backtest needs.

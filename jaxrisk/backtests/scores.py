@@ -1,13 +1,12 @@
 """Scores that the true forecast minimises, and the comparison of two forecasts by them."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxrisk.backtests.alignment import aligned, per_series
 from jaxrisk.backtests.outcome import Outcome, judged, undefined
 from jaxrisk.core.inputs import as_probability
 from jaxrisk.core.level import as_level
+from jaxrisk.core.types import Data
 from jaxrisk.measures.pinball import pinball
 
 
@@ -20,7 +19,13 @@ def daily_scores(losses: np.ndarray, var: np.ndarray, es: np.ndarray | None, lev
 
 
 def diebold_mariano(
-    losses: Any, first: Any, second: Any, level: float, *, es: tuple[Any, Any] | None = None, significance: float = 0.05
+    losses: Data,
+    first: Data,
+    second: Data,
+    level: float,
+    *,
+    es: tuple[Data, Data] | None = None,
+    significance: float = 0.05,
 ) -> Outcome:
     """Test whether two VaR forecasts score alike: mean(d)/stderr, where d is the first's score minus the second's.
 

@@ -40,7 +40,7 @@ def _write(folder: Path, losses: Any, forecasts: dict[str, dict[str, Any]], leve
 
 def _roll(name: str, estimator: Any, losses: Any, window: int, key: Any) -> dict[str, Any]:
     """One method's forecasts. Says on how many days it failed or has a note, and why."""
-    rolled = risk.rolling(estimator, losses, window, key=key, stderr=False)
+    rolled: Any = risk.rolling(estimator, losses, window, key=key, stderr=False)
     reasons = rolled["var"].reason.iloc[window:]
     if rolled["var"].value.isna().all():
         raise ValueError(f"{name} failed on every window, mostly because {reasons.mode()[0]}")

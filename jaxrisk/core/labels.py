@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -10,7 +10,7 @@ import numpy as np
 _DATED = re.compile(r"\w+[-/. ]+\w+[-/., ]+\d\d|^(1[89]|20)\d\d(\d\d|\d{4}|[-/]\d\d?|-?Q\d)$|^\w+[-/ ](1[89]|20)\d\d$")
 
 
-def is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> TypeGuard[Any]:
     return hasattr(value, "iloc") and hasattr(value, "index")
 
 

@@ -1,12 +1,15 @@
 """Several measures, or their results, by name. Code is written for one, and `each` applies it to all."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 
 from jaxrisk.core.extras import require
 from jaxrisk.core.tables import tables_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 
@@ -34,7 +37,7 @@ class Named(dict[str, T]):
         """IPython would print any dict entry by entry."""
         printer.text(repr(self))
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         """The results' own tables, one below the other, under their names."""
         return require("pandas", "data").concat({name: part.to_pandas() for name, part in self.items()})  # type: ignore[attr-defined]
 

@@ -1,6 +1,6 @@
 """One sample as an estimator sees it: an array of a fixed length, of which only some rows may count."""
 
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,12 +67,12 @@ class Sample(Module):
         return jnp.ones(len(self.values), bool) if self._present is None else self._present
 
     @property
-    def size(self) -> Any:
+    def size(self) -> int | Array:
         """The number of observations, to divide by: a Python number, or one in the precision of the values."""
         return len(self.values) if self._size is None else self._size
 
     @property
-    def count(self) -> Any:
+    def count(self) -> int | Array:
         """The number of observations, to index with: a Python or a JAX integer."""
         return len(self.values) if self._present is None else self._present.sum(dtype=jnp.int32)
 
@@ -82,7 +82,7 @@ class Sample(Module):
         return self.present.astype(self.values.dtype) if self._weights is None else self._weights
 
     @property
-    def effective_size(self) -> Any:
+    def effective_size(self) -> int | Array:
         """(Σ w)²/Σ w²: as many equal weights would make a mean as precise."""
         return self.size if self._weights is None else self.size**2 / (self._weights**2).sum()
 
@@ -134,7 +134,7 @@ class Sample(Module):
         """The same rows, all counting alike."""
         return replace(self, _weights=None)
 
-    def taken(self, rows: Array, count: Any = None) -> "Sample":
+    def taken(self, rows: Array, count: int | Array | None = None) -> "Sample":
         """The sample of these rows with their weights; or of the first `count` of them, which may be traced.
 
         Args:
@@ -143,14 +143,14 @@ class Sample(Module):
         """
         present = None if count is None else jnp.arange(len(rows), dtype=jnp.int32) < count
         if present is not None:
-            rows = jnp.where(present, rows, rows[jnp.maximum(count - 1, 0)])
+            rows = jnp.where(present, rows, rows[jnp.maximum(cast(Array, count) - 1, 0)])
         values, weights = (
             None if part is None else part.at[rows].get(mode="promise_in_bounds")
             for part in (self.values, self._weights)
         )
         return Sample(values, present, weights)  # type: ignore[arg-type]
 
-    def first(self, rows: int, count: Any) -> "Sample":
+    def first(self, rows: int, count: int | Array) -> "Sample":
         """The first `rows` rows, of which `count` are observations if this sample is padded.
 
         Args:
@@ -198,7 +198,7 @@ class Sizes(Module):
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        return cls(len(sample.values), sample.count if sample.is_padded else None)
+        return cls(len(sample.values), cast(Array, sample.count) if sample.is_padded else None)
 
     @property
     def n(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Names for the kinds of value that public signatures take."""
 
-from typing import TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import jax
 import numpy.typing
@@ -9,3 +9,5 @@ import numpy.typing
 Data: TypeAlias = numpy.typing.ArrayLike | jax.Array
 # A Python or NumPy number, or a JAX array, which may be traced.
 Number: TypeAlias = jax.typing.ArrayLike
+# Arrays in any nesting of dicts, lists, tuples and registered classes such as laws. No type can say more of it.
+PyTree: TypeAlias = Annotated[Any, "pytree"]

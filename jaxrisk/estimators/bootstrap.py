@@ -1,7 +1,7 @@
 """Standard errors and intervals by resampling."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, passed, verdict_of
-from jaxrisk.estimators.estimator import Estimates, Estimator, Work
+from jaxrisk.estimators.estimator import Estimates, Estimator, Measures, Work
 from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.numerics.random.resampling import Jackknife, in_blocks
@@ -82,8 +82,8 @@ class Bootstrap(Wrapper):
     def fewest(self) -> int:
         return max(self.estimator.fewest, 2 * self.block)
 
-    @derived
-    def target(self) -> Any:
+    @property
+    def target(self) -> Measures | None:
         return self.estimator.target
 
     @derived
@@ -117,8 +117,8 @@ class Bootstrap(Wrapper):
     def for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return replace(self, estimator=self.estimator.for_data_in(shift, factor))
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
-        stream = Stream.from_key(key)
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
+        stream = Stream.from_key(cast(Array, key))
         own_key = stream.child(0).to_key()
         estimate = self.estimator.of_sample(sample, own_key, False)
         if not errors:

@@ -1,14 +1,16 @@
 """The delta method as an estimate."""
 
 from collections.abc import Callable
-from typing import Any
 
+from jax import Array
+
+from jaxrisk.core.types import Data, PyTree
 from jaxrisk.inference.delta import Propagated, flatten_parameters
 from jaxrisk.results.estimate import Estimate, estimate_of, explained
 from jaxrisk.results.report import Caption, captioned
 
 
-def delta_method(fn: Callable[[Any], Any], params: Any, covariance: Any) -> Estimate:
+def delta_method(fn: Callable[[PyTree], Array], params: PyTree, covariance: Data) -> Estimate:
     """The estimate fn(params), with covariance C·covariance·Cᵀ, where C is the Jacobian of `fn` by autodiff.
 
     Args:

@@ -71,7 +71,7 @@ class Empirical(MeasureEstimator):
         wanted = [measure.ranks(n, errors) for measure in parts_of(self.measure)]
         return deepest(n, sum(wanted, ())) if all(wanted) else None
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         def ranks_for(measure: Measure) -> tuple[Rank, ...]:
             return () if sample.is_weighted else measure.ranks(Sizes.of(sample).n, errors)
 

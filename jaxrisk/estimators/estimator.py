@@ -114,7 +114,7 @@ class Estimator(Extensible):
         stderr: bool = True,
         nan_policy: str = "propagate",
         weights: Data | None = None,
-    ) -> Any:
+    ) -> Estimates:
         """Estimate from each column of a sample.
 
         Args:
@@ -130,7 +130,7 @@ class Estimator(Extensible):
         """
         return estimate_columns(self, sample, key, bool(stderr), nan_policy, weights)
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         """The `Estimate`, or just the value, from one sample, in `jax.numpy`. Without `errors` no stderr is needed.
 
         Args:
@@ -154,8 +154,8 @@ class Estimator(Extensible):
     def method_name(self) -> str:
         return type(self).__name__
 
-    @derived
-    def target(self) -> Any:
+    @property
+    def target(self) -> Measures | None:
         """The function of the observations' law that is estimated, if there is one."""
         return self.measure
 

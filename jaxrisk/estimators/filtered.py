@@ -14,7 +14,7 @@ from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, verdict_of
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimator import Estimates, Resampler, Work
+from jaxrisk.estimators.estimator import Estimates, Measures, Resampler, Work
 from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.laws.law import Law, draw
@@ -103,8 +103,8 @@ class Filtered(Wrapper):
     def takes_weights(self) -> bool:
         return not self.parametric and (self.horizon > 1 or self.estimator.takes_weights)
 
-    @derived
-    def target(self) -> Any:
+    @property
+    def target(self) -> Measures | None:
         return self.estimator.target if self.horizon == 1 else None
 
     @derived
@@ -137,7 +137,7 @@ class Filtered(Wrapper):
     def pads(self, rows: int) -> bool:
         return self.horizon > 1 or self.estimator.pads(rows)
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         return self._forecast(
             filter_series(self.volatility, sample, forecast_only=self.parametric), sample, key, errors
         )

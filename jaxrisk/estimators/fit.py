@@ -1,8 +1,8 @@
 """One fit of a family, of which any number of measures can be asked."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import overload
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxrisk.inference.likelihood import Fit
 from jaxrisk.inference.plugged import measure_of_fit
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import parameters_of
-from jaxrisk.results.estimate import standard_error
+from jaxrisk.results.estimate import Estimate, standard_error
 from jaxrisk.results.fitted import Fitted
 from jaxrisk.results.report import Caption, captioned
 
@@ -52,7 +52,13 @@ class FitResult(Fitted):
     def _estimated(self) -> list[str]:
         return [name for name in self.params if name not in self._fixed]
 
-    def estimate(self, measure: Measures) -> Any:
+    @overload
+    def estimate(self, measure: Mapping[str, Callable[[Law], Array]]) -> Named[Estimate]: ...
+
+    @overload
+    def estimate(self, measure: Callable[[Law], Array]) -> Estimate: ...
+
+    def estimate(self, measure: Measures) -> Estimates:
         """The `Estimate` that `PlugIn` gives of a measure, or a dict of them, without fitting again.
 
         Args:

@@ -128,7 +128,7 @@ class MaxMean(MeasureEstimator):
         slope = pairs.mean(before * after) / pairs.mean(before**2)
         return pairs.with_values(after - slope * before), later + slope * (x[-1] - earlier)
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         x, (residuals, loc) = sample.values, self._centred(sample)
         blocks = self._blocks(residuals)
         extremes = jnp.stack([_extreme_variances(residuals, block) for block in blocks])

@@ -145,7 +145,7 @@ class PeaksOverThreshold(MeasureEstimator):
         # Their number is known, so the fit need not pass over the rest.
         return sample.taken(jnp.nonzero(above, size=int(self._peaks(len(x))))[0], above.sum(dtype=jnp.int32))
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         x, threshold = sample.values, self._threshold_of(sample)
         above = (x > threshold) & sample.present
         peaks = self._peaks_of(sample, above)

@@ -84,6 +84,6 @@ class PlugIn(MeasureEstimator):
     def for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return replace(self, fitter=self.fitter.for_data_in(shift, factor))
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         fit, law_at = self.fitter(sample), functools.partial(law_of, self.fitter.family)
         return each(lambda measure: measure_of_fit(measure, law_at, fit, errors), self.measure)

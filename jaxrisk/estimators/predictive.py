@@ -1,7 +1,5 @@
 """The measure of a posterior predictive law."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -81,7 +79,7 @@ class Predictive(MeasureEstimator):
     def for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return replace(self, model=self.model.for_data_in(shift, factor))
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         posterior = self.model.posterior_of(sample, key)
         estimates = each(lambda measure: posterior.estimate(measure, self.rule == "predictive", errors), self.measure)
         return each(explained, estimates) if errors else estimates

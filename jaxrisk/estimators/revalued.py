@@ -153,7 +153,7 @@ class Revalued(Estimator):
 
         return Resampler(changes, estimate)
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         x = sample.values
         checks = [*finite_checks(x), (self.changes == "absolute" or (x > 0).all(), Status.FACTOR_NOT_POSITIVE)]
         return self._from_changes(x[-1], self._book.changes_in(sample), checks, key, errors)

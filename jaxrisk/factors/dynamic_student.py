@@ -12,6 +12,7 @@ from jaxrisk.core.inputs import as_count, as_floats, as_key
 from jaxrisk.core.lanes import on_lanes
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Data, Number
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening
 from jaxrisk.inference.bayesian import tail_index_prior
 from jaxrisk.mcmc.chains import Chains
@@ -122,7 +123,9 @@ class DynamicStudentT(FactorModel):
         self.chains, self.schedule = as_count(chains, "chains"), checked_schedule(warmup, draws, thin)
 
     @staticmethod
-    def simulate(key: Array, days: int, *, covariance: Any, persistence: Any, reaction: Any, df: Any) -> Array:
+    def simulate(
+        key: Array, days: int, *, covariance: Data, persistence: Number, reaction: Number, df: Number
+    ) -> Array:
         """Changes of shape (days, factors) from the model, with mean zero and the long-run `covariance`.
 
         Args:

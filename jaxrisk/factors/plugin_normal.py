@@ -8,6 +8,7 @@ from jax import Array
 from jaxrisk.core.constraints import UNIT, checked
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.numerics.random.streams import Stream
 
@@ -36,7 +37,7 @@ class PlugInNormal(FactorModel):
 
     is_normal = True
 
-    def __init__(self, decay: Any = None) -> None:
+    def __init__(self, decay: Number | None = None) -> None:
         self.decay = None if decay is None else checked(decay, "decay", UNIT, scalar=True)
 
     @derived

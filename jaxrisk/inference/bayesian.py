@@ -13,6 +13,7 @@ from jaxrisk.core.inputs import as_count
 from jaxrisk.core.pytree import as_pytree_callable, derived, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure
+from jaxrisk.core.types import Number
 from jaxrisk.inference.coordinates import Coordinates, prepare
 from jaxrisk.inference.families import blaming_sample, check_sample, checked_family, checked_fixed
 from jaxrisk.inference.likelihood import FamilyLikelihood, collapses, mean_log_loss
@@ -129,9 +130,9 @@ class Bayesian(BayesianModel):
     def __init__(
         self,
         family: type[Law],
-        log_prior: Callable[[Any], Any] | None = None,
+        log_prior: Callable[..., Number] | None = None,
         *,
-        fixed: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Number] | None = None,
         chains: int = 4,
         warmup: int = 600,
         draws: int = 1000,

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import operator
+import typing
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -22,7 +23,7 @@ from jaxrisk.core.inputs import as_key, as_shape
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import Module, capability, cast, float_dtype
 from jaxrisk.core.sample import Sample
-from jaxrisk.core.types import Number
+from jaxrisk.core.types import Data, Number
 from jaxrisk.laws import generic, guards
 from jaxrisk.laws.generic import Distortion
 from jaxrisk.laws.guards import bounds_of, each_in_batch
@@ -124,12 +125,12 @@ class Law(Module):
         """The shape that the parameters broadcast to."""
         return np.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(self)))
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         """The lowest and the highest possible value."""
         return -jnp.inf, jnp.inf
 
     @guards.density
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Data) -> Array:
         """The log density at `x`; −inf outside the support. `x` broadcasts against the batch, as in all methods.
 
         Args:
@@ -141,39 +142,41 @@ class Law(Module):
         raise TypeError(f"{type(self).__name__} has no density")
 
     @functools.partial(guards.distribution, below=0, above=1)
-    def cdf(self, x: Any) -> Array:
+    def cdf(self, x: Data) -> Array:
         """P(X ≤ x).
 
         Args:
             x: losses, which broadcast against the batch.
         """
-        return self.cdf_and_sf(x)[0]
+        return self.cdf_and_sf(typing.cast(Array, x))[0]
 
     @functools.partial(guards.distribution, below=1, above=0)
-    def sf(self, x: Any) -> Array:
+    def sf(self, x: Data) -> Array:
         """P(X > x), accurate where 1 − cdf has rounded to zero.
 
         Args:
             x: losses, which broadcast against the batch.
         """
-        return self.cdf_and_sf(x)[1]
+        return self.cdf_and_sf(typing.cast(Array, x))[1]
 
     @functools.partial(guards.inverse, rising=True)
-    def quantile(self, p: Any) -> Array:
+    def quantile(self, p: Data) -> Array:
         """inf{x: cdf(x) ≥ p}.
 
         Args:
             p: probabilities from 0 to 1, which broadcast against the batch. 0 and 1 give the ends of the support.
         """
+        p = typing.cast(Array, p)  # the guard has converted it
         return self.quantile_at(p, 1 - p)
 
     @functools.partial(guards.inverse, rising=False)
-    def isf(self, p: Any) -> Array:
+    def isf(self, p: Data) -> Array:
         """The value exceeded with probability `p`: the quantile at 1 − p, without rounding that difference.
 
         Args:
             p: probabilities from 0 to 1, which broadcast against the batch.
         """
+        p = typing.cast(Array, p)
         return self.quantile_at(1 - p, p)
 
     @guards.moment

@@ -12,6 +12,7 @@ from jaxrisk.core.extras import require
 from jaxrisk.core.pytree import Module
 from jaxrisk.core.status import Check, Status
 from jaxrisk.core.tables import Table, Tabulated
+from jaxrisk.core.types import PyTree
 from jaxrisk.mcmc import diagnostics
 
 if TYPE_CHECKING:
@@ -39,31 +40,31 @@ class Chains(Tabulated, Module):
             improved R-hat for assessing convergence of MCMC.
     """
 
-    def __init__(self, draws: Any, acceptance: Array) -> None:
+    def __init__(self, draws: PyTree, acceptance: Array) -> None:
         self.draws, self.acceptance = draws, acceptance
 
     @property
-    def rhat(self) -> Any:
+    def rhat(self) -> PyTree:
         """Rank-normalised split R-hat: near 1 if the chains agree."""
         return _each_part(self, lambda x: diagnostics.rhat_and_ess(x)[0])
 
     @property
-    def ess(self) -> Any:
+    def ess(self) -> PyTree:
         """The bulk effective sample size, over all chains."""
         return _each_part(self, lambda x: diagnostics.rhat_and_ess(x)[1])
 
     @property
-    def tail_ess(self) -> Any:
+    def tail_ess(self) -> PyTree:
         """The effective sample size of the 5% and 95% quantiles."""
         return _each_part(self, diagnostics.tail_ess)
 
     @property
-    def mcse(self) -> Any:
+    def mcse(self) -> PyTree:
         """The Monte Carlo error of the posterior mean."""
         return _each_part(self, diagnostics.mean_error)
 
     @property
-    def running_mean(self) -> Any:
+    def running_mean(self) -> PyTree:
         """Each chain's mean up to each draw, shaped like `draws`."""
         axis = self.acceptance.ndim
         return jax.tree.map(

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.inputs import as_key
 from jaxrisk.core.pytree import as_pytree_callable
+from jaxrisk.core.types import Data, Number, PyTree
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import Schedule, checked_schedule, run_keyed
 from jaxrisk.mcmc.states import checked_initial
@@ -18,14 +19,14 @@ from jaxrisk.numerics.random.streams import Stream
 
 
 def gibbs(
-    conditionals: Mapping[str, Callable[..., Any]],
-    initial: Mapping[str, Any],
+    conditionals: Mapping[str, Callable[..., Number]],
+    initial: Mapping[str, Data],
     *,
     key: Array,
     warmup: int = 1000,
     draws: int = 2000,
     thin: int = 1,
-    data: Any = None,
+    data: PyTree = None,
 ) -> Chains:
     """Sample by drawing each block of the state in turn from its law given all the others.
 

@@ -13,6 +13,7 @@ from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.inputs import as_key, one_of
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
+from jaxrisk.core.types import Number, PyTree
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import Schedule, checked_schedule, run_keyed
 from jaxrisk.mcmc.moves import accepts
@@ -22,17 +23,17 @@ from jaxrisk.numerics.random.streams import Stream
 
 
 def metropolis(
-    logdensity: Callable[..., Any],
-    initial: Any,
+    logdensity: Callable[..., Number],
+    initial: PyTree,
     *,
     key: Array,
     warmup: int = 1000,
     draws: int = 2000,
     thin: int = 1,
-    data: Any = None,
-    constraints: Any = None,
+    data: PyTree = None,
+    constraints: PyTree = None,
     update: str = "joint",
-    proposal: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
+    proposal: tuple[Callable[[Array, PyTree], PyTree], Callable[[PyTree, PyTree], Number]] | None = None,
 ) -> Chains:
     """Sample exp(logdensity) by moves x → y accepted with probability min(1, π(y)·q(x | y)/(π(x)·q(y | x))).
 

@@ -10,13 +10,14 @@ from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.labels import by_name, is_pandas
 from jaxrisk.core.level import Level
 from jaxrisk.core.pytree import float_dtype
+from jaxrisk.core.types import Data, Number
 
 
 def pinball(losses: Any, var: Any, level: Any, tail: Any, xp: Any) -> Any:
     return xp.where(losses > var, level * (losses - var), tail * (var - losses))
 
 
-def pinball_loss(losses: Any, var: Any, level: Any) -> Array:
+def pinball_loss(losses: Data, var: Data, level: Number) -> Array:
     """level·(loss − var)⁺ + (1 − level)·(var − loss)⁺, elementwise. The true VaR has the lowest mean.
 
     Args:

@@ -1,6 +1,6 @@
 """Jiang (2019): VaR and conditional VaR when the volatility is only known to lie in an interval."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,9 @@ def reproduce(key: jax.Array) -> Reproduction:
     property_1 = []
     for name, (shape, phi) in FUNCTIONS.items():
         value, error = law.expectation(phi, return_error=True)
-        at_low, at_high = (round(float(law.expectation(phi, assume=kind)), 12) for kind in ("concave", "convex"))
+        at_low, at_high = (
+            round(float(cast(jax.Array, law.expectation(phi, assume=kind))), 12) for kind in ("concave", "convex")
+        )
         property_1.append(
             {
                 "phi": name,

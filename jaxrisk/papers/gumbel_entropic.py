@@ -47,7 +47,7 @@ def reproduce(key: jax.Array) -> Reproduction:
     # Two points with the law's own mean and variance fit it exactly, which gives C and B at the true parameters.
     pair = float(law.mean()) + float(law.variance()) ** 0.5 * np.array([-1.0, 1.0])
     formulas = [*FORMULAS.values(), (entropic, 0.5)]
-    fit = risk.PlugIn(
+    fit: Any = risk.PlugIn(
         lambda law: jnp.stack([formula(law, alpha) for formula, alpha in formulas]), risk.Gumbel, "moments"
     )(pair)
     value, gradient, variance, b = map(np.asarray, (fit.value, fit.gradient, 2 * fit.stderr**2, 2 * fit.covariance))

@@ -1,6 +1,6 @@
 """Wang, Wan and Li (2000): the VaR of three Treasury bonds by MCMC and by Monte Carlo, backtested."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -64,7 +64,7 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
         "delta-gamma": method(factors.PlugInNormal(), approximation="delta-gamma"),
         "historical": method(factors.Historical()),
     }
-    forecasts = {
+    forecasts: dict[str, Any] = {
         name: risk.rolling(estimator, rates, WINDOW, key=key, stderr=False) for name, estimator in methods.items()
     }
 
@@ -111,7 +111,7 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
     ]
 
     def draw_chains(figure: Any) -> None:
-        chains = methods["MCMC, normal"](rates[:WINDOW], key, stderr=False).posterior
+        chains = cast(risk.Estimate, methods["MCMC, normal"](rates[:WINDOW], key, stderr=False)).posterior
         figure.set_size_inches(11, 5.5)
         for running_mean, row in enumerate(figure.subplots(2, 2)):
             for ax, name in zip(row, ("mean", "covariance"), strict=True):

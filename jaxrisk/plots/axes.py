@@ -1,11 +1,14 @@
 """What all plots share."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxrisk.core.extras import require
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def axes_or_new(ax: Any) -> Any:
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
     return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
 
 

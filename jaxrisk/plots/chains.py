@@ -1,16 +1,19 @@
 """Traces of Markov chains."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxrisk.core.inputs import one_of
 from jaxrisk.core.pytree import replace
 from jaxrisk.mcmc.chains import Chains, named_draws
 from jaxrisk.plots.axes import axes_or_new, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def traces(
-    chains: Chains, name: str | None = None, *, index: int = 0, running_mean: bool = False, ax: Any = None
-) -> Any:
+    chains: Chains, name: str | None = None, *, index: int = 0, running_mean: bool = False, ax: "Axes | None" = None
+) -> "Axes":
     """One parameter's draws, or their running mean, with a line for each of the first ten chains.
 
     Args:

@@ -1,15 +1,21 @@
 """Forecasts against the losses that followed."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxrisk.backtests.alignment import aligned
 from jaxrisk.core.labels import is_pandas
+from jaxrisk.core.types import Data
 from jaxrisk.plots.axes import axes_or_new, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def exceedances(losses: Any, var: Any, *, es: Any = None, label: str = "VaR", ax: Any = None) -> Any:
+
+def exceedances(
+    losses: Data, var: Data, *, es: Data | None = None, label: str = "VaR", ax: "Axes | None" = None
+) -> "Axes":
     """One series of losses (positive is bad), its VaR forecast, and a mark on each day with loss > VaR.
 
     Args:

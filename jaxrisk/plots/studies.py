@@ -1,14 +1,17 @@
 """What a simulation study shows."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxrisk.plots.axes import axes_or_new, plain
 from jaxrisk.studies.study import Study
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def sampling_distribution(study: Study, *, cell: Any = (), ax: Any = None) -> Any:
+
+def sampling_distribution(study: Study, *, cell: int | tuple[int, ...] = (), ax: "Axes | None" = None) -> "Axes":
     """A histogram of each estimator's values, with the truth marked. `cell` indexes the study's sizes and grid.
 
     Args:
@@ -48,7 +51,7 @@ def sampling_distribution(study: Study, *, cell: Any = (), ax: Any = None) -> An
     return ax
 
 
-def coverage(study: Study, *, ax: Any = None) -> Any:
+def coverage(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     """Each estimator's real coverage for each size and cell, ± two Monte Carlo errors, against what it claims.
 
     Args:

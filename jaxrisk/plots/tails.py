@@ -1,6 +1,6 @@
 """A fitted tail against the data, with a delta-method band."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,15 @@ from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.extras import require
 from jaxrisk.core.inputs import host_floats
 from jaxrisk.core.pytree import replace
+from jaxrisk.core.types import Data
 from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.peaks import above_threshold
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.plots.axes import axes_or_new
+from jaxrisk.results.estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BEYOND_THE_DATA = 10  # the curve runs to this many times the sample's length,
 _ROOM_ABOVE = 2  # or until it is this many times the data's range above the largest loss
@@ -68,7 +73,7 @@ def _draw(ax: Any, curve: Any, low: Any, high: Any, data: Any, confidence: float
     ax.add_collection(band, autolim=False)
 
 
-def tail(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
+def tail(estimate: Estimate, losses: Data, *, confidence: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """P(loss > x) on a log scale: the fit of `PlugIn` or `PeaksOverThreshold`, its pointwise band, and the losses.
 
     Args:
@@ -96,7 +101,7 @@ def tail(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None
     return ax
 
 
-def return_levels(estimate: Any, losses: Any, *, confidence: float = 0.95, ax: Any = None) -> Any:
+def return_levels(estimate: Estimate, losses: Data, *, confidence: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The loss exceeded once in T observations, against T on a log scale. The arguments are those of `tail`.
 
     Args:

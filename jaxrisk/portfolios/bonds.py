@@ -1,16 +1,20 @@
 """Books of fixed cash flows."""
 
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
 from jaxrisk.core.inputs import as_count, as_floats, warn
 from jaxrisk.core.labels import as_series, is_pandas
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import Data, Number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class ZeroBonds(Module):
@@ -34,7 +38,7 @@ class ZeroBonds(Module):
         McNeil, Frey and Embrechts (2015), Quantitative Risk Management: Concepts, Techniques and Tools.
     """
 
-    def __init__(self, face: Any, years: Any, *, tenors: Any = None) -> None:
+    def __init__(self, face: Data, years: Data, *, tenors: Data | None = None) -> None:
         self.face = jnp.atleast_1d(checked(face, "face"))
         self.years = jnp.atleast_1d(checked(years, "years", NON_NEGATIVE))
         self.tenors = None if tenors is None else jnp.atleast_1d(checked(tenors, "tenors", POSITIVE))
@@ -46,7 +50,7 @@ class ZeroBonds(Module):
             raise ValueError("tenors must rise")
 
     @classmethod
-    def from_coupon_bonds(cls, face: Any, coupon: Any, years: Any, *, tenors: Any, frequency: int = 2) -> Self:
+    def from_coupon_bonds(cls, face: Data, coupon: Data, years: Data, *, tenors: Data, frequency: int = 2) -> Self:
         """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, back from maturity.
 
         Args:
@@ -67,7 +71,7 @@ class ZeroBonds(Module):
             ]
         return cls(*np.transpose(flows), tenors=tenors)
 
-    def aged(self, years: Any) -> Self:
+    def aged(self, years: Number) -> Self:
         """The book this much later. A flow that has fallen due counts as cash.
 
         Args:
@@ -75,7 +79,7 @@ class ZeroBonds(Module):
         """
         return replace(self, years=jnp.maximum(self.years - checked(years, "years", NON_NEGATIVE, scalar=True), 0))
 
-    def value(self, rates: Any) -> Any:
+    def value(self, rates: Data) -> "Array | pd.Series":
         """The present value, from continuously compounded rates as decimals on the last axis.
 
         Args:

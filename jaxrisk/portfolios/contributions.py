@@ -1,7 +1,7 @@
 """Euler's allocation of a portfolio's risk to its positions."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,16 @@ from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.constraints import NON_NEGATIVE, checked
 from jaxrisk.core.inputs import as_floats, warn
 from jaxrisk.core.labels import by_name, is_pandas
-from jaxrisk.core.named import checked_each
+from jaxrisk.core.named import OneOrNamed, checked_each
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
+from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _smoothed_var(measure: Measure, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
@@ -65,8 +70,13 @@ def _allocate(
 
 
 def contributions(
-    measure: Any, asset_losses: Any, weights: Any, *, scenario_weights: Any = None, bandwidth: Any = None
-) -> Any:
+    measure: Callable[..., Array] | Mapping[str, Callable[..., Array]],
+    asset_losses: Data | Callable[[Array], Law],
+    weights: Data | Mapping[str, float],
+    *,
+    scenario_weights: Data | None = None,
+    bandwidth: Number | None = None,
+) -> "OneOrNamed[Array | pd.Series]":
     """Each position's share wᵢ·∂ρ/∂wᵢ of the risk ρ(asset_losses @ weights). For a homogeneous measure they sum to ρ.
 
     Args:
@@ -90,13 +100,13 @@ def contributions(
         Tasche (2008), Capital allocation to business units and sub-portfolios: the Euler principle.
     """
     if isinstance(measure, Mapping):
-        options = {"scenario_weights": scenario_weights, "bandwidth": bandwidth}
+        options: dict[str, Any] = {"scenario_weights": scenario_weights, "bandwidth": bandwidth}
         return checked_each(lambda part: contributions(part, asset_losses, weights, **options), measure, "measure")
     measure = as_pytree_callable(measure, "measure")
     labels = asset_losses.columns if is_pandas(asset_losses) else None
     table = is_pandas(weights) and weights.ndim == 2  # one portfolio in each row
     weights = as_floats(
-        by_name(weights.T, labels, "weights").T if table else by_name(weights, labels, "weights"), "weights"
+        by_name(cast(Any, weights).T, labels, "weights").T if table else by_name(weights, labels, "weights"), "weights"
     )
     if callable(asset_losses):
         model, weightings = as_pytree_callable(asset_losses, "asset_losses"), None

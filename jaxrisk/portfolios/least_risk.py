@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from jaxrisk.numerics.solvers.lbfgs import descend
 from jaxrisk.portfolios.assets import count_unusable, name_unusable
 from jaxrisk.portfolios.risk_surface import RiskSurface
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _ROUNDS = 24
 _STEPS = 80
 _PENALTY = 30.0
@@ -30,7 +33,7 @@ _LANES = 8
 class Portfolio:
     """The weights, their risk, a proven bound `gap` on how far that is above the least, and whether it is small."""
 
-    weights: Any
+    weights: "Array | pd.Series"
     risk: Array
     gap: Array
     ok: Array

@@ -1,6 +1,7 @@
 """`minimize_risk`: its arguments, their checks, and the shape of its result."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.labels import by_name, is_pandas
 from jaxrisk.core.pytree import cast, is_traced, replace
+from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.sets.gnormal import checked_covariances
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers.budget import Budget
@@ -27,14 +29,14 @@ def _feasible(limits: Budget) -> tuple[Array, Array, Array]:
 
 def minimize_risk(
     measure: Measure,
-    asset_losses: Any = None,
+    asset_losses: Data | None = None,
     *,
-    bounds: tuple[Any, Any] = (0.0, 1.0),
-    budget: Any = 1.0,
-    target_return: Any = None,
-    expected_returns: Any = None,
-    scenario_weights: Any = None,
-    covariances: Any = None,
+    bounds: tuple[Data | Mapping[str, float], Data | Mapping[str, float]] = (0.0, 1.0),
+    budget: Number = 1.0,
+    target_return: Number | None = None,
+    expected_returns: Data | Mapping[str, float] | None = None,
+    scenario_weights: Data | None = None,
+    covariances: Data | None = None,
     tolerance: float = 1e-3,
 ) -> Portfolio:
     """The weights w that minimise a convex measure of asset_losses @ w; by default long only and fully invested.
@@ -65,7 +67,7 @@ def minimize_risk(
     Reference:
         Rockafellar and Uryasev (2000), Optimization of conditional value-at-risk.
     """
-    uncertain = covariances is not None or np.ndim(scenario_weights) > 1
+    uncertain = covariances is not None or np.ndim(scenario_weights) > 1  # type: ignore[arg-type]
     if (
         not isinstance(measure, Measure)
         or not np.all(measure.convex)
@@ -78,6 +80,7 @@ def minimize_risk(
     labels = asset_losses.columns if is_pandas(asset_losses) else None
     if covariances is not None:
         covariances, labels = checked_covariances(covariances)
+    data: Any
     data, core = (covariances, 3) if losses is None else (losses, 2)
     if expected_returns is not None:
         gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")

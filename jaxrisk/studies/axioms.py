@@ -14,6 +14,7 @@ from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.inputs import as_count, as_key
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.tables import render
+from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.portfolios.assets import portfolio_risk
@@ -109,12 +110,12 @@ def _search(measure: Any, weightings: Array | None, key: Array, trials: int, out
 
 
 def check_axioms(
-    measure: Callable[[Any], Any],
+    measure: Callable[..., Number],
     *,
     key: Array,
     trials: int = 4000,
     outcomes: int | None = None,
-    scenario_weights: Any = None,
+    scenario_weights: Data | None = None,
 ) -> AxiomReport:
     """Try monotonicity, translation, homogeneity, subadditivity and convexity on `trials` random pairs of losses.
 
@@ -141,7 +142,7 @@ def check_axioms(
     """
     if outcomes is None:
         outcomes = (
-            len(scenario_weights)
+            len(scenario_weights)  # type: ignore[arg-type]
             if scenario_weights is not None
             else max(100, round(min(3 / (1 - getattr(measure, "level", 0.95)), 1e5)))
         )

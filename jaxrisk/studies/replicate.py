@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,13 +14,15 @@ from jax import Array
 
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.inputs import as_count, as_key, as_probability
+from jaxrisk.core.types import Data
 from jaxrisk.engine import runner, storage
 from jaxrisk.engine.checkpoint import Checkpoint
 from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.engine.hosts import Hosts
 from jaxrisk.engine.progress import progress_bar
 from jaxrisk.estimators.estimator import Estimator, names_in
-from jaxrisk.estimators.function import as_estimator
+from jaxrisk.estimators.function import EstimatorLike, as_estimator
+from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, resume
 from jaxrisk.studies.description import describe
@@ -32,19 +34,19 @@ from jaxrisk.studies.study import Study, resolve_truth
 
 
 def replicate(
-    estimators: Any,
-    law: Any,
+    estimators: EstimatorLike | Mapping[str, EstimatorLike],
+    law: Law | Callable[..., Data | tuple[Data, Law]],
     *,
     n: int | Sequence[int],
     replications: int,
     key: Array,
     stderr: bool = True,
     confidence: float = 0.95,
-    truth: Any = None,
-    grid: Mapping[str, Any] | None = None,
+    truth: Data | Mapping[str, Data] | None = None,
+    grid: Mapping[str, Data] | None = None,
     summary_only: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     chunk: int | None = None,
     memory: float | None = None,
     progress: bool | None = None,

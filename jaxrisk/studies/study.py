@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxrisk.core.inputs import host_floats
+from jaxrisk.core.types import Data
 from jaxrisk.engine import storage
 from jaxrisk.studies import tally
 from jaxrisk.studies.summary import Statistics, Summary
@@ -108,7 +109,7 @@ class Study:
             total = tally.merge(total, tally.tally({k: v[:, start : start + step] for k, v in record.items()}, truth))
         return total
 
-    def summary(self, truth: Any = None) -> Summary:
+    def summary(self, truth: Data | Mapping[str, Data] | None = None) -> Summary:
         """Statistics over the replications that are ok. It prints as a table, and has `to_pandas()`.
 
         Args:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.derivatives import implicit_root
 from jaxrisk.core.pytree import float_dtype, replace
+from jaxrisk.core.types import Data
 from jaxrisk.laws.combinations.components import Components
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.laws.law import Law
@@ -41,7 +42,7 @@ class Mixture(Components):
         McLachlan and Peel (2000), Finite Mixture Models.
     """
 
-    def __init__(self, components: Law | Sequence[Law], weights: Any = None) -> None:
+    def __init__(self, components: Law | Sequence[Law], weights: Data | None = None) -> None:
         self._set_components(components)
         if weights is None:
             self.weights = jnp.ones(self._size, float_dtype(self))
@@ -53,7 +54,7 @@ class Mixture(Components):
     def batch_shape(self) -> Shape:
         return np.broadcast_shapes(self._components_shape, self.weights.shape[:-1])
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return log_mean_exp(self._each(lambda law, x: law.log_prob(x), x), self.weights)
 
     def mean(self) -> Array:

@@ -15,6 +15,7 @@ from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_sample
 from jaxrisk.core.labels import by_rows
 from jaxrisk.core.pytree import float_dtype, replace, unchecked
+from jaxrisk.core.types import Data
 from jaxrisk.laws.law import Law, shortfall_from
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.order.positions import between, position
@@ -50,7 +51,7 @@ class Scenarios(Law, padding.ByObservation):
     _losses: Array  # the scenarios lie on the last axis here, after the batch
     _weights: Array
 
-    def __init__(self, losses: Any, weights: Any = None) -> None:
+    def __init__(self, losses: Data, weights: Data | None = None) -> None:
         weights, losses = by_rows(weights, losses, "weights"), as_sample(losses, "losses")
         weights = np.ones(len(losses)) if weights is None else weights
         self._losses = jnp.moveaxis(losses, 0, -1)
@@ -70,7 +71,7 @@ class Scenarios(Law, padding.ByObservation):
     def variance(self) -> Array:
         return weighted_mean((self._losses - self.mean()[..., None]) ** 2, self._weights)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Array, Array]:
         present = self._weights > 0
         return jnp.where(present, self._losses, jnp.inf).min(-1), jnp.where(present, self._losses, -jnp.inf).max(-1)
 

@@ -1,7 +1,6 @@
 """The exponential law."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +8,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.gamma import gamma_central_moments, gamma_cumulant
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import log_probability
@@ -39,10 +39,10 @@ class Exponential(Law):
     def __init__(self, rate: ArrayLike = 1.0) -> None:
         super().__init__(rate=rate)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return 0.0, jnp.inf
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
 
     def mean(self) -> Array:

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
@@ -53,10 +54,10 @@ class Gamma(Law):
     def __init__(self, shape: ArrayLike, rate: ArrayLike = 1.0) -> None:
         super().__init__(shape=shape, rate=rate)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return 0.0, jnp.inf
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         at_zero = jnp.where(self.shape == 1, jnp.log(self.rate), jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
         positive = jnp.where(x == 0, 1, x)
         return jnp.where(x == 0, at_zero, gamma_log_kernel(self.shape, self.rate * positive) - log(positive))

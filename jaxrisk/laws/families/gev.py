@@ -1,7 +1,6 @@
 """The generalised extreme-value law."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import unchecked
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.gpd import below_pole, endpoint, reduced, unreduced
 from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law
@@ -66,10 +66,10 @@ class GEV(Law):
     def __init__(self, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> None:
         super().__init__(loc=loc, scale=scale, shape=shape)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return endpoint(self.loc, self.scale, self.shape, 1), endpoint(self.loc, self.scale, self.shape, -1)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         y = self._reduced(x)
         return -(1 + self.shape) * y - jnp.exp(-y) - jnp.log(self.scale)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.core.types import Number
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import exprel, log_probability, logrel
 from jaxrisk.numerics.sums import Moments
@@ -58,10 +59,10 @@ class GPD(Law):
     def __init__(self, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> None:
         super().__init__(loc=loc, scale=scale, shape=shape)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return self.loc, endpoint(self.loc, self.scale, self.shape, -1)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return -(1 + self.shape) * self._reduced(x) - jnp.log(self.scale)
 
     def mean(self) -> Array:

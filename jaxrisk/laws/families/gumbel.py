@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,7 +47,7 @@ class Gumbel(Law):
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, scale=scale)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         z = (x - self.loc) * (1 / self.scale)
         return -z - jnp.exp(-z) - jnp.log(self.scale)
 

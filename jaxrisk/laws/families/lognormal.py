@@ -1,13 +1,12 @@
 """The lognormal law."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.pytree import float_dtype, replace
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.normal import Normal, normal_quantile, normal_sf
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
@@ -42,10 +41,10 @@ class LogNormal(Law):
     def __init__(self, mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0) -> None:
         super().__init__(mu=mu, sigma=sigma)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return 0.0, jnp.inf
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         y = log(jnp.where(x == 0, 1, x))
         density = -0.5 * ((y - self.mu) * (1 / self.sigma)) ** 2 - y - (jnp.log(self.sigma) + LOG_ROOT_TWO_PI)
         return jnp.where(x == 0, -jnp.inf, density)

@@ -1,12 +1,11 @@
 """The Lomax law."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.pytree import unchecked
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import log1p, log_probability
@@ -39,10 +38,10 @@ class Lomax(Law):
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         super().__init__(shape=shape, scale=scale)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return 0.0, jnp.inf
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return jnp.log(self.shape / self.scale) - (self.shape + 1) * log1p(x * (1 / self.scale))
 
     def mean(self) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +65,7 @@ class Normal(Law):
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, scale=scale)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return -0.5 * ((x - self.loc) * (1 / self.scale)) ** 2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
 
     def mean(self) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -53,7 +52,7 @@ class StudentT(Law):
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(df=df, loc=loc, scale=scale)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return student_log_density(self.df, x - self.loc, self.scale)
 
     def mean(self) -> Array:

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, one_of
 from jaxrisk.core.labels import by_name, by_rows, is_pandas
 from jaxrisk.core.pytree import as_pytree_callable, cast, is_traced, replace, unchecked
+from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.combinations.affine import checked_map
 from jaxrisk.laws.families.normal import Normal, normal_excess, normal_quantile, normal_sf
 from jaxrisk.laws.law import Law
@@ -24,6 +25,15 @@ from jaxrisk.laws.sets.uncertain import Uncertain
 from jaxrisk.numerics.matrices import is_covariance
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import sqrt_or_zero
+
+
+class _Options(TypedDict, total=False):
+    """The keywords that `lower_expectation` passes on."""
+
+    points: int
+    steps: int
+    reach: float
+    return_error: bool
 
 
 class GNormal(Uncertain):
@@ -62,7 +72,7 @@ class GNormal(Uncertain):
             raise ValueError(f"sigma_low must not exceed sigma_high, got {sigma_low} and {sigma_high}; swap them")
 
     @classmethod
-    def from_covariances(cls, weights: Any, covariances: Any, loc: ArrayLike = 0.0) -> Self:
+    def from_covariances(cls, weights: Data | Mapping[str, float], covariances: Data, loc: ArrayLike = 0.0) -> Self:
         """The loss of the portfolio `weights` (assets,) under any of `covariances` (count, assets, assets).
 
         Args:
@@ -80,7 +90,7 @@ class GNormal(Uncertain):
     def mean(self) -> Array:
         return self.loc
 
-    def lower_cdf(self, x: Any) -> Array:
+    def lower_cdf(self, x: Data) -> Array:
         """The smallest probability of a loss of at most x; the same as `cdf`.
 
         Args:
@@ -88,24 +98,24 @@ class GNormal(Uncertain):
         """
         return self.cdf(x)
 
-    def upper_cdf(self, x: Any) -> Array:
+    def upper_cdf(self, x: Data) -> Array:
         """The largest probability of a loss of at most x.
 
         Args:
             x: losses, which broadcast against the batch.
         """
-        return replace(self, loc=-self.loc).sf(-(float(x) if type(x) in (int, float) else as_floats(x, "x")))
+        return replace(self, loc=-self.loc).sf(-(float(x) if type(x) in (int, float) else as_floats(x, "x")))  # type: ignore[arg-type]
 
     def expectation(
         self,
-        phi: Callable[[Array], Any],
+        phi: Callable[[Array], Number],
         *,
         assume: str | None = None,
         points: int = 321,
         steps: int = 1,
         reach: float = 8.0,
         return_error: bool = False,
-    ) -> Any:
+    ) -> Array | tuple[Array, Array]:
         """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape.
 
         It solves uₜ = ½(h²·uₓₓ⁺ − l²·uₓₓ⁻) on a grid, and on one with half as many points, and extrapolates.
@@ -126,7 +136,9 @@ class GNormal(Uncertain):
             result = g_expectation(self, phi, as_count(points, "points", 5), as_count(steps, "steps"), float(reach))
         return result if return_error else result[0]
 
-    def lower_expectation(self, phi: Callable[[Array], Any], *, assume: str | None = None, **options: Any) -> Any:
+    def lower_expectation(
+        self, phi: Callable[[Array], Number], *, assume: str | None = None, **options: Unpack[_Options]
+    ) -> Array | tuple[Array, Array]:
         """The smallest mean of phi(loss): −expectation(−phi), with the same options.
 
         Args:
@@ -139,7 +151,7 @@ class GNormal(Uncertain):
     def sample_under(
         self,
         key: Array,
-        volatility: Callable[[Array, Array], Any],
+        volatility: Callable[[Array, Array], Number],
         shape: int | Sequence[int] = (),
         *,
         steps: int = 1000,

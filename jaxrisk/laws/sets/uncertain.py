@@ -1,9 +1,8 @@
 """What sets of laws share: a worst case in place of a density."""
 
-from typing import Any
-
 from jax import Array
 
+from jaxrisk.core.types import Data
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 
@@ -16,7 +15,7 @@ class Uncertain(Law):
     def _refuse(self, what: str, remedy: str) -> TypeError:
         return TypeError(f"{type(self).__name__} is an uncertain law, a set of laws, so it has no {what}; {remedy}")
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Data) -> Array:
         raise self._refuse("density", "use sf for the worst-case probability")
 
     def variance(self) -> Array:

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import as_pytree_callable
+from jaxrisk.core.types import Number
 from jaxrisk.laws import generic
 from jaxrisk.laws.combinations.components import Components
 from jaxrisk.laws.guards import both_tails
@@ -49,7 +50,7 @@ class WorstCase(Components, Uncertain):
     def mean(self) -> Array:
         return self._each(lambda law: law.mean()).max(-1)
 
-    def expectation(self, phi: Callable[[Array], Any]) -> Array:
+    def expectation(self, phi: Callable[[Array], Number]) -> Array:
         """The largest mean of phi(loss), for an elementwise `phi`, with the batch's shape.
 
         Args:
@@ -61,7 +62,7 @@ class WorstCase(Components, Uncertain):
             with standard_promotion():  # scenarios also take a `phi` that is written in NumPy
                 return inspect.unwrap(_largest_mean)(self, phi)
 
-    def lower_expectation(self, phi: Callable[[Array], Any]) -> Array:
+    def lower_expectation(self, phi: Callable[[Array], Number]) -> Array:
         """The smallest mean of phi(loss).
 
         Args:
