@@ -4,6 +4,8 @@ import inspect
 import re
 import subprocess
 import sys
+import types
+import typing
 from pathlib import Path
 
 import api_reference
@@ -24,6 +26,53 @@ def test_the_public_signatures_are_the_documented_ones():
 
 def test_every_public_name_has_an_example():
     assert not [name for name, target in api_reference.public_objects() if ">>>" not in inspect.getdoc(target)]
+
+
+def parameters_of(target):
+    """Those that a user passes: `replicate` alone makes a study."""
+    return [] if target is risk.Study else [name for name in inspect.signature(target).parameters if name != "self"]
+
+
+def listed_methods(name, target):
+    """Its methods and properties in docs/api.md, each as a function."""
+    for label, value in api_reference.members(target, capabilities=False):
+        yield f"{name}.{label.partition('(')[0]}", value.fget if isinstance(value, property) else value
+
+
+def documented_arguments(doc):
+    section = re.search(r"^Args:\n((?: {4}.*\n?)+)", doc, re.MULTILINE)
+    entries = re.findall(r"^ {4}([\w*, ]+): ", section[1] if section else "", re.MULTILINE)
+    return [name.lstrip("*") for entry in entries for name in entry.split(", ")]
+
+
+def test_every_public_docstring_has_its_sections():
+    faults = []
+    for name, target in api_reference.public_objects():
+        doc = inspect.cleandoc(target.__doc__)
+        sections = [">>> ", "\nReference:\n", *["\nReturns:\n"] * (target is not risk.Study)]
+        faults += [f"{name} lacks {section.strip()}" for section in sections if section not in doc]
+        for label, callee in [(name, target), *listed_methods(name, target)]:
+            wanted, found = parameters_of(callee), documented_arguments(inspect.getdoc(callee) or "")
+            if sorted(found) != sorted(wanted):
+                faults.append(f"{label} takes {wanted}, but its Args has {found}")
+    assert not faults
+
+
+def test_no_public_signature_has_a_bare_any():
+    def is_bare(annotation):
+        if isinstance(annotation, str):
+            return "Any" in annotation.split(" | ")
+        is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+        return annotation is typing.Any or (is_union and typing.Any in typing.get_args(annotation))
+
+    bare = []
+    for name, target in api_reference.public_objects():
+        for label, callee in [(name, target), *listed_methods(name, target)]:
+            signature = inspect.signature(callee)
+            annotations = {p.name: p.annotation for p in signature.parameters.values()}
+            annotations["return"] = signature.return_annotation
+            bare += [f"{label}: {part}" for part, annotation in annotations.items() if is_bare(annotation)]
+    assert bare == ["Chains.to_arviz: return"]  # its class depends on ArviZ's version
 
 
 def test_importing_loads_no_extra_and_changes_no_setting():
