@@ -1,7 +1,7 @@
 """Standard errors and intervals by resampling."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, passed, verdict_of
-from jaxrisk.estimators.estimator import Estimates, Estimator, Work
+from jaxrisk.estimators.estimator import Estimates, Estimator, Measures, Work
 from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.numerics.random.resampling import Jackknife, in_blocks
@@ -29,16 +29,27 @@ _MOST_PADDED_DRAWS = 2**23
 class Bootstrap(Wrapper):
     """Any estimator's value, with the spread of its values on `resamples` resamples as the standard error.
 
-    `method` sets the interval: "percentile", or Efron's (1987) bias-corrected and accelerated "bca". With `block`,
-    runs of that many observations are drawn, wrapping around, which keeps a time series' dependence. `Filtered` is
-    resampled through its residuals, `Revalued` through its factors' changes, and `MaxMean` within stretches of half
-    its block. It needs a key; shapes and signs are the estimator's.
-    The estimate also has the `resampled` values.
+    Each loss is resampled with its weight. `Filtered` is resampled through its residuals, `Revalued` through its
+    factors' changes, and `MaxMean` within stretches of half its block.
+
+    Args:
+        estimator: an estimator, a measure or a dict of measures, or a function of a sample.
+        resamples: how many to draw; at least 2.
+        method: the interval: "percentile", or the bias-corrected and accelerated "bca".
+        block: runs of this many observations are drawn, wrapping around, which keeps a time series' dependence.
+
+    Returns:
+        An estimator that needs a key. It is called as in `Estimator.__call__`, with `nan_policy=`, and with `weights=`
+        if `estimator` takes them. Shapes and signs are those of `estimator`. The estimate also has the `resampled`
+        values, on a last axis.
 
     >>> import jax, jax.numpy as jnp, numpy as np, jaxrisk as risk
     >>> losses = np.random.default_rng(0).normal(size=400)
     >>> print(f"{risk.Bootstrap(jnp.mean, resamples=2000)(losses, key=jax.random.key(0)).stderr:.2f}")
     0.05
+
+    Reference:
+        Efron (1987), Better bootstrap confidence intervals.
     """
 
     _static = ("resamples", "method", "block")
@@ -71,8 +82,8 @@ class Bootstrap(Wrapper):
     def fewest(self) -> int:
         return max(self.estimator.fewest, 2 * self.block)
 
-    @derived
-    def target(self) -> Any:
+    @property
+    def target(self) -> Measures | None:
         return self.estimator.target
 
     @derived
@@ -106,8 +117,8 @@ class Bootstrap(Wrapper):
     def for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return replace(self, estimator=self.estimator.for_data_in(shift, factor))
 
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Estimates:
-        stream = Stream.from_key(key)
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
+        stream = Stream.from_key(cast(Array, key))
         own_key = stream.child(0).to_key()
         estimate = self.estimator.of_sample(sample, own_key, False)
         if not errors:

@@ -12,6 +12,7 @@ from jaxrisk.core.inputs import as_count, as_floats, as_key
 from jaxrisk.core.lanes import on_lanes
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Data, Number
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening
 from jaxrisk.inference.bayesian import tail_index_prior
 from jaxrisk.mcmc.chains import Chains
@@ -97,12 +98,22 @@ class DynamicStudentT(FactorModel):
 
     where eₜ is day t's change less the mean, and S, also the first H, is the window's covariance. The three parameters
     are sampled by Metropolis under the priors persistence ~ Beta(5, 1), reaction/persistence ~ Beta(1, 5) and
-    df − 2 ~ Gamma(2, 0.1); the estimate's `posterior` holds them by name. The arguments are those of `metropolis`.
+    df − 2 ~ Gamma(2, 0.1).
+
+    Args:
+        chains: the number of chains.
+        warmup, draws, thin: as for `metropolis`.
+
+    Returns:
+        A model for `Revalued`, which then takes no weights. The estimate's `posterior` holds the parameters by name.
 
     >>> import jax, numpy as np, jaxrisk as risk
     >>> risk.factors.DynamicStudentT.simulate(jax.random.key(0), 500, covariance=np.eye(3), persistence=0.95,
     ...                                       reaction=0.1, df=6.0).shape
     (500, 3)
+
+    Reference:
+        Engle and Kroner (1995), Multivariate simultaneous generalized ARCH, for the recursion.
     """
 
     _static = ("chains", "schedule")
@@ -112,8 +123,19 @@ class DynamicStudentT(FactorModel):
         self.chains, self.schedule = as_count(chains, "chains"), checked_schedule(warmup, draws, thin)
 
     @staticmethod
-    def simulate(key: Array, days: int, *, covariance: Any, persistence: Any, reaction: Any, df: Any) -> Array:
-        """Changes of shape (days, factors) from the model, with mean zero and the long-run `covariance`."""
+    def simulate(
+        key: Array, days: int, *, covariance: Data, persistence: Number, reaction: Number, df: Number
+    ) -> Array:
+        """Changes of shape (days, factors) from the model, with mean zero and the long-run `covariance`.
+
+        Args:
+            key: a JAX random key.
+            days: how many changes to draw.
+            covariance: positive definite, of shape (factors, factors).
+            persistence: a number between 0 and 1.
+            reaction: a positive number, at most `persistence`.
+            df: the degrees of freedom, above 2.
+        """
         root, days = matrices.cholesky(jnp.asarray(as_floats(covariance, "covariance"))), as_count(days, "days")
         persistence, reaction = checked(persistence, "persistence", UNIT), checked(reaction, "reaction", UNIT)
         if not is_traced(root, persistence, reaction) and (jnp.isnan(root).any() or reaction > persistence):

@@ -1,31 +1,44 @@
 """Books of fixed cash flows."""
 
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
 from jaxrisk.core.inputs import as_count, as_floats, warn
 from jaxrisk.core.labels import as_series, is_pandas
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import Data, Number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class ZeroBonds(Module):
     """Cash flows `face` due in `years`, worth Σ face·exp(−rate·years). A negative face is a short position.
 
-    Both are vectors. Each flow has its own rate, unless `tenors` gives the rising maturities of the rates: a flow's
-    rate is then interpolated linearly between them, and held flat beyond.
+    Args:
+        face: the amounts, of shape (flows,).
+        years: the times until they are due, of shape (flows,); not negative.
+        tenors: the rising maturities of the rates, in years. A flow's rate is interpolated linearly between them, and
+            held flat beyond. By default each flow has its own rate.
+
+    Returns:
+        A book whose `value` can go to `Revalued`.
 
     >>> import jaxrisk as risk
     >>> book = risk.ZeroBonds(face=[300, 300, 400], years=[26 / 250, 152 / 250, 402 / 250])
     >>> print(f"{book.value([0.0511, 0.0525, 0.0603]):.3f}")
     952.021
+
+    Reference:
+        McNeil, Frey and Embrechts (2015), Quantitative Risk Management: Concepts, Techniques and Tools.
     """
 
-    def __init__(self, face: Any, years: Any, *, tenors: Any = None) -> None:
+    def __init__(self, face: Data, years: Data, *, tenors: Data | None = None) -> None:
         self.face = jnp.atleast_1d(checked(face, "face"))
         self.years = jnp.atleast_1d(checked(years, "years", NON_NEGATIVE))
         self.tenors = None if tenors is None else jnp.atleast_1d(checked(tenors, "tenors", POSITIVE))
@@ -37,8 +50,16 @@ class ZeroBonds(Module):
             raise ValueError("tenors must rise")
 
     @classmethod
-    def from_coupon_bonds(cls, face: Any, coupon: Any, years: Any, *, tenors: Any, frequency: int = 2) -> Self:
-        """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, back from maturity."""
+    def from_coupon_bonds(cls, face: Data, coupon: Data, years: Data, *, tenors: Data, frequency: int = 2) -> Self:
+        """The cash flows of bonds that pay the yearly rate `coupon` in `frequency` parts, back from maturity.
+
+        Args:
+            face: each bond's principal, negative if short. It broadcasts with `coupon` and `years` to (bonds,).
+            coupon: a decimal, such as 0.05.
+            years: the times to maturity; positive.
+            tenors: the rising maturities of the rates, in years.
+            frequency: the payments in a year.
+        """
         flows, frequency = [], as_count(frequency, "frequency")
         terms = np.broadcast_arrays(
             *map(np.atleast_1d, (checked(face, "face"), checked(coupon, "coupon"), checked(years, "years", POSITIVE)))
@@ -50,14 +71,22 @@ class ZeroBonds(Module):
             ]
         return cls(*np.transpose(flows), tenors=tenors)
 
-    def aged(self, years: Any) -> Self:
-        """The book this much later. A flow that has fallen due counts as cash."""
+    def aged(self, years: Number) -> Self:
+        """The book this much later. A flow that has fallen due counts as cash.
+
+        Args:
+            years: a single number, such as 1 / 250 for a day; not negative.
+        """
         return replace(self, years=jnp.maximum(self.years - checked(years, "years", NON_NEGATIVE, scalar=True), 0))
 
-    def value(self, rates: Any) -> Any:
+    def value(self, rates: Data) -> "Array | pd.Series":
         """The present value, from continuously compounded rates as decimals on the last axis.
 
-        A DataFrame of rates by day gives a Series.
+        Args:
+            rates: of shape (..., flows), or (..., tenors) if the book has tenors.
+
+        Returns:
+            The values, of shape (...). A DataFrame of rates by day gives a Series.
         """
         curve = jnp.asarray(as_floats(rates, "rates"))
         book = cast(self, curve.dtype)

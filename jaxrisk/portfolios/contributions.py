@@ -1,7 +1,7 @@
 """Euler's allocation of a portfolio's risk to its positions."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,16 @@ from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.constraints import NON_NEGATIVE, checked
 from jaxrisk.core.inputs import as_floats, warn
 from jaxrisk.core.labels import by_name, is_pandas
-from jaxrisk.core.named import checked_each
+from jaxrisk.core.named import OneOrNamed, checked_each
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
+from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _smoothed_var(measure: Measure, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
@@ -65,31 +70,43 @@ def _allocate(
 
 
 def contributions(
-    measure: Any, asset_losses: Any, weights: Any, *, scenario_weights: Any = None, bandwidth: Any = None
-) -> Any:
+    measure: Callable[..., Array] | Mapping[str, Callable[..., Array]],
+    asset_losses: Data | Callable[[Array], Law],
+    weights: Data | Mapping[str, float],
+    *,
+    scenario_weights: Data | None = None,
+    bandwidth: Number | None = None,
+) -> "OneOrNamed[Array | pd.Series]":
     """Each position's share wᵢ·∂ρ/∂wᵢ of the risk ρ(asset_losses @ weights). For a homogeneous measure they sum to ρ.
 
-    `asset_losses` is (..., scenarios, assets), positive for a loss, or a function from the weights to a law. `weights`
-    and the result are (..., assets); with a DataFrame they go by name. `scenario_weights` is (scenarios,), or
-    (scenarios, count) for the worst case over several.
+    Args:
+        measure: a homogeneous measure, or a dict of them.
+        asset_losses: (..., scenarios, assets), positive for a loss; or a function from the weights to a law.
+        weights: the positions, (..., assets), negative if short. With a DataFrame of losses they go by name.
+        scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
+        bandwidth: a sample's VaR depends on one scenario, so its derivative is smoothed over those within about this
+            distance of it. The default is Silverman's rule, and 0 turns that off.
 
-    A sample's VaR depends on one scenario, so its derivative is smoothed over those within about `bandwidth` of it;
-    the default is Silverman's rule, and 0 turns that off.
-
-    A NaN among the losses, as from an asset with a shorter history, gives NaN and a warning that names the asset.
+    Returns:
+        The shares, (..., assets), positive where a position adds risk; a Series for one portfolio on a DataFrame. A
+        dict of measures gives a dict of them. A NaN among the losses, as from an asset with a shorter history, gives
+        NaN and a warning that names the asset.
 
     >>> import jaxrisk as risk
     >>> print(risk.contributions(risk.ES(0.5), [[4.0, 0.0], [2.0, 2.0], [0.0, 1.0], [-1.0, 0.0]], [0.5, 0.5]))
     [1.5 0.5]
+
+    Reference:
+        Tasche (2008), Capital allocation to business units and sub-portfolios: the Euler principle.
     """
     if isinstance(measure, Mapping):
-        options = {"scenario_weights": scenario_weights, "bandwidth": bandwidth}
+        options: dict[str, Any] = {"scenario_weights": scenario_weights, "bandwidth": bandwidth}
         return checked_each(lambda part: contributions(part, asset_losses, weights, **options), measure, "measure")
     measure = as_pytree_callable(measure, "measure")
     labels = asset_losses.columns if is_pandas(asset_losses) else None
     table = is_pandas(weights) and weights.ndim == 2  # one portfolio in each row
     weights = as_floats(
-        by_name(weights.T, labels, "weights").T if table else by_name(weights, labels, "weights"), "weights"
+        by_name(cast(Any, weights).T, labels, "weights").T if table else by_name(weights, labels, "weights"), "weights"
     )
     if callable(asset_losses):
         model, weightings = as_pytree_callable(asset_losses, "asset_losses"), None

@@ -1,6 +1,7 @@
 """`minimize_risk`: its arguments, their checks, and the shape of its result."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.labels import by_name, is_pandas
 from jaxrisk.core.pytree import cast, is_traced, replace
+from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.sets.gnormal import checked_covariances
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers.budget import Budget
@@ -27,37 +29,45 @@ def _feasible(limits: Budget) -> tuple[Array, Array, Array]:
 
 def minimize_risk(
     measure: Measure,
-    asset_losses: Any = None,
+    asset_losses: Data | None = None,
     *,
-    bounds: tuple[Any, Any] = (0.0, 1.0),
-    budget: Any = 1.0,
-    target_return: Any = None,
-    expected_returns: Any = None,
-    scenario_weights: Any = None,
-    covariances: Any = None,
+    bounds: tuple[Data | Mapping[str, float], Data | Mapping[str, float]] = (0.0, 1.0),
+    budget: Number = 1.0,
+    target_return: Number | None = None,
+    expected_returns: Data | Mapping[str, float] | None = None,
+    scenario_weights: Data | None = None,
+    covariances: Data | None = None,
     tolerance: float = 1e-3,
 ) -> Portfolio:
     """The weights w that minimise a convex measure of asset_losses @ w; by default long only and fully invested.
 
-    The result has `weights` (..., assets), their `risk`, and `gap`, a bound from duality on how far that risk is above
-    the least. `ok` says that the gap is within `tolerance` of the risk, and `reason` why not, naming any asset
-    whose losses hold NaN, as from a shorter history. The weights have no derivative.
-
     Args:
+        measure: a convex `Measure`, such as `ES`.
         asset_losses: (..., scenarios, assets), positive for a loss. Leading axes are separate problems.
         bounds: the finite (lowest, highest) weight, for all assets or for each; by name with a DataFrame.
         budget: the sum of the weights.
-        target_return: the least expected return. `expected_returns` defaults to minus the mean loss.
+        target_return: the least expected return, positive for a gain.
+        expected_returns: (..., assets), positive for a gain. By default minus the mean loss.
         scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
         covariances: (..., count, assets, assets) in place of `asset_losses`, for the worst case under
             `GNormal.from_covariances`, with the mean loss −expected_returns·w.
+        tolerance: the largest `gap` that is `ok`, relative to the risk, or near zero risk to the scale of the losses.
+
+    Returns:
+        A portfolio with `weights` (..., assets), which have no derivative; their `risk`, positive for a loss; and
+        `gap`, a bound from duality on how far that risk is above the least. `ok` says that the gap is within
+        `tolerance` of the risk, and `reason` why not, naming any asset whose losses hold NaN, as from a shorter
+        history.
 
     >>> import jaxrisk as risk
     >>> best = risk.minimize_risk(risk.ES(0.5), [[3.0, -1.0], [-3.0, 1.0]])
     >>> print(best.weights.round(2), best.ok)
     [0.25 0.75] True
+
+    Reference:
+        Rockafellar and Uryasev (2000), Optimization of conditional value-at-risk.
     """
-    uncertain = covariances is not None or np.ndim(scenario_weights) > 1
+    uncertain = covariances is not None or np.ndim(scenario_weights) > 1  # type: ignore[arg-type]
     if (
         not isinstance(measure, Measure)
         or not np.all(measure.convex)
@@ -70,6 +80,7 @@ def minimize_risk(
     labels = asset_losses.columns if is_pandas(asset_losses) else None
     if covariances is not None:
         covariances, labels = checked_covariances(covariances)
+    data: Any
     data, core = (covariances, 3) if losses is None else (losses, 2)
     if expected_returns is not None:
         gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")

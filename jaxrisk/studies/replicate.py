@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,13 +14,15 @@ from jax import Array
 
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.inputs import as_count, as_key, as_probability
+from jaxrisk.core.types import Data
 from jaxrisk.engine import runner, storage
 from jaxrisk.engine.checkpoint import Checkpoint
 from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.engine.hosts import Hosts
 from jaxrisk.engine.progress import progress_bar
 from jaxrisk.estimators.estimator import Estimator, names_in
-from jaxrisk.estimators.function import as_estimator
+from jaxrisk.estimators.function import EstimatorLike, as_estimator
+from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.studies.collectors import AllValues, Collector, Tallies, collect, resume
 from jaxrisk.studies.description import describe
@@ -32,19 +34,19 @@ from jaxrisk.studies.study import Study, resolve_truth
 
 
 def replicate(
-    estimators: Any,
-    law: Any,
+    estimators: EstimatorLike | Mapping[str, EstimatorLike],
+    law: Law | Callable[..., Data | tuple[Data, Law]],
     *,
     n: int | Sequence[int],
     replications: int,
     key: Array,
     stderr: bool = True,
     confidence: float = 0.95,
-    truth: Any = None,
-    grid: Mapping[str, Any] | None = None,
+    truth: Data | Mapping[str, Data] | None = None,
+    grid: Mapping[str, Data] | None = None,
     summary_only: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     chunk: int | None = None,
     memory: float | None = None,
     progress: bool | None = None,
@@ -59,7 +61,10 @@ def replicate(
         law: a law, whose batch shape is the grid; or `sampler(key, shape, **cell)`, with `shape == (n,)`.
             A sampler may return (sample, law of the next loss), and each replication then has that law's truth.
         n: one sample size, or several, which add a leading axis to the results.
-        stderr: whether to compute standard errors, and intervals at `confidence`.
+        replications: the number of samples for each size and cell.
+        key: a JAX random key.
+        stderr: whether to compute standard errors and intervals.
+        confidence: that of the intervals.
         truth: a number, an array over the grid, or a dict of them by name. By default the measure of the law.
         grid: for a sampler, its parameters by name; they broadcast to the grid.
         summary_only: keep running statistics alone, in constant memory.
@@ -69,11 +74,17 @@ def replicate(
         memory: a budget in bytes for the chunks on each device.
         progress: whether to show a bar. By default long runs do, on a terminal.
 
+    Returns:
+        A `Study`, whose `values` maps each result's name to an array of shape grid + (replications,).
+
     >>> import jax, jax.numpy as jnp, jaxrisk as risk
     >>> study = risk.replicate({"mean": jnp.mean}, risk.Exponential(jnp.array([0.5, 2.0])), n=20,
     ...                        replications=10_000, key=jax.random.key(0), truth=[2.0, 0.5])
     >>> study.values["mean"].shape, study.summary()["mean"].mean.round(1)
     ((2, 10000), array([2. , 0.5]))
+
+    Reference:
+        Morris, White and Crowther (2019), Using simulation studies to evaluate statistical methods.
     """
     (distinct, named), source = _named(estimators), as_source(law, grid)
     sizes = [as_count(size, "n") for size in (n if np.ndim(n) else [n])]  # type: ignore[union-attr]

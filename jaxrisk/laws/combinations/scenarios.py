@@ -15,6 +15,7 @@ from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_sample
 from jaxrisk.core.labels import by_rows
 from jaxrisk.core.pytree import float_dtype, replace, unchecked
+from jaxrisk.core.types import Data
 from jaxrisk.laws.law import Law, shortfall_from
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.order.positions import between, position
@@ -31,19 +32,26 @@ def _cumulant(losses: Array, weights: Array, theta: Array) -> Array:
 class Scenarios(Law, padding.ByObservation):
     """The discrete law that puts weights[i] on losses[i]. A measure of a weighted sample is the measure of this law.
 
-    Both arguments have the scenarios on axis 0, and their further axes broadcast to the batch. The weights are
-    normalised, and equal by default.
+    Args:
+        losses: positive for a loss, of shape (scenarios, ...).
+        weights: non-negative, of shape (scenarios, ...). They are normalised, and equal by default.
+
+    Returns:
+        A law whose `batch_shape` is what the further axes of both arguments broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(risk.Scenarios([0.0, 1.0, 10.0], weights=[90, 8, 2]).quantile(0.95))
     1.0
+
+    Reference:
+        Rockafellar and Uryasev (2002), Conditional value-at-risk for general loss distributions.
     """
 
     is_atomless = False
     _losses: Array  # the scenarios lie on the last axis here, after the batch
     _weights: Array
 
-    def __init__(self, losses: Any, weights: Any = None) -> None:
+    def __init__(self, losses: Data, weights: Data | None = None) -> None:
         weights, losses = by_rows(weights, losses, "weights"), as_sample(losses, "losses")
         weights = np.ones(len(losses)) if weights is None else weights
         self._losses = jnp.moveaxis(losses, 0, -1)
@@ -63,7 +71,7 @@ class Scenarios(Law, padding.ByObservation):
     def variance(self) -> Array:
         return weighted_mean((self._losses - self.mean()[..., None]) ** 2, self._weights)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Array, Array]:
         present = self._weights > 0
         return jnp.where(present, self._losses, jnp.inf).min(-1), jnp.where(present, self._losses, -jnp.inf).max(-1)
 

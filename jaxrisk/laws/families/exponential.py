@@ -1,7 +1,6 @@
 """The exponential law."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +8,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.gamma import gamma_central_moments, gamma_cumulant
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import log_probability
@@ -18,9 +18,18 @@ from jaxrisk.numerics.sums import Moments
 class Exponential(Law):
     """Losses with sf(x) = exp(−rate·x) for x ≥ 0. An array of rates is a batch of laws.
 
+    Args:
+        rate: one over the mean; positive, of any shape.
+
+    Returns:
+        A law whose `batch_shape` is the shape of `rate`.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.Exponential(0.3).quantile(0.95):.4f}")
     9.9858
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1994), Continuous Univariate Distributions, volume 1.
     """
 
     constraints = {"rate": "rate"}
@@ -30,10 +39,10 @@ class Exponential(Law):
     def __init__(self, rate: ArrayLike = 1.0) -> None:
         super().__init__(rate=rate)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return 0.0, jnp.inf
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
 
     def mean(self) -> Array:

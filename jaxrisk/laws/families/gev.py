@@ -1,7 +1,6 @@
 """The generalised extreme-value law."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import unchecked
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.gpd import below_pole, endpoint, reduced, unreduced
 from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law
@@ -41,11 +41,21 @@ def _skewness_gap(shape: Array, skewness: Array) -> Array:
 class GEV(Law):
     """Maxima with cdf(x) = exp(−(1 + shape·(x − loc)/scale)^(−1/shape)). Parameters broadcast.
 
-    A positive shape is a heavy upper tail (SciPy's `c` has the other sign), and zero is the Gumbel law.
+    Args:
+        loc: the location, of either sign.
+        scale: positive.
+        shape: positive for a heavy upper tail (SciPy's `c` has the other sign), zero for the Gumbel law, and negative
+            for a bounded loss.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.GEV(3.87, 0.198, -0.05).quantile(0.99):.4f}")
     4.6837
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
 
     constraints = {"loc": "location", "scale": "scale", "shape": "real"}
@@ -56,10 +66,10 @@ class GEV(Law):
     def __init__(self, loc: ArrayLike, scale: ArrayLike, shape: ArrayLike) -> None:
         super().__init__(loc=loc, scale=scale, shape=shape)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return endpoint(self.loc, self.scale, self.shape, 1), endpoint(self.loc, self.scale, self.shape, -1)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         y = self._reduced(x)
         return -(1 + self.shape) * y - jnp.exp(-y) - jnp.log(self.scale)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,9 +24,19 @@ def _cumulant(loc: Array, scale: Array, theta: Array) -> Array:
 class Gumbel(Law):
     """Maxima with cdf(x) = exp(−exp(−(x − loc)/scale)). Parameters broadcast; `-Gumbel(...)` is the law of minima.
 
+    Args:
+        loc: the mode, of either sign.
+        scale: positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.Gumbel(1.0, 2.0).mean():.4f}")
     2.1544
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
 
     constraints = {"loc": "location", "scale": "scale"}
@@ -38,7 +47,7 @@ class Gumbel(Law):
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, scale=scale)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         z = (x - self.loc) * (1 / self.scale)
         return -z - jnp.exp(-z) - jnp.log(self.scale)
 

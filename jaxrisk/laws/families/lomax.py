@@ -1,12 +1,11 @@
 """The Lomax law."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.pytree import unchecked
+from jaxrisk.core.types import Number
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import log1p, log_probability
@@ -16,11 +15,19 @@ from jaxrisk.numerics.sums import Moments
 class Lomax(Law):
     """Losses with sf(x) = (1 + x/scale)^(−shape) for x ≥ 0, Pareto's second type. Parameters broadcast.
 
-    Moments of order `shape` and above are infinite.
+    Args:
+        shape: the tail index; positive. Moments of this order and above are infinite.
+        scale: positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.Lomax(2.0, 1.0).quantile(0.99):.3f}")
     9.000
+
+    Reference:
+        Lomax (1954), Business failures: another example of the analysis of failure data.
     """
 
     constraints = {"shape": "positive", "scale": "scale"}
@@ -31,10 +38,10 @@ class Lomax(Law):
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0) -> None:
         super().__init__(shape=shape, scale=scale)
 
-    def support(self) -> tuple[Any, Any]:
+    def support(self) -> tuple[Number, Number]:
         return 0.0, jnp.inf
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return jnp.log(self.shape / self.scale) - (self.shape + 1) * log1p(x * (1 / self.scale))
 
     def mean(self) -> Array:

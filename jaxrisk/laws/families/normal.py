@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,9 +42,19 @@ def normal_cumulant(loc: Array, scale: Array, theta: Array) -> Array:
 class Normal(Law):
     """Losses loc + scale·Z with Z standard normal. Parameters broadcast.
 
+    Args:
+        loc: the mean; positive is a loss.
+        scale: the standard deviation; positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
+
     >>> import jaxrisk as risk
     >>> print(f"{risk.Normal(0.0, 1.0).quantile(0.99):.4f}")
     2.3263
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1994), Continuous Univariate Distributions, volume 1.
     """
 
     constraints = {"loc": "location", "scale": "scale"}
@@ -56,7 +65,7 @@ class Normal(Law):
     def __init__(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(loc=loc, scale=scale)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return -0.5 * ((x - self.loc) * (1 / self.scale)) ** 2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
 
     def mean(self) -> Array:

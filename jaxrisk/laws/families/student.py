@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,11 +24,22 @@ def _no_cumulant(like: Array, theta: Array) -> Array:
 class StudentT(Law):
     """Losses loc + scale·T, where T has `df` degrees of freedom. The variance is scale²·df/(df − 2).
 
-    Parameters broadcast. The cdf and the quantile differentiate in all three.
+    The cdf and the quantile differentiate in all three parameters.
+
+    Args:
+        df: the degrees of freedom; positive, and not necessarily whole.
+        loc: the centre; positive is a loss.
+        scale: positive.
+
+    Returns:
+        A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jaxrisk as risk
     >>> print(f"{risk.StudentT(4.0, 0.0, 1.0).quantile(0.99):.4f}")
     3.7469
+
+    Reference:
+        Johnson, Kotz and Balakrishnan (1995), Continuous Univariate Distributions, volume 2.
     """
 
     constraints = {"df": "positive", "loc": "location", "scale": "scale"}
@@ -42,7 +52,7 @@ class StudentT(Law):
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(df=df, loc=loc, scale=scale)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Array) -> Array:
         return student_log_density(self.df, x - self.loc, self.scale)
 
     def mean(self) -> Array:
