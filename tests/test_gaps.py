@@ -143,7 +143,9 @@ def test_garch_on_a_late_listing_with_holidays_is_archs_on_its_days(sp500):
     )
     fit, days = risk.Garch().fit(table, nan_policy="omit"), table["late"].dropna()
     peer = arch_model(days).fit(disp="off", backcast=float(np.mean((days - float(fit.mu[1])) ** 2)))
-    assert_allclose([fit.params[name][1] for name in ("mu", "omega", "alpha", "beta")], peer.params, 0.01, 1e-4)
+    # The presample variance moves with mu here, and not in arch, which shifts the estimates by a trace of their errors.
+    for name, expected in zip(("mu", "omega", "alpha", "beta"), peer.params, strict=True):
+        assert abs(fit.params[name][1] - expected) < 0.02 * fit.stderr[name][1]
     assert_allclose(fit.loglik[1], peer.loglikelihood, atol=0.01)
     assert_allclose(fit.volatility[:, 1], peer.conditional_volatility.reindex(table.index), 2e-3)
 

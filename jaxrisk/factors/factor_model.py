@@ -123,7 +123,7 @@ class FactorModel(Module):
 
 
 class Historical(FactorModel):
-    """Historical simulation: tomorrow's change is one of the window's own, each equally likely. It needs no key.
+    """Historical simulation: tomorrow's change is one of the window's own, by its weight. It needs no key.
 
     Returns:
         A model for `Revalued`. If that is called with weights, they are the changes' relative probabilities.
