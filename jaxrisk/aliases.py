@@ -1,4 +1,4 @@
-"""The modules of the first release that have moved. Imports and pickles that name them keep working."""
+"""The modules of the first release that have moved. Imports that name them keep working."""
 
 import importlib
 import sys
@@ -17,6 +17,7 @@ _MOVED = {
         for name in ("bayesian_normal", "dynamic_student", "factor_model", "plugin_normal")
     },
     "estimators.estimate": "results.estimate",
+    "measures.level": "core.level",
     "market.ewma": "volatility.ewma",
     "market.garch": "volatility.garch",
     "market.volatility": "volatility.model",

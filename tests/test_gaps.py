@@ -213,3 +213,23 @@ def test_interval_ranks_are_binomial_quantiles(level, confidence):
 
 
 traced_ranks = jax.jit(interval_ranks)
+
+
+@pytest.mark.exhaustive
+def test_an_empty_window_spoils_no_shared_derivative(rng):
+    x = np.append(np.full(80, np.nan), rng.normal(size=120))
+
+    def risk_at(decay, x, **options):
+        return risk.rolling(risk.Filtered(ES, risk.Ewma(decay)), x, 50, stderr=False, **options).value[-60:].mean()
+
+    assert_allclose(jax.grad(risk_at)(0.9, x, nan_policy="omit"), jax.grad(risk_at)(0.9, x[80:]))
+
+
+@pytest.mark.exhaustive
+def test_columns_that_are_estimated_one_by_one_keep_their_days_and_intervals(rng):
+    x = ragged(rng)
+    found, expected = (
+        risk.Filtered(inner, risk.Ewma())(x, nan_policy="omit") for inner in (lambda z: risk.Empirical(VAR)(z), VAR)
+    )
+    assert_allclose(figures(found), figures(expected))
+    assert_allclose(found.fit.volatility, expected.fit.volatility)

@@ -34,7 +34,7 @@ class Midway(risk.Measure):
         return law.quantile(0.9) / 2 + law.quantile(0.5) / 2
 
     def ranks(self, n, errors):
-        return () if errors else (-(-9 * n // 10), -(-n // 2))
+        return -(-9 * n // 10), -(-n // 2)
 
     def of_ranks(self, ranks):
         return sum(ranks.at(rank) for rank in self.ranks(ranks.n, False)) / 2
@@ -51,7 +51,7 @@ class Trimmed(risk.Estimator):
 
 class Mean(risk.Estimator):
     takes_weights = True
-    measure = staticmethod(lambda law: law.mean())
+    measure = lambda law: law.mean()  # noqa: E731
 
     def of_sample(self, sample, key, errors):
         return risk.Estimate(sample.mean(sample.values), sample.stderr(sample.values))
@@ -126,6 +126,11 @@ def test_a_subclass_that_computes_something_else_loses_the_fast_paths():
         def of_law(self, law):
             return 2 * super().of_law(law)
 
+    class Twice:
+        def of_law(self, law):
+            return 2 * super().of_law(law)
+
+    assert type("Mixed", (Twice, risk.ES), {})(0.5)([1.0, 3.0]) == 6
     assert Doubled(0.9)(range(1, 11)) == risk.Empirical(Doubled(0.9))(range(1, 11), stderr=False).value == 18
 
 
@@ -150,14 +155,13 @@ def test_an_estimator_that_takes_weights_gets_gaps_padding_and_a_truth(rng, key,
 
 def test_an_estimator_of_several_measures_returns_them_by_name():
     class Normal(risk.Estimator):
-        def __init__(self, measure):
-            self.measure = measure
+        measure = {"var": risk.VaR(0.975), "es": risk.ES(0.5)}
 
         def of_sample(self, sample, key, errors):
             law = risk.Normal(sample.values.mean(), sample.values.std())
             return {name: measure(law) for name, measure in self.measure.items()}
 
-    found = Normal({"var": risk.VaR(0.975), "es": risk.ES(0.5)})([-1.0, 1.0])
+    found = Normal()([-1.0, 1.0])
     assert list(found) == ["var", "es"]
     assert_allclose([part.value for part in found.values()], [stats.norm.ppf(0.975), np.sqrt(2 / np.pi)])
 
@@ -257,3 +261,55 @@ def test_a_law_with_closed_forms_as_capabilities():
 
     assert_allclose(risk.ES(0.8)(Uniform(2.0)), 1.8)
     assert Uniform.calls
+
+
+@pytest.mark.exhaustive
+def test_a_quantile_below_the_threshold_has_the_samples_own_error(rng):
+    x = rng.exponential(size=(2000, 50))
+    found = risk.PeaksOverThreshold(lambda law: law.quantile(0.5), threshold=2.0)(x)
+    squares = 2000 * np.asarray(found.stderr) ** 2
+    assert abs(squares.mean() - 1) < 4 * stats.sem(squares)  # an exponential median's variance is 1/n
+
+
+def test_a_subclass_of_a_wrapper_loses_its_shortcuts_too(rng, key):
+    class Plain(risk.Filtered):
+        def of_sample(self, sample, key, errors):
+            return sample.values.mean()
+
+    x, estimator = rng.gamma(3.0, size=50), Plain(risk.VaR(0.9), risk.Ewma())
+    assert_allclose(estimator(x).value, x.mean())
+    assert_allclose(risk.Bootstrap(estimator, 20)(x, key).resampled, risk.Bootstrap(jnp.mean, 20)(x, key).resampled)
+    with pytest.raises(TypeError, match="no weights"):
+        estimator(x, weights=x)
+
+
+def test_lists_and_dicts_are_settings_and_arrays_are_data(compiles_nothing):
+    class Slice(risk.Estimator):
+        def __init__(self, ends, factor):
+            self.ends, self.options, self.factor = ends, {"side": "up"}, factor
+
+        def of_sample(self, sample, key, errors):
+            return self.factor * sample.values[self.ends[0] : self.ends[1]].sum() * (self.options["side"] == "up")
+
+    estimator = Slice([1, 3], np.array(1.0))
+    assert estimator([1.0, 2.0, 4.0]).value == 6
+    with compiles_nothing():
+        assert float(Slice([1, 3], np.array(2.0))([1.0, 2.0, 4.0]).value) == 12
+    estimator.ends[0] = 0
+    assert estimator([1.0, 2.0, 4.0]).value == 7
+
+
+def test_a_filter_without_parameters_cannot_fit_students_df():
+    with pytest.raises(ValueError, match="nothing is fitted"):
+        Smoothing(innovations="student").fit([1.0, 2.0])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("sign", [1, -1])
+def test_spare_rows_cannot_make_a_variance_collapse_or_explode(sign, sp500):
+    """Under a long run of equal shocks EGARCH does one or the other."""
+    estimator = risk.Filtered(risk.VaR(0.99), Egarch(), parametric=True)
+    x = sign * 100 * np.stack([sp500[start : start + 1100] for start in range(0, 3600, 450)], 1)
+    padded, exact = estimator(x), jax.jit(estimator)(x)
+    assert exact.ok.all()
+    assert_allclose([padded.value, padded.stderr], [exact.value, exact.stderr], 1e-5)

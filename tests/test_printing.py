@@ -1,5 +1,7 @@
 """Results print for people, and go to pandas under their columns' names."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,3 +99,16 @@ def test_names_take_no_part_in_transformations(frame):
     assert "a<b" not in repr(same(first)) + repr(same(second))
     for placeholder in (jax.eval_shape(same, first), jax.tree.map(np.shape, first), jax.tree.map(lambda _: 0, first)):
         assert repr(placeholder).startswith("Estimate(value=")
+
+
+def test_levels_and_nested_labels_show_by_name_and_large_values_with_their_error(frame):
+    table = (1e5 + frame.dropna()).set_axis(pd.MultiIndex.from_tuples([("a", 1), ("a", 2)]), axis=1)
+    estimate = risk.PlugIn(risk.VaR([0.5, 0.9]), risk.Normal, "moments")(table)
+    assert cells(estimate, 6)[:2] == ["a, 2", "VaR(0.9)"]
+    assert abs(float(cells(estimate, 6)[2]) - estimate.value[1, 1]) < estimate.stderr[1, 1] / 10
+    assert estimate.to_pandas().loc[("a", 2, 1), "value"] == estimate.value[1, 1]
+
+
+def test_a_result_of_a_lambda_pickles(frame):
+    estimate = risk.PlugIn(lambda law: law.loc, risk.Normal, "moments")(frame)
+    assert repr(pickle.loads(pickle.dumps(estimate))) == repr(estimate)

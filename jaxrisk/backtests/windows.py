@@ -1,5 +1,6 @@
 """The device program of `rolling`: cut a chunk of windows from the series, and estimate from each."""
 
+import functools
 from typing import Any
 
 import jax
@@ -74,9 +75,8 @@ class RollingKernel(Module):
         )
 
         def one(x: Array, key: Any) -> list[dict[str, Array]]:
-            estimates = on_sample(
-                lambda sample: estimate_one(self.estimator, sample, key, self.errors), x, self.weights, None, self.rules
-            )
+            estimate = functools.partial(estimate_one, key=key, errors=self.errors)
+            estimates = on_sample(estimate, self.estimator, x, self.weights, None, self.rules)
             count = (~missing_rows(x, x.ndim - 1)).sum() if self.rules.omit else self.window
             return [self._fields(scalar(estimate, self.estimator), count) for estimate in parts_of(estimates)]
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.core import padding
 from jaxrisk.core.inputs import as_floats, as_sample, one_of
@@ -54,11 +55,13 @@ def checked_row_weights(weights: Any, shape: tuple[int, ...], unused: Any = Fals
     return weights
 
 
-def on_sample(fn: Callable[[Sample], Any], x: Array, weights: Array | None, count: Array | None, rules: "Rules") -> Any:
-    """`fn` of one column, whose first `count` rows are data. Its result fails if too few of them can be used."""
+def on_sample(
+    fn: Callable[[Any, Sample], Any], model: Any, x: Array, weights: Array | None, count: Array | None, rules: "Rules"
+) -> Any:
+    """`fn(model, sample)` for one column, whose first `count` rows are data. It fails if too few can be used."""
     present = None if count is None else jnp.arange(len(x), dtype=jnp.int32) < count
     if weights is None and not rules.omit:
-        return fn(Sample(x, present))
+        return fn(model, Sample(x, present))
     missing = missing_rows(x, x.ndim - 1)
     absent, checks = missing & rules.omit, []
     if weights is not None:
@@ -68,7 +71,13 @@ def on_sample(fn: Callable[[Sample], Any], x: Array, weights: Array | None, coun
         absent |= (weights == 0) & ~missing & (not rules.in_time_order)
     sample = Sample(x, present, weights).without(absent)
     status = first_failure(*checks, ((sample.count >= rules.fewest) & (sample.weights > 0).any(), Status.TOO_FEW))
-    return each(lambda part: voided(part, status), fn(sample))
+
+    def if_usable(leaf: Array) -> Array:
+        """Or the NaN of an empty column would reach the derivative in what all columns share."""
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.where(status == 0, leaf, lax.stop_gradient(leaf)) if is_float else leaf
+
+    return each(lambda part: voided(part, status), fn(*jax.tree.map(if_usable, (model, sample))))
 
 
 class Rules(Module):
@@ -111,10 +120,9 @@ class Columns(Module):
         where: Any = (..., *index)
         return np.asarray(self.values)[where]
 
-    def column(self, index: tuple[int, ...]) -> Self:
-        """One concrete column by itself, without its missing rows."""
-        x = self.rows_of(index)
-        kept = np.flatnonzero(~missing_rows(x, x.ndim - 1))
+    def column(self, index: tuple[int, ...], keep: np.ndarray) -> Self:
+        """These rows of one concrete column, by themselves."""
+        x, kept = self.rows_of(index), np.flatnonzero(keep)
         weights: Any = self.weights
         if weights is not None:
             weights = (weights if is_traced(weights) else np.asarray(weights))[(kept, *index[: weights.ndim - 1])]
@@ -122,7 +130,9 @@ class Columns(Module):
 
     def closed_up(self) -> Self:
         """A lone concrete sample is simply made shorter by its gaps."""
-        return self.column(()) if self.rules.omit and not self.shape and not is_traced(self.values) else self
+        if not self.rules.omit or self.shape or is_traced(self.values):
+            return self
+        return self.column((), ~missing_rows(self.values, self.rules.observation_ndim))
 
     def padded(self) -> tuple[Self, int | None]:
         """With one of a few lengths, if that is worth it; and by how many rows, for `padding.trimmed`."""
@@ -132,15 +142,15 @@ class Columns(Module):
         longer = replace(self, values=padding.padded(self.values), weights=weights, count=np.int32(len(self.values)))
         return longer, len(longer.values) - len(self.values)
 
-    def map(self, fn: Callable[..., Any], *extra: Any) -> Any:
-        """`fn(sample, *extra)` for each column, under a trace. The columns' axes lead in the results."""
+    def map(self, fn: Callable[..., Any], model: Any, *extra: Any) -> Any:
+        """`fn(model, sample, *extra)` for each column, under a trace. The columns' axes lead in the results."""
         weights: Any = self.weights
         if weights is not None:
             weights = weights.reshape(weights.shape + (1,) * (1 + len(self.shape) - weights.ndim))
             weights = jnp.broadcast_to(weights, (len(weights), *self.shape))
 
         def one(x: Array, weights: Array | None, *extra: Any) -> Any:
-            return on_sample(lambda sample: fn(sample, *extra), x, weights, self.count, self.rules)
+            return on_sample(lambda *args: fn(*args, *extra), model, x, weights, self.count, self.rules)
 
         return over_columns(one, len(self.shape))(self.values, weights, *extra)
 

@@ -1,5 +1,6 @@
 """Padding small concrete samples to one of a few lengths, so that a new length seldom compiles a new program."""
 
+from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 import jax
@@ -58,13 +59,32 @@ class ByObservation:
         """As if the sample had not been padded by that many rows; unchanged if it is of another sample."""
         raise NotImplementedError
 
+    def _with_gaps(self, kept: np.ndarray) -> Self:
+        """As if the sample still had the rows that were not `kept`; as long as it was, if it is of another sample."""
+        raise NotImplementedError
+
 
 def trimmed(result: T, spare: int | None) -> T:
     """`result`, with the structure and the shapes that the sample gives without its padding."""
+    return result if spare is None else _each_part(lambda part: part._without_spare(spare), result)
 
+
+def with_gaps(result: T, kept: np.ndarray) -> T:
+    """`result`, with the shapes of the other columns, though it came from the `kept` rows alone."""
+    return _each_part(lambda part: part._with_gaps(kept), result)
+
+
+def _each_part(fn: Callable[[ByObservation], ByObservation], result: T) -> T:
     def is_part(node: Any) -> bool:
         return isinstance(node, ByObservation)
 
-    if spare is None:
-        return result
-    return jax.tree.map(lambda node: node._without_spare(spare) if is_part(node) else node, result, is_leaf=is_part)
+    return jax.tree.map(lambda node: fn(node) if is_part(node) else node, result, is_leaf=is_part)
+
+
+def spread(array: Any, kept: np.ndarray, fill: float) -> Any:
+    """The last axis, moved to the `kept` places; unchanged unless it has one entry for each."""
+    if array.shape[-1] != kept.sum():
+        return array
+    longer = np.full((*array.shape[:-1], len(kept)), fill, array.dtype)
+    longer[..., kept] = array
+    return longer

@@ -45,13 +45,10 @@ class Module:
         """What the library calls in place of a method that a user's subclass overrides."""
         return watched(method)
 
-    def _static_names(self) -> tuple[str, ...]:
-        return self._static
-
     def _flatten(self) -> tuple[list[Any], Any]:
-        static_names, attributes = self._static_names(), vars(self)
-        names = tuple(name for name in attributes if name not in static_names and name != "_caption")
-        static = tuple((name, value) for name, value in attributes.items() if name in static_names)
+        attributes = vars(self)
+        names = tuple(name for name in attributes if name not in self._static and name != "_caption")
+        static = tuple((name, value) for name, value in attributes.items() if name in self._static)
         return [attributes[name] for name in names], (names, static)
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
@@ -136,25 +133,47 @@ class Extensible(Module):
         vars(self).pop("_settings", None)
         super().__setattr__(name, value)
 
-    def _static_names(self) -> tuple[str, ...]:
+    def _flatten(self) -> tuple[list[Any], Any]:
         if not is_foreign(type(self)):
-            return self._static
-        if "_settings" not in vars(self):
-            vars(self)["_settings"] = tuple(name for name, value in vars(self).items() if _is_setting(value))
-        return (*self._static, "_settings", *vars(self)["_settings"])
+            return super()._flatten()
+        own = vars(self)
+        settings = own.setdefault(
+            "_settings", tuple(name for name in own if name in self._static or _is_setting(own[name]))
+        )
+        names = tuple(name for name in own if name not in (*settings, "_settings"))
+        leaves, structure = jax.tree.flatten([own[name] for name in settings])
+        frozen = (
+            settings,
+            structure,
+            tuple((type(leaf), leaf) for leaf in leaves),
+        )  # a list is not hashable, and 1 == 1.0
+        return [own[name] for name in names], (names, frozen)
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
+        if not is_foreign(cls):
+            return super()._unflatten(structure, children)
+        names, (settings, outline, leaves) = structure
+        values = jax.tree.unflatten(outline, [leaf for _, leaf in leaves])
+        return super()._unflatten((names, (*zip(settings, values, strict=True), ("_settings", settings))), children)
 
 
 def withdraw(cls: type, base: type, defining: str, *shortcuts: str) -> None:
     """If a user's subclass replaces what defines a library class, what rested on that goes back to its default."""
-    for name in shortcuts if is_foreign(cls) and defining in vars(cls) else ():
-        owner = next(ancestor for ancestor in cls.__mro__ if name in vars(ancestor))
-        if not is_foreign(owner) and owner is not base:
+
+    def owner_of(name: str) -> type:
+        return next(ancestor for ancestor in cls.__mro__ if name in vars(ancestor))
+
+    for name in shortcuts if is_foreign(owner_of(defining)) else ():
+        if not is_foreign(owner_of(name)) and owner_of(name) is not base:
             setattr(cls, name, vars(base)[name])
 
 
 def _is_setting(value: Any) -> bool:
     leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Module))
-    return isinstance(value, Hashable) and not any(isinstance(leaf, Module | jax.Array | np.ndarray) for leaf in leaves)
+    return all(
+        isinstance(leaf, Hashable) and not isinstance(leaf, Module | jax.Array | jax.core.Tracer) for leaf in leaves
+    )
 
 
 def _show(value: Any) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import padding
-from jaxrisk.core.columns import Columns, names_of
+from jaxrisk.core.columns import Columns, missing_rows, names_of
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.inputs import as_key
 from jaxrisk.core.labels import require_date_order
@@ -45,9 +45,17 @@ def estimate_columns(
 
 def labelled(estimates: OneOrNamed[Estimate], measure: Any, caption: Caption) -> OneOrNamed[Estimate]:
     def one(estimate: Estimate, measure: Any) -> Estimate:
-        return captioned(estimate, replace(caption, measure=measure))
+        return captioned(estimate, replace(caption, measure=_text_of(measure)))
 
     return each(one, estimates, measure)
+
+
+def _text_of(measure: Any) -> Any:
+    """How a measure prints; with an array of levels, one text for each."""
+    levels = getattr(measure, "level", None)
+    if isinstance(levels, np.ndarray) and levels.ndim:
+        return np.char.mod(f"{type(measure).__name__}(%.10g)", levels)
+    return None if measure is None else repr(measure)
 
 
 def estimate_one(estimator: Any, sample: Sample, key: Any, errors: bool) -> OneOrNamed[Estimate]:
@@ -76,7 +84,7 @@ def _total_work(estimator: Any, columns: Columns, key: Any, errors: bool) -> int
 
 @functools.partial(tuned_jit, static_argnames=("errors",), work=_total_work)
 def _estimate_columns(estimator: Any, columns: Columns, key: Any, errors: bool) -> OneOrNamed[Estimate]:
-    return columns.map(lambda sample, key: estimate_one(estimator, sample, key, errors), _keys(key, columns.shape))
+    return columns.map(functools.partial(estimate_one, errors=errors), estimator, _keys(key, columns.shape))
 
 
 def _together(estimator: Any, columns: Columns, key: Any, errors: bool) -> OneOrNamed[Estimate]:
@@ -91,21 +99,13 @@ def _one_by_one(estimator: Any, columns: Columns, key: Any, errors: bool) -> One
     keys = _keys(key, columns.shape)
 
     def of_column(index: tuple[int, ...]) -> OneOrNamed[Estimate]:
-        column, own_key = columns.column(index), None if keys is None else keys[index]
-        if len(column.values) >= estimator.fewest:
-            return _estimate_columns(estimator, column, own_key, errors=errors)
-        column = replace(column, values=columns.rows_of(index))
-        found = _estimate_columns(estimator, column, own_key, errors=errors)
-        return each(lambda estimate: voided(estimate, jnp.int8(Status.TOO_FEW)), found)
+        x, own_key = columns.rows_of(index), None if keys is None else keys[index]
+        kept = ~missing_rows(x, x.ndim - 1)
+        enough = kept.sum() >= estimator.fewest
+        kept |= not enough  # its result is of no use, but must have the shapes of the others
+        found = _estimate_columns(estimator, columns.column(index, kept), own_key, errors=errors)
+        status = jnp.int8(Status.OK if enough else Status.TOO_FEW)
+        return padding.with_gaps(each(lambda estimate: voided(estimate, status), found), kept)
 
-    def stacked(*leaves: Array) -> Array:
-        """What has an entry for each observation is made as long as the longest, with NaN."""
-        shape = max(leaf.shape for leaf in leaves)
-        ends = ([(0, most - own) for most, own in zip(shape, leaf.shape, strict=True)] for leaf in leaves)
-        longer = [
-            a if a.shape == shape else jnp.pad(a, end, constant_values=np.nan)
-            for a, end in zip(leaves, ends, strict=True)
-        ]
-        return jnp.stack(longer).reshape(columns.shape + shape)
-
-    return jax.tree.map(stacked, *map(of_column, np.ndindex(columns.shape)))
+    results = map(of_column, np.ndindex(columns.shape))
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves).reshape(columns.shape + np.shape(leaves[0])), *results)

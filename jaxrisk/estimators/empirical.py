@@ -12,7 +12,7 @@ from jaxrisk.core.named import OneOrNamed, checked_each, each, parts_of
 from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.status import Status, first_failure, rejudged
 from jaxrisk.estimators.estimator import Estimates, MeasureEstimator, Sliding, Work
-from jaxrisk.measures.measure import Measure, measure_of
+from jaxrisk.measures.measure import Measure, measure_of, ranks_of
 from jaxrisk.numerics.order.ranked import Rank, Ranks, ResampledRanks, SampleRanks, deepest
 from jaxrisk.numerics.order.sliding import over_windows
 from jaxrisk.numerics.random.streams import Stream
@@ -68,12 +68,12 @@ class Empirical(MeasureEstimator):
 
     def _depth(self, n: np.ndarray, errors: bool) -> int | None:
         """How many of the largest losses decide all the measures; None unless each goes by order statistics."""
-        wanted = [measure.ranks(n, errors) for measure in parts_of(self.measure)]
+        wanted = [ranks_of(measure, n, errors) for measure in parts_of(self.measure)]
         return deepest(n, sum(wanted, ())) if all(wanted) else None
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         def ranks_for(measure: Measure) -> tuple[Rank, ...]:
-            return () if sample.is_weighted else measure.ranks(Sizes.of(sample).n, errors)
+            return () if sample.is_weighted else ranks_of(measure, Sizes.of(sample).n, errors)
 
         wanted = sum(map(ranks_for, parts_of(self.measure)), ())
         ranks = SampleRanks(sample, wanted) if wanted else None

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.columns import Rules
-from jaxrisk.core.compilation.user_code import watched
+from jaxrisk.core.compilation.user_code import is_foreign, watched
 from jaxrisk.core.level import loosen_levels
 from jaxrisk.core.named import Named, OneOrNamed, checked_each, each, parts_of
 from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, derived, replace, withdraw
@@ -26,6 +27,17 @@ from jaxrisk.results.estimate import Estimate, blamed_on, explained
 # A measure or any function of a law, or several by name.
 Measures: TypeAlias = Callable[[Law], Array] | Mapping[str, Callable[[Law], Array]]
 Estimates: TypeAlias = OneOrNamed[Estimate]
+# What holds for an estimator need not for a subclass that computes something else.
+_SHORTCUTS = (
+    "takes_weights",
+    "takes_gaps",
+    "check_weighted",
+    "pads",
+    "in_unit",
+    "resampler",
+    "resampled_values",
+    "sliding",
+)
 
 
 class Work(NamedTuple):
@@ -94,7 +106,9 @@ class Estimator(Extensible):
         return self.takes_weights
 
     def __init_subclass__(cls) -> None:
-        withdraw(cls, Estimator, "of_sample", "takes_weights", "takes_gaps", "in_unit", "resampled_values", "sliding")
+        withdraw(cls, Estimator, "of_sample", *_SHORTCUTS)
+        if is_foreign(cls) and isinstance(measure := vars(cls).get("measure"), Mapping | types.FunctionType):
+            cls.measure = Named(measure) if isinstance(measure, Mapping) else staticmethod(measure)
         super().__init_subclass__()
 
     @classmethod

@@ -147,8 +147,8 @@ class Filtered(Wrapper):
         fit = filter_series(self.volatility, sample)
 
         def estimate(rows: Array, count: Any, key: Any) -> Estimates:
-            days = sample.taken(jnp.arange(len(rows), dtype=jnp.int32), count)
-            path = days.with_values(fit.recursion.simulate(fit.first_variance, fit.residuals.values[rows]))
+            drawn = fit.residuals.taken(rows, count)
+            path = drawn.with_values(fit.recursion.simulate(fit.first_variance, drawn.values))
             refit = filter_series(self.volatility, path if count is None else path.first(len(rows), count))
             result = replace(refit.result, next_volatility=refit.next_volatility(sample, refit.free))
             return self._forecast(replace(refit, result=result), sample, key, False)

@@ -70,7 +70,7 @@ class FitResult(Fitted):
 
 @sized_jit
 def _fit_columns(fitter: Fitter, columns: Columns) -> FitResult:
-    def one(sample: Sample) -> FitResult:
+    def one(fitter: Fitter, sample: Sample) -> FitResult:
         found = cast(fitter, sample.values.dtype)(sample)
         vector, covariance = (jnp.where(found.status == 0, part, jnp.nan) for part in (found.vector, found.covariance))
         law = law_of(fitter.family, vector)
@@ -85,7 +85,7 @@ def _fit_columns(fitter: Fitter, columns: Columns) -> FitResult:
             _caveats=jnp.asarray(found.caveats, jnp.uint16),
         )
 
-    return columns.map(one)
+    return columns.map(one, fitter)
 
 
 @sized_jit

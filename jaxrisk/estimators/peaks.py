@@ -18,7 +18,8 @@ from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator,
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.likelihood import FamilyLikelihood, Fit, fit_likelihood
 from jaxrisk.inference.plugged import measure_of_fit
-from jaxrisk.laws.combinations.scenarios import scenarios_of
+from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
+from jaxrisk.laws.combinations.smoothed import smoothed
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.numerics.order.ranked import SampleRanks
@@ -160,27 +161,24 @@ class PeaksOverThreshold(MeasureEstimator):
             passed(fit.status),
         )
 
-        def law_at(vector: Array, losses: Array, weights: Array) -> Spliced:
-            tail = unchecked(GPD, loc=threshold, scale=vector[1], shape=vector[2])
-            return Spliced(scenarios_of(losses, weights), tail, vector[0])
+        def law_at(vector: Array, body: Scenarios) -> Spliced:
+            return Spliced(body, unchecked(GPD, loc=threshold, scale=vector[1], shape=vector[2]), vector[0])
 
         # With every loss above the threshold the body has no probability, but still needs some weight of its own.
-        body = jnp.minimum(x, threshold), sample.weights * (~above | (peaks.count == sample.count))
+        losses, weights = jnp.minimum(x, threshold), sample.weights * (~above | (peaks.count == sample.count))
 
         def of_measure(measure: Any) -> Estimate:
             needed = _tail_share(measure)
             in_tail = needed is None or jnp.all(needed <= fit.vector[0] * (1 + 1e-6))
             status = first_failure(passed(fit_status), (in_tail, Status.BELOW_THRESHOLD))
-            seen = body if needed is None else (threshold[None], jnp.ones(1, x.dtype))
-            estimate = measure_of_fit(
-                measure, lambda vector: law_at(vector, *seen), replace(fit, status=status), errors
-            )
+            body = smoothed(losses, weights) if needed is None else scenarios_of(threshold[None], jnp.ones(1, x.dtype))
+            estimate = measure_of_fit(measure, lambda vector: law_at(vector, body), replace(fit, status=status), errors)
             stderr = estimate.stderr
             if errors and needed is None:
-                slopes = jax.jacrev(lambda weights: measure(law_at(fit.vector, body[0], weights)))(body[1])
-                from_body = (jnp.where(body[1] > 0, slopes * body[1], 0) ** 2).sum(-1)
+                slopes = jax.jacrev(lambda weights: measure(law_at(fit.vector, smoothed(losses, weights))))(weights)
+                from_body = (jnp.where(weights > 0, slopes * weights, 0) ** 2).sum(-1)
                 stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + from_body))
-            law = law_at(jnp.where(status == Status.OK, fit.vector, jnp.nan), *body)
+            law = law_at(jnp.where(status == Status.OK, fit.vector, jnp.nan), scenarios_of(losses, weights))
             estimate = replace(estimate, stderr=stderr, law=law, exceedances=peaks.count)
             estimate = explained(estimate) if errors else estimate
             return estimate if needed is None else above_threshold(estimate, threshold, fit.covariance[0, 0])

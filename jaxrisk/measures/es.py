@@ -4,15 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import derived
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
 from jaxrisk.laws.law import Law
-from jaxrisk.measures.measure import LevelMeasure
+from jaxrisk.measures.measure import LevelMeasure, measure_of
 from jaxrisk.numerics.order.positions import position
 from jaxrisk.numerics.order.ranked import Rank, Ranks
+from jaxrisk.numerics.order.selection import weighted_select
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.influence import from_power_sums
+from jaxrisk.results.influence import from_influence, from_power_sums
 
 
 class ES(LevelMeasure):
@@ -69,3 +71,14 @@ class ES(LevelMeasure):
         )
         unit /= ranks.pick(ranks.n * self.tail_share, value)
         return from_power_sums(value, unit, centred, ranks.pick(rank >= ranks.n))
+
+    def estimate_from(self, sample: Sample) -> Estimate:
+        """With weights too, the threshold is the upper one where two minimise."""
+        if not sample.is_weighted:
+            return super().estimate_from(sample)
+        x, weights, tail = sample.values, sample.weights, self._level.arrays(sample.values.dtype)[1]
+        inside = tail * (1 - 64 * jnp.finfo(x.dtype).eps) * sample.size
+        excess = jnp.maximum(leading(x, tail) - weighted_select(x, weights, inside)[None], 0)
+        influence = sample.weighted(excess - sample.mean(excess)[None]) / (tail * sample.size)
+        at_edge = jnp.where(x == x.max(), weights, 0).max() >= inside
+        return from_influence(measure_of(self, sample), jnp.moveaxis(influence, 0, -1), at_edge)

@@ -1,6 +1,7 @@
 """The base classes of all measures."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -18,11 +19,11 @@ from jaxrisk.core.inputs import as_floats, as_sample, one_of
 from jaxrisk.core.labels import by_rows
 from jaxrisk.core.lanes import over_columns
 from jaxrisk.core.level import Level, loosen_levels
-from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced, unchecked, withdraw
+from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced, withdraw
 from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.combinations.scenarios import scenarios_of
-from jaxrisk.laws.combinations.smoothed import SmoothedScenarios
+from jaxrisk.laws.combinations.smoothed import smoothed
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.weights import checked_weights
@@ -31,7 +32,16 @@ from jaxrisk.results.estimate import Estimate, explained
 from jaxrisk.results.influence import from_influence
 
 # What is true of a measure need not be of a subclass that computes something else.
-_CLAIMS = ("homogeneous", "convex", "is_quantile", "tail_share", "in_unit", "ranks", "estimate_from")
+_CLAIMS = (
+    "homogeneous",
+    "convex",
+    "is_quantile",
+    "tail_share",
+    "in_unit",
+    "ranks",
+    "estimate_from_ranks",
+    "estimate_from",
+)
 
 
 class Measure(Extensible):
@@ -147,7 +157,7 @@ class Measure(Extensible):
 
     @capability
     def estimate_from_ranks(self, ranks: Ranks, sample: Sample | None) -> Estimate:
-        """The measure with its error, from the ranks that were asked for with `errors`."""
+        """The measure with its error, from the ranks asked for with `errors`. Without it, `estimate_from` is used."""
         raise NotImplementedError
 
     @capability
@@ -156,7 +166,7 @@ class Measure(Extensible):
         x = sample.values
 
         def at(weights: Array) -> tuple[Array, Array]:
-            return (_of_law(self, unchecked(SmoothedScenarios, _losses=x, _weights=weights)),) * 2
+            return (_of_law(self, smoothed(x, weights)),) * 2
 
         slopes, value = jax.jacrev(at, has_aux=True)(sample.weights)
         influence = jnp.where(sample.weights > 0, slopes, 0) * sample.weights
@@ -185,6 +195,12 @@ class LevelMeasure(Measure):
 
     def _probabilities(self, law: Law) -> tuple[Array, Array]:
         return self._level.arrays(float_dtype(law), law.batch_shape)
+
+
+def ranks_of(measure: Measure, n: np.ndarray, errors: bool) -> tuple[Rank, ...]:
+    """None, if an error is wanted of a measure that knows only its value from ranks."""
+    knows_errors = inspect.unwrap(type(measure).estimate_from_ranks) is not Measure.estimate_from_ranks
+    return measure.ranks(n, errors) if knows_errors or not errors else ()
 
 
 def measure_of(measure: Measure, sample: Sample) -> Array:

@@ -104,16 +104,25 @@ class VaR(LevelMeasure):
         value, x, level = measure_of(self, sample), sample.values, self._level.arrays(sample.values.dtype)[0]
         n = jnp.full_like(value, sample.size)
         if sample.is_weighted:
-            above = (leading(x, value) > value[None]).astype(x.dtype)
-            share = sample.mean(above)
-            n = jnp.where(share > 0, share * (1 - share) / sample.stderr(above) ** 2, sample.effective_size)
-            n = lax.stop_gradient(jnp.maximum(jnp.round(n), 2))
+            # The few losses above VaR may by chance have light weights, so those just below it are asked too.
+            n = _effective_size(sample, value, level)
+            below = at_ranks(x, sample.weights, slope_ranks(n, level, jnp)[0], n)
+            n = jnp.minimum(n, _effective_size(sample, below, level))
         ranks = lax.stop_gradient(jnp.stack(slope_ranks(n, level, jnp)))
         low, high = at_ranks(x, sample.weights, ranks, n)
         weights, size = sample.weights if sample.is_weighted else None, None if sample.is_plain else n
         interval = OrderInterval(self._level, sample.masked(x, np.nan), weights, size, None)
         stderr = (high - low) * error_for_each_rise(ranks[1] - ranks[0], n, level, jnp)
         return _estimate(value, stderr, lies_beyond(n, level), interval)
+
+
+def _effective_size(sample: Sample, threshold: Array, level: Array) -> Array:
+    """n in the variance level·(1 − level)/n of the share above `threshold`, from the typical weight on each side."""
+    x, weights = lax.stop_gradient(
+        (leading(sample.values, threshold), leading(sample.weights, threshold) / sample.size)
+    )
+    upper, lower = ((side * weights**2).sum(0) / (side * weights).sum(0) for side in (x >= threshold, x <= threshold))
+    return lax.stop_gradient(jnp.clip(jnp.round(1 / (level * upper + (1 - level) * lower)), 2, 1e12))
 
 
 def _estimate(value: Array, stderr: Array, beyond: Array, interval: OrderInterval) -> Estimate:

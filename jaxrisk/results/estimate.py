@@ -1,5 +1,6 @@
 """What every estimator returns."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jaxrisk.core.status import (
     rejudged,
     verdict_of,
 )
-from jaxrisk.core.tables import Table
+from jaxrisk.core.tables import Table, number
 from jaxrisk.core.types import Number
 from jaxrisk.numerics.special.elementary import sqrt_or_zero
 from jaxrisk.results.intervals import IntervalRule, NormalInterval, ScaledInterval
@@ -88,12 +89,23 @@ class Estimate(Report):
 
     def _table(self) -> Table:
         figures, (method, measure, _) = self._figures(), self._caption
+        shape = np.shape(self.value)
+        if measure is not None and np.shape(measure) == shape[len(shape) - np.ndim(measure) :]:
+            figures = {"measure": np.broadcast_to(measure, shape)} | figures
+        texts = {name: _finely(figures[name], np.asarray(self.stderr)) for name in ("value", "low", "high")}
         header, rows = self._rows(
-            ({} if measure is None else {"measure": np.array(repr(measure))}) | figures | {"ok": self.ok}
+            figures | texts | {"ok": self.ok}, named_axes=np.ndim(measure) * ("measure" in figures)
         )
         header = [{"low": "95% from", "high": "to"}.get(name, name) for name in header]
         interval = [f"Interval: {self._interval.name}."] * bool(np.any(~np.isnan(np.asarray(figures["high"]))))
         return Table(header, rows, method or "Estimate", interval + self._remarks())
+
+
+@np.vectorize
+def _finely(figure: float, stderr: float) -> str:
+    """With five digits, or as many more as show its error."""
+    is_large = math.isfinite(figure) and 0 < stderr < abs(figure)
+    return number(float(figure), int(np.clip(3 + math.log10(abs(figure) / stderr), 5, 12)) if is_large else 5)
 
 
 def estimate_of(

@@ -103,6 +103,13 @@ class OrderInterval(IntervalRule, padding.ByObservation):
         complete = weights is None and np.all(np.asarray(self.size) == values.shape[-1])  # type: ignore[union-attr]
         return replace(self, values=values, weights=weights, size=None if complete else self.size)
 
+    def _with_gaps(self, kept: np.ndarray) -> Self:
+        assert self.values is not None
+        shape = np.shape(self.level.value)
+        size = np.full(shape, self.values.shape[-1], self.values.dtype) if self.size is None else self.size
+        weights = None if self.weights is None else padding.spread(self.weights, kept, 0)
+        return replace(self, values=padding.spread(self.values, kept, np.nan), weights=weights, size=size)
+
     def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
         if self.usual is not None and isinstance(confidence, float) and confidence == USUAL_CONFIDENCE:
             ends = self.usual

@@ -36,18 +36,19 @@ class Report(Tabulated, Judged):
             for name, f in figures.items()
         }
 
-    def _labels(self) -> list[tuple[Any, ...]]:
+    def _labels(self, named_axes: int = 0) -> list[tuple[Any, ...]]:
         """For each entry, its column's name or position, then its position on any further axes."""
         names, shape = self._caption.columns, np.shape(self._status)
+        places = [at[: len(at) - named_axes] for at in np.ndindex(shape)]
         if names is None:
-            return list(np.ndindex(shape))
-        if shape[:1] != (len(names),):  # one series
-            return [(names[0], *at) for at in np.ndindex(shape)]
-        return [(names[at[0]], *at[1:]) for at in np.ndindex(shape)]
+            return places
+        parts = [name if isinstance(name, tuple) else (name,) for name in names]
+        is_one_series = shape[:1] != (len(names),)
+        return [(*parts[0], *at) if is_one_series or not at else (*parts[at[0]], *at[1:]) for at in places]
 
-    def _rows(self, figures: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
-        """A header and rows, led by the columns' labels if there are any."""
-        labels, flat = [", ".join(map(str, label)) for label in self._labels()], self._flat(figures)
+    def _rows(self, figures: dict[str, Any], named_axes: int = 0) -> tuple[list[str], list[list[Any]]]:
+        """A header and rows, led by the columns' labels if there are any. A figure names the last `named_axes`."""
+        labels, flat = [", ".join(map(str, label)) for label in self._labels(named_axes)], self._flat(figures)
         columns = ({"column": labels} if any(labels) else {}) | {name: f.tolist() for name, f in flat.items()}
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
@@ -60,7 +61,9 @@ class Report(Tabulated, Judged):
         status = np.asarray(self._status)
         caveats = np.where(status == 0, self._caveats, 0)
         verdict = {"ok": status == 0, "reason": each_text(reason_of, status), "note": each_text(note_of, caveats)}
-        index = pd.MultiIndex.from_tuples(labels) if len(labels[0]) > 1 else names
+        index = names if names is not None and len(names) == len(labels) else None
+        if index is None and len(labels[0]) > 1:
+            index = pd.MultiIndex.from_tuples(labels)
         return pd.DataFrame(self._flat(self._figures() | verdict), index)
 
 

@@ -62,6 +62,8 @@ def filter_series(model: Any, series: Sample, forecast_only: bool = False) -> Fi
         found, covariance, _ = maximize(likelihood, model.covariance == "sandwich")
         dynamics, free, bounds = likelihood.dynamics, found.x, likelihood.dynamics.caveats(found.x)
         status = first_failure((found.stationary, Status.FIT_FAILED))
+    elif model.innovations != "normal":
+        raise ValueError(f"{type(model).__name__} has no parameters, so nothing is fitted, and neither is Student's df")
     else:
         dynamics = Dynamics(model, None, INNOVATIONS["normal"], jnp.zeros((), x.dtype), jnp.ones((), x.dtype))
         free, covariance, bounds = jnp.zeros(0, x.dtype), jnp.zeros((0, 0), x.dtype), caveats_where()

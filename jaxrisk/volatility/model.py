@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.core import padding
 from jaxrisk.core.columns import Columns, Rules, names_of
@@ -126,12 +126,9 @@ class Volatility(Extensible):
         return (self.step(params, mean_square, shock) + self.step(params, mean_square, -shock)) / 2
 
     @capability
-    def variances(self, params: Parameters, first: Array, shocks: Array) -> tuple[Array, Array]:
-        """Each day's variance, and the next day's: by default step by step."""
-        following, each = lax.scan(
-            lambda variance, shock: (self.step(params, variance, shock), variance), first, shocks
-        )
-        return each, following
+    def variances(self, params: Parameters, first: Array, shocks: Array) -> tuple[Array, Array] | None:
+        """A faster way than step by step to each day's variance and the next day's; None if there is none."""
+        return None
 
     @capability
     def starts(self, variance: Array) -> Sequence[Parameters]:
@@ -154,4 +151,4 @@ def check_series(x: np.ndarray) -> None:
 @tuned_jit
 def _fit_columns(model: Volatility, columns: Columns) -> VolatilityFit:
     model = cast(model, columns.values.dtype)
-    return days_first(columns.map(lambda sample: filter_series(model, sample).result))
+    return days_first(columns.map(lambda model, sample: filter_series(model, sample).result, model))

@@ -32,11 +32,20 @@ class Recursion(Module):
     def variances(self, sample: Sample) -> tuple[Array, Array]:
         """Each row's variance, and that of the day after the last observation."""
         shocks = sample.values - self.mu
-        each, following = self.model.variances(self.params, self.first(sample.mean(shocks * shocks)), shocks)
+        first = self.first(sample.mean(shocks * shocks))
+        if (path := self.model.variances(self.params, first, sample.masked(shocks))) is None:
+            return self._step_by_step(first, sample)
         if not sample.is_padded:
-            return each, following
-        following = jnp.append(each, following)[sample.count]
-        return jnp.where(sample.present, each, following), following
+            return path
+        following = jnp.append(*path)[sample.count]
+        return jnp.where(sample.present, path[0], following), following
+
+    def _step_by_step(self, first: Array, sample: Sample) -> tuple[Array, Array]:
+        def day(variance: Array, today: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.where(today[1], self.step(variance, today[0]), variance), variance
+
+        following, each = lax.scan(day, first, (sample.values, sample.present))
+        return each, following
 
     def simulate(self, variance: Array, residuals: Array) -> Array:
         """The losses that follow from a first variance and these standardised residuals."""

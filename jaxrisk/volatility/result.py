@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.core import padding
@@ -42,6 +43,10 @@ class VolatilityFit(Fitted, padding.ByObservation):
         volatility, residuals = (
             padding.shortened(days, spare, self._day_axis) for days in (self.volatility, self.residuals)
         )
+        return replace(self, volatility=volatility, residuals=residuals)
+
+    def _with_gaps(self, kept: np.ndarray) -> Self:
+        volatility, residuals = (padding.spread(days, kept, np.nan) for days in (self.volatility, self.residuals))
         return replace(self, volatility=volatility, residuals=residuals)
 
 

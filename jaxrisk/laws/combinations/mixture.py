@@ -13,6 +13,7 @@ from jaxrisk.core.derivatives import implicit_root
 from jaxrisk.core.pytree import float_dtype, replace
 from jaxrisk.core.types import Data
 from jaxrisk.laws.combinations.components import Components
+from jaxrisk.laws.combinations.members import members_of
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
@@ -45,14 +46,16 @@ class Mixture(Components):
     def __init__(self, components: Law | Sequence[Law], weights: Data | None = None) -> None:
         self._set_components(components)
         if weights is None:
-            self.weights = jnp.ones(self._size, float_dtype(self))
+            self.weights = jnp.ones(self._members.size, float_dtype(self))
         else:
-            self.weights = jnp.asarray(checked_weights(weights, self._size, -1, "components"), float_dtype(self))
+            self.weights = jnp.asarray(
+                checked_weights(weights, self._members.size, -1, "components"), float_dtype(self)
+            )
         self._check_shapes()
 
     @property
     def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self._components_shape, self.weights.shape[:-1])
+        return np.broadcast_shapes(self._members.batch_shape, self.weights.shape[:-1])
 
     def log_prob(self, x: Array) -> Array:
         return log_mean_exp(self._each(lambda law, x: law.log_prob(x), x), self.weights)
@@ -71,20 +74,16 @@ class Mixture(Components):
         return super().valid_lanes() & valid_weights(self.weights)
 
     def with_batch_shape(self, shape: Shape) -> Self:
-        return replace(super().with_batch_shape(shape), weights=jnp.broadcast_to(self.weights, (*shape, self._size)))
+        return replace(
+            super().with_batch_shape(shape), weights=jnp.broadcast_to(self.weights, (*shape, self._members.size))
+        )
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return self._average(lambda law, x: both_tails(law, x), x)
 
     def quantile_guess(self, p: Array, tail: Array) -> Array:
-        few = self if not isinstance(self.components, Law) or self._size <= 8 else self._first(8)
-        guesses = few._each(lambda law, p, tail: law.quantile_at(p, tail), p, tail)
+        guesses = self._members.few(8).each(lambda law, p, tail: law.quantile_at(p, tail), p, tail)
         return jnp.where(jnp.isfinite(guesses), guesses, 0).mean(-1)
-
-    def _first(self, count: int) -> Self:
-        axis = len(self._components_shape)
-        full = self.components.with_batch_shape(self.components.batch_shape)
-        return replace(self, components=jax.tree.map(lambda leaf: lax.slice_in_dim(leaf, 0, count, axis=axis), full))
 
     def expected_excess(self, threshold: Array) -> Array:
         return self._average(lambda law, c: law.expected_excess(c), threshold)
@@ -96,23 +95,13 @@ class Mixture(Components):
         return self._average(lambda law: law.mean_of(phi))
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        return Partial(_cumulant, self._each_cumulant(centre), self.weights)
+        return Partial(_cumulant, self._members.cumulants(centre), self.weights)
 
     def draw_from(self, stream: Stream, shape: Shape) -> Array:
         fixed = lax.stop_gradient(self)
         chosen = choose(fixed.weights, stream.child(0).uniform(shape, float_dtype(self)))
-        if isinstance(self.components, Law):
-            draws = _pick(fixed.with_batch_shape(self.batch_shape).components, chosen).draw_from(stream.child(1), shape)
-        else:
-            each = [law.draw_from(stream.child(k), shape) for k, law in enumerate(fixed.components, 1)]
-            draws = lax.select_n(chosen, *each)
+        draws = members_of(fixed.components).draw(chosen, stream, shape, self.batch_shape)
         return implicit_root(draws, lambda x, law: law.cdf(x), self)
-
-
-def _pick(components: Law, chosen: Array) -> Law:
-    """The law whose batch holds, for each draw, the component chosen for it."""
-    grid = jnp.indices(components.batch_shape[:-1], sparse=True)
-    return jax.tree.map(lambda leaf: leaf[(*grid, chosen)], components)
 
 
 class ScaleMixture(Mixture):

@@ -80,6 +80,9 @@ class Scenarios(Law, padding.ByObservation):
             return self
         return jax.tree.map(lambda leaf: padding.shortened(leaf, spare), self)
 
+    def _with_gaps(self, kept: np.ndarray) -> Self:
+        return jax.tree.map(lambda leaf: padding.spread(leaf, kept, 0), self)
+
     def valid_lanes(self) -> Any:
         return valid_weights(self._weights) & ~jnp.isnan(self._losses).any(-1)
 

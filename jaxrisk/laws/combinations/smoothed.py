@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.pytree import unchecked
 from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
 from jaxrisk.laws.weights import weighted_mean
 from jaxrisk.numerics.order.positions import slope_ranks
@@ -50,3 +51,7 @@ class SmoothedScenarios(Scenarios):
     def shortfall_at(self, p: Array, tail: Array) -> Array:
         """It is a minimum over the threshold, whose own movement does not count."""
         return scenarios_of(self._losses, self._weights).shortfall_at(p, tail)
+
+
+def smoothed(losses: Array, weights: Array) -> SmoothedScenarios:
+    return unchecked(SmoothedScenarios, _losses=losses, _weights=weights)

@@ -15,6 +15,7 @@ from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.types import Number
 from jaxrisk.laws import generic
 from jaxrisk.laws.combinations.components import Components
+from jaxrisk.laws.combinations.members import members_of
 from jaxrisk.laws.guards import both_tails
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.sets.uncertain import Uncertain
@@ -81,7 +82,7 @@ class WorstCase(Components, Uncertain):
         return self._each(lambda law, c: law.expected_excess(c), threshold).max(-1)
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        return Partial(lambda each, theta: each(theta).max(-1), self._each_cumulant(centre))
+        return Partial(lambda each, theta: each(theta).max(-1), self._members.cumulants(centre))
 
     def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
         return self._each(measure, *args).max(-1)
@@ -101,9 +102,11 @@ class WorstCase(Components, Uncertain):
         def leader(c: Array) -> tuple[Array, Array]:
             """The law with the largest excess at c, one-hot, and minus that excess's slope."""
             excess, slope = jax.jvp(
-                lambda c: fixed._each(lambda law, c: law.expected_excess(c), c), (c,), (jnp.ones_like(c),)
+                lambda c: members_of(fixed.components).each(lambda law, c: law.expected_excess(c), c),
+                (c,),
+                (jnp.ones_like(c),),
             )
-            first = jax.nn.one_hot(jnp.argmax(excess, -1), self._size, dtype=c.dtype)
+            first = jax.nn.one_hot(jnp.argmax(excess, -1), self._members.size, dtype=c.dtype)
             return first, -(first * slope).sum(-1)
 
         def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -111,7 +114,9 @@ class WorstCase(Components, Uncertain):
             falling = leader(from_ordinal(middle))[1] > cut
             return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
 
-        each = fixed._each(lambda law, p, tail: law.quantile_at(p, tail), lax.stop_gradient(p), cut)
+        each = members_of(fixed.components).each(
+            lambda law, p, tail: law.quantile_at(p, tail), lax.stop_gradient(p), cut
+        )
         ends = to_ordinal(each.min(-1)) - 1, to_ordinal(each.max(-1))  # the members' own minimisers bracket it
         low, high = map(from_ordinal, lax.fori_loop(0, 8 * p.dtype.itemsize, halve, ends))
         (left, steep), (right, gentle) = leader(low), leader(high)
@@ -127,4 +132,6 @@ class WorstCase(Components, Uncertain):
 
 @sized_jit
 def _largest_mean(laws: WorstCase, phi: Callable[[Array], Any]) -> Array:
-    return jnp.where(laws.valid_lanes(), laws._each(lambda law: law.mean_of(phi)).max(-1), jnp.nan)
+    return jnp.where(
+        laws.valid_lanes(), members_of(laws.components).each(lambda law: law.mean_of(phi)).max(-1), jnp.nan
+    )
