@@ -18,13 +18,21 @@ _Variance = tuple[Array, Array]  # with its derivatives, stacked
 _Carry = tuple[_Variance, list[Array]]
 
 
+@jax.custom_jvp
+def _ratio(constant: Array, variance: Array) -> Array:
+    """Its derivative does without the square of the variance, which float32 may not hold."""
+    return constant / variance
+
+
+_ratio.defjvps(None, lambda change, ratio, _, variance: -ratio * (change / variance))
+
+
 def scoring(dynamics: Dynamics, x: Array, counted: Array | None, lanes: int) -> Callable[[Array], Expansion]:
     """For series (days, lanes): the mean log loss, its gradient and the expected information, in one pass.
 
     The variance is carried along with its derivatives. Terms are added up in a few rows that stay in the cache.
     """
-    n, innovations, per_unit = len(x), dynamics.innovations, 1 / dynamics.unit
-    per_variance = per_unit**2
+    n, innovations, per_variance = len(x), dynamics.innovations, dynamics.unit**-2
     rows = -(-n // min(-(-4 * n * lanes // platform.block_elements()), n))
     is_padded, spare = counted is not None, [(0, -n % rows), (0, 0)]
     counted = jnp.pad(jnp.ones((n, 1), x.dtype) if counted is None else counted, spare)
@@ -42,7 +50,6 @@ def scoring(dynamics: Dynamics, x: Array, counted: Array | None, lanes: int) -> 
             return Recursion(dynamics.model, parameters[0], dynamics.recursion(own).params | parameters[1])
 
         parameters, slopes = _push(moving, (own,), (_axes(own),))
-        mu_slopes = _axes(own)[:, 0]
 
         def day(state: _Variance, today: tuple[Array, ...]) -> tuple[_Variance, _Variance]:
             def step(parameters: tuple[Array, dict[str, Array]], variance: Array) -> Array:
@@ -54,14 +61,14 @@ def scoring(dynamics: Dynamics, x: Array, counted: Array | None, lanes: int) -> 
 
         def add(carry: _Carry, block: tuple[Array, ...]) -> tuple[_Carry, None]:
             state, path = lax.scan(day, carry[0], block if is_padded else block[:1])
-            variance, moved = path[0] * per_variance, path[1]
-            shock, precision = (block[0] - parameters[0]) * per_unit, block[1] / variance
-            square, moved = shock * shock * precision, moved * (precision * per_variance)[:, None]
+            (variance, moved), shock = path, block[0] - parameters[0]
+            precision = _ratio(block[1], variance)
+            square, moved = shock * shock * precision, moved * precision[:, None]
             wide = [jnp.broadcast_to(entry, square.shape) for entry in shape]
             kernel, pull = jax.vjp(innovations.kernel, square, wide)
             weight, by_shape = pull(jnp.ones_like(kernel))
             terms = [
-                0.5 * block[1] * log(variance) + kernel,
+                0.5 * block[1] * log(variance * per_variance) + kernel,
                 (0.5 - weight * square)[:, None] * moved,
                 -2 * weight * shock * precision,
                 moved[:, :, None] * moved[:, None],
@@ -77,7 +84,7 @@ def scoring(dynamics: Dynamics, x: Array, counted: Array | None, lanes: int) -> 
         first = _push(first_of, (parameters,), (slopes,))
         middles = [(), (size,), (), (size, size), (), (size,), *[()] * len(shape)]
         totals = lax.scan(add, (first, [jnp.zeros((rows, *m, lanes), x.dtype) for m in middles]), blocks)[0][1]
-        return _assemble(innovations, shape, mu_slopes, *(total.sum(0) / count for total in totals))
+        return _assemble(innovations, shape, slopes[0], *(total.sum(0) / count for total in totals))
 
     return evaluate
 
@@ -86,7 +93,7 @@ def _assemble(innovations: Innovations, shape: list[Array], mu_slopes: Array, *m
     value, gradient, by_mu, products, precision, moved, *by_shape = means
     gradient += by_mu * mu_slopes
     on_mean, on_rest = innovations.information(shape)
-    information = on_rest[0][0] * products + on_mean * precision * matrices.outer(mu_slopes, mu_slopes)
+    information = on_rest[0][0] * products + on_mean * matrices.outer(precision * mu_slopes, mu_slopes)
     if not shape:
         return value + innovations.constant(shape), gradient, information
     constant, pull = jax.vjp(innovations.constant, shape)
