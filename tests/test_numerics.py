@@ -206,3 +206,9 @@ def test_gamma_draws_that_share_their_retries_are_independent(shape, key):
     law = risk.Gamma(shape)
     assert_allclose(law.sample(key, 333), law.sample(key, 1000)[:333], 1e-12)
     assert np.abs(u.mean(1) - 0.5).max() < 4 / (12 * 20_000) ** 0.5
+
+
+def test_order_statistics_at_traced_depths_on_either_platform(rng):
+    x, depths = rng.integers(0, 30, (40, 3)).astype(float), rng.integers(1, 41, (5, 3), np.int32)
+    for select in (selection._each_by_counting, selection._each_by_sort):
+        assert_array_equal(jax.jit(select)(x, depths), np.take_along_axis(np.sort(x, 0), 40 - depths, 0))

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import Module, is_traced, replace
 
 _MOST_ROWS, _END_ROWS = 20, 5
@@ -108,7 +109,8 @@ def table_of(result: Any) -> Table | None:
     ):
         return None
     try:
-        return result._table()
+        with standard_promotion():
+            return result._table()
     except (TypeError, ValueError, IndexError):  # a tree map has made its leaves something else, such as their means
         return None
 

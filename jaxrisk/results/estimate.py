@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_probability
 from jaxrisk.core.pytree import replace, unchecked
 from jaxrisk.core.status import (
@@ -77,7 +78,8 @@ class Estimate(Report):
         Returns:
             Its two ends, each shaped like `value`. An end that the data cannot bound is infinite.
         """
-        return self._interval.ends(self.value, self.stderr, as_probability(confidence, "confidence"))
+        with standard_promotion():
+            return self._interval.ends(self.value, self.stderr, as_probability(confidence, "confidence"))
 
     def _figures(self) -> dict[str, Any]:
         low, high = self.interval()
