@@ -37,6 +37,9 @@ def revalued(model):
 
 PATHS = {
     "sliding": lambda x, key: risk.rolling(risk.Empirical(ES), x, 50),
+    "gaps": lambda x, key: risk.rolling({"var": VAR, "es": ES}, x, 50, nan_policy="omit"),
+    "ragged": lambda x, key: risk.Filtered({"var": VAR, "es": ES}, risk.Ewma())(x, nan_policy="omit"),
+    "weights": lambda x, key: risk.Empirical({"var": VAR, "es": ES})(x, weights=x),
     "metropolis": lambda x, key: risk.metropolis(lambda s: -jnp.sum(s * s), x, key=key).rhat,
     "g-heat": lambda x, key: risk.GNormal(x[0], x[1]).expectation(jnp.cos),
     "garch": lambda x, key: risk.Garch(asymmetric=True, innovations="student").fit(x).loglik,

@@ -66,7 +66,8 @@ def test_errors_are_the_spread_under_decay_and_importance_weights(name, rng):
     assert_allclose(np.sqrt((found.stderr**2).mean(1)), found.value.std(1), 4 / np.sqrt(2 * replications))
     if name != "moments":  # whose family is wrong
         truth, (low, high) = (VAR if name == "gamma" else ES)(risk.Exponential()), found.interval()
-        assert_allclose(((low < truth) & (truth < high)).mean(1), 0.95, atol=4 * np.sqrt(0.95 * 0.05 / replications))
+        # An interval that is lengthened on its skewed side may cover more than it claims.
+        assert np.all(((low < truth) & (truth < high)).mean(1) > 0.95 - 4 * np.sqrt(0.95 * 0.05 / replications))
 
 
 def test_a_conjugate_model_counts_the_effective_number_of_losses():

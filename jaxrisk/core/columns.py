@@ -13,7 +13,7 @@ from jaxrisk.core.inputs import as_floats, as_sample, one_of
 from jaxrisk.core.labels import by_rows, is_pandas
 from jaxrisk.core.lanes import over_columns
 from jaxrisk.core.named import each
-from jaxrisk.core.pytree import Module, is_traced, replace
+from jaxrisk.core.pytree import Module, cast, is_traced, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, voided
 from jaxrisk.core.types import Data
@@ -77,7 +77,7 @@ def on_sample(
         is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
         return jnp.where(status == 0, leaf, lax.stop_gradient(leaf)) if is_float else leaf
 
-    return each(lambda part: voided(part, status), fn(*jax.tree.map(if_usable, (model, sample))))
+    return each(lambda part: voided(part, status), fn(*jax.tree.map(if_usable, (cast(model, x.dtype), sample))))
 
 
 class Rules(Module):

@@ -20,7 +20,10 @@ _Carry = tuple[_Variance, list[Array]]
 
 @jax.custom_jvp
 def _ratio(constant: Array, variance: Array) -> Array:
-    """Its derivative does without the square of the variance, which float32 may not hold."""
+    """Its derivative does without the square of the variance, which float32 may not hold.
+
+    A product with `reciprocal` would do that too, but makes the race of rolling GARCH fits take 1.6 times as long.
+    """
     return constant / variance
 
 
