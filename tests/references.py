@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from scipy import integrate, optimize, special
 
 
@@ -70,3 +71,8 @@ def of_sample(name, x, level=0.95):
         "expectile": lambda: optimize.brentq(balance, x[0], x[-1], xtol=1e-14),
         "spectral": lambda: x @ np.diff(np.expm1(5 * np.arange(n + 1) / n)) / np.expm1(5),
     }[name]()
+
+
+def cases(names, slow):
+    """Parameters for a test, of which those that compile slowly are left to the long part."""
+    return [pytest.param(name, marks=pytest.mark.exhaustive) if name in slow else name for name in names]

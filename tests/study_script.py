@@ -1,11 +1,13 @@
 """A study in a process of its own: `python study_script.py OPTIONS_AS_JSON`."""
 
 import json
+import signal
 import sys
 
 import jax
 import numpy as np
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
 options = json.loads(sys.argv[1])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", options.get("devices", 1))

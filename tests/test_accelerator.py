@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from references import cases
 
 import jaxrisk as risk
 from jaxrisk.core import platform
@@ -71,7 +72,7 @@ def test_replicates_kernel_exports_for_cuda(name):
     assert_exports(lambda extent: run_piece(kernel, extent, 0, columns=2, lanes=64, chunks=2), np.zeros(4, np.uint32))
 
 
-@pytest.mark.parametrize("name", PATHS)
+@pytest.mark.parametrize("name", cases(PATHS, slow=("bayesian normal", "gibbs", "dynamic", "ragged")))
 def test_other_hot_paths_export_for_cuda(name, key):
     assert_exports(PATHS[name], np.ones((60, 3), np.float32), key)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from families import FAMILIES, Weibull, central_difference, law_and_peer
 from numpy.testing import assert_allclose, assert_array_equal
-from references import exponential_spectrum, of_sample
+from references import cases, exponential_spectrum, of_sample
 from scipy import special, stats
 
 import jaxrisk as risk
@@ -73,7 +73,7 @@ def test_maximum_likelihood_matches_scipy(name):
 LIGHTER = {"lomax": (15.0, 2.0), "student": (12.0, 1.0, 2.0), "gev": (1.0, 2.0, -0.1), "lognormal": (0.3, 0.3)}
 
 
-@pytest.mark.parametrize("name", [*list(FAMILIES)[:-1], pytest.param("weibull", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("name", cases(FAMILIES, slow=("gev", "weibull")))
 def test_moments_are_matched(name, key):
     family, point, _ = FAMILIES[name]
     x = np.asarray(family(*LIGHTER.get(name, point)).sample(key, 5000))

@@ -9,6 +9,7 @@ from arch import arch_model
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from references import cases
 from scipy import stats
 
 import jaxrisk as risk
@@ -70,7 +71,7 @@ def column_keys(key, count):
     return Stream.from_key(key).fold(0, np.arange(count, dtype=np.uint32)).to_key()
 
 
-@pytest.mark.parametrize("name", [name if name in ("var", "es", "moments") else slow(name) for name in ESTIMATORS])
+@pytest.mark.parametrize("name", cases(ESTIMATORS, slow=set(ESTIMATORS) - {"var"}))
 def test_each_column_gives_what_it_gives_alone(name, rng, key):
     estimator, x = ESTIMATORS[name](), ragged(rng)
     together = jax.jit(lambda x: estimator(x, key, nan_policy="omit"))(x)
@@ -115,6 +116,7 @@ def test_ragged_quantiles_and_fits_are_numpys_and_scipys(rng, precision):
     )
 
 
+@pytest.mark.exhaustive
 def test_a_gap_has_no_derivative_and_spoils_none(rng):
     x = ragged(rng)[:, 2]
     slopes = jax.jit(jax.grad(lambda x: risk.Empirical(ES)(x, nan_policy="omit", stderr=False).value))(x)
@@ -123,6 +125,7 @@ def test_a_gap_has_no_derivative_and_spoils_none(rng):
     assert_allclose([slopes.sum(), slopes.max()], [1, 1 / (0.1 * count)])
 
 
+@pytest.mark.exhaustive
 def test_a_plain_function_gets_each_concrete_column_at_its_length(rng, key):
     x, estimator = ragged(rng)[:, 2:], risk.Bootstrap(jnp.mean, 50)
     found = estimator(x, key, nan_policy="omit")

@@ -7,7 +7,7 @@ from families import FAMILIES, Weibull, central_difference, law_and_peer
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from references import exponential_spectrum, of_peer, of_sample
+from references import cases, exponential_spectrum, of_peer, of_sample
 from scipy import special, stats
 
 import jaxrisk as risk
@@ -23,7 +23,7 @@ MEASURES = {
 }
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", cases(FAMILIES, slow=("weibull",)))
 def test_shortfall_of_both_tails_at_every_level(name):
     law, peer = law_and_peer(name)
     with pytest.warns(UserWarning, match="tail probability"):

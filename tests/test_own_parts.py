@@ -113,6 +113,7 @@ def test_a_measure_of_ranks_is_not_taken_for_shortfall(sp500, key):
     assert abs(summary.stderr - summary.sd) < 4 * summary.sd_mcse
 
 
+@pytest.mark.exhaustive
 def test_a_measure_that_claims_nothing_sees_the_losses_of_tomorrow(sp500):
     x = sp500[:100]
     found, fit = risk.Filtered(ChanceAboveMean(), risk.Ewma())(x, stderr=False), risk.Ewma().fit(x)
@@ -271,6 +272,7 @@ def test_a_quantile_below_the_threshold_has_the_samples_own_error(rng):
     assert abs(squares.mean() - 1) < 4 * stats.sem(squares)  # an exponential median's variance is 1/n
 
 
+@pytest.mark.exhaustive
 def test_a_subclass_of_a_wrapper_loses_its_shortcuts_too(rng, key):
     class Plain(risk.Filtered):
         def of_sample(self, sample, key, errors):

@@ -53,6 +53,7 @@ def test_bayesian_normal_matches_the_multivariate_t(sampler, days, count, key, r
     assert abs(variances.mean() - days * losses.var() / (days - count - 2)) < 4 * stats.sem(variances)
 
 
+@pytest.mark.exhaustive
 def test_monte_carlo_and_delta_normal_agree_on_a_linear_book(precision, key, rng):
     levels = random_levels(rng, 201, 10)
     losses = -np.diff(levels, axis=0).sum(1)

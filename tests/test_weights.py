@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from references import cases
 from scipy import stats
 from statsmodels.regression.linear_model import WLS
 
@@ -23,16 +24,13 @@ ESTIMATORS = {
     "peaks": lambda: risk.PeaksOverThreshold(ES, tail=0.4),
     "threshold": lambda: risk.PeaksOverThreshold(risk.Expectile(0.9), threshold=3.0),
 }
-NAMES = [
-    name if name in ("var", "moments") else pytest.param(name, marks=pytest.mark.exhaustive) for name in ESTIMATORS
-]
 
 
 def figures(estimate):
     return np.array([estimate.value, estimate.stderr, *estimate.interval(0.9)])
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", cases(ESTIMATORS, slow=set(ESTIMATORS) - {"var"}))
 def test_weights_repeat_drop_and_have_no_unit(name, rng):
     estimator, x, counts = ESTIMATORS[name](), rng.gamma(3.0, size=70), rng.integers(0, 3, 70)
     assert_allclose(figures(estimator(x, weights=np.ones(70))), figures(estimator(x)), 1e-6)
@@ -105,6 +103,7 @@ def test_a_bootstrap_resamples_each_loss_with_its_weight(rng, key):
     assert_allclose(found.stderr, expected.stderr, 4 / np.sqrt(2 * 4000))
 
 
+@pytest.mark.exhaustive
 def test_age_weighted_history_rolls_around_gaps(sp500):
     x, w = sp500[:90].mask(np.arange(90) % 13 == 5).to_numpy(), 0.97 ** np.arange(40)[::-1]
     rolled = risk.rolling(VAR, x, 40, weights=w, nan_policy="omit", stderr=False)
@@ -119,6 +118,7 @@ def test_weights_go_by_label_and_may_be_missing_where_the_loss_is(rng):
     assert_allclose(found.value, [VAR(x[name].dropna(), weights=w[name].dropna()) for name in x])
 
 
+@pytest.mark.exhaustive
 def test_traced_weights_differentiate_and_fail_alone(rng):
     x, estimator = rng.normal(size=10), risk.PlugIn(lambda law: law.loc, risk.Normal, "moments")
     weights = np.array([np.ones(10), np.zeros(10), np.append(-1.0, np.ones(9))])
