@@ -171,7 +171,8 @@ class PeaksOverThreshold(MeasureEstimator):
             needed = _tail_share(measure)
             in_tail = needed is None or jnp.all(needed <= fit.vector[0] * (1 + 1e-6))
             status = first_failure(passed(fit_status), (in_tail, Status.BELOW_THRESHOLD))
-            body = smoothed(losses, weights) if needed is None else scenarios_of(threshold[None], jnp.ones(1, x.dtype))
+            seen = (losses, weights) if needed is None else (threshold[None], jnp.ones(1, x.dtype))
+            body = (smoothed if errors and needed is None else scenarios_of)(*seen)
             estimate = measure_of_fit(measure, lambda vector: law_at(vector, body), replace(fit, status=status), errors)
             stderr = estimate.stderr
             if errors and needed is None:
