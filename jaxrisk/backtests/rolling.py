@@ -90,8 +90,8 @@ def rolling(
     columns, windows, traced = math.prod(shape), len(x) - window, inside_transformation()
     words = key_words(as_key(key, type(estimator).__name__)) if estimator.needs_key else None
     series = x.reshape(len(x), *observation, columns)
-    kernel = RollingKernel(estimator, series, weights, rules, words, window, bool(stderr))
-    fast = estimator.sliding(window, bool(stderr), rules.omit) if kernel.sliding else None
+    fast = estimator.sliding(window, bool(stderr), rules.omit) if weights is None else None
+    kernel = RollingKernel(estimator, series, weights, rules, words, window, bool(stderr), fast is not None)
     per_row = window if fast else 1
     rows = -(-windows // per_row)
     work = fast.work if fast else estimator.work((window, *observation)).largest

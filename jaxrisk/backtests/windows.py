@@ -28,11 +28,19 @@ class RollingKernel(Module):
     _static = ("window", "errors", "sliding")
 
     def __init__(
-        self, estimator: Estimator, series: Any, weights: Any, rules: Rules, words: Any, window: int, errors: bool
+        self,
+        estimator: Estimator,
+        series: Any,
+        weights: Any,
+        rules: Rules,
+        words: Any,
+        window: int,
+        errors: bool,
+        sliding: bool,
     ) -> None:
         self.estimator, self.series, self.words = estimator, series, words  # series: (days, ..., columns)
         self.weights, self.rules, self.window, self.errors = weights, rules, window, errors
-        self.sliding = weights is None and estimator.sliding(window, errors, rules.omit) is not None
+        self.sliding = sliding
 
     def _days(self, first: Array, column: Array, length: int) -> Array:
         """`length` days from each lane's `first`, lanes last. Days past the end repeat the last, and are not used."""

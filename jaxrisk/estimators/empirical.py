@@ -75,16 +75,17 @@ class Empirical(MeasureEstimator):
         def ranks_for(measure: Measure) -> tuple[Rank, ...]:
             return () if sample.is_weighted else ranks_of(measure, Sizes.of(sample).n, errors)
 
-        wanted = sum(map(ranks_for, parts_of(self.measure)), ())
+        by_measure = each(ranks_for, self.measure)
+        wanted = sum(parts_of(by_measure), ())
         ranks = SampleRanks(sample, wanted) if wanted else None
 
-        def of_measure(measure: Measure) -> Estimate:
-            if ranks is not None and ranks_for(measure):
+        def of_measure(measure: Measure, own: tuple[Rank, ...]) -> Estimate:
+            if ranks is not None and own:
                 return _from_ranks(measure, ranks, errors, sample)
             estimate = measure.estimate_from(sample) if errors else estimate_of(measure_of(measure, sample))
             return blamed_on(estimate, sample.values)
 
-        return each(of_measure, self.measure)
+        return each(of_measure, self.measure, by_measure)
 
     def work(self, shape: tuple[int, ...]) -> Work:
         size = shape[0] * (4 if self._depth(np.asarray(shape[0]), False) is None else 1)
