@@ -38,6 +38,8 @@ from jaxrisk.laws.families.lomax import Lomax
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.families.skew_student import SkewStudentT
 from jaxrisk.laws.families.student import StudentT
+from jaxrisk.laws.joint.copula import Copula
+from jaxrisk.laws.joint.elliptical import MultivariateNormal, MultivariateT
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.sets.gnormal import GNormal
 from jaxrisk.laws.sets.worstcase import WorstCase
@@ -58,6 +60,7 @@ from jaxrisk.portfolios.contributions import contributions
 from jaxrisk.portfolios.minimize import minimize_risk
 from jaxrisk.processes.process import Process
 from jaxrisk.results.estimate import Estimate
+from jaxrisk.sampling.monte_carlo import monte_carlo
 from jaxrisk.studies.axioms import check_axioms
 from jaxrisk.studies.power import power
 from jaxrisk.studies.replicate import replicate
@@ -81,6 +84,7 @@ __all__ = [
     "Bootstrap",
     "CVaR",
     "Chains",
+    "Copula",
     "EVaR",
     "Egarch",
     "Empirical",
@@ -104,6 +108,8 @@ __all__ = [
     "MaxMean",
     "Measure",
     "Mixture",
+    "MultivariateNormal",
+    "MultivariateT",
     "Normal",
     "NormalInverseGamma",
     "PeaksOverThreshold",
@@ -133,6 +139,7 @@ __all__ = [
     "metropolis",
     "minimize_risk",
     "model_confidence_set",
+    "monte_carlo",
     "pinball_loss",
     "plots",
     "power",

@@ -9,7 +9,7 @@ from jaxrisk.cli.methods import METHOD_NAMES, METHODS
 from jaxrisk.cli.reproduce import PAPERS
 from jaxrisk.core.version import __version__
 from jaxrisk.inference.likelihood_interval import INTERVALS
-from jaxrisk.io.options import DECIMALS, KINDS, ORDERS, REPEATS
+from jaxrisk.io.options import DECIMALS, KINDS, ORDERS, REPEATS, positions_in
 from jaxrisk.volatility.recursion import MEANS
 
 
@@ -47,6 +47,13 @@ def _condition(text: str) -> str:
     return text
 
 
+def _weights(text: str) -> dict[str, float]:
+    try:
+        return positions_in(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("--weights ")) from None
+
+
 def _add_file_and_method(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", type=Path, help="CSV, xlsx, xls or Parquet, also in zip or gzip, up to 100 MB")
     command.add_argument(
@@ -56,6 +63,12 @@ def _add_file_and_method(command: argparse.ArgumentParser) -> None:
         "--kind", choices=KINDS, help="what the column holds (default: by its name, or prices if it wanders)"
     )
     command.add_argument("--short", action="store_true", help="the position is short, so a rise is a loss")
+    command.add_argument(
+        "--weights",
+        type=_weights,
+        metavar="NAME=0.6,NAME=0.4",
+        help="a portfolio of these columns, or of these symbols of a long table",
+    )
     command.add_argument("--level", type=float, default=0.99, help="the confidence (default: 0.99)")
     command.add_argument(
         "--method",

@@ -10,6 +10,7 @@ from jaxrisk.cli.comparison import Comparison
 from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result, as_png, prepare_folder, save
 from jaxrisk.cli.page import page
+from jaxrisk.cli.positions import Positions
 from jaxrisk.core.inputs import as_probability, warn
 from jaxrisk.plots.axes import is_drawable, plain
 
@@ -81,15 +82,17 @@ def run(options: Namespace) -> Result:
         for name, found in forecasts.items()
     }
     comparison, files = Comparison.of(losses, forecasts, reports, jax.random.fold_in(key, 2)), []
+    positions = Positions.of(reading, level)
     if options.out:
         names = {name: estimator.method_name for name, estimator in estimators.items()}
         contents = (
             _table(losses, forecasts),
             _figure(losses, forecasts, options),
-            page(options, reading, scheme, names, comparison),
+            page(options, reading, scheme, names, comparison, positions),
         )
         files = [save(content, options.out / name) for content, name in zip(contents, _FILES, strict=True)]
-    parts = [f"{reading}\n{scheme}", *(f"{name}: {report}" for name, report in reports.items())]
+    parts = [f"{reading}\n{scheme}", *(table.text() for table in positions.tables)]
+    parts += [f"{name}: {report}" for name, report in reports.items()]
     parts += [comparison.table().text()] * (len(reports) > 1) + [f"Wrote {', '.join(files)}"] * bool(files)
     methods = {
         name: {field: value for field, value in vars(report).items() if field != "_names"}
@@ -101,4 +104,4 @@ def run(options: Namespace) -> Result:
         {"window": options.window, "refit": options.refit, "other_levels": levels},
     )
     data = {"method": first, **scheme_facts, **methods[first], "methods": methods, "input": reading.account}
-    return Result("\n\n".join(parts), data | {"files": files})
+    return Result("\n\n".join(parts), data | positions.data | {"files": files})

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result
+from jaxrisk.cli.positions import Positions
 from jaxrisk.core.status import Status, reason_of
 from jaxrisk.core.tables import render
 
@@ -61,8 +62,9 @@ def run(options: Namespace) -> Result:
         f"{len(reading.losses)} losses, level {100 * options.level:g}%, horizon {options.horizon}; positive is a loss",
         "\n".join(remarks + [f"Note on {name}: {note}." for name, note in notes if note]),
     )
+    positions = Positions.of(reading, options.level)
     return Result(
-        f"{reading}\n\n{table}",
+        "\n\n".join([str(reading), table, *(each.text() for each in positions.tables)]),
         {
             "observations": len(reading.losses),
             "level": options.level,
@@ -70,6 +72,7 @@ def run(options: Namespace) -> Result:
             "method": first,
             **methods[first],
             "methods": methods,
+            **positions.data,
             "input": reading.account,
         },
     )

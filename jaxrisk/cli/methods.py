@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jaxrisk as risk
-from jaxrisk.io.losses import Reading, read_losses
+from jaxrisk.io.losses import read_losses
 from jaxrisk.io.options import Options
+from jaxrisk.io.reading import Reading
 
 Builder = Callable[[Any, Namespace], Any]
 

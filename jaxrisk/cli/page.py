@@ -15,8 +15,9 @@ from jaxrisk.backtests.outcome import INCONCLUSIVE
 from jaxrisk.backtests.report import TESTS, Report, meaning_of, outcomes_of
 from jaxrisk.cli.comparison import Comparison
 from jaxrisk.cli.output import as_png
+from jaxrisk.cli.positions import Positions
 from jaxrisk.engine.storage import versions
-from jaxrisk.io.losses import Reading
+from jaxrisk.io.reading import Reading
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff; max-width: 68rem; margin: 2rem auto;
@@ -54,7 +55,7 @@ def _what_was_read(reading: Reading, warnings: list[str]) -> str:
         "file": account["file"],
         "table": f"{account['table']} of {account['tables']}" * (account["tables"] > 1),
         "rows with": "; ".join(f"{name} = {' or '.join(values)}" for name, values in account["where"].items()),
-        "column": account["column"],
+        **({"column": account["column"]} if reading.assets is None else {"portfolio": reading.holdings}),
         "read as": f"{account['kind']} ({account['kind_from']})" + ", held short" * account["short"],
         "dates": (f"{account['start']} to {account['end']}" if account["start"] else "none") + f", {account['order']}",
         "rows": "{rows} used, {rows_skipped} skipped with no value, {lines_ignored} other lines ignored".format(
@@ -113,7 +114,14 @@ def _reproduction(options: Namespace) -> str:
     return f"<pre>{' '.join(_text(shlex.quote(word)) for word in ['jaxrisk', *options.arguments])}</pre>{_facts(facts)}"
 
 
-def page(options: Namespace, reading: Reading, scheme: str, methods: dict[str, str], comparison: Comparison) -> bytes:
+def page(
+    options: Namespace,
+    reading: Reading,
+    scheme: str,
+    methods: dict[str, str],
+    comparison: Comparison,
+    positions: Positions,
+) -> bytes:
     """`scheme` says how the forecasts were made, and `methods` what each name stands for."""
     reports, column = comparison.reports, reading.account["column"]
     tests = max(len(outcomes_of(report)) for report in reports.values())
@@ -123,6 +131,7 @@ def page(options: Namespace, reading: Reading, scheme: str, methods: dict[str, s
         f"<title>Backtest of {html.escape(str(column))}</title><style>{_STYLE}</style></head><body>",
         f"<h1>Backtest of {_text(column)} at {100 * options.level:g}%</h1><p>{html.escape(scheme)}</p>",
         f"<h2>What was read</h2>{_what_was_read(reading, options.warnings)}",
+        *(f'<h2>The positions</h2><div class="table">{table.html()}</div>' for table in positions.tables),
         "<h2>Verdicts</h2>",
         *(_verdict(name, report) for name, report in reports.items()),
         f"<p>A test rejects at a p-value below 5%. With {tests} tests, even right forecasts are often rejected by one. "

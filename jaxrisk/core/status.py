@@ -47,6 +47,8 @@ class Status(enum.IntEnum):
     TOO_FEW = 27
     BAD_WEIGHTS = 28
     INTERVAL_FAILED = 29
+    WEIGHTS_DEGENERATE = 30
+    BAD_JOINT_LAW = 31
 
 
 class Caveat(enum.IntFlag):
@@ -67,6 +69,7 @@ class Caveat(enum.IntFlag):
     UNCORRECTED = enum.auto()
     WITHOUT_MODEL_ERROR = enum.auto()
     NO_MEAN_AHEAD = enum.auto()
+    RARELY_UNDEFINED = enum.auto()
 
 
 NO_STANDARD_ERROR = (
@@ -117,6 +120,11 @@ _REASONS = {
         "stand, and interval='delta' needs no search"
     ),
     Status.VALUE_UNDEFINED: "the portfolio's value is not a number in some scenario",
+    Status.WEIGHTS_DEGENERATE: (
+        "the importance weights have degenerated: under ten scenarios decide the value, so its error cannot be "
+        "trusted; raise scenarios, which lengthens the pilot too"
+    ),
+    Status.BAD_JOINT_LAW: "a parameter of the joint law is out of range, or its matrix is not positive semidefinite",
     Status.NO_MOMENT_MATCH: "no law of the family has the sample's moments; use method='mle', or another family",
     Status.UNBOUNDED_AT_END: (
         "the likelihood grows without bound as the law's end closes in on the most extreme loss; "
@@ -162,6 +170,10 @@ _NOTES = {
     Caveat.NO_MEAN_AHEAD: (
         "under this model the loss over several days has no finite mean, so its ES is infinite and a simulated one is "
         "erratic; quantiles hold, and so do resampled residuals or normal innovations"
+    ),
+    Caveat.RARELY_UNDEFINED: (
+        "the loss is not a number in some scenarios too rare for plain sampling to meet, such as those of a negative "
+        "price; they count as the worst loss"
     ),
     Caveat.UNCORRECTED: (
         "r* does not exist at an end of the interval, as when a parameter is on its bound, "

@@ -19,7 +19,7 @@ from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, column_keys, map_columns, numbered
 from jaxrisk.estimators.doubts import Evidence
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.report import Caption, captioned
+from jaxrisk.results.report import Caption, labelled
 
 
 def estimate_columns(
@@ -41,21 +41,6 @@ def estimate_columns(
     fitter = estimator.fitter if weights is None else None
     caption = Caption(estimator.method_name, columns=names_of(sample, columns.shape), fitter=fitter)
     return labelled(estimates, estimator.measure, caption)
-
-
-def labelled(estimates: OneOrNamed[Estimate], measure: Any, caption: Caption) -> OneOrNamed[Estimate]:
-    def one(estimate: Estimate, measure: Any) -> Estimate:
-        return captioned(estimate, replace(caption, measure=_text_of(measure)))
-
-    return each(one, estimates, measure)
-
-
-def _text_of(measure: Any) -> Any:
-    """How a measure prints; with an array of levels, one text for each."""
-    levels = getattr(measure, "level", None)
-    if isinstance(levels, np.ndarray) and levels.ndim:
-        return np.char.mod(f"{type(measure).__name__}(%.10g)", levels)
-    return None if measure is None else repr(measure)
 
 
 def estimate_one(

@@ -1,6 +1,7 @@
 """One fit of a family, of which any number of measures can be asked."""
 
 import functools
+import typing
 from collections.abc import Callable, Mapping
 from typing import Any, overload
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxrisk.core.columns import Columns, Rules, names_of
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
-from jaxrisk.core.inputs import warn
+from jaxrisk.core.inputs import one_of, warn
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.named import Named
 from jaxrisk.core.pytree import cast, derived, is_traced, replace, unchecked
@@ -18,19 +19,20 @@ from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import verdict_of
 from jaxrisk.core.types import Data, Number
 from jaxrisk.engine.columns import ColumnTask, map_columns
-from jaxrisk.estimators.calling import labelled
 from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
+from jaxrisk.estimators.joint_fit import JointFit, Marginals, fit_joint
 from jaxrisk.inference.fitter import Fitter, law_of
 from jaxrisk.inference.likelihood import Fit
 from jaxrisk.inference.likelihood_interval import search_remarks
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.inference.surface import Surface
+from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of, parameters_of, vector_of
 from jaxrisk.results.estimate import Estimate, standard_error
 from jaxrisk.results.fitted import Fitted
 from jaxrisk.results.intervals import is_usual
-from jaxrisk.results.report import Caption, captioned
+from jaxrisk.results.report import Caption, captioned, labelled
 
 
 class FitResult(Fitted):
@@ -125,33 +127,63 @@ def _measures_of(fit: Any, surface: Surface | None, measure: Measures, interval:
     return over_leading(one, fit.status.shape, replace(fit, vector=vector_of(fit.vector)), surface)
 
 
+@overload
 def fit(
     family: type[Law],
+    sample: Data,
+    method: str = ...,
+    *,
+    covariance: str = ...,
+    fixed: Mapping[str, Number] | None = ...,
+    weights: Data | None = ...,
+    nan_policy: str = ...,
+) -> FitResult: ...
+
+
+@overload
+def fit(
+    family: type[JointLaw],
+    sample: Data,
+    method: str = ...,
+    *,
+    covariance: str = ...,
+    fixed: Mapping[str, Data | None] | None = ...,
+    weights: Data | None = ...,
+    nan_policy: str = ...,
+    marginals: Marginals = ...,
+) -> JointFit: ...
+
+
+def fit(
+    family: type[Law] | type[JointLaw],
     sample: Data,
     method: str = "mle",
     *,
     covariance: str = "model",
-    fixed: Mapping[str, Number] | None = None,
+    fixed: Mapping[str, Data | None] | None = None,
     weights: Data | None = None,
     nan_policy: str = "propagate",
-) -> FitResult:
+    marginals: Marginals = None,
+) -> FitResult | JointFit:
     """Fit a family: the parameters θ that maximise Σ wᵢ·log f(xᵢ; θ), or that match the sample's first moments.
 
     Args:
-        family: a subclass of `Law` with constraints, such as `GEV`; your own will do.
-        sample: losses, positive for a loss, on axis 0. Further axes are separate samples.
+        family: a subclass of `Law` with constraints, such as `GEV`; your own will do. Or a joint law's class.
+        sample: losses, positive for a loss, on axis 0; for a joint law of shape (days, factors). Further axes are
+            separate samples.
         method: "mle" or "moments".
         covariance: "model" inverts the observed information, or uses the fitted law's moments. "sandwich" takes the
             sample's scores or moments, and holds for a wrong family too.
-        fixed: known values of parameters, by name.
+        fixed: known values of parameters, by name. For a `Copula`, {"df": None} makes it Gaussian.
         weights: the observations' relative probabilities, scaled to a mean of one. Unequal ones take the sandwich.
         nan_policy: "propagate", "omit" or "raise", as for an estimator.
+        marginals: for a `Copula`, the family of every factor, or of each; by default `StudentT`.
 
     Returns:
         The fit, which prints as a table. `law` has the columns as its batch. `params` and `stderr` are dicts of arrays
         with the columns' shape, which `n`, `loglik`, `aic`, `bic` and `ok` have too; `covariance` adds two axes, in the
         family's order. `estimate(measure)` gives an `Estimate`, or a dict of them for a dict of measures, and
-        `interval()` the parameters' intervals.
+        `interval()` the parameters' intervals. docs/monte-carlo.md says what differs for a joint law.
 
     The annual maxima of Coles's section 3.4.1:
 
@@ -165,7 +197,14 @@ def fit(
     Reference:
         Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
-    fitter = Fitter(family, method, covariance, fixed)
+    if isinstance(family, JointLaw):
+        raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
+    if isinstance(family, type) and issubclass(family, JointLaw):
+        one_of(method, "the method for a joint law", ("mle",))
+        return fit_joint(family, sample, marginals, covariance, fixed, weights, nan_policy)
+    if marginals is not None:
+        raise TypeError("marginals belong to a Copula")
+    fitter = Fitter(family, method, covariance, typing.cast(Any, fixed))
     columns = Columns(sample, "sample", Rules(fitter.fewest), nan_policy, weights).closed_up()
     if (n := len(columns.values)) < fitter.fewest:
         raise ValueError(f"sample has {n} observations, and {family.__name__} needs at least {fitter.fewest}")

@@ -10,14 +10,24 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_count, one_of
-from jaxrisk.core.named import OneOrNamed, each
-from jaxrisk.core.pytree import as_pytree_callable, derived, replace
+from jaxrisk.core.named import OneOrNamed, each, parts_of
+from jaxrisk.core.pytree import Function, as_pytree_callable, derived, replace
 from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Check, Status, caveats_where, finite_checks, first_failure, rejudged
+from jaxrisk.core.status import (
+    Caveat,
+    Check,
+    Status,
+    caveats_where,
+    finite_checks,
+    first_failure,
+    passed,
+    rejudged,
+    verdict_of,
+)
 from jaxrisk.core.types import Number
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimator import Estimates, Estimator, Resampler, Work
-from jaxrisk.factors.factor_model import FactorModel, Whitening
+from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening
 from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
 from jaxrisk.inference.fitter import law_of
 from jaxrisk.inference.likelihood import Fit
@@ -30,6 +40,8 @@ from jaxrisk.portfolios.revaluation import Revaluation
 from jaxrisk.results.draws import batch_error, spread_of
 from jaxrisk.results.estimate import Estimate, estimate_of, explained
 from jaxrisk.results.intervals import NormalInterval
+from jaxrisk.sampling import run
+from jaxrisk.sampling.scenarios import Book, Layout, ScenarioKernel
 
 
 def _without_simulation(estimate: Estimate) -> Estimate:
@@ -52,6 +64,7 @@ class Revalued(Estimator):
         approximation: None revalues in full; "delta" and "delta-gamma" expand the loss by autodiff. "delta" with
             `PlugInNormal` is the delta-normal method, in closed form.
         future_value: tomorrow's value function if it differs, such as `book.aged(1 / 250).value`.
+        sampling: as for `monte_carlo`. Any but "plain" lowers `mcse`, and needs a model that simulates.
 
     Returns:
         An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on the factors' levels, of
@@ -69,7 +82,8 @@ class Revalued(Estimator):
         Wang, Wan and Li (2000), Estimation of value-at-risk using MCMC.
     """
 
-    _static = ("scenarios", "changes", "approximation")
+    _static = ("scenarios", "changes", "approximation", "sampling")
+    sampling = "plain"
     in_time_order = True
     observation_ndim, fewest, takes_gaps, target = 1, 3, True, None
 
@@ -83,6 +97,7 @@ class Revalued(Estimator):
         changes: str = "log",
         approximation: str | None = None,
         future_value: Callable[[Array], Number] | None = None,
+        sampling: str = "plain",
     ) -> None:
         if not isinstance(model, FactorModel):
             raise TypeError(f"model must be a factor model such as factors.PlugInNormal(), got {model!r}")
@@ -92,6 +107,11 @@ class Revalued(Estimator):
         self.scenarios = as_count(scenarios, "scenarios", 100)
         self.changes = one_of(changes, "changes", ("log", "absolute"))
         self.approximation = one_of(approximation, "approximation", (None, "delta", "delta-gamma"))
+        self.sampling, is_steered = sampling, Layout.of(sampling, self.scenarios).pilot > 0
+        if sampling not in ("plain", "auto") and not self.needs_key:
+            raise ValueError(f"sampling={sampling!r} needs scenarios to draw, and {self.method_name} draws none")
+        for part in parts_of(self.measure) if is_steered and self.needs_key else ():
+            part.check_weighted()
 
     @property
     def _book(self) -> Revaluation:
@@ -116,7 +136,7 @@ class Revalued(Estimator):
     def check_shape(self, shape: tuple[int, ...], name: str) -> None:
         if len(shape) < 2:
             raise ValueError(f"{name} must have shape (days, factors), got {shape}; use rates[:, None] for one factor")
-        if shape[0] < (fewest := shape[1] + 2 if self.model.is_simulated else self.fewest):
+        if shape[0] < (fewest := self.model.fewest_changes(shape[1]) + 1):
             raise ValueError(
                 f"{name} has {shape[0]} days, too few for {shape[1]} factors; a window needs at least {fewest}"
             )
@@ -196,39 +216,60 @@ class Revalued(Estimator):
     def _from_scenarios(
         self, today: Array, changes: Sample, whitening: Whitening, checks: list[Check], key: Array, errors: bool
     ) -> Estimates:
-        stream, revalue = Stream.from_key(key), jax.vmap(self._book.loss_from(today), in_axes=1)
-        outlook = self.model.outlook_from(changes, whitening, stream.child(0))
-        losses = revalue(outlook.predictive.spaced(self.scenarios).draw(stream.child(1), self.scenarios))
-        checks += [
-            (~outlook.predictive.collapsed_on(changes), Status.TIES),
-            (~jnp.isnan(losses).any(), Status.VALUE_UNDEFINED),
-        ]
-        usable = first_failure(*checks) == 0
+        stream, loss = Stream.from_key(key), self._book.loss_from(today)
+        outlook, revalue = self.model.outlook_from(changes, whitening, stream.child(0)), jax.vmap(loss, in_axes=1)
+        simulate = self._plainly if self.sampling == "plain" else self._evenly
+        losses, simulated = simulate(loss, outlook, stream.child(1), errors)
+        checks += [passed(outlook.status), (~outlook.predictive.collapsed_on(changes), Status.TIES)]
         converged = [] if outlook.sampled is None else convergence_checks(outlook.sampled)
-        status = first_failure(*checks, self._book.resolves(today, Sample(losses)), *converged)
 
-        def values_of(losses: Array) -> OneOrNamed[Array]:
-            return each(lambda measure: measure_of(measure, Sample(losses)), self.measure)
-
-        def estimate(value: Array, stderr: Any, mcse: Array) -> Estimate:
+        def estimate(found: Estimate, stderr: Any = jnp.nan) -> Estimate:
+            (own, caveats), mcse = verdict_of(found), found.stderr
+            defined = [*checks, (own != Status.VALUE_UNDEFINED.value, Status.VALUE_UNDEFINED)]
+            status = first_failure(*defined, self._book.resolves(today, losses), *converged, passed(own))
+            if outlook.sampled is not None and self.sampling != "plain":
+                # Many scenarios share each of the chain's draws, so those draws' own error remains.
+                mcse = jnp.sqrt(mcse**2 + stderr**2 / outlook.sampled.ess.min())
             # With a long history the scenarios' error is as large as the parameters'.
-            value, interval = jnp.where(usable, value, jnp.nan), NormalInterval(mcse)
-            return estimate_of(value, stderr, status, interval=interval, mcse=mcse, posterior=outlook.chains)
+            value, interval = jnp.where(first_failure(*defined) == 0, found.value, jnp.nan), NormalInterval(mcse)
+            caveats = caveats_where((True, caveats & jnp.uint16(Caveat.RARELY_UNDEFINED)), (True, outlook.caveats))
+            return estimate_of(value, stderr, status, caveats, interval, mcse=mcse, posterior=outlook.chains)
 
         if not errors:
-            return each(lambda value: estimate(value, jnp.nan, jnp.full_like(value, jnp.nan)), values_of(losses))
-
-        def with_errors(measure: Measure, value: Array, plausible: Array, empirical: Estimate) -> Estimate:
-            # Independent scenarios have the empirical error; a chain's add what its batches show beyond that.
-            mcse = empirical.stderr
-            if outlook.sampled is not None:
-                mcse = jnp.maximum(mcse, batch_error(lambda batch: measure_of(measure, Sample(batch)), losses))
-            return explained(estimate(value, spread_of(jnp.moveaxis(plausible, 0, -1)), mcse))
-
+            return each(lambda found: estimate(replace(found, stderr=jnp.full_like(found.value, jnp.nan))), simulated)
         laws = jax.tree.map(
             lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], outlook.plausible.spaced(PLAUSIBLE_DRAWS)
         )
         # The same noise for every law, so that the spread is the parameters' and not the scenarios'.
-        plausible = jax.lax.map(lambda law: values_of(revalue(law.draw(stream.child(2), self.scenarios // 4))), laws)
+        plausible = jax.lax.map(lambda law: self._values(revalue(law.draw(stream.child(2), self.scenarios // 4))), laws)
+        spreads = each(lambda values: spread_of(jnp.moveaxis(values, 0, -1)), plausible)
+        return each(lambda found, spread: explained(estimate(found, spread)), simulated, spreads)
+
+    def _values(self, losses: Array) -> OneOrNamed[Array]:
+        return each(lambda measure: measure_of(measure, Sample(losses)), self.measure)
+
+    def _plainly(self, loss: Any, outlook: Outlook, stream: Stream, errors: bool) -> tuple[Sample, Estimates]:
+        """The scenarios' losses, and the estimates with their Monte Carlo errors."""
+        losses = jax.vmap(loss, in_axes=1)(outlook.predictive.spaced(self.scenarios).draw(stream, self.scenarios))
+        status = first_failure((~jnp.isnan(losses).any(), Status.VALUE_UNDEFINED))
+
+        def with_error(measure: Measure, value: Array, empirical: Estimate) -> Estimate:
+            # Independent scenarios have the empirical error; a chain's add what its batches show beyond that.
+            mcse = empirical.stderr
+            if outlook.sampled is not None:
+                mcse = jnp.maximum(mcse, batch_error(lambda batch: measure_of(measure, Sample(batch)), losses))
+            return estimate_of(value, mcse, status)
+
+        values = self._values(losses)
+        if not errors:
+            return Sample(losses), each(lambda value: estimate_of(value, status=status), values)
         empirical = Empirical(self.measure).of_sample(Sample(losses), None, True)
-        return each(with_errors, self.measure, values_of(losses), plausible, empirical)
+        return Sample(losses), each(with_error, self.measure, values, empirical)
+
+    def _evenly(self, loss: Any, outlook: Outlook, stream: Stream, errors: bool) -> tuple[Sample, Estimates]:
+        layout = Layout.of(self.sampling, self.scenarios)
+        found = run.revalue(
+            ScenarioKernel(Book(Function(loss), outlook.predictive.noise()), stream, layout, self.measure)
+        )
+        losses, weights = jax.tree.map(jnp.ravel, found)
+        return Sample(jnp.nan_to_num(losses), weights=weights), run.estimates_of(self.measure, found, layout)

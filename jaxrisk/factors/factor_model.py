@@ -9,6 +9,9 @@ from jax import Array
 
 from jaxrisk.core.pytree import Module, capability
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, Status
+from jaxrisk.laws.families.normal import normal_sf
+from jaxrisk.laws.joint.noise import log_mixing
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
@@ -49,16 +52,41 @@ class Ellipses(NamedTuple):
         z = stream.child(0).normal((len(self.mean), count), self.mean.dtype)
         if self.df is not None:
             z *= jnp.sqrt((self.df - 2) / 2 / stream.child(1).gamma(self.df / 2, (count,)))[None]
+        return self._placed(z)
+
+    def _placed(self, z: Array) -> Array:
         return self.mean + sum(self.root[:, j] * z[j][None] for j in range(len(z)))
+
+    def noise(self) -> "Ellipses":
+        """Their equal mixture as a function of standard normal numbers: one for any mixing, one to choose a law."""
+        return self
+
+    @property
+    def dimension(self) -> int:
+        return (self.df is not None) + len(self.mean) + (self.mean.shape[-1] > 1)
+
+    def __call__(self, z: Array) -> Array:
+        laws, count = self, self.mean.shape[-1]
+        if count > 1:
+            chosen = jnp.minimum(normal_sf(z[-1]) * count, count - 1).astype(jnp.int32)
+            laws, z = jax.tree.map(lambda leaf: leaf[..., chosen], self), z[:-1]
+        if laws.df is not None:
+            z = z[1:] * (jnp.exp(log_mixing(laws.df, z[0])) * jnp.sqrt(1 - 2 / laws.df))[None]
+        return Ellipses._placed(laws, z)
 
 
 class Outlook(NamedTuple):
-    """The `predictive` laws, mixed equally; `plausible` laws, whose spread is the statistical error; any chains."""
+    """The `predictive` laws, mixed equally; `plausible` laws, whose spread is the statistical error; any chains.
 
-    predictive: Ellipses
-    plausible: Ellipses
+    The laws are `Ellipses`, or have their methods.
+    """
+
+    predictive: Any
+    plausible: Any
     chains: Chains | None = None
     sampled: Chains | None = None  # the coordinates in which convergence is judged
+    status: Any = Status.OK
+    caveats: Any = Caveat.NONE
 
 
 class Whitening(NamedTuple):
@@ -103,6 +131,10 @@ class FactorModel(Module):
     def valid_lanes(self) -> Any:
         """False if a traced parameter is not allowed."""
         return True
+
+    @capability
+    def fewest_changes(self, factors: int) -> int:
+        return factors + 1 if self.is_simulated else 2
 
     @capability
     def whitening_of(self, changes: Sample) -> Whitening:

@@ -1,49 +1,27 @@
 """From a user's file to a series of losses, with an account of what was read."""
 
-import dataclasses
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxrisk.core.extras import require
-from jaxrisk.core.inputs import warn
 from jaxrisk.engine.progress import progress_bar
+from jaxrisk.io import holdings
 from jaxrisk.io.alarms import alarms
 from jaxrisk.io.breaks import Section
 from jaxrisk.io.formats import read_grid
 from jaxrisk.io.grid import Grid
 from jaxrisk.io.meaning import find_kind
 from jaxrisk.io.observations import Observations, label, observe
-from jaxrisk.io.options import Options
+from jaxrisk.io.options import Options, positions_in
+from jaxrisk.io.reading import Reading
 from jaxrisk.io.sections import find_sections
 from jaxrisk.io.table import Table
 
-
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """`losses` is a pandas Series in time order. `account` holds the facts that a command states."""
-
-    losses: Any
-    account: dict[str, Any]
-    notices: list[str]
-
-    def announced(self) -> "Reading":
-        """Itself, once each notice has been given as a warning."""
-        for notice in self.notices:
-            warn(notice)
-        return self
-
-    def __str__(self) -> str:
-        facts = self.account
-        span = f"{facts['start']} to {facts['end']}" if facts["start"] else "no dates"
-        part = f"table {facts['table']} of {facts['tables']}, " * (facts["tables"] > 1)
-        part += "".join(f"{name} = {' or '.join(values)}, " for name, values in facts["where"].items())
-        return (
-            "Read {file}: {part}column {column!r} as {kind} ({kind_from}){side}, {span}, {order}; {rows} rows used, "
-            "{rows_skipped} skipped with no value, {lines_ignored} other lines ignored."
-        ).format(span=span, part=part, side=", held short" * facts["short"], **facts)
+_LOGARITHMIC = r"\b(log|ln)(\b|ret)|logarith"
 
 
 def _contents(grid: Grid, sections: list[Section]) -> str:
@@ -58,10 +36,19 @@ def _contents(grid: Grid, sections: list[Section]) -> str:
     return "; ".join(entries) + "; ..." * (len(sections) > 12)
 
 
+@contextlib.contextmanager
+def _about(asset: str) -> Iterator[None]:
+    """Errors name the asset, if there are several."""
+    try:
+        yield
+    except ValueError as error:
+        raise (ValueError(f"asset {asset!r}: {error}") if asset else error) from None
+
+
 def _observe_file(
     path: Path, options: Options, notices: list[str], advance: Callable[[float], None]
-) -> tuple[Observations, int, int]:
-    """The observations, the number of tables, and the number of lines that are neither empty nor the header."""
+) -> tuple[dict[str, Observations], int, int]:
+    """Each asset's observations, the number of tables, and the number of lines that are neither empty nor the header."""
     grid = read_grid(path, options, lambda share: advance(share / 2))
     sections = find_sections(grid)
     several = f"the file holds {len(sections)} tables ({_contents(grid, sections)})"
@@ -72,7 +59,14 @@ def _observe_file(
         notices.append(f"{several}; only the first is read, so pass --table N for another")
     try:
         table = Table(grid, sections[(options.table or 1) - 1])
-        found = observe(table, options, notices, lambda share: advance(share / 2))
+        if options.weights is None:
+            found = {"": observe(table, options, notices, lambda share: advance(share / 2))}
+        else:
+            assets = holdings.options_by_asset(table, options, list(positions_in(options.weights)))
+            found = {}
+            for name, own in assets.items():
+                with _about(name):
+                    found[name] = observe(table, own, notices, lambda share: advance(share / 2 / len(assets)))
     except ValueError as error:
         raise (ValueError(f"{error}. Note that {notices[0]}") if unchosen else error) from None
     return found, len(sections), len(grid.lines) - bool(table.header)
@@ -100,59 +94,102 @@ def _in_time_order(found: Observations, repeated: str | None) -> tuple[Observati
     return found.take(np.argsort(index.asi8, kind="stable")), "sorted by date"
 
 
-def _as_losses(found: Observations, kind: str) -> np.ndarray:
+def _require_prices(found: Observations) -> None:
     values = found.values
-    if kind == "prices" and values.min() <= 0:
+    if values.min() <= 0:
         bad = np.flatnonzero(values <= 0)
         row = bad[found.lines[bad].argmin()]
         raise ValueError(
             f"row {found.lines[row]} has the price {values[row]:g}, and prices must be positive; correct it, "
             f"or pass --missing={values[row]:g}, or --kind levels, returns or losses"
         )
+
+
+def _as_losses(found: Observations, kind: str, is_weighted: bool) -> np.ndarray:
+    """Simple returns add up over assets, and logarithmic ones do not."""
+    values = found.values
     if kind == "prices":
-        return np.log(ratios := values[:-1] / values[1:], out=ratios)
+        return 1 - values[1:] / values[:-1] if is_weighted else np.log(ratios := values[:-1] / values[1:], out=ratios)
+    if kind == "returns" and is_weighted and found.column.says(_LOGARITHMIC):
+        return 0.0 - np.expm1(values)
     return values[:-1] - values[1:] if kind == "levels" else 0.0 - values if kind == "returns" else values
+
+
+def _one_kind(kinds: dict[str, tuple[str, str]]) -> tuple[str, str]:
+    """The kind that all assets have, and how it is known."""
+    if len(examples := {kind: name for name, (kind, _) in kinds.items()}) > 1:
+        both = " and ".join(f"{name!r} holds {kind}" for kind, name in examples.items())
+        raise ValueError(f"it seems that {both}, which cannot be weighted together; pass --kind if they are alike")
+    return next(iter(kinds.values()))
+
+
+def _doubts(weights: dict[str, float], assets: dict[str, Observations], kind: str) -> Iterator[str]:
+    total = sum(weights.values())
+    if kind in ("prices", "returns") and min(abs(total), abs(total - 1)) > 0.005:
+        yield f"the weights sum to {total:g}, not 1; they are used as they are, as amounts of money and not of shares"
+    if kind == "returns" and (logs := [name for name, found in assets.items() if found.column.says(_LOGARITHMIC)]):
+        if max(np.abs(assets[name].values).mean() for name in logs) > 0.2:
+            raise ValueError(f"{logs[0]!r} seems to hold log returns in percent; divide them by 100 to weight them")
+        yield f"by their names {', '.join(map(repr, logs))} hold log returns, which were made simple to be weighted"
 
 
 def read_losses(path: Path, **flags: Any) -> Reading:
     """The losses of `jaxrisk.read_losses`, with the account and the notices that a command prints."""
     options, pandas = Options(**flags), require("pandas", "data")
+    weights = None if options.weights is None else positions_in(options.weights)
     notices: list[str] = []
     with progress_bar(f"reading {path.name}".replace("[", r"\["), 10**6, None) as advance:
         unsorted, tables, lines = _observe_file(path, options, notices, lambda share: advance(int(share * 10**6)))
     require("pyarrow", "data").default_memory_pool().release_unused()  # Arrow would keep the memory of the text
-    found, order = _in_time_order(unsorted, options.repeated)
-    kind, kind_from = (options.kind, "as asked") if options.kind else find_kind(found.column, found.values)
-    losses, dated = _as_losses(found, kind), found.moments is not None
+    assets, kinds = {}, {}
+    for name, each in unsorted.items():
+        with _about(name):
+            assets[name], order = _in_time_order(each, options.repeated)
+            kinds[name] = (options.kind, "as asked") if options.kind else find_kind(each.column, assets[name].values)
+            if kinds[name][0] == "prices":
+                _require_prices(assets[name])
+    (kind, kind_from), (assets, lacking) = _one_kind(kinds), holdings.aligned(assets)
+    found = next(iter(assets.values()))
     index = (
-        pandas.DatetimeIndex(found.moments, name="date", copy=False)
-        if dated
-        else pandas.Index(found.lines, "int64", name="row")
+        pandas.Index(found.lines, "int64", name="row")
+        if found.moments is None
+        else pandas.DatetimeIndex(found.moments, name="date", copy=False)
     )
     start, end = (None, None) if found.moments is None else map(label, found.moments[[0, -1]])
+    used, seen, blank = _rows_in(assets), _rows_in(unsorted), [each.skipped for each in unsorted.values()]
+    is_long = seen == sum(len(each.lines) for each in unsorted.values())
+    whole = seen + sum(blank) if is_long else max(len(each.lines) + each.skipped for each in unsorted.values())
     account = {
         "file": str(path),
         "table": options.table or 1,
         "tables": tables,
         "where": options.conditions,
-        "column": found.column.name,
+        "column": found.column.name if weights is None else "portfolio",
         "kind": kind,
         "kind_from": kind_from,
         "short": bool(options.short),
         "start": start,
         "end": end,
         "order": order,
-        "rows": len(index),
-        "rows_skipped": found.skipped + len(unsorted.values) - len(index),
-        "lines_ignored": lines - found.skipped - len(unsorted.values),
+        "rows": used,
+        "rows_skipped": whole - used,
+        "lines_ignored": lines - whole,
     }
-    return Reading(
-        pandas.Series(
-            0.0 - losses if options.short else losses,
-            index[len(index) - len(losses) :],
-            name=found.column.name,
-            copy=False,
-        ),
-        account,
-        [*notices, *alarms(found, kind, options.short, path)],
-    )
+    losses = {name: _as_losses(each, kind, weights is not None) for name, each in assets.items()}
+    losses = {name: 0.0 - values for name, values in losses.items()} if options.short else losses
+    index = index[kind in ("prices", "levels") :]
+    for name, each in assets.items():
+        notices += [f"asset {name!r}: " * bool(name) + alarm for alarm in alarms(each, kind, options.short, path)]
+    if weights is None:
+        return Reading(pandas.Series(losses[""], index, name=found.column.name, copy=False), account, notices)
+    notices += [*holdings.dropped_days(lacking, kind), *_doubts(weights, assets, kind)]
+    account |= {"weights": weights, "columns": {name: each.column.name for name, each in assets.items()}}
+    table = pandas.DataFrame(losses, index)
+    portfolio = (table @ pandas.Series(weights)).rename("portfolio")
+    return Reading(portfolio, account | {"days_dropped": lacking}, list(dict.fromkeys(notices)), table)
+
+
+def _rows_in(assets: dict[str, Observations]) -> int:
+    """How many of the file's rows they stand in."""
+    lines = [found.lines for found in assets.values()]
+    return len(lines[0] if len(lines) == 1 else np.unique(np.concatenate(lines)))

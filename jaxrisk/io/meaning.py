@@ -23,6 +23,11 @@ def _numbers_the_rows(table: Table, column: Column) -> bool:
     return counts(cells.take(cells.having(lambda shape: "1" in shape)).strings())
 
 
+def closing_among(columns: list[Column]) -> list[Column]:
+    """Those with the most specific name for a close."""
+    return next(filter(None, ([each for each in columns if each.says(f"^({name})$")] for name in _CLOSING)), [])
+
+
 def choose_column(table: Table, wanted: str | int | None, keys: list[Column]) -> Column:
     """`keys` are the columns that chose the rows."""
     columns = table.numeric
@@ -30,10 +35,7 @@ def choose_column(table: Table, wanted: str | int | None, keys: list[Column]) ->
         found = named(columns, str(wanted))
     else:
         found = [column for column in columns if column not in keys and not _numbers_the_rows(table, column)] or columns
-        for pattern in _CLOSING if len(found) > 1 else ():
-            if closing := [column for column in found if column.says(f"^({pattern})$")]:
-                found = closing
-                break
+        found = closing_among(found) or found
     if len(found) == 1:
         return found[0]
     problem = "several columns could be meant" if found else f"no column of numbers is named {wanted!r}"

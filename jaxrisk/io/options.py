@@ -1,8 +1,11 @@
 """What the reader can be told. This file imports nothing heavy, so the command line can list the choices."""
 
 import dataclasses
+import math
+import re
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
+from typing import Any
 
 ORDERS = ("ymd", "dmy", "mdy")
 KINDS = ("prices", "returns", "losses", "levels")
@@ -10,12 +13,35 @@ DECIMALS = (".", ",")
 REPEATS = ("first", "last", "all")
 
 Where = str | Sequence[str] | Mapping[str, object]
+Weights = str | Mapping[str, float]
 Codes = str | float | Sequence[str | float]
 
 
 def _listed(value: object) -> list[str]:
     several = isinstance(value, list | tuple | set)
     return [] if value is None else list(map(str, value)) if several else [str(value)]  # type: ignore[call-overload]
+
+
+def positions_in(weights: Weights) -> dict[str, float]:
+    """From a mapping, or from NAME=0.6,NAME=0.4. A name may hold commas, and end in =X or =F as Yahoo's symbols do."""
+    pairs: list[Any] = []
+    if isinstance(weights, str):
+        entry = re.compile(
+            r"\s*([^,\s].*?)\s*=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(%?)\s*(?:,(?!\s*\d+\s*(?:,|$))|$)"
+        )
+        at = 0
+        while found := entry.match(weights, at):
+            at = found.end()
+            pairs.append((found[1], float(found[2]) / (100 if found[3] else 1)))
+        if weights[at:].strip() or any(re.search(r"=.*,", name) for name, _ in pairs):
+            pairs = []
+    elif hasattr(weights, "items"):
+        pairs = [(str(name), value) for name, value in weights.items()]
+    if not pairs or not all(isinstance(value, Real) and math.isfinite(value) for _, value in pairs):
+        raise ValueError(f"--weights must be written NAME=0.6,NAME=0.4, with a decimal point; not {weights!r}")
+    if len(dict(pairs)) < len(pairs) or not any(value for _, value in pairs):
+        raise ValueError("--weights must name each asset once, and not all weights may be zero")
+    return {name: float(value) for name, value in pairs}
 
 
 @dataclasses.dataclass
@@ -34,6 +60,7 @@ class Options:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    weights: Weights | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("kind", KINDS), ("date_order", ORDERS), ("decimal", DECIMALS), ("repeated", REPEATS)):

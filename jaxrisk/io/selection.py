@@ -42,6 +42,13 @@ def _unpadded(cell: str) -> str:
     return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", cell.casefold())
 
 
+def matching(present: list[str], value: str) -> list[int]:
+    """The places of the cells that stand for `value`."""
+    value = clean(value)
+    exact = [code for code, cell in enumerate(present) if cell == value]
+    return exact or [code for code, cell in enumerate(present) if _unpadded(cell) == _unpadded(value)]
+
+
 def select(table: Table, rows: np.ndarray, conditions: dict[str, list[str]]) -> tuple[np.ndarray, list[Column]]:
     """The rows that meet `--where`, and the columns that it names."""
     used = []
@@ -53,9 +60,7 @@ def select(table: Table, rows: np.ndarray, conditions: dict[str, list[str]]) -> 
         coded = key_text(table, found[0]).take(rows).dictionary_encode()
         present, codes = coded.dictionary.to_pylist(), []
         for value in map(clean, wanted):
-            matches = [code for code, cell in enumerate(present) if cell == value]
-            matches = matches or [code for code, cell in enumerate(present) if _unpadded(cell) == _unpadded(value)]
-            if not matches:
+            if not (matches := matching(present, value)):
                 raise ValueError(
                     f"no row has {value!r} in column {found[0].name!r}; pass --where with one of {some(present)}"
                 )

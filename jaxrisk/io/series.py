@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxrisk.io.options import Codes, Where
+from jaxrisk.io.options import Codes, Weights, Where
 
 if TYPE_CHECKING:
     import pandas
@@ -25,6 +25,7 @@ def read_losses(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    weights: Weights | None = None,
 ) -> "pandas.Series":
     """Read one column of a CSV, Excel or Parquet file, packed or not, as losses in time order.
 
@@ -46,6 +47,8 @@ def read_losses(
         delimiter: The character between cells.
         encoding: The text's encoding, such as "cp1252".
         sheet: A workbook's sheet, or a file in a zip archive.
+        weights: A portfolio, as a dict or as "NAME=0.6,NAME=0.4", over columns or over the symbols of a long table.
+            Its loss is minus the weighted sum of simple returns, on the days that all its assets have.
 
     Returns:
         A float64 pandas Series of shape (observations,), in which positive is a loss; prices and levels give one loss

@@ -61,6 +61,7 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
         "Monte Carlo": method(factors.PlugInNormal()),
         "MCMC, normal": method(factors.BayesianNormal()),
         "MCMC, dynamic t": method(factors.DynamicStudentT()),
+        "GARCH, t copula": method(factors.GarchCopula()),
         "EWMA(0.94)": method(factors.PlugInNormal(0.94), approximation="delta"),
         "delta-normal": method(factors.PlugInNormal(), approximation="delta"),
         "delta-gamma": method(factors.PlugInNormal(), approximation="delta-gamma"),

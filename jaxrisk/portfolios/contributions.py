@@ -19,6 +19,7 @@ from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.var import VaR
+from jaxrisk.numerics.order.nearby import shares_near, usual_bandwidth
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
 from jaxrisk.portfolios.replication import replicated_error
 from jaxrisk.results.estimate import Estimate, estimate_of
@@ -35,19 +36,10 @@ def _smoothed_var(measure: Measure, losses: Array, weightings: Array | None, ban
     if weightings is not None:
         mass = weightings[:, jnp.argmax(measure(Scenarios(fixed, weightings)))]
     gaps = fixed - var
-    if bandwidth is None:  # Silverman's rule, widened in a sparse tail until it holds a few scenarios
-        spread = 1.25 * jnp.abs(fixed - fixed.mean()).mean()
-        bandwidth = jnp.maximum(1.06 * spread * len(losses) ** -0.2, jnp.sort(jnp.abs(gaps))[min(5, len(gaps) - 1)])
-    z = jnp.where(gaps == 0, 0, jnp.clip(gaps / bandwidth, -30, 30))
-    kernel = mass * jnp.exp(-z * z / 2)
-    kernel /= kernel.sum()
-    centred = z - (kernel * z).sum()
-    variance = (kernel * centred**2).sum()
-    slope = jnp.where(variance > 1e-12, (kernel * z).sum() / jnp.where(variance > 1e-12, variance, 1), 0)
-    shares = kernel * (1 - slope * centred)
-    # A narrow kernel about an interpolated VaR holds no scenario, and then nothing is smoothed.
-    fits = jnp.abs((shares * gaps).sum()) <= 1e-5 * jnp.abs(gaps).mean()
-    return jnp.where(fits, (jnp.where(fits, shares, 0) * losses).sum(), portfolio_risk(measure, losses, weightings))
+    if bandwidth is None:  # widened in a sparse tail until it holds a few scenarios
+        bandwidth = jnp.maximum(usual_bandwidth(fixed), jnp.sort(jnp.abs(gaps))[min(5, len(gaps) - 1)])
+    shares, fits = shares_near(gaps, mass, bandwidth)
+    return jnp.where(fits, (shares * losses).sum(), portfolio_risk(measure, losses, weightings))
 
 
 def _shares(

@@ -71,18 +71,18 @@ def _solve(surface: RiskSurface, budget: Budget, tolerance: Array) -> Portfolio:
     least = 1e-3 * jnp.maximum(spreads.max(), surface.largest_mean())
     spreads = jnp.where(least > 0, jnp.maximum(spreads, least), 1)
     calm = (spreads.min() / spreads) ** 2
-    start = budget.repair(budget.total * calm / calm.sum(), richest)
+    start = budget.repair(budget.with_sum(jnp.zeros_like(calm), calm), richest)
     size = jnp.abs(start).sum()
     reach = (budget.high - budget.low).mean()
-    is_sized = (budget.total != 0) | (size > 100 * jnp.finfo(size.dtype).eps * reach)
+    is_sized = (budget.total is not None and budget.total != 0) | (size > 100 * jnp.finfo(size.dtype).eps * reach)
     size = jnp.where(is_sized, size, jnp.where(reach > 0, reach, 1))
     # A step moves each asset's risk alike, by about the portfolio's own; but never more than the portfolio's size.
     steps = jnp.minimum(jnp.maximum(size * spreads.min(), surface.spread(start)) / spreads, size)
-    gain_unit = jnp.linalg.norm(steps * (budget.gains - budget.gains.mean())) + jnp.finfo(steps.dtype).tiny ** 0.5
+    gains = budget.gains if budget.total is None else budget.gains - budget.gains.mean()
+    gain_unit = jnp.linalg.norm(steps * gains) + jnp.finfo(steps.dtype).tiny ** 0.5
 
     def weights(x: Array) -> Array:
-        w = x[:assets] * steps
-        return w + (budget.total - w.sum()) * steps**2 / (steps**2).sum()
+        return budget.with_sum(x[:assets] * steps, steps**2)
 
     def violations(w: Array) -> Array:
         shortfall = jnp.maximum((budget.floor - (budget.gains * w).sum()) / gain_unit, -1e6)
@@ -157,7 +157,7 @@ def _solve_one(measure: Measure, weightings: Any, tolerance: Array, problem: tup
 @tuned_jit
 def solve_all(measure: Measure, weightings: Any, tolerance: Array, problems: tuple[Any, Any, Budget]) -> Portfolio:
     """Problems lie on axis 0, and are solved a few at a time so that their losses stay in the cache."""
-    count = len(problems[2].total)
+    count = len(problems[2].floor)
     lanes = min(count, _LANES)
     chunks = (np.arange(-(-count // lanes) * lanes) % count).reshape(-1, lanes)
     solve = jax.vmap(functools.partial(_solve_one, measure, weightings, tolerance))

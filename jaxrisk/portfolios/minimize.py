@@ -32,7 +32,7 @@ def minimize_risk(
     asset_losses: Data | None = None,
     *,
     bounds: tuple[Data | Mapping[str, float], Data | Mapping[str, float]] = (0.0, 1.0),
-    budget: Number = 1.0,
+    budget: Number | None = 1.0,
     target_return: Number | None = None,
     expected_returns: Data | Mapping[str, float] | None = None,
     scenario_weights: Data | None = None,
@@ -45,7 +45,7 @@ def minimize_risk(
         measure: a convex `Measure`, such as `ES`.
         asset_losses: (..., scenarios, assets), positive for a loss. Leading axes are separate problems.
         bounds: the finite (lowest, highest) weight, for all assets or for each; by name with a DataFrame.
-        budget: the sum of the weights.
+        budget: the sum of the weights. None leaves it free, as for a hedge: equal bounds then hold a position.
         target_return: the least expected return, positive for a gain.
         expected_returns: (..., assets), positive for a gain. By default minus the mean loss.
         scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
@@ -96,17 +96,17 @@ def minimize_risk(
         raise TypeError("target_return with covariances needs expected_returns")
     low, high = _checked_bounds(bounds, labels)
     floor = jnp.asarray(-jnp.inf) if target_return is None else checked(target_return, "target_return")
-    limits = cast(Budget(low, high, checked(budget, "budget"), gains, floor), data.dtype)
+    limits = cast(Budget(low, high, None if budget is None else checked(budget, "budget"), gains, floor), data.dtype)
     limits = without_derivative(
         replace(limits, gains=lax.stop_gradient(limits.gains)), "minimize_risk has no derivative in its constraints"
     )
     try:
         shape = np.broadcast_shapes(
-            data.shape[:-core], limits.total.shape, floor.shape, *(v.shape[:-1] for v in (low, high, gains))
+            data.shape[:-core], np.shape(limits.total), floor.shape, *(v.shape[:-1] for v in (low, high, gains))
         )
         limits = Budget(
             *(
-                _as_rows(part, shape, data.shape[-1:] * is_vector)
+                part if part is None else _as_rows(part, shape, data.shape[-1:] * is_vector)
                 for part, is_vector in zip(limits, (1, 1, 0, 1, 0), strict=True)
             )
         )
@@ -143,6 +143,8 @@ def _refuse_if_infeasible(limits: Budget) -> None:
     sums, reachable, most = _feasible(limits)
     if is_traced(sums, reachable):
         return
+    if not np.all(sums) and limits.total is None:
+        raise ValueError("the constraints are infeasible: a lowest weight is above its highest")
     if not np.all(sums):
         raise ValueError("the constraints are infeasible: no weights within bounds sum to the budget; widen the bounds")
     if np.any(failed := ~np.asarray(reachable) & ~np.isnan(most)):

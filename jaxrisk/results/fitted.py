@@ -37,19 +37,23 @@ class Fitted(Report):
         """What to show after the parameters."""
         return {}
 
+    def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Each single parameter's value and error, by the name that is shown."""
+        return self.params, self.stderr
+
     def _figures(self) -> dict[str, Any]:
-        errors = {f"{name}_stderr": self.stderr[name] for name in self.params if name in self.stderr}
+        params, stderr = self._entries()
         return (
-            self.params
-            | errors
+            params
+            | {f"{name}_stderr": stderr[name] for name in params if name in stderr}
             | self._further()
             | {name: getattr(self, name) for name in ("n", "loglik", "aic", "bic")}
         )
 
     def _table(self) -> Table:
-        title = self._caption.method or "Fit"
+        title, (params, stderr), estimated = self._caption.method or "Fit", self._entries(), self._estimated
         if np.ndim(self.loglik):
-            pairs = [{name: self.params[name], f"± {name}": self.stderr[name]} for name in self._estimated]
+            pairs = [{name: params[name], f"± {name}": stderr[name]} for name in estimated]
             figures = {name: figure for pair in pairs for name, figure in pair.items()} | self._further()
             criteria: dict[str, Any] = {"loglik": self.loglik, "AIC": self.aic}
             criteria = {
@@ -58,8 +62,8 @@ class Fitted(Report):
             header, rows = self._rows(figures | {"n": self.n} | criteria | {"ok": self.ok})
             return Table(["±" if name[0] == "±" else name for name in header], rows, title, self._remarks())
         rows = [
-            [name, float(value), float(self.stderr[name]) if name in self._estimated else "fixed"]
-            for name, value in self.params.items()
+            [name, float(value), float(stderr[name]) if name in estimated else "fixed"]
+            for name, value in params.items()
         ]
         summary = [f"{name.replace('_', ' ')} {float(figure):.5g}" for name, figure in self._further().items()]
         summary += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]

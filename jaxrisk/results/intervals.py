@@ -23,6 +23,12 @@ def normal_critical_value(confidence: Any) -> Any:
     return NormalDist().inv_cdf(0.5 + confidence / 2) if isinstance(confidence, float) else ndtri(0.5 + confidence / 2)
 
 
+def student_critical_value(confidence: Any, inverse_df: Array) -> Array:
+    """Within 1% at 95% from five degrees of freedom up."""
+    z = normal_critical_value(confidence)
+    return z * jnp.sqrt(exprel((z * z + 1) * inverse_df))
+
+
 class IntervalRule(Module):
     """It holds what it needs beyond the estimate's value and standard error. `name` is printed."""
 
@@ -61,11 +67,23 @@ class SkewedInterval(IntervalRule):
         self.skewness, self.inverse_df = skewness, inverse_df
 
     def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
-        z = normal_critical_value(confidence)
-        t = z * jnp.sqrt(exprel((z * z + 1) * self.inverse_df))  # within 1% at 95% from five degrees of freedom up
+        t = student_critical_value(confidence, self.inverse_df)
         extra = self.skewness * (2 * t * t + 1) / 6
         below, above = (stderr * (t + jnp.maximum(side * extra, 0)) for side in (-1, 1))
         return jnp.where(below == jnp.inf, -jnp.inf, value - below), value + above
+
+
+class StretchedInterval(IntervalRule):
+    """Student's interval with a standard error of its own on each side."""
+
+    name = "between the quantiles at the ends of the tail probability's interval"
+
+    def __init__(self, below: Array, above: Array, inverse_df: Array) -> None:
+        self.below, self.above, self.inverse_df = below, above, inverse_df
+
+    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+        t = student_critical_value(confidence, self.inverse_df)
+        return value - t * self.below, value + t * self.above
 
 
 class PowerInterval(IntervalRule):

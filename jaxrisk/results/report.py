@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxrisk.core.extras import require
+from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.status import Judged, each_text, note_of, reason_of
 from jaxrisk.core.tables import Tabulated
@@ -77,3 +78,18 @@ def captioned(report: R, caption: Caption) -> R:
 
 def caption_of(report: Report) -> Caption:
     return report._caption
+
+
+def labelled(estimates: OneOrNamed[R], measure: Any, caption: Caption) -> OneOrNamed[R]:
+    def one(estimate: R, measure: Any) -> R:
+        return captioned(estimate, replace(caption, measure=_text_of(measure)))
+
+    return each(one, estimates, measure)
+
+
+def _text_of(measure: Any) -> Any:
+    """How a measure prints; with an array of levels, one text for each."""
+    levels = getattr(measure, "level", None)
+    if isinstance(levels, np.ndarray) and levels.ndim:
+        return np.char.mod(f"{type(measure).__name__}(%.10g)", levels)
+    return None if measure is None else repr(measure)

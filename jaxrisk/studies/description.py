@@ -25,6 +25,7 @@ from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.factors.bayesian_normal import BayesianNormal
 from jaxrisk.factors.dynamic_student import DynamicStudentT
 from jaxrisk.factors.factor_model import Historical
+from jaxrisk.factors.garch_copula import GarchCopula
 from jaxrisk.factors.plugin_normal import PlugInNormal
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
@@ -42,6 +43,8 @@ from jaxrisk.laws.families.lomax import Lomax
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.families.skew_student import SkewStudentT
 from jaxrisk.laws.families.student import StudentT
+from jaxrisk.laws.joint.copula import Copula
+from jaxrisk.laws.joint.elliptical import MultivariateNormal, MultivariateT
 from jaxrisk.laws.sets.gnormal import GNormal
 from jaxrisk.laws.sets.worstcase import WorstCase
 from jaxrisk.measures.entropic import Entropic
@@ -52,7 +55,7 @@ from jaxrisk.measures.gcvar import GCVaR
 from jaxrisk.measures.spectral import Spectral, Spectrum
 from jaxrisk.measures.var import VaR
 from jaxrisk.portfolios.bonds import ZeroBonds
-from jaxrisk.studies.sources import LawSource, ProcessSource, SamplerSource
+from jaxrisk.studies.sources import JointSource, LawSource, ProcessSource, SamplerSource
 from jaxrisk.volatility.aparch import Aparch
 from jaxrisk.volatility.egarch import Egarch
 from jaxrisk.volatility.ewma import Ewma
@@ -81,6 +84,9 @@ _PARTS: dict[str, tuple[type, str]] = {
     "Spliced": (Spliced, "components weights"),
     "Scenarios": (Scenarios, "losses=_losses weights=_weights"),
     "WorstCase": (WorstCase, "components"),
+    "MultivariateNormal": (MultivariateNormal, "mean covariance names"),
+    "MultivariateT": (MultivariateT, "df loc scale names"),
+    "Copula": (Copula, "marginals correlation df names"),
     "VaR": (VaR, "level=_level.value method"),
     "ES": (ES, "level=_level.value"),
     "EVaR": (EVaR, "level=_level.value"),
@@ -99,7 +105,7 @@ _PARTS: dict[str, tuple[type, str]] = {
     "MaxMean": (MaxMean, "measure block mean"),
     "Filtered": (Filtered, "estimator volatility parametric horizon scenarios interval"),
     "Bootstrap": (Bootstrap, "estimator resamples method block family tail"),
-    "Revalued": (Revalued, "measure model value future_value scenarios changes approximation"),
+    "Revalued": (Revalued, "measure model value future_value scenarios changes approximation sampling"),
     "FunctionEstimator": (FunctionEstimator, "fn takes_key"),
     "Bayesian": (Bayesian, "family fixed log_prior chains schedule"),
     "ExponentialGamma": (ExponentialGamma, "shape rate"),
@@ -114,8 +120,10 @@ _PARTS: dict[str, tuple[type, str]] = {
     "PlugInNormal": (PlugInNormal, "decay"),
     "BayesianNormal": (BayesianNormal, "sampler chains warmup draws thin"),
     "DynamicStudentT": (DynamicStudentT, "chains schedule"),
+    "GarchCopula": (GarchCopula, "volatility"),
     "ZeroBonds": (ZeroBonds, "face years tenors"),
     "LawSource": (LawSource, "law"),
+    "JointSource": (JointSource, "law"),
     "ProcessSource": (ProcessSource, "process"),
     "SamplerSource": (SamplerSource, "sampler parameters"),
 }
@@ -124,6 +132,7 @@ _ADDED = {
     (PeaksOverThreshold, "interval"): "delta",
     (Filtered, "interval"): "best",
     (Garch, "mean"): "constant",
+    (Revalued, "sampling"): "plain",
     (Bootstrap, "family"): None,
     (Bootstrap, "tail"): None,
 }

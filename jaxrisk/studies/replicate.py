@@ -20,6 +20,7 @@ from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.engine.hosts import Hosts
 from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
+from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.processes.process import Process
@@ -35,7 +36,7 @@ from jaxrisk.studies.study import Study, resolve_truth
 
 def replicate(
     estimators: EstimatorLike | Mapping[str, EstimatorLike],
-    law: Law | Process | Callable[..., Data | tuple[Data, Law]],
+    law: Law | JointLaw | Process | Callable[..., Data | tuple[Data, Law]],
     *,
     n: int | Sequence[int],
     replications: int,
@@ -59,7 +60,8 @@ def replicate(
         estimators: a dict by name, or one alone, named "estimate". A plain `fn(sample)` or `fn(sample, key)` will do.
             One with a dict of measures gives a result for each, named "measure" or "estimator.measure".
         law: a law or a process, whose batch shape is the grid; or `sampler(key, shape, **cell)`, with `shape == (n,)`.
-            A sampler may return (sample, law of the next loss), and each replication then has that law's truth.
+            A sampler may return (sample, law of the next loss), and each replication then has that law's truth. A joint
+            law gives samples of shape (n, factors).
         n: one sample size, or several, which add a leading axis to the results.
         replications: the number of samples for each size and cell.
         key: a JAX random key.
@@ -193,6 +195,7 @@ def _named(estimators: Any) -> tuple[tuple[Estimator, ...], dict[str, Estimator]
 def _plan(kernel: StudyKernel, replications: int, cells: int, *choices: Any) -> Plan:
     shape, dtype = kernel.source.layout(kernel.n)
     for estimator in kernel.estimators:
+        kernel.source.check_estimator(estimator)
         estimator.check_shape(shape, "each sample")
     work = max(math.prod(shape), *(estimator.work(shape).largest for estimator in kernel.estimators))
     return make_plan(work, dtype.itemsize, replications, cells, *choices)

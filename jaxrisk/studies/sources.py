@@ -8,10 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import as_count, as_floats
+from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
+from jaxrisk.estimators.estimator import Estimator
+from jaxrisk.estimators.function import FunctionEstimator
+from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.laws.guards import each_in_batch
+from jaxrisk.laws.joint.joint import JointLaw, over_batch
+from jaxrisk.laws.joint.noise import Noise
 from jaxrisk.laws.law import Law, draw
 from jaxrisk.laws.parameters import parameters_of
 from jaxrisk.measures.measure import Measure
@@ -48,6 +55,9 @@ class Source(Module):
 
     def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
         raise NotImplementedError
+
+    def check_estimator(self, estimator: Estimator) -> None:
+        """Raise for one that cannot read such samples."""
 
     def has_own_laws(self, n: int) -> bool:
         """Whether the law of the next loss differs from one replication to another."""
@@ -99,6 +109,47 @@ class LawSource(Source):
             name: getattr(self.law, name, 0) for name in ("factor", "shift") if family is not self.law
         }
         return _varying(named, self.grid)
+
+
+class JointSource(Source):
+    def __init__(self, law: JointLaw) -> None:
+        self.law, self.noise = law, _noise_of(law)  # once for each cell, not for each chunk
+
+    @property
+    def grid(self) -> Shape:
+        return self.law.batch_shape
+
+    def layout(self, n: int) -> tuple[Shape, np.dtype]:
+        return (n, self.law.factors), float_dtype(self.law)
+
+    def check_estimator(self, estimator: Estimator) -> None:
+        if isinstance(estimator, Revalued):
+            raise TypeError("Revalued reads the factors' levels; pass a sampler that adds up the law's draws")
+        if not (estimator.observation_ndim or isinstance(estimator, FunctionEstimator) or is_foreign(type(estimator))):
+            inner = getattr(estimator, "estimator", None)
+            if not isinstance(inner, Estimator):
+                raise TypeError(
+                    f"{type(estimator).__name__} takes one series, and each sample of a joint law is a table; pass "
+                    "a function such as `lambda x: estimator(x @ weights)`, or the law `law @ weights`"
+                )
+            self.check_estimator(inner)
+
+    def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
+        z = stream.normal((self.noise.dimension, n), float_dtype(self.law))
+        each = jax.vmap(lambda noise, z: noise(z).T, in_axes=(0 if self.grid else None, -1), out_axes=-1)
+        return Drawn(as_own_pass(each, _in_cells(self.noise, self.grid, cell), z), None)
+
+    def truth(self, target: Any) -> Any:
+        return np.nan if target is None or isinstance(target, Measure) else over_batch(target, self.law)
+
+    def labels(self) -> dict[str, np.ndarray]:
+        df = getattr(self.law, "df", None)
+        return {} if df is None or is_traced(df) else _varying({"df": df}, self.grid)
+
+
+@tuned_jit
+def _noise_of(law: JointLaw) -> Noise:
+    return over_batch(lambda law: law.noise(), law)
 
 
 class ProcessSource(Source):
@@ -183,8 +234,10 @@ def as_source(law: Any, grid: Mapping[str, Any] | None) -> Source:
         raise TypeError(f"law must have parameters, such as {law.__name__}(...), or be a function sampler(key, shape)")
     if isinstance(law, Volatility):
         raise TypeError(f"{law.method_name} is a model to fit; pass its fit(losses).process, or a GarchProcess")
-    if not isinstance(law, Law | Process):
+    if not isinstance(law, Law | JointLaw | Process):
         return SamplerSource(law, grid)
     if grid is not None:
         raise TypeError("grid is for a sampler; a law's grid is the shape of its parameters, and so is a process's")
+    if isinstance(law, JointLaw):
+        return JointSource(law)
     return LawSource(law) if isinstance(law, Law) else ProcessSource(law)

@@ -62,7 +62,7 @@ class Stream(NamedTuple):
         """A stream independent of this one and of its other children. It is cheap, as Threefry mixes related keys."""
         return type(self)(self.word1, self.word0 * _WORD(0x9E3779B1) + (jnp.asarray(index).astype(_WORD) + _WORD(1)))
 
-    def _words(self, rows: int) -> tuple[Array, Array]:
+    def words(self, rows: int) -> tuple[Array, Array]:
         if rows >= 2**32:
             raise ValueError(f"one sample cannot hold {rows:,} draws; split it over several keys")
         counters = lax.iota(_WORD, rows).reshape(rows, *[1] * self.word0.ndim)
@@ -75,10 +75,10 @@ class Stream(NamedTuple):
         """Strictly inside (0, 1), and as small as 2⁻⁵³ in float64 or 2⁻³³ in float32."""
         rows = math.prod(shape)
         if np.dtype(dtype).itemsize == 8:
-            high, low = (word.astype(jnp.uint64) for word in self._words(rows))
+            high, low = (word.astype(jnp.uint64) for word in self.words(rows))
             one_to_two = lax.bitcast_convert_type((high << 20) | (low >> 12) | np.uint64(0x3FF << 52), dtype)
             return self._shaped(one_to_two - (1 - 2.0**-53), shape)
-        words = _interleave(*self._words((rows + 1) // 2), rows)
+        words = _interleave(*self.words((rows + 1) // 2), rows)
         return self._shaped(jnp.minimum(words.astype(dtype) * 2.0**-32 + 2.0**-33, 1 - 2.0**-24), shape)
 
     def normal(self, shape: Shape, dtype: Any) -> Array:
@@ -122,13 +122,13 @@ class Stream(NamedTuple):
     def signed(self, shape: Shape, dtype: Any) -> Array:
         """Uniform on (−1, 1) and symmetric, from 32 bits each."""
         rows = math.prod(shape)
-        odd = lax.bitcast_convert_type(_interleave(*self._words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
+        odd = lax.bitcast_convert_type(_interleave(*self.words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
         return platform.as_own_pass(lambda odd: self._shaped(odd.astype(dtype) * 2.0**-31, shape), odd)
 
     def indices(self, size: int | Array, shape: Shape) -> Array:
         """Integers in [0, size), each with a probability within 2⁻³² of 1/size."""
         rows = math.prod(shape)
-        words = _interleave(*self._words((rows + 1) // 2), rows)
+        words = _interleave(*self.words((rows + 1) // 2), rows)
         return self._shaped(_high_word(words, size).astype(jnp.int32), shape)
 
 

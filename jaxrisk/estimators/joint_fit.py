@@ -1,0 +1,176 @@
+"""What `fit` gives for a joint law."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.columns import Columns, Rules
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.inputs import as_probability, as_sample
+from jaxrisk.core.labels import by_name
+from jaxrisk.core.lanes import over_leading
+from jaxrisk.core.named import Named, each, parts_of
+from jaxrisk.core.pytree import cast, derived, replace, unchecked
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import verdict_of
+from jaxrisk.core.tables import Table
+from jaxrisk.core.types import Data
+from jaxrisk.engine.columns import ColumnTask, map_columns
+from jaxrisk.estimators.estimator import Estimates, as_function_of_law
+from jaxrisk.inference.joint import JointFitter
+from jaxrisk.inference.likelihood import Fit
+from jaxrisk.inference.plugged import measure_of_fit
+from jaxrisk.laws.joint.ellipse import labels_of
+from jaxrisk.laws.joint.joint import JointLaw
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import parameters_of
+from jaxrisk.measures.measure import Measure
+from jaxrisk.results.estimate import standard_error
+from jaxrisk.results.fitted import Fitted
+from jaxrisk.results.intervals import normal_critical_value
+from jaxrisk.results.report import Caption, captioned, labelled
+
+Marginals: TypeAlias = type[Law] | Sequence[type[Law]] | Mapping[str, type[Law]] | None
+OfJointLaw: TypeAlias = Callable[[JointLaw], Array]
+_MOST_SHOWN = 300  # parameters. The errors of more take seconds, so printing does not ask for them.
+
+
+class JointFit(Fitted):
+    """The parameters' `covariance` grows as the fourth power of the factors, so it is worked out when it is asked for."""
+
+    law: JointLaw
+    _fitter: JointFitter
+    _vector: Array
+    _sample: Sample
+
+    def _by_name(self, vector: Array, diagonal: float = 1.0) -> dict[str, Any]:
+        law = _laws_at(self._fitter, vector, diagonal=diagonal)
+        found = Named((name, value) for name, value in vars(law).items() if value is not None and name != "names")
+        if "marginals" in found:
+            found["marginals"] = [Named(parameters_of(marginal)) for marginal in law.marginals]
+        return found
+
+    @derived
+    def params(self) -> dict[str, Any]:
+        """The law's parameters by name. A copula's "marginals" are a list of dicts."""
+        return self._by_name(self._vector)
+
+    @property
+    def covariance(self) -> Array:
+        """Of the parameters, in the order in which they print."""
+        return _covariances(self._fitter, self._vector, self._sample)
+
+    def _errors(self) -> Array:
+        return standard_error(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), self._vector)
+
+    @derived
+    def stderr(self) -> dict[str, Any]:
+        """Shaped like `params`; zero for a parameter that is fixed or on its bound."""
+        return self._by_name(self._errors(), 0.0)
+
+    def interval(self, confidence: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each parameter's value ± z·stderr, as (low, high), by name.
+
+        Args:
+            confidence: the probability with which each should hold the truth.
+        """
+        margin = normal_critical_value(as_probability(confidence, "confidence")) * self._errors()
+        low, high = self._by_name(self._vector - margin), self._by_name(self._vector + margin)
+        return Named((name, (low[name], high[name])) for name in low)
+
+    def estimate(self, measure: OfJointLaw | Mapping[str, OfJointLaw]) -> Estimates:
+        """A function of the fitted law, or a dict of them, with the delta method's error.
+
+        Args:
+            measure: such as `lambda law: ES(0.975)(law @ weights)`.
+        """
+        functions = as_function_of_law(measure)  # type: ignore[arg-type]
+        if any(isinstance(function, Measure) for function in parts_of(functions)):
+            raise TypeError("a measure needs a book; pass a function such as `lambda law: ES(0.975)(law @ weights)`")
+        fit = Fit(self._vector, self.covariance, *verdict_of(self))
+        return labelled(_measures_of(self._fitter, fit, functions), functions, self._caption)
+
+    @property
+    def _estimated(self) -> list[str]:
+        return [name for name, is_estimated in self._fitter.entries().items() if is_estimated]
+
+    def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        names = self._fitter.entries()
+        errors = self._errors() if len(names) <= _MOST_SHOWN else np.full(self._vector.shape, np.nan)
+        values, errors = (
+            dict(zip(names, np.moveaxis(np.asarray(v), -1, 0), strict=True)) for v in (self._vector, errors)
+        )
+        return values, errors
+
+    def _table(self) -> Table:
+        table, count = super()._table(), self._vector.shape[-1]
+        left_out = [f"The errors of {count:,} parameters take a while; `stderr` works them out."] * (
+            count > _MOST_SHOWN
+        )
+        return replace(
+            table, title=table.title.replace(" losses", " rows"), notes=[*table.notes, *left_out], whole=count <= 40
+        )
+
+
+@functools.partial(tuned_jit, static_argnames=("diagonal",))
+def _laws_at(fitter: JointFitter, vector: Array, diagonal: float) -> Any:
+    return over_leading(lambda vector: fitter.law_at(vector, diagonal), vector.shape[:-1], vector)
+
+
+@tuned_jit
+def _covariances(fitter: JointFitter, vector: Array, sample: Sample) -> Array:
+    found = over_leading(fitter.covariance, vector.shape[:-1], vector, sample)
+    return jnp.where(jnp.isnan(vector)[..., None], jnp.nan, found)
+
+
+@tuned_jit
+def _measures_of(fitter: JointFitter, fit: Fit, functions: Any) -> Estimates:
+    def one(fit: Fit) -> Estimates:
+        return each(
+            lambda function: measure_of_fit(function, fitter.law_at, fit, True), cast(functions, fit.vector.dtype)
+        )
+
+    return over_leading(one, fit.status.shape, fit)
+
+
+def _fit_one(fitter: JointFitter, sample: Sample, _: None) -> JointFit:
+    vector, status, caveats = cast(fitter, sample.values.dtype)(sample)
+    law = fitter.law_at(vector)
+    return unchecked(
+        JointFit,
+        law=law,
+        loglik=sample.weighted(law.log_density(sample.values.T)).sum(),
+        n=jnp.asarray(sample.count, jnp.int32),
+        _fitter=replace(fitter, fixed=dict.fromkeys(fitter.fixed)),
+        _vector=vector,
+        _sample=sample,
+        _status=status,
+        _caveats=caveats,
+    )
+
+
+def fit_joint(
+    family: type[JointLaw],
+    sample: Data,
+    marginals: Marginals,
+    covariance: str,
+    fixed: Mapping[str, Any] | None,
+    weights: Data | None,
+    nan_policy: str,
+) -> JointFit:
+    shape, names = as_sample(sample).shape, labels_of(sample)
+    if len(shape) < 2:
+        raise ValueError(f"sample must have shape (days, factors) for {family.__name__}, got {shape}")
+    fixed = {name: by_name(value, names, name) for name, value in (fixed or {}).items()}
+    fitter = JointFitter(family, shape[1], names, by_name(marginals, names, "marginals"), covariance, fixed)
+    columns = Columns(sample, "sample", Rules(fitter.fewest, observation_ndim=1), nan_policy, weights).closed_up()
+    if (days := len(columns.values)) < fitter.fewest:
+        raise ValueError(f"sample has {days} rows, and {family.__name__} of {shape[1]} factors needs {fitter.fewest}")
+    columns = columns.padded()[0]
+    work = len(columns.values) * shape[1]
+    found = map_columns(ColumnTask(_fit_one, fitter), columns, 2 * work, work)
+    return captioned(found, Caption(fitter.method_name))

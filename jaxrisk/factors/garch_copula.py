@@ -1,0 +1,174 @@
+"""Factor changes that each have a volatility of their own, and whose extremes come together."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.derivatives import without_derivative
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, passed, verdict_of
+from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening, bartlett
+from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
+from jaxrisk.inference import dependence
+from jaxrisk.laws.joint.copula import log_copula_density, standard_law
+from jaxrisk.laws.joint.ellipse import root_of
+from jaxrisk.laws.joint.noise import Noise
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics import matrices
+from jaxrisk.numerics.interpolation import cubic
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.volatility.filter import Filter, filter_series
+from jaxrisk.volatility.garch import Garch
+from jaxrisk.volatility.model import Volatility
+
+_REACH, _NODES = 6.0, 97  # a table over asinh of the copula's t numbers, up to ±200
+_NO_DERIVATIVE = "GarchCopula goes by the ranks of its residuals, which have no derivative in the data"
+
+
+class Margins(NamedTuple):
+    """mean + sd·sinh(table at asinh y) for each factor. A quantile for each draw would cost ten times the rest."""
+
+    mean: Array
+    sd: Array
+    tables: Array
+
+    def __call__(self, y: Array) -> Array:
+        innovations = jnp.sinh(jax.vmap(lambda table, y: cubic(table, jnp.arcsinh(y), _REACH))(self.tables, y))
+        return self.mean[:, None] + self.sd[:, None] * innovations
+
+
+class Copulas(NamedTuple):
+    """Laws of tomorrow's changes, one for each entry of the last axis. They answer as `Ellipses` do."""
+
+    df: Array
+    root: Array
+    mean: Array
+    sd: Array
+    innovations: Law  # standardised, with the batch (factors, laws)
+
+    def spaced(self, count: int) -> "Copulas":
+        return self
+
+    def collapsed_on(self, changes: Sample) -> Array:
+        return jnp.bool_(False)  # each filter has judged that for itself
+
+    def noise(self) -> Noise:
+        df, root, mean, sd, innovations = jax.tree.map(lambda leaf: leaf[..., 0], self)
+        y = jnp.asarray(np.sinh(np.linspace(-_REACH, _REACH, _NODES)), df.dtype)
+        levels = [jnp.maximum(p, jnp.finfo(p.dtype).eps ** 2) for p in standard_law(df, df.dtype).cdf_and_sf(y)]
+        tables = jnp.arcsinh(jax.vmap(lambda law: law.quantile_at(*levels))(innovations))
+        return Noise(df, jnp.zeros_like(mean), root, Margins(mean, sd, tables))
+
+    def draw(self, stream: Stream, count: int) -> Array:
+        noise = self.noise()
+        return noise(stream.normal((noise.dimension, count), self.df.dtype))
+
+
+def _levels(residuals: Sample) -> list[Array]:
+    """Each factor's mid-ranks over n + 1, from below and from above; of shape (factors, days)."""
+
+    def of_factor(x: Array) -> Array:
+        rising = jnp.sort(residuals.masked(x, np.inf))
+        return (jnp.searchsorted(rising, x) + jnp.searchsorted(rising, x, side="right") + 1).astype(x.dtype) / 2
+
+    ranks = jax.vmap(of_factor, 1)(residuals.values)
+    return [part / (residuals.size + 1) for part in (ranks, residuals.size + 1 - ranks)]
+
+
+def _tomorrow(fit: Filter, changes: Sample, free: Array) -> tuple[Array, Array, Law]:
+    mean, variance = fit.following(changes, free)
+    return mean, jnp.sqrt(variance), fit.dynamics.law(free, 0.0, 1.0).with_batch_shape(())
+
+
+def _plausible_tomorrows(fit: Filter, changes: Sample, noise: Array) -> tuple[Array, Array, Law]:
+    """The mean and the log volatility move as their linear forms do, so that no draw leaves the stationary region."""
+    if not len(fit.free):
+        return jax.vmap(lambda _: _tomorrow(fit, changes, fit.free), 1, -1)(noise)
+    steps = matrices.product(root_of(jnp.where(jnp.isfinite(fit.covariance).all(), fit.covariance, 0)), noise)
+    (mean, sd), slope = jax.linearize(lambda free: _tomorrow(fit, changes, free)[:2], fit.free)
+    low, high, _ = np.array(fit.dynamics.coordinates, mean.dtype).T
+
+    def drawn(step: Array) -> tuple[Array, Array, Law]:
+        shift, growth = slope(step)
+        return mean + shift, sd * jnp.exp(growth / sd), _tomorrow(fit, changes, jnp.clip(fit.free + step, low, high))[2]
+
+    return jax.vmap(drawn, 1, -1)(steps)
+
+
+class GarchCopula(FactorModel):
+    """Each factor's change is xₜ = mₜ + σₜ·Zₜ under its own volatility model, and the Zₜ have a Student copula.
+
+    The models are fitted first. Then the copula's correlation and df maximise its likelihood at the ranks of the
+    residuals. Each Zₜ has the law of its model's innovations.
+
+    Args:
+        volatility: the model that is fitted to each factor; by default `Garch(innovations="student")`.
+
+    Returns:
+        A model for `Revalued`, which then takes no weights, and has no derivative in the data. The estimate's `stderr`
+        draws the parameters of both stages independently, from their asymptotic laws.
+
+    >>> import jaxrisk as risk
+    >>> print(risk.factors.GarchCopula().volatility.method_name)
+    Garch with Student innovations
+
+    Reference:
+        Jondeau and Rockinger (2006), The copula-GARCH model of conditional dependencies.
+        Genest, Ghoudi and Rivest (1995), A semiparametric estimation procedure of dependence parameters in multivariate
+            families of distributions.
+    """
+
+    reads_time_order, takes_weights = True, False
+
+    def __init__(self, volatility: Volatility | None = None) -> None:
+        if not isinstance(volatility, Volatility | None):
+            raise TypeError(f"volatility must be a model such as Garch(), got {volatility!r}")
+        self.volatility = Garch(innovations="student") if volatility is None else volatility
+
+    def fewest_changes(self, factors: int) -> int:
+        return max(factors + 2, self.volatility.fewest)
+
+    def work(self, days: int, factors: int) -> int:
+        return 2 * days * factors**2
+
+    def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
+        changes = without_derivative(changes, _NO_DERIVATIVE)
+
+        def of_factor(x: Array, number: Array) -> tuple[Any, ...]:
+            series = changes.with_values(x)
+            fit = filter_series(self.volatility, series, forecast_only=True)
+            noise = stream.child(0).child(number).normal((len(fit.free), PLAUSIBLE_DRAWS), x.dtype)
+            tomorrow = jax.tree.map(lambda leaf: leaf[..., None], _tomorrow(fit, series, fit.free))
+            caveats = fit.caveats | caveats_where((~jnp.isfinite(fit.covariance).all(), Caveat.WITHOUT_MODEL_ERROR))
+            verdict = verdict_of(fit.result)[0], caveats
+            return fit.residuals.values, tomorrow, _plausible_tomorrows(fit, series, noise), verdict
+
+        factors, dtype = changes.values.shape[1], changes.values.dtype
+        residuals, tomorrow, plausible, (statuses, caveats) = jax.vmap(of_factor, (1, 0))(
+            changes.values, np.arange(factors)
+        )
+        levels, shares = _levels(changes.with_values(residuals.T)), changes.weights / changes.size
+        found, converged = dependence.climb_copula(levels, shares, dependence.first_df({}, dtype), factors > 1)
+        df, root = jnp.asarray(found.df), root_of(found.matrix)
+
+        def densities(inverse_df: Array) -> Array:
+            return log_copula_density(
+                1 / inverse_df, found.matrix, standard_law(1 / inverse_df, dtype).quantile_at(*levels)
+            )
+
+        information = changes.weighted(jax.jvp(densities, (1 / df,), (jnp.ones_like(df),))[1] ** 2).sum()
+        inverse_df = 1 / df + stream.child(1).normal((PLAUSIBLE_DRAWS,), dtype) * lax.rsqrt(information + 1)
+        # A t law's scatter is as precise as that of fewer normal days (Tyler, 1983).
+        days = jnp.maximum(changes.size * (df + factors) / (df + factors + 2), factors)
+        roots = matrices.product(root[..., None], bartlett(stream.child(2), days, factors, PLAUSIBLE_DRAWS))
+        dfs = 1 / jnp.clip(inverse_df, 1 / dependence.MOST_DF, 1 / jnp.minimum(df, 2))
+        status = first_failure(passed(statuses.max()), (converged, Status.FIT_FAILED))
+        return Outlook(
+            Copulas(df[None], root[..., None], *tomorrow),
+            Copulas(dfs, roots * lax.rsqrt((roots**2).sum(1, keepdims=True)), *plausible),
+            status=status,
+            caveats=jnp.bitwise_or.reduce(caveats),
+        )

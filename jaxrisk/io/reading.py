@@ -1,0 +1,47 @@
+"""What the reader gives: the losses, and an account of what was read."""
+
+import dataclasses
+from typing import Any
+
+from jaxrisk.core.inputs import warn
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """`losses` is a pandas Series in time order. `account` holds the facts that a command states.
+
+    For a portfolio, `assets` has the losses of one unit of each, and the account has their `weights`.
+    """
+
+    losses: Any
+    account: dict[str, Any]
+    notices: list[str]
+    assets: Any = None
+
+    def announced(self) -> "Reading":
+        """Itself, once each notice has been given as a warning."""
+        for notice in self.notices:
+            warn(notice)
+        return self
+
+    @property
+    def holdings(self) -> str:
+        """A portfolio in words."""
+        held = ", ".join(f"{weight:g} of {name!r}" for name, weight in self.account["weights"].items())
+        if self.account["kind"] in ("prices", "returns"):
+            return f"{held}, rebalanced each period; a loss is minus the weighted sum of simple returns"
+        return (
+            f"{held}; a loss is the weighted sum of their {'falls' if self.account['kind'] == 'levels' else 'losses'}"
+        )
+
+    def __str__(self) -> str:
+        facts = self.account
+        span = f"{facts['start']} to {facts['end']}" if facts["start"] else "no dates"
+        part = f"table {facts['table']} of {facts['tables']}, " * (facts["tables"] > 1)
+        part += "".join(f"{name} = {' or '.join(values)}, " for name, values in facts["where"].items())
+        part += f"column {facts['column']!r}" if self.assets is None else f"{len(facts['weights'])} assets"
+        text = (
+            "Read {file}: {part} as {kind} ({kind_from}){side}, {span}, {order}; {rows} rows used, "
+            "{rows_skipped} skipped with no value, {lines_ignored} other lines ignored."
+        ).format(span=span, part=part, side=", held short" * facts["short"], **facts)
+        return text if self.assets is None else f"{text}\nThe portfolio holds {self.holdings}."

@@ -1,0 +1,126 @@
+"""The base class of the laws of several factors."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.compilation.jit import sized_jit, tuned_jit
+from jaxrisk.core.contexts import unsharded
+from jaxrisk.core.inputs import as_floats, as_key, as_shape
+from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.core.pytree import Module, cast, float_dtype, replace, shown
+from jaxrisk.core.types import Data
+from jaxrisk.laws.joint.ellipse import require_regular
+from jaxrisk.laws.joint.noise import Noise
+from jaxrisk.numerics.random.streams import Shape, Stream
+
+
+class JointLaw(Module):
+    """The law of a vector of factors. The axes of its batch lead in its parameters, as in `matmul`."""
+
+    own_axes: ClassVar[dict[str, int]]  # how many last axes of each parameter are over the factors
+    matrix_name: ClassVar[str]
+    _static = ("names",)
+    names: tuple[Any, ...] | None  # the factors' labels. Unlike a result's they decide numbers, so `jit` keeps them.
+
+    @property
+    def factors(self) -> int:
+        """The length of one draw."""
+        return getattr(self, self.matrix_name).shape[-1]
+
+    @property
+    def batch_shape(self) -> Shape:
+        """The shape that the parameters broadcast to, apart from their axes over the factors."""
+        return np.broadcast_shapes(*(value.shape[: value.ndim - axes] for value, axes in self._arrays().values()))
+
+    def __repr__(self) -> str:
+        parts = (f"{name}={shown(value)}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _arrays(self) -> dict[str, tuple[Array, int]]:
+        return {name: (vars(self)[name], axes) for name, axes in self.own_axes.items() if vars(self)[name] is not None}
+
+    def _check_shapes(self) -> None:
+        try:
+            self.batch_shape  # noqa: B018
+        except ValueError as error:
+            raise ValueError(f"the parameters of {type(self).__name__} do not broadcast together: {error}") from None
+
+    def with_batch_shape(self, shape: Shape) -> Self:
+        def spread(value: Array, axes: int) -> Array:
+            return jnp.broadcast_to(value, shape + (self.factors,) * axes)
+
+        return replace(self, **{name: spread(*entry) for name, entry in self._arrays().items()})
+
+    def in_order(self, values: Any, name: str) -> Any:
+        # By name, if both have names.
+        if is_pandas(values) and values.ndim == 2:
+            return by_name(values.T, self.names, name).T
+        return by_name(values, self.names, name)
+
+    def noise(self) -> Noise:
+        # Of a law without a batch, as is `log_density`. Parameters that are not allowed give NaN.
+        raise NotImplementedError
+
+    def log_density(self, x: Array) -> Array:
+        # From shape (factors, draws) to (draws,).
+        raise NotImplementedError
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Independent draws of shape `shape + batch_shape + (factors,)`, differentiable in the parameters.
+
+        Args:
+            key: a JAX random key.
+            shape: the number of draws from each law of the batch, or their shape.
+        """
+        return _sample(self, as_key(key, "sample"), shape=as_shape(shape))
+
+    def log_prob(self, x: Data) -> Array:
+        """The log density. A singular matrix has none.
+
+        Args:
+            x: of shape (..., factors); the leading axes broadcast against the batch.
+
+        Returns:
+            An array of the shape that those axes and the batch broadcast to.
+        """
+        points = as_floats(self.in_order(x, "x"), "x")
+        if points.shape[-1:] != (self.factors,):
+            raise ValueError(f"x must have the law's {self.factors} factors on its last axis, got shape {points.shape}")
+        require_regular(getattr(self, self.matrix_name), f"{self.matrix_name} of {type(self).__name__}")
+        return _log_prob(self, points)
+
+
+def over_batch(fn: Callable[..., Any], law: JointLaw, *args: Any) -> Any:
+    """`fn(law, *args)`, written for a law without a batch. The batch leads in `args` and in the results."""
+    for _ in law.batch_shape:
+        fn = jax.vmap(fn)
+    return fn(jax.tree.map(unsharded, cast(law).with_batch_shape(law.batch_shape)), *args)
+
+
+@functools.partial(tuned_jit, static_argnames=("shape",))
+def _sample(law: JointLaw, key: Array, shape: Shape) -> Array:
+    batch, count = law.batch_shape, math.prod(shape)
+
+    def draws(law: JointLaw, number: Array) -> Array:
+        noise, stream = law.noise(), Stream.from_key(key).child(number)
+        return noise(stream.normal((noise.dimension, count), float_dtype(law)))
+
+    found = over_batch(draws, law, np.arange(math.prod(batch), dtype=np.uint32).reshape(batch))
+    return jnp.moveaxis(found, -1, 0).reshape(*shape, *batch, law.factors)
+
+
+@sized_jit
+def _log_prob(law: JointLaw, x: Array) -> Array:
+    law, x = cast((law, x))
+    shape = np.broadcast_shapes(x.shape[:-1], law.batch_shape)
+    batch = shape[len(shape) - len(law.batch_shape) :]
+    points = jnp.moveaxis(jnp.broadcast_to(x, (*shape, law.factors)).reshape(-1, *batch, law.factors), 0, -1)
+    found = over_batch(lambda law, x: law.log_density(x), law.with_batch_shape(batch), points)
+    return jnp.moveaxis(found, -1, 0).reshape(shape)

@@ -1,0 +1,81 @@
+"""Factorisations of matrices of any size. Batched LAPACK calls can hang on a CPU, so a batch goes one at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """In full precision, which an accelerator does not use unless asked."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def _one_at_a_time(fn: Callable[[Array], Any], matrix: Array) -> Any:
+    alone = jax.custom_batching.sequential_vmap(fn) if jax.default_backend() == "cpu" else fn
+    return alone(lax.stop_gradient(matrix))
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns. They have no derivative."""
+    return _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+
+
+def orthonormal(columns: Array) -> Array:
+    """As many orthonormal columns, whose span holds these. They have no derivative."""
+    return _one_at_a_time(lambda columns: jnp.linalg.qr(columns)[0], columns)
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    """Of a matrix that need not be symmetric, and whose rows and columns may each have a unit of their own."""
+    unit = lax.rsqrt(jnp.abs(jnp.diagonal(matrix)))
+    units = unit[:, None] * unit[None]
+    return _one_at_a_time(lambda matrix: jnp.linalg.inv(matrix), matrix * units) * units
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    found = inverse(primals[0])
+    return found, -matmul(found, matmul(tangents[0], found))
+
+
+def rounding_of(eigenvalues: Array) -> Array:
+    """The size up to which an eigenvalue cannot be told from zero."""
+    return 2 * len(eigenvalues) ** 0.5 * jnp.finfo(eigenvalues.dtype).eps * eigenvalues[-1]
+
+
+def symmetric_root(matrix: Array) -> tuple[Array, Array]:
+    """The symmetric S with S·S = matrix, and the matrix's eigenvalues, of which negative ones count as zero.
+
+    Unlike Cholesky's factor it exists for a singular matrix, and is continuous there. Its derivative at such a matrix
+    is that along the changes that keep the rank.
+    """
+    return _root((matrix + matrix.T) / 2)
+
+
+def _root_and_parts(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    values, vectors = eigen(matrix)
+    roots = jnp.sqrt(jnp.where(values > rounding_of(values), values, 0 * values))
+    return matmul(vectors * roots[None], vectors.T), values, roots, vectors
+
+
+@jax.custom_jvp
+def _root(matrix: Array) -> tuple[Array, Array]:
+    return _root_and_parts(matrix)[:2]
+
+
+@_root.defjvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    root, values = _root(primals[0])
+    roots, vectors = _root_and_parts(primals[0])[2:]
+    sums = roots[:, None] + roots[None]
+    shares = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
+
+    def solve(_: Any, change: Array) -> Array:
+        return matmul(vectors, matmul(matmul(vectors.T, matmul(change, vectors)) * shares, vectors.T))
+
+    change = lax.custom_linear_solve(lambda x: matmul(root, x) + matmul(x, root), tangents[0], solve, symmetric=True)
+    return (root, values), (change, jnp.zeros_like(values))

@@ -1,0 +1,14 @@
+"""A smooth function from its values on an even grid, where working it out for each draw would cost too much."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def cubic(table: Array, x: Array, reach: float) -> Array:
+    """The cubic through the four nearest entries of a table from −reach to reach. Beyond them it is constant."""
+    last = len(table) - 1
+    place = (jnp.clip(x, -reach, reach) + reach) * (last / (2 * reach))
+    first = jnp.clip(jnp.floor(lax.stop_gradient(place)) - 1, 0, last - 3)
+    a, b, c, d = (table.at[first.astype(jnp.int32) + i].get(mode="clip") for i in range(4))
+    t = place - first
+    return a + t * (b - a + (t - 1) * ((c - b - (b - a)) / 2 + (t - 2) * (d - a - 3 * (c - b)) / 6))

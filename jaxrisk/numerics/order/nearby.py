@@ -1,0 +1,23 @@
+"""The scenarios near a sample's quantile, whose mean derivative stands for the quantile's own."""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def usual_bandwidth(losses: Array) -> Array:
+    """Silverman's rule."""
+    return 1.06 * 1.25 * jnp.abs(losses - losses.mean()).mean() * len(losses) ** -0.2
+
+
+def shares_near(gaps: Array, mass: Array, bandwidth: Array) -> tuple[Array, Array]:
+    """The weights of a local linear fit at a gap of zero, and whether they do reproduce that gap."""
+    z = jnp.where(gaps == 0, 0, jnp.clip(gaps / bandwidth, -30, 30))
+    kernel = mass * jnp.exp(-z * z / 2)
+    kernel /= kernel.sum()
+    centred = z - (kernel * z).sum()
+    variance = (kernel * centred**2).sum()
+    slope = jnp.where(variance > 1e-12, (kernel * z).sum() / jnp.where(variance > 1e-12, variance, 1), 0)
+    shares = kernel * (1 - slope * centred)
+    # A narrow kernel about an interpolated quantile holds no scenario.
+    fits = jnp.abs((shares * gaps).sum()) <= 1e-5 * jnp.abs(gaps).mean()
+    return jnp.where(fits, shares, 0), fits

@@ -1,0 +1,49 @@
+"""Sobol points under Owen's nested scrambling, which leaves each point uniform and the set evenly spread."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.numerics.random.streams import Stream
+
+_WORD = np.uint32
+
+
+@functools.cache
+def _directions(dimensions: int, bits: int) -> np.ndarray:
+    """Joe and Kuo's (2008) direction numbers with their bits reversed, of shape (bits, dimensions)."""
+    from scipy.stats import qmc
+
+    # SciPy counts in Gray's code, in which point 2ᵏ⁺¹ − 1 is the k-th direction number alone.
+    engine, rows = qmc.Sobol(dimensions, scramble=False), []
+    for k in range(bits):
+        rows.append(engine.fast_forward(2 ** (k + 1) - 1 - engine.num_generated).random(1)[0])
+    digits = (np.array(rows)[..., None] * 2.0 ** np.arange(1, 33)).astype(np.int64) & 1
+    return (digits << np.arange(32)).sum(-1).astype(_WORD)
+
+
+def _reversed(x: Array) -> Array:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = ((x >> shift) & _WORD(mask)) | ((x & _WORD(mask)) << shift)
+    return (x >> 16) | (x << 16)
+
+
+def _scrambled(x: Array, offset: Array, factor: Array) -> Array:
+    """Each bit is flipped by a hash of those below it (Burley, 2020; the multipliers are Vegdahl's, 2021)."""
+    x ^= x * _WORD(0x3D20ADEA)
+    x = (x + offset) * (factor | _WORD(1))
+    x ^= x * _WORD(0x05526C56)
+    return x ^ (x * _WORD(0x53A22864))
+
+
+def sobol(stream: Stream, index: Array, points: int, dimensions: int, dtype: np.dtype) -> tuple[Array, Array]:
+    """u and 1 − u, of shape (dimensions, lanes), for the points at `index` of the sets that each lane's stream names."""
+    directions, index = _directions(dimensions, max(points - 1, 1).bit_length()), index.astype(_WORD)
+    x = functools.reduce(
+        lax.bitwise_xor, (row[:, None] * ((index >> k) & _WORD(1))[None] for k, row in enumerate(directions))
+    )
+    words = _reversed(_scrambled(x, *stream.words(dimensions)))
+    u, rest = ((part.astype(dtype) + 0.5) * 2.0**-32 for part in (words, jnp.invert(words)))
+    return u, rest

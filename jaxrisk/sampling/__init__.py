@@ -1,0 +1,1 @@
+"""Scenarios of many factors, drawn where the risk is, and the estimates from them."""

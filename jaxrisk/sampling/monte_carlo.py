@@ -1,0 +1,135 @@
+"""`monte_carlo`: the risk of any book under a joint law."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.contexts import inside_transformation
+from jaxrisk.core.inputs import as_count, as_key
+from jaxrisk.core.level import loosen_levels
+from jaxrisk.core.named import OneOrNamed, checked_each, each, parts_of
+from jaxrisk.core.pytree import as_pytree_callable, cast, float_dtype
+from jaxrisk.core.status import Status, first_failure, voided
+from jaxrisk.core.types import Number
+from jaxrisk.laws.joint.joint import JointLaw, over_batch
+from jaxrisk.measures.measure import Measure
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.results.report import Caption, labelled
+from jaxrisk.sampling.run import estimates_of, plan_for, revalue, streamed
+from jaxrisk.sampling.scenarios import Book, Layout, ScenarioKernel
+
+_MOST_AT_ONCE = 2**20  # factors times scenarios; a larger run is worth sharing out
+_NAMES = {"plain": "plain sampling", "sobol": "Sobol points", "importance": "importance sampling on Sobol points"}
+
+
+def _kernel_of(measures: Any, loss: Any, law: JointLaw, key: Array, layout: Layout) -> ScenarioKernel:
+    return ScenarioKernel(Book(loss, cast(law).noise()), Stream.from_key(key), layout, measures)
+
+
+_steered = tuned_jit(_kernel_of, static_argnames=("layout",))
+
+
+def _unless_invalid(estimates: OneOrNamed[Estimate], kernel: ScenarioKernel) -> OneOrNamed[Estimate]:
+    noise = kernel.book.noise
+    status = first_failure((jnp.isfinite(noise.root).all() & jnp.isfinite(noise.loc).all(), Status.BAD_JOINT_LAW))
+    return each(lambda estimate: voided(estimate, status), estimates)
+
+
+@functools.partial(tuned_jit, static_argnames=("layout", "lanes"))
+def _at_once(measures: Any, loss: Any, law: JointLaw, key: Array, layout: Layout, lanes: int) -> OneOrNamed[Estimate]:
+    def of_law(law: JointLaw) -> OneOrNamed[Estimate]:
+        kernel = _kernel_of(measures, loss, law, key, layout)
+        return _unless_invalid(estimates_of(measures, revalue(kernel, lanes), layout), kernel)
+
+    return over_batch(of_law, law)
+
+
+def _checked_measure(measure: Any) -> Measure:
+    if not isinstance(measure, Measure):
+        raise TypeError(f"measure must be a measure such as VaR(0.99), or a dict of them; got {measure!r}")
+    return loosen_levels(measure)
+
+
+def monte_carlo(
+    measure: Measure | Mapping[str, Measure],
+    loss: Callable[[Array], Number],
+    law: JointLaw,
+    *,
+    scenarios: int = 4096,
+    key: Array,
+    sampling: str = "auto",
+    devices: Sequence[jax.Device] | None = None,
+    chunk: int | None = None,
+    memory: float | None = None,
+    progress: bool | None = None,
+) -> OneOrNamed[Estimate]:
+    """The measure of loss(X) for X from a joint law, from scenarios with the weights wᵢ = p(xᵢ)/q(xᵢ).
+
+    q is the law p itself, unless a pilot run has steered it to the tail with the gradients of `loss`. `grad` gives the
+    value's derivative in the law's parameters and in whatever `loss` reads. It is taken scenario by scenario, so it
+    misses the movement of a jump, such as a digital option's. Scenarios cannot show that a measure is infinite.
+
+    Args:
+        measure: a `Measure`, or a dict of them, which share the scenarios.
+        loss: maps one scenario, of shape (factors,), to a number that is positive for a loss, in `jax.numpy`.
+        law: a `MultivariateNormal`, `MultivariateT` or `Copula`. The laws of a batch share their random numbers.
+        scenarios: the most revaluations, those of a pilot included; at least 100.
+        key: a JAX random key. The scenarios do not depend on the devices or the chunk.
+        sampling: "plain" for independent draws; "sobol" for scrambled Sobol points; or "importance" for such points
+            steered to the tail, which needs 512 scenarios. "auto" is "importance" from 2,048 scenarios, else "sobol".
+        devices: by default all, for a run that is large enough to share out.
+        chunk: the scenarios that a device revalues at once. Lower it for a book with far more positions than factors.
+        memory: a budget in bytes for the chunks on each device.
+        progress: whether to show a bar. By default long runs do, on a terminal.
+
+    Returns:
+        An `Estimate` with the shape of the law's batch, positive for a loss; or a dict of them. `stderr` is its Monte
+        Carlo error, and has no derivative. `tail_ess` is the effective number of the scenarios that raise the value.
+        `ok` is False if their weights have degenerated.
+
+    >>> import jax, jax.numpy as jnp, jaxrisk as risk
+    >>> law = risk.MultivariateNormal(0.0, [[4.0, 1.0], [1.0, 3.0]])
+    >>> estimate = risk.monte_carlo(risk.ES(0.99), jnp.sum, law, key=jax.random.key(0))
+    >>> print(f"{estimate.value:.1f} {risk.ES(0.99)(law @ [1.0, 1.0]):.1f}", bool(estimate.stderr < 0.005))
+    8.0 8.0 True
+
+    Reference:
+        Glasserman, Heidelberger and Shahabuddin (2000), Variance reduction techniques for estimating value-at-risk.
+        Owen and Zhou (2000), Safe and effective importance sampling.
+    """
+    measures, book = checked_each(_checked_measure, measure, "measure"), as_pytree_callable(loss, "loss")
+    if not isinstance(law, JointLaw):
+        raise TypeError(
+            f"law must be a MultivariateNormal, MultivariateT or Copula, with its parameters; got {law!r}. "
+            "For a single factor use Copula([law], [[1.0]])"
+        )
+    layout, key = Layout.of(sampling, as_count(scenarios, "scenarios", 100)), as_key(key, "monte_carlo")
+    for part in parts_of(measures) if layout.pilot else ():
+        part.check_weighted()
+    plan = plan_for(layout, law.factors, float_dtype(law), devices, chunk, memory)
+    is_small = layout.scenarios * law.factors <= _MOST_AT_ONCE and devices is None and not progress
+
+    def stream(law: JointLaw) -> OneOrNamed[Estimate]:
+        kernel = _steered(measures, book, law, key, layout=layout)
+        return _unless_invalid(streamed(measures, kernel, plan, progress), kernel)
+
+    if is_small or inside_transformation():
+        estimates = _at_once(measures, book, law, key, layout=layout, lanes=plan.lanes)
+    else:
+        estimates = _one_by_one(stream, law)
+    title = f"Monte Carlo by {_NAMES[layout.sampling]}, {layout.scenarios:,} scenarios"
+    return labelled(estimates, checked_each(lambda part: part, measure, "measure"), Caption(title))
+
+
+def _one_by_one(fn: Callable[[JointLaw], Any], law: JointLaw) -> Any:
+    if not law.batch_shape:
+        return fn(law)
+    whole = law.with_batch_shape(law.batch_shape)
+    rows = [jax.tree.map(lambda leaf, i=i: leaf[i], whole) for i in range(law.batch_shape[0])]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(_one_by_one(fn, row) for row in rows))

@@ -1,0 +1,99 @@
+"""The pilot run, which chooses the mixture that a book's scenarios are drawn from.
+
+Its candidates are the law itself, which bounds every weight; that law made wider; the twist of the book's delta-gamma
+form; and a shift to each mode of the tail. One sample explores for modes, and a second tries the candidates.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxrisk.core.pytree import replace
+from jaxrisk.numerics.dense import matmul
+from jaxrisk.numerics.order.selection import weighted_select
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.sampling import modes
+from jaxrisk.sampling.proposal import Components, Proposal, densities
+from jaxrisk.sampling.quadratic import Quadratic, gradients_for
+from jaxrisk.sampling.slopes import Probe
+
+_PLAIN, _WIDE, _TWIST = range(3)
+_EXPLORING = np.array([0.125, 0.625, 0.25])  # the shares of those three in the first sample
+_LEAST_PLAIN, _LEAST_WIDE, _LEAST_NEEDED = 0.05, 0.02, 0.03
+# With this share of the law itself, and a pilot of an eighth, the variance is at most 1.43 times plain sampling's.
+_SAFE_PLAIN = 0.8
+
+
+def _run(book: Probe, proposal: Proposal, size: int, tail: Array, stream: Stream) -> tuple[Array, ...]:
+    """Scenarios, their weights and losses, the VaR that they give, and which of them lie in its tail."""
+    chosen = proposal.strata(jnp.arange(size, dtype=jnp.int32))[0]
+    z, weights = proposal.draw(chosen, stream.normal((len(proposal.basis) + 1, size), tail.dtype))
+    losses = book.values(z)
+    var = weighted_select(losses, weights, tail * size)
+    is_bulk = jnp.where(losses >= var, weights, 0).sum() > jnp.minimum(20 * tail, 0.5) * size  # such as no loss at all
+    return z, weights, losses, var, jnp.where(is_bulk & ((losses == var).sum() > 1), losses > var, losses >= var)
+
+
+def _widened(dimension: int, reach: Array) -> Array:
+    """The scale of a law that is about as far from the standard one in entropy as a shift by `reach` is."""
+    entropy = reach**2 / dimension
+    return jnp.sqrt(1 + jnp.sqrt(2 * entropy) + 2 * entropy / 3)
+
+
+def _best_shares(ratios: Array, stakes: Array, first: Array, least: Array) -> Array:
+    """Those that minimise the second moment Σ stakes/(shares·ratios), which is convex (He and Owen, 2014)."""
+
+    def improve(_: Any, free: Array) -> Array:
+        mixture = matmul(least + (1 - least.sum()) * free, ratios)
+        gains = free * jnp.sqrt(matmul(ratios, stakes / mixture**2))
+        return jnp.where(gains.sum() > 0, gains / gains.sum(), free)
+
+    return least + (1 - least.sum()) * lax.fori_loop(0, 30, improve, first / first.sum())
+
+
+def steer(
+    book: Probe, dimension: int, tail: Array, is_cautious: Array, size: int, points: int, stream: Stream
+) -> Proposal:
+    """The mixture for sets of `points` scenarios and a tail of this probability, from `size` revaluations.
+
+    If it `is_cautious`, or if some of the tail has no candidate of its own, most scenarios come from the law itself.
+    """
+    dtype, reach = tail.dtype, modes.BEYOND - ndtri(tail)
+    trying = 3 * (size - modes.GRADIENTS - gradients_for(dimension)) // 7
+    exploring = size - modes.GRADIENTS - gradients_for(dimension) - trying
+    form = Quadratic.of(book, dimension, stream.child(0), dtype)
+    twist, basis = form.twisted(reach), form.basis
+
+    def centred(scale: Any) -> Components:
+        return Components.plain(jnp.zeros_like(twist.means), jnp.zeros_like(twist.means), basis, scale)
+
+    # Every half-space that matters holds a tenth of so wide a law, in any dimension.
+    scouts = centred(1.0).then(centred(jnp.maximum(0.85 * reach, 1)), twist)
+    first = Proposal.of(scouts, basis, jnp.asarray(_EXPLORING, dtype), exploring)
+    z, weights, losses, var, in_tail = _run(book, first, exploring, tail, stream.child(1))
+    seen = modes.Explored(z, in_tail, var, weights, losses - form(z), twist.log_ratios(basis, z)[0])
+    found = modes.find_modes(book, seen, reach)
+
+    shifts = Components.plain(found.means, found.means, basis)
+    candidates = centred(1.0).then(centred(_widened(dimension, reach)), twist, shifts)
+    even = jnp.concatenate([jnp.asarray([0.5, 1, 3], dtype), found.is_new.astype(dtype).at[0].multiply(2)])
+    least = jnp.concatenate([jnp.asarray([_LEAST_PLAIN, _LEAST_WIDE, 0], dtype), _LEAST_NEEDED * found.is_needed])
+    z, weights, losses, var, in_tail = _run(
+        book, Proposal.of(candidates, basis, even, trying), trying, tail, stream.child(2)
+    )
+    excess = jnp.where(in_tail, losses - var, 0)
+    mean = (weights * excess).sum() / (weights * in_tail).sum()
+    stakes = jnp.where(in_tail & (weights > 0), weights * (1 + jnp.where(mean > 0, excess / mean, 0) ** 2), 0)
+    shares = _best_shares(densities(candidates.log_ratios(basis, z)), stakes, even, least.astype(dtype))
+
+    is_aimed = jnp.concatenate([jnp.arange(3) == _TWIST, found.is_exact])
+    cover = matmul(shares * is_aimed, densities(candidates.log_ratios(basis, seen.z)))
+    missed = (seen.in_tail & (cover < 1)).sum() / jnp.maximum(seen.in_tail.sum(), 1)
+    plain = jnp.where(is_cautious | ~seen.in_tail.any(), 1, 8 * missed).astype(dtype)
+    plain = jnp.maximum(jnp.minimum(plain, _SAFE_PLAIN), shares[_PLAIN])
+    shares = (shares * (1 - plain) / shares[_WIDE:].sum()).at[_PLAIN].set(plain)
+    aims = candidates.aims.at[_PLAIN].set(found.means[0])
+    return Proposal.of(replace(candidates, aims=aims), basis, shares, points)

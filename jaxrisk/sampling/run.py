@@ -1,0 +1,78 @@
+"""A run of scenarios: in one program, or streamed in pieces on every core and device."""
+
+import contextlib
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.core.pytree import float_dtype
+from jaxrisk.engine import runner
+from jaxrisk.engine.chunks import Plan, make_plan
+from jaxrisk.engine.progress import progress_bar
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.sampling.scenarios import SETS, Layout, ScenarioKernel
+from jaxrisk.sampling.weighing import estimates_of_section, joined
+
+Revaluations = tuple[Array, Array | None]  # losses, and any likelihood ratios
+_LEAST_WORK = 32  # numbers in each scenario's largest array, which for few factors is that of the proposal's components
+
+
+def plan_for(layout: Layout, factors: int, dtype: Any, *choices: Any) -> Plan:
+    """`choices` are the devices, the chunk and the memory."""
+    work = max(factors + 1, _LEAST_WORK)
+    return make_plan(work, np.dtype(dtype).itemsize, layout.sets, layout.points, *(choices or (None,) * 3))
+
+
+def revalue(kernel: ScenarioKernel, lanes: int | None = None) -> Revaluations:
+    """All scenarios inside the caller's program, of shape (sections, scenarios)."""
+    layout, noise = kernel.layout, kernel.book.noise
+    lanes = lanes or plan_for(layout, noise.dimension, float_dtype(noise), jax.local_devices()[:1], None, None).lanes
+    found = runner.run_traced(kernel, layout.sets, layout.points, lanes)
+    return jax.tree.map(lambda leaf: leaf.reshape(layout.sections, -1), found)
+
+
+def estimates_of(measures: Any, found: Revaluations, layout: Layout) -> OneOrNamed[Estimate]:
+    sections = lax.map(lambda section: estimates_of_section(measures, *section, layout), found)
+    return each(functools.partial(joined, layout=layout), sections)
+
+
+_of_section = tuned_jit(estimates_of_section, static_argnames=("layout",))
+
+
+@functools.partial(tuned_jit, static_argnames=("layout",))
+def _joined(sections: list[Any], layout: Layout) -> OneOrNamed[Estimate]:
+    return each(functools.partial(joined, layout=layout), jax.tree.map(lambda *leaves: jnp.stack(leaves), *sections))
+
+
+def _in_sections(pieces: Iterable[Any]) -> Iterator[Revaluations]:
+    sets: list[Any] = []
+    for piece in pieces:
+        sets += [jax.tree.map(lambda leaf, i=i: leaf[i], piece) for i in range(len(piece[0]))]
+        while len(sets) >= SETS:
+            yield jax.tree.map(lambda *rows: np.concatenate(rows), *sets[:SETS])
+            del sets[:SETS]
+
+
+def streamed(measures: Any, kernel: ScenarioKernel, plan: Plan, progress: bool | None) -> OneOrNamed[Estimate]:
+    """The same scenarios as `revalue` gives, of which one section at a time is held."""
+    layout, host = kernel.layout, next(device for device in plan.devices if device.process_index == jax.process_index())
+    pieces = runner.run(kernel, [range(layout.sets)], layout.points, plan, lambda _, found: found)
+    with progress_bar("monte_carlo", layout.sets, progress) as advance, contextlib.closing(pieces):
+
+        def counted(piece: Any) -> Any:
+            advance(len(piece[0]))
+            return piece
+
+        with jax.default_device(host):
+            sections = [
+                jax.block_until_ready(_of_section(measures, *section, layout=layout))
+                for section in _in_sections(map(counted, pieces))
+            ]
+            return _joined(sections, layout=layout)

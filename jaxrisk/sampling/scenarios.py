@@ -1,0 +1,132 @@
+"""The device program that draws scenarios and revalues a book in them, and the plan of a run."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.core.inputs import one_of
+from jaxrisk.core.named import parts_of
+from jaxrisk.core.platform import as_own_pass
+from jaxrisk.core.pytree import Module, float_dtype
+from jaxrisk.engine.runner import Row
+from jaxrisk.laws.families.normal import normal_quantile
+from jaxrisk.numerics.random.sobol import sobol
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.sampling.pilot import steer
+from jaxrisk.sampling.proposal import Proposal
+from jaxrisk.sampling.slopes import Probe
+
+SAMPLINGS = ("auto", "plain", "sobol", "importance")
+SETS = 16  # independent sets of points in a section; their spread gives the standard error
+_SECTION = 2**22  # scenarios that are held at once
+_SOBOL_DIMENSIONS = 32  # later coordinates of a few hundred points would pair up, so they are independent draws
+_SMALLEST_PILOT, _LARGEST_PILOT = 256, 4096
+_WIDEST_TAIL, _USUAL_TAIL = 0.2, 0.01
+
+
+class Layout(NamedTuple):
+    """A `pilot`, then `sections` of `SETS` sets of `points` scenarios each."""
+
+    sampling: str
+    pilot: int
+    sections: int
+    points: int
+
+    @classmethod
+    def of(cls, sampling: str, scenarios: int) -> "Layout":
+        if one_of(sampling, "sampling", SAMPLINGS) == "auto":
+            sampling = "importance" if scenarios >= 8 * _SMALLEST_PILOT else "sobol"
+        pilot = min(max(scenarios // 8, _SMALLEST_PILOT), _LARGEST_PILOT) * (sampling == "importance")
+        if scenarios < 2 * pilot:
+            raise ValueError(
+                f"importance sampling needs {2 * pilot} scenarios at least, of which {pilot} are its pilot"
+            )
+        sections = -(-(scenarios - pilot) // _SECTION)
+        return cls(sampling, pilot, sections, (scenarios - pilot) // (sections * SETS))
+
+    @property
+    def sets(self) -> int:
+        return self.sections * SETS
+
+    @property
+    def scenarios(self) -> int:
+        return self.pilot + self.sets * self.points
+
+
+def aim_of(measures: Any, dtype: Any) -> tuple[Array, Array]:
+    """The probability of the widest tail that a measure looks at; and whether any looks at more than a tail."""
+    shares = [measure.tail_share for measure in parts_of(measures)]
+    tails = [jnp.asarray(share, dtype).max() for share in shares if share is not None]
+    widest = lax.stop_gradient(jnp.stack(tails).max()) if tails else jnp.asarray(_USUAL_TAIL, dtype)
+    widest = jnp.where(widest > 0, widest, _USUAL_TAIL)
+    return jnp.minimum(widest, _WIDEST_TAIL), (widest > _WIDEST_TAIL) | (len(tails) < len(shares))
+
+
+class Book(Module):
+    """A user's `loss` of one scenario, as a function of standard normal `noise` of shape (dimension, draws)."""
+
+    def __init__(self, loss: Callable[[Array], Any], noise: Any) -> None:
+        self.loss, self.noise = loss, noise
+
+    def __call__(self, z: Array) -> Array:
+        def one(x: Array) -> Array:
+            try:
+                loss = jnp.asarray(self.loss(x))
+            except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+                raise TypeError(
+                    f"the loss {self.loss!r} cannot be compiled; write it with jax.numpy, "
+                    "and use jnp.where in place of `if`"
+                ) from error
+            if loss.shape or jnp.iscomplexobj(loss):
+                raise ValueError(
+                    f"loss must map one scenario, of shape {x.shape}, to one real number; it gave shape {loss.shape}"
+                )
+            return loss.astype(z.dtype)
+
+        return jax.vmap(one, in_axes=1)(as_own_pass(lambda noise, z: noise(z), self.noise, z))
+
+
+class ScenarioKernel(Module):
+    """Rows are sets, and columns their points. It gives each scenario's loss, and its weight if there is a proposal."""
+
+    _static = ("layout",)
+
+    def __init__(self, book: Book, stream: Stream, layout: Layout, measures: Any) -> None:
+        self.book, self.stream, self.layout = book, stream.child(0), layout
+        self.proposal: Proposal | None = None
+        if layout.pilot:
+            aim = aim_of(measures, float_dtype(book.noise))
+            probe = Probe(lax.stop_gradient(book))
+            self.proposal = steer(probe, book.noise.dimension, *aim, layout.pilot, layout.points, stream.child(1))
+
+    def _even_noise(self, of_set: Stream, own: Stream, point: Array, stratum: Array, strata: Any) -> Array:
+        """The first coordinate has one point in each of its strata. With it, Sobol points are Hammersley's."""
+        dimension, dtype = self.book.noise.dimension + (self.proposal is not None), float_dtype(self.book.noise)
+        even, jitter = min(dimension, _SOBOL_DIMENSIONS), own.child(0).uniform((1,), dtype)
+        below, above = stratum.astype(dtype), (strata - 1 - stratum).astype(dtype)
+        u, rest = ((part / (below + above + 1)[None]) for part in (below[None] + (1 - jitter), above[None] + jitter))
+        if even > 1:
+            others = sobol(of_set, point, self.layout.points, even - 1, dtype)
+            u, rest = jnp.concatenate([u, others[0]]), jnp.concatenate([rest, others[1]])
+        noise = normal_quantile(*as_own_pass(lambda *both: both, u, rest))
+        return jnp.concatenate([noise, own.child(1).normal((dimension - even,), dtype)]) if dimension > even else noise
+
+    def _draw(self, row: Row, point: Array) -> tuple[Array, Array | None]:
+        own = self.stream.child(0).fold(row[1], point.astype(jnp.uint32))
+        if self.layout.sampling == "plain":
+            return own.normal((self.book.noise.dimension,), float_dtype(self.book.noise)), None
+        of_set = self.stream.child(1).fold(*row)
+        if self.proposal is None:
+            return self._even_noise(of_set, own, point, point, self.layout.points), None
+        chosen, stratum, strata = self.proposal.strata(point)
+        return self.proposal.draw(
+            chosen, as_own_pass(type(self)._even_noise, self, of_set, own, point, stratum, strata)
+        )
+
+    def __call__(self, row: Row, point: Array) -> tuple[Array, Array | None]:
+        z, weights = as_own_pass(type(self)._draw, lax.stop_gradient(self), row, point)
+        # A gradient revalues each chunk again, or it would keep every factor of every scenario.
+        return jax.checkpoint(Book.__call__)(self.book, z), weights

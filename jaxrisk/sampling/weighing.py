@@ -1,0 +1,154 @@
+"""From the losses and the weights of scenarios to a measure with its Monte Carlo error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.core.derivatives import with_derivative_at, with_derivative_of
+from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.core.pytree import cast, replace
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, passed, rejudged, verdict_of
+from jaxrisk.laws.combinations.scenarios import scenarios_of
+from jaxrisk.laws.combinations.smoothed import smoothed
+from jaxrisk.measures.measure import Measure
+from jaxrisk.numerics.order.nearby import shares_near
+from jaxrisk.numerics.order.selection import weighted_select
+from jaxrisk.results.estimate import Estimate, estimate_of, explained
+from jaxrisk.results.influence import from_influence, tied
+from jaxrisk.results.intervals import USUAL_CONFIDENCE, SkewedInterval, StretchedInterval, student_critical_value
+from jaxrisk.sampling.scenarios import SETS, Layout, aim_of
+
+_FEWEST_EFFECTIVE = 10
+_RARE = 0.1  # of one scenario of a plain run of this size
+
+
+class Weighed(NamedTuple):
+    """One section's scenarios, set by set. `ratios` are the likelihood ratios, and the `body` takes up their error."""
+
+    losses: Array
+    ratios: Array
+    body: Array | None
+    is_grouped: bool
+
+    def mass(self, ratios: Array) -> Array:
+        """Probabilities times the number of scenarios.
+
+        The few scenarios of the body have large and noisy ratios. Dividing all by their sum would carry that noise into
+        the tail, so only the body's are scaled.
+        """
+        if self.body is None:
+            return ratios
+        lower, upper = jnp.where(self.body, ratios, 0), jnp.where(self.body, 0, ratios)
+        return upper + lower * ((len(ratios) - upper.sum()) / lower.sum())
+
+    def independent(self, parts: Array) -> Array:
+        """From each scenario's part of an error, on the last axis, to independent parts with mean zero."""
+        parts = parts.reshape(*parts.shape[:-1], SETS, -1).sum(-1) if self.is_grouped else parts
+        return (parts - parts.mean(-1, keepdims=True)) * (parts.shape[-1] / (parts.shape[-1] - 1)) ** 0.5
+
+
+def _of_scenarios(measure: Measure, losses: Array, mass: Array) -> Array:
+    return measure(scenarios_of(losses, mass))
+
+
+def _near_quantile(value: Array, losses: Array, mass: Array, tail: Array) -> Array:
+    """What a quantile differentiates as. One scenario's derivative is noise, so it is a mean of those around it."""
+
+    def one(value: Array, tail: Array) -> Array:
+        fixed, reach = lax.stop_gradient(losses), jnp.minimum(tail, 1 - tail) / 2
+        high, low = weighted_select(fixed, mass, jnp.stack([tail - reach, tail + reach]) * len(mass))
+        inside = ((fixed >= low) & (fixed <= high)).sum().astype(value.dtype)
+        gaps = jnp.nan_to_num(fixed - lax.stop_gradient(value), posinf=0, neginf=0)
+        shares, fits = shares_near(gaps, jnp.where(jnp.isfinite(fixed), mass, 0), (high - low) * inside**-0.2)
+        shares = jnp.where(fits, shares, (gaps == 0) / (gaps == 0).sum())
+        return jnp.where(shares != 0, lax.stop_gradient(shares) * losses, 0).sum()
+
+    return jnp.vectorize(one)(value, lax.stop_gradient(tail))
+
+
+def _quantile(measure: Measure, scenarios: Weighed) -> tuple[Estimate, Array]:
+    """The interval is that of the probability beyond the value, mapped through the quantiles (Woodruff, 1952)."""
+    losses, mass, n = lax.stop_gradient(scenarios.losses), scenarios.mass(scenarios.ratios), len(scenarios.losses)
+    value = _of_scenarios(lax.stop_gradient(measure), losses, mass)
+    tail = jnp.broadcast_to(jnp.asarray(lax.stop_gradient(measure).tail_share, value.dtype), value.shape)
+    gaps = losses - value[..., None]
+    parts, at_value = jnp.where(gaps > 0, mass, 0) / n, jnp.where(gaps == 0, mass, 0).max(-1) / n
+    # Well-spread sets may all agree, and still place the quantile no closer than one scenario.
+    error = jnp.maximum(jnp.linalg.norm(scenarios.independent(parts), axis=-1), at_value)
+    inverse_df = jnp.full_like(value, scenarios.is_grouped / (SETS - 1))
+    critical = student_critical_value(USUAL_CONFIDENCE, inverse_df)
+    tails = jnp.stack([tail + critical * error, tail - critical * error])
+    low, high = weighted_select(losses, mass, jnp.clip(tails, 0, 1) * n)
+    below = jnp.where(tails[0] < 1, value - low, jnp.inf) / critical
+    above = jnp.where(tails[1] > 0, high - value, jnp.inf) / critical
+    stderr = jnp.where(jnp.isinf(above) & parts.any(-1), (high - low) / critical, (below + above) / 2)
+    value = with_derivative_at(value, _near_quantile, scenarios.losses, mass, tail)
+    return estimate_of(value, stderr, caveats=tied(stderr), interval=StretchedInterval(below, above, inverse_df)), parts
+
+
+def _by_influence(measure: Measure, scenarios: Weighed) -> tuple[Estimate, Array]:
+    fixed, losses = lax.stop_gradient((measure, scenarios.losses))
+
+    def at(ratios: Array) -> tuple[Array, Array]:
+        return (fixed(smoothed(losses, scenarios.mass(ratios))),) * 2
+
+    slopes, value = jax.jacrev(at, has_aux=True)(scenarios.ratios)
+    parts, mass = jnp.where(scenarios.ratios > 0, slopes, 0) * scenarios.ratios, scenarios.mass(scenarios.ratios)
+    value = with_derivative_of(value, _of_scenarios, measure, scenarios.losses, mass)
+    estimate = from_influence(value, scenarios.independent(parts), jnp.bool_(False))
+    if scenarios.is_grouped and scenarios.body is None:  # as for a quantile, where a digital payoff decides
+        estimate = replace(estimate, stderr=jnp.maximum(estimate.stderr, parts.max(-1)))
+    if fixed.tail_share is not None:  # beyond the largest loss the scenarios know nothing
+        is_last = jnp.where(losses == losses.max(), mass, 0).max() >= (1 - 1e-6) * fixed.tail_share * len(mass)
+        estimate = replace(estimate, stderr=jnp.where(is_last, jnp.inf, estimate.stderr))
+    return explained(estimate), parts
+
+
+def _judged(estimate: Estimate, parts: Array, is_weighted: bool, status: Array, caveats: Array) -> Estimate:
+    """With Kish's effective number of the scenarios that raise the value."""
+    top = parts.max(-1, keepdims=True)
+    raising = jnp.where(parts > 1e-6 * top, parts / jnp.where(top > 0, top, 1), 0)
+    effective = raising.sum(-1) ** 2 / jnp.maximum((raising**2).sum(-1), 1)
+    is_degenerate = is_weighted & (effective < jnp.minimum(_FEWEST_EFFECTIVE, (raising > 0).sum(-1) / 4))
+    status = first_failure(passed(status), passed(verdict_of(estimate)[0]), (~is_degenerate, Status.WEIGHTS_DEGENERATE))
+    return replace(rejudged(estimate, status, caveats), tail_ess=effective)
+
+
+def estimates_of_section(measures: Any, losses: Array, ratios: Array | None, layout: Layout) -> OneOrNamed[Estimate]:
+    """`losses` and any `ratios` are vectors."""
+    measures, weights = cast(measures, losses.dtype), jnp.ones_like(losses) if ratios is None else ratios
+    missing = jnp.isnan(losses)
+    # A tilt reaches scenarios that a book was never written for, such as a negative price.
+    is_defined = jnp.where(missing, weights, 0).sum() * layout.sections < _RARE
+    worst = jnp.where(missing, -jnp.inf, lax.stop_gradient(losses)).max()
+    losses = jnp.where(missing & is_defined, worst, losses)
+    status = first_failure((is_defined & ~missing.all(), Status.VALUE_UNDEFINED))
+    caveats, body = caveats_where((missing.any(), Caveat.RARELY_UNDEFINED)), None
+    if ratios is not None:
+        median = weighted_select(lax.stop_gradient(losses), ratios, jnp.asarray(len(ratios) / 2, ratios.dtype))
+        body = (losses <= median) | aim_of(measures, losses.dtype)[1]
+    scenarios = Weighed(losses, weights, body, layout.sampling != "plain")
+
+    def of_measure(measure: Measure) -> Estimate:
+        method = _quantile if measure.is_quantile and measure.tail_share is not None else _by_influence
+        return _judged(*method(measure, scenarios), ratios is not None, status, caveats)
+
+    return each(of_measure, measures)
+
+
+def joined(sections: Estimate, layout: Layout) -> Estimate:
+    """The mean of independent estimates of one size, which lie on axis 0."""
+    if layout.sections == 1:
+        return jax.tree.map(lambda leaf: leaf[0], sections)
+    (status, caveats), value = verdict_of(sections), sections.value.mean(0)
+    inverse_df = jnp.full_like(value, (layout.sampling != "plain") / (layout.sets - layout.sections))
+    return estimate_of(
+        value,
+        jnp.sqrt((sections.stderr**2).sum(0)) / layout.sections,
+        status.max(0),
+        jnp.bitwise_or.reduce(caveats, 0),
+        SkewedInterval(jnp.zeros_like(value), inverse_df),
+        tail_ess=sections.tail_ess.sum(0),
+    )
