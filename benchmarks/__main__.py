@@ -19,6 +19,7 @@ MODULES = (
     "samplers",
     "garch",
     "time_series",
+    "monte_carlo",
     "fits",
     "intervals",
     "models",

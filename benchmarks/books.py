@@ -1,12 +1,14 @@
 """Books for `monte_carlo`, with their laws. The tests use them too."""
 
+import functools
+from collections import Counter
 from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
-import scipy.signal
+import scipy.fft
 import scipy.special
 
 import jaxrisk as risk
@@ -36,7 +38,7 @@ def stocks(count: int = 10) -> risk.MultivariateNormal:
 
 
 def kinked_book(terms: np.ndarray, x: Any, xp: ModuleType = jnp) -> Any:
-    """For each factor, `terms` holds a delta, a straddle, a gamma, a put's size and strike, a digital's and its strike."""
+    """For each factor: a delta, a straddle, a gamma, and the size and the strike of a put and of a digital."""
     delta, straddle, gamma, put, put_strike, digital, strike = terms
     far = put * xp.maximum(put_strike - x, 0) + digital * (x > strike)
     return (delta * x + straddle * xp.abs(x) + gamma * x * x + far).sum(-1)
@@ -71,13 +73,18 @@ def exact_risks(of_factor: list[Any], level: float, step: float) -> tuple[float,
     """VaR and ES of a sum of functions of independent standard normal factors, by convolution on a grid."""
     edges = np.linspace(-8, 8, 800_001)
     mass, z = np.diff(scipy.special.ndtr(edges)), (edges[1:] + edges[:-1]) / 2
-    total, lowest = np.ones(1), 0
-    for fn in of_factor:
+
+    @functools.cache
+    def on_grid(fn: Any) -> tuple[np.ndarray, int]:
         places = fn(z) / step
         below = np.floor(places).astype(int)
         first, share = below.min(), places - below
-        law = np.bincount(np.append(below, below + 1) - first, np.append(mass * (1 - share), mass * share))
-        total, lowest = scipy.signal.fftconvolve(total, law), lowest + first
+        return np.bincount(np.append(below, below + 1) - first, np.append(mass * (1 - share), mass * share)), first
+
+    laws, firsts = zip(*map(on_grid, of_factor), strict=True)
+    size = scipy.fft.next_fast_len(sum(map(len, laws)) + 1, real=True)
+    transforms = (scipy.fft.rfft(on_grid(fn)[0], size) ** count for fn, count in Counter(of_factor).items())
+    total, lowest = scipy.fft.irfft(functools.reduce(np.multiply, transforms), size), sum(firsts)
     losses = (lowest + np.arange(len(total))) * step
     at = np.searchsorted(below := np.cumsum(total), level)
     is_atom = total[at] > 10 * max(total[at - 1], total[at + 1])
@@ -86,11 +93,12 @@ def exact_risks(of_factor: list[Any], level: float, step: float) -> tuple[float,
 
 
 def risks_of_kinked(terms: np.ndarray, level: float) -> tuple[float, float]:
-    parts = [
-        lambda z, own=own: kinked_book(own[:, None], z[:, None], np) for own in terms.T if own[[0, 1, 2, 3, 5]].any()
-    ]
-    return exact_risks(parts, level, 2.0**-10)
+    @functools.cache
+    def part(*own: float) -> Any:
+        return lambda z: kinked_book(np.array(own)[:, None], z[:, None], np)
+
+    return exact_risks([part(*own) for own in terms.T if own[[0, 1, 2, 3, 5]].any()], level, 2.0**-10)
 
 
 def risks_of_options(puts: float, level: float, count: int = 10) -> tuple[float, float]:
-    return exact_risks([lambda z: option_book(MOVE * z[:, None], puts, np)] * count, level, 2.0**-7)
+    return exact_risks([lambda z: option_book(MOVE * z[:, None], puts, np)] * count, level, count / 1280)

@@ -1,4 +1,4 @@
-"""The variance, bias and coverage of `monte_carlo` on books whose risk is known. It rewrites their table in the manual."""
+"""The variance, bias and coverage of `monte_carlo` on books of known risk. It rewrites their table in the manual."""
 
 import argparse
 import functools

@@ -40,7 +40,7 @@ _MOST_SHOWN = 300  # parameters. The errors of more take seconds, so printing do
 
 
 class JointFit(Fitted):
-    """The parameters' `covariance` grows as the fourth power of the factors, so it is worked out when it is asked for."""
+    """The parameters' `covariance` grows as the fourth power of the factors, so it is worked out on demand."""
 
     law: JointLaw
     _fitter: JointFitter

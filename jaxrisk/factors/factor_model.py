@@ -61,6 +61,9 @@ class Ellipses(NamedTuple):
         """Their equal mixture as a function of standard normal numbers: one for any mixing, one to choose a law."""
         return self
 
+    def tabulated(self) -> "Ellipses":
+        return self
+
     @property
     def dimension(self) -> int:
         return (self.df is not None) + len(self.mean) + (self.mean.shape[-1] > 1)

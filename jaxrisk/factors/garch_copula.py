@@ -13,31 +13,17 @@ from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, pa
 from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
 from jaxrisk.inference import dependence
-from jaxrisk.laws.joint.copula import log_copula_density, standard_law
+from jaxrisk.laws.joint.copula import Margins, log_copula_density, standard_law
 from jaxrisk.laws.joint.ellipse import root_of
-from jaxrisk.laws.joint.noise import Noise
+from jaxrisk.laws.joint.noise import Noise, TabulatedMargins
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.interpolation import cubic
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.volatility.filter import Filter, filter_series
 from jaxrisk.volatility.garch import Garch
 from jaxrisk.volatility.model import Volatility
 
-_REACH, _NODES = 6.0, 97  # a table over asinh of the copula's t numbers, up to ±200
 _NO_DERIVATIVE = "GarchCopula goes by the ranks of its residuals, which have no derivative in the data"
-
-
-class Margins(NamedTuple):
-    """mean + sd·sinh(table at asinh y) for each factor. A quantile for each draw would cost ten times the rest."""
-
-    mean: Array
-    sd: Array
-    tables: Array
-
-    def __call__(self, y: Array) -> Array:
-        innovations = jnp.sinh(jax.vmap(lambda table, y: cubic(table, jnp.arcsinh(y), _REACH))(self.tables, y))
-        return self.mean[:, None] + self.sd[:, None] * innovations
 
 
 class Copulas(NamedTuple):
@@ -57,10 +43,9 @@ class Copulas(NamedTuple):
 
     def noise(self) -> Noise:
         df, root, mean, sd, innovations = jax.tree.map(lambda leaf: leaf[..., 0], self)
-        y = jnp.asarray(np.sinh(np.linspace(-_REACH, _REACH, _NODES)), df.dtype)
-        levels = [jnp.maximum(p, jnp.finfo(p.dtype).eps ** 2) for p in standard_law(df, df.dtype).cdf_and_sf(y)]
-        tables = jnp.arcsinh(jax.vmap(lambda law: law.quantile_at(*levels))(innovations))
-        return Noise(df, jnp.zeros_like(mean), root, Margins(mean, sd, tables))
+        laws = [jax.tree.map(lambda leaf, i=i: leaf[i], innovations) for i in range(len(mean))]
+        margins = TabulatedMargins(lambda y: mean[:, None] + sd[:, None] * Margins(laws, df)(y), len(mean), df.dtype)
+        return Noise(df, jnp.zeros_like(mean), root, margins)
 
     def draw(self, stream: Stream, count: int) -> Array:
         noise = self.noise()

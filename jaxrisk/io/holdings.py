@@ -124,4 +124,5 @@ def dropped_days(lacking: dict[str, list[str]], kind: str) -> Iterator[str]:
         effect = (
             "a change across one counts as one period's" if kind in ("prices", "levels") else f"their {kind} are lost"
         )
-        yield f"{count:,} day{' was' if count == 1 else 's were'} dropped, as not all assets have a value: {'; '.join(parts)}; {effect}"
+        days = "1 day was" if count == 1 else f"{count:,} days were"
+        yield f"{days} dropped, as not all assets have a value: {'; '.join(parts)}; {effect}"

@@ -48,7 +48,7 @@ def _about(asset: str) -> Iterator[None]:
 def _observe_file(
     path: Path, options: Options, notices: list[str], advance: Callable[[float], None]
 ) -> tuple[dict[str, Observations], int, int]:
-    """Each asset's observations, the number of tables, and the number of lines that are neither empty nor the header."""
+    """Each asset's observations, the number of tables, and that of the lines that are neither empty nor header."""
     grid = read_grid(path, options, lambda share: advance(share / 2))
     sections = find_sections(grid)
     several = f"the file holds {len(sections)} tables ({_contents(grid, sections)})"

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.compilation.user_code import one_call
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.inputs import as_count, as_key
 from jaxrisk.core.level import loosen_levels
@@ -24,7 +25,6 @@ from jaxrisk.results.report import Caption, labelled
 from jaxrisk.sampling.run import estimates_of, plan_for, revalue, streamed
 from jaxrisk.sampling.scenarios import Book, Layout, ScenarioKernel
 
-_MOST_AT_ONCE = 2**20  # factors times scenarios; a larger run is worth sharing out
 _NAMES = {"plain": "plain sampling", "sobol": "Sobol points", "importance": "importance sampling on Sobol points"}
 
 
@@ -32,20 +32,21 @@ def _kernel_of(measures: Any, loss: Any, law: JointLaw, key: Array, layout: Layo
     return ScenarioKernel(Book(loss, cast(law).noise()), Stream.from_key(key), layout, measures)
 
 
-_steered = tuned_jit(_kernel_of, static_argnames=("layout",))
-
-
-def _unless_invalid(estimates: OneOrNamed[Estimate], kernel: ScenarioKernel) -> OneOrNamed[Estimate]:
-    noise = kernel.book.noise
-    status = first_failure((jnp.isfinite(noise.root).all() & jnp.isfinite(noise.loc).all(), Status.BAD_JOINT_LAW))
-    return each(lambda estimate: voided(estimate, status), estimates)
+# A small pilot takes seconds to optimise, and milliseconds to run without that.
+_steered = tuned_jit(
+    _kernel_of,
+    ("layout",),
+    work=lambda measures, loss, law, key, layout: max(layout.pilot, law.factors) * law.factors // 32,
+)
 
 
 @functools.partial(tuned_jit, static_argnames=("layout", "lanes"))
 def _at_once(measures: Any, loss: Any, law: JointLaw, key: Array, layout: Layout, lanes: int) -> OneOrNamed[Estimate]:
     def of_law(law: JointLaw) -> OneOrNamed[Estimate]:
         kernel = _kernel_of(measures, loss, law, key, layout)
-        return _unless_invalid(estimates_of(measures, revalue(kernel, lanes), layout), kernel)
+        noise = kernel.book.noise
+        status = first_failure((jnp.isfinite(noise.root).all() & jnp.isfinite(noise.loc).all(), Status.BAD_JOINT_LAW))
+        return each(lambda found: voided(found, status), estimates_of(measures, revalue(kernel, lanes), layout))
 
     return over_batch(of_law, law)
 
@@ -83,7 +84,7 @@ def monte_carlo(
         key: a JAX random key. The scenarios do not depend on the devices or the chunk.
         sampling: "plain" for independent draws; "sobol" for scrambled Sobol points; or "importance" for such points
             steered to the tail, which needs 512 scenarios. "auto" is "importance" from 2,048 scenarios, else "sobol".
-        devices: by default all, for a run that is large enough to share out.
+        devices: by default all, on every host. Under `jit`, `vmap` or `grad` it runs in the caller's program.
         chunk: the scenarios that a device revalues at once. Lower it for a book with far more positions than factors.
         memory: a budget in bytes for the chunks on each device.
         progress: whether to show a bar. By default long runs do, on a terminal.
@@ -113,16 +114,16 @@ def monte_carlo(
     for part in parts_of(measures) if layout.pilot else ():
         part.check_weighted()
     plan = plan_for(layout, law.factors, float_dtype(law), devices, chunk, memory)
-    is_small = layout.scenarios * law.factors <= _MOST_AT_ONCE and devices is None and not progress
 
     def stream(law: JointLaw) -> OneOrNamed[Estimate]:
         kernel = _steered(measures, book, law, key, layout=layout)
-        return _unless_invalid(streamed(measures, kernel, plan, progress), kernel)
+        return streamed(measures, kernel, plan, progress)
 
-    if is_small or inside_transformation():
+    if inside_transformation():
         estimates = _at_once(measures, book, law, key, layout=layout, lanes=plan.lanes)
     else:
-        estimates = _one_by_one(stream, law)
+        with one_call():
+            estimates = _one_by_one(stream, law)
     title = f"Monte Carlo by {_NAMES[layout.sampling]}, {layout.scenarios:,} scenarios"
     return labelled(estimates, checked_each(lambda part: part, measure, "measure"), Caption(title))
 

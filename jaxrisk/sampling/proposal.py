@@ -1,4 +1,4 @@
-"""The law that scenarios are drawn from in place of the standard normal one: a mixture of moved and stretched normals."""
+"""The law that scenarios are drawn from in place of the standard normal: a mixture of moved and stretched normals."""
 
 import functools
 from typing import NamedTuple
@@ -76,7 +76,7 @@ class Proposal(NamedTuple):
         return chosen, index - (ends - self.counts)[chosen], self.counts[chosen]
 
     def draw(self, chosen: Array, noise: Array) -> tuple[Array, Array]:
-        """Standard normal `noise`, of shape (dimension + 1, draws), as draws of the `chosen` components; and their weights.
+        """Draws of the `chosen` components, from standard normal `noise` (dimension + 1, draws); and their weights.
 
         A weight is the standard normal density over that of the whole mixture (Veach and Guibas, 1995).
         """

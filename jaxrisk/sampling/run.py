@@ -43,7 +43,7 @@ def estimates_of(measures: Any, found: Revaluations, layout: Layout) -> OneOrNam
     return each(functools.partial(joined, layout=layout), sections)
 
 
-_of_section = tuned_jit(estimates_of_section, static_argnames=("layout",))
+_of_section = tuned_jit(estimates_of_section, ("layout",))
 
 
 @functools.partial(tuned_jit, static_argnames=("layout",))
@@ -75,4 +75,4 @@ def streamed(measures: Any, kernel: ScenarioKernel, plan: Plan, progress: bool |
                 jax.block_until_ready(_of_section(measures, *section, layout=layout))
                 for section in _in_sections(map(counted, pieces))
             ]
-            return _joined(sections, layout=layout)
+            return sections[0] if len(sections) == 1 else _joined(sections, layout=layout)

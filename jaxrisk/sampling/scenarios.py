@@ -1,5 +1,6 @@
 """The device program that draws scenarios and revalues a book in them, and the plan of a run."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,7 @@ from jaxrisk.core.named import parts_of
 from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.pytree import Module, float_dtype
 from jaxrisk.engine.runner import Row
-from jaxrisk.laws.families.normal import normal_quantile
-from jaxrisk.numerics.random.sobol import sobol
+from jaxrisk.numerics.random.sobol import normal_scores, sobol
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.sampling.pilot import steer
 from jaxrisk.sampling.proposal import Proposal
@@ -39,7 +39,9 @@ class Layout(NamedTuple):
     def of(cls, sampling: str, scenarios: int) -> "Layout":
         if one_of(sampling, "sampling", SAMPLINGS) == "auto":
             sampling = "importance" if scenarios >= 8 * _SMALLEST_PILOT else "sobol"
-        pilot = min(max(scenarios // 8, _SMALLEST_PILOT), _LARGEST_PILOT) * (sampling == "importance")
+        pilot = min(max(min(scenarios // 8, math.isqrt(64 * scenarios)), _SMALLEST_PILOT), _LARGEST_PILOT) * (
+            sampling == "importance"
+        )
         if scenarios < 2 * pilot:
             raise ValueError(
                 f"importance sampling needs {2 * pilot} scenarios at least, of which {pilot} are its pilot"
@@ -99,7 +101,7 @@ class ScenarioKernel(Module):
         self.proposal: Proposal | None = None
         if layout.pilot:
             aim = aim_of(measures, float_dtype(book.noise))
-            probe = Probe(lax.stop_gradient(book))
+            probe = Probe(Book(book.loss, lax.stop_gradient(book.noise).tabulated()))
             self.proposal = steer(probe, book.noise.dimension, *aim, layout.pilot, layout.points, stream.child(1))
 
     def _even_noise(self, of_set: Stream, own: Stream, point: Array, stratum: Array, strata: Any) -> Array:
@@ -111,7 +113,7 @@ class ScenarioKernel(Module):
         if even > 1:
             others = sobol(of_set, point, self.layout.points, even - 1, dtype)
             u, rest = jnp.concatenate([u, others[0]]), jnp.concatenate([rest, others[1]])
-        noise = normal_quantile(*as_own_pass(lambda *both: both, u, rest))
+        noise = normal_scores(u, rest)
         return jnp.concatenate([noise, own.child(1).normal((dimension - even,), dtype)]) if dimension > even else noise
 
     def _draw(self, row: Row, point: Array) -> tuple[Array, Array | None]:

@@ -111,9 +111,9 @@ class Copula(JointLaw):
         if not is_traced(self.correlation):
             diagonal = np.diagonal(np.asarray(self.correlation), axis1=-2, axis2=-1)
             if np.abs(diagonal - 1).max() > _ROUNDING:
+                worst = diagonal.flat[np.abs(diagonal - 1).argmax()]
                 raise ValueError(
-                    f"correlation must have ones on its diagonal, got {diagonal.flat[np.abs(diagonal - 1).argmax()]:g}; "
-                    "the marginals give the factors their scale"
+                    f"correlation must have ones on its diagonal, got {worst:g}; the marginals give the scale"
                 )
         self.marginals = self._checked_marginals(self.in_order(marginals, "marginals"))
         self._check_shapes()

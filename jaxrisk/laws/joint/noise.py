@@ -1,18 +1,21 @@
 """A joint law as a function of independent standard normal numbers, which is all that a sampler needs to know of it."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.pytree import Module, unchecked
+from jaxrisk.core.pytree import Module, replace, unchecked
 from jaxrisk.laws.families.gamma import Gamma
 from jaxrisk.laws.families.normal import normal_sf
 from jaxrisk.numerics.dense import matmul
 from jaxrisk.numerics.interpolation import cubic
 
 _REACH, _NODES = 8.0, 513  # a normal number is beyond the reach once in 10¹⁵ draws
+_MARGIN_REACH, _MARGIN_NODES = 7.0, 113  # up to y = ±548
 
 
 def log_mixing(df: Array, z: Array) -> Array:
@@ -20,6 +23,24 @@ def log_mixing(df: Array, z: Array) -> Array:
     half, z = jnp.broadcast_arrays(df / 2, jnp.clip(z, -_REACH, _REACH))
     gamma = unchecked(Gamma, shape=half, rate=half).quantile_at(normal_sf(z), normal_sf(-z))
     return -0.5 * jnp.log(jnp.maximum(gamma, jnp.finfo(z.dtype).tiny))
+
+
+class TabulatedMargins(Module):
+    """Rising functions of each factor's number y, from their values on a grid of asinh y."""
+
+    def __init__(self, margins: Callable[[Array], Array], factors: int, dtype: Any) -> None:
+        grid = np.sinh(np.linspace(-_MARGIN_REACH, _MARGIN_REACH, _MARGIN_NODES))
+        x, middle = margins(jnp.asarray(np.tile(grid, (factors, 1)), dtype)), _MARGIN_NODES // 2
+        x = jnp.clip(x, -(largest := jnp.finfo(dtype).max ** 0.5), largest)
+        self.centre, spread = x[:, middle, None], x[:, middle + 8, None] - x[:, middle - 8, None]
+        self.unit = jnp.where(spread > 0, spread, 1)
+        self.tables = jnp.arcsinh((x - self.centre) / self.unit)
+
+    def __call__(self, y: Array) -> Array:
+        def one(table: Array, y: Array) -> Array:
+            return jnp.clip(cubic(table, jnp.arcsinh(y), _MARGIN_REACH), table[0], table[-1])
+
+        return self.centre + self.unit * jnp.sinh(jax.vmap(one)(self.tables, y))
 
 
 class Noise(Module):
@@ -33,6 +54,12 @@ class Noise(Module):
     @property
     def dimension(self) -> int:
         return self.root.shape[-1] + (self.table is not None)
+
+    def tabulated(self) -> Self:
+        """Nearly the same, but without a search for each quantile, so far quicker to compile and to run."""
+        if isinstance(self.margins, TabulatedMargins | None):
+            return self
+        return replace(self, margins=TabulatedMargins(self.margins, len(self.root), self.root.dtype))
 
     def __call__(self, z: Array) -> Array:
         """From shape (dimension, draws) to (factors, draws)."""

@@ -6,9 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.platform import as_own_pass
+from jaxrisk.numerics.interpolation import cubic
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.numerics.special.elementary import log
 
 _WORD = np.uint32
+_MIDDLE, _REACH = 5.1, 4.0
 
 
 @functools.cache
@@ -39,7 +43,7 @@ def _scrambled(x: Array, offset: Array, factor: Array) -> Array:
 
 
 def sobol(stream: Stream, index: Array, points: int, dimensions: int, dtype: np.dtype) -> tuple[Array, Array]:
-    """u and 1 − u, of shape (dimensions, lanes), for the points at `index` of the sets that each lane's stream names."""
+    """u and 1 − u, of shape (dimensions, lanes), for point `index` of the set that each lane's stream names."""
     directions, index = _directions(dimensions, max(points - 1, 1).bit_length()), index.astype(_WORD)
     x = functools.reduce(
         lax.bitwise_xor, (row[:, None] * ((index >> k) & _WORD(1))[None] for k, row in enumerate(directions))
@@ -47,3 +51,17 @@ def sobol(stream: Stream, index: Array, points: int, dimensions: int, dtype: np.
     words = _reversed(_scrambled(x, *stream.words(dimensions)))
     u, rest = ((part.astype(dtype) + 0.5) * 2.0**-32 for part in (words, jnp.invert(words)))
     return u, rest
+
+
+@functools.cache
+def _score_table() -> np.ndarray:
+    from scipy.special import ndtri_exp
+
+    return -ndtri_exp(-((_MIDDLE + np.linspace(-_REACH, _REACH, 2049)) ** 2) / 2)
+
+
+def normal_scores(u: Array, rest: Array) -> Array:
+    """Φ⁻¹(u) to within 10⁻⁹, given u and 1 − u, by a table over √(−2·log u). On a CPU `ndtri` does not vectorise."""
+    signed = as_own_pass(lambda u, rest: jnp.where(u < rest, -u, rest), u, rest)
+    radius = as_own_pass(lambda signed: jnp.sqrt(-2 * log(jnp.abs(signed))), signed)
+    return jnp.sign(signed) * cubic(jnp.asarray(_score_table(), u.dtype), radius - _MIDDLE, _REACH)
