@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxrisk as risk
 from benchmarks import books
-from benchmarks.harness import Peer, Race, on_all_cores
+from benchmarks.harness import Peer, Race, on_all_cores, peak_megabytes, timed
 
 LEVEL, WANTED = 0.99, 1e-3
 _CHUNK = 2**15  # numbers, so that a chunk stays in the cache
@@ -62,3 +62,14 @@ RACES = {
     f"ES of an option book on {factors:,} factors, to 0.1%": functools.partial(to_a_thousandth, factors)
     for factors in (10, 100, 1000)
 }
+
+
+if __name__ == "__main__":  # the memory of a long run
+    jax.config.update("jax_enable_x64", True)
+    seconds, found = timed(
+        lambda: risk.monte_carlo(
+            risk.ES(LEVEL), books.option_book, books.stocks(100), scenarios=10**8, key=jax.random.key(0)
+        )
+    )
+    print(found, f"The truth is {books.risks_of_options(5.0, LEVEL, 100)[1]:.4f}.", sep="\n")
+    print(f"{seconds:.0f} s, {peak_megabytes():.0f} MB")

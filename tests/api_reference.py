@@ -22,6 +22,7 @@ SECTIONS = {
     "processes": "Processes",
     "factors": "Factor models",
     "portfolios": "Portfolios",
+    "sampling": "Monte Carlo",
     "studies": "Studies",
     "backtests": "Backtests",
     "io": "Files",
@@ -93,11 +94,13 @@ def rows(name, target):
 def results():
     """One of each kind of result. Those of estimators are traced, not computed."""
     risk, key, var = jaxrisk, jax.random.key(0), jaxrisk.VaR(0.9)
-    x = np.sin(np.arange(100.0)) + 2
+    x, joint = np.sin(np.arange(100.0)) + 2, risk.MultivariateNormal(0.0, [[1.0]])
     estimators = {
         "Empirical": risk.Empirical(var),
         "PlugIn": risk.PlugIn(var, risk.Normal, "moments"),
         "fit": lambda x, key: risk.fit(risk.Normal, x, "moments"),
+        "fit, of a joint law": lambda x, key: risk.fit(risk.MultivariateNormal, x.reshape(50, 2)),
+        "monte_carlo": lambda x, key: risk.monte_carlo(var, jnp.sum, joint, key=key, sampling="plain"),
         "Predictive, conjugate": risk.Predictive(var, risk.NormalInverseGamma()),
         "Predictive, Bayesian": risk.Predictive(var, risk.Bayesian(risk.Normal)),
         "PeaksOverThreshold": risk.PeaksOverThreshold(var, tail=0.2),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk as risk
+from jaxrisk.core.contexts import unsharded
 
 if __name__ == "__main__":  # before the estimators below start the back end
     jax.config.update("jax_enable_x64", True)
@@ -39,6 +40,10 @@ def revalued(model, **options):
 
 def quadratic(state):
     return -jnp.sum(state**2)
+
+
+def moments(x):
+    return jnp.diag(unsharded(x)[1]) + 0.01
 
 
 def own_mean(sample):
@@ -104,6 +109,10 @@ CALLS = {
     "contributions": lambda x: risk.contributions(VAR, x, [0.5, 0.5]),
     "errors of contributions": lambda x: risk.contributions(ES, x, [0.5, 0.5], stderr=True).stderr,
     "least risk": lambda x: risk.minimize_risk(ES, x).risk,
+    "free hedge": lambda x: risk.minimize_risk(ES, x, bounds=([1, -2], [1, 2]), budget=None).risk,
+    "joint law": lambda x: risk.MultivariateT(4.0, 1.0, moments(x)).log_prob(x),
+    "joint fit": lambda x: risk.fit(risk.MultivariateT, x).loglik,
+    "monte carlo": lambda x: risk.monte_carlo(VAR, jnp.sum, risk.MultivariateNormal(1.0, moments(x)), key=KEY).value,
     "metropolis": lambda x: diagnosed(risk.metropolis(quadratic, x, key=KEY, **BRIEF)),
     "gibbs": lambda x: risk.gibbs({"x": conditional}, {"x": x}, key=KEY, **BRIEF).draws,
     "sliding": lambda x: risk.rolling(ES, x, 20).value,

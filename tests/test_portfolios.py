@@ -21,7 +21,7 @@ def stocks():
     return -days.iloc[:1000]
 
 
-def least_shortfall(losses, level, bounds=(0, 1), target=None, weightings=None):
+def least_shortfall(losses, level, bounds=(0, 1), target=None, weightings=None, budget=1):
     n, d = losses.shape
     weightings = np.full((n, 1), 1 / n) if weightings is None else weightings
     k = weightings.shape[1]
@@ -38,9 +38,9 @@ def least_shortfall(losses, level, bounds=(0, 1), target=None, weightings=None):
             np.eye(1, n + d + 2, d + 1)[0],
             rows,
             limits,
-            np.append(np.ones(d), np.zeros(n + 2))[None],
-            [1],
-            [bounds] * d + [(None, None)] * 2 + [(0, None)] * n,
+            np.append(np.full(d, budget is not None), np.zeros(n + 2))[None],
+            [budget or 0],
+            (bounds if isinstance(bounds, list) else [bounds] * d) + [(None, None)] * 2 + [(0, None)] * n,
         ).fun
         / 100
     )
@@ -207,3 +207,15 @@ def test_constant_losses_and_an_empty_budget(rng):
         assert_optimal(risk.minimize_risk(risk.ES(0.9), np.ones((200, 3)) * means), means.min())
     found = risk.minimize_risk(risk.ES(0.9), rng.normal(size=(200, 3)), budget=0.0)
     assert found.ok and np.abs(found.weights).max() < 1e-12
+
+
+@pytest.mark.exhaustive
+def test_a_free_hedge_is_the_linear_programs(stocks):
+    low, high = [1.0, -5.0, -5.0, -5.0], [1.0, 5.0, 5.0, 5.0]
+    for target in (None, 5e-4):
+        found = risk.minimize_risk(risk.ES(0.95), stocks, bounds=(low, high), budget=None, target_return=target)
+        least = least_shortfall(stocks.to_numpy(), 0.95, list(zip(low, high, strict=True)), target, budget=None)
+        assert found.ok and found.weights["ge"] == 1 and abs(found.weights.sum() - 1) > 0.1
+        assert -1e-9 <= found.risk - least <= min(1e-3 * least, found.gap + 1e-9)
+    with pytest.raises(ValueError, match="above its highest"):
+        risk.minimize_risk(risk.ES(0.95), stocks, bounds=(high, low), budget=None)

@@ -89,6 +89,7 @@ def test_strict_promotion_changes_no_result():
 def test_sharded_inputs_and_a_mesh():
     """One call of each kind. Without names, the script runs every estimator and driver."""
     names = ["sample measures", "moments", "bootstrap", "contributions", "gibbs", "sliding", "checkpoint", "backtest"]
+    names += ["monte carlo"]
     subprocess.run([sys.executable, Path(public_calls.__file__), *names], check=True)
 
 

@@ -156,3 +156,38 @@ def test_the_interval_includes_the_error_of_the_scenarios(key, rng):
     estimator = risk.Revalued(risk.VaR(0.99), jnp.sum, factors.PlugInNormal(), scenarios=2000, changes="absolute")
     low, high = estimator(levels, key).interval()
     assert abs(np.mean((low < stats.norm.ppf(0.99)) & (stats.norm.ppf(0.99) < high)) - 0.95) < 4 * 0.011
+
+
+@pytest.mark.exhaustive
+def test_steered_scenarios_reach_the_closed_form_of_a_mixture_of_laws(key, rng):
+    levels = random_levels(rng, 31, 2)
+    losses = -np.diff(levels, axis=0).sum(1)
+    exact = stats.t(28, losses.mean(), np.sqrt(31 * losses.var() / 28))
+    model = factors.BayesianNormal("gibbs", draws=2500)
+    estimate = risk.Revalued(risk.VaR(0.999), total, model, changes="absolute", sampling="importance")(levels, key)
+    plain = (0.001 * 0.999 / 5000) ** 0.5 / exact.pdf(exact.ppf(0.999))
+    assert estimate.ok and abs(estimate.value - exact.ppf(0.999)) < 4 * estimate.mcse < plain
+
+
+def test_sampling_needs_scenarios_and_the_copula_model_enough_days(rng, key):
+    with pytest.raises(ValueError, match="draws none"):
+        risk.Revalued(risk.VaR(0.9), total, factors.Historical(), sampling="sobol")
+    with pytest.raises(ValueError, match="at least 21"):
+        risk.Revalued(risk.VaR(0.9), total, factors.GarchCopula(), changes="absolute")(random_levels(rng, 20, 2), key)
+
+
+@pytest.mark.simulation
+def test_the_copula_model_finds_tomorrows_law_and_knows_its_error(key, rng):
+    """With one df throughout, tomorrow's changes are multivariate t, so a linear book has a closed form."""
+    paths, days, df, correlation = 48, 1500, 6.0, np.array([[1.0, 0.7], [0.7, 1.0]])
+    shocks = stats.multivariate_t(None, correlation * (df - 2) / df, df).rvs((days, paths), rng)
+    variance, changes = np.ones((paths, 2)), np.zeros((days + 1, paths, 2))
+    for day, shock in enumerate(shocks, 1):
+        changes[day] = variance**0.5 * shock
+        variance = 0.05 + 0.1 * changes[day] ** 2 + 0.85 * variance
+    scale = np.einsum("pi,ij,pj->p", variance**0.5, correlation, variance**0.5) ** 0.5 * ((df - 2) / df) ** 0.5
+    estimator = risk.Revalued(risk.VaR(0.99), total, factors.GarchCopula(), changes="absolute", sampling="sobol")
+    found = estimator(changes.cumsum(0).swapaxes(1, 2), key)
+    errors = (found.value - stats.t(df).ppf(0.99) * scale) / np.hypot(found.stderr, found.mcse)
+    assert found.ok.all() and abs(errors.mean()) < 4 / paths**0.5 and abs(errors.std() - 1) < 4 / (2 * paths) ** 0.5
+    assert np.median(found.stderr / found.value) < 0.08

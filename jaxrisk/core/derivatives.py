@@ -116,3 +116,12 @@ def without_derivative(tree: Any, reason: str) -> Any:
         raise TypeError(reason)
 
     return _attach(refuse, jax.lax.stop_gradient(tree), tree)
+
+
+@jax.custom_jvp
+def moving_as(value: Array, other: Array) -> Array:
+    """`value` with the derivative of `other`, which is not computed unless that is taken."""
+    return value
+
+
+moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))

@@ -173,7 +173,7 @@ _NOTES = {
     ),
     Caveat.RARELY_UNDEFINED: (
         "the loss is not a number in some scenarios too rare for plain sampling to meet, such as those of a negative "
-        "price; they count as the worst loss"
+        "price; they count as the worst loss that it would meet"
     ),
     Caveat.UNCORRECTED: (
         "r* does not exist at an end of the interval, as when a parameter is on its bound, "

@@ -101,10 +101,10 @@ class JointFit(Fitted):
     def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
         names = self._fitter.entries()
         errors = self._errors() if len(names) <= _MOST_SHOWN else np.full(self._vector.shape, np.nan)
-        values, errors = (
+        params, stderr = (
             dict(zip(names, np.moveaxis(np.asarray(v), -1, 0), strict=True)) for v in (self._vector, errors)
         )
-        return values, errors
+        return params, stderr
 
     def _table(self) -> Table:
         table, count = super()._table(), self._vector.shape[-1]

@@ -133,7 +133,7 @@ class GarchCopula(FactorModel):
 
         factors, dtype = changes.values.shape[1], changes.values.dtype
         residuals, tomorrow, plausible, (statuses, caveats) = jax.vmap(of_factor, (1, 0))(
-            changes.values, np.arange(factors)
+            changes.values, jnp.arange(factors)
         )
         levels, shares = _levels(changes.with_values(residuals.T)), changes.weights / changes.size
         found, converged = dependence.climb_copula(levels, shares, dependence.first_df({}, dtype), factors > 1)

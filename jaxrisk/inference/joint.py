@@ -110,21 +110,23 @@ class JointFitter(Module):
         return unchecked(self.family, **parts, names=self.names)
 
     def _fit_marginals(self, sample: Sample) -> tuple[tuple[Law, ...], Array, Array]:
-        laws, status, caveats = {}, jnp.int8(Status.OK), caveats_where()
+        laws: dict[int, Law] = {}
+        status, caveats = jnp.int8(Status.OK), caveats_where()
         for family in dict.fromkeys(self.marginals):
             members, fitter = (
                 np.flatnonzero([each is family for each in self.marginals]),
                 Fitter(family, "mle", "model", None),
             )
             fits = jax.vmap(lambda x, fitter=fitter: fitter(sample.with_values(x)), 1)(sample.values[:, members])
-            laws |= {member: law_of(family, fits.vector[i]) for i, member in enumerate(members)}
+            laws |= {int(member): law_of(family, fits.vector[i]) for i, member in enumerate(members)}
             status, caveats = jnp.maximum(status, fits.status.max()), caveats | jnp.bitwise_or.reduce(fits.caveats)
         return tuple(laws[i] for i in range(self.factors)), status, caveats
 
     def _search(self, sample: Sample) -> tuple[Array, Array, Array]:
         x, shares, fits_df = sample.values, sample.weights / sample.size, self.is_student and "df" not in self.fixed
         df = dependence.first_df(self.fixed, x.dtype) if self.is_student else None
-        status, caveats, parts = jnp.int8(Status.OK), caveats_where(), {}
+        status, caveats = jnp.int8(Status.OK), caveats_where()
+        parts: dict[str, Any] = {}
         if self.family is Copula:
             parts["marginals"], status, caveats = self._fit_marginals(sample)
             found, converged = dependence.climb_copula(probabilities_of(parts["marginals"], x.T), shares, df, fits_df)
@@ -188,7 +190,7 @@ class JointFitter(Module):
         return jax.grad(lambda moving: sample.mean(self._terms(moving, vector, sample.values)))(vector)
 
     def covariance(self, vector: Array, sample: Sample) -> Array:
-        """The inverse of the observed information; or Godambe's (1960) sandwich, which covers both stages of a copula."""
+        """The inverse of the observed information; or Godambe's (1960) sandwich, which spans a copula's stages."""
         slope, moves = jax.linearize(lambda v: self._mean_score(v, sample), vector)[1], self._moves(vector)
         both, eye = moves[:, None] & moves[None], jnp.eye(len(vector), dtype=vector.dtype)
         bread = jnp.where(both, inverse(jnp.where(both, -lax.map(slope, eye, batch_size=_AT_ONCE).T, eye)), 0)

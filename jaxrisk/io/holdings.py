@@ -28,17 +28,19 @@ def _columns_of(table: Table, name: str, field: str | int | None) -> list[Column
         matches = ((column, joined.match(plain_name(column.name))) for column in table.numeric)
         found = [column._replace(labels=[match[1] or match[2]]) for column, match in matches if match]
         found = named(found, str(field)) if field is not None else closing_among(found)
-        return found or named(table.numeric, name)
+        # Among columns such as the tenors 1, 2 and 5, a number that names none of them is no position.
+        has_positions = not any(column.name.isdecimal() for column in table.numeric)
+        return found or named(table.numeric, name) * has_positions
     if field is not None:
         return named(found, str(field))
     return found if len(found) == 1 else closing_among(found) or found
 
 
-def _symbol_column(table: Table, names: list[str], taken: list[Column]) -> tuple[Column, list[str]] | None:
+def _symbol_column(table: Table, names: list[str]) -> tuple[Column, list[str]] | None:
     """The column whose cells hold the most of the names, and those that it lacks; None if none holds any."""
     best: tuple[Column, list[str]] | None = None
     for column in table.columns:
-        if column in taken or (column in table.numeric and not column.says(f"{selection.SYMBOL}|{selection.SERIES}")):
+        if column in table.numeric and not column.says(f"{selection.SYMBOL}|{selection.SERIES}"):
             continue
         present = selection.key_text(table, column)[table.rows].unique().to_pylist()
         absent = [name for name in names if not selection.matching(present, name)]
@@ -49,8 +51,10 @@ def _symbol_column(table: Table, names: list[str], taken: list[Column]) -> tuple
 
 def options_by_asset(table: Table, options: Options, names: list[str]) -> dict[str, Options]:
     """How to read each asset alone: as a column of a wide table, or as some rows of a long one."""
-    chosen = [column for name in options.conditions for column in named(table.columns, name)]
-    if found := _symbol_column(table, names, chosen):
+    is_wide = set(names) <= {column.name for column in table.numeric}
+    if not is_wide and (found := _symbol_column(table, names)):
+        if any(found[0] in named(table.columns, name) for name in options.conditions):
+            raise ValueError(f"--weights chooses the rows of column {found[0].name!r}, so leave that out of --where")
         if absent := found[1]:
             present = selection.key_text(table, found[0])[table.rows].unique().to_pylist()
             raise ValueError(
@@ -112,7 +116,7 @@ def aligned(assets: dict[str, Observations]) -> tuple[dict[str, Observations], d
     return kept, {name: missing for name, missing in lacking.items() if missing}
 
 
-def dropped_days(lacking: dict[str, list[str]], kind: str) -> Iterator[str]:
+def dropped_days(lacking: dict[str, list[str]], shared: int, kind: str) -> Iterator[str]:
     if lacking:
         count = len({day for days in lacking.values() for day in days})
         parts = [
@@ -125,4 +129,35 @@ def dropped_days(lacking: dict[str, list[str]], kind: str) -> Iterator[str]:
             "a change across one counts as one period's" if kind in ("prices", "levels") else f"their {kind} are lost"
         )
         days = "1 day was" if count == 1 else f"{count:,} days were"
-        yield f"{days} dropped, as not all assets have a value: {'; '.join(parts)}; {effect}"
+        yield f"{days} dropped and {shared:,} kept, as not all assets have a value: {'; '.join(parts)}; {effect}"
+
+
+def fields_of(assets: dict[str, Observations]) -> dict[str, str]:
+    """For each asset what else its column's name says, such as "Close"; or all that name, if it is not the asset's."""
+
+    def field(name: str, column: str) -> str:
+        own = re.escape(name)
+        return re.sub(rf"^{own}([\W_]+|$)|[\W_]+{own}$", "", column, flags=re.IGNORECASE)
+
+    return {name: field(name, found.column.name) for name, found in assets.items()}
+
+
+def doubts(weights: dict[str, float], assets: dict[str, Observations], kind: str) -> Iterator[str]:
+    total, fields = sum(weights.values()), fields_of(assets)
+    if kind in ("prices", "returns") and min(abs(total), abs(total - 1)) > 0.005:
+        yield f"the weights sum to {total:g}, not 1; they are used as they are, as amounts of money and not of shares"
+    if len({"adj" in field.casefold() for field in fields.values()}) > 1:
+        yield "some assets are read from adjusted prices and some are not; pass --column with a field that all have"
+    sizes = {name: np.abs(found.values).mean() for name, found in assets.items() if found.values.any()}
+    if kind == "returns" and sizes and max(sizes.values()) > 30 * min(sizes.values()):
+        large, small = (pick(sizes, key=sizes.__getitem__) for pick in (max, min))
+        yield f"the returns of {large!r} are far larger than those of {small!r}; are only some in percent?"
+    if kind == "returns" and (logs := [name for name in sizes if is_logarithmic(assets[name])]):
+        if max(sizes[name] for name in logs) > 0.2:
+            raise ValueError(f"{logs[0]!r} seems to hold log returns in percent; divide them by 100 to weight them")
+        yield f"by their names {', '.join(map(repr, logs))} hold log returns, which were made simple to be weighted"
+
+
+def is_logarithmic(found: Observations) -> bool:
+    """A bare LN is the code of London's exchange."""
+    return found.column.says(r"(\b|^)(log|ln)\W?(ret|diff|change|\()|logarith|\(log\)")

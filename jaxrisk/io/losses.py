@@ -21,8 +21,6 @@ from jaxrisk.io.reading import Reading
 from jaxrisk.io.sections import find_sections
 from jaxrisk.io.table import Table
 
-_LOGARITHMIC = r"\b(log|ln)(\b|ret)|logarith"
-
 
 def _contents(grid: Grid, sections: list[Section]) -> str:
     """Each table's number, rows and title."""
@@ -110,7 +108,7 @@ def _as_losses(found: Observations, kind: str, is_weighted: bool) -> np.ndarray:
     values = found.values
     if kind == "prices":
         return 1 - values[1:] / values[:-1] if is_weighted else np.log(ratios := values[:-1] / values[1:], out=ratios)
-    if kind == "returns" and is_weighted and found.column.says(_LOGARITHMIC):
+    if kind == "returns" and is_weighted and holdings.is_logarithmic(found):
         return 0.0 - np.expm1(values)
     return values[:-1] - values[1:] if kind == "levels" else 0.0 - values if kind == "returns" else values
 
@@ -121,16 +119,6 @@ def _one_kind(kinds: dict[str, tuple[str, str]]) -> tuple[str, str]:
         both = " and ".join(f"{name!r} holds {kind}" for kind, name in examples.items())
         raise ValueError(f"it seems that {both}, which cannot be weighted together; pass --kind if they are alike")
     return next(iter(kinds.values()))
-
-
-def _doubts(weights: dict[str, float], assets: dict[str, Observations], kind: str) -> Iterator[str]:
-    total = sum(weights.values())
-    if kind in ("prices", "returns") and min(abs(total), abs(total - 1)) > 0.005:
-        yield f"the weights sum to {total:g}, not 1; they are used as they are, as amounts of money and not of shares"
-    if kind == "returns" and (logs := [name for name, found in assets.items() if found.column.says(_LOGARITHMIC)]):
-        if max(np.abs(assets[name].values).mean() for name in logs) > 0.2:
-            raise ValueError(f"{logs[0]!r} seems to hold log returns in percent; divide them by 100 to weight them")
-        yield f"by their names {', '.join(map(repr, logs))} hold log returns, which were made simple to be weighted"
 
 
 def read_losses(path: Path, **flags: Any) -> Reading:
@@ -182,8 +170,8 @@ def read_losses(path: Path, **flags: Any) -> Reading:
         notices += [f"asset {name!r}: " * bool(name) + alarm for alarm in alarms(each, kind, options.short, path)]
     if weights is None:
         return Reading(pandas.Series(losses[""], index, name=found.column.name, copy=False), account, notices)
-    notices += [*holdings.dropped_days(lacking, kind), *_doubts(weights, assets, kind)]
-    account |= {"weights": weights, "columns": {name: each.column.name for name, each in assets.items()}}
+    notices += [*holdings.dropped_days(lacking, len(found.values), kind), *holdings.doubts(weights, assets, kind)]
+    account |= {"weights": weights, "fields": holdings.fields_of(assets)}
     table = pandas.DataFrame(losses, index)
     portfolio = (table @ pandas.Series(weights)).rename("portfolio")
     return Reading(portfolio, account | {"days_dropped": lacking}, list(dict.fromkeys(notices)), table)

@@ -27,7 +27,12 @@ class Reading:
     @property
     def holdings(self) -> str:
         """A portfolio in words."""
-        held = ", ".join(f"{weight:g} of {name!r}" for name, weight in self.account["weights"].items())
+        fields, shared = self.account["fields"], set(self.account["fields"].values())
+        held = ", ".join(
+            f"{weight:g} of {name!r}" + f" (from {fields[name]!r})" * (len(shared) > 1 and bool(fields[name]))
+            for name, weight in self.account["weights"].items()
+        )
+        held += "".join(f", from {field!r}" for field in shared if field and len(shared) == 1)
         if self.account["kind"] in ("prices", "returns"):
             return f"{held}, rebalanced each period; a loss is minus the weighted sum of simple returns"
         return (

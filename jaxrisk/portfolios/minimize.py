@@ -106,7 +106,7 @@ def minimize_risk(
         )
         limits = Budget(
             *(
-                part if part is None else _as_rows(part, shape, data.shape[-1:] * is_vector)
+                _as_rows(part, shape, data.shape[-1:] * is_vector)
                 for part, is_vector in zip(limits, (1, 1, 0, 1, 0), strict=True)
             )
         )
@@ -135,8 +135,8 @@ def _checked_bounds(bounds: Any, labels: Any) -> list[Array]:
     return [checked(by_name(end, labels, "bounds"), "bounds") for end in bounds]
 
 
-def _as_rows(array: Any, shape: tuple[int, ...], core: tuple[int, ...]) -> Array:
-    return jnp.broadcast_to(array, shape + core).reshape(-1, *core)
+def _as_rows(array: Any, shape: tuple[int, ...], core: tuple[int, ...]) -> Any:
+    return None if array is None else jnp.broadcast_to(array, shape + core).reshape(-1, *core)
 
 
 def _refuse_if_infeasible(limits: Budget) -> None:

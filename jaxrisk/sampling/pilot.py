@@ -32,7 +32,8 @@ def _run(book: Probe, proposal: Proposal, size: int, tail: Array, stream: Stream
     chosen = proposal.strata(jnp.arange(size, dtype=jnp.int32))[0]
     z, weights = proposal.draw(chosen, stream.normal((len(proposal.basis) + 1, size), tail.dtype))
     losses = book.values(z)
-    var = weighted_select(losses, weights, tail * size)
+    # Better too low than too high, so no single scenario may make up the tail.
+    var = weighted_select(losses, jnp.minimum(weights, tail * size / 4), tail * size)
     is_bulk = jnp.where(losses >= var, weights, 0).sum() > jnp.minimum(20 * tail, 0.5) * size  # such as no loss at all
     return z, weights, losses, var, jnp.where(is_bulk & ((losses == var).sum() > 1), losses > var, losses >= var)
 

@@ -39,7 +39,7 @@ def revalue(kernel: ScenarioKernel, lanes: int | None = None) -> Revaluations:
 
 
 def estimates_of(measures: Any, found: Revaluations, layout: Layout) -> OneOrNamed[Estimate]:
-    sections = lax.map(lambda section: estimates_of_section(measures, *section, layout), found)
+    sections = lax.map(lambda section: estimates_of_section(measures, section[0], section[1], layout), found)
     return each(functools.partial(joined, layout=layout), sections)
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.derivatives import moving_as
 from jaxrisk.core.inputs import one_of
 from jaxrisk.core.named import parts_of
 from jaxrisk.core.platform import as_own_pass
@@ -130,5 +131,9 @@ class ScenarioKernel(Module):
 
     def __call__(self, row: Row, point: Array) -> tuple[Array, Array | None]:
         z, weights = as_own_pass(type(self)._draw, lax.stop_gradient(self), row, point)
-        # A gradient revalues each chunk again, or it would keep every factor of every scenario.
-        return jax.checkpoint(Book.__call__)(self.book, z), weights
+        losses = lax.stop_gradient(lax.stop_gradient(self.book)(z))
+        # A gradient revalues each chunk again, or it would keep every factor of every scenario. It stays away from
+        # where the book is undefined, since even a scenario without weight would make it NaN.
+        is_finite = jnp.isfinite(losses)
+        again = jax.checkpoint(Book.__call__)(self.book, jnp.where(is_finite[None], z, 0))
+        return moving_as(losses, jnp.where(is_finite, again, 0)), weights

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrisk.core.derivatives import with_derivative_at, with_derivative_of
 from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import cast, replace
-from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, passed, rejudged, verdict_of
+from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, passed, rejudged, verdict_of, when_any
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
 from jaxrisk.measures.measure import Measure
@@ -122,7 +122,8 @@ def estimates_of_section(measures: Any, losses: Array, ratios: Array | None, lay
     missing = jnp.isnan(losses)
     # A tilt reaches scenarios that a book was never written for, such as a negative price.
     is_defined = jnp.where(missing, weights, 0).sum() * layout.sections < _RARE
-    worst = jnp.where(missing, -jnp.inf, lax.stop_gradient(losses)).max()
+    others = jnp.where(missing, 0, losses), jnp.where(missing, 0, weights), jnp.ones((), losses.dtype)
+    worst = when_any(missing.any(), weighted_select, jnp.zeros((), losses.dtype), *others)
     losses = jnp.where(missing & is_defined, worst, losses)
     status = first_failure((is_defined & ~missing.all(), Status.VALUE_UNDEFINED))
     caveats, body = caveats_where((missing.any(), Caveat.RARELY_UNDEFINED)), None
@@ -148,7 +149,7 @@ def joined(sections: Estimate, layout: Layout) -> Estimate:
         value,
         jnp.sqrt((sections.stderr**2).sum(0)) / layout.sections,
         status.max(0),
-        jnp.bitwise_or.reduce(caveats, 0),
+        jnp.bitwise_or.reduce(caveats, axis=0),
         SkewedInterval(jnp.zeros_like(value), inverse_df),
         tail_ess=sections.tail_ess.sum(0),
     )

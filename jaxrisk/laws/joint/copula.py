@@ -124,7 +124,7 @@ class Copula(JointLaw):
             given = [jax.tree.map(lambda leaf, i=i: leaf.take(i, axis), whole) for i in range(self.factors)]
         elif isinstance(given, Law) and given.batch_shape:
             raise ValueError(f"marginals has the batch shape {given.batch_shape}, but there are {self.factors} factors")
-        laws = [given] * self.factors if isinstance(given, Law) else given if np.iterable(given) else [given]
+        laws = [given] * self.factors if isinstance(given, Law) else list(given) if np.iterable(given) else [given]
         for law in laws:
             if not (isinstance(law, Law) and law.is_single_law):
                 raise TypeError(

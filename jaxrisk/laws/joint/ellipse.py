@@ -64,17 +64,22 @@ def require_regular(matrix: Array, name: str) -> None:
             raise ValueError(f"{name} is singular, so the law has no density; it can be sampled all the same")
 
 
+def is_symmetric(matrix: Array) -> Array:
+    unit = _in_units(matrix, jnp)[1]
+    return (jnp.abs(unit - unit.swapaxes(-1, -2)) <= _SLACK).all((-1, -2))
+
+
 def root_of(matrix: Array) -> Array:
     """R with R·Rᵀ = matrix; NaN unless that is symmetric and positive semidefinite."""
     sd, unit = _in_units(matrix, jnp)
     root, values = dense.symmetric_root(unit)
     slack = jnp.maximum(_SLACK * values[-1], dense.rounding_of(values))
-    return jnp.where(values[0] >= -slack, sd[:, None] * root, jnp.nan)
+    return jnp.where((values[0] >= -slack) & is_symmetric(matrix), sd[:, None] * root, jnp.nan)
 
 
 def distances(matrix: Array, centred: Array) -> tuple[Array, Array]:
     """xᵀ·matrix⁻¹·x for each column x of `centred`, and log det matrix."""
-    root = matrices.cholesky((matrix + matrix.T) / 2)
+    root = matrices.cholesky(jnp.where(is_symmetric(matrix), (matrix + matrix.T) / 2, jnp.nan))
     white = dense.matmul(matrices.invert_lower(root), centred)
     return (white * white).sum(0), 2 * jnp.log(jnp.diagonal(root)).sum()
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.constraints import POSITIVE, checked
@@ -26,10 +26,15 @@ def _centre_and_scale(loc: Array, matrix: Array, weights: Array) -> tuple[Array,
     return (loc * weights).sum(-1), jnp.sqrt(square)
 
 
+@sized_jit
+def _is_allowed(matrix: Array) -> Array:
+    return jnp.vectorize(lambda one: ~jnp.isnan(root_of(one)).any(), signature="(k,k)->()")(lax.stop_gradient(matrix))
+
+
 class Elliptical(JointLaw):
     """Its `_parts` are df, which is None for the normal law, the centre and the matrix."""
 
-    __array_ufunc__, __pandas_priority__ = None, 5000  # make NumPy and pandas hand `weights @ law` over to the law
+    __array_ufunc__ = None  # makes NumPy hand `weights @ law` over to the law
 
     @property
     def _parts(self) -> tuple[Array | None, Array, Array]:
@@ -56,6 +61,8 @@ class Elliptical(JointLaw):
         if positions.shape[-1:] != (self.factors,):
             raise ValueError(f"weights has shape {positions.shape}, but the law has {self.factors} factors")
         centre, scale = _centre_and_scale(loc, matrix, positions)
+        if is_traced(matrix):  # so it has not been checked
+            scale = jnp.where(_is_allowed(matrix), scale, jnp.nan)
         if not is_traced(scale) and not np.all(np.asarray(scale) > 0):
             raise ValueError("these weights leave no variance, so the book's loss is a constant, and has no law")
         return Normal(centre, scale) if df is None else StudentT(df, centre, scale)

@@ -38,10 +38,11 @@ class Budget(NamedTuple):
 
     def repair(self, w: Array, richest: Array) -> Array:
         """A nearby point of the set: the projection onto the bounds and the sum, moved towards `richest` if need be."""
+        total: Any = self.total
 
         def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bracket[0] + bracket[1]) / 2
-            short = jnp.clip(w + middle, self.low, self.high).sum() < self.total
+            short = jnp.clip(w + middle, self.low, self.high).sum() < total
             return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
         if self.total is not None:
