@@ -200,7 +200,7 @@ def test_no_book_is_biased_or_much_worse_than_plain_and_every_interval_covers(ke
         covered = ((low <= np.array(truth)) & (np.array(truth) <= high)).mean(0)[is_random]
         assert np.all(np.abs(covered - 0.95) < 0.02 + 2 * (0.0475 / RUNS) ** 0.5) and ok.mean() > 0.99, name
         gains = plain_variances(loss, law, level, truth[0], key)[is_random] / squares[is_random]
-        assert np.all(gains * (1 + 3 * (2 / RUNS) ** 0.5) > ASKED.get(name, 1 / 1.5)), name
+        assert np.all(gains * (1 + 3 * (2 / RUNS) ** 0.5) > np.array(ASKED.get(name, 1 / 1.5))), name
 
 
 @pytest.mark.exhaustive

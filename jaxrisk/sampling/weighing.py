@@ -62,7 +62,7 @@ def _near_quantile(value: Array, losses: Array, mass: Array, tail: Array) -> Arr
         inside = ((fixed >= low) & (fixed <= high)).sum().astype(value.dtype)
         gaps = jnp.nan_to_num(fixed - lax.stop_gradient(value), posinf=0, neginf=0)
         shares, fits = shares_near(gaps, jnp.where(jnp.isfinite(fixed), mass, 0), (high - low) * inside**-0.2)
-        shares = jnp.where(fits, shares, (gaps == 0) / (gaps == 0).sum())
+        shares = jnp.where(fits, shares, (gaps == 0) / (gaps == 0).sum(dtype=shares.dtype))
         return jnp.where(shares != 0, lax.stop_gradient(shares) * losses, 0).sum()
 
     return jnp.vectorize(one)(value, lax.stop_gradient(tail))
