@@ -33,11 +33,11 @@ class Reading:
             for name, weight in self.account["weights"].items()
         )
         held += "".join(f", from {field!r}" for field in shared if field and len(shared) == 1)
-        if self.account["kind"] in ("prices", "returns"):
-            return f"{held}, rebalanced each period; a loss is minus the weighted sum of simple returns"
-        return (
-            f"{held}; a loss is the weighted sum of their {'falls' if self.account['kind'] == 'levels' else 'losses'}"
-        )
+        kind, is_short = self.account["kind"], self.account["short"]
+        if kind in ("prices", "returns"):
+            return f"{held}, rebalanced each period; a loss is {'minus ' * (not is_short)}the weighted sum of simple returns"
+        parts = {"levels": ("falls", "rises"), "losses": ("losses", "losses, negated")}[kind][is_short]
+        return f"{held}; a loss is the weighted sum of their {parts}"
 
     def __str__(self) -> str:
         facts = self.account
