@@ -1,7 +1,6 @@
 """The time to a standard error of 0.1% for the ES of the option book, against plain Monte Carlo in NumPy."""
 
 import functools
-import sys
 from typing import Any
 
 import jax
@@ -34,7 +33,7 @@ def _plain(scenarios: int, factors: int) -> np.ndarray:
 
 
 def to_a_thousandth(factors: int) -> Race:
-    """Each side's number of scenarios is found beforehand: ours as the first of a ladder whose true error is enough."""
+    """Each side's number of scenarios is found beforehand: ours in steps of 1,024, by the errors of 20 runs."""
     law, es = books.stocks(factors), risk.ES(LEVEL)
     truth = books.risks_of_options(5.0, LEVEL, factors)[1]
 
@@ -42,12 +41,14 @@ def to_a_thousandth(factors: int) -> Race:
         return risk.monte_carlo(es, books.option_book, law, scenarios=scenarios, key=jax.random.key(seed))
 
     def error(scenarios: int) -> float:
-        return float(np.sqrt(np.mean([(ours(scenarios, seed).value / truth - 1) ** 2 for seed in range(1, 201)])))
+        return float(np.sqrt(np.mean([(ours(scenarios, seed).stderr / truth) ** 2 for seed in range(1, 21)])))
 
     tried = _MOST_DRAWN // factors
     needed = round(tried * (_plain(tried, factors)[1] / (WANTED * truth)) ** 2)
-    scenarios = next(count for count in (2048, 3072, 4096, 6144, 8192, 12_288, 16_384) if error(count) <= WANTED)
-    print(f"{scenarios:,} scenarios against {needed:,}", file=sys.stderr)
+    scenarios = 1024 * round(8 * (error(8192) / WANTED) ** 2)
+    while error(scenarios) > WANTED:
+        scenarios += 1024
+    print(f"{scenarios:,} scenarios against {needed:,}")
     jax.clear_caches()  # so that the first call of the race shows the compile time
 
     def check(estimate: Any, theirs: np.ndarray) -> None:

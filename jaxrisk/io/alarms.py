@@ -82,8 +82,9 @@ def alarms(found: Observations, kind: str, short: bool, path: Path) -> Iterator[
     if kind == "prices" and _looks_like_rate(found, path):
         row = int(np.abs(np.diff(np.log(values))).argmax()) + 1
         yield (
-            f"column {name!r} looks like a rate, but its relative changes are taken, as of a price: the largest is from "
-            f"{values[row - 1]:g} to {values[row]:g} in {_place(found, row)}; pass --kind levels for its differences"
+            f"column {name!r} looks like a rate, but its relative changes are taken, as of a price: the largest is "
+            f"from {values[row - 1]:g} to {values[row]:g} in {_place(found, row)}; "
+            "pass --kind levels for its differences"
         )
     elif kind == "prices" and (rows := sorted(set(_splits(values)) - set(gaps))):
         before, after = values[rows[0] - 1 : rows[0] + 1]

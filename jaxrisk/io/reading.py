@@ -35,7 +35,8 @@ class Reading:
         held += "".join(f", from {field!r}" for field in shared if field and len(shared) == 1)
         kind, is_short = self.account["kind"], self.account["short"]
         if kind in ("prices", "returns"):
-            return f"{held}, rebalanced each period; a loss is {'minus ' * (not is_short)}the weighted sum of simple returns"
+            sign = "" if is_short else "minus "
+            return f"{held}, rebalanced each period; a loss is {sign}the weighted sum of simple returns"
         parts = {"levels": ("falls", "rises"), "losses": ("losses", "losses, negated")}[kind][is_short]
         return f"{held}; a loss is the weighted sum of their {parts}"
 
