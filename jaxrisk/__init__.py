@@ -25,19 +25,26 @@ from jaxrisk.estimators.predictive import Predictive
 from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
+from jaxrisk.inference.nested import likelihood_ratio
 from jaxrisk.io.series import read_losses
+from jaxrisk.laws.combinations.layer import Layer
 from jaxrisk.laws.combinations.mixture import Mixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.families.burr import Burr
 from jaxrisk.laws.families.exponential import Exponential
 from jaxrisk.laws.families.gamma import Gamma
 from jaxrisk.laws.families.gev import GEV
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.families.gumbel import Gumbel
+from jaxrisk.laws.families.inverse_gaussian import InverseGaussian
 from jaxrisk.laws.families.lognormal import LogNormal
 from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.negative_binomial import NegativeBinomial
 from jaxrisk.laws.families.normal import Normal
+from jaxrisk.laws.families.poisson import Poisson
 from jaxrisk.laws.families.skew_student import SkewStudentT
 from jaxrisk.laws.families.student import StudentT
+from jaxrisk.laws.families.weibull import Weibull
 from jaxrisk.laws.joint.copula import Copula
 from jaxrisk.laws.joint.elliptical import MultivariateNormal, MultivariateT
 from jaxrisk.laws.law import Law
@@ -82,6 +89,7 @@ __all__ = [
     "Aparch",
     "Bayesian",
     "Bootstrap",
+    "Burr",
     "CVaR",
     "Chains",
     "Copula",
@@ -102,7 +110,9 @@ __all__ = [
     "Garch",
     "GarchProcess",
     "Gumbel",
+    "InverseGaussian",
     "Law",
+    "Layer",
     "LogNormal",
     "Lomax",
     "MaxMean",
@@ -110,10 +120,12 @@ __all__ = [
     "Mixture",
     "MultivariateNormal",
     "MultivariateT",
+    "NegativeBinomial",
     "Normal",
     "NormalInverseGamma",
     "PeaksOverThreshold",
     "PlugIn",
+    "Poisson",
     "Predictive",
     "Process",
     "Revalued",
@@ -125,6 +137,7 @@ __all__ = [
     "Study",
     "VaR",
     "Volatility",
+    "Weibull",
     "WorstCase",
     "ZeroBonds",
     "backtest",
@@ -136,6 +149,7 @@ __all__ = [
     "factors",
     "fit",
     "gibbs",
+    "likelihood_ratio",
     "metropolis",
     "minimize_risk",
     "model_confidence_set",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
+from jaxrisk.inference.nested import LikelihoodRatio
 from jaxrisk.studies.rejections import Power
 
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
@@ -29,7 +30,12 @@ SECTIONS = {
     "plots": "Plots",
     "core": "Compilation",
 }
-FOLDERS = {"Estimate": "estimators", "Sample": "estimators", "GarchProcess": "processes"}
+FOLDERS = {
+    "likelihood_ratio": "estimators",
+    "Estimate": "estimators",
+    "Sample": "estimators",
+    "GarchProcess": "processes",
+}
 BASES = (jaxrisk.Law, jaxrisk.Measure, jaxrisk.Estimator, jaxrisk.Volatility, jaxrisk.Process)
 INTRODUCTION = """# API
 
@@ -99,6 +105,7 @@ def results():
         "Empirical": risk.Empirical(var),
         "PlugIn": risk.PlugIn(var, risk.Normal, "moments"),
         "fit": lambda x, key: risk.fit(risk.Normal, x, "moments"),
+        "fit, of records": lambda x, key: risk.fit(risk.Exponential, x, censored=x > 2.9),
         "fit, of a joint law": lambda x, key: risk.fit(risk.MultivariateNormal, x.reshape(50, 2)),
         "monte_carlo": lambda x, key: risk.monte_carlo(var, jnp.sum, joint, key=key, sampling="plain"),
         "Predictive, conjugate": risk.Predictive(var, risk.NormalInverseGamma()),
@@ -120,6 +127,7 @@ def results():
         "Study.summary()": study.summary(),
         "Study.summary()[name]": study.summary()["estimate"],
         "check_axioms(...)[axiom]": risk.check_axioms(jnp.var, key=key, trials=4)["translation"],
+        "likelihood_ratio": LikelihoodRatio(x, 1, x),
         "rolling": risk.rolling(jnp.mean, x, 10),
         "backtest": report,
         "each of its tests, and diebold_mariano": report.kupiec,

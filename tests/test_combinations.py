@@ -185,7 +185,8 @@ def test_plug_ins(name, method, precision, key):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "precision"),
-    [(name, np.float64) for name in FAMILIES] + [(name, np.float32) for name in ("normal", "gev", "gamma")],
+    # One family of each kind: with a rate, with a moving end, and a user's.
+    [(name, np.float64) for name in ("gamma", "gev", "weibull")] + [("normal", np.float32)],
     indirect=["precision"],
 )
 def test_predictive_by_mcmc(name, precision, key):

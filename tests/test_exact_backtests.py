@@ -43,6 +43,7 @@ def test_exact_pvalues_are_those_of_every_possible_series(key):
             assert found == pytest.approx(expected, abs=1e-9 if name in ("kupiec", "independence") else 4 * error), name
 
 
+@pytest.mark.exhaustive
 def test_exact_counts_and_what_a_series_shares_with_others(history, key):
     losses, var, _ = history
     table = np.stack([losses, np.where(np.arange(250) < 20, np.nan, losses), 2 * var * (np.arange(250) % 12 == 5)], 1)

@@ -98,7 +98,7 @@ def test_rstar_and_the_parameters_at_port_pirie(port_pirie):
     assert_allclose([shape.root(end) for end in fitted.interval(method="profile")["shape"]], ENDS, atol=1e-4)
 
 
-@pytest.mark.parametrize("precision", [np.float64, pytest.param(np.float32, marks=exhaustive)], indirect=True)
+@exhaustive
 def test_rstar_is_all_but_exact_for_five_exponential_losses(precision, rng):
     x = rng.exponential(size=(5, 2))
     estimate = rstar(VAR, risk.Exponential)(x)

@@ -48,6 +48,7 @@ def test_densities_are_scipys(precision, rng):
     assert student.log_prob(x).dtype == precision
 
 
+@pytest.mark.exhaustive
 def test_draws_have_the_closed_form_of_a_linear_book(key):
     scale = (WEIGHTS @ COVARIANCE @ WEIGHTS) ** 0.5
     for law, expected in (

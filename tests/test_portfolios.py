@@ -78,6 +78,7 @@ def test_batches_with_a_bad_lane_and_an_honest_ok(rng):
 
 
 @pytest.mark.parametrize("fault, word", [(np.nan, "NaN"), (np.inf, "inf")])
+@pytest.mark.exhaustive
 def test_an_asset_with_a_shorter_history_is_named(stocks, fault, word):
     losses = stocks.copy()
     losses.iloc[:50, 1] = fault

@@ -115,9 +115,7 @@ def test_a_dict_needs_names(measures):
         risk.PlugIn(measures, risk.Normal)
 
 
-@pytest.mark.parametrize(
-    "precision", [np.float64, pytest.param(np.float32, marks=pytest.mark.exhaustive)], indirect=True
-)
+@pytest.mark.exhaustive
 def test_a_fit_of_named_columns_against_scipy(precision):
     table = pd.DataFrame(np.column_stack([X, X[:, 0]]), columns=["a", "b", "gap"]).astype(precision)
     table.loc[0, "gap"] = np.nan

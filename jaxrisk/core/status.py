@@ -49,6 +49,8 @@ class Status(enum.IntEnum):
     INTERVAL_FAILED = 29
     WEIGHTS_DEGENERATE = 30
     BAD_JOINT_LAW = 31
+    BELOW_TRUNCATION = 32
+    ALL_CENSORED = 33
 
 
 class Caveat(enum.IntFlag):
@@ -125,6 +127,8 @@ _REASONS = {
         "trusted; raise scenarios, which lengthens the pilot too"
     ),
     Status.BAD_JOINT_LAW: "a parameter of the joint law is out of range, or its matrix is not positive semidefinite",
+    Status.BELOW_TRUNCATION: "a loss is below its own truncated_below; add the deductible to each payment",
+    Status.ALL_CENSORED: "every loss is censored, so the likelihood has no maximum",
     Status.NO_MOMENT_MATCH: "no law of the family has the sample's moments; use method='mle', or another family",
     Status.UNBOUNDED_AT_END: (
         "the likelihood grows without bound as the law's end closes in on the most extreme loss; "

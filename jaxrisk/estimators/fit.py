@@ -21,6 +21,7 @@ from jaxrisk.core.types import Data, Number
 from jaxrisk.engine.columns import ColumnTask, map_columns
 from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
 from jaxrisk.estimators.joint_fit import JointFit, Marginals, fit_joint
+from jaxrisk.estimators.record_fit import Covariates, RecordFit, fit_with_records
 from jaxrisk.inference.fitter import Fitter, law_of
 from jaxrisk.inference.likelihood import Fit
 from jaxrisk.inference.likelihood_interval import search_remarks
@@ -61,6 +62,10 @@ class FitResult(Fitted):
     @property
     def _estimated(self) -> list[str]:
         return [name for name in self.params if name not in self._fitter.fixed]
+
+    @property
+    def is_maximum(self) -> bool:
+        return self._fitter.method == "mle" and not self._weighted
 
     @overload
     def estimate(self, measure: Mapping[str, Callable[[Law], Array]], *, interval: str = ...) -> Named[Estimate]: ...
@@ -142,6 +147,22 @@ def fit(
 
 @overload
 def fit(
+    family: type[Law],
+    sample: Data,
+    method: str = ...,
+    *,
+    covariance: str = ...,
+    fixed: Mapping[str, Number] | None = ...,
+    weights: Data | None = ...,
+    nan_policy: str = ...,
+    covariates: Covariates = ...,
+    truncated_below: Data | None = ...,
+    censored: Data | None = ...,
+) -> RecordFit: ...
+
+
+@overload
+def fit(
     family: type[JointLaw],
     sample: Data,
     method: str = ...,
@@ -164,7 +185,10 @@ def fit(
     weights: Data | None = None,
     nan_policy: str = "propagate",
     marginals: Marginals = None,
-) -> FitResult | JointFit:
+    covariates: Covariates = None,
+    truncated_below: Data | None = None,
+    censored: Data | None = None,
+) -> FitResult | RecordFit | JointFit:
     """Fit a family: the parameters θ that maximise Σ wᵢ·log f(xᵢ; θ), or that match the sample's first moments.
 
     Args:
@@ -178,12 +202,17 @@ def fit(
         weights: the observations' relative probabilities, scaled to a mean of one. Unequal ones take the sandwich.
         nan_policy: "propagate", "omit" or "raise", as for an estimator.
         marginals: for a `Copula`, the family of every factor, or of each; by default `StudentT`.
+        covariates: for some parameters, by name, a table with a row for each loss: a DataFrame, a Series, a dict of
+            columns or an array. They act on the parameter, or on its logarithm if it is positive, or else on its logit.
+        truncated_below: each loss's deductible, below which it would not have been recorded. The losses include it.
+        censored: True for each loss that is only known to be at least its value, as at a policy's limit.
 
     Returns:
         The fit, which prints as a table. `law` has the columns as its batch. `params` and `stderr` are dicts of arrays
         with the columns' shape, which `n`, `loglik`, `aic`, `bic` and `ok` have too; `covariance` adds two axes, in the
         family's order. `estimate(measure)` gives an `Estimate`, or a dict of them for a dict of measures, and
-        `interval()` the parameters' intervals. docs/monte-carlo.md says what differs for a joint law.
+        `interval()` the parameters' intervals. docs/monte-carlo.md says what differs for a joint law, and
+        docs/loss-data.md with covariates, truncation or censoring.
 
     The annual maxima of Coles's section 3.4.1:
 
@@ -197,14 +226,19 @@ def fit(
     Reference:
         Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
+    has_records = any(part is not None for part in (covariates, truncated_below, censored))
     if isinstance(family, JointLaw):
         raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
     if isinstance(family, type) and issubclass(family, JointLaw):
+        if has_records:
+            raise TypeError("covariates, truncation and censoring are for a family of one loss, not for a joint law")
         one_of(method, "the method for a joint law", ("mle",))
         return fit_joint(family, sample, marginals, covariance, fixed, weights, nan_policy)
     if marginals is not None:
         raise TypeError("marginals belong to a Copula")
     fitter = Fitter(family, method, covariance, typing.cast(Any, fixed))
+    if has_records:
+        return fit_with_records(fitter, sample, weights, nan_policy, covariates, truncated_below, censored)
     columns = Columns(sample, "sample", Rules(fitter.fewest), nan_policy, weights).closed_up()
     if (n := len(columns.values)) < fitter.fewest:
         raise ValueError(f"sample has {n} observations, and {family.__name__} needs at least {fitter.fewest}")

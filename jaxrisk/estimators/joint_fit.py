@@ -98,6 +98,10 @@ class JointFit(Fitted):
     def _estimated(self) -> list[str]:
         return [name for name, is_estimated in self._fitter.entries().items() if is_estimated]
 
+    @property
+    def is_maximum(self) -> bool:
+        return not (self._sample.is_weighted or self._fitter.marginals)
+
     def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
         names = self._fitter.entries()
         errors = self._errors() if len(names) <= _MOST_SHOWN else np.full(self._vector.shape, np.nan)

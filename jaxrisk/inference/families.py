@@ -53,6 +53,11 @@ def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, nee
                 f"sample holds {x[outside][0]:g} at row {np.argwhere(outside)[0, 0]}, outside the support "
                 f"({low:g}, {high:g}) of {family.__name__}; check the sign of the losses, or the family"
             )
+    if family.is_count and (broken := np.isfinite(x) & (x != np.floor(x))).any():
+        row = np.argwhere(broken)[0, 0]
+        raise ValueError(f"sample holds {x[broken][0]:g} at row {row}, and {family.__name__} is a law of counts")
+    if needs_spread and family.is_count and np.any(top == 0):
+        raise ValueError(f"every count is zero, so the likeliest mean is zero, which no {family.__name__} law has")
     if needs_spread and len(family.constraints) - len(fixed) > 1 and np.any(top == bottom):
         raise ValueError(f"sample is constant, so the spread of {family.__name__} cannot be estimated")
 
@@ -60,7 +65,7 @@ def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, nee
 def in_support(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
     low, high = known_support(family, fixed)
     unlimited = not is_traced(low, high) and (low, high) == (-np.inf, np.inf)
-    return unlimited or (x.min() >= low) & (x.max() <= high)
+    return unlimited or (x.min() >= low) & (x.max() <= high) & (not family.is_count or (x == jnp.floor(x)).all())
 
 
 def _on_an_open_end(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:

@@ -29,7 +29,7 @@ def _entry(table: dict[tuple[Any, str], Any], family: type[Law], name: str) -> A
     return next((table[base, name] for base in family.__mro__ if (base, name) in table), None)
 
 
-class _Regular(Coordinates):
+class Regular(Coordinates):
     """A parameter with a ceiling is taken as its reciprocal, in which the likelihood does not flatten out."""
 
     def _partners(self) -> dict[int, int]:
@@ -61,7 +61,7 @@ class FamilySurface(Surface, padding.ByObservation):
     """It keeps the standardised sample, or a shorter one with the same likelihood, each row of which has a weight."""
 
     def __init__(self, likelihood: FamilyLikelihood, fit: Fit, terms: Any = None) -> None:
-        self.coordinates = unchecked(_Regular, **vars(likelihood.coordinates))
+        self.coordinates = unchecked(Regular, **vars(likelihood.coordinates))
         short, top = likelihood.shortened(), self.coordinates.from_fitted(cast(Array, fit.free))
         self.values, self.weights = short.values, None if short.is_plain else short.weights
         self.terms = jnp.asarray(likelihood.sample.size if terms is None else terms, top.dtype)
@@ -78,6 +78,10 @@ class FamilySurface(Surface, padding.ByObservation):
     @derived
     def _sample(self) -> Sample:
         return Sample(self.values, weights=self.weights)
+
+    @derived
+    def is_discrete(self) -> bool:
+        return self.coordinates.family.is_count
 
     def box(self) -> Box:
         return self.coordinates.box(self.top)

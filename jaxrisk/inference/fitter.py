@@ -69,6 +69,7 @@ class Fitter(Module):
         no_rstar = "a weighted sample" if weighted else "covariance='sandwich'" * (self.covariance == "sandwich")
         if interval in ("best", "rstar") and is_foreign(self.family) and not has_smooth_cdf(self.family, self.fixed):
             no_rstar = "a family whose cdf has no derivative in its parameters"
+        no_rstar = "a law of counts" if self.family.is_count else no_rstar
         return chosen_interval(interval, "a fit by moments" * (self.method == "moments"), no_rstar)
 
     def _fit(self, sample: Sample) -> tuple[Fit, FamilyLikelihood]:

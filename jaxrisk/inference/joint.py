@@ -209,4 +209,8 @@ def _checked_marginals(family: type[JointLaw], given: Any, factors: int) -> tupl
     families = given if isinstance(given, Sequence) else [StudentT if given is None else given] * factors
     if len(families) != factors:
         raise ValueError(f"there are {len(families)} marginals, but the sample has {factors} factors")
-    return tuple(map(checked_family, families))
+    if counts := [family.__name__ for family in families if checked_family(family).is_count]:
+        raise TypeError(
+            f"a copula is fitted at each marginal's cdf, which is not uniform for counts such as {counts[0]}"
+        )
+    return tuple(families)

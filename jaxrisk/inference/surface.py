@@ -20,6 +20,7 @@ class Surface(Module):
 
     top: Array
     terms: Any
+    is_discrete = False  # whether its laws are of counts
 
     def box(self) -> Box:
         raise NotImplementedError

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import float_dtype
-from jaxrisk.laws.guards import both_tails
+from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.numerics.solvers import quadrature
 from jaxrisk.numerics.solvers.roots import solve_increasing
 from jaxrisk.numerics.special.elementary import log, log_ratio
@@ -72,7 +72,39 @@ def _cdf_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
 def invert(law: Any, p: Array, tail: Array, low: Any, high: Any, by_cdf_alone: bool = False) -> Array:
     """The quantile. The logit of the cdf is nearly linear in light tails, so Newton's method needs few steps."""
     start = jnp.broadcast_to(lax.stop_gradient(law).quantile_guess(*lax.stop_gradient((p, tail))), p.shape)
-    return solve_increasing(_cdf_gap if by_cdf_alone else _logit_gap, start, law, p, tail, low=low, high=high)
+    found = solve_increasing(_cdf_gap if by_cdf_alone else _logit_gap, start, law, p, tail, low=low, high=high)
+    if not law.may_end_in_atoms:
+        return found
+    # Inside an atom the quantile is the end itself, and moves with it.
+    at_low, at_high = _atoms(law)
+    return jnp.where(p <= at_low[0], low, jnp.where(tail < at_high[1], high, found))
+
+
+def just_below(x: Array) -> Array:
+    """The next lower number, or nearly; an infinite one stays."""
+    info = jnp.finfo(x.dtype)
+    return x - lax.stop_gradient(jnp.where(jnp.isinf(x), 0, jnp.maximum(info.eps * jnp.abs(x), info.tiny**0.5)))
+
+
+def _atoms(law: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The cdf and the sf just inside each end of the support; no more probability there than rounding gives is none."""
+    low, high = bounds_of(fixed := lax.stop_gradient(law))
+    like = jnp.zeros(law.batch_shape, low.dtype)
+    below, above = both_tails(fixed, jnp.stack([-just_below(-low) + like, just_below(high) + like]))
+    least = 16 * jnp.finfo(like.dtype).eps
+    return (jnp.where(below[0] > least, below[0], 0), above[0]), (below[1], jnp.where(above[1] > least, above[1], 0))
+
+
+def _split_at_atoms(law: Any, edges: Array, side: int = 1) -> Array:
+    """With an edge where the quantile bends to enter an atom at an end, as at a policy's limit."""
+    if not law.may_end_in_atoms:
+        return edges
+    logits = jnp.stack([side * (log(below) - log(above)) + 0 * edges[0] for below, above in _atoms(law)])
+    # The quantile's derivative jumps there, so the bend gets a narrow panel of its own.
+    logits = jnp.concatenate([logits + sign * jnp.finfo(edges.dtype).eps ** 0.6 for sign in (-1, 1)])
+    # The outermost panels stay whole, as the remainders are read from them.
+    inside = (logits > edges[0]) & (logits < edges[-3]) & ((logits > edges[2]) | (edges[0] > -edges[-1]))
+    return jnp.sort(jnp.concatenate([edges, jnp.where(inside, logits, edges[len(edges) // 2])]), 0)
 
 
 def _nodes(law: Any, edges: Array) -> tuple[Array, Array, Array, Array]:
@@ -84,7 +116,7 @@ def _nodes(law: Any, edges: Array) -> tuple[Array, Array, Array, Array]:
 
 def _all_edges(law: Any, deep: bool = False) -> Array:
     like = jnp.zeros(law.batch_shape, float_dtype(law))
-    return leading(quadrature.whole_line(like.dtype, deep), like) + like
+    return _split_at_atoms(law, leading(quadrature.whole_line(like.dtype, deep), like) + like)
 
 
 def central_moments(law: Any, orders: tuple[int, ...], centre: Any) -> list[Array]:
@@ -109,7 +141,7 @@ def partial_moment(law: Any, threshold: Array, side: int) -> Array:
     edges = jnp.concatenate(
         [jnp.maximum(-leading(reach[:0:-1], start), start), centre + leading(reach, start) * stretch]
     )
-    t, weights = quadrature.rule(edges)
+    t, weights = quadrature.rule(_split_at_atoms(law, edges, side))
     p, tail = quadrature.probabilities(t)
     values = side * (law.quantile_at(*(p, tail)[::side]) - threshold) * p * tail
     return (values * weights).sum(0) + quadrature.remainder(*quadrature.ends(values, t)[1])

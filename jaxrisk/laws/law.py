@@ -21,7 +21,7 @@ from jaxrisk.core.constraints import checked
 from jaxrisk.core.derivatives import at_optimum
 from jaxrisk.core.inputs import as_key, as_shape
 from jaxrisk.core.lanes import leading
-from jaxrisk.core.pytree import Module, capability, cast, float_dtype
+from jaxrisk.core.pytree import Module, capability, cast, derived, float_dtype
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data, Number
 from jaxrisk.laws import generic, guards
@@ -50,17 +50,16 @@ class Law(Module):
         A law whose `batch_shape` is the shape that the parameters broadcast to.
 
     >>> import jax.numpy as jnp, jaxrisk as risk
-    >>> class Weibull(risk.Law):
-    ...     constraints = {"shape": "positive", "scale": "scale"}
+    >>> class Rayleigh(risk.Law):
+    ...     constraints = {"scale": "scale"}
     ...     def support(self):
     ...         return 0.0, jnp.inf
     ...     def log_prob(self, x):
-    ...         z = x / self.scale
-    ...         return jnp.log(self.shape / self.scale) + (self.shape - 1) * jnp.log(z) - z**self.shape
+    ...         return jnp.log(x / self.scale**2) - (x / self.scale) ** 2 / 2
     ...     def cdf(self, x):
-    ...         return -jnp.expm1(-((x / self.scale) ** self.shape))
-    >>> print(f"{risk.VaR(0.99)(Weibull(2.0, 1.0)):.4f}")
-    2.1460
+    ...         return -jnp.expm1(-((x / self.scale) ** 2) / 2)
+    >>> print(f"{risk.VaR(0.99)(Rayleigh(1.0)):.4f}")
+    3.0349
 
     Reference:
         docs/extending.md.
@@ -71,6 +70,7 @@ class Law(Module):
     fit_ceilings: ClassVar[Mapping[str, float]] = {}  # where a fit stops a parameter that runs off to a limiting law
     has_light_tails: ClassVar[bool] = False  # True if no tail is heavy enough to pay for a spike on ties
     is_atomless: ClassVar[bool] = True  # False if the lowest value may have a probability of its own
+    is_count: ClassVar[bool] = False  # True if its values are whole numbers, and `log_prob` is that of a probability
     is_single_law: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
     _affine_class: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
     __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
@@ -124,6 +124,14 @@ class Law(Module):
     def batch_shape(self) -> Shape:
         """The shape that the parameters broadcast to."""
         return np.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(self)))
+
+    @derived
+    def may_end_in_atoms(self) -> bool:
+        # Whether integrals look for a probability at each end of the support, as at a policy's limit.
+        if not is_foreign(type(self)):
+            return False
+        high = self.support()[1]
+        return not (self.is_atomless and isinstance(high, float) and high == np.inf)
 
     def support(self) -> tuple[Number, Number]:
         """The lowest and the highest possible value."""
@@ -281,6 +289,11 @@ class Law(Module):
         return generic.cumulant(self, centre)
 
     @capability
+    def as_scenarios(self) -> "Law | None":
+        """The same law as `Scenarios`, whose sums are exact; None unless it is discrete."""
+        return None
+
+    @capability
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         """E phi(X)."""
         return each_in_batch(self, lambda law: generic.distorted_mean(law, Partial(lambda p, _: jnp.ones_like(p)), phi))
@@ -372,6 +385,12 @@ def _finite(threshold: Array, law: Law) -> Array:
 
 def _finite_quantile(law: Law, tail: Array, p: Array) -> Array:
     return _finite(law.quantile_at(p, tail), law)
+
+
+def by_sums_if_discrete(law: Law, capability: str, argument: Any) -> Any:
+    """A capability of its `Scenarios`, if it has any; or else the general default."""
+    listed = law.as_scenarios()
+    return getattr(Law, capability)(law, argument) if listed is None else getattr(listed, capability)(argument)
 
 
 def shortfall_from(threshold: Array, law: Law, tail: Array) -> Array:

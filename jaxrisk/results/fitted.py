@@ -24,14 +24,24 @@ class Fitted(Report):
         raise NotImplementedError
 
     @property
+    def parameter_count(self) -> int:
+        """How many parameters were estimated."""
+        return len(self._estimated)
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether `loglik` is the maximum of a likelihood, which it is not with weights or by moments."""
+        return True
+
+    @property
     def aic(self) -> Array:
         """2k − 2·loglik, with k estimated parameters. Lower is better."""
-        return 2 * (len(self._estimated) - self.loglik)
+        return 2 * (self.parameter_count - self.loglik)
 
     @property
     def bic(self) -> Array:
         """k·log(n) − 2·loglik. Lower is better."""
-        return len(self._estimated) * jnp.log(self.n.astype(self.loglik.dtype)) - 2 * self.loglik
+        return self.parameter_count * jnp.log(self.n.astype(self.loglik.dtype)) - 2 * self.loglik
 
     def _further(self) -> dict[str, Any]:
         """What to show after the parameters."""

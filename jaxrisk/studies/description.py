@@ -30,19 +30,25 @@ from jaxrisk.factors.plugin_normal import PlugInNormal
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
 from jaxrisk.laws.combinations.affine import Affine
+from jaxrisk.laws.combinations.layer import Layer
 from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.combinations.spliced import Spliced
+from jaxrisk.laws.families.burr import Burr
 from jaxrisk.laws.families.exponential import Exponential
 from jaxrisk.laws.families.gamma import Gamma
 from jaxrisk.laws.families.gev import GEV
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.families.gumbel import Gumbel
+from jaxrisk.laws.families.inverse_gaussian import InverseGaussian
 from jaxrisk.laws.families.lognormal import LogNormal
 from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.negative_binomial import NegativeBinomial
 from jaxrisk.laws.families.normal import Normal
+from jaxrisk.laws.families.poisson import Poisson
 from jaxrisk.laws.families.skew_student import SkewStudentT
 from jaxrisk.laws.families.student import StudentT
+from jaxrisk.laws.families.weibull import Weibull
 from jaxrisk.laws.joint.copula import Copula
 from jaxrisk.laws.joint.elliptical import MultivariateNormal, MultivariateT
 from jaxrisk.laws.sets.gnormal import GNormal
@@ -78,6 +84,12 @@ _PARTS: dict[str, tuple[type, str]] = {
     "Normal": (Normal, "loc scale"),
     "StudentT": (StudentT, "df loc scale"),
     "SkewStudentT": (SkewStudentT, "df skew loc scale"),
+    "Weibull": (Weibull, "shape scale"),
+    "Burr": (Burr, "power shape scale"),
+    "InverseGaussian": (InverseGaussian, "mu shape"),
+    "Poisson": (Poisson, "rate"),
+    "NegativeBinomial": (NegativeBinomial, "mu size"),
+    "Layer": (Layer, "law deductible limit"),
     "Affine": (Affine, "base factor shift sign=_sign"),
     "Mixture": (Mixture, "components weights"),
     "ScaleMixture": (ScaleMixture, "components weights"),

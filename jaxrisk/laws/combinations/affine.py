@@ -10,9 +10,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.core.constraints import checked
-from jaxrisk.core.pytree import is_traced, replace
+from jaxrisk.core.contexts import standard_promotion
+from jaxrisk.core.pytree import derived, is_traced, replace
+from jaxrisk.laws.generic import just_below
 from jaxrisk.laws.guards import both_tails, bounds_of
-from jaxrisk.laws.law import Law
+from jaxrisk.laws.law import Law, by_sums_if_discrete
 from jaxrisk.numerics.random.streams import Shape, Stream
 
 
@@ -57,7 +59,11 @@ class Affine(Law):
         return self._oriented(tuple(map(moved, bounds_of(self.base))))
 
     def log_prob(self, x: Any) -> Array:
-        return self.base.log_prob(self._undo(x)) - jnp.log(jnp.abs(self.factor))
+        z, (low, high) = self._undo(x), bounds_of(self.base)
+        at_atom = self.base.is_count or (
+            self.base.may_end_in_atoms and not self.base.is_atomless and (z == low) | (z == high)
+        )
+        return self.base.log_prob(z) - jnp.where(at_atom, 0, jnp.log(jnp.abs(self.factor)))  # a probability has no unit
 
     def mean(self) -> Array:
         return self.shift + self.factor * self.base.mean()
@@ -66,7 +72,11 @@ class Affine(Law):
         return self.factor**2 * self.base.variance()
 
     def _undo(self, x: Array) -> Array:
-        return (x - self.shift) / self.factor
+        z = (x - self.shift) / self.factor
+        if not self.base.is_count:
+            return z
+        rounding = 4 * jnp.finfo(z.dtype).eps * (jnp.abs(x) + jnp.abs(self.shift)) / jnp.abs(self.factor)
+        return z + jax.lax.stop_gradient(jnp.where(jnp.abs(jnp.round(z) - z) < rounding, jnp.round(z) - z, 0))
 
     def _by_sign(self, positive: Callable[[], Any], negative: Callable[[], Any]) -> Any:
         if self._sign:
@@ -92,7 +102,31 @@ class Affine(Law):
         return self.shift + self.factor * self.base.interior_point()
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        return self._oriented(both_tails(self.base, self._undo(x)))
+        z = self._undo(x)
+        if self.base.may_end_in_atoms or not self.base.is_atomless:  # an atom at z belongs to the cdf under either sign
+            z = self._by_sign(lambda: z, lambda: just_below(z))
+        return self._oriented(both_tails(self.base, z))
+
+    @derived
+    def may_end_in_atoms(self) -> bool:
+        return self.base.may_end_in_atoms
+
+    def affine_map(self, factor: Any, shift: Any) -> Law:
+        if not self.base.is_count:
+            return super().affine_map(factor, shift)
+        factor, shift, _ = checked_map(factor, shift)  # in one step, so that rounding to a count happens once
+        with jax.ensure_compile_time_eval(), standard_promotion():
+            return Affine(self.base, factor * self.factor, factor * self.shift + shift)
+
+    def as_scenarios(self) -> Law | None:
+        listed: Any = self.base.as_scenarios()
+        return listed and listed.mapped(lambda x: self.factor[..., None] * x + self.shift[..., None])
+
+    def mean_of(self, phi: Callable[[Array], Any]) -> Array:
+        return by_sums_if_discrete(self, "mean_of", phi)
+
+    def distorted_mean(self, weight: Any) -> Array:
+        return by_sums_if_discrete(self, "distorted_mean", weight)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.shift + self.factor * self.base.quantile_at(*self._oriented((p, tail)))

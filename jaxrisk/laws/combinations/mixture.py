@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.core.derivatives import implicit_root
-from jaxrisk.core.pytree import float_dtype, replace
+from jaxrisk.core.pytree import derived, float_dtype, replace
 from jaxrisk.core.types import Data
 from jaxrisk.laws.combinations.components import Components
 from jaxrisk.laws.combinations.members import members_of
+from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.guards import both_tails, bounds_of
-from jaxrisk.laws.law import Law
+from jaxrisk.laws.law import Law, by_sums_if_discrete
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.random.streams import Shape, Stream
 
@@ -93,6 +94,33 @@ class Mixture(Components):
 
     def mean_of(self, phi: Callable[[Array], Any]) -> Array:
         return self._average(lambda law: law.mean_of(phi))
+
+    @derived
+    def is_count(self) -> bool:
+        return all(law.is_count for law in self._members.laws)
+
+    @derived
+    def may_end_in_atoms(self) -> bool:
+        return any(law.is_count or law.may_end_in_atoms for law in self._members.laws)
+
+    def as_scenarios(self) -> Law | None:
+        if not self.is_count:
+            return None
+        whole: Any = self.with_batch_shape(self.batch_shape)
+        parts = whole.components if isinstance(whole.components, tuple) else None
+        if parts is None:
+            values, masses = jax.tree.leaves(whole.components.as_scenarios())
+        else:
+            values, masses = (
+                jnp.stack(part, -2)
+                for part in zip(*(jax.tree.leaves(law.as_scenarios()) for law in parts), strict=True)
+            )
+        return scenarios_of(
+            *(part.reshape(*self.batch_shape, -1) for part in (values, masses * whole.weights[..., None]))
+        )
+
+    def distorted_mean(self, weight: Any) -> Array:
+        return by_sums_if_discrete(self, "distorted_mean", weight)
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self._members.cumulants(centre), self.weights)

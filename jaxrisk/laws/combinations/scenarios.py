@@ -94,6 +94,16 @@ class Scenarios(Law, padding.ByObservation):
         with standard_promotion():
             return replace(self, _losses=factor[..., None] * self._losses + shift[..., None])
 
+    def as_scenarios(self) -> Self:
+        return self
+
+    def mapped(self, fn: Callable[[Array], Array]) -> Self:
+        # `fn` sees the scenarios on the last axis.
+        return replace(self, _losses=fn(self._losses))
+
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
+        return [weighted_mean((self._losses - self.mean()[..., None]) ** k, self._weights) for k in orders]
+
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         above = (self._losses > x[..., None]).astype(x.dtype)
         return weighted_mean(1 - above, self._weights), weighted_mean(above, self._weights)

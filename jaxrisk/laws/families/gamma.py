@@ -15,7 +15,13 @@ from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.numerics.special.elementary import log, log1p
-from jaxrisk.numerics.special.functions import gamma_log_kernel, gamma_tails, log_gamma, moments_from_cumulants
+from jaxrisk.numerics.special.functions import (
+    gamma_log_kernel,
+    gamma_tails,
+    log_gamma,
+    moments_from_cumulants,
+    power_density_at_zero,
+)
 from jaxrisk.numerics.sums import Moments, total_and_minimum
 
 
@@ -58,7 +64,7 @@ class Gamma(Law):
         return 0.0, jnp.inf
 
     def log_prob(self, x: Array) -> Array:
-        at_zero = jnp.where(self.shape == 1, jnp.log(self.rate), jnp.where(self.shape < 1, jnp.inf, -jnp.inf))
+        at_zero = power_density_at_zero(self.shape, jnp.log(self.rate))
         positive = jnp.where(x == 0, 1, x)
         return jnp.where(x == 0, at_zero, gamma_log_kernel(self.shape, self.rate * positive) - log(positive))
 

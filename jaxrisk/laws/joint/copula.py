@@ -151,6 +151,8 @@ class Copula(JointLaw):
         return Noise(self.df, jnp.zeros_like(root[0]), root, Margins(self.marginals, self.df))
 
     def log_density(self, x: Array) -> Array:
+        if any(law.is_count or (law.may_end_in_atoms and not law.is_atomless) for law in self.marginals):
+            raise TypeError("a copula over counts or layers has no density; it can be sampled all the same")
         own = by_marginal(lambda law, x: law.log_prob(x), self.marginals, x).sum(0)
         y = standard_law(self.df, x.dtype).quantile_at(*probabilities_of(self.marginals, x))
         return self._allowed(jnp.where(own == -jnp.inf, own, own + log_copula_density(self.df, self.correlation, y)))

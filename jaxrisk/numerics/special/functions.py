@@ -60,13 +60,18 @@ def log_gamma_curvature(x: Array) -> Array:
     return near_zero(x, 0.2, _CURVATURE_SERIES, lambda x: (log_gamma(1 - x) - EULER * x) / x**2)
 
 
+def power_density_at_zero(power: Array, if_one: Array) -> Array:
+    """The log density at zero of a law whose cdf starts as this power of x."""
+    return jnp.where(power == 1, if_one, jnp.where(power < 1, jnp.inf, -jnp.inf))
+
+
 def gamma_log_kernel(a: Array, x: Array) -> Array:
     """log(xᵃ e⁻ˣ / Γ(a))."""
     gap = (a - x) / a
     return a * (log_probability(x / a, gap) + gap) + (0.5 * jnp.log(a) - stirling_error(a) - LOG_ROOT_TWO_PI)
 
 
-def _terms(needed: Array) -> Array:
+def loop_length(needed: Array) -> Array:
     """The length of a loop that serves every lane, from what each needs in float64."""
     needed = lax.stop_gradient(needed) * (1 if needed.dtype.itemsize == 8 else 2 / 3)
     return largest_in_batch(jnp.where(needed < 1e7, needed, 0)).astype(jnp.int32)
@@ -75,7 +80,7 @@ def _terms(needed: Array) -> Array:
 @forward_partials
 def upper_gamma_ratio(a: Array, x: Array) -> Array:
     """Γ(a, x)/(xᵃ e⁻ˣ) for x ≥ max(a, 0) + 1, by Legendre's continued fraction; a may be negative."""
-    terms = _terms(12 + 100 / x + 9 * jnp.sqrt(jnp.abs(a)))
+    terms = loop_length(12 + 100 / x + 9 * jnp.sqrt(jnp.abs(a)))
 
     def step(i: Array, rest: Array) -> Array:
         k = (terms - i).astype(x.dtype)
@@ -87,7 +92,7 @@ def upper_gamma_ratio(a: Array, x: Array) -> Array:
 @forward_partials
 def _lower_gamma_ratio(a: Array, x: Array) -> Array:
     """γ(a, x)/(xᵃ e⁻ˣ) for x ≤ a + 1, by its power series."""
-    terms = _terms(jnp.where(x > 0, 20, 3) + 9 * jnp.sqrt(x))
+    terms = loop_length(jnp.where(x > 0, 20, 3) + 9 * jnp.sqrt(x))
 
     def step(i: Array, rest: Array) -> Array:
         return 1 + rest * x / (a + (terms - i).astype(x.dtype))
@@ -122,7 +127,7 @@ def student_log_density(df: Array, x: Array, scale: Any = 1.0) -> Array:
 @forward_partials
 def _student_centre(df: Array, y: Array) -> Array:
     """₂F₁(1, (df + 1)/2; 3/2; y) for y ≤ ½, by its series."""
-    terms = _terms(jnp.where(y > 0, jnp.full_like(y, 80), 3))
+    terms = loop_length(jnp.where(y > 0, jnp.full_like(y, 80), 3))
 
     def step(i: Array, rest: Array) -> Array:
         k = jnp.asarray(terms - i, y.dtype)
@@ -135,7 +140,7 @@ def _student_centre(df: Array, y: Array) -> Array:
 def _student_tail(df: Array, z: Array) -> Array:
     """₂F₁(1, ½; df/2 + 1; −z) by Gauss's continued fraction, whose terms are all positive."""
     # Each term gains at least the factor (√(1 + z) − 1)/(√(1 + z) + 1), and much more where z is large because df is.
-    pairs, a = _terms(jnp.minimum(4 + 10 * jnp.sqrt(z) + 4 * (z > 0), 40)), df / 2
+    pairs, a = loop_length(jnp.minimum(4 + 10 * jnp.sqrt(z) + 4 * (z > 0), 40)), df / 2
 
     def step(i: Array, rest: Array) -> Array:
         k = jnp.asarray(pairs - 1 - i, z.dtype)

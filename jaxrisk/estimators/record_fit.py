@@ -1,0 +1,230 @@
+"""What `fit` gives for losses with covariates, truncation or censoring."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrisk.core.columns import Columns, Rules, names_of
+from jaxrisk.core.compilation.jit import largest_input, tuned_jit
+from jaxrisk.core.constraints import REAL, checked
+from jaxrisk.core.inputs import warn
+from jaxrisk.core.labels import by_rows, is_pandas
+from jaxrisk.core.lanes import over_leading
+from jaxrisk.core.named import Named, each
+from jaxrisk.core.pytree import Module, cast, derived, is_traced, replace, unchecked
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Data
+from jaxrisk.engine.columns import ColumnTask, map_columns
+from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
+from jaxrisk.inference.fitter import Fitter
+from jaxrisk.inference.likelihood import Fit
+from jaxrisk.inference.likelihood_interval import chosen_interval, search_remarks
+from jaxrisk.inference.plugged import measures_of_family
+from jaxrisk.inference.records import LOSS, Design, records_of
+from jaxrisk.inference.regression import RecordSurface, Regression, fit_records
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import interval_of
+from jaxrisk.numerics import matrices
+from jaxrisk.results.estimate import Estimate, standard_error
+from jaxrisk.results.fitted import Fitted
+from jaxrisk.results.intervals import is_usual
+from jaxrisk.results.report import Caption, captioned, labelled
+
+Covariates: TypeAlias = Mapping[str, Data | Mapping[str, Data]] | None
+At: TypeAlias = Mapping[str, Data] | Data | None
+
+
+def _vector_of(model: Regression) -> Array:
+    return jnp.stack(list(model.parameters().values()))
+
+
+def _linked_vector(model: Regression) -> Array:
+    return jnp.stack(list(model.linked().values()))
+
+
+def _measure_at(measure: Any, covariates: Array, model: Regression) -> Array:
+    return measure(model.law(covariates))
+
+
+class RecordFit(Fitted):
+    """A parameter with covariates is given where those are zero, and "loc:Year" is its slope in the column Year."""
+
+    _static = ("_fixed", "_weighted")
+
+    covariance: Array
+    _fixed: tuple[str, ...]
+    _weighted: bool
+    _model: Regression
+    _fit: Fit
+    _surface: RecordSurface
+
+    @derived
+    def stderr(self) -> dict[str, Array]:
+        """The parameters' standard errors; zero for one that is fixed."""
+        estimates = enumerate(self.params.items())
+        return Named((name, standard_error(self.covariance[..., i, i], value)) for i, (name, value) in estimates)
+
+    @property
+    def _estimated(self) -> list[str]:
+        return [name for name in self.params if name not in self._fixed]
+
+    @property
+    def is_maximum(self) -> bool:
+        return not self._weighted
+
+    def _covariates(self, at: Any) -> Array:
+        names = self._model.design.names
+        given = (
+            {}
+            if at is None
+            else {str(k): v for k, v in at.items()}
+            if isinstance(at, Mapping) or is_pandas(at)
+            else None
+        )
+        if given is None or not set(names) <= set(given) or (isinstance(at, Mapping) and len(given) > len(names)):
+            wanted = (
+                f"a value for each of {', '.join(map(repr, names))}" if names else "nothing, as there are no covariates"
+            )
+            raise ValueError(f"at must give {wanted}; got {at if given is None else list(given)}")
+        values = jnp.broadcast_arrays(*(checked(given[name], f"at[{name!r}]") for name in names))
+        return jnp.stack(values).astype(self.loglik.dtype) if names else jnp.zeros(0, self.loglik.dtype)
+
+    def law_at(self, at: At) -> Law:
+        """The law of a whole loss at these covariates. Its batch is the columns' shape, then that of the values.
+
+        Args:
+            at: a number or an array for each covariate, by name; or a DataFrame.
+        """
+        return _laws_at(self._model, self._fit.vector, self._covariates(at))
+
+    @property
+    def law(self) -> Law:
+        """That of a whole loss, before any deductible and limit. With covariates, use `law_at`."""
+        if self._model.design.names:
+            raise AttributeError("with covariates there is a law for each of their values; use law_at({...})")
+        return self.law_at(None)
+
+    def _method(self, interval: str) -> str:
+        return chosen_interval(interval, no_rstar="covariates, truncation or censoring")
+
+    def estimate(self, measure: Measures, *, at: At = None, interval: str = "best") -> Estimates:
+        """The `Estimate` of a measure, or a dict of them, of `law_at(at)`.
+
+        Args:
+            measure: a measure or any function of a law, or a dict of them.
+            at: as for `law_at`.
+            interval: "profile", which is the "best", or "delta". r* does not apply.
+        """
+        measure, covariates = as_function_of_law(measure), self._covariates(at)
+        functions = each(lambda part: Partial(_measure_at, part, covariates), measure)
+        found, law = (
+            _estimates(self._model, self._fit, self._surface, functions, self._method(interval)),
+            self.law_at(at),
+        )
+        return labelled(each(lambda estimate: replace(estimate, law=law), found), measure, self._caption)
+
+    def interval(self, confidence: float = 0.95, *, method: str = "best") -> dict[str, tuple[Array, Array]]:
+        """Each parameter's interval (low, high), by name. An end that the data cannot bound is that of its range.
+
+        Args:
+            confidence: the probability with which each should hold the truth.
+            method: "best", "profile" or "delta", as in `estimate`.
+        """
+        estimate = _estimates(self._model, self._fit, self._surface, Partial(_linked_vector), self._method(method))
+        low, high = estimate.interval(confidence)
+        if is_usual(confidence) and not is_traced(low) and (remark := search_remarks(estimate)):
+            warn(remark)
+        roles = self._model.coordinates.family.constraints
+        ranges = {name: interval_of(roles[name]) if name in roles else REAL for name in self.params}
+
+        def end(ends: Array, i: int, name: str) -> Array:
+            return jnp.clip(self._model.unlinked(name, ends[..., i]), *ranges[name])
+
+        return Named((name, (end(low, i, name), end(high, i, name))) for i, name in enumerate(ranges))
+
+
+@functools.partial(tuned_jit, work=largest_input)
+def _laws_at(model: Regression, free: Array, covariates: Array) -> Law:
+    def one(model: Regression, free: Array) -> Law:
+        return model.at(free).law(covariates).with_batch_shape(covariates.shape[1:])
+
+    return over_leading(one, free.shape[:-1], model, free)
+
+
+@functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
+def _estimates(model: Regression, fit: Fit, surface: RecordSurface, functions: Any, interval: str) -> Any:
+    def without_coordinates(estimate: Estimate) -> Estimate:
+        return replace(estimate, law=None, gradient=None, covariance=None)
+
+    def one(model: Regression, fit: Fit, surface: RecordSurface) -> Any:
+        law_at: Any = model.at
+        found = measures_of_family(cast(functions, fit.vector.dtype), law_at, fit, surface, True, interval)
+        return each(without_coordinates, found)
+
+    return over_leading(one, fit.status.shape, model, fit, surface)
+
+
+class _Task(Module):
+    _static = ("design",)
+
+    def __init__(self, fitter: Fitter, design: Design) -> None:
+        self.fitter, self.design = fitter, design
+
+
+def _fit_one(task: _Task, sample: Sample, _: None) -> RecordFit:
+    model, fit, surface, loglik = fit_records(cast(task.fitter, sample.values.dtype), task.design, sample)
+    to_units = jax.jacfwd(lambda free: _vector_of(model.at(free)))(fit.vector)
+    covariance = model.coordinates.in_range(matrices.sandwich(to_units, fit.covariance))
+    return unchecked(
+        RecordFit,
+        params=model.at(fit.vector).parameters(),
+        covariance=jnp.where(fit.status == 0, covariance, jnp.nan),
+        loglik=loglik,
+        n=jnp.asarray(sample.count, jnp.int32),
+        _weighted=sample.is_weighted,
+        _fixed=tuple(task.fitter.fixed),
+        _model=model,
+        _fit=fit,
+        _surface=surface,
+        _status=fit.status,
+        _caveats=fit.caveats,
+    )
+
+
+def fit_with_records(
+    fitter: Fitter,
+    sample: Data,
+    weights: Data | None,
+    nan_policy: str,
+    covariates: Any,
+    truncated_below: Any,
+    censored: Any,
+) -> RecordFit:
+    if fitter.method != "mle":
+        raise ValueError("covariates, truncation and censoring need method='mle'")
+    records, design = records_of(fitter, sample, covariates, truncated_below, censored, nan_policy == "omit")
+    fewest = fitter.fewest + len(design.slopes)
+    columns = Columns(records, "sample", Rules(fewest, 1), nan_policy, by_rows(weights, sample, "weights")).closed_up()
+    if (n := len(columns.values)) < fewest:
+        raise ValueError(
+            f"sample has {n} observations, and this model of {fitter.family.__name__} needs at least {fewest}"
+        )
+    if columns.is_complete:
+        fitter.check(np.asarray(records[:, LOSS]))
+    parts = (
+        ["covariates"] * bool(design.slopes) + ["truncation"] * design.is_truncated + ["censoring"] * design.is_censored
+    )
+    caption = Caption(
+        fitter.method_name + f" with {' and '.join(parts)}" * bool(parts), columns=names_of(sample, columns.shape)
+    )
+    columns = columns.padded()[0]
+    work = len(columns.values) * (fewest + 1)
+    return captioned(
+        map_columns(ColumnTask(_fit_one, _Task(fitter, design)), columns, work, len(columns.values)), caption
+    )

@@ -1,0 +1,197 @@
+"""The likelihood of records: losses that may be truncated or censored, from a family with covariates."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.compilation.user_code import is_foreign
+from jaxrisk.core.named import Named
+from jaxrisk.core.pytree import Module, derived, replace, unchecked
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, Status, caveats_where, finite_checks, first_failure
+from jaxrisk.inference.coordinates import Coordinates, prepare
+from jaxrisk.inference.families import blaming_sample
+from jaxrisk.inference.family_surface import FAR, Regular
+from jaxrisk.inference.fitter import Fitter
+from jaxrisk.inference.likelihood import Fit, collapses
+from jaxrisk.inference.maximum import maximize
+from jaxrisk.inference.records import CENSORED, COVARIATES, FLOOR, LOSS, Design
+from jaxrisk.inference.surface import Surface, joined
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import interval_of, parameters_of
+from jaxrisk.numerics.solvers.expansions import derivatives
+from jaxrisk.numerics.solvers.newton import Minimum, minimize
+from jaxrisk.numerics.solvers.ridge_step import Box
+from jaxrisk.numerics.sums import Moments
+
+
+class Regression(Module):
+    """The laws at the coordinates `free`: the family's own at the covariates' `centres`, then slopes in `spreads`.
+
+    A slope adds to its parameter on the real line that the constraint implies: itself, its logarithm or its logit.
+    """
+
+    _static = ("design",)
+
+    def __init__(
+        self, coordinates: Coordinates, design: Design, centres: Array, spreads: Array, free: Any = None
+    ) -> None:
+        self.coordinates, self.design, self.centres, self.spreads, self.free = (
+            coordinates,
+            design,
+            centres,
+            spreads,
+            free,
+        )
+
+    def at(self, free: Array) -> Self:
+        return replace(self, free=free)
+
+    def _values(self, covariates: Array) -> dict[str, Array]:
+        """The parameters for standardised losses. The covariates lie on axis 0."""
+        values, moves = self.coordinates.constrain(self.free), {}  # type: ignore[var-annotated]
+        for i, (name, j) in enumerate(self.design.slopes, len(self.coordinates.free)):
+            moves[name] = moves.get(name, 0) + self.free[i] * ((covariates[j] - self.centres[j]) / self.spreads[j])
+        links = {name: interval_of(self.coordinates.family.constraints[name]) for name in moves}
+        return values | {
+            name: link.constrain(link.unconstrain(values[name]) + moves[name]) for name, link in links.items()
+        }
+
+    def standard_law(self, covariates: Array) -> Law:
+        return self.coordinates.standard_law(self._values(covariates))
+
+    def law(self, covariates: Array) -> Law:
+        return self.coordinates.law(self._values(covariates))
+
+    def linked(self) -> Named[Array]:
+        """In the caller's units: each parameter; or with covariates its intercept and slopes, on its link's scale."""
+        found: Named[Array] = Named()
+        roles, first = self.coordinates.family.constraints, len(self.coordinates.free)
+        for name, value in parameters_of(self.law(self.centres)).items():
+            found[name] = value if name not in self.design.parameters else interval_of(roles[name]).unconstrain(value)
+            unit = self.coordinates.factor if roles[name] == "location" else 1
+            for i, (label, (parameter, j)) in enumerate(
+                zip(self.design.labels, self.design.slopes, strict=True), first
+            ):
+                if parameter == name:
+                    found[label] = unit * self.free[i] / self.spreads[j]
+                    found[name] -= found[label] * self.centres[j]
+        return found
+
+    def unlinked(self, name: str, value: Array) -> Array:
+        """An intercept as the parameter where its covariates are zero; any other entry of `linked` as it is."""
+        roles = self.coordinates.family.constraints
+        return interval_of(roles[name]).constrain(value) if name in self.design.parameters else value
+
+    def parameters(self) -> Named[Array]:
+        return Named((name, self.unlinked(name, value)) for name, value in self.linked().items())
+
+
+def _log_chance_from(law: Law, x: Array, counts: Array) -> Array:
+    """log P(X ≥ x) in the rows where it `counts`, and zero in the others."""
+    x = jnp.ceil(x) - 1 if law.is_count else x
+    # The integral that continues a bare cdf into its far tail takes a minute to differentiate so often.
+    chance = 1 - law.cdf(x) if type(law).sf is Law.sf and type(law).cdf_and_sf is Law.cdf_and_sf else law.sf(x)
+    return jnp.log(jnp.where(counts, chance, 1))
+
+
+def log_terms(model: Regression, records: Array) -> Array:
+    """Each record's log likelihood, in the unit of the standardised losses."""
+    law, z = model.standard_law(records[:, COVARIATES:].T), model.coordinates.standardise(records[:, LOSS])
+    terms = law.log_prob(z)
+    if model.design.is_censored:
+        censored = records[:, CENSORED] > 0
+        terms = jnp.where(censored, _log_chance_from(law, z, censored), terms)
+    if model.design.is_truncated:
+        has_floor = records[:, FLOOR] > -jnp.inf
+        floors = model.coordinates.standardise(jnp.where(has_floor, records[:, FLOOR], records[:, LOSS]))
+        terms -= _log_chance_from(law, floors, has_floor)
+    return terms
+
+
+def _mean_loss(free: Array, model: Regression, sample: Sample) -> Array:
+    return -sample.mean(log_terms(model.at(free), sample.values))
+
+
+class RecordLikelihood(NamedTuple):
+    model: Regression
+    sample: Sample
+    moments: Moments  # of the standardised losses
+
+    def log_densities(self, free: Array) -> Array:
+        return log_terms(self.model.at(free), self.sample.values)
+
+    def search(self) -> Minimum:
+        (model, sample), slopes = lax.stop_gradient(self[:2]), len(self.model.design.slopes)
+        z = model.coordinates.standardise(sample.values[:, LOSS])
+        start = model.coordinates.start(
+            z, self.moments, lambda free: _mean_loss(jnp.pad(free, (0, slopes)), model, sample)
+        )
+        high = np.append(model.coordinates.ceilings(), np.full(slopes, np.inf))
+        return minimize(_mean_loss, jnp.pad(start, (0, slopes)), self.model, self.sample, high=high)
+
+
+class RecordSurface(Surface):
+    """Its `law_at` gives a `Regression`, so a function of it must say at which covariates."""
+
+    def __init__(self, model: Regression, sample: Sample, free: Array) -> None:
+        coordinates, own = unchecked(Regular, **vars(model.coordinates)), len(model.coordinates.free)
+        self.model, self.sample = replace(model, coordinates=coordinates), sample
+        self.terms, top = jnp.asarray(sample.size, free.dtype), coordinates.from_fitted(free[:own])
+        self.top = jnp.concatenate([jnp.maximum(top, coordinates.box(top).low), free[own:]])
+
+    @derived
+    def is_discrete(self) -> bool:
+        return self.model.coordinates.family.is_count
+
+    def box(self) -> Box:
+        coordinates: Any = self.model.coordinates
+        own, slopes = jnp.split(self.top, [len(coordinates.free)])
+        return joined(coordinates.box(own), Box(slopes - FAR, slopes + FAR, jnp.full_like(slopes, FAR)))
+
+    def law_at(self, x: Array) -> Any:
+        return self.model.at(x)
+
+    def loss(self, x: Array) -> Array:
+        return self.terms * _mean_loss(x, self.model, self.sample)
+
+    def expansion(self, x: Array) -> tuple[Array, Array, Array]:
+        return derivatives(self.loss, x)
+
+
+def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regression, Fit, RecordSurface, Array]:
+    """The model, the fit in its coordinates, the likelihood around that, and the log likelihood."""
+    records, covariates = sample.values, lax.stop_gradient(sample.values[:, COVARIATES:])
+    losses, censored = sample.with_values(records[:, LOSS]), records[:, CENSORED] > 0
+    coordinates, moments, usable = prepare(fitter.family, losses, fitter.fixed)
+    centres = lax.stop_gradient(sample).mean(covariates)
+    spreads = jnp.sqrt(lax.stop_gradient(sample).mean((covariates - centres[None]) ** 2))
+    model = Regression(coordinates, design, centres, spreads)
+    likelihood = RecordLikelihood(model, sample, coordinates.standardise_moments(moments))
+    found, covariance, influence, inverse = maximize(likelihood, fitter.covariance == "sandwich")
+
+    own, exact = found.x[: len(coordinates.free)], losses.with_values(coordinates.standardise(losses.values))
+    holds = not is_foreign(fitter.family) or coordinates.roles_hold(coordinates.constrain(own), exact.values[0])
+    exact = exact.without(censored) if design.is_censored else exact
+    status = first_failure(
+        (usable, Status.BAD_DATA),
+        (bool(design.slopes) or ~collapses(coordinates.law_at(own), exact), Status.TIES),
+        (found.converged & holds, Status.FIT_FAILED),
+    )
+    status = blaming_sample(status, fitter.family, fitter.fixed, losses.values)
+    status = first_failure(
+        *finite_checks(records.at[:, FLOOR].max(0)),
+        ((losses.values >= records[:, FLOOR]).all(), Status.BELOW_TRUNCATION),
+        (exact.count > 0, Status.ALL_CENSORED),
+        (status == 0, status),
+    )
+    caveats = caveats_where(
+        (coordinates.on_bound(own), Caveat.ON_BOUND), (~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32)
+    )
+    free = jnp.where(status == 0, found.x, jnp.nan)
+    fit = Fit(free, covariance, status, caveats, model=None if influence is None else inverse)
+    units = sample.weighted(1 - records[:, CENSORED]).sum() * jnp.log(coordinates.factor)
+    loglik = sample.weighted(likelihood.log_densities(free)).sum() - units
+    return model, fit, RecordSurface(model, sample, free), loglik

@@ -1,0 +1,99 @@
+"""The base class of the laws of a number of losses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.core.derivatives import with_derivative_at
+from jaxrisk.core.pytree import float_dtype
+from jaxrisk.core.types import Number
+from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
+from jaxrisk.laws.generic import Distortion
+from jaxrisk.laws.guards import both_tails, each_in_batch
+from jaxrisk.laws.law import Law
+
+_MOST_VALUES = 4096
+
+
+def _spread_evenly(count: Array, law: Law) -> Array:
+    """What a quantile differentiates as: that of the law with each value's probability spread over a unit."""
+    mass = lax.stop_gradient(jnp.exp(law.log_prob(count)))
+    return (both_tails(law, count)[1] + both_tails(law, count - 1)[1]) / jnp.where(mass > 0, 2 * mass, jnp.inf)
+
+
+class Count(Law):
+    """A law on 0, 1, 2, ..., whose `log_prob` is that of a probability, and −inf between whole numbers.
+
+    Its subclasses have probabilities in the ratios a + b/k (Panjer, 1981), and give `_dispersion`, which is
+    (variance − mean)/mean².
+    """
+
+    is_atomless, is_count = False, True
+
+    @property
+    def _dispersion(self) -> Any:
+        raise NotImplementedError
+
+    def support(self) -> tuple[Number, Number]:
+        return 0.0, jnp.inf
+
+    def variance(self) -> Array:
+        return self.mean() * (1 + self._dispersion * self.mean())
+
+    def quantile_at(self, p: Array, tail: Array) -> Array:
+        law, p, tail = lax.stop_gradient((self, p, tail))
+        slack = 64 * jnp.finfo(p.dtype).eps  # so that rounding cannot move the quantile at a value's own cdf
+
+        def is_open(ends: tuple[Array, Array]) -> Array:
+            return ends[1] - ends[0] > jnp.maximum(1, 2 * jnp.finfo(p.dtype).eps * ends[0])
+
+        def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = jnp.floor(jnp.where(jnp.isinf(high), 2 * jnp.maximum(low, law.mean()) + 1, (low + high) / 2))
+            below, above = law.cdf_and_sf(jnp.maximum(middle, 0))
+            is_short = jnp.where(p < tail, below < p * (1 - slack), above > tail * (1 + slack))
+            moves = is_open(ends)
+            return jnp.where(moves & is_short, middle, low), jnp.where(moves & ~is_short, middle, high)
+
+        unknown = jnp.where(law.valid_lanes(), 0 * (p + law.mean()), jnp.nan)
+        count = lax.while_loop(lambda ends: is_open(ends).any(), narrow, (unknown - 1, unknown + jnp.inf))[1]
+        return with_derivative_at(count, _spread_evenly, self)
+
+    def expected_excess(self, threshold: Array) -> Array:
+        count = jnp.floor(jnp.maximum(threshold, 0))
+        at_count = jnp.exp(self.log_prob(count)) * self.mean() * (1 + self._dispersion * count)
+        return jnp.where(threshold < 0, 0, at_count) + (self.mean() - threshold) * both_tails(self, threshold)[1]
+
+    def expected_deficit(self, threshold: Array) -> Array:
+        return self.expected_excess(threshold) + threshold - self.mean()
+
+    def as_scenarios(self) -> Scenarios:
+        def of_one(law: Any) -> Any:
+            ends = jnp.asarray([1e-30, 1.0], float_dtype(law))
+            low, high = lax.stop_gradient(law).quantile_at(ends, ends[::-1])
+            # A law with more values has the first half one by one, and then ever wider groups, each at its own mean.
+            places = jnp.arange(_MOST_VALUES + 1, dtype=ends.dtype)
+            widening = jnp.maximum(2 * places / _MOST_VALUES - 1, 0) ** 2
+            edges = low - 1 + places + jnp.floor(jnp.maximum(high - low + 1 - _MOST_VALUES, 0) * widening)
+            below, above = both_tails(law, edges)
+            masses = jnp.maximum(jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above)), 0)
+            fixed = lax.stop_gradient(law)
+            sums = -jnp.diff(fixed.expected_excess(edges) + edges * lax.stop_gradient(above))
+            means = jnp.nan_to_num(sums / lax.stop_gradient(masses))
+            return scenarios_of(jnp.clip(means, edges[:-1] + 1, edges[1:]), masses)
+
+        return each_in_batch(self, of_one)  # type: ignore[return-value]
+
+    def mean_of(self, phi: Callable[[Array], Number]) -> Array:
+        return self.as_scenarios().mean_of(phi)
+
+    def distorted_mean(self, weight: Distortion) -> Array:
+        return self.as_scenarios().distorted_mean(weight)
+
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
+        return self.as_scenarios().central_moments_of(orders)
+
+    def centre_and_spread(self) -> tuple[Array, Array]:
+        return self.mean(), jnp.sqrt(self.variance())
