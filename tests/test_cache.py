@@ -200,3 +200,14 @@ def test_the_cache_stands_aside_for_jaxs_own(folder, tmp_path):
         assert not cache.is_enabled()
     finally:
         jax.config.update("jax_compilation_cache_dir", None)
+
+
+@pytest.mark.exhaustive
+def test_a_program_that_calls_lapack_runs_in_a_process_that_has_compiled_none(tmp_path):
+    script = f"""
+import jax, jaxrisk as risk
+risk.enable_compilation_cache({str(tmp_path)!r})
+print(risk.MultivariateNormal(0.0, [[2.0, 1.0], [1.0, 2.0]]).sample(jax.random.key(0)))
+"""
+    first, again = (subprocess.run([sys.executable, "-c", script], check=True, capture_output=True) for _ in range(2))
+    assert first.stdout == again.stdout and list(tmp_path.iterdir())

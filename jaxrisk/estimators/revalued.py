@@ -238,7 +238,7 @@ class Revalued(Estimator):
         if not errors:
             return each(lambda found: estimate(replace(found, stderr=jnp.full_like(found.value, jnp.nan))), simulated)
         laws = jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], outlook.plausible.spaced(PLAUSIBLE_DRAWS)
+            lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], outlook.plausible().spaced(PLAUSIBLE_DRAWS)
         )
         # The same noise for every law, so that the spread is the parameters' and not the scenarios'.
         plausible = jax.lax.map(lambda law: self._values(revalue(law.draw(stream.child(2), self.scenarios // 4))), laws)

@@ -133,4 +133,4 @@ class BayesianNormal(FactorModel):
         laws = whitening.restore(Ellipses(flat[:factors], matrices.invert_lower(factor).swapaxes(0, 1)))
         draws = {"mean": laws.mean, "covariance": matrices.product(laws.root, laws.root.swapaxes(0, 1))}
         draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0).reshape(self.chains, -1, *leaf.shape[:-1]), draws)
-        return Outlook(laws, laws, Chains(draws, sampled.acceptance), sampled)
+        return Outlook(laws, lambda: laws, Chains(draws, sampled.acceptance), sampled)

@@ -190,4 +190,6 @@ class DynamicStudentT(FactorModel):
         root = matrices.cholesky(tomorrow(flat))
         mean = stream.child(2).normal((factors, flat.shape[1]), dtype) / days**0.5  # the sample mean's own error
         laws = whitening.restore(Ellipses(mean, root, _parameters(flat)["df"]))
-        return Outlook(laws, laws, Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance), Chains(free, acceptance))
+        return Outlook(
+            laws, lambda: laws, Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance), Chains(free, acceptance)
+        )

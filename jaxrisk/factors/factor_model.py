@@ -1,5 +1,6 @@
 """What the models of daily factor changes share."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -85,7 +86,7 @@ class Outlook(NamedTuple):
     """
 
     predictive: Any
-    plausible: Any
+    plausible: Callable[[], Any]  # traced only if errors are wanted
     chains: Chains | None = None
     sampled: Chains | None = None  # the coordinates in which convergence is judged
     status: Any = Status.OK

@@ -23,6 +23,7 @@ from jaxrisk.volatility.filter import Filter, filter_series
 from jaxrisk.volatility.garch import Garch
 from jaxrisk.volatility.model import Volatility
 
+_TOLERANCE = 1e-4  # in a correlation and in 1/df; nothing is differentiated, so no more is needed
 _NO_DERIVATIVE = "GarchCopula goes by the ranks of its residuals, which have no derivative in the data"
 
 
@@ -83,6 +84,25 @@ def _plausible_tomorrows(fit: Filter, changes: Sample, noise: Array) -> tuple[Ar
     return jax.vmap(drawn, 1, -1)(steps)
 
 
+def _plausible_copulas(found: Any, levels: list[Array], changes: Sample, stream: Stream) -> tuple[Array, Array]:
+    """Draws of df, and of the correlation's root."""
+    df, factors = found.df, len(found.matrix)
+
+    def densities(inverse_df: Array) -> Array:
+        y = standard_law(1 / inverse_df, df.dtype).quantile_at(*levels)
+        return log_copula_density(1 / inverse_df, found.matrix, y)
+
+    information = changes.weighted(jax.jvp(densities, (1 / df,), (jnp.ones_like(df),))[1] ** 2).sum()
+    inverse_df = 1 / df + stream.child(0).normal((PLAUSIBLE_DRAWS,), df.dtype) * lax.rsqrt(information + 1)
+    # A t law's scatter is as precise as that of fewer normal days (Tyler, 1983).
+    days = jnp.maximum(changes.size * (df + factors) / (df + factors + 2), factors)
+    roots = matrices.product(
+        root_of(found.matrix)[..., None], bartlett(stream.child(1), days, factors, PLAUSIBLE_DRAWS)
+    )
+    dfs = 1 / jnp.clip(inverse_df, 1 / dependence.MOST_DF, 1 / jnp.minimum(df, 2))
+    return dfs, roots * lax.rsqrt((roots**2).sum(1, keepdims=True))
+
+
 class GarchCopula(FactorModel):
     """Each factor's change is xₜ = mₜ + σₜ·Zₜ under its own volatility model, and the Zₜ have a Student copula.
 
@@ -122,38 +142,25 @@ class GarchCopula(FactorModel):
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
         changes = without_derivative(changes, _NO_DERIVATIVE)
 
-        def of_factor(x: Array, number: Array) -> tuple[Any, ...]:
-            series = changes.with_values(x)
-            fit = filter_series(self.volatility, series, forecast_only=True)
-            noise = stream.child(0).child(number).normal((len(fit.free), PLAUSIBLE_DRAWS), x.dtype)
-            tomorrow = jax.tree.map(lambda leaf: leaf[..., None], _tomorrow(fit, series, fit.free))
-            caveats = fit.caveats | caveats_where((~jnp.isfinite(fit.covariance).all(), Caveat.WITHOUT_MODEL_ERROR))
-            verdict = verdict_of(fit.result)[0], caveats
-            return fit.residuals.values, tomorrow, _plausible_tomorrows(fit, series, noise), verdict
+        def of_factor(x: Array) -> tuple[Filter, Any]:
+            fit = filter_series(self.volatility, series := changes.with_values(x), forecast_only=True)
+            return fit, jax.tree.map(lambda leaf: leaf[..., None], _tomorrow(fit, series, fit.free))
 
-        factors, dtype = changes.values.shape[1], changes.values.dtype
-        residuals, tomorrow, plausible, (statuses, caveats) = jax.vmap(of_factor, (1, 0))(
-            changes.values, jnp.arange(factors)
-        )
-        levels, shares = _levels(changes.with_values(residuals.T)), changes.weights / changes.size
-        found, converged = dependence.climb_copula(levels, shares, dependence.first_df({}, dtype), factors > 1)
-        df, root = jnp.asarray(found.df), root_of(found.matrix)
+        (fits, tomorrow), (_, factors) = jax.vmap(of_factor, 1)(changes.values), changes.values.shape
+        levels, shares = _levels(changes.with_values(fits.residuals.values.T)), changes.weights / changes.size
+        df = dependence.first_df({}, shares.dtype)
+        found, converged = dependence.climb_copula(levels, shares, df, factors > 1, _TOLERANCE)
+        predictive = Copulas(jnp.asarray(found.df)[None], root_of(found.matrix)[..., None], *tomorrow)
 
-        def densities(inverse_df: Array) -> Array:
-            return log_copula_density(
-                1 / inverse_df, found.matrix, standard_law(1 / inverse_df, dtype).quantile_at(*levels)
-            )
+        def plausible() -> Copulas:
+            def drawn(fit: Filter, x: Array, number: Array) -> Any:
+                noise = stream.child(0).child(number).normal((len(fit.free), PLAUSIBLE_DRAWS), x.dtype)
+                return _plausible_tomorrows(fit, changes.with_values(x), noise)
 
-        information = changes.weighted(jax.jvp(densities, (1 / df,), (jnp.ones_like(df),))[1] ** 2).sum()
-        inverse_df = 1 / df + stream.child(1).normal((PLAUSIBLE_DRAWS,), dtype) * lax.rsqrt(information + 1)
-        # A t law's scatter is as precise as that of fewer normal days (Tyler, 1983).
-        days = jnp.maximum(changes.size * (df + factors) / (df + factors + 2), factors)
-        roots = matrices.product(root[..., None], bartlett(stream.child(2), days, factors, PLAUSIBLE_DRAWS))
-        dfs = 1 / jnp.clip(inverse_df, 1 / dependence.MOST_DF, 1 / jnp.minimum(df, 2))
-        status = first_failure(passed(statuses.max()), (converged, Status.FIT_FAILED))
-        return Outlook(
-            Copulas(df[None], root[..., None], *tomorrow),
-            Copulas(dfs, roots * lax.rsqrt((roots**2).sum(1, keepdims=True)), *plausible),
-            status=status,
-            caveats=jnp.bitwise_or.reduce(caveats),
-        )
+            margins = jax.vmap(drawn)(fits, changes.values.T, jnp.arange(factors))
+            return Copulas(*_plausible_copulas(found, levels, changes, stream.child(1)), *margins)
+
+        status = first_failure(passed(verdict_of(fits.result)[0].max()), (converged, Status.FIT_FAILED))
+        singular = ~jnp.isfinite(fits.covariance).all(), Caveat.WITHOUT_MODEL_ERROR
+        caveats = caveats_where((True, jnp.bitwise_or.reduce(fits.caveats)), singular)
+        return Outlook(predictive, plausible, status=status, caveats=caveats)

@@ -72,4 +72,4 @@ class PlugInNormal(FactorModel):
             stream.child(0).normal((factors, PLAUSIBLE_DRAWS), df.dtype) * jnp.sqrt(variance),
             bartlett(stream.child(1), df, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(df),
         )
-        return Outlook(whitening.as_normal(), whitening.restore(resampled))
+        return Outlook(whitening.as_normal(), lambda: whitening.restore(resampled))

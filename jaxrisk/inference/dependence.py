@@ -47,9 +47,11 @@ def _pull(df: Array | None, distance: Array, factors: int) -> Array:
     return jnp.ones_like(distance) if df is None else (df + factors) / (df + distance)
 
 
-def _climb(step: Callable[[Shape], tuple[Shape, Array | None]], first: Shape, shares: Array) -> tuple[Shape, Array]:
+def _climb(
+    step: Callable[[Shape], tuple[Shape, Array | None]], first: Shape, shares: Array, tolerance: float = 0
+) -> tuple[Shape, Array]:
     """`step` improves the centre and the matrix, and gives each day's score in 1/df if that is to be fitted too."""
-    tolerance = jnp.finfo(shares.dtype).eps ** 0.6
+    tolerance = max(tolerance, float(jnp.finfo(shares.dtype).eps) ** 0.6)
 
     def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, before, last_move, damping = state
@@ -101,7 +103,9 @@ def climb_ellipse(sample: Sample, df: Array | None, fits_df: bool, loc: Array | 
     return found._replace(loc=origin + found.loc), converged
 
 
-def climb_copula(levels: list[Array], shares: Array, df: Array | None, fits_df: bool) -> tuple[Shape, Array]:
+def climb_copula(
+    levels: list[Array], shares: Array, df: Array | None, fits_df: bool, tolerance: float = 0
+) -> tuple[Shape, Array]:
     """From each factor's cdf and sf, of shape (factors, days). The correlation moves by Fisher's scoring."""
 
     def step(shape: Shape) -> tuple[Shape, Array | None]:
@@ -121,4 +125,6 @@ def climb_copula(levels: list[Array], shares: Array, df: Array | None, fits_df: 
         return shape._replace(matrix=as_correlation(now + move / jnp.maximum(2 * size, 1))), scores
 
     normal = standard_law(None, shares.dtype).quantile_at(*levels)
-    return _climb(step, Shape(df, jnp.zeros_like(normal[:, 0]), as_correlation(scatter(normal, shares))), shares)
+    return _climb(
+        step, Shape(df, jnp.zeros_like(normal[:, 0]), as_correlation(scatter(normal, shares))), shares, tolerance
+    )

@@ -70,6 +70,12 @@ def is_enabled() -> bool:
     return _folder is not None and not (left_to_jax or config.jax_disable_jit) and jax.process_count() == 1
 
 
+@functools.cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call of one. A loaded program would crash without them."""
+    jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((2, 2), "float32")).lower(lowering_platforms=("cpu",))
+
+
 def _load(folder: Folder, name: str, args: Any, results: Any = None) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
@@ -78,6 +84,8 @@ def _load(folder: Folder, name: str, args: Any, results: Any = None) -> Any:
     # Whatever keeps an entry from loading, compiling anew is right.
     with contextlib.suppress(Exception):
         code, stored, backend, ids = pickle.loads(entry)
+        if b"lapack_" in code:
+            _link_lapack()
         devices = {device.id: device for device in jax.devices(backend)}
         trees = jax.tree.structure((args, {})), stored if results is None else results
         return deserialize_and_load(code, *trees, backend=backend, execution_devices=[devices[i] for i in ids])
