@@ -30,6 +30,8 @@ from jaxrisk.io.series import read_losses
 from jaxrisk.laws.combinations.layer import Layer
 from jaxrisk.laws.combinations.mixture import Mixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.counts.negative_binomial import NegativeBinomial
+from jaxrisk.laws.counts.poisson import Poisson
 from jaxrisk.laws.families.burr import Burr
 from jaxrisk.laws.families.exponential import Exponential
 from jaxrisk.laws.families.gamma import Gamma
@@ -39,9 +41,7 @@ from jaxrisk.laws.families.gumbel import Gumbel
 from jaxrisk.laws.families.inverse_gaussian import InverseGaussian
 from jaxrisk.laws.families.lognormal import LogNormal
 from jaxrisk.laws.families.lomax import Lomax
-from jaxrisk.laws.families.negative_binomial import NegativeBinomial
 from jaxrisk.laws.families.normal import Normal
-from jaxrisk.laws.families.poisson import Poisson
 from jaxrisk.laws.families.skew_student import SkewStudentT
 from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.families.weibull import Weibull

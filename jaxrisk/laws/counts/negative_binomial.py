@@ -7,7 +7,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrisk.laws.count import Count
+from jaxrisk.laws.counts.count import Count
 from jaxrisk.laws.families.gamma import gamma_cumulant
 from jaxrisk.numerics.special.beta import beta_log_kernel, beta_tails
 from jaxrisk.numerics.sums import Moments

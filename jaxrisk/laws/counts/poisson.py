@@ -7,7 +7,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrisk.laws.count import Count
+from jaxrisk.laws.counts.count import Count
 from jaxrisk.numerics.special.functions import gamma_log_kernel, gamma_tails, moments_from_cumulants
 from jaxrisk.numerics.sums import Moments
 
