@@ -21,6 +21,7 @@ MODULES = (
     "time_series",
     "monte_carlo",
     "fits",
+    "totals",
     "intervals",
     "models",
     "reading",

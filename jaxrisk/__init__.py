@@ -13,11 +13,13 @@ from jaxrisk.core.compilation.cache import enable_compilation_cache
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.version import __version__ as __version__
 from jaxrisk.estimators.bootstrap import Bootstrap
+from jaxrisk.estimators.comparison import compare_families
 from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.estimators.filtered import Filtered
 from jaxrisk.estimators.fit import fit
+from jaxrisk.estimators.from_fits import from_fits
 from jaxrisk.estimators.maxmean import MaxMean
 from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.estimators.plugin import PlugIn
@@ -26,10 +28,12 @@ from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.inference.bayesian import Bayesian
 from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
 from jaxrisk.inference.nested import likelihood_ratio
+from jaxrisk.io.blocks import block_maxima
 from jaxrisk.io.series import read_losses
 from jaxrisk.laws.combinations.layer import Layer
 from jaxrisk.laws.combinations.mixture import Mixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.counts.compound import Compound
 from jaxrisk.laws.counts.negative_binomial import NegativeBinomial
 from jaxrisk.laws.counts.poisson import Poisson
 from jaxrisk.laws.families.burr import Burr
@@ -92,6 +96,7 @@ __all__ = [
     "Burr",
     "CVaR",
     "Chains",
+    "Compound",
     "Copula",
     "EVaR",
     "Egarch",
@@ -141,13 +146,16 @@ __all__ = [
     "WorstCase",
     "ZeroBonds",
     "backtest",
+    "block_maxima",
     "check_axioms",
+    "compare_families",
     "contributions",
     "delta_method",
     "diebold_mariano",
     "enable_compilation_cache",
     "factors",
     "fit",
+    "from_fits",
     "gibbs",
     "likelihood_ratio",
     "metropolis",

@@ -110,7 +110,8 @@ def test_every_setting_of_every_part_is_described(calls):
     walk([risk.MultivariateNormal(0.0, [[1.0]]), risk.MultivariateT(4.0, 0.0, [[1.0]]), risk.factors.GarchCopula()])
     walk(risk.Copula(risk.Normal(), [[1.0]]))
     walk([risk.Layer(risk.Weibull(1.0)), risk.Burr(1.0, 1.0), risk.InverseGaussian(1.0, 1.0), risk.Poisson(1.0)])
-    walk(risk.NegativeBinomial(1.0, 1.0))
+    walk(risk.Compound(risk.NegativeBinomial(1.0, 1.0), risk.Exponential(1.0)))
+    walk(risk.PeaksOverThreshold(risk.VaR(0.99), tail=0.1))
     public = [getattr(module, name) for module in (risk, risk.factors) for name in module.__all__]
     parts = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Module)}
     bases = {risk.Law, risk.Measure, risk.Estimator, risk.Volatility, risk.Process}

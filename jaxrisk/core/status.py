@@ -84,7 +84,9 @@ NO_STANDARD_ERROR = (
 
 _REASONS = {
     Status.OK: "",
-    Status.UNDEFINED: "the result is undefined: a parameter is out of range, or a function gave NaN",
+    Status.UNDEFINED: (
+        "the result is undefined: a parameter is out of range, a function gave NaN, or a Compound needs more points"
+    ),
     Status.BAD_DATA: "the sample's sums overflow, or a parameter of the model is out of range",
     Status.FIT_FAILED: "the fit found no solution; the family may not suit the data",
     Status.CHAINS_DISAGREE: "the chains did not converge (R-hat above 1.05); raise warmup and draws",

@@ -103,6 +103,8 @@ class Filtered(Wrapper):
         self.parametric = bool(parametric)
         self.volatility = volatility
         self.horizon = as_count(horizon, "horizon")
+        if self.horizon > 1 and getattr(self.estimator.fitter, "decluster", None):
+            raise ValueError("simulated paths have no order, and so no clusters; leave decluster out, or the horizon")
         self.scenarios = as_count(scenarios, "scenarios", 100)
         self.interval = interval
         self._own_interval()
@@ -158,6 +160,7 @@ class Filtered(Wrapper):
             self.estimator.check_interval(replace(evidence, direct=False))
 
     def check_resampling(self) -> None:
+        self.estimator.check_resampling()
         if self.parametric and not self.volatility.constraints:
             name = type(self.volatility).__name__
             raise ValueError(

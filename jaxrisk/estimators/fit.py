@@ -8,41 +8,40 @@ from typing import Any, overload
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrisk.core.columns import Columns, Rules, names_of
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
-from jaxrisk.core.inputs import one_of, warn
+from jaxrisk.core.inputs import one_of
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.named import Named
-from jaxrisk.core.pytree import cast, derived, is_traced, replace, unchecked
+from jaxrisk.core.pytree import cast, derived, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import verdict_of
 from jaxrisk.core.types import Data, Number
 from jaxrisk.engine.columns import ColumnTask, map_columns
 from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
+from jaxrisk.estimators.family_fit import FamilyFit, remarked_interval
 from jaxrisk.estimators.joint_fit import JointFit, Marginals, fit_joint
 from jaxrisk.estimators.record_fit import Covariates, RecordFit, fit_with_records
 from jaxrisk.inference.fitter import Fitter, law_of
 from jaxrisk.inference.likelihood import Fit
-from jaxrisk.inference.likelihood_interval import search_remarks
 from jaxrisk.inference.plugged import measures_of_family
+from jaxrisk.inference.product import Part
 from jaxrisk.inference.surface import Surface
 from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of, parameters_of, vector_of
-from jaxrisk.results.estimate import Estimate, standard_error
-from jaxrisk.results.fitted import Fitted
-from jaxrisk.results.intervals import is_usual
+from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.report import Caption, captioned, labelled
 
 
-class FitResult(Fitted):
+class FitResult(FamilyFit):
     """What `fit` returns. Every figure has the shape of the sample's columns, and is NaN where the fit failed."""
 
     _static = ("_weighted",)
 
     law: Law
-    covariance: Array
     _weighted: bool
     _fitter: Fitter
     _surface: Surface | None
@@ -52,12 +51,6 @@ class FitResult(Fitted):
     def params(self) -> dict[str, Array]:
         """The parameters by name, the fixed ones too."""
         return Named(parameters_of(self.law))
-
-    @derived
-    def stderr(self) -> dict[str, Array]:
-        """The parameters' standard errors; zero for one that is fixed."""
-        estimates = enumerate(self.params.items())
-        return Named((name, standard_error(self.covariance[..., i, i], value)) for i, (name, value) in estimates)
 
     @property
     def _estimated(self) -> list[str]:
@@ -91,15 +84,24 @@ class FitResult(Fitted):
             confidence: the probability with which each should hold the truth.
             method: "best", "rstar", "profile" or "delta", as in `estimate`.
         """
-        estimate = self.estimate(vector_of, interval=method)
-        low, high = estimate.interval(confidence)
-        if is_usual(confidence) and not is_traced(low) and (remark := search_remarks(estimate)):
-            warn(remark)
+        low, high = remarked_interval(self.estimate(vector_of, interval=method), confidence)
         ranges = {name: interval_of(role) for name, role in self.law.constraints.items()}
         return Named(
             (name, (jnp.clip(low[..., i], *ends), jnp.clip(high[..., i], *ends)))
             for i, (name, ends) in enumerate(ranges.items())
         )
+
+    def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
+        fit = Fit(vector_of(self.law), self.covariance, *verdict_of(self), model=self._model)
+        return Part(fit, self._surface, Partial(_like, self.law)), Partial(_itself)
+
+
+def _like(law: Law, vector: Array) -> Law:
+    return law_of(type(law), vector)
+
+
+def _itself(law: Law) -> Law:
+    return law
 
 
 def _fit_one(fitter: Fitter, sample: Sample, _: None) -> FitResult:

@@ -32,7 +32,7 @@ def from_family(fitter: Fitter, sample: Sample) -> FittedDraws:
 
 def from_tail(fitter: TailFitter, sample: Sample) -> FittedDraws:
     """The sample is resampled, and each loss above the threshold then replaced by a draw from the tail."""
-    threshold, _, peaks, status = fitter.exceedances(sample)
+    threshold, _, peaks, status, _ = fitter.exceedances(sample)
     posterior = tail_posterior(peaks.with_values(peaks.values - threshold))
 
     def draws(lanes: Stream, uncertain: Array) -> Array:

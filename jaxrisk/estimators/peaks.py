@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.constraints import checked
-from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.inputs import as_count, as_probability, one_of
 from jaxrisk.core.named import each, parts_of
 from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, passed
 from jaxrisk.core.types import Number
 from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, as_function_of_law
+from jaxrisk.inference.clusters import AUTO
 from jaxrisk.inference.likelihood_interval import by_likelihood
 from jaxrisk.inference.plugged import measure_of_fit
 from jaxrisk.inference.tail import TailFit, TailFitter
@@ -39,7 +40,7 @@ def above_threshold(estimate: Estimate, threshold: Array, rate_variance: Array) 
 
 
 def _of_tail(measure: Any, found: TailFit, errors: bool, interval: str) -> Estimate:
-    (fit, threshold, likelihood, _, losses, weights), needed = found, _tail_share(measure)
+    (fit, threshold, likelihood, _, losses, weights, clusters), needed = found, _tail_share(measure)
     in_tail = needed is None or jnp.all(needed <= fit.vector[0] * (1 + 1e-6))
     fit = replace(fit, status=first_failure(passed(fit.status), (in_tail, Status.BELOW_THRESHOLD)))
     seen = (losses, weights) if needed is None else (threshold[None], jnp.ones(1, losses.dtype))
@@ -53,6 +54,9 @@ def _of_tail(measure: Any, found: TailFit, errors: bool, interval: str) -> Estim
         model = fit.covariance if model is None else model
     law = found.law(jnp.where(fit.status == Status.OK, fit.vector, jnp.nan), scenarios_of(losses, weights))
     estimate = replace(estimate, stderr=stderr, law=law, exceedances=likelihood.sample.count)
+    if clusters is not None:
+        counts = {"exceedances": clusters.exceedances, "clusters": likelihood.sample.count}
+        estimate = replace(estimate, **counts, run_length=clusters.run_length, extremal_index=clusters.extremal_index)
     estimate = explained(estimate) if errors else estimate
     if interval != "delta":
         return by_likelihood(estimate, found.surface(body if needed is None else None), measure, model, interval)
@@ -72,12 +76,15 @@ class PeaksOverThreshold(MeasureEstimator):
         tail: the share of the sample above u, such as 0.1.
         interval: as for `PlugIn`, with the rate's binomial likelihood in "profile" and "rstar". For VaR and ES, "delta"
             is normal in a power of value − u, and reaches further above than below.
+        decluster: for a series whose exceedances come in clusters: this many losses in a row at or below u end one, or
+            "auto" takes that run length from the extremal index. Only each cluster's peak is fitted, and the rate is
+            that of clusters. So VaR(1 − 1/m) is the level that a cluster exceeds once in m observations.
 
     Returns:
         An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
         and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures. The
         estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and `covariance`
-        in the order rate, scale, shape.
+        in the order rate, scale, shape. With `decluster` it has `clusters`, `run_length` and `extremal_index` too.
 
     >>> import numpy as np, jaxrisk as risk
     >>> losses = np.random.default_rng(0).exponential(size=20_000)
@@ -87,14 +94,21 @@ class PeaksOverThreshold(MeasureEstimator):
 
     Reference:
         Davison and Smith (1990), Models for exceedances over high thresholds.
+        Ferro and Segers (2003), Inference for clusters of extreme values.
     """
 
-    _static = ("tail", "interval")
+    _static = ("tail", "interval", "decluster")
     interval = "delta"
-    method_name = "GPD fitted to the peaks over a threshold"
+    decluster: int | str | None = None
 
     def __init__(
-        self, measure: Measures, *, threshold: Number | None = None, tail: float | None = None, interval: str = "delta"
+        self,
+        measure: Measures,
+        *,
+        threshold: Number | None = None,
+        tail: float | None = None,
+        interval: str = "delta",
+        decluster: int | str | None = None,
     ) -> None:
         if (threshold is None) == (tail is None):
             raise TypeError("pass either threshold, a loss, or tail, a share of the sample such as 0.1")
@@ -103,6 +117,10 @@ class PeaksOverThreshold(MeasureEstimator):
         self.tail = None if tail is None else float(as_probability(tail, "tail"))
         self.fitter.interval_for(interval)
         self.interval = interval
+        if isinstance(decluster, str):
+            self.decluster = one_of(decluster, "decluster", (AUTO,))
+        else:
+            self.decluster = None if decluster is None else as_count(decluster, "decluster")
         if self.tail is not None:
             self._require_level_in_tail(self.tail)
 
@@ -116,7 +134,20 @@ class PeaksOverThreshold(MeasureEstimator):
 
     @derived
     def fitter(self) -> TailFitter:
-        return TailFitter(self.threshold, self.tail)
+        return TailFitter(self.threshold, self.tail, self.decluster)
+
+    @derived
+    def method_name(self) -> str:
+        of_clusters = "" if self.decluster is None else " of clusters"
+        return f"GPD fitted to the peaks{of_clusters} over a threshold"
+
+    @derived
+    def in_time_order(self) -> bool:
+        return self.decluster is not None
+
+    @property
+    def target(self) -> Measures | None:
+        return self.measure if self.decluster is None else None
 
     @derived
     def fewest(self) -> int:
@@ -131,8 +162,14 @@ class PeaksOverThreshold(MeasureEstimator):
             self._require_level_in_tail(self.fitter.checked_counts(x) / len(x))
 
     def check_weighted(self) -> None:
+        if self.decluster is not None:
+            raise TypeError("a cluster has no single weight, so decluster takes no weights")
         super().check_weighted()
         self.fitter.interval_for(self.interval, weighted=True)
+
+    def check_resampling(self) -> None:
+        if self.decluster is not None:
+            raise TypeError("resampling would break up the clusters; with decluster, use interval='rstar' instead")
 
     def for_data_in(self, shift: Array, factor: Array) -> Estimator:
         return self if self.threshold is None else replace(self, threshold=shift + factor * self.threshold)

@@ -1,7 +1,7 @@
 """What `fit` gives for losses with covariates, truncation or censoring."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -13,27 +13,26 @@ from jax.tree_util import Partial
 from jaxrisk.core.columns import Columns, Rules, names_of
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.constraints import REAL, checked
-from jaxrisk.core.inputs import warn
 from jaxrisk.core.labels import by_rows, is_pandas
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.named import Named, each
-from jaxrisk.core.pytree import Module, cast, derived, is_traced, replace, unchecked
+from jaxrisk.core.pytree import Module, cast, derived, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, map_columns
 from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
+from jaxrisk.estimators.family_fit import FamilyFit, remarked_interval
 from jaxrisk.inference.fitter import Fitter
 from jaxrisk.inference.likelihood import Fit
-from jaxrisk.inference.likelihood_interval import chosen_interval, search_remarks
+from jaxrisk.inference.likelihood_interval import chosen_interval
 from jaxrisk.inference.plugged import measures_of_family
-from jaxrisk.inference.records import LOSS, Design, records_of
+from jaxrisk.inference.product import Part
+from jaxrisk.inference.records import CENSORED, LOSS, Design, records_of
 from jaxrisk.inference.regression import RecordSurface, Regression, fit_records
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of
 from jaxrisk.numerics import matrices
-from jaxrisk.results.estimate import Estimate, standard_error
-from jaxrisk.results.fitted import Fitted
-from jaxrisk.results.intervals import is_usual
+from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.report import Caption, captioned, labelled
 
 Covariates: TypeAlias = Mapping[str, Data | Mapping[str, Data]] | None
@@ -52,12 +51,27 @@ def _measure_at(measure: Any, covariates: Array, model: Regression) -> Array:
     return measure(model.law(covariates))
 
 
-class RecordFit(Fitted):
+def _law_at(covariates: Array, model: Regression) -> Law:
+    return model.law(covariates)
+
+
+def named_values(at: Any, names: tuple[str, ...]) -> dict[str, Array]:
+    """A user's `at`, checked. A DataFrame may hold further columns."""
+    is_named = at is None or isinstance(at, Mapping) or is_pandas(at)
+    given = {str(name): value for name, value in at.items()} if is_named and at is not None else {}
+    if not is_named or not set(names) <= set(given) or (isinstance(at, Mapping) and len(given) > len(names)):
+        wanted = (
+            f"a value for each of {', '.join(map(repr, names))}" if names else "nothing, as there are no covariates"
+        )
+        raise ValueError(f"at must give {wanted}; got {list(given) if is_named else at}")
+    return {name: checked(given[name], f"at[{name!r}]") for name in names}
+
+
+class RecordFit(FamilyFit):
     """A parameter with covariates is given where those are zero, and "loc:Year" is its slope in the column Year."""
 
     _static = ("_fixed", "_weighted")
 
-    covariance: Array
     _fixed: tuple[str, ...]
     _weighted: bool
     _model: Regression
@@ -65,10 +79,8 @@ class RecordFit(Fitted):
     _surface: RecordSurface
 
     @derived
-    def stderr(self) -> dict[str, Array]:
-        """The parameters' standard errors; zero for one that is fixed."""
-        estimates = enumerate(self.params.items())
-        return Named((name, standard_error(self.covariance[..., i, i], value)) for i, (name, value) in estimates)
+    def _covariate_names(self) -> tuple[str, ...]:
+        return self._model.design.names
 
     @property
     def _estimated(self) -> list[str]:
@@ -78,22 +90,13 @@ class RecordFit(Fitted):
     def is_maximum(self) -> bool:
         return not self._weighted
 
-    def _covariates(self, at: Any) -> Array:
-        names = self._model.design.names
-        given = (
-            {}
-            if at is None
-            else {str(k): v for k, v in at.items()}
-            if isinstance(at, Mapping) or is_pandas(at)
-            else None
-        )
-        if given is None or not set(names) <= set(given) or (isinstance(at, Mapping) and len(given) > len(names)):
-            wanted = (
-                f"a value for each of {', '.join(map(repr, names))}" if names else "nothing, as there are no covariates"
-            )
-            raise ValueError(f"at must give {wanted}; got {at if given is None else list(given)}")
-        values = jnp.broadcast_arrays(*(checked(given[name], f"at[{name!r}]") for name in names))
-        return jnp.stack(values).astype(self.loglik.dtype) if names else jnp.zeros(0, self.loglik.dtype)
+    def _covariates(self, values: dict[str, Any]) -> Array:
+        own = jnp.broadcast_arrays(*(values[name] for name in self._covariate_names))
+        return jnp.stack(own).astype(self.loglik.dtype) if own else jnp.zeros(0, self.loglik.dtype)
+
+    def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
+        model_at, to_law = Partial(Regression.at, self._model), Partial(_law_at, self._covariates(at))
+        return Part(self._fit, self._surface, model_at), to_law
 
     def law_at(self, at: At) -> Law:
         """The law of a whole loss at these covariates. Its batch is the columns' shape, then that of the values.
@@ -101,7 +104,7 @@ class RecordFit(Fitted):
         Args:
             at: a number or an array for each covariate, by name; or a DataFrame.
         """
-        return _laws_at(self._model, self._fit.vector, self._covariates(at))
+        return _laws_at(self._model, self._fit.vector, self._covariates(named_values(at, self._covariate_names)))
 
     @property
     def law(self) -> Law:
@@ -121,7 +124,7 @@ class RecordFit(Fitted):
             at: as for `law_at`.
             interval: "profile", which is the "best", or "delta". r* does not apply.
         """
-        measure, covariates = as_function_of_law(measure), self._covariates(at)
+        measure, covariates = as_function_of_law(measure), self._covariates(named_values(at, self._covariate_names))
         functions = each(lambda part: Partial(_measure_at, part, covariates), measure)
         found, law = (
             _estimates(self._model, self._fit, self._surface, functions, self._method(interval)),
@@ -137,9 +140,7 @@ class RecordFit(Fitted):
             method: "best", "profile" or "delta", as in `estimate`.
         """
         estimate = _estimates(self._model, self._fit, self._surface, Partial(_linked_vector), self._method(method))
-        low, high = estimate.interval(confidence)
-        if is_usual(confidence) and not is_traced(low) and (remark := search_remarks(estimate)):
-            warn(remark)
+        low, high = remarked_interval(estimate, confidence)
         roles = self._model.coordinates.family.constraints
         ranges = {name: interval_of(roles[name]) if name in roles else REAL for name in self.params}
 
@@ -147,6 +148,18 @@ class RecordFit(Fitted):
             return jnp.clip(self._model.unlinked(name, ends[..., i]), *ranges[name])
 
         return Named((name, (end(low, i, name), end(high, i, name))) for i, name in enumerate(ranges))
+
+
+def residuals_of(fit: RecordFit) -> tuple[np.ndarray, np.ndarray]:
+    """Cox and Snell's, for the rows of one sample that are data; and which of them are censored."""
+    surface = fit._surface
+    if fit.loglik.ndim or surface.is_discrete:
+        raise TypeError("residuals need a fit of one sample, and not of counts")
+    present, records = np.asarray(surface.sample.present), np.asarray(surface.sample.values)
+    return np.asarray(_residuals(surface), float)[present], records[present, CENSORED] > 0
+
+
+_residuals = tuned_jit(RecordSurface.residuals, work=largest_input)
 
 
 @functools.partial(tuned_jit, work=largest_input)

@@ -160,6 +160,12 @@ class RecordSurface(Surface):
     def expansion(self, x: Array) -> tuple[Array, Array, Array]:
         return derivatives(self.loss, x)
 
+    def residuals(self) -> Array:
+        """−log P(a larger loss | that it is recorded) for each record, at the top."""
+        records = self.sample.values
+        law = self.model.at(self.top).law(records[:, COVARIATES:].T)
+        return jnp.log(law.sf(records[:, FLOOR])) - jnp.log(law.sf(records[:, LOSS]))
+
 
 def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regression, Fit, RecordSurface, Array]:
     """The model, the fit in its coordinates, the likelihood around that, and the log likelihood."""

@@ -10,6 +10,7 @@ from jax import Array
 from jaxrisk.core.pytree import Module, derived, replace, unchecked
 from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.status import Status, finite_checks, first_failure, passed
+from jaxrisk.inference.clusters import Clusters, clusters_of
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.family_surface import FAR, FamilySurface
 from jaxrisk.inference.likelihood import FamilyLikelihood, Fit, fit_likelihood
@@ -91,6 +92,7 @@ class TailFit(NamedTuple):
     size: Any
     losses: Array
     weights: Array
+    clusters: Clusters | None
 
     def law(self, vector: Array, body: Scenarios) -> Spliced:
         return Spliced(body, unchecked(GPD, loc=self.threshold, scale=vector[1], shape=vector[2]), vector[0])
@@ -116,12 +118,15 @@ def _with_rate(fit: Fit, sample: Sample, above: Array) -> Fit:
 
 
 class TailFitter(Module):
-    """Either the `threshold` is given, or the share `tail` of the sample that lies above it."""
+    """Either the `threshold` is given, or the share `tail` of the sample that lies above it.
 
-    _static = ("tail",)
+    With a run length to `decluster` by, an exceedance that is not its cluster's peak counts as on the threshold.
+    """
 
-    def __init__(self, threshold: Array | None, tail: float | None) -> None:
-        self.threshold, self.tail = threshold, tail
+    _static = ("tail", "decluster")
+
+    def __init__(self, threshold: Array | None, tail: float | None, decluster: int | str | None = None) -> None:
+        self.threshold, self.tail, self.decluster = threshold, tail, decluster
 
     @property
     def fewest(self) -> int:
@@ -164,10 +169,12 @@ class TailFitter(Module):
         # Their number is known, so the fit need not pass over the rest.
         return sample.taken(jnp.nonzero(above, size=int(self._peaks(len(x))))[0], above.sum(dtype=jnp.int32))
 
-    def exceedances(self, sample: Sample) -> tuple[Array, Array, Sample, Array]:
-        """The threshold, which rows lie above it, the sample of those, and whether that can show a tail."""
+    def exceedances(self, sample: Sample) -> tuple[Array, Array, Sample, Array, Clusters | None]:
+        """The threshold, which rows are peaks above it, the sample of those, and whether that can show a tail."""
         x, threshold = sample.values, self._threshold_of(sample)
         above = (x > threshold) & sample.present
+        clusters = None if self.decluster is None else clusters_of(x, above, self.decluster)
+        above = above if clusters is None else clusters.is_peak
         peaks = self._peaks_of(sample, above)
         status = first_failure(
             *finite_checks(x),
@@ -175,10 +182,10 @@ class TailFitter(Module):
             (peaks.count >= FEWEST_EXCEEDANCES, Status.FEW_EXCEEDANCES),
             (peaks.values.min() < peaks.values.max(), Status.EQUAL_EXCEEDANCES),
         )
-        return threshold, above, peaks, status
+        return threshold, above, peaks, status, clusters
 
     def __call__(self, sample: Sample) -> TailFit:
-        x, (threshold, above, peaks, status) = sample.values, self.exceedances(sample)
+        x, (threshold, above, peaks, status, clusters) = sample.values, self.exceedances(sample)
         moments = moments_of(peaks)
         likelihood = FamilyLikelihood.of(Coordinates(GPD, moments, {"loc": threshold}), peaks, moments)
         fit = _with_rate(fit_likelihood(likelihood), sample, above)
@@ -186,7 +193,13 @@ class TailFitter(Module):
         # With every loss above the threshold the body has no probability, but still needs some weight of its own.
         weights = sample.weights * (~above | (peaks.count == sample.count))
         return TailFit(
-            replace(fit, status=status), threshold, likelihood, sample.size, jnp.minimum(x, threshold), weights
+            replace(fit, status=status),
+            threshold,
+            likelihood,
+            sample.size,
+            jnp.minimum(x, threshold),
+            weights,
+            clusters,
         )
 
     def with_surface(self, sample: Sample) -> tuple[Fit, TailSurface]:

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import float_dtype
+from jaxrisk.laws.grids import for_integrals
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.numerics.solvers import quadrature
 from jaxrisk.numerics.solvers.roots import solve_increasing
@@ -121,7 +122,7 @@ def _all_edges(law: Any, deep: bool = False) -> Array:
 
 def central_moments(law: Any, orders: tuple[int, ...], centre: Any) -> list[Array]:
     """E (X − centre)ᵏ for each order k."""
-    t, weights, x, density = _nodes(law, _all_edges(law))
+    t, weights, x, density = _nodes(for_integrals(law), _all_edges(law))
 
     def moment(order: int) -> Array:
         values = ((x - centre) * density ** (1 / order)) ** order  # the power alone would overflow
@@ -143,7 +144,7 @@ def partial_moment(law: Any, threshold: Array, side: int) -> Array:
     )
     t, weights = quadrature.rule(_split_at_atoms(law, edges, side))
     p, tail = quadrature.probabilities(t)
-    values = side * (law.quantile_at(*(p, tail)[::side]) - threshold) * p * tail
+    values = side * (for_integrals(law).quantile_at(*(p, tail)[::side]) - threshold) * p * tail
     return (values * weights).sum(0) + quadrature.remainder(*quadrature.ends(values, t)[1])
 
 
@@ -182,7 +183,7 @@ def distorted_mean(
     law: Any, weight: Callable[[Array, Array], Array], phi: Callable[[Array], Any] = lambda x: x
 ) -> Array:
     """∫ weight(u, 1 − u)·phi(quantile(u)) du / ∫ weight, for a law with no batch axes."""
-    half = jnp.asarray([0.5, 0.75], float_dtype(law))
+    law, half = for_integrals(law), jnp.asarray([0.5, 0.75], float_dtype(law))
     centre, quartile = lax.stop_gradient(
         jnp.asarray(phi(lax.stop_gradient(law).quantile_at(half, 1 - half)), half.dtype)
     )

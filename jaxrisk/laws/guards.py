@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.contexts import standard_promotion, unsharded
 from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import cast, float_dtype, is_traced
+from jaxrisk.laws.grids import law_jit
 
 Method = Callable[..., Any]
 
@@ -56,7 +56,7 @@ def both_tails(law: Any, x: Array) -> tuple[Array, Array]:
 
 
 def _pointwise(method: Method, evaluate: Method, is_probability: bool = False) -> Method:
-    @sized_jit
+    @law_jit
     def compute(law: Any, x: Array) -> Array:
         law, x = cast((law, x))
         x = broadcast(law, x)
@@ -101,7 +101,7 @@ def inverse(method: Method, rising: bool) -> Method:
 
 
 def moment(method: Method) -> Method:
-    @sized_jit
+    @law_jit
     def compute(law: Any) -> Array:
         law = cast(law)
         return masked(law, broadcast(law, jnp.asarray(method(law), float_dtype(law))))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.pytree import derived
+from jaxrisk.laws.grids import for_integrals
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
 from jaxrisk.numerics.solvers.roots import solve_increasing
@@ -45,6 +46,7 @@ class Expectile(LevelMeasure):
 
     @staticmethod
     def _of_one(law: Law, p: Array, tail: Array) -> Array:
+        law = for_integrals(law)  # the search may pass far out in a tail
         mean = jnp.broadcast_to(law.mean(), p.shape)
         finite = jnp.isfinite(mean)
         centre = jnp.where(finite, mean, law.interior_point())

@@ -24,6 +24,7 @@ from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
+from jaxrisk.laws.grids import law_jit
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.weights import checked_weights
@@ -101,7 +102,7 @@ class Measure(Extensible):
         if isinstance(losses, Law):
             if weights is not None:
                 raise TypeError("weights belong to a sample; a law carries its own probabilities")
-            return _of_law(loosen_levels(self), losses)
+            return _of_law(losses, loosen_levels(self))
         if isinstance(losses, type) and issubclass(losses, Law):
             raise TypeError(f"{losses.__name__} is a family; give it parameters, or fit it with PlugIn")
         sample, weights = _arranged(losses, weights, axis)
@@ -166,7 +167,7 @@ class Measure(Extensible):
         x = sample.values
 
         def at(weights: Array) -> tuple[Array, Array]:
-            return (_of_law(self, smoothed(x, weights)),) * 2
+            return (_of_law(smoothed(x, weights), self),) * 2
 
         slopes, value = jax.jacrev(at, has_aux=True)(sample.weights)
         influence = jnp.where(sample.weights > 0, slopes, 0) * sample.weights
@@ -208,7 +209,7 @@ def measure_of(measure: Measure, sample: Sample) -> Array:
     wanted = () if sample.is_weighted else measure.ranks(Sizes.of(sample).n, False)
     if wanted:
         return measure.of_ranks(SampleRanks(sample, wanted))
-    return _of_law(measure, scenarios_of(sample.values, sample.weights))
+    return _of_law(scenarios_of(sample.values, sample.weights), measure)
 
 
 def _is_on_host(sample: Any) -> bool:
@@ -239,12 +240,12 @@ def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
     return sample, checked_weights(weights, len(sample), 0, "losses")
 
 
-def _evaluate(measure: Measure, law: Law) -> Array:
+def _evaluate(law: Law, measure: Measure) -> Array:
     measure, law = cast((measure, law), float_dtype(law))
     return masked(law, jnp.where(measure.valid_lanes(), measure.of_law(law), jnp.nan))
 
 
-_of_law = sized_jit(_evaluate)
+_of_law = law_jit(_evaluate)
 
 
 @sized_jit
@@ -261,4 +262,4 @@ def _of_weighted(measure: Measure, sample: Array, weights: Array | None, omit: b
     if omit:
         missing = jnp.isnan(losses)
         losses, weights = jnp.where(missing, 0, losses), jnp.where(missing, 0, jnp.broadcast_to(weights, losses.shape))
-    return _evaluate(measure, scenarios_of(losses, weights))
+    return _evaluate(scenarios_of(losses, weights), measure)

@@ -3,8 +3,22 @@
 from jaxrisk.plots.chains import traces
 from jaxrisk.plots.history import exceedances
 from jaxrisk.plots.likelihood import profile
+from jaxrisk.plots.quantiles import qq
 from jaxrisk.plots.rejections import power
 from jaxrisk.plots.studies import coverage, sampling_distribution
 from jaxrisk.plots.tails import return_levels, tail
+from jaxrisk.plots.thresholds import mean_excess, threshold_stability
 
-__all__ = ["coverage", "exceedances", "power", "profile", "return_levels", "sampling_distribution", "tail", "traces"]
+__all__ = [
+    "coverage",
+    "exceedances",
+    "mean_excess",
+    "power",
+    "profile",
+    "qq",
+    "return_levels",
+    "sampling_distribution",
+    "tail",
+    "threshold_stability",
+    "traces",
+]

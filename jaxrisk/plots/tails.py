@@ -4,10 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxrisk.core.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.core.extras import require
 from jaxrisk.core.inputs import as_probability, host_floats
 from jaxrisk.core.types import Data
+from jaxrisk.inference.clusters import clusters_of
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.plots.axes import axes_or_new
 from jaxrisk.plots.bands import band_of
@@ -20,7 +22,7 @@ _BEYOND_THE_DATA = 10  # the curve runs to this many times the sample's length,
 _ROOM_ABOVE = 2  # or until it is this many times the data's range above the largest loss
 _OFF_THE_AXES = 1e3  # ranges of the picture; matplotlib would leave out an infinite edge, and the band with it
 _POINTS = 80
-_HEAVY = 10  # a largest loss this many times the median of those shown calls for a log axis
+HEAVY = 10  # a largest loss this many times the median of those shown calls for a log axis
 
 
 class _Picture(NamedTuple):
@@ -33,6 +35,26 @@ class _Picture(NamedTuple):
     scale: str
 
 
+def one_series(losses: Data) -> np.ndarray:
+    """Without its missing values."""
+    sample = host_floats(losses, "losses")
+    if sample.size != len(np.atleast_1d(sample)) or np.isinf(sample).any() or np.isnan(sample).all():
+        raise ValueError(f"losses must be one series of finite numbers, of shape (observations,); got {sample.shape}")
+    return sample[~np.isnan(sample)]
+
+
+def fitted_part(estimate: Any, sample: np.ndarray) -> np.ndarray:
+    """If it has declustered them, the losses as it saw them: those beside a cluster's peak are on the threshold."""
+    if not hasattr(estimate, "run_length"):
+        return sample
+    x = sample.astype(estimate.value.dtype)
+    threshold = np.asarray(estimate.law.tail.loc)
+    return np.where(_clusters(x, x > threshold, estimate.run_length).is_peak, x, np.minimum(x, threshold))
+
+
+_clusters = tuned_jit(clusters_of, work=largest_input)
+
+
 def _picture(estimate: Any, losses: Any, confidence: float, interval: str, log: bool | None) -> _Picture:
     if getattr(estimate, "covariance", None) is None or not hasattr(estimate, "law") or estimate.law.batch_shape:
         raise TypeError("estimate must come from PlugIn or PeaksOverThreshold on one sample, with its standard error")
@@ -42,7 +64,10 @@ def _picture(estimate: Any, losses: Any, confidence: float, interval: str, log: 
         raise ValueError(f"estimate has no band: {estimate.note}")
     confidence, sample = float(as_probability(confidence, "confidence")), host_floats(losses, "losses").ravel()
     sample = sample[~np.isnan(sample)]
-    observed, frequencies = np.sort(sample)[::-1], np.arange(1, len(sample) + 1) / (len(sample) + 1)
+    observed, frequencies = (
+        np.sort(fitted_part(estimate, sample))[::-1],
+        np.arange(1, len(sample) + 1) / (len(sample) + 1),
+    )
     widest = 0.999 * float(estimate.law.rate) if isinstance(estimate.law, Spliced) else frequencies[-1]
     tails = 1 / (1 + np.geomspace(1 / widest - 1, _BEYOND_THE_DATA * len(observed), _POINTS))
     band, data = band_of(estimate, sample, tails, confidence, interval), np.array([frequencies, observed])
@@ -50,7 +75,7 @@ def _picture(estimate: Any, losses: Any, confidence: float, interval: str, log: 
     least = min(data[1].min(initial=np.inf), band.value.min())
     if log and least <= 0:
         raise ValueError(f"log=True needs positive losses, and the picture reaches down to {least:g}")
-    log = least > 0 and observed[0] > _HEAVY * np.median(data[1]) if log is None else log
+    log = least > 0 and observed[0] > HEAVY * np.median(data[1]) if log is None else log
     drawn = log | (tails >= frequencies[0]) | (band.value <= observed[0] + _ROOM_ABOVE * np.ptp(observed))
     far = _OFF_THE_AXES * (np.ptp(band.value[drawn]) + np.ptp(observed))
     low = np.array([tails, np.maximum(band.low, least / _OFF_THE_AXES if log else band.value - far)])[:, drawn]

@@ -28,7 +28,7 @@ from jaxrisk.numerics.special.elementary import sqrt_or_zero
 from jaxrisk.results.intervals import IntervalRule, NormalInterval, ScaledInterval, WidenedInterval
 from jaxrisk.results.report import Report
 
-_SHOWN_DETAILS = ("exceedances", "block", "mcse", "tail_ess")
+_SHOWN_DETAILS = ("exceedances", "clusters", "extremal_index", "block", "mcse", "tail_ess")
 _MODELS = ("fit", "law", "posterior")
 
 

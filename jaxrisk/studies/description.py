@@ -34,6 +34,7 @@ from jaxrisk.laws.combinations.layer import Layer
 from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.combinations.spliced import Spliced
+from jaxrisk.laws.counts.compound import Compound
 from jaxrisk.laws.counts.negative_binomial import NegativeBinomial
 from jaxrisk.laws.counts.poisson import Poisson
 from jaxrisk.laws.families.burr import Burr
@@ -90,6 +91,7 @@ _PARTS: dict[str, tuple[type, str]] = {
     "Poisson": (Poisson, "rate"),
     "NegativeBinomial": (NegativeBinomial, "mu size"),
     "Layer": (Layer, "law deductible limit"),
+    "Compound": (Compound, "counts sizes points"),
     "Affine": (Affine, "base factor shift sign=_sign"),
     "Mixture": (Mixture, "components weights"),
     "ScaleMixture": (ScaleMixture, "components weights"),
@@ -112,7 +114,7 @@ _PARTS: dict[str, tuple[type, str]] = {
         PlugIn,
         "measure family=fitter.family method=fitter.method covariance=fitter.covariance fixed=fitter.fixed interval",
     ),
-    "PeaksOverThreshold": (PeaksOverThreshold, "measure threshold tail interval"),
+    "PeaksOverThreshold": (PeaksOverThreshold, "measure threshold tail interval decluster"),
     "Predictive": (Predictive, "measure model rule"),
     "MaxMean": (MaxMean, "measure block mean"),
     "Filtered": (Filtered, "estimator volatility parametric horizon scenarios interval"),
@@ -142,6 +144,7 @@ _PARTS: dict[str, tuple[type, str]] = {
 _ADDED = {
     (PlugIn, "interval"): "delta",
     (PeaksOverThreshold, "interval"): "delta",
+    (PeaksOverThreshold, "decluster"): None,
     (Filtered, "interval"): "best",
     (Garch, "mean"): "constant",
     (Revalued, "sampling"): "plain",

@@ -101,6 +101,12 @@ class Scenarios(Law, padding.ByObservation):
         # `fn` sees the scenarios on the last axis.
         return replace(self, _losses=fn(self._losses))
 
+    def rising(self) -> tuple[Array, Array]:
+        # For a law with no batch axes: its losses in order, and the probability from each of them on, then zero.
+        order = jnp.argsort(lax.stop_gradient(self._losses))
+        beyond = lax.associative_scan(jnp.add, jnp.append(self._weights[order], 0), reverse=True)
+        return self._losses[order], beyond / beyond[0]
+
     def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         return [weighted_mean((self._losses - self.mean()[..., None]) ** k, self._weights) for k in orders]
 

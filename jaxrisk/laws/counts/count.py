@@ -36,6 +36,10 @@ class Count(Law):
     def _dispersion(self) -> Any:
         raise NotImplementedError
 
+    def chance_of_any(self, chance: Array) -> Array:
+        """1 − E (1 − chance)^N, without rounding that difference. The chance may be complex."""
+        raise NotImplementedError
+
     def support(self) -> tuple[Number, Number]:
         return 0.0, jnp.inf
 

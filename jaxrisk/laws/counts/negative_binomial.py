@@ -64,6 +64,9 @@ class NegativeBinomial(Count):
     def mean(self) -> Array:
         return self.mu
 
+    def chance_of_any(self, chance: Array) -> Array:
+        return -jnp.expm1(-self.size * jnp.log1p(self.mu / self.size * chance))
+
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return beta_tails(*self._as_beta(jnp.floor(x)))
 

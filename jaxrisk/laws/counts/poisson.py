@@ -50,6 +50,9 @@ class Poisson(Count):
     def mean(self) -> Array:
         return self.rate
 
+    def chance_of_any(self, chance: Array) -> Array:
+        return -jnp.expm1(-self.rate * chance)
+
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         above, below = gamma_tails(*jnp.broadcast_arrays(jnp.floor(x) + 1, self.rate))
         return below, above

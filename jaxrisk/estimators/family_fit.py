@@ -1,0 +1,47 @@
+"""What the fits of a family share, with or without covariates, truncation and censoring."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxrisk.core.inputs import warn
+from jaxrisk.core.named import Named
+from jaxrisk.core.pytree import derived, is_traced
+from jaxrisk.inference.likelihood_interval import search_remarks
+from jaxrisk.inference.product import Part
+from jaxrisk.laws.law import Law
+from jaxrisk.results.estimate import Estimate, standard_error
+from jaxrisk.results.fitted import Fitted
+from jaxrisk.results.intervals import is_usual
+
+
+class FamilyFit(Fitted):
+    covariance: Array
+    _covariate_names: tuple[str, ...] = ()
+
+    @derived
+    def stderr(self) -> dict[str, Array]:
+        """The parameters' standard errors; zero for one that is fixed."""
+        estimates = enumerate(self.params.items())
+        return Named((name, standard_error(self.covariance[..., i, i], value)) for i, (name, value) in estimates)
+
+    def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
+        """Itself among other fits, with the columns' axes leading; and what turns its model into the law `at`."""
+        raise NotImplementedError
+
+
+def covariate_names(fit: FamilyFit) -> tuple[str, ...]:
+    return fit._covariate_names
+
+
+def part_of(fit: FamilyFit, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
+    return fit._part(at)
+
+
+def remarked_interval(estimate: Estimate, confidence: float) -> tuple[Array, Array]:
+    """For a caller that hands on the ends alone, and so must warn of what the estimate says of them."""
+    low, high = estimate.interval(confidence)
+    if is_usual(confidence) and not is_traced(low) and (remark := search_remarks(estimate)):
+        warn(remark)
+    return low, high

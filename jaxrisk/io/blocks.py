@@ -1,0 +1,87 @@
+"""The largest loss of each year, or of any other period."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrisk.core.extras import require
+from jaxrisk.core.inputs import host_floats, warn
+from jaxrisk.core.labels import is_pandas
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W"}
+_LONG_GAP = 5  # times what nine in ten spacings stay within; a longer time without a record counts as unobserved
+
+
+def _observed_shares(times: np.ndarray, is_missing: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Of each block between the `edges`: the time outside long gaps, less the share of its rows that are NaN."""
+    known = np.unique(times)
+    spacing = np.quantile(np.diff(known), 0.9, method="lower") if len(known) > 1 else np.inf
+    moments = np.concatenate([[edges[0]], known, [edges[-1]]])
+    steps = np.diff(moments)
+    gaps = np.where(steps > _LONG_GAP * spacing, steps, 0)
+    gaps[[0, -1]] = np.maximum(steps[[0, -1]] - spacing, 0)  # before the first record, and after the last
+    lost = np.interp(edges, moments, np.append(0, np.cumsum(gaps)))
+    rows, missing = (np.histogram(part, edges)[0] for part in (times, times[is_missing]))
+    return (1 - np.diff(lost) / np.diff(edges)) * (1 - missing / np.maximum(rows, 1)) * (rows > 0)
+
+
+def block_maxima(
+    losses: "pd.Series | pd.DataFrame", period: str = "year", *, least_share: float = 0.8
+) -> "pd.Series | pd.DataFrame":
+    """max{loss: its date lies in the block}, for each block of the calendar. These are what `GEV` is fitted to.
+
+    The maximum of an incomplete block is too low, so such a block is left out, with a warning.
+
+    Args:
+        losses: positive for a loss, with dates as the index, in any order. A date may repeat, as that of claims does.
+        period: "year", "quarter", "month" or "week"; or a pandas period, such as "Y-SEP" for years that end then.
+        least_share: how much of a block must be observed, as a share of what a usual one has; 0 keeps all. Rows that
+            are NaN count as unobserved, and so does a gap five times as long as nine in ten of all gaps.
+
+    Returns:
+        The same kind of object, with a row for each block. A year's label is the number of the year in which it ends.
+        In a DataFrame, a block that only some columns lack is NaN there.
+
+    >>> import pandas as pd, jaxrisk as risk
+    >>> losses = pd.Series(range(730), pd.date_range("2021-01-01", periods=730))
+    >>> risk.block_maxima(losses).to_dict()
+    {2021: 364.0, 2022: 729.0}
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
+    """
+    pd = require("pandas", "data")
+    if not is_pandas(losses) or not losses.index.inferred_type.startswith(("date", "period")) or not losses.size:
+        raise TypeError("losses must be a pandas Series or DataFrame with dates as its index; see pandas.to_datetime")
+    if not 0 <= least_share <= 1:
+        raise ValueError(f"least_share must lie between 0 and 1, got {least_share}")
+    index: Any = losses.index
+    dates = (index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)).tz_localize(None)
+    if dates.hasnans:
+        raise ValueError(f"losses has no date at row {dates.isna().argmax()}")
+    try:
+        blocks = dates.to_period(_PERIODS.get(period, period))
+        if blocks.freq.n != 1:
+            raise ValueError
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"period must be {', '.join(map(repr, _PERIODS))} or one such as 'Y-SEP'; got {period!r}"
+        ) from None
+    values = host_floats(losses, "losses").reshape(len(dates), -1)
+    span = pd.period_range(blocks.min(), blocks.max() + 1)
+    times, edges = ((part - dates.min()).total_seconds().to_numpy() for part in (dates, span.start_time))
+    shares = np.stack([_observed_shares(times, np.isnan(column), edges) for column in values.T], 1)
+    usual = [np.quantile(own[own > 0], 0.75, method="higher") if own.any() else 1 for own in shares.T]
+    is_kept = shares >= least_share * np.array(usual)
+    maxima = pd.DataFrame(values).groupby(blocks).max().reindex(span[:-1])
+    is_yearly = blocks.freqstr.startswith("Y")
+    maxima.index = pd.Index(span[:-1].year, name="year") if is_yearly else span[:-1].rename(period)
+    is_dropped = (~is_kept & maxima.notna()).any(axis=1) | maxima.isna().all(axis=1)
+    if len(dropped := maxima.index[is_dropped]):
+        names = ", ".join(map(str, dropped[:5])) + f" and {len(dropped) - 5} more" * (len(dropped) > 5)
+        warn(f"blocks that are empty or incomplete are left out: {names}; least_share=0 keeps those with any loss")
+    maxima = maxima.where(is_kept).dropna(how="all")
+    return maxima[0].rename(losses.name) if losses.ndim == 1 else maxima.set_axis(losses.columns, axis=1)

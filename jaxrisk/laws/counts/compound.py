@@ -1,0 +1,260 @@
+"""The total of a random number of losses."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxrisk.core.contexts import standard_promotion, unsharded
+from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.core.inputs import as_count
+from jaxrisk.core.pytree import derived, float_dtype, is_traced, replace
+from jaxrisk.core.types import Number
+from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.counts.total import TOLERANCE, Reading, chance_of_any, quantile_of, readings
+from jaxrisk.laws.grids import POINTS_AT_ONCE, Gridded, for_integrals
+from jaxrisk.laws.guards import both_tails, bounds_of
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.laplace import Contour
+from jaxrisk.numerics.random.streams import Shape, Stream
+
+_POINTS_ON_ACCELERATOR = 2**22
+_NEGLIGIBLE_MOMENT = 1e-11  # of the threshold
+
+
+def _noise(x: Array) -> float:
+    """What rounding leaves in a probability."""
+    return 1e-11 if x.dtype.itemsize == 8 else 5e-6
+
+
+def _cumulant(
+    of_counts: Callable[[Array], Array], of_sizes: Callable[..., Array], centre: Array, theta: Array
+) -> Array:
+    inner = of_sizes(theta)
+    return jnp.where(inner == jnp.inf, jnp.inf, of_counts(jnp.where(inner == jnp.inf, 0, inner)) - theta * centre)
+
+
+class Compound(Law, Gridded):
+    """The total X₁ + … + X_N of N independent losses, such as a year's claims.
+
+    Its transform E e^(−s·total) = E (E e^(−sX))^N is inverted by the FFT, with exponential tilting. Each result is
+    worked out on two grids, and given only if they show it to be within 0.1%. A direct call refines the grids until
+    they do, or raises. Under a transformation they are fixed, and such a lane is NaN. docs/totals.md has the limits.
+
+    Args:
+        counts: the law of N: `Poisson`, `NegativeBinomial`, a `Mixture` of those, or `Scenarios` of whole numbers.
+        sizes: the law of each loss, which is never negative.
+        points: those of the FFT, a power of two from 256; by default it chooses.
+
+    Returns:
+        A law whose `batch_shape` is what those of `counts` and `sizes` broadcast to. It differentiates in both.
+
+    >>> import jaxrisk as risk
+    >>> year = risk.Compound(risk.Poisson(100.0), risk.LogNormal(0.0, 2.0))
+    >>> print(f"{year.mean():.0f} {risk.VaR(0.99)(year):.3g}")
+    739 2.49e+03
+
+    Reference:
+        Grübel and Hermesmeier (1999), Computation of compound distributions I: aliasing errors and exponential tilting.
+    """
+
+    _static = ("_is_for_shortfall",)
+    _is_for_shortfall = False
+    is_atomless, may_end_in_atoms = False, True
+
+    def __init__(self, counts: Law, sizes: Law, *, points: int | None = None) -> None:
+        for name, law in (("counts", counts), ("sizes", sizes)):
+            if not (isinstance(law, Law) and law.is_single_law):
+                raise TypeError(f"{name} must be one law with its parameters, such as a fit's `law`; got {law!r}")
+        self.counts, self.sizes = counts, sizes
+        self.points = None if points is None else as_count(points, "points", 256)
+        if self.points and self.points & (self.points - 1):
+            raise ValueError(f"points must be a power of two, got {points}")
+        self._check_shapes()
+        if not (counts.is_count or isinstance(counts, Scenarios)):
+            raise TypeError(f"counts must be a law of counts, such as Poisson(100.0), and comes first; got {counts!r}")
+        with jax.ensure_compile_time_eval(), standard_promotion():
+            are_whole, lowest = self._are_counts_whole(), sizes.support()[0]
+        if not is_traced(are_whole) and not np.all(are_whole):
+            raise ValueError("counts must hold whole numbers, none of them negative")
+        if not is_traced(lowest) and np.any(np.asarray(lowest) < 0):
+            raise ValueError(f"sizes must never be negative; Layer({sizes!r}, 0.0) counts each gain as zero")
+
+    def _are_counts_whole(self) -> Any:
+        if self.counts.is_count:
+            return True
+        return self.counts.mean_of(lambda count: (count < 0) | (count != jnp.floor(count))) == 0
+
+    @property
+    def batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self.counts.batch_shape, self.sizes.batch_shape)
+
+    def with_batch_shape(self, shape: Shape) -> Self:
+        return replace(self, counts=self.counts.with_batch_shape(shape), sizes=self.sizes.with_batch_shape(shape))
+
+    def valid_lanes(self) -> Array | bool:
+        parts = self.counts.valid_lanes() & self.sizes.valid_lanes()
+        return parts & (bounds_of(self.sizes)[0] >= 0) & self._are_counts_whole()
+
+    @derived
+    def is_smooth(self) -> bool:
+        return self.sizes.is_atomless and not self.sizes.may_end_in_atoms
+
+    def support(self) -> tuple[Number, Number]:
+        (fewest, most), (least, largest) = bounds_of(self.counts), bounds_of(self.sizes)
+        is_bounded = (most < jnp.inf) & (largest < jnp.inf)
+        highest = jnp.where(is_bounded, most, 0) * jnp.where(is_bounded, largest, 0)
+        return fewest * least, jnp.where(is_bounded, highest, jnp.inf)
+
+    def interior_point(self) -> Array:
+        return jnp.maximum(self.counts.mean(), 1) * self.sizes.interior_point()
+
+    def mean(self) -> Array:
+        return self.counts.mean() * self.sizes.mean()
+
+    def variance(self) -> Array:
+        spread = self.counts.mean() * self.sizes.variance() + self.counts.variance() * self.sizes.mean() ** 2
+        return jnp.where(jnp.isinf(self.sizes.mean()), jnp.inf, spread)
+
+    def centre_and_spread(self) -> tuple[Array, Array]:
+        size, spread = self.sizes.centre_and_spread()
+        variance = self.counts.mean() * spread**2 + self.counts.variance() * size**2
+        return self.counts.mean() * size, jnp.sqrt(variance)
+
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        whole, zero = self.with_batch_shape(self.batch_shape), jnp.zeros(self.batch_shape, centre.dtype)
+        return Partial(_cumulant, whole.counts.centred_cumulant(zero), whole.sizes.centred_cumulant(zero), centre)
+
+    def _each(self, fn: Callable[..., Array], *args: Array) -> Array:
+        """`fn(law, *args)` for one law and one number at a time, in chunks that bound the memory, of `grad` too."""
+        shape, batch = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in args)), self.batch_shape
+        size, lanes = math.prod(shape), math.prod(batch)
+        if not size:
+            return jnp.zeros(shape, args[0].dtype)
+        whole = replace(self.with_batch_shape(batch), sizes=for_integrals(self.sizes).with_batch_shape(batch))
+        laws = jax.tree.map(lambda leaf: unsharded(leaf).reshape(lanes, *leaf.shape[len(batch) :]), whole)
+        lane_of = jnp.arange(lanes, dtype=jnp.int32).reshape(batch)
+        at_once = POINTS_AT_ONCE if jax.default_backend() == "cpu" else _POINTS_ON_ACCELERATOR
+        chunks = -(-size // max(at_once // self.grid_points, 1))
+        width = -(-size // chunks)
+
+        def chunked(x: Array) -> Array:
+            flat = jnp.broadcast_to(unsharded(x), shape).ravel()
+            return jnp.pad(flat, (0, chunks * width - size), "edge").reshape(chunks, width)
+
+        @jax.vmap
+        def of_chunk(given: tuple[Array, ...]) -> Array:
+            return fn(jax.tree.map(lambda leaf: leaf[given[0]], laws), *given[1:])
+
+        given = tuple(map(chunked, (lane_of, *args)))
+        found = of_chunk(tuple(x[0] for x in given)) if chunks == 1 else lax.map(jax.checkpoint(of_chunk), given)
+        return found.ravel()[:size].reshape(shape)
+
+    def _contour(self, like: Array) -> Contour:
+        return Contour(self.grid_points, like.dtype, self.is_smooth)
+
+    def _read(self, x: Array, grids: int = 2, blur: Array | None = None) -> Reading:
+        inside = jnp.where((x > 0) & (x < jnp.inf), x, lax.stop_gradient(self.interior_point()))
+        return readings(self.counts, self.sizes, inside, self._contour(x), grids, blur)
+
+    def _sf_of_one(self, x: Array) -> Array:
+        x = jnp.floor(x) + 0.5 if self.sizes.is_count else x  # halfway between two jumps
+        some, sf, *_ = self._read(x)
+        allowed = TOLERANCE * jnp.clip(1 - sf[0, 0], 1e-4, sf[0, 0]) + _noise(x)
+        found = jnp.where(jnp.abs(sf[0] - sf[1]).max() <= allowed, jnp.clip(sf[0, 0], 0, some), jnp.nan)
+        return jnp.where(x > 0, found, some)
+
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        sf = self._each(Compound._sf_of_one, x)
+        return 1 - sf, sf
+
+    def _density_of_one(self, x: Array) -> Array:
+        some, _, density, *_ = self._read(x)
+        allowed = TOLERANCE * jnp.abs(density[0]) + _noise(x) * self.grid_points / (8 * x)
+        found = jnp.where(jnp.abs(density[0] - density[1]) <= allowed, density[0], jnp.nan)
+        return jnp.where(x > 0, found, 1 - some)
+
+    def log_prob(self, x: Array) -> Array:
+        if self.sizes.is_count:
+            mass = -jnp.diff(both_tails(self, jnp.stack([jnp.ceil(x) - 1, x]))[1], axis=0)[0]
+        elif jax.eval_shape(lambda sizes: sizes.as_scenarios(), self.sizes) is not None:
+            raise TypeError("a Compound of discrete sizes has no density")
+        else:
+            mass = self._each(Compound._density_of_one, x)
+        return jnp.where(mass <= 0, -jnp.inf, jnp.log(jnp.where(mass <= 0, 1, mass)))
+
+    def _partial_moment_of_one(self, x: Array, side: int) -> Array:
+        reading = self._read(x)
+        moment, chance = (reading.excess, reading.sf[0, 0]) if side > 0 else (reading.deficit, 1 - reading.sf[0, 0])
+        error = jnp.abs(moment[0] - moment[1]) + reading.rounding[0]
+        allowed = 3 * TOLERANCE * moment[0] + _NEGLIGIBLE_MOMENT * x
+        if self._is_for_shortfall or self.serves_integral:  # the moment over the chance is then added to x
+            allowed += jnp.where(chance > _noise(x), 3 * TOLERANCE * chance, _noise(x)) * x
+        found = jnp.where(error > allowed, jnp.nan, jnp.maximum(moment[0], 0))
+        return jnp.where(x > 0, found, self.mean() - x if side > 0 else 0)
+
+    def expected_excess(self, threshold: Array) -> Array:
+        return self._each(functools.partial(Compound._partial_moment_of_one, side=1), threshold)
+
+    def expected_deficit(self, threshold: Array) -> Array:
+        return self._each(functools.partial(Compound._partial_moment_of_one, side=-1), threshold)
+
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
+        return Law.shortfall_at(replace(self, _is_for_shortfall=True), p, tail)
+
+    def _quantile_of_one(self, tail: Array) -> Array:
+        positive, floor = both_tails(self.sizes, jnp.zeros(1, tail.dtype))[1], 100 * _noise(tail)
+        some = chance_of_any(self.counts, positive)[0]
+        nearly_one = 1 - 4 * jnp.finfo(tail.dtype).eps
+        is_positive = (tail < some * nearly_one) | (some > nearly_one)
+        target = jnp.where(is_positive, tail, some / 2)
+        wrapped = self._contour(tail).damping
+        if self.serves_integral:
+            target = jnp.clip(target, floor * jnp.minimum(self.counts.mean(), 1), some * (1 - 30 * wrapped))
+        x, error, gap = quantile_of(self.counts, self.sizes, target, positive[0], self._contour(tail))
+        harmless = TOLERANCE * jnp.minimum(target, 1 - target) + 4 * (_noise(tail) + wrapped * target)
+        is_sound = (error <= TOLERANCE) | (self.serves_integral & ((gap <= harmless) | (error <= 4 * TOLERANCE)))
+        x = jnp.where(is_sound, jnp.round(x) if self.sizes.is_count else x, jnp.nan)
+        return jnp.where(is_positive, x, 0)
+
+    def _moving(self, x: Array, tail: Array) -> Array:
+        """A quantile `x`, differentiating in the law and in the probability `tail` above it."""
+        return implicit_root(x, lambda x, law, tail: law._each(Compound._tail_gap, x, tail), self, tail)
+
+    def _tail_gap(self, x: Array, tail: Array) -> Array:
+        """A total of discrete sizes jumps. It differentiates as if blurred over a size, so that it has an error."""
+        fixed, at = lax.stop_gradient((self.sizes, x))
+        blur = None
+        if fixed.as_scenarios() is not None:
+            blur = jnp.minimum(
+                0.6 * fixed.mean() / both_tails(fixed, jnp.zeros_like(x))[1], jnp.where(at > 0, at, 0) / 8
+            )
+        return jnp.where(x > 0, self._read(x, 1, blur).sf[0, 0] - tail, 0)
+
+    def quantile_at(self, p: Array, tail: Array) -> Array:
+        x = lax.stop_gradient(self)._each(Compound._quantile_of_one, lax.stop_gradient(tail))
+        if not self.serves_integral:
+            return self._moving(x, tail) * jnp.where(jnp.isnan(x), x, 1)  # a failure has no derivative of zero
+        # Beyond the reach of the grids, the total grows as its largest loss does.
+        reached = jnp.maximum(tail, lax.stop_gradient(100 * _noise(tail) * jnp.minimum(self.counts.mean(), 1)))
+        rare = jnp.minimum(jnp.stack([tail, reached]) / self.counts.mean(), 0.5)
+        largest = for_integrals(self.sizes).quantile_at(1 - rare, rare)
+        return self._moving(x, reached) + (largest[0] - largest[1])
+
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
+        """Each loss is drawn, so the law of the draws is exact."""
+        fixed = lax.stop_gradient(self)
+        numbers = jnp.where(fixed.valid_lanes(), fixed.counts.draw_from(stream.child(0), shape), 0)
+
+        def add(turn: Array, total: Array) -> Array:
+            return total + jnp.where(turn < numbers, fixed.sizes.draw_from(stream.child(1).child(turn), shape), 0)
+
+        most = numbers.max(initial=0).astype(jnp.int32)
+        totals = lax.fori_loop(jnp.int32(0), most, add, jnp.zeros(numbers.shape, float_dtype(self)))
+        return self._moving(totals, jnp.zeros_like(totals))

@@ -1,0 +1,183 @@
+"""Where a generalised Pareto tail begins."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.inputs import as_floats, as_probability, host_floats, one_of, warn
+from jaxrisk.core.labels import require_date_order
+from jaxrisk.core.pytree import Module, cast, replace
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.types import Data
+from jaxrisk.estimators.peaks import PeaksOverThreshold
+from jaxrisk.inference.tail import FEWEST_EXCEEDANCES
+from jaxrisk.laws.law import Law
+from jaxrisk.plots.axes import axes_or_new, plain
+from jaxrisk.plots.tails import one_series
+from jaxrisk.results.estimate import Estimate, with_interval
+from jaxrisk.results.intervals import NormalInterval
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELS = {"shape": "shape", "scale": "scale − shape × threshold"}
+_FEWEST_FOR_A_FIT, _FITS, _MOST_MEANS = 20, 24, 400
+_OFF_THE_AXES = 1e3  # ranges of the picture; matplotlib would leave out an infinite edge
+
+
+class _Parameter(Module):
+    """One that is the same above every threshold at which the tail is generalised Pareto."""
+
+    _static = ("name",)
+    tail_share = 0.0
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, law: Any) -> Array:
+        tail = getattr(law, "tail", law)
+        return tail.shape if self.name == "shape" else tail.scale - tail.shape * tail.loc
+
+
+def _thresholds(given: Data | None, falling: np.ndarray, widest: float, fewest: int, most: int) -> np.ndarray:
+    """By default those with from `fewest` losses to the share `widest` above them, evenly in the number's logarithm."""
+    if given is not None:
+        if (thresholds := host_floats(given, "thresholds")).ndim != 1 or not np.isfinite(thresholds).all():
+            raise ValueError("thresholds must be a list of finite losses")
+        return np.unique(thresholds)
+    if len(falling) < 2 * fewest:
+        raise ValueError(f"losses has {len(falling)} observations; this plot needs {2 * fewest}, or thresholds")
+    counts = np.geomspace(fewest, max(widest * len(falling), 2 * fewest - 1), most)
+    return np.unique(falling[np.round(counts).astype(int)])
+
+
+def _draw(ax: "Axes | None", thresholds: np.ndarray, curves: Any, falling: np.ndarray, label: str, band: str) -> "Axes":
+    (value, low, high), ax = curves, axes_or_new(ax)
+    (line,) = ax.plot(thresholds, value, ".-" if len(value) < 100 else "-", markersize=4)
+    edges = np.concatenate([low, high])
+    bottom, top = np.quantile(np.concatenate([edges, value])[np.isfinite(np.concatenate([edges, value]))], [0.02, 0.95])
+    bottom, top = min(bottom, np.nanmin(value)), max(top, value[np.isfinite(value)].max())
+    far = _OFF_THE_AXES * (top - bottom)
+    low, high = np.maximum(low, bottom - far), np.minimum(high, top + far)
+    ax.fill_between(thresholds, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=band)
+    ax.set(xlabel="threshold", ylabel=label)
+    if top > bottom:
+        ax.set_ylim(bottom - 0.05 * (top - bottom), top + 0.05 * (top - bottom))
+    ticks = [tick for tick in ax.get_xticks() if thresholds[0] <= tick <= thresholds[-1]]
+    counts = ax.secondary_xaxis("top")
+    counts.set_xticks(ticks, [f"{np.sum(falling > tick):,}" for tick in ticks])
+    counts.set_xlabel("losses above it")
+    ax.legend(loc="best")
+    return ax
+
+
+def mean_excess(
+    losses: Data, *, thresholds: Data | None = None, confidence: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """The mean of loss − u over the losses above u, against u.
+
+    Where the tail is generalised Pareto this is a line, with the slope shape/(1 − shape). The band is Student's
+    interval of each mean, which needs a shape below ½.
+
+    Args:
+        losses: positive for a loss, of shape (observations,).
+        thresholds: by default from the median up to where ten losses are left.
+        confidence: that of the pointwise band.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes, with the number of losses above each threshold along the top.
+
+    >>> import jaxrisk as risk
+    >>> risk.plots.mean_excess(range(100)).get_ylabel()
+    'mean excess'
+
+    Reference:
+        Davison and Smith (1990), Models for exceedances over high thresholds.
+    """
+    from scipy.special import stdtrit
+
+    confidence, falling = (
+        float(as_probability(confidence, "confidence")),
+        np.sort(one_series(losses))[::-1].astype(float),
+    )
+    thresholds = _thresholds(thresholds, falling, 0.5, 10, _MOST_MEANS)
+    counts = np.searchsorted(-falling, -thresholds)
+    if not (is_kept := counts >= 2).any():
+        raise ValueError("no threshold has two losses above it")
+    thresholds, counts, gaps = thresholds[is_kept], counts[is_kept], falling - np.median(falling)
+    first, second = (np.cumsum(gaps**power)[counts - 1] / counts for power in (1, 2))
+    value = first + np.median(falling) - thresholds
+    margin = stdtrit(counts - 1, 0.5 + confidence / 2) * np.sqrt(np.maximum(second - first**2, 0) / (counts - 1))
+    band = f"{100 * confidence:g}% band (Student's)"
+    return _draw(ax, thresholds, (value, value - margin, value + margin), falling, "mean excess", band)
+
+
+@functools.partial(tuned_jit, static_argnames=("width",))
+def _at_each(estimator: PeaksOverThreshold, x: Array, thresholds: Array, width: int) -> Estimate:
+    def at(threshold: Array) -> Any:
+        return replace(
+            cast(replace(estimator, threshold=threshold), x.dtype).of_sample(Sample(x), None, True), law=None
+        )
+
+    return jax.lax.map(at, thresholds, batch_size=width)
+
+
+def threshold_stability(
+    losses: Data,
+    of: str | Callable[[Law], Array] = "shape",
+    *,
+    thresholds: Data | None = None,
+    confidence: float = 0.95,
+    interval: str = "best",
+    decluster: int | str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """What `PeaksOverThreshold` gives at each threshold, from one batch of fits. Choose one from which on it is level.
+
+    Args:
+        losses: positive for a loss, of shape (observations,).
+        of: "shape"; "scale", which is drawn as scale − shape·threshold; or a measure, such as VaR(0.999).
+        thresholds: by default 24, from where a quarter of the losses lie above to where 20 do.
+        confidence: that of the pointwise band.
+        interval, decluster: as for `PeaksOverThreshold`; "best" is r*.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes, with the number of losses above each threshold along the top. A warning names any that failed.
+
+    >>> import numpy as np, jaxrisk as risk
+    >>> losses = np.random.default_rng(0).exponential(size=200)
+    >>> risk.plots.threshold_stability(losses, interval="delta").get_ylabel()
+    'shape'
+
+    Reference:
+        Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
+    """
+    if decluster is not None:
+        require_date_order(losses, "losses")
+    confidence, x = float(as_probability(confidence, "confidence")), as_floats(one_series(losses), "losses")
+    measure = _Parameter(one_of(of, "of", _LABELS)) if isinstance(of, str) else of
+    estimator = PeaksOverThreshold(measure, threshold=0.0, interval=interval, decluster=decluster)
+    falling = np.sort(x)[::-1]
+    thresholds = _thresholds(thresholds, falling, 0.25, _FEWEST_FOR_A_FIT, _FITS).astype(x.dtype)
+    if len(x) <= FEWEST_EXCEEDANCES:
+        raise ValueError(f"losses has {len(x)} observations, and a fit needs {FEWEST_EXCEEDANCES} above its threshold")
+    found = _at_each(estimator, x, thresholds, width=len(thresholds) if len(thresholds) * len(x) < 2**23 else 1)
+    if not isinstance(found, Estimate) or found.value.ndim > 1:
+        raise ValueError("of must give one number for each threshold")
+    if isinstance(of, str) and interval == "delta":
+        found = with_interval(found, NormalInterval())
+    curves = np.array([found.value, *found.interval(confidence)], float)
+    if not np.isfinite(curves[0]).any():
+        raise ValueError(f"no threshold gives a finite value: {found.reason or 'the fitted tail is too heavy'}")
+    if not np.all(found.ok):
+        failed = thresholds[~np.asarray(found.ok)]
+        warn(f"{len(failed)} of {len(thresholds)} thresholds failed, the lowest at {failed[0]:.4g}: {found.reason}")
+    label = _LABELS[of] if isinstance(of, str) else plain(repr(estimator.measure))
+    return _draw(ax, thresholds, curves, falling, label, f"{100 * confidence:g}% band ({found.interval_method})")
