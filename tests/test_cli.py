@@ -233,6 +233,10 @@ main(["reproduce", "--out", "."])
     assert len(errors) == 2 and "[data]" in errors[0] and "[plot]" in errors[1]
 
 
+def verdicts(paper):
+    return [row["agree"] for row in paper["claims"]["rows"]]
+
+
 @pytest.mark.simulation
 def test_exponential_gamma(run, tmp_path):
     paper = run("reproduce", "exponential-gamma", "--out", tmp_path)["exponential-gamma"]
@@ -248,6 +252,7 @@ def test_exponential_gamma(run, tmp_path):
     assert np.all(np.abs(ours - exact) < 4 * error) and np.argwhere(np.abs(printed - exact) > 4 * error).tolist() == [
         [4, 3]
     ]
+    assert verdicts(paper) == ["mostly", "mostly", "yes"]
     assert paper["limit"]["rows"][-1]["KS"] < 0.05 and (tmp_path / "exponential-gamma.png").exists()
 
 
@@ -259,6 +264,7 @@ def test_gumbel_entropic(run, tmp_path):
     assert_allclose(
         [*theory["CBC"][[0, 4]], *theory["C scale"][[1, 3]]], [7.710581, 5.133633, 0.796613, 0.5], atol=1e-6
     )
+    assert verdicts(paper) == ["yes", "no", "no", "no"]
     last = {row["statistic"]: row for row in paper["normality"]["rows"]}
     assert (
         abs(last["Q"]["mean"] + 3.12) < 4 / np.sqrt(4000)
@@ -275,15 +281,22 @@ def test_mcmc_var_on_fred_rates(run, data_folder, tmp_path):
     assert table.loc["EWMA(0.94)", ["100 days", "255 days", "510 days"]].tolist() == [4, 13, 24]
     # A 95% quantile of 5,000 scenarios is uncertain by 0.03 standard deviations, which is 0.018 here.
     assert_allclose(table.loc[["Monte Carlo", "MCMC, normal"], "first VaR"], [1.040, 1.065], atol=4 * 0.018)
+    assert verdicts(paper) == ["yes", "no", "yes", "no"]
     assert table["Kupiec p"].min() > 0.05 and len(list(tmp_path.glob("*.png"))) == 2
 
 
 def test_mcmc_var_says_when_it_simulates(key):
-    from jaxrisk.papers.mcmc_var import _history
+    from jaxrisk.cli.reproduce import _first_screen
+    from jaxrisk.papers.mcmc_var import _claims, _history
+    from jaxrisk.papers.result import Reproduction
 
     rates, source = _history(key, None)
     assert rates.shape == (610, 3) and "SIMULATED" in source and "DTB6, DTB1YR, DGS2" in source
     assert_allclose(rates[99], [0.0511, 0.0525, 0.0603])
+    row = {"first VaR": 5.9, "pinball": 1.0, "510 days": 25, "Kupiec p": 0.9, "DM p": 0.5}
+    paper = Reproduction("", {"claims": _claims(952.021, row, row, False)}, {}, source)
+    first, table = _first_screen({"mcmc-var": paper})
+    assert first == source and table.count("cannot tell") == 4
 
 
 @pytest.mark.simulation
@@ -292,4 +305,4 @@ def test_g_cvar(run, tmp_path):
     for row in paper["property_1"]["rows"][:3]:
         assert abs(row["G-heat"] - row["normal at high" if row["shape"] == "convex" else "normal at low"]) < 1e-4
     assert [row["subadditivity"] for row in paper["axioms"]["rows"]] == ["fails", "none found", "fails"]
-    assert (tmp_path / "g-cvar.png").exists()
+    assert verdicts(paper) == ["yes", "no", "yes"] and (tmp_path / "g-cvar.png").exists()

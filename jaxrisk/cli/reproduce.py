@@ -32,6 +32,17 @@ def _rendered(table: Table) -> str:
     )
 
 
+def _first_screen(papers: dict[str, Reproduction]) -> list[str]:
+    rows = [
+        {"paper": "" if i else name} | row
+        for name, paper in papers.items()
+        for i, row in enumerate(paper.tables["claims"].rows)
+    ]
+    more = "`jaxrisk reproduce PAPER` gives one paper's tables, and --json has them all." * (len(papers) > 1)
+    notices = [paper.notice for paper in papers.values() if paper.notice]
+    return [*notices, _rendered(Table("What each paper claims, and what we get", rows, more))]
+
+
 def run(options: Namespace) -> Result:
     names = [options.paper] if options.paper else list(PAPERS)
     inputs = {"mcmc-var": [read_rates(options.data, mcmc_var.SERIES)]} if options.data and "mcmc-var" in names else {}
@@ -44,7 +55,7 @@ def run(options: Namespace) -> Result:
     # Most of the time is compilation, which uses one core, so the papers run side by side, the longest first.
     order = sorted(names, key=lambda name: name != "mcmc-var")
     papers = dict(zip(order, in_order(reproduce, order, min(cores(), len(names))), strict=True))
-    parts, data = [], {}
+    parts, data = _first_screen({name: papers[name] for name in names}), {}
     for name in names:
         paper = papers[name]
         files = (
@@ -52,7 +63,12 @@ def run(options: Namespace) -> Result:
             if options.out
             else []
         )
-        parts += [f"# {paper.title}", *map(_rendered, paper.tables.values()), *(f"Wrote {file}" for file in files)]
+        if options.paper:
+            parts += [
+                f"# {paper.title}",
+                *(_rendered(table) for part, table in paper.tables.items() if part != "claims"),
+            ]
+        parts += ["\n".join(f"Wrote {file}" for file in files)] * bool(files)
         tables = {
             part: {"title": table.title, "rows": table.rows, "note": table.note} for part, table in paper.tables.items()
         }

@@ -6,7 +6,14 @@ import jax
 import numpy as np
 
 import jaxrisk as risk
-from jaxrisk.papers.result import Reproduction, Table, distance_from_normal, draw_against_normal
+from jaxrisk.papers.result import (
+    Reproduction,
+    Table,
+    claims,
+    distance_from_normal,
+    draw_against_normal,
+    tends_to_normal,
+)
 
 LEVEL, SHAPE, RATE = 0.95, 2.0, 4.0
 THETAS = np.array([0.3, 0.6, 0.9, 1.2, 1.5])
@@ -71,6 +78,19 @@ def reproduce(key: jax.Array) -> Reproduction:
         for n, error, z in zip(sizes, errors, standardised, strict=True)
     ]
 
+    printed = np.array(list(PRINTED.values()))
+    true = np.array([[exact(n, theta) for theta in THETAS] for n in PRINTED])
+    mcse = np.stack([summary[name][f"{part}_mcse"] for name in summary for part in ("mean", "rmse")], -1)
+    close, wins = (
+        np.abs(printed - true) < 3 * mcse,
+        [np.sum(cells[..., 1] < cells[..., 3]) for cells in (printed, true)],
+    )
+    verdicts = claims(
+        ("Table 1's 40 figures", f"{close.sum()} are right, within 3 simulation errors", close.mean()),
+        (f"Bayes beats the sample in {wins[0]} of 10 cells", f"in {wins[1]}, exactly", min(wins) / max(wins)),
+        ("the Bayes estimate tends to normal", *tends_to_normal(limits)),
+    )
+
     def draw(figure: Any) -> None:
         figure.set_size_inches(13, 3.2)
         first, *others = figure.subplots(1, 4)
@@ -82,6 +102,7 @@ def reproduce(key: jax.Array) -> Reproduction:
     return Reproduction(
         "Bayesian VaR under exponential-gamma models (Zhang, Zhou and Wen, 2015)",
         {
+            "claims": verdicts,
             "table_1": Table(
                 "Table 1: 95% VaR, prior Gamma(2, 4), 10,000 replications",
                 table,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk as risk
-from jaxrisk.papers.result import Reproduction, Table
+from jaxrisk.papers.result import Reproduction, Table, claims
 
 LOW, HIGH = 0.5, 1.0
 FUNCTIONS = {
@@ -25,7 +25,7 @@ def _readings(level: Any) -> dict[str, Any]:
 
 def reproduce(key: jax.Array) -> Reproduction:
     law, (paths_key, priors_key, axioms_key) = risk.GNormal(LOW, HIGH), jax.random.split(key, 3)
-    property_1 = []
+    property_1: list[dict[str, Any]] = []
     for name, (shape, phi) in FUNCTIONS.items():
         value, error = law.expectation(phi, return_error=True)
         at_low, at_high = (
@@ -64,6 +64,19 @@ def reproduce(key: jax.Array) -> Reproduction:
             {"measure": name} | {axiom: "fails" if found else "none found" for axiom, found in report.items()}
         )
 
+    bounds = {"convex": "normal at high", "concave": "normal at low"}
+    gap = max(abs(row["G-heat"] - row[bounds[row["shape"]]]) for row in property_1 if row["shape"] in bounds)
+
+    def coherence(row: dict[str, str]) -> tuple[str, bool]:
+        failed = [axiom for axiom, verdict in row.items() if verdict == "fails"]
+        return f"{failed[0]} fails" if failed else "no counterexample in 2,000 trials", not failed
+
+    verdicts = claims(
+        ("Property 1: one volatility decides", f"it does, to {gap:.0e}", gap < 1e-3),
+        ("Theorem 2: G-VaR is coherent", *coherence(axioms[0])),
+        ("Theorem 3: G-CVaR is coherent", *coherence(axioms[1])),
+    )
+
     def draw(figure: Any) -> None:
         figure.set_size_inches(11, 4)
         (left, right), x, grid = figure.subplots(1, 2), np.linspace(-3, 3, 301), np.linspace(0.8, 0.995, 100)
@@ -81,6 +94,7 @@ def reproduce(key: jax.Array) -> Reproduction:
     return Reproduction(
         f"G-VaR and G-CVaR, volatility in [{LOW}, {HIGH}] (Jiang, 2019)",
         {
+            "claims": verdicts,
             "property_1": Table(
                 "Property 1: a convex function sees the high volatility, a concave one the low", property_1
             ),

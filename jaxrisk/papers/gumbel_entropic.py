@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk as risk
-from jaxrisk.papers.result import Reproduction, Table, distance_from_normal, draw_against_normal
+from jaxrisk.papers.result import (
+    Reproduction,
+    Table,
+    claims,
+    distance_from_normal,
+    draw_against_normal,
+    tends_to_normal,
+)
 
 SIZES, TERMS = [50, 100, 1000, 2000], 10_000
 
@@ -92,13 +99,30 @@ def reproduce(key: jax.Array) -> Reproduction:
         figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
     slip = gradient[-1] * [1, 0.5]
+    printed, series = slip @ b @ slip, theory[1]
+    x, q = ([row for row in distances if row["statistic"] == name] for name in "XQ")
+    verdicts = claims(
+        ("the moment estimate tends to normal", *tends_to_normal(x)),
+        (
+            f"Theorem 1: its variance is {printed:.3f}",
+            f"{variance[-1]:.3f}, at alpha = 0.5",
+            np.isclose(printed, variance[-1], 1e-3),
+        ),
+        (
+            "Theorem 2: the series gives the risk",
+            f"it gives {series['limit']:.3f}, and the risk is {series['true risk']:.3f}",
+            np.isclose(series["limit"], series["true risk"], 1e-3),
+        ),
+        ("Stirling's error Q tends to N(0, 1)", *tends_to_normal(q)),
+    )
     return Reproduction(
         "Entropic risk of a Gumbel(1, 2) gain by moments (Yan and Yan)",
         {
+            "claims": verdicts,
             "theory": Table(
                 "Limits, gradients C and asymptotic variances",
                 theory,
-                f"Theorem 1's stray alpha gives, at alpha=0.5, C scale {slip[1]:.6f} and CBC {slip @ b @ slip:.6f}.",
+                f"Theorem 1's stray alpha gives, at alpha=0.5, C scale {slip[1]:.6f} and CBC {printed:.6f}.",
             ),
             "B": Table(
                 "B, the covariance of the moment estimates",

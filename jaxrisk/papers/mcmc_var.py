@@ -9,7 +9,7 @@ import jaxrisk as risk
 from jaxrisk import factors
 from jaxrisk.core.platform import cores
 from jaxrisk.core.threads import in_order
-from jaxrisk.papers.result import Reproduction, Table
+from jaxrisk.papers.result import Reproduction, Table, claims
 
 SERIES = ("DTB6", "DTB1YR", "DGS2")
 START, VALUATION_DAY = np.datetime64("1996-01-02"), np.datetime64("1996-05-22")
@@ -38,13 +38,36 @@ def _history(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None) -> tupl
         noise = np.asarray(jax.random.normal(key, (length, 3))) @ np.linalg.cholesky(PRINTED_COVARIANCE).T
         path = (noise + TABLE_1["mean"]).cumsum(0)
         return PRINTED_RATES * np.exp(path - path[WINDOW - 1]), (
-            f"SIMULATED rates from the paper's moments, not real data. For the real backtest, "
-            f"download {', '.join(SERIES)} from FRED as CSV files and pass their folder as --data."
+            "The bond paper ran on SIMULATED rates, so its figures do not test the printed ones. For the real test,\n"
+            f"save {', '.join(SERIES)} from fred.stlouisfed.org as CSV files, and pass their folder as --data."
         )
     days, rates = (part[data[0] >= START][:length] for part in data)
     if len(days) < length or days[WINDOW - 1] != VALUATION_DAY:
         raise ValueError(f"the rates must cover every trading day from {START} to 1998-06-08; download the full series")
     return rates, f"FRED's {', '.join(SERIES)}, {days[0]} to {days[-1]}."
+
+
+def _claims(value: float, plain: dict[str, Any], mcmc: dict[str, Any], is_real: bool) -> Table:
+    """From the rows of Table 4 for Monte Carlo and for MCMC."""
+    printed, days = [row[0] for row in TABLE_4.values()], f"{SPANS[-1]} days"
+    ours, is_better = [float(row["first VaR"]) for row in (plain, mcmc)], mcmc["pinball"] < plain["pinball"]
+    rows = [
+        ("the bonds are worth 952.021", f"{value:.3f}", abs(value - 952.021) < 5e-4),
+        (
+            "the first VaRs are {} and {}".format(*printed),
+            "{:.2f} and {:.2f}".format(*ours),
+            np.allclose(ours, printed, 0.1),
+        ),
+        ("MCMC passes Kupiec's test", f"{mcmc[days]} exceedances, p = {mcmc['Kupiec p']:.2f}", mcmc["Kupiec p"] > 0.05),
+        (
+            "MCMC beats plain Monte Carlo",
+            f"pinball loss {mcmc['pinball'] / plain['pinball'] - 1:+.1%}, p = {mcmc['DM p']:.2f}",
+            is_better and mcmc["DM p"] < 0.05,
+        ),
+    ]
+    return claims(
+        *((claim, got if is_real else f"{got} (simulated)", ok if is_real else None) for claim, got, ok in rows)
+    )
 
 
 def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None) -> Reproduction:
@@ -134,6 +157,7 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
     return Reproduction(
         "VaR of a Treasury portfolio by MCMC (Wang, Wan and Li, 2000)",
         {
+            "claims": _claims(values[WINDOW - 1], table_4[2], table_4[3], data is not None),
             "value": Table(
                 "The portfolio on 1996-05-22, in $10,000",
                 [{"printed": "952.021", "ours": f"{values[WINDOW - 1]:.3f}", "simulated": data is None}],
@@ -152,4 +176,5 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
             ),
         },
         {"mcmc-var-chains": draw_chains, "mcmc-var-backtest": draw_backtest},
+        source if data is None else "",
     )

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_MOSTLY = 0.85
+
 
 class Table(NamedTuple):
     title: str
@@ -18,6 +20,22 @@ class Reproduction(NamedTuple):
     title: str
     tables: dict[str, Table]
     figures: dict[str, Callable[[Any], None]]
+    notice: str = ""  # what must be read before any figure
+
+
+def _verdict(share: float | None) -> str:
+    return "cannot tell" if share is None else "yes" if share == 1 else "mostly" if share >= _MOSTLY else "no"
+
+
+def claims(*rows: tuple[str, str, Any]) -> Table:
+    """For each, what the paper says, what we get, and whether or in what share those agree; None if unknown."""
+    return Table("What the paper claims", [{"claim": a, "we get": b, "agree": _verdict(share)} for a, b, share in rows])
+
+
+def tends_to_normal(rows: list[dict[str, Any]]) -> tuple[str, bool]:
+    """From the distances at rising sample sizes: the last is under 0.05, and not above the first."""
+    first, last = rows[0]["KS"], rows[-1]["KS"]
+    return f"distance {first:.2f} at n={rows[0]['n']}, {last:.2f} at {rows[-1]['n']:,}", last <= min(first, 0.05)
 
 
 def distance_from_normal(z: np.ndarray) -> dict[str, float]:
