@@ -1,6 +1,7 @@
-"""The API reference, made from the public signatures. Run this file to rewrite docs/api.md."""
+"""The list of public signatures, and the bibliography. Run this file to rewrite both pages."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -9,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
+from jaxrisk.estimators.comparison import Comparison
 from jaxrisk.inference.nested import LikelihoodRatio
 from jaxrisk.studies.rejections import Power
 
-PAGE = Path(__file__).parent.parent / "docs" / "api.md"
+PAGE, BIBLIOGRAPHY = (Path(__file__).parent.parent / name for name in ("api.md", "bibliography.md"))
 SECTIONS = {
     "laws": "Laws",
     "measures": "Measures",
@@ -32,6 +34,7 @@ SECTIONS = {
 }
 FOLDERS = {
     "likelihood_ratio": "estimators",
+    "block_maxima": "estimators",
     "Estimate": "estimators",
     "Sample": "estimators",
     "GarchProcess": "processes",
@@ -48,6 +51,13 @@ other base classes.
 """
 CAPABILITIES = """Each has a general default, which [a subclass](extending.md) may replace with a faster one.
 """
+CITED_IN_PAGES = (
+    "Belzile and Davison (2020), Improved inference on risk measures for univariate extremes, arXiv 2007.10780.",
+    "Dufour (2006), Monte Carlo tests with nuisance parameters.",
+    "Simes (1986), An improved Bonferroni procedure for multiple tests of significance.",
+    "Yan and Yan, Parameter estimation of entropic risk measure based on the Gumbel distribution and asymptotic "
+    "behaviors.",
+)
 
 
 def public_objects():
@@ -57,6 +67,15 @@ def public_objects():
             for name in module.__all__
             if name not in ("factors", "plots", "CVaR")
         )
+
+
+def in_section(folder):
+    return [item for item in public_objects() if FOLDERS.get(item[0], item[1].__module__.split(".")[1]) == folder]
+
+
+def page_name(name, target):
+    """No two differ in case alone, which some file systems ignore."""
+    return f"{'class' if inspect.isclass(target) else 'function'}-{name}"
 
 
 def signature(target):
@@ -111,6 +130,7 @@ def results():
         "Predictive, conjugate": risk.Predictive(var, risk.NormalInverseGamma()),
         "Predictive, Bayesian": risk.Predictive(var, risk.Bayesian(risk.Normal)),
         "PeaksOverThreshold": risk.PeaksOverThreshold(var, tail=0.2),
+        "PeaksOverThreshold, declustered": risk.PeaksOverThreshold(var, tail=0.2, decluster=1),
         "Filtered": risk.Filtered(var, risk.Ewma()),
         "MaxMean": risk.MaxMean(var, 10),
         "Bootstrap": risk.Bootstrap(var),
@@ -128,6 +148,7 @@ def results():
         "Study.summary()[name]": study.summary()["estimate"],
         "check_axioms(...)[axiom]": risk.check_axioms(jnp.var, key=key, trials=4)["translation"],
         "likelihood_ratio": LikelihoodRatio(x, 1, x),
+        "compare_families": Comparison({}, {}, {}, {}, {}, {}),
         "rolling": risk.rolling(jnp.mean, x, 10),
         "backtest": report,
         "each of its tests, and diebold_mariano": report.kupiec,
@@ -145,12 +166,7 @@ def fields(result):
 def reference():
     parts = [INTRODUCTION]
     for folder, title in SECTIONS.items():
-        lines = [
-            row
-            for name, target in public_objects()
-            if FOLDERS.get(name, target.__module__.split(".")[1]) == folder
-            for row in rows(name, target)
-        ]
+        lines = [row for name, target in in_section(folder) for row in rows(name, target)]
         parts.append("\n".join([f"## {title}\n", "| name | summary |", "|---|---|", *lines, ""]))
     lines = [row(f"{base.__name__}.{label}", value) for base in BASES for label, value in members(base, True)]
     parts.append("\n".join(["## Capabilities\n", CAPABILITIES, "| name | summary |", "|---|---|", *lines, ""]))
@@ -159,5 +175,21 @@ def reference():
     return "\n".join(parts)
 
 
+def works_in(section):
+    """The entries of a docstring's last section, each on one line."""
+    return [" ".join(entry.split()) for entry in re.split(r"^ {4}(?! )", section, flags=re.MULTILINE) if entry.strip()]
+
+
+def bibliography():
+    citing = {work: [] for work in CITED_IN_PAGES}
+    for name, target in public_objects():
+        for work in works_in(inspect.getdoc(target).partition("\nReference:\n")[2]):
+            if re.search(r"\(\d{4}\)", work):
+                citing.setdefault(work.replace(", for the recursion", ""), []).append(f"`{name}`")
+    rows = [f"| {work} | {', '.join(citing[work])} |" for work in sorted(citing, key=str.casefold)]
+    return "\n".join(["# Bibliography\n", "| work | behind |", "|---|---|", *rows, ""])
+
+
 if __name__ == "__main__":
-    PAGE.write_text(reference())
+    PAGE.write_text(reference(), "utf-8")
+    BIBLIOGRAPHY.write_text(bibliography(), "utf-8")
