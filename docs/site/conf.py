@@ -22,7 +22,7 @@ include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/reference
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode = "off"  # the tests run the notebooks
-smartquotes = False
+smartquotes_action = "D"  # dashes alone; a quote in a docstring is Python's
 
 default_role, add_module_names, toc_object_entries_show_parents = "py:obj", False, "hide"
 autodoc_typehints, autodoc_preserve_defaults = "none", True
