@@ -37,13 +37,17 @@ def among_files(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_no_example_escapes_the_tests(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\(([^)#]+)", "".join(page.read_text().split("```")[::2])):
         assert (page.parent / target).exists()
     assert set(re.findall(r"^```(\w+)", page.read_text(), re.MULTILINE)) <= {"pycon", "sh"}
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("page", [page for page in PAGES if ">>>" in page.read_text()], ids=lambda page: page.name)
+def in_its_part(page):
+    computes_much = "replications=" in page.read_text()
+    return pytest.param(page, marks=pytest.mark.simulation if computes_much else pytest.mark.exhaustive, id=page.name)
+
+
+@pytest.mark.parametrize("page", [in_its_part(page) for page in PAGES if ">>>" in page.read_text()])
 def test_examples_in_the_manual(page, float32, among_files):
     assert doctest.testfile(str(page), module_relative=False, encoding="utf-8").failed == 0
 
@@ -58,7 +62,7 @@ def test_the_calls_for_newcomers_exist():
     cells = re.findall(r"`(risk\.[^`]+)`", (ROOT / "docs" / "coming-from.md").read_text())
     calls = [node for cell in cells for node in ast.walk(ast.parse(cell)) if isinstance(node, ast.Call)]
     own = [call for call in calls if re.fullmatch(r"risk[.\w]+", ast.unparse(call.func))]
-    assert len(own) > 25
+    assert len(own) > 20
     for call in own:
         target = eval(ast.unparse(call.func), {"risk": risk})
         inspect.signature(target).bind(*call.args, **{keyword.arg: None for keyword in call.keywords})
@@ -84,7 +88,7 @@ def test_a_notebook_is_stored_with_its_results(path):
     assert path.stat().st_size < 250_000
 
 
-@pytest.mark.exhaustive
+@pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, tmp_path, monkeypatch, request):

@@ -49,7 +49,7 @@ def run(options: Namespace) -> Result:
     prepare_folder(options.out)
 
     def reproduce(name: str) -> Reproduction:
-        print(f"reproducing {name} ({order.index(name) + 1} of {len(names)})", file=sys.stderr, flush=True)
+        print(f"reproducing {name} ({order.index(name) + 1} of {len(names)})\n", end="", file=sys.stderr, flush=True)
         return PAPERS[name].reproduce(jax.random.key(options.seed), *inputs.get(name, ()))
 
     # Most of the time is compilation, which uses one core, so the papers run side by side, the longest first.

@@ -86,7 +86,7 @@ def reproduce(key: jax.Array) -> Reproduction:
         [np.sum(cells[..., 1] < cells[..., 3]) for cells in (printed, true)],
     )
     verdicts = claims(
-        ("Table 1's 40 figures", f"{close.sum()} are right, within 3 simulation errors", close.mean()),
+        ("Table 1's 40 figures", f"{close.sum()} are within 3 simulation errors", close.mean()),
         (f"Bayes beats the sample in {wins[0]} of 10 cells", f"in {wins[1]}, exactly", min(wins) / max(wins)),
         ("the Bayes estimate tends to normal", *tends_to_normal(limits)),
     )

@@ -35,7 +35,7 @@ def claims(*rows: tuple[str, str, Any]) -> Table:
 def tends_to_normal(rows: list[dict[str, Any]]) -> tuple[str, bool]:
     """From the distances at rising sample sizes: the last is under 0.05, and not above the first."""
     first, last = rows[0]["KS"], rows[-1]["KS"]
-    return f"distance {first:.2f} at n={rows[0]['n']}, {last:.2f} at {rows[-1]['n']:,}", last <= min(first, 0.05)
+    return f"KS distance {first:.2f} at n={rows[0]['n']}, {last:.2f} at {rows[-1]['n']:,}", last <= min(first, 0.05)
 
 
 def distance_from_normal(z: np.ndarray) -> dict[str, float]:

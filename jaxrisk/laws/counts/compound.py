@@ -17,20 +17,39 @@ from jaxrisk.core.inputs import as_count
 from jaxrisk.core.pytree import derived, float_dtype, is_traced, replace
 from jaxrisk.core.types import Number
 from jaxrisk.laws.combinations.scenarios import Scenarios
-from jaxrisk.laws.counts.total import TOLERANCE, Reading, chance_of_any, quantile_of, readings
+from jaxrisk.laws.counts import pointwise
 from jaxrisk.laws.grids import POINTS_AT_ONCE, Gridded, for_integrals
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.laws.law import Law
-from jaxrisk.numerics.laplace import Contour
 from jaxrisk.numerics.random.streams import Shape, Stream
 
 _POINTS_ON_ACCELERATOR = 2**22
-_NEGLIGIBLE_MOMENT = 1e-11  # of the threshold
 
 
-def _noise(x: Array) -> float:
-    """What rounding leaves in a probability."""
-    return 1e-11 if x.dtype.itemsize == 8 else 5e-6
+def _each(fn: Callable[..., Array], law: Any, *args: Array) -> Array:
+    """`fn(law, *args)` for one law and one number at a time, in chunks that bound the memory, of `grad` too."""
+    shape, batch = jnp.broadcast_shapes(law.batch_shape, *(x.shape for x in args)), law.batch_shape
+    size, lanes = math.prod(shape), math.prod(batch)
+    if not size:
+        return jnp.zeros(shape, args[0].dtype)
+    whole = replace(law.with_batch_shape(batch), sizes=for_integrals(law.sizes).with_batch_shape(batch))
+    laws = jax.tree.map(lambda leaf: unsharded(leaf).reshape(lanes, *leaf.shape[len(batch) :]), whole)
+    lane_of = jnp.arange(lanes, dtype=jnp.int32).reshape(batch)
+    at_once = POINTS_AT_ONCE if jax.default_backend() == "cpu" else _POINTS_ON_ACCELERATOR
+    chunks = -(-size // max(at_once // law.grid_points, 1))
+    width = -(-size // chunks)
+
+    def chunked(x: Array) -> Array:
+        flat = jnp.broadcast_to(unsharded(x), shape).ravel()
+        return jnp.pad(flat, (0, chunks * width - size), "edge").reshape(chunks, width)
+
+    @jax.vmap
+    def of_chunk(given: tuple[Array, ...]) -> Array:
+        return fn(jax.tree.map(lambda leaf: leaf[given[0]], laws), *given[1:])
+
+    given = tuple(map(chunked, (lane_of, *args)))
+    found = of_chunk(tuple(x[0] for x in given)) if chunks == 1 else lax.map(jax.checkpoint(of_chunk), given)
+    return found.ravel()[:size].reshape(shape)
 
 
 def _cumulant(
@@ -131,54 +150,9 @@ class Compound(Law, Gridded):
         whole, zero = self.with_batch_shape(self.batch_shape), jnp.zeros(self.batch_shape, centre.dtype)
         return Partial(_cumulant, whole.counts.centred_cumulant(zero), whole.sizes.centred_cumulant(zero), centre)
 
-    def _each(self, fn: Callable[..., Array], *args: Array) -> Array:
-        """`fn(law, *args)` for one law and one number at a time, in chunks that bound the memory, of `grad` too."""
-        shape, batch = jnp.broadcast_shapes(self.batch_shape, *(x.shape for x in args)), self.batch_shape
-        size, lanes = math.prod(shape), math.prod(batch)
-        if not size:
-            return jnp.zeros(shape, args[0].dtype)
-        whole = replace(self.with_batch_shape(batch), sizes=for_integrals(self.sizes).with_batch_shape(batch))
-        laws = jax.tree.map(lambda leaf: unsharded(leaf).reshape(lanes, *leaf.shape[len(batch) :]), whole)
-        lane_of = jnp.arange(lanes, dtype=jnp.int32).reshape(batch)
-        at_once = POINTS_AT_ONCE if jax.default_backend() == "cpu" else _POINTS_ON_ACCELERATOR
-        chunks = -(-size // max(at_once // self.grid_points, 1))
-        width = -(-size // chunks)
-
-        def chunked(x: Array) -> Array:
-            flat = jnp.broadcast_to(unsharded(x), shape).ravel()
-            return jnp.pad(flat, (0, chunks * width - size), "edge").reshape(chunks, width)
-
-        @jax.vmap
-        def of_chunk(given: tuple[Array, ...]) -> Array:
-            return fn(jax.tree.map(lambda leaf: leaf[given[0]], laws), *given[1:])
-
-        given = tuple(map(chunked, (lane_of, *args)))
-        found = of_chunk(tuple(x[0] for x in given)) if chunks == 1 else lax.map(jax.checkpoint(of_chunk), given)
-        return found.ravel()[:size].reshape(shape)
-
-    def _contour(self, like: Array) -> Contour:
-        return Contour(self.grid_points, like.dtype, self.is_smooth)
-
-    def _read(self, x: Array, grids: int = 2, blur: Array | None = None) -> Reading:
-        inside = jnp.where((x > 0) & (x < jnp.inf), x, lax.stop_gradient(self.interior_point()))
-        return readings(self.counts, self.sizes, inside, self._contour(x), grids, blur)
-
-    def _sf_of_one(self, x: Array) -> Array:
-        x = jnp.floor(x) + 0.5 if self.sizes.is_count else x  # halfway between two jumps
-        some, sf, *_ = self._read(x)
-        allowed = TOLERANCE * jnp.clip(1 - sf[0, 0], 1e-4, sf[0, 0]) + _noise(x)
-        found = jnp.where(jnp.abs(sf[0] - sf[1]).max() <= allowed, jnp.clip(sf[0, 0], 0, some), jnp.nan)
-        return jnp.where(x > 0, found, some)
-
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        sf = self._each(Compound._sf_of_one, x)
+        sf = _each(pointwise.sf, self, x)
         return 1 - sf, sf
-
-    def _density_of_one(self, x: Array) -> Array:
-        some, _, density, *_ = self._read(x)
-        allowed = TOLERANCE * jnp.abs(density[0]) + _noise(x) * self.grid_points / (8 * x)
-        found = jnp.where(jnp.abs(density[0] - density[1]) <= allowed, density[0], jnp.nan)
-        return jnp.where(x > 0, found, 1 - some)
 
     def log_prob(self, x: Array) -> Array:
         if self.sizes.is_count:
@@ -186,63 +160,32 @@ class Compound(Law, Gridded):
         elif jax.eval_shape(lambda sizes: sizes.as_scenarios(), self.sizes) is not None:
             raise TypeError("a Compound of discrete sizes has no density")
         else:
-            mass = self._each(Compound._density_of_one, x)
+            mass = _each(pointwise.density, self, x)
         return jnp.where(mass <= 0, -jnp.inf, jnp.log(jnp.where(mass <= 0, 1, mass)))
 
-    def _partial_moment_of_one(self, x: Array, side: int) -> Array:
-        reading = self._read(x)
-        moment, chance = (reading.excess, reading.sf[0, 0]) if side > 0 else (reading.deficit, 1 - reading.sf[0, 0])
-        error = jnp.abs(moment[0] - moment[1]) + reading.rounding[0]
-        allowed = 3 * TOLERANCE * moment[0] + _NEGLIGIBLE_MOMENT * x
-        if self._is_for_shortfall or self.serves_integral:  # the moment over the chance is then added to x
-            allowed += jnp.where(chance > _noise(x), 3 * TOLERANCE * chance, _noise(x)) * x
-        found = jnp.where(error > allowed, jnp.nan, jnp.maximum(moment[0], 0))
-        return jnp.where(x > 0, found, self.mean() - x if side > 0 else 0)
+    def _partial_moment(self, x: Array, side: int) -> Array:
+        is_added = self._is_for_shortfall or self.serves_integral
+        return _each(functools.partial(pointwise.partial_moment, side=side, is_added_to_x=is_added), self, x)
 
     def expected_excess(self, threshold: Array) -> Array:
-        return self._each(functools.partial(Compound._partial_moment_of_one, side=1), threshold)
+        return self._partial_moment(threshold, 1)
 
     def expected_deficit(self, threshold: Array) -> Array:
-        return self._each(functools.partial(Compound._partial_moment_of_one, side=-1), threshold)
+        return self._partial_moment(threshold, -1)
 
     def shortfall_at(self, p: Array, tail: Array) -> Array:
         return Law.shortfall_at(replace(self, _is_for_shortfall=True), p, tail)
 
-    def _quantile_of_one(self, tail: Array) -> Array:
-        positive, floor = both_tails(self.sizes, jnp.zeros(1, tail.dtype))[1], 100 * _noise(tail)
-        some = chance_of_any(self.counts, positive)[0]
-        nearly_one = 1 - 4 * jnp.finfo(tail.dtype).eps
-        is_positive = (tail < some * nearly_one) | (some > nearly_one)
-        target = jnp.where(is_positive, tail, some / 2)
-        wrapped = self._contour(tail).damping
-        if self.serves_integral:
-            target = jnp.clip(target, floor * jnp.minimum(self.counts.mean(), 1), some * (1 - 30 * wrapped))
-        x, error, gap = quantile_of(self.counts, self.sizes, target, positive[0], self._contour(tail))
-        harmless = TOLERANCE * jnp.minimum(target, 1 - target) + 4 * (_noise(tail) + wrapped * target)
-        is_sound = (error <= TOLERANCE) | (self.serves_integral & ((gap <= harmless) | (error <= 4 * TOLERANCE)))
-        x = jnp.where(is_sound, jnp.round(x) if self.sizes.is_count else x, jnp.nan)
-        return jnp.where(is_positive, x, 0)
-
     def _moving(self, x: Array, tail: Array) -> Array:
         """A quantile `x`, differentiating in the law and in the probability `tail` above it."""
-        return implicit_root(x, lambda x, law, tail: law._each(Compound._tail_gap, x, tail), self, tail)
-
-    def _tail_gap(self, x: Array, tail: Array) -> Array:
-        """A total of discrete sizes jumps. It differentiates as if blurred over a size, so that it has an error."""
-        fixed, at = lax.stop_gradient((self.sizes, x))
-        blur = None
-        if fixed.as_scenarios() is not None:
-            blur = jnp.minimum(
-                0.6 * fixed.mean() / both_tails(fixed, jnp.zeros_like(x))[1], jnp.where(at > 0, at, 0) / 8
-            )
-        return jnp.where(x > 0, self._read(x, 1, blur).sf[0, 0] - tail, 0)
+        return implicit_root(x, lambda x, law, tail: _each(pointwise.tail_gap, law, x, tail), self, tail)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
-        x = lax.stop_gradient(self)._each(Compound._quantile_of_one, lax.stop_gradient(tail))
+        x = _each(pointwise.quantile, *lax.stop_gradient((self, tail)))
         if not self.serves_integral:
             return self._moving(x, tail) * jnp.where(jnp.isnan(x), x, 1)  # a failure has no derivative of zero
         # Beyond the reach of the grids, the total grows as its largest loss does.
-        reached = jnp.maximum(tail, lax.stop_gradient(100 * _noise(tail) * jnp.minimum(self.counts.mean(), 1)))
+        reached = jnp.maximum(tail, pointwise.least_tail(self, tail))
         rare = jnp.minimum(jnp.stack([tail, reached]) / self.counts.mean(), 0.5)
         largest = for_integrals(self.sizes).quantile_at(1 - rare, rare)
         return self._moving(x, reached) + (largest[0] - largest[1])

@@ -37,7 +37,7 @@ class Count(Law):
         raise NotImplementedError
 
     def chance_of_any(self, chance: Array) -> Array:
-        """1 − E (1 − chance)^N, without rounding that difference. The chance may be complex."""
+        # 1 − E (1 − chance)^N, without rounding that difference. The chance may be complex.
         raise NotImplementedError
 
     def support(self) -> tuple[Number, Number]:

@@ -22,7 +22,6 @@ from jaxrisk.numerics.laplace import OVERSAMPLING, Contour
 from jaxrisk.numerics.solvers.quadrature import probabilities
 from jaxrisk.numerics.special.elementary import log
 
-TOLERANCE = 2.5e-4  # between two grids, for an error below 0.1%; at a jump the error is a few times their difference
 _CAP = 11 / 16  # of the range
 _PLACES = np.array([0.8, 0.6])  # of the reach: where x lies on the grid that gives a result, and on the one that checks
 _NODES, _WEIGHTS = (part / 2 for part in np.polynomial.legendre.leggauss(4))
