@@ -1,3 +1,4 @@
+import argparse
 import csv
 import html.parser
 import json
@@ -306,3 +307,14 @@ def test_g_cvar(run, tmp_path):
         assert abs(row["G-heat"] - row["normal at high" if row["shape"] == "convex" else "normal at low"]) < 1e-4
     assert [row["subadditivity"] for row in paper["axioms"]["rows"]] == ["fails", "none found", "fails"]
     assert verdicts(paper) == ["yes", "no", "yes"] and (tmp_path / "g-cvar.png").exists()
+
+
+def test_the_backtest_says_when_its_levels_are_too_fine():
+    from jaxrisk.cli.backtest import _scheme
+
+    options, days = (
+        argparse.Namespace(window=250, refit=1, horizon=1, pvalues="exact", level=0.99),
+        pd.Series([1.0, 2.0]),
+    )
+    forecasts = {"coarse": {"var": days, "0.995": days}, "fine": {"var": days, "0.995": days + 1}}
+    assert "too short for coarse to tell" in _scheme(options, [0.995], forecasts)

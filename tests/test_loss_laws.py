@@ -206,3 +206,38 @@ def test_wide_mixed_and_scaled_counts():
     assert_allclose(risk.NegativeBinomial(100.0, 0.2).mean_of(lambda x: x), 100, 1e-9)
     tenths = 0.1 * risk.Poisson(3.0)
     assert_allclose([np.exp(tenths.log_prob(0.3)), tenths.cdf(0.3)], [stats.poisson(3).pmf(3), stats.poisson(3).cdf(3)])
+
+
+@pytest.mark.exhaustive
+def test_the_interval_of_a_counts_var_is_that_of_its_rate_carried_over(precision):
+    totals = np.arange(5, 180)
+    counts = np.stack([np.bincount(np.arange(total) % 49, minlength=50) for total in totals], 1)
+    fit, cut = risk.fit(risk.Poisson, counts), stats.chi2(1).ppf(0.95) / 2
+
+    def end(total, *within):
+        return optimize.brentq(lambda mean: total * np.log(total / mean) - total + mean - cut, *within) / 50
+
+    rates = np.array([(end(total, 0.01, total), end(total, total, 999)) for total in totals]).T
+    # The search ends within a 200th of a standard error of the rate, so a step that near may go either way.
+    least, most = (stats.poisson(rates + sign * np.sqrt(totals) / 50 / 200).ppf(0.99) for sign in (-1, 1))
+    found = np.array(fit.estimate(risk.VaR(0.99)).interval())
+    assert np.all((least <= found) & (found <= most))
+    low, high = fit.estimate(risk.VaR(0.99), interval="delta").interval()
+    assert np.all((low == np.floor(low)) & (high - low >= 2))
+
+
+@pytest.mark.exhaustive
+def test_the_interval_of_a_negative_binomial_var_is_found_and_holds(rng):
+    x = rng.negative_binomial(2, 0.4, (50, 200))
+    found = risk.PlugIn(risk.VaR(0.99), risk.NegativeBinomial, interval="profile")(x)
+    (low, high), truth = found.interval(), stats.nbinom(2, 0.4).ppf(0.99)
+    assert np.mean(found.ok) > 0.98 and np.mean((low <= truth) & (truth <= high)) > 0.95 - 3 * np.sqrt(
+        0.05 * 0.95 / 200
+    )
+
+
+@pytest.mark.exhaustive
+def test_a_fitted_var_on_a_layers_end_has_a_note():
+    fit = risk.fit(risk.Exponential, np.linspace(0.1, 3.7, 100))
+    found = fit.estimate(lambda law: risk.VaR(0.9)(risk.Layer(law, jnp.array([4.5, 1.0]), 9.0)), interval="delta")
+    assert ["too small" in note for note in found.to_pandas()["note"]] == [True, False]

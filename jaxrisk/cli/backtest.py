@@ -1,5 +1,6 @@
 """`jaxrisk backtest`."""
 
+import itertools
 from argparse import Namespace
 from typing import Any
 
@@ -56,13 +57,24 @@ def _roll(name: str, estimator: Any, losses: Any, options: Namespace, key: Any) 
     return {kind: forecast.value for kind, forecast in rolled.items()}
 
 
-def _scheme(options: Namespace, levels: list[float]) -> str:
+def _cannot_tell_levels_apart(found: dict[str, Any], levels: list[float]) -> bool:
+    rising = [found["var"], *(found[str(level)] for level in levels)]
+    return any((low == high).sum() > low.count() / 2 for low, high in itertools.pairwise(rising))
+
+
+def _scheme(options: Namespace, levels: list[float], forecasts: dict[str, dict[str, Any]]) -> str:
     fits = f"Each forecast uses the {options.window} losses before it"
     if options.refit > 1:
         fits = f"Each method is fitted every {options.refit} days, to the {options.window} losses before"
     span = f" A forecast is for the sum of {options.horizon} days' losses." * (options.horizon > 1)
     others = ", ".join(f"{100 * level:g}%" for level in levels)
-    return f"{fits}.{span} The p-values are {options.pvalues}. The multinomial test also uses VaR at {others}."
+    text = f"{fits}.{span} The p-values are {options.pvalues}. The multinomial test also uses VaR at {others}."
+    if coarse := [name for name, found in forecasts.items() if _cannot_tell_levels_apart(found, levels)]:
+        text += (
+            f" The window is too short for {' and '.join(coarse)} to tell those levels apart, so that test is likely "
+            f"to reject whatever the data; that says little of the forecast at {100 * options.level:g}%."
+        )
+    return text
 
 
 def run(options: Namespace) -> Result:
@@ -72,8 +84,9 @@ def run(options: Namespace) -> Result:
     if options.out and options.file.resolve() in [(options.out / name).resolve() for name in _FILES]:
         raise ValueError("--out would overwrite the file being read; choose another folder")
     prepare_folder(options.out)
-    losses, scheme = reading.losses, _scheme(options, levels)
+    losses = reading.losses
     forecasts = {name: _roll(name, estimator, losses, options, key) for name, estimator in estimators.items()}
+    scheme = _scheme(options, levels, forecasts)
     settings = {"horizon": options.horizon, "pvalues": options.pvalues, "key": jax.random.fold_in(key, 1)}
     reports = {
         name: risk.backtest(

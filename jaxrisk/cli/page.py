@@ -57,6 +57,7 @@ def _what_was_read(reading: Reading, warnings: list[str]) -> str:
         "rows with": "; ".join(f"{name} = {' or '.join(values)}" for name, values in account["where"].items()),
         **({"column": account["column"]} if reading.assets is None else {"portfolio": reading.holdings}),
         "read as": f"{account['kind']} ({account['kind_from']})" + ", held short" * account["short"],
+        "a loss is": reading.loss * (reading.assets is None),
         "dates": (f"{account['start']} to {account['end']}" if account["start"] else "none") + f", {account['order']}",
         "rows": "{rows} used, {rows_skipped} skipped with no value, {lines_ignored} other lines ignored".format(
             **account
@@ -79,7 +80,8 @@ def _verdict(name: str, report: Report) -> str:
     return (
         f'<div class="verdict {"rejected" if faults else "open" if is_open else "passed"}"><b>{name}: {summary}.</b> '
         f"The loss exceeded VaR on {report.exceedances:,} of {report.observations:,} days, where "
-        f"{report.expected:,.1f} were to be expected; the Basel traffic light is {report.traffic_light}."
+        f"{report.expected:,.1f} were to be expected; by Basel's rule over all these days, "
+        f"the traffic light is {report.traffic_light}."
         f"{_listed(map(html.escape, lines)) * bool(lines)}</div>"
     )
 

@@ -10,7 +10,8 @@ from jaxrisk.io.reading import Reading
 
 _NOTE = (
     "These are Euler's contributions to the whole sample's own VaR and ES over one period, whatever the method. "
-    "Their standard errors take the days as independent."
+    "Their standard errors take the days as independent. VaR's are those of a smoothed fit around the quantile, and so "
+    "can be below the error of VaR itself."
 )
 
 

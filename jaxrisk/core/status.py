@@ -163,7 +163,9 @@ _NOTES = {
         "the value's derivative, or the covariance that it multiplies, is not a number here, "
         "so there is no standard error; Bootstrap gives one"
     ),
-    Caveat.TIED_TAIL: "the losses that decide the value are all ties, so the standard error of zero is too small",
+    Caveat.TIED_TAIL: (
+        "the losses that decide the value are all ties, as at a layer's end, so the standard error of zero is too small"
+    ),
     Caveat.VOLATILITY_ON_BOUND: (
         "a volatility parameter ended on its bound (such as omega, alpha or beta at zero, or df at 2.05 or 500) "
         "and counts as known, so it has no standard error, and other standard errors may be too small"

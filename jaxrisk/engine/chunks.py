@@ -1,6 +1,6 @@
 """Sizing chunks: to the cache on a CPU, to the memory on an accelerator, and within the user's budget."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +39,7 @@ def require_host_memory(size: int, remedy: str) -> None:
 
 
 def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
-    chosen = tuple(jax.devices() if devices is None else [devices] if isinstance(devices, jax.Device) else devices)
+    chosen = tuple(jax.devices() if devices is None else devices if isinstance(devices, Iterable) else [devices])
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen) or len(set(chosen)) != len(chosen):
         raise ValueError(f"devices must be a list of distinct entries of jax.devices(), got {devices!r}")
     return chosen

@@ -142,7 +142,8 @@ class Filtered(Wrapper):
 
     @derived
     def method_name(self) -> str:
-        residuals = "its own law" if self.parametric else f"the residuals ({self.estimator.method_name})"
+        own = f"its own {self.volatility.innovations} law"
+        residuals = own if self.parametric else f"the residuals ({self.estimator.method_name})"
         days = "the next day" if self.horizon == 1 else f"{self.horizon} days"
         return f"Filtered by {self.volatility.method_name}, for {days}, from {residuals}"
 

@@ -64,7 +64,7 @@ def from_fits(
         Klugman, Panjer and Willmot (2019), Loss Models: From Data to Decisions.
     """
     if not fits or not all(isinstance(fit, FamilyFit) for fit in fits):
-        raise TypeError("after the function, pass each fit itself, as fit(family, sample) gives it, and not its law")
+        raise TypeError("after the function, pass each result of fit(family, sample), and not its law or an estimate")
     if len({id(fit) for fit in fits}) < len(fits):
         raise ValueError("the fits must be independent; pass each once, and use its law as often as you need")
     if len(shapes := {fit.loglik.shape for fit in fits}) > 1:

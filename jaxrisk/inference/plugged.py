@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.named import OneOrNamed, each
-from jaxrisk.core.status import Status
+from jaxrisk.core.status import Caveat, Status, caveats_where, rejudged
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.likelihood import Fit
 from jaxrisk.inference.likelihood_interval import by_likelihood
 from jaxrisk.inference.surface import Surface
 from jaxrisk.laws.law import Law
-from jaxrisk.results.estimate import Estimate, estimate_of, explained
+from jaxrisk.results.estimate import Estimate, estimate_of, explained, with_interval
+from jaxrisk.results.intervals import WholeInterval
 
 
 def measure_of_fit(measure: Callable[[Law], Array], law_at: Callable[[Array], Law], fit: Fit, errors: bool) -> Estimate:
@@ -49,8 +50,12 @@ def measures_of_family(
 
     def of_measure(measure: Callable[[Law], Array]) -> Estimate:
         estimate = measure_of_fit(measure, law_at, fit, errors)
+        if errors:
+            is_flat = (estimate.gradient == 0).all(-1) & jnp.isfinite(estimate.value)
+            estimate = rejudged(estimate, adding=caveats_where((is_flat, Caveat.TIED_TAIL)))
         if surface is None or interval == "delta":
-            return estimate
+            is_whole = getattr(estimate.law, "is_count", False) and getattr(measure, "is_quantile", False)
+            return with_interval(estimate, WholeInterval()) if is_whole else estimate
         return by_likelihood(estimate, surface, measure, fit.model, interval)
 
     return each(of_measure, measures)

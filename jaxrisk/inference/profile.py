@@ -110,9 +110,11 @@ def values_at(surface: Surface, measure: Function, targets: Array, modified: boo
         end = follow(visit, fixed.top, box, lax.stop_gradient(target), fixed.terms, correction if modified else None)
         moving = functools.partial(_moving, modified=modified)
         value = end.value
-        if fixed.is_discrete:  # the search's last step is along the slope, which would take a quantile off its count
-            there = _measure_at(end.x, fixed.law_at, function, entry)
-            value = jnp.where(jnp.isfinite(value) & (there == jnp.round(there)), there, value)
+        if fixed.is_discrete:  # the search has followed a stand-in without steps
+            there, near = (_measure_at(end.x, at, function, entry) for at in (fixed.law_at, fixed.law_around(end.x)))
+            value = jnp.where(
+                jnp.isfinite(value), jnp.where((there == near) & (there != jnp.round(there)), value, there), value
+            )
         return with_derivative_at(value, moving, end, surface, measure, entry, target), end.corrected
 
     entries = jnp.arange(targets.size, dtype=jnp.int32) // targets.shape[-1]

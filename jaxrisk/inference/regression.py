@@ -18,7 +18,7 @@ from jaxrisk.inference.fitter import Fitter
 from jaxrisk.inference.likelihood import Fit, collapses
 from jaxrisk.inference.maximum import maximize
 from jaxrisk.inference.records import CENSORED, COVARIATES, FLOOR, LOSS, Design
-from jaxrisk.inference.surface import Surface, joined
+from jaxrisk.inference.surface import Surface, joined, without_steps
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of, parameters_of
 from jaxrisk.numerics.solvers.expansions import derivatives
@@ -33,7 +33,8 @@ class Regression(Module):
     A slope adds to its parameter on the real line that the constraint implies: itself, its logarithm or its logit.
     """
 
-    _static = ("design",)
+    _static = ("design", "_has_no_steps")
+    _has_no_steps = False
 
     def __init__(
         self, coordinates: Coordinates, design: Design, centres: Array, spreads: Array, free: Any = None
@@ -63,7 +64,11 @@ class Regression(Module):
         return self.coordinates.standard_law(self._values(covariates))
 
     def law(self, covariates: Array) -> Law:
-        return self.coordinates.law(self._values(covariates))
+        law = self.coordinates.law(self._values(covariates))
+        return without_steps(law) if self._has_no_steps else law
+
+    def without_steps(self) -> Self:
+        return replace(self, _has_no_steps=True)
 
     def linked(self) -> Named[Array]:
         """In the caller's units: each parameter; or with covariates its intercept and slopes, on its link's scale."""

@@ -12,6 +12,13 @@ from jaxrisk.laws.law import Law
 from jaxrisk.numerics.solvers.ridge_step import Box
 
 
+def without_steps(models: Any) -> Any:
+    def has_steps(node: Any) -> bool:
+        return hasattr(node, "without_steps")
+
+    return jax.tree.map(lambda node: node.without_steps() if has_steps(node) else node, models, is_leaf=has_steps)
+
+
 class Surface(Module):
     """Its coordinates x are of order one, and it is highest at `top`: NaN if the fit has failed.
 
@@ -30,8 +37,8 @@ class Surface(Module):
         raise NotImplementedError
 
     def law_around(self, x: Array) -> Callable[[Array], Law]:
-        """A stand-in for `law_at` that has its value and two derivatives at x."""
-        return self.law_at
+        """A stand-in for `law_at` that has its value and two derivatives at x; but no steps, if it is of counts."""
+        return (lambda x: without_steps(self.law_at(x))) if self.is_discrete else self.law_at
 
     def loss(self, x: Array) -> Array:
         """Minus the log likelihood, up to a constant."""

@@ -5,6 +5,13 @@ from typing import Any
 
 from jaxrisk.core.inputs import warn
 
+_LOSSES = {  # held long, and held short
+    "prices": ("minus the logarithm of a price over the one before", "the logarithm of a price over the one before"),
+    "levels": ("the fall from one value to the next", "the rise from one value to the next"),
+    "returns": ("minus the value, in its unit", "the value, in its unit"),
+    "losses": ("the value, in its unit", "minus the value, in its unit"),
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
@@ -40,14 +47,21 @@ class Reading:
         parts = {"levels": ("falls", "rises"), "losses": ("losses", "losses, negated")}[kind][is_short]
         return f"{held}; a loss is the weighted sum of their {parts}"
 
+    @property
+    def loss(self) -> str:
+        """A single series' loss in words."""
+        return _LOSSES[self.account["kind"]][self.account["short"]]
+
     def __str__(self) -> str:
-        facts = self.account
+        facts, count = self.account, len(self.account.get("weights") or ())
         span = f"{facts['start']} to {facts['end']}" if facts["start"] else "no dates"
         part = f"table {facts['table']} of {facts['tables']}, " * (facts["tables"] > 1)
         part += "".join(f"{name} = {' or '.join(values)}, " for name, values in facts["where"].items())
-        part += f"column {facts['column']!r}" if self.assets is None else f"{len(facts['weights'])} assets"
+        part += f"column {facts['column']!r}" if self.assets is None else f"{count} asset{'s' * (count > 1)}"
         text = (
             "Read {file}: {part} as {kind} ({kind_from}){side}, {span}, {order}; {rows} rows used, "
             "{rows_skipped} skipped with no value, {lines_ignored} other lines ignored."
         ).format(span=span, part=part, side=", held short" * facts["short"], **facts)
-        return text if self.assets is None else f"{text}\nThe portfolio holds {self.holdings}."
+        return text + (
+            f"\nA loss is {self.loss}." if self.assets is None else f"\nThe portfolio holds {self.holdings}."
+        )

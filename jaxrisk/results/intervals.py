@@ -54,6 +54,16 @@ class NormalInterval(IntervalRule):
         return jnp.where(margin == jnp.inf, -jnp.inf, value - margin), value + margin
 
 
+class WholeInterval(NormalInterval):
+    """For a count, whose own rounding the normal interval knows nothing of."""
+
+    name = "normal, out to whole numbers"
+
+    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+        low, high = super().ends(value, stderr, confidence)
+        return jnp.floor(low), jnp.ceil(high)
+
+
 class SkewedInterval(IntervalRule):
     """A few observations decide a tail mean, and it and its standard error are low together.
 

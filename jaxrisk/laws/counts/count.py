@@ -1,13 +1,13 @@
 """The base class of the laws of a number of losses."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.derivatives import with_derivative_at
-from jaxrisk.core.pytree import float_dtype
+from jaxrisk.core.pytree import float_dtype, replace
 from jaxrisk.core.types import Number
 from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
 from jaxrisk.laws.generic import Distortion
@@ -30,6 +30,8 @@ class Count(Law):
     (variance − mean)/mean².
     """
 
+    _static = ("_has_no_steps",)
+    _has_no_steps = False
     is_atomless, is_count = False, True
 
     @property
@@ -63,7 +65,17 @@ class Count(Law):
 
         unknown = jnp.where(law.valid_lanes(), 0 * (p + law.mean()), jnp.nan)
         count = lax.while_loop(lambda ends: is_open(ends).any(), narrow, (unknown - 1, unknown + jnp.inf))[1]
-        return with_derivative_at(count, _spread_evenly, self)
+        if not self._has_no_steps:
+            return with_derivative_at(count, _spread_evenly, self)
+        before, after = (jnp.log(both_tails(self, at)[1]) for at in (count - 1, count))
+        return count - (jnp.log(tail) - after) / (before - after)
+
+    def without_steps(self) -> Self:
+        # For a search: its quantile is continuous in the parameters, and rounds up to the true one.
+        return replace(self, _has_no_steps=True)
+
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
+        return Law.shortfall_at(replace(self, _has_no_steps=False), p, tail)
 
     def expected_excess(self, threshold: Array) -> Array:
         count = jnp.floor(jnp.maximum(threshold, 0))
@@ -88,7 +100,7 @@ class Count(Law):
             means = jnp.nan_to_num(sums / lax.stop_gradient(masses))
             return scenarios_of(jnp.clip(means, edges[:-1] + 1, edges[1:]), masses)
 
-        return each_in_batch(self, of_one)  # type: ignore[return-value]
+        return each_in_batch(replace(self, _has_no_steps=False), of_one)  # type: ignore[return-value]
 
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         return self.as_scenarios().mean_of(phi)
