@@ -11,7 +11,7 @@ from jax import Array
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.extras import require
 from jaxrisk.core.inputs import as_count, as_key, as_sample, one_of
-from jaxrisk.core.named import Named
+from jaxrisk.core.named import Named, parts_of
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.tables import Listed, Table
 from jaxrisk.core.types import Data, Number
@@ -199,7 +199,7 @@ def compare_families(
     if estimates and kinds[0]:
         notes.setdefault("All", []).append("a measure is of whole losses, also of those too small to be recorded")
     for name, found in estimates.items():
-        for one in found.values() if isinstance(found, Named) else [found]:
+        for one in parts_of(found):
             if one.value.ndim:
                 raise ValueError(f"measure must give one number, got shape {one.value.shape}; pass a dict of measures")
             notes[name] += [one.reason]

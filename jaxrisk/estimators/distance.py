@@ -20,10 +20,6 @@ class Records(NamedTuple):
     censored: np.ndarray
 
 
-def uniforms(stream: Stream, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return _uniforms(stream, shape=shape, dtype=np.dtype(dtype))
-
-
 @functools.partial(tuned_jit, static_argnames=("shape", "dtype"))
 def _uniforms(stream: Stream, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return stream.uniform(shape, dtype)
@@ -44,7 +40,7 @@ def _tails(law: Law, records: Records, uniform: Array) -> Array:
 
 def upper_tail_distance(law: Law, records: Records, stream: Stream) -> np.ndarray:
     """n·∫ (Fₙ − F)²/(1 − F) dF for each column, the upper half of Anderson and Darling's statistic."""
-    tails = np.sort(np.asarray(_tails(law, records, uniforms(stream, records.losses.shape, records.losses.dtype))), 0)
+    tails = np.sort(np.asarray(_tails(law, records, _uniforms(stream, records.losses.shape, records.losses.dtype))), 0)
     n, tails = len(tails), tails.astype(float)
     with np.errstate(divide="ignore"):
         return 2 * tails.sum(0) - 1.5 * n - ((2 * np.arange(n) + 1) / n) @ np.log(tails)
@@ -72,8 +68,8 @@ def _draws_above(law: Law, floors: Array, uniform: Array) -> Array:
 def simulated(law: Law, records: Records, stream: Stream, count: int) -> Records:
     """`count` columns from the law, each row with its own deductible and limit."""
     shape, dtype, floors = (len(records.losses), count), records.losses.dtype, records.floors[:, None]
-    losses = np.asarray(_draws_above(law, floors, uniforms(stream.child(0), shape, dtype)))
+    losses = np.asarray(_draws_above(law, floors, _uniforms(stream.child(0), shape, dtype)))
     if not records.censored.any():
         return Records(losses, floors, records.censored[:, None])
-    limits = _limits(records, np.asarray(uniforms(stream.child(1), shape, dtype)))
+    limits = _limits(records, np.asarray(_uniforms(stream.child(1), shape, dtype)))
     return Records(np.minimum(losses, limits), floors, losses >= limits)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrisk.core.inputs import warn
 from jaxrisk.core.named import Named
-from jaxrisk.core.pytree import derived, is_traced
+from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.inference.likelihood_interval import search_remarks
 from jaxrisk.inference.product import Part
 from jaxrisk.laws.law import Law
@@ -37,6 +37,11 @@ def covariate_names(fit: FamilyFit) -> tuple[str, ...]:
 
 def part_of(fit: FamilyFit, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
     return fit._part(at)
+
+
+def without_coordinates(estimate: Estimate) -> Estimate:
+    """For a fit whose own coordinates would mean nothing to a user."""
+    return replace(estimate, law=None, gradient=None, covariance=None)
 
 
 def remarked_interval(estimate: Estimate, confidence: float) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ from jax.tree_util import Partial
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.named import each, parts_of
-from jaxrisk.core.pytree import cast, replace
+from jaxrisk.core.pytree import cast
 from jaxrisk.estimators.estimator import Estimates, as_function_of_law
-from jaxrisk.estimators.family_fit import FamilyFit, covariate_names, part_of
+from jaxrisk.estimators.family_fit import FamilyFit, covariate_names, part_of, without_coordinates
 from jaxrisk.estimators.record_fit import At, named_values
 from jaxrisk.inference.likelihood_interval import chosen_interval
 from jaxrisk.inference.plugged import measures_of_family
@@ -30,7 +30,7 @@ def _estimates(parts: list[Part], functions: Any, interval: str) -> Any:
     def one(parts: list[Part]) -> Any:
         fit, surface, model_at = product_of(cast(parts), interval != "delta")
         found = measures_of_family(cast(functions, fit.vector.dtype), model_at, fit, surface, True, interval)
-        return each(lambda estimate: replace(estimate, law=None, gradient=None, covariance=None), found)
+        return each(without_coordinates, found)
 
     return over_leading(one, parts[0].fit.status.shape, parts)
 

@@ -21,7 +21,7 @@ from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, map_columns
 from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
-from jaxrisk.estimators.family_fit import FamilyFit, remarked_interval
+from jaxrisk.estimators.family_fit import FamilyFit, remarked_interval, without_coordinates
 from jaxrisk.inference.fitter import Fitter
 from jaxrisk.inference.likelihood import Fit
 from jaxrisk.inference.likelihood_interval import chosen_interval
@@ -32,7 +32,6 @@ from jaxrisk.inference.regression import RecordSurface, Regression, fit_records
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of
 from jaxrisk.numerics import matrices
-from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.report import Caption, captioned, labelled
 
 Covariates: TypeAlias = Mapping[str, Data | Mapping[str, Data]] | None
@@ -172,9 +171,6 @@ def _laws_at(model: Regression, free: Array, covariates: Array) -> Law:
 
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
 def _estimates(model: Regression, fit: Fit, surface: RecordSurface, functions: Any, interval: str) -> Any:
-    def without_coordinates(estimate: Estimate) -> Estimate:
-        return replace(estimate, law=None, gradient=None, covariance=None)
-
     def one(model: Regression, fit: Fit, surface: RecordSurface) -> Any:
         law_at: Any = model.at
         found = measures_of_family(cast(functions, fit.vector.dtype), law_at, fit, surface, True, interval)

@@ -112,9 +112,8 @@ def values_at(surface: Surface, measure: Function, targets: Array, modified: boo
         value = end.value
         if fixed.is_discrete:  # the search has followed a stand-in without steps
             there, near = (_measure_at(end.x, at, function, entry) for at in (fixed.law_at, fixed.law_around(end.x)))
-            value = jnp.where(
-                jnp.isfinite(value), jnp.where((there == near) & (there != jnp.round(there)), value, there), value
-            )
+            has_steps = (there != near) | (there == jnp.round(there))
+            value = jnp.where(jnp.isfinite(value) & has_steps, there, value)
         return with_derivative_at(value, moving, end, surface, measure, entry, target), end.corrected
 
     entries = jnp.arange(targets.size, dtype=jnp.int32) // targets.shape[-1]

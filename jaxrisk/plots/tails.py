@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _BEYOND_THE_DATA = 10  # the curve runs to this many times the sample's length,
 _ROOM_ABOVE = 2  # or until it is this many times the data's range above the largest loss
-_OFF_THE_AXES = 1e3  # ranges of the picture; matplotlib would leave out an infinite edge, and the band with it
+OFF_THE_AXES = 1e3  # ranges of the picture; matplotlib would leave out an infinite edge, and the band with it
 _POINTS = 80
 HEAVY = 10  # a largest loss this many times the median of those shown calls for a log axis
 
@@ -77,8 +77,8 @@ def _picture(estimate: Any, losses: Any, confidence: float, interval: str, log: 
         raise ValueError(f"log=True needs positive losses, and the picture reaches down to {least:g}")
     log = least > 0 and observed[0] > HEAVY * np.median(data[1]) if log is None else log
     drawn = log | (tails >= frequencies[0]) | (band.value <= observed[0] + _ROOM_ABOVE * np.ptp(observed))
-    far = _OFF_THE_AXES * (np.ptp(band.value[drawn]) + np.ptp(observed))
-    low = np.array([tails, np.maximum(band.low, least / _OFF_THE_AXES if log else band.value - far)])[:, drawn]
+    far = OFF_THE_AXES * (np.ptp(band.value[drawn]) + np.ptp(observed))
+    low = np.array([tails, np.maximum(band.low, least / OFF_THE_AXES if log else band.value - far)])[:, drawn]
     high = np.array([tails, np.minimum(band.high, band.value + far)])[:, drawn]
     outline = np.concatenate([low, high[:, ::-1]], 1)
     curve, label = np.array([tails, band.value])[:, drawn], f"{100 * confidence:g}% band ({band.name})"

@@ -11,14 +11,15 @@ from jax import Array
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.inputs import as_floats, as_probability, host_floats, one_of, warn
 from jaxrisk.core.labels import require_date_order
-from jaxrisk.core.pytree import Module, cast, replace
+from jaxrisk.core.pytree import Module, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data
+from jaxrisk.estimators.calling import estimate_one
 from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.inference.tail import FEWEST_EXCEEDANCES
 from jaxrisk.laws.law import Law
 from jaxrisk.plots.axes import axes_or_new, plain
-from jaxrisk.plots.tails import one_series
+from jaxrisk.plots.tails import OFF_THE_AXES, one_series
 from jaxrisk.results.estimate import Estimate, with_interval
 from jaxrisk.results.intervals import NormalInterval
 
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
 _LABELS = {"shape": "shape", "scale": "scale − shape × threshold"}
 _FEWEST_FOR_A_FIT, _FITS, _MOST_MEANS = 20, 24, 400
-_OFF_THE_AXES = 1e3  # ranges of the picture; matplotlib would leave out an infinite edge
 
 
 class _Parameter(Module):
@@ -59,10 +59,9 @@ def _thresholds(given: Data | None, falling: np.ndarray, widest: float, fewest: 
 def _draw(ax: "Axes | None", thresholds: np.ndarray, curves: Any, falling: np.ndarray, label: str, band: str) -> "Axes":
     (value, low, high), ax = curves, axes_or_new(ax)
     (line,) = ax.plot(thresholds, value, ".-" if len(value) < 100 else "-", markersize=4)
-    edges = np.concatenate([low, high])
-    bottom, top = np.quantile(np.concatenate([edges, value])[np.isfinite(np.concatenate([edges, value]))], [0.02, 0.95])
+    bottom, top = np.quantile(np.asarray(curves)[np.isfinite(curves)], [0.02, 0.95])
     bottom, top = min(bottom, np.nanmin(value)), max(top, value[np.isfinite(value)].max())
-    far = _OFF_THE_AXES * (top - bottom)
+    far = OFF_THE_AXES * (top - bottom)
     low, high = np.maximum(low, bottom - far), np.minimum(high, top + far)
     ax.fill_between(thresholds, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=band)
     ax.set(xlabel="threshold", ylabel=label)
@@ -121,9 +120,7 @@ def mean_excess(
 @functools.partial(tuned_jit, static_argnames=("width",))
 def _at_each(estimator: PeaksOverThreshold, x: Array, thresholds: Array, width: int) -> Estimate:
     def at(threshold: Array) -> Any:
-        return replace(
-            cast(replace(estimator, threshold=threshold), x.dtype).of_sample(Sample(x), None, True), law=None
-        )
+        return replace(estimate_one(replace(estimator, threshold=threshold), Sample(x), None, True), law=None)
 
     return jax.lax.map(at, thresholds, batch_size=width)
 
