@@ -155,6 +155,11 @@ def test_what_it_cannot_reach_raises_or_is_nan():
             risk.Compound(risk.Poisson(100.0), risk.Exponential(1.0), points=256).quantile(level)
 
 
+def test_a_layer_of_a_total_refuses_exponential_moments():
+    with pytest.raises(TypeError, match="beyond the reach"):
+        risk.Entropic(0.1)(risk.Layer(exponential_total(3.0), 2.0, 8.0))
+
+
 def test_bad_parts():
     counts, sizes = risk.Poisson(3.0), risk.Exponential(1.0)
     for parts, error, text in [

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import float_dtype
-from jaxrisk.laws.grids import for_integrals
+from jaxrisk.laws.grids import for_integrals, is_on_a_grid
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.numerics.solvers import quadrature
 from jaxrisk.numerics.solvers.roots import solve_increasing
@@ -175,6 +175,11 @@ def _cumulant(law: Any, t: Array, weights: Array, x: Array, centre: Array, theta
 
 def cumulant(law: Any, centre: Array) -> Callable[[Array], Array]:
     """θ ↦ log E e^(θ(X − centre)). The quantiles are found once; a tail heavier than any exponential gives inf."""
+    if is_on_a_grid(law):
+        raise TypeError(
+            "an exponential moment rests on quantiles beyond the reach of a Compound's grid; "
+            "take Entropic or EVaR of the Compound itself, or of this law's draws"
+        )
     t, weights, x, _ = _nodes(law, _all_edges(law, deep=True))
     return Partial(_cumulant, law, t, weights, x, centre)
 

@@ -57,8 +57,12 @@ def _gridded_in(law: Any) -> list[Gridded]:
     return list(filter(_is_gridded, jax.tree.leaves(law, is_leaf=_is_gridded)))
 
 
+def is_on_a_grid(law: Any) -> bool:
+    return bool(_gridded_in(law))
+
+
 def _changed(law: Any, change: Callable[[Any], Any]) -> Any:
-    if not _gridded_in(law):
+    if not is_on_a_grid(law):
         return law
     return jax.tree.map(lambda node: change(node) if _is_gridded(node) else node, law, is_leaf=_is_gridded)
 
