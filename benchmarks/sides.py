@@ -16,6 +16,18 @@ from benchmarks.harness import publish
 SIZES, REPLICATIONS, METHODS = (50, 200), 10_000, ("delta", "profile", "rstar")
 
 
+def _further_laws() -> dict[str, risk.Law]:
+    return {
+        "StudentT(30)": risk.StudentT(30.0),
+        "Weibull(0.8)": risk.Weibull(0.8),
+        "InverseGaussian(1, 2)": risk.InverseGaussian(1.0, 2.0),
+        "Poisson(4)": risk.Poisson(4.0),
+        "NegativeBinomial(3, 2)": risk.NegativeBinomial(3.0, 2.0),
+        "SkewStudentT(5, 0.3)": risk.SkewStudentT(5.0, 0.3),
+        "Burr(2, 2)": risk.Burr(2.0, 2.0),
+    }
+
+
 def _both(law: risk.Law) -> jax.Array:
     return jnp.stack([risk.VaR(0.99)(law), risk.ES(0.99)(law)])
 
@@ -37,6 +49,9 @@ def _rows(
         x[n:] = np.nan
         cells = []
         for method in METHODS:
+            if law.is_count and method == "rstar":
+                cells.append(["-", "-"])
+                continue
             found = build(interval=method)(x, nan_policy="omit")
             parts = [(part.ok, *part.interval()) for part in (found.values() if isinstance(found, dict) else [found])]
             ok, low, high = (np.column_stack(arrays) for arrays in zip(*parts, strict=True))
@@ -50,7 +65,7 @@ def _rows(
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     key, table = jax.random.key(2), []
-    for i, (name, law) in enumerate((laws() | {"StudentT(30)": risk.StudentT(30.0)}).items()):
+    for i, (name, law) in enumerate((laws() | _further_laws()).items()):
         table += _rows(name, law, functools.partial(risk.PlugIn, _both, type(law)), SIZES, jax.random.fold_in(key, i))
     peaks = functools.partial(risk.PeaksOverThreshold, {"VaR": risk.VaR(0.99), "ES": risk.ES(0.99)}, tail=0.1)
     table += _rows("peaks: the top tenth of GPD(0.1)", risk.GPD(0.0, 1.0, 0.1), peaks, (500, 2000), key)

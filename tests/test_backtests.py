@@ -79,7 +79,8 @@ def test_statistics_against_other_implementations(sp500):
     )
     gaps = np.asarray(risk.pinball_loss(losses, var, 0.99) - risk.pinball_loss(losses, es, 0.99))
     peer = sm.OLS(gaps, np.ones(len(gaps))).fit(cov_type="HAC", cov_kwds={"maxlags": 9})
-    assert_allclose(risk.diebold_mariano(losses, var, es, 0.99).statistic, peer.tvalues[0])
+    assert_allclose((outcome := risk.diebold_mariano(losses, var, es, 0.99)).statistic, peer.tvalues[0])
+    assert f"{peer.tvalues[0]:.4g} |" in repr(outcome) and repr(outcome).endswith("rejected")
 
 
 def true_forecasts(rng, series):

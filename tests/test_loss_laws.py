@@ -241,3 +241,12 @@ def test_a_fitted_var_on_a_layers_end_has_a_note():
     fit = risk.fit(risk.Exponential, np.linspace(0.1, 3.7, 100))
     found = fit.estimate(lambda law: risk.VaR(0.9)(risk.Layer(law, jnp.array([4.5, 1.0]), 9.0)), interval="delta")
     assert ["too small" in note for note in found.to_pandas()["note"]] == [True, False]
+
+
+@pytest.mark.parametrize("name", ["poisson", "negative binomial"])
+def test_the_central_moments_of_counts_are_their_sums(name):
+    family, parameters, peer = LAWS[name]
+    values, orders = np.arange(4000)[:, None], (2, 3, 4, 6)
+    peer = peer(*map(np.array, parameters))
+    expected = [(peer.pmf(values) * (values - peer.mean()) ** k).sum(0) for k in orders]
+    assert_allclose(family(*map(np.array, parameters)).central_moments_of(orders), expected, 1e-8)

@@ -103,6 +103,7 @@ def test_block_maxima(rain):
     assert len(risk.block_maxima(holed, least_share=0)) == 48
     with pytest.warns(UserWarning, match="1914, 1962"):
         assert risk.block_maxima(rain, "Y-SEP")[1915] == rain["1914-10":"1915-09"].max()
+        assert risk.block_maxima(rain, "YE-SEP").equals(risk.block_maxima(rain, "Y-SEP"))
     assert len(risk.block_maxima(rain[rain.index.month.isin([6, 7, 8])])) == 48  # a season is no gap
     assert len(risk.block_maxima(rain[rain > 10])) == 48  # nor is the time between events
     with pytest.warns(UserWarning, match="1920"):

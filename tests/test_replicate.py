@@ -148,10 +148,18 @@ def test_new_keys_parameters_and_totals_compile_nothing(compiles_nothing):
         risk.replicate(table_estimators(), risk.Exponential(0.7), n=20, replications=25_000, key=jax.random.key(1))
 
 
-def test_progress_goes_to_standard_error(key, capsys):
-    risk.replicate(first, risk.Exponential(), n=2, replications=10, key=key, progress=True)
-    out, err = capsys.readouterr()
-    assert not out and "100%" in err
+def test_progress_goes_to_standard_error_and_starts_where_a_checkpoint_ended(key, capsys, tmp_path, monkeypatch):
+    def shown(replications, **options):
+        risk.replicate(first, risk.Exponential(), n=2, replications=replications, key=key, chunk=5, **options)
+        out, err = capsys.readouterr()
+        assert not out
+        return err
+
+    assert not shown(10, checkpoint=tmp_path)
+    lines = shown(40, checkpoint=tmp_path, progress=True).splitlines()
+    assert [line.split(" after ")[0] for line in lines] == ["replicate: 25%", "replicate: 100%"]
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    assert "100%" in (bar := shown(10, progress=True)) and "after" not in bar and not shown(10, progress=False)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.status import Check, each_text, first_failure
+from jaxrisk.core.tables import Listed, Table, number
 
 INCONCLUSIVE = "inconclusive"
 
@@ -70,8 +71,8 @@ def statistic_of(value: Array, degrees: Any, *checks: Check) -> Statistic:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Outcome:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Outcome(Listed):
     """A test's statistic and p-value. If it has no verdict on the data the p-value is NaN, and `reason` says why."""
 
     statistic: Any
@@ -82,6 +83,14 @@ class Outcome:
     @property
     def defined(self) -> Any:
         return ~np.isnan(self.pvalue)
+
+    def _table(self) -> Table:
+        figures = np.broadcast_arrays(self.statistic, self.pvalue, self.reason, self.reject)
+        rows = [
+            [number(statistic, 4), number(pvalue, 3), reason or ("rejected" if reject else "not rejected")]
+            for statistic, pvalue, reason, reject in zip(*map(np.ravel, figures), strict=True)
+        ]
+        return Table(["statistic", "p-value", "verdict"], rows)
 
 
 def outcome_of(found: Statistic, significance: float, largest_ratio: Any = np.nan) -> Outcome:

@@ -43,7 +43,8 @@ def from_fits(
 ) -> Estimates:
     """A function of the laws of independent fits, with the uncertainty of them all.
 
-    Their log likelihoods add up. The standard error is the delta method's, √Σ Cᵢ·covarianceᵢ·Cᵢᵀ.
+    Their log likelihoods add up. The standard error is the delta method's, √Σ Cᵢ·covarianceᵢ·Cᵢᵀ. A fit with
+    `truncated_below` passes the law of all losses, so counts of the recorded ones need scaling up (docs/totals.md).
 
     Args:
         fn: takes one law for each fit, and gives a figure in `jax.numpy`; or a dict of such functions.

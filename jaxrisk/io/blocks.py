@@ -1,5 +1,6 @@
 """The largest loss of each year, or of any other period."""
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def block_maxima(
     if dates.hasnans:
         raise ValueError(f"losses has no date at row {dates.isna().argmax()}")
     try:
-        blocks = dates.to_period(_PERIODS.get(period, period))
+        blocks = dates.to_period(_PERIODS.get(period) or re.sub("^([YQM])E", r"\1", period))  # "YE" is resample's name
         if blocks.freq.n != 1:
             raise ValueError
     except (ValueError, TypeError):

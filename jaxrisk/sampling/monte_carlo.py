@@ -87,7 +87,7 @@ def monte_carlo(
         devices: by default all, on every host. Under `jit`, `vmap` or `grad` it runs in the caller's program.
         chunk: the scenarios that a device revalues at once. Lower it for a book with far more positions than factors.
         memory: a budget in bytes for the chunks on each device.
-        progress: whether to show a bar. By default long runs do, on a terminal.
+        progress: whether to show a bar, or in a log a line each minute. By default long runs do, on a terminal.
 
     Returns:
         An `Estimate` with the shape of the law's batch, positive for a loss; or a dict of them. `stderr` is its Monte

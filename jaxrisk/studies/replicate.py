@@ -75,7 +75,7 @@ def replicate(
         devices: by default all, on every host.
         chunk: the estimates that a device computes at once. By default sized to its cache or its memory.
         memory: a budget in bytes for the chunks on each device.
-        progress: whether to show a bar. By default long runs do, on a terminal.
+        progress: whether to show a bar, or in a log a line each minute. By default long runs do, on a terminal.
 
     Returns:
         A `Study`, whose `values` maps each result's name to an array of shape grid + (replications,).

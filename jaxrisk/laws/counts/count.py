@@ -1,5 +1,6 @@
 """The base class of the laws of a number of losses."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
 from jaxrisk.laws.generic import Distortion
 from jaxrisk.laws.guards import both_tails, each_in_batch
 from jaxrisk.laws.law import Law
+from jaxrisk.numerics.special.functions import moments_from_cumulants
 
 _MOST_VALUES = 4096
 
@@ -109,7 +111,12 @@ class Count(Law):
         return self.as_scenarios().distorted_mean(weight)
 
     def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
-        return self.as_scenarios().central_moments_of(orders)
+        # The cumulant function solves K″ = K′ + dispersion·K′², whose derivatives give one cumulant from the others.
+        cumulants = {1: self.mean()}
+        for n in range(max(orders) - 1):
+            products = sum(math.comb(n, j) * cumulants[j + 1] * cumulants[n - j + 1] for j in range(n + 1))
+            cumulants[n + 2] = cumulants[n + 1] + self._dispersion * products
+        return moments_from_cumulants(cumulants.__getitem__, jnp.ones(self.batch_shape, float_dtype(self)), orders)
 
     def centre_and_spread(self) -> tuple[Array, Array]:
         return self.mean(), jnp.sqrt(self.variance())

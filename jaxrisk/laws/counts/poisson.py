@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxrisk.laws.counts.count import Count
-from jaxrisk.numerics.special.functions import gamma_log_kernel, gamma_tails, moments_from_cumulants
+from jaxrisk.numerics.special.functions import gamma_log_kernel, gamma_tails
 from jaxrisk.numerics.sums import Moments
 
 
@@ -59,9 +59,6 @@ class Poisson(Count):
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self.rate, centre)
-
-    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
-        return moments_from_cumulants(lambda _: self.rate, jnp.ones_like(self.rate), orders)
 
     @classmethod
     def match_moments(cls, sample: Moments) -> dict[str, Array]:
