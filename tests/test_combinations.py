@@ -197,6 +197,8 @@ def test_predictive_by_mcmc(name, precision, key):
     assert estimate.ok.all() and np.all(np.abs(estimate.value - plug_in.value) < plug_in.stderr)
     few = risk.Mixture(jax.tree.map(lambda draws: draws[::150], estimate.law.components))
     assert not np.isnan((all_measures if precision is np.float64 and name != "weibull" else var_and_es)(few)).any()
+    if name in ("gamma", "weibull"):  # their derivatives are slow to compile, and `test_plug_ins` has them
+        return
     values, slopes = transformed(lambda x: estimator(x, key, stderr=False).value.sum())(x[None])
     assert abs(values[0] - estimate.value.sum()) < plug_in.stderr.sum() and np.isfinite(slopes).all() and slopes.any()
 
