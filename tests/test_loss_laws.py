@@ -250,3 +250,16 @@ def test_the_central_moments_of_counts_are_their_sums(name):
     peer = peer(*map(np.array, parameters))
     expected = [(peer.pmf(values) * (values - peer.mean()) ** k).sum(0) for k in orders]
     assert_allclose(family(*map(np.array, parameters)).central_moments_of(orders), expected, 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_counts_without_overdispersion_have_a_proper_posterior(rng, key):
+    counts = rng.poisson(200, 30)
+    mu, size = np.geomspace(170, 230, 200)[:, None], np.geomspace(10, 3e5, 300)  # 1/x is flat on these grids
+    peer = stats.nbinom(size, size / (size + mu))
+    weights = np.exp(peer.logpmf(counts[:, None, None]).sum(0) - size / 1e4)
+    weights /= weights.sum()
+    found = risk.Predictive(risk.VaR(0.99), risk.Bayesian(risk.NegativeBinomial))(counts, key, stderr=False)
+    logs, expected = np.log(found.posterior.draws["size"]), (weights * np.log(size)).sum()
+    assert found.ok and abs(logs.mean() - expected) < 4 * logs.std() / found.posterior.ess["size"] ** 0.5
+    assert abs(found.value - next(k for k in range(200, 300) if (weights * peer.cdf(k)).sum() >= 0.99)) <= 1

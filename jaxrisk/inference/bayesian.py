@@ -22,6 +22,7 @@ from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
 from jaxrisk.laws.families.gev import GEV
 from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.skew_student import SkewStudentT
 from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import has_scale, parameters_of, rescale
@@ -41,6 +42,7 @@ def tail_index_prior(index: Array) -> Array:
 # A flat prior would leave these posteriors improper, or nearly so in small samples.
 _SHAPE_PRIORS: dict[tuple[type, str], Callable[[Array], Array]] = {
     (StudentT, "df"): tail_index_prior,
+    (SkewStudentT, "df"): tail_index_prior,
     (Lomax, "shape"): tail_index_prior,
     (GEV, "shape"): lambda shape: -2 * shape**2,
     (GPD, "shape"): lambda shape: -2 * shape**2,
@@ -88,6 +90,9 @@ def _log_posterior(free: Array, coordinates: Coordinates, z: Sample, n: Any, log
         special = _SHAPE_PRIORS.get((coordinates.family, name)) if log_prior is None else None
         if special is not None:
             total += special(values[name])
+        elif log_prior is None and name in coordinates.family.fit_ceilings:
+            # The likelihood levels off towards a limiting law, so 1/x alone would leave the posterior improper.
+            total -= values[name] / coordinates.family.fit_ceilings[name]
         if log_prior is not None or special is not None or interval != POSITIVE:  # else 1/x cancels the Jacobian
             total += interval.log_jacobian(free[i])
     return total
@@ -102,6 +107,7 @@ class Bayesian(BayesianModel):
 
     The default prior is flat in real and bounded parameters and 1/x in positive ones, so 1/scale for a location-scale
     family; but Gamma(2, 0.1) for Student's `df` and Lomax's `shape`, and Normal(0, 0.5) for the `shape` of GEV and GPD.
+    Where another positive one can run off to a limiting law, its 1/x tapers off far out (docs/mcmc.md).
 
     Args:
         family: a subclass of `Law` with constraints, such as `GEV`.
