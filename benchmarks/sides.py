@@ -14,6 +14,7 @@ from benchmarks.coverage import laws
 from benchmarks.harness import publish
 
 SIZES, REPLICATIONS, METHODS = (50, 200), 10_000, ("delta", "profile", "rstar")
+MEASURES = {"VaR": risk.VaR(0.99), "ES": risk.ES(0.99)}
 
 
 def _further_laws() -> dict[str, risk.Law]:
@@ -29,7 +30,7 @@ def _further_laws() -> dict[str, risk.Law]:
 
 
 def _both(law: risk.Law) -> jax.Array:
-    return jnp.stack([risk.VaR(0.99)(law), risk.ES(0.99)(law)])
+    return jnp.stack([measure(law) for measure in MEASURES.values()])
 
 
 def _cell(above: float, below: float, judged: bool) -> str:
@@ -66,8 +67,10 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     key, table = jax.random.key(2), []
     for i, (name, law) in enumerate((laws() | _further_laws()).items()):
-        table += _rows(name, law, functools.partial(risk.PlugIn, _both, type(law)), SIZES, jax.random.fold_in(key, i))
-    peaks = functools.partial(risk.PeaksOverThreshold, {"VaR": risk.VaR(0.99), "ES": risk.ES(0.99)}, tail=0.1)
+        measures = MEASURES if law.is_count else _both  # only a VaR that is known as one gets whole ends
+        build = functools.partial(risk.PlugIn, measures, type(law))
+        table += _rows(name, law, build, SIZES, jax.random.fold_in(key, i))
+    peaks = functools.partial(risk.PeaksOverThreshold, MEASURES, tail=0.1)
     table += _rows("peaks: the top tenth of GPD(0.1)", risk.GPD(0.0, 1.0, 0.1), peaks, (500, 2000), key)
     header = [f"{measure}, {method.replace('rstar', 'r*')}" for measure in ("VaR", "ES") for method in METHODS]
     publish("coverage.md", "sides", ["law", "n", *header, "usable"], table, True)

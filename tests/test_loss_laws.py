@@ -263,3 +263,13 @@ def test_counts_without_overdispersion_have_a_proper_posterior(rng, key):
     logs, expected = np.log(found.posterior.draws["size"]), (weights * np.log(size)).sum()
     assert found.ok and abs(logs.mean() - expected) < 4 * logs.std() / found.posterior.ess["size"] ** 0.5
     assert abs(found.value - next(k for k in range(200, 300) if (weights * peer.cdf(k)).sum() >= 0.99)) <= 1
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("error")
+def test_the_delta_interval_of_a_counts_shortfall_warns(rng):
+    counts = rng.poisson(4, 50)
+    with pytest.warns(UserWarning, match="cover less than it claims.*profile"):
+        risk.PlugIn(risk.ES(0.99), risk.Poisson)(counts)
+    assert risk.PlugIn(risk.VaR(0.99), risk.Poisson)(counts).ok
+    assert risk.PlugIn(risk.ES(0.99), risk.Poisson, interval="profile")(counts).ok

@@ -10,6 +10,7 @@ from jaxrisk.core.columns import Columns
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import warn
 from jaxrisk.core.named import parts_of
+from jaxrisk.measures.es import ES
 from jaxrisk.measures.measure import LevelMeasure
 
 _FEWEST_BEYOND = 10  # a bootstrap needs more than this many losses beyond the level
@@ -85,4 +86,13 @@ def warn_of_heavy_tail(measures: Any, evidence: Evidence) -> None:
         warn(
             f"{_OPENING}: the largest losses{where} suggest an infinite variance, under which a mean over the tail "
             "never becomes normal; use PeaksOverThreshold or PlugIn with interval='rstar'"
+        )
+
+
+def warn_of_steps(measures: Any) -> None:
+    """For the delta interval of a law of counts."""
+    if any(isinstance(measure, ES) for measure in parts_of(measures)):
+        warn(
+            f"{_OPENING}: the slope of a count's ES jumps wherever its VaR moves to the next whole number; "
+            "use maximum likelihood with interval='profile'"
         )

@@ -10,6 +10,7 @@ from jax import Array
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.estimators.doubts import Evidence, warn_of_steps
 from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, Work, as_function_of_law
 from jaxrisk.inference.fitter import Fitter, law_of
 from jaxrisk.inference.plugged import measures_of_family
@@ -95,6 +96,10 @@ class PlugIn(MeasureEstimator):
 
     def check(self, x: np.ndarray) -> None:
         self.fitter.check(x)
+
+    def check_interval(self, evidence: Evidence) -> None:
+        if self.fitter.family.is_count and not self.searches_interval:
+            warn_of_steps(self.measure)
 
     def work(self, shape: tuple[int, ...]) -> Work:
         size = shape[0] if self.fitter.method == "moments" else 2 * shape[0]
