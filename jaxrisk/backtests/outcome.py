@@ -13,6 +13,7 @@ from jaxrisk.core.status import Check, each_text, first_failure
 from jaxrisk.core.tables import Listed, Table, number
 
 INCONCLUSIVE = "inconclusive"
+HEADER = ("statistic", "p-value", "verdict")
 
 
 class Why(enum.IntEnum):
@@ -86,11 +87,14 @@ class Outcome(Listed):
 
     def _table(self) -> Table:
         figures = np.broadcast_arrays(self.statistic, self.pvalue, self.reason, self.reject)
-        rows = [
-            [number(statistic, 4), number(pvalue, 3), reason or ("rejected" if reject else "not rejected")]
-            for statistic, pvalue, reason, reject in zip(*map(np.ravel, figures), strict=True)
-        ]
-        return Table(["statistic", "p-value", "verdict"], rows)
+        outcomes = (Outcome(*one) for one in zip(*map(np.ravel, figures), strict=True))
+        return Table(HEADER, [cells_of(outcome) for outcome in outcomes])
+
+
+def cells_of(outcome: Outcome, rejection: str = "rejected") -> list[str]:
+    """One series' row under `HEADER`."""
+    verdict = outcome.reason or (rejection if outcome.reject else "not rejected")
+    return [number(outcome.statistic, 4), number(outcome.pvalue, 3), verdict]
 
 
 def outcome_of(found: Statistic, significance: float, largest_ratio: Any = np.nan) -> Outcome:

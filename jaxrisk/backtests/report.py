@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxrisk.backtests.outcome import INCONCLUSIVE, Outcome
+from jaxrisk.backtests.outcome import HEADER, INCONCLUSIVE, Outcome, cells_of
 from jaxrisk.core.extras import require
 from jaxrisk.core.tables import Listed, Table, number
 
@@ -79,10 +79,6 @@ class Report(Listed):
         doubts = [f"{TESTS[name][0]} {INCONCLUSIVE}" for name in self._inconclusive()]
         return "; ".join(filter(None, [", ".join(self._rejections()), *doubts])) or "none"
 
-    def _verdict(self, name: str) -> str:
-        outcome = getattr(self, name)
-        return outcome.reason or (f"rejected: {meaning_of(self, name)}" if outcome.reject else "not rejected")
-
     def to_pandas(self) -> "pd.DataFrame":
         """A DataFrame with one row for each series, each test's statistic and p-value, and those `inconclusive`."""
         plain = ("observations", "skipped", "exceedances", "expected", "traffic_light", "pinball", "fissler_ziegel")
@@ -113,12 +109,12 @@ class Report(Listed):
             f"{self.expected:.1f} expected; {region}traffic light {self.traffic_light}"
         )
         rows = [
-            [TESTS[name][0], number(outcome.statistic, 4), number(outcome.pvalue, 3), self._verdict(name)]
+            [TESTS[name][0], *cells_of(outcome, f"rejected: {meaning_of(self, name)}")]
             for name, outcome in outcomes_of(self).items()
         ]
         scores = f"Mean scores (lower is better): pinball {number(self.pinball)}"
         joint = "" if self.fissler_ziegel is None else f", Fissler-Ziegel {number(self.fissler_ziegel)}"
-        return Table(["test", "statistic", "p-value", "verdict"], rows, title, [scores + joint, *notes])
+        return Table(["test", *HEADER], rows, title, [scores + joint, *notes])
 
 
 def outcomes_of(report: Report) -> dict[str, Outcome]:
