@@ -9,6 +9,7 @@ from jaxrisk.backtests.backtest import backtest
 from jaxrisk.backtests.confidence_set import model_confidence_set
 from jaxrisk.backtests.rolling import rolling
 from jaxrisk.backtests.scores import diebold_mariano
+from jaxrisk.core.compilation import cache as _cache
 from jaxrisk.core.compilation.cache import enable_compilation_cache
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.version import __version__ as __version__
@@ -85,6 +86,7 @@ from jaxrisk.volatility.model import Volatility
 
 CVaR = ES
 aliases.install()
+_cache.enable_from_environment()
 
 __all__ = [
     "ES",

@@ -11,10 +11,14 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import platform
-from jaxrisk.core.compilation import variants
+from jaxrisk.core.compilation import kernel_mode, variants
 from jaxrisk.core.compilation.user_code import traced_later
 
 FEWEST_VECTOR_LANES = 64  # XLA's reductions over rows slow down below this width
+
+
+def _with_lane(leaf: Array) -> Array:
+    return jnp.asarray(leaf)[..., None]
 
 
 def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
@@ -45,7 +49,7 @@ def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
         results = laned(*jax.tree.map(merge, args, tuple(batched)))
         return jax.tree.map(split, results), jax.tree.map(lambda _: True, results)
 
-    results = laned(*jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], jax.lax.stop_gradient(args)))
+    results = laned(*jax.tree.map(_with_lane, jax.lax.stop_gradient(args)))
     return jax.tree.map(lambda leaf: leaf[..., 0], results)
 
 
@@ -78,6 +82,8 @@ def in_blocks(kernel: Callable[..., Any], *args: Any, by_platform: Callable[...,
 
 
 def on_lane_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
+    if kernel_mode.is_tracing():
+        return jax.tree.map(lambda leaf: leaf[..., 0], kernel(*jax.tree.map(_with_lane, jax.lax.stop_gradient(args))))
     # Nothing maps or differentiates a lane kernel, so its variant for an accelerator need not be traced yet.
     return on_lanes(functools.partial(in_blocks, kernel, by_platform=variants.by_platform_late), *args)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import Module, replace
@@ -36,6 +37,8 @@ class Sample(Module):
         Kish (1965), Survey Sampling.
     """
 
+    _by_row = ("values", "_present", "_origin", "_weights")
+
     def __init__(self, values: Array, present: Array | None = None, weights: Array | None = None) -> None:
         self.values, self._present = values, present
         self._origin: Array | None = None  # which rows were present before the gaps were closed
@@ -45,6 +48,11 @@ class Sample(Module):
             weights = self.masked(weights.astype(values.dtype))
             weights /= lax.stop_gradient(weights.max())  # so that no sum overflows
             self._weights = weights * (self.size / weights.sum())
+
+    def _length(self, dtype: DTypeLike) -> int | Array:
+        """A kernel learns it only when it runs."""
+        length = self.values.shape[0]
+        return length if isinstance(length, int) else jnp.asarray(length).astype(dtype)
 
     @property
     def is_padded(self) -> bool:
@@ -64,17 +72,17 @@ class Sample(Module):
     @property
     def present(self) -> Array:
         """Which rows are observations."""
-        return jnp.ones(len(self.values), bool) if self._present is None else self._present
+        return jnp.ones(self.values.shape[0], bool) if self._present is None else self._present
 
     @property
     def size(self) -> int | Array:
         """The number of observations, to divide by: a Python number, or one in the precision of the values."""
-        return len(self.values) if self._size is None else self._size
+        return self._length(self.values.dtype) if self._size is None else self._size
 
     @property
     def count(self) -> int | Array:
         """The number of observations, to index with: a Python or a JAX integer."""
-        return len(self.values) if self._present is None else self._present.sum(dtype=jnp.int32)
+        return self._length(jnp.int32) if self._present is None else self._present.sum(dtype=jnp.int32)
 
     @property
     def weights(self) -> Array:

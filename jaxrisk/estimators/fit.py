@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.columns import Columns, Rules, names_of
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.inputs import one_of
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.named import Named
@@ -24,7 +25,7 @@ from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
 from jaxrisk.estimators.family_fit import FamilyFit, remarked_interval
 from jaxrisk.estimators.joint_fit import JointFit, Marginals, fit_joint
 from jaxrisk.estimators.record_fit import Covariates, RecordFit, fit_with_records
-from jaxrisk.inference.fitter import Fitter, law_of
+from jaxrisk.inference.fitter import Fitter, LawOf, law_of
 from jaxrisk.inference.likelihood import Fit
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.inference.product import Part
@@ -104,6 +105,7 @@ def _itself(law: Law) -> Law:
     return law
 
 
+@kernel
 def _fit_one(fitter: Fitter, sample: Sample, _: None) -> FitResult:
     found, surface = cast(fitter, sample.values.dtype).with_surface(sample)
     vector, covariance = (jnp.where(found.status == 0, part, jnp.nan) for part in (found.vector, found.covariance))
@@ -126,7 +128,7 @@ def _fit_one(fitter: Fitter, sample: Sample, _: None) -> FitResult:
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
 def _measures_of(fit: Any, surface: Surface | None, measure: Measures, interval: str) -> Estimates:
     """`fit` has its law in the place of the vector."""
-    law_at = functools.partial(law_of, type(fit.vector))
+    law_at = LawOf(type(fit.vector))
 
     def one(fit: Fit, surface: Surface | None) -> Estimates:
         return measures_of_family(cast(measure, fit.vector.dtype), law_at, fit, surface, True, interval)

@@ -1,12 +1,12 @@
 """Extreme-value estimates from the losses above a threshold."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrisk.core.constraints import checked
 from jaxrisk.core.inputs import as_count, as_probability, one_of
@@ -19,7 +19,7 @@ from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator,
 from jaxrisk.inference.clusters import AUTO
 from jaxrisk.inference.likelihood_interval import by_likelihood
 from jaxrisk.inference.plugged import measure_of_fit
-from jaxrisk.inference.tail import TailFit, TailFitter
+from jaxrisk.inference.tail import TailFit, TailFitter, spliced
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
 from jaxrisk.results.estimate import Estimate, explained, with_interval
@@ -45,7 +45,7 @@ def _of_tail(measure: Any, found: TailFit, errors: bool, interval: str) -> Estim
     fit = replace(fit, status=first_failure(passed(fit.status), (in_tail, Status.BELOW_THRESHOLD)))
     seen = (losses, weights) if needed is None else (threshold[None], jnp.ones(1, losses.dtype))
     body = (smoothed if errors and needed is None else scenarios_of)(*seen)
-    estimate = measure_of_fit(measure, functools.partial(found.law, body=body), fit, errors)
+    estimate = measure_of_fit(measure, Partial(spliced, body, threshold), fit, errors)
     stderr, model = estimate.stderr, fit.model
     if errors and needed is None:
         slopes = jax.jacrev(lambda weights: measure(found.law(fit.vector, smoothed(losses, weights))))(weights)

@@ -1,6 +1,5 @@
 """The measure of a fitted law."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
 from jaxrisk.estimators.doubts import Evidence, warn_of_steps
 from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, Work, as_function_of_law
-from jaxrisk.inference.fitter import Fitter, law_of
+from jaxrisk.inference.fitter import Fitter, LawOf
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.laws.law import Law
 
@@ -111,5 +110,4 @@ class PlugIn(MeasureEstimator):
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         interval = self.fitter.interval_for(self.interval, sample.is_weighted) if errors else "delta"
         fit, surface = (self.fitter(sample), None) if interval == "delta" else self.fitter.with_surface(sample)
-        law_at = functools.partial(law_of, self.fitter.family)
-        return measures_of_family(self.measure, law_at, fit, surface, errors, interval)
+        return measures_of_family(self.measure, LawOf(self.fitter.family), fit, surface, errors, interval)

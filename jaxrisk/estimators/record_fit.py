@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.columns import Columns, Rules, names_of
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.constraints import REAL, checked
 from jaxrisk.core.labels import by_rows, is_pandas
 from jaxrisk.core.lanes import over_leading
@@ -172,7 +173,7 @@ def _laws_at(model: Regression, free: Array, covariates: Array) -> Law:
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
 def _estimates(model: Regression, fit: Fit, surface: RecordSurface, functions: Any, interval: str) -> Any:
     def one(model: Regression, fit: Fit, surface: RecordSurface) -> Any:
-        law_at: Any = model.at
+        law_at: Any = Partial(Regression.at, model)
         found = measures_of_family(cast(functions, fit.vector.dtype), law_at, fit, surface, True, interval)
         return each(without_coordinates, found)
 
@@ -186,6 +187,7 @@ class _Task(Module):
         self.fitter, self.design = fitter, design
 
 
+@kernel
 def _fit_one(task: _Task, sample: Sample, _: None) -> RecordFit:
     model, fit, surface, loglik = fit_records(cast(task.fitter, sample.values.dtype), task.design, sample)
     to_units = jax.jacfwd(lambda free: _vector_of(model.at(free)))(fit.vector)

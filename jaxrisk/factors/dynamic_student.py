@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.compilation import variants
-from jaxrisk.core.compilation.kernels import as_one_kernel
+from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.core.constraints import UNIT, Interval, checked
 from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.inputs import as_count, as_floats, as_key

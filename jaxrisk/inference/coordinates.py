@@ -1,6 +1,5 @@
 """The coordinates in which a family is fitted: unconstrained parameters of standardised data."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -136,11 +135,25 @@ class Coordinates(Module):
                 )
             return jnp.linspace(-2, 3, 6, dtype=z.dtype)
 
-        grid = np.array(list(itertools.product(range(6), repeat=len(self.free))))
-        grid = grid[:: 1 + 6 * (len(grid) // (6 * _MOST_STARTS))]
-        points = jnp.stack([candidates(interval)[grid[:, i]] for i, interval in enumerate(self.intervals)], 1)
-        scores = lax.stop_gradient(lax.map(badness, points))
-        return points[jnp.argmin(jnp.where(jnp.isfinite(scores), scores, jnp.inf))]
+        return _best_on_grid(badness, list(map(candidates, self.intervals)))
+
+
+def _best_on_grid(badness: Callable[[Array], Array], axes: list[Array]) -> Array:
+    """The first point of least finite badness, on a grid of equally long axes. A large grid is thinned."""
+    side, dtype = len(axes[0]), axes[0].dtype
+    count = side ** len(axes)
+    stride = 1 + side * (count // (side * _MOST_STARTS))
+
+    def point_at(number: Array) -> Array:
+        return jnp.stack([axis[number // side**k % side] for k, axis in enumerate(axes[::-1])][::-1])
+
+    def visit(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        score = lax.stop_gradient(badness(point_at(i * stride)))
+        is_better = jnp.isfinite(score) & (score < best[1])
+        return jnp.where(is_better, i, best[0]), jnp.where(is_better, score, best[1])
+
+    first = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
+    return point_at(stride * lax.fori_loop(np.int32(0), np.int32(-(-count // stride)), visit, first)[0])
 
 
 def prepare(

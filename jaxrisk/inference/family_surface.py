@@ -60,6 +60,8 @@ class Regular(Coordinates):
 class FamilySurface(Surface, padding.ByObservation):
     """It keeps the standardised sample, or a shorter one with the same likelihood, each row of which has a weight."""
 
+    _by_row = ("values", "weights")
+
     def __init__(self, likelihood: FamilyLikelihood, fit: Fit, terms: Any = None) -> None:
         self.coordinates = unchecked(Regular, **vars(likelihood.coordinates))
         short, top = likelihood.shortened(), self.coordinates.from_fitted(cast(Array, fit.free))

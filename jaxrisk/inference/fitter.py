@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import one_of
 from jaxrisk.core.pytree import Module, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, passed
-from jaxrisk.inference.coordinates import prepare
+from jaxrisk.inference.coordinates import Coordinates, prepare
 from jaxrisk.inference.families import (
     blaming_sample,
     check_sample,
@@ -27,6 +28,7 @@ from jaxrisk.inference.likelihood_interval import chosen_interval
 from jaxrisk.inference.moments import fit_moments, matched_orders
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import rescale
+from jaxrisk.numerics.sums import Moments
 
 _METHODS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit_moments}
 
@@ -34,6 +36,18 @@ _METHODS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit
 def law_of(family: type[Law], vector: Array) -> Law:
     """The law with these parameters, in the family's order."""
     return unchecked(family, **dict(zip(family.constraints, vector, strict=True)))
+
+
+class LawOf(Module):
+    """`law_of` this family, as a pytree."""
+
+    _static = ("family",)
+
+    def __init__(self, family: type[Law]) -> None:
+        self.family = family
+
+    def __call__(self, vector: Array) -> Law:
+        return law_of(self.family, vector)
 
 
 class Fitter(Module):
@@ -73,14 +87,8 @@ class Fitter(Module):
         return chosen_interval(interval, "a fit by moments" * (self.method == "moments"), no_rstar)
 
     def _fit(self, sample: Sample) -> tuple[Fit, FamilyLikelihood]:
-        by_moments = self.method == "moments"
-        orders = matched_orders(self.family, free_parameters(self.family, self.fixed)) if by_moments else ()
-        coordinates, moments, usable = prepare(self.family, sample, self.fixed, max((2, *orders)))
-        likelihood = FamilyLikelihood.of(coordinates, sample, moments)
-        fit = _METHODS[self.method](likelihood, self.covariance == "sandwich")
-        status = first_failure((usable, Status.BAD_DATA), passed(fit.status))
-        status = blaming_sample(status, self.family, self.fixed, sample.values, not by_moments)
-        return replace(fit, status=status), likelihood
+        fit, coordinates, moments = _family_fit(self, sample)
+        return fit, FamilyLikelihood.of(coordinates, sample, moments)
 
     def __call__(self, sample: Sample) -> Fit:
         return self._fit(sample)[0]
@@ -89,3 +97,14 @@ class Fitter(Module):
         """The fit, and the likelihood around it if that is what it went by."""
         fit, likelihood = self._fit(sample)
         return fit, None if fit.free is None else FamilySurface(likelihood, fit)
+
+
+@kernel
+def _family_fit(fitter: Fitter, sample: Sample) -> tuple[Fit, Coordinates, Moments]:
+    family, fixed, by_moments = fitter.family, fitter.fixed, fitter.method == "moments"
+    orders = matched_orders(family, free_parameters(family, fixed)) if by_moments else ()
+    coordinates, moments, usable = prepare(family, sample, fixed, max((2, *orders)))
+    fit = _METHODS[fitter.method](FamilyLikelihood.of(coordinates, sample, moments), fitter.covariance == "sandwich")
+    status = first_failure((usable, Status.BAD_DATA), passed(fit.status))
+    status = blaming_sample(status, family, fixed, sample.values, not by_moments)
+    return replace(fit, status=status), coordinates, moments

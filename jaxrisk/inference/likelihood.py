@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation import kernel_mode
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.sample import Sample
@@ -86,11 +87,11 @@ def collapses(law: Law, sample: Sample) -> Array:
     """Whether `law` is a spike on ties in the sample."""
     if vars(type(law)).get("has_light_tails"):  # a subclass may have other tails
         return jnp.bool_(False)
+    law, sample = lax.stop_gradient((law, sample))
+    if kernel_mode.is_tracing():  # the barrier has the densities stored, for the passes that read them
+        return has_collapsed(sample, lax.optimization_barrier(log_density_inside(law, sample.values)))
     # Fused with the arithmetic that made it, x would round differently in each reader, and miss so narrow a spike.
-    return as_own_pass(
-        lambda law, sample: has_collapsed(sample, log_density_inside(law, sample.values)),
-        *lax.stop_gradient((law, sample)),
-    )
+    return as_own_pass(lambda law, sample: has_collapsed(sample, log_density_inside(law, sample.values)), law, sample)
 
 
 def _ends_at_the_largest(law: Law, z: Array) -> Array:

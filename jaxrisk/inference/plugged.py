@@ -1,11 +1,13 @@
 """A measure at fitted parameters, with its delta-method error."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.status import Caveat, Status, caveats_where, rejudged
 from jaxrisk.inference.delta import Propagated
@@ -22,8 +24,19 @@ def measure_of_fit(measure: Callable[[Law], Array], law_at: Callable[[Array], La
 
     The estimate also has the fitted `law`, the measure's `gradient` C in its parameters, and their `covariance` B/n.
     """
-    vector, covariance, status, caveats, *_ = fit
+    return _measure_of_fit(measure, law_at, fit.vector, fit.covariance, fit.status, fit.caveats, errors)
 
+
+@functools.partial(kernel, static_argnames=("errors",))
+def _measure_of_fit(
+    measure: Callable[[Law], Array],
+    law_at: Callable[[Array], Law],
+    vector: Array,
+    covariance: Array,
+    status: Array,
+    caveats: Array,
+    errors: bool,
+) -> Estimate:
     def or_nan(array: Array) -> Array:
         return jnp.where(status == Status.OK, array, jnp.nan)
 

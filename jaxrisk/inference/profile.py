@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.derivatives import implicit_root, moving_if, with_derivative_at
 from jaxrisk.inference.surface import Surface
 from jaxrisk.laws.law import Law
@@ -90,30 +91,37 @@ def _moving(value: Array, end: End, surface: Surface, *args: Any, modified: bool
     return jnp.where(moves, _measure_at(x, surface.law_at, *args[:-1]), 0)
 
 
+@functools.partial(kernel, static_argnames=("modified",))
+def _interval_end(surface: Surface, measure: Function, entry: Array, target: Array, modified: bool) -> tuple[Array, End]:
+    """One entry of the measure at one root, and where the search for it ended."""
+    box, directions = surface.box(), surface.directions() if modified else None
+
+    def correction(top: Point, point: Point, frame: Frame, root: Array) -> Array:
+        is_interior = ((surface.top > box.low) & (surface.top < box.high)).all()
+        return jnp.where(is_interior, _modification(top, point, frame.lagrangian, frame.normal, root), jnp.nan)
+
+    def visit(x: Array) -> Point:
+        extra = None if directions is None else surface.canonical_expansion(x, directions)
+        return Point(x, *surface.expansion(x), *_measure_expansion(x, surface.law_around(x), measure, entry), extra)
+
+    end = follow(visit, surface.top, box, target, surface.terms, correction if modified else None)
+    if not surface.is_discrete:
+        return end.value, end
+    # The search has followed a stand-in without steps.
+    there, near = (_measure_at(end.x, at, measure, entry) for at in (surface.law_at, surface.law_around(end.x)))
+    has_steps = (there != near) | (there == jnp.round(there))
+    return jnp.where(jnp.isfinite(end.value) & has_steps, there, end.value), end
+
+
 def values_at(surface: Surface, measure: Function, targets: Array, modified: bool) -> tuple[Array, Array]:
     """The measure at these roots, which have its shape and one more axis; and whether each is r*'s.
 
     A value is ±inf where the data cannot bound it, and NaN where the search failed.
     """
-    fixed, function = lax.stop_gradient((surface, measure))
-    box, directions = fixed.box(), fixed.directions() if modified else None
-
-    def correction(top: Point, point: Point, frame: Frame, root: Array) -> Array:
-        is_interior = ((fixed.top > box.low) & (fixed.top < box.high)).all()
-        return jnp.where(is_interior, _modification(top, point, frame.lagrangian, frame.normal, root), jnp.nan)
 
     def at(entry: Array, target: Array) -> tuple[Array, Array]:
-        def visit(x: Array) -> Point:
-            extra = None if directions is None else fixed.canonical_expansion(x, directions)
-            return Point(x, *fixed.expansion(x), *_measure_expansion(x, fixed.law_around(x), function, entry), extra)
-
-        end = follow(visit, fixed.top, box, lax.stop_gradient(target), fixed.terms, correction if modified else None)
+        value, end = _interval_end(*lax.stop_gradient((surface, measure, entry, target)), modified)
         moving = functools.partial(_moving, modified=modified)
-        value = end.value
-        if fixed.is_discrete:  # the search has followed a stand-in without steps
-            there, near = (_measure_at(end.x, at, function, entry) for at in (fixed.law_at, fixed.law_around(end.x)))
-            has_steps = (there != near) | (there == jnp.round(there))
-            value = jnp.where(jnp.isfinite(value) & has_steps, there, value)
         return with_derivative_at(value, moving, end, surface, measure, entry, target), end.corrected
 
     entries = jnp.arange(targets.size, dtype=jnp.int32) // targets.shape[-1]

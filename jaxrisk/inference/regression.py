@@ -172,6 +172,13 @@ class RecordSurface(Surface):
         return jnp.log(law.sf(records[:, FLOOR])) - jnp.log(law.sf(records[:, LOSS]))
 
 
+def _uncensored(losses: Sample, censored: Array) -> Sample:
+    """The others stay in their rows, without weight, and repeat the largest of these."""
+    largest = jnp.where(censored, -jnp.inf, losses.values).max()
+    weights = losses.weights if losses.is_weighted else None
+    return Sample(jnp.where(censored, largest, losses.values), losses.present & ~censored, weights)
+
+
 def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regression, Fit, RecordSurface, Array]:
     """The model, the fit in its coordinates, the likelihood around that, and the log likelihood."""
     records, covariates = sample.values, lax.stop_gradient(sample.values[:, COVARIATES:])
@@ -185,7 +192,7 @@ def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regress
 
     own, exact = found.x[: len(coordinates.free)], losses.with_values(coordinates.standardise(losses.values))
     holds = not is_foreign(fitter.family) or coordinates.roles_hold(coordinates.constrain(own), exact.values[0])
-    exact = exact.without(censored) if design.is_censored else exact
+    exact = _uncensored(exact, censored) if design.is_censored else exact
     status = first_failure(
         (usable, Status.BAD_DATA),
         (bool(design.slopes) or ~collapses(coordinates.law_at(own), exact), Status.TIES),

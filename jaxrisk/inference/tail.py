@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.pytree import Module, derived, replace, unchecked
 from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.status import Status, finite_checks, first_failure, passed
@@ -23,7 +24,7 @@ from jaxrisk.laws.law import Law
 from jaxrisk.numerics.order.ranked import SampleRanks
 from jaxrisk.numerics.solvers.expansions import derivatives
 from jaxrisk.numerics.solvers.ridge_step import Box
-from jaxrisk.numerics.sums import moments_of
+from jaxrisk.numerics.sums import Moments, moments_of
 
 FEWEST_EXCEEDANCES = 5
 
@@ -83,6 +84,11 @@ class TailSurface(Surface):
         return jnp.concatenate([x[:1], canonical]), _after(jnp.ones_like(x[0]), slopes)
 
 
+def spliced(body: Scenarios, threshold: Array, vector: Array) -> Spliced:
+    """The law with this rate, scale and shape above the threshold."""
+    return Spliced(body, unchecked(GPD, loc=threshold, scale=vector[1], shape=vector[2]), vector[0])
+
+
 class TailFit(NamedTuple):
     """The parameters of `fit` are the rate, the scale and the shape. `losses` and `weights` make the body's law."""
 
@@ -95,12 +101,19 @@ class TailFit(NamedTuple):
     clusters: Clusters | None
 
     def law(self, vector: Array, body: Scenarios) -> Spliced:
-        return Spliced(body, unchecked(GPD, loc=self.threshold, scale=vector[1], shape=vector[2]), vector[0])
+        return spliced(body, self.threshold, vector)
 
     def surface(self, body: Scenarios | None = None) -> TailSurface:
         peaks = self.likelihood.sample
         terms = self.fit.vector[0] * self.size if peaks.is_weighted else peaks.size
         return TailSurface(FamilySurface(self.likelihood, self.fit, terms), self.size, body)
+
+
+@kernel
+def _tail_fit(peaks: Sample, threshold: Array) -> tuple[Fit, Coordinates, Moments]:
+    moments = moments_of(peaks)
+    coordinates = Coordinates(GPD, moments, {"loc": threshold})
+    return fit_likelihood(FamilyLikelihood.of(coordinates, peaks, moments)), coordinates, moments
 
 
 def _with_rate(fit: Fit, sample: Sample, above: Array) -> Fit:
@@ -186,9 +199,9 @@ class TailFitter(Module):
 
     def __call__(self, sample: Sample) -> TailFit:
         x, (threshold, above, peaks, status, clusters) = sample.values, self.exceedances(sample)
-        moments = moments_of(peaks)
-        likelihood = FamilyLikelihood.of(Coordinates(GPD, moments, {"loc": threshold}), peaks, moments)
-        fit = _with_rate(fit_likelihood(likelihood), sample, above)
+        fit, coordinates, moments = _tail_fit(peaks, threshold)
+        likelihood = FamilyLikelihood.of(coordinates, peaks, moments)
+        fit = _with_rate(fit, sample, above)
         status = first_failure(passed(status), passed(fit.status))
         # With every loss above the threshold the body has no probability, but still needs some weight of its own.
         weights = sample.weights * (~above | (peaks.count == sample.count))

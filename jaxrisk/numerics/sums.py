@@ -46,7 +46,7 @@ class Moments(NamedTuple):
 
 def _moments(x: Array, weights: Array | None, highest: int) -> Moments:
     def mean(terms: Array) -> Array:
-        return terms.sum(axis=0) / len(x) if weights is None else (terms * weights).sum(axis=0) / weights.sum(axis=0)
+        return terms.mean(axis=0) if weights is None else (terms * weights).sum(axis=0) / weights.sum(axis=0)
 
     # Offsets are taken from the minimum and scaled by the range, so no unit overflows or cancels.
     bottom, top = lax.stop_gradient((x.min(axis=0), x.max(axis=0)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.compilation import variants
-from jaxrisk.core.compilation.kernels import as_one_kernel
+from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.search import Expansion

@@ -26,7 +26,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None, *, ma
     A program is found again only under the same versions, settings and kind of processor. One that holds your own code
     is traced first, and found by what that code does. No setting of JAX changes, and your own `jax.jit` is not cached.
     A folder that cannot be written, or a damaged entry, costs only time. This cache stands aside while JAX's own is
-    on, and in a run on several hosts.
+    on, and in a run on several hosts. The environment variable `JAXRISK_CACHE_DIR` names a folder without this call.
 
     Args:
         folder: by default "jaxrisk" in your own cache folder, such as `~/.cache`. Only you can read the entries.
@@ -63,6 +63,11 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None, *, ma
     return _folder.path
 
 
+def enable_from_environment() -> None:
+    if folder := os.environ.get("JAXRISK_CACHE_DIR"):
+        enable_compilation_cache(folder)
+
+
 def is_enabled() -> bool:
     config: Any = jax.config
     # A program that came from JAX's cache is written out without its machine code, and fails only when it is run.
@@ -76,6 +81,19 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).trace(jax.ShapeDtypeStruct((2, 2), "float32")).lower(lowering_platforms=("cpu",))
 
 
+# What must be set up before a stored program can be loaded, by a word that its code then holds.
+LINKERS: dict[bytes, Callable[[], object]] = {b"lapack_": _link_lapack}
+
+
+def remembered(build: Callable[[], bytes], *description: str) -> bytes:
+    """`build()`, or what it gave for this description before."""
+    if (folder := _folder) is None:
+        return build()
+    if (found := folder.read(name := naming.name_of(*description))) is None:
+        folder.write(name, found := build())
+    return found
+
+
 def _load(folder: Folder, name: str, args: Any, results: Any = None) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
@@ -84,8 +102,9 @@ def _load(folder: Folder, name: str, args: Any, results: Any = None) -> Any:
     # Whatever keeps an entry from loading, compiling anew is right.
     with contextlib.suppress(Exception):
         code, stored, backend, ids = pickle.loads(entry)
-        if b"lapack_" in code:
-            _link_lapack()
+        for word, link in LINKERS.items():
+            if word in code:
+                link()
         devices = {device.id: device for device in jax.devices(backend)}
         trees = jax.tree.structure((args, {})), stored if results is None else results
         return deserialize_and_load(code, *trees, backend=backend, execution_devices=[devices[i] for i in ids])

@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 Elementwise = Callable[..., Array]
@@ -47,6 +48,12 @@ def _derivative(name: str, order: int, x: Array, *further: Array) -> Array:
 def _expanded(*args: Array, name: str, order: int) -> Array:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         return _derivative(name, order, *args)
+
+
+@functools.cache
+def jaxpr_of(name: str, order: int, arguments: int, dtype: np.dtype) -> ClosedJaxpr:
+    """Of a formula's derivative of this order, for scalars."""
+    return jax.make_jaxpr(functools.partial(_expanded, name=name, order=order))(*[dtype.type(0)] * arguments)
 
 
 @_traced_once

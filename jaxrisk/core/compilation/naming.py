@@ -20,6 +20,7 @@ import jaxlib
 import numpy as np
 
 from jaxrisk.core import platform
+from jaxrisk.core.compilation import kernel_mode
 from jaxrisk.core.compilation.user_code import Same
 
 _KNOWN_CODE = ("jaxrisk", "jax", "jaxlib", "numpy", "builtins", "functools", "copyreg", "collections")
@@ -37,6 +38,7 @@ def installation() -> bytes | None:
             jaxlib.__version__,
             np.__version__,
             *map(importlib.metadata.version, ("scipy", "optax")),
+            *(found.version for found in importlib.metadata.distributions(name="llvmlite")),
         ]
         texts = [source.read_bytes() for source in sources]
         if not sources or any(source.stat().st_ctime_ns > _IMPORTED_AT for source in sources):
@@ -56,7 +58,7 @@ def circumstances(args: Any) -> str:
     settings = sorted(item for item in jax.config.values.items() if not item[0].startswith("jax_log"))
     places = [(jax.typeof(leaf), place(leaf)) for leaf in jax.tree.leaves(args)]
     mesh = jax.sharding.get_mesh()
-    return repr((places, mesh, mesh.empty or mesh.device_ids.tolist(), settings))
+    return repr((places, mesh, mesh.empty or mesh.device_ids.tolist(), settings, kernel_mode.is_switched_off()))
 
 
 def name_of(*parts: str | bytes) -> str:

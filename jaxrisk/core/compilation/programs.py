@@ -7,17 +7,24 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import jax
 
-from jaxrisk.core.compilation import cache, naming
+from jaxrisk.core.compilation import cache, kernel_mode, naming
 from jaxrisk.core.compilation.user_code import Watch, one_call
 from jaxrisk.core.contexts import inside_transformation, on_any_mesh
 
 _MOST_PROGRAMS = 1024
 # A CPU program holds hundreds of memory maps, and Linux kills a process that asks for more than 65,530.
 _MOST_MAPS, _MAPS_TO_FREE = 22_000, 5_000
+
+
+class Watched(Protocol):
+    watch: Watch
+
+
+Kept = TypeVar("Kept", bound=Watched)
 
 
 class Program:
@@ -59,16 +66,16 @@ class _Store:
     """Programs by their key, the least recently used first."""
 
     def __init__(self) -> None:
-        self._programs: OrderedDict[Hashable, Program] = OrderedDict()
+        self._programs: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock, self._most_maps = threading.RLock(), _MOST_MAPS
 
-    def get(self, key: Hashable) -> Program | None:
+    def get(self, key: Hashable) -> Any:
         with self._lock:
             if (found := self._programs.get(key)) is not None:
                 self._programs.move_to_end(key)
             return found
 
-    def put(self, key: Hashable, program: Program) -> None:
+    def put(self, key: Hashable, program: Watched) -> None:
         with self._lock:
             self._programs[key] = program
             self._shrink(_MOST_PROGRAMS)
@@ -95,18 +102,26 @@ _STORE = _Store()
 
 
 @contextlib.contextmanager
-def program(key: Hashable, fn: Callable[..., Any], args: Any, **options: Any) -> Iterator[Program]:
-    """`jax.jit(fn, **options)` for arguments like `args`. Equal keys must mean equal functions and options."""
-    leaves, structure = jax.tree.flatten(args)
-    layout = tuple((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
-    key = (key, structure, layout, jax.enable_x64.value)
+def kept(key: Hashable, make: Callable[[], Kept]) -> Iterator[Kept]:
+    """What was made for this key before, unless a user's code in it has changed since."""
+    key = (key, jax.enable_x64.value, kernel_mode.is_switched_off())
     with one_call() as outermost:
         found = _STORE.get(key)
         if found is None or not found.watch.holds():
             if outermost:
                 _STORE.make_room()
-            found = Program(key, fn, options)
+            found = make()
             if not jax.config.jax_check_tracer_leaks:  # type: ignore[attr-defined]
                 _STORE.put(key, found)
         yield found
         found.watch.join_outer()
+
+
+@contextlib.contextmanager
+def program(key: Hashable, fn: Callable[..., Any], args: Any, **options: Any) -> Iterator[Program]:
+    """`jax.jit(fn, **options)` for arguments like `args`. Equal keys must mean equal functions and options."""
+    leaves, structure = jax.tree.flatten(args)
+    layout = tuple((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
+    key = (key, structure, layout)
+    with kept(key, lambda: Program((key, jax.enable_x64.value), fn, options)) as found:
+        yield found

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.kernels import as_one_kernel
+from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.core.derivatives import with_derivative_at
 from jaxrisk.core.lanes import on_lane_blocks
 from jaxrisk.numerics.order import leaders

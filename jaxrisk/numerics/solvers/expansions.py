@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core import platform
+from jaxrisk.core.compilation import kernel_mode
 from jaxrisk.core.compilation.jaxprs import without_repeats
+from jaxrisk.core.compilation.kernels import regrouped_sums
 from jaxrisk.core.lanes import on_lane_blocks
 
 
@@ -75,12 +77,31 @@ def _means(
     return on_lane_blocks(kernel, x, data, weights, *args)
 
 
+def _with_slopes(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+    """`fn(x)`, and its derivatives in the entries of x on a new last axis."""
+    return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)[::-1]
+
+
+def _means_in_kernel(terms: list[Array], weights: Array | None) -> list[Array]:
+    """Over axis 0. The compiler finds the terms' common parts and zeros, so one trace may hold all derivatives."""
+    if weights is None:
+        return [total / terms[0].shape[0] for total in regrouped_sums(terms)]
+    weighted = [term * weights.reshape(-1, *[1] * (term.ndim - 1)) for term in terms]
+    return [total / weights.sum() for total in regrouped_sums(weighted)]
+
+
 def derivatives_of_mean(
     term: Callable[..., Array], x: Array, data: Array, weights: Array | None, *args: Any
 ) -> tuple[Array, Array, Array]:
     """`derivatives` of the mean of the elementwise `term(x, data, *args)` with these `weights`."""
     size = len(x)
     pairs = [(i, j) for i in range(size) for j in range(i, size)]
+    places = np.array([[pairs.index((min(i, j), max(i, j))) for j in range(size)] for i in range(size)], np.int32)
+    if kernel_mode.is_tracing():
+        (values, slopes), (_, bends) = _with_slopes(lambda x: _with_slopes(lambda x: term(x, data, *args), x), x)
+        distinct = bends[:, *np.array(pairs, np.int32).T]
+        value, gradient, upper = _means_in_kernel([values, slopes, distinct], weights)
+        return value, gradient, upper[places]
 
     def terms(entries: list[Array], data: Array, args: Any) -> list[Array]:
         def slope(i: int) -> Callable[[Sequence[Array]], Any]:
@@ -90,8 +111,7 @@ def derivatives_of_mean(
         return [found[0, 0][0][0], *(found[i, i][0][1] for i in range(size)), *(found[p][1][1] for p in pairs)]
 
     means = _means(terms, 1 + size + len(pairs), x, data, weights, *args)
-    places = [[1 + size + pairs.index((min(i, j), max(i, j))) for j in range(size)] for i in range(size)]
-    return means[0], means[1 : 1 + size], means[np.array(places, np.int32)]
+    return means[0], means[1 : 1 + size], means[1 + size + places]
 
 
 def slopes_of_mean_in_data(
@@ -99,11 +119,17 @@ def slopes_of_mean_in_data(
 ) -> tuple[Array, Array]:
     """The derivative of that mean as the data move along each of the `directions`, and the Jacobian of those in x."""
 
-    def terms(entries: list[Array], rows: tuple[Array, list[Array]], args: Any) -> list[Array]:
-        def in_data(entries: Sequence[Array]) -> Array:
-            return jax.jvp(lambda data: term(entries, data, *args), (rows[0],), (jnp.ones_like(rows[0]),))[1]
+    def in_data(entries: Sequence[Array] | Array, data: Array, args: Any) -> Array:
+        return jax.jvp(lambda data: term(entries, data, *args), (data,), (jnp.ones_like(data),))[1]
 
-        found = [_along(in_data, i, entries) for i in range(len(x))]
+    if kernel_mode.is_tracing():
+        slopes, bends = _with_slopes(lambda x: in_data(x, data, args), x)
+        moved = [directions.T * slopes[:, None], directions.T[:, :, None] * bends[:, None]]
+        value, jacobian = _means_in_kernel(moved, weights)
+        return value, jacobian
+
+    def terms(entries: list[Array], rows: tuple[Array, list[Array]], args: Any) -> list[Array]:
+        found = [_along(lambda entries: in_data(entries, rows[0], args), i, entries) for i in range(len(x))]
         return [direction * part for direction in rows[1] for part in (found[0][0], *(pair[1] for pair in found))]
 
     count = len(directions) * (1 + len(x))

@@ -1,5 +1,6 @@
 """Minimising a smooth function of a few parameters inside a box, by Newton's method with backtracking."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.derivatives import implicit_root, with_derivative_of
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.expansions import derivatives
 
+Expansion = Callable[..., tuple[Array, Array, Array]]
 _MOST_STEPS = 200
 _SMALL_GAIN = 2e-9  # stopping at float32's own epsilon leaves the Hessian, and so standard errors, 0.2% off
 
@@ -56,16 +59,23 @@ def minimize(
     *args: Any,
     low: Any = -jnp.inf,
     high: Any = jnp.inf,
-    expansion: Callable[..., tuple[Array, Array, Array]] | None = None,
+    expansion: Expansion | None = None,
 ) -> Minimum:
     """A local minimum of `fn(x, *args)`, differentiated implicitly in `args`.
 
     `fn` is of order one, such as a mean log-likelihood, and may be NaN or inf where x is not allowed.
     `expansion(x, *args)` may supply the value, gradient and Hessian faster than `derivatives` does.
     """
-    start, fixed = lax.stop_gradient((start, args))
-    eps = float(jnp.finfo(start.dtype).eps)
     low, high = (jnp.broadcast_to(jnp.asarray(end, start.dtype), start.shape) for end in (low, high))
+    return minimum_at(fn, *_newton_search(fn, expansion, *lax.stop_gradient((start, args, low, high))), *args)
+
+
+@functools.partial(kernel, static_argnames=("fn", "expansion"))
+def _newton_search(
+    fn: Callable[..., Array], expansion: Expansion | None, start: Array, fixed: tuple, low: Array, high: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The last point, its value and Hessian, which parameters are not held by a bound, and whether it is stationary."""
+    eps = float(jnp.finfo(start.dtype).eps)
     expand = expansion or (lambda x, *args: derivatives(fn, x, *args))
 
     def visit(x: Array) -> _Point:
@@ -95,8 +105,7 @@ def minimize(
     point = lax.while_loop(unfinished, step, (jnp.int32(0), jnp.ones((), start.dtype), nowhere))[2]
     converged = point.gain < 100 * eps
     polished = jnp.where(converged & (point.gain > 0), jnp.clip(point.x + point.direction, low, high), point.x)
-
-    return minimum_at(fn, polished, point.value, point.hessian, point.free, converged, *args)
+    return polished, point.value, point.hessian, point.free, converged
 
 
 def minimum_at(

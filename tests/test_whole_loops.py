@@ -14,7 +14,7 @@ from scipy import signal, stats
 import jaxrisk as risk
 from benchmarks.tables import ahead, race_rows
 from jaxrisk.core.compilation.jaxprs import fingerprint, without_repeats
-from jaxrisk.core.compilation.kernels import as_one_kernel
+from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.engine import columns
 from jaxrisk.mcmc.driver import Move, run_chains
 from jaxrisk.numerics.order import host

@@ -1,0 +1,172 @@
+"""The one foreign function through which XLA runs every kernel, in LLVM's assembly.
+
+Its arguments are a kernel's object code, the table of `layout`, and the data. Its last result is scratch memory. For
+each tile it copies some replications in, calls the kernel, and copies their results out. Spare lanes repeat the last
+replication, so nothing beyond a buffer is touched.
+"""
+
+import ctypes
+
+import numpy as np
+
+from jaxrisk.core.compilation.kernels import call_frame as xla
+from jaxrisk.core.compilation.kernels.assembly import Function, Value, integer, literal
+from jaxrisk.core.compilation.kernels.graph import INT64
+from jaxrisk.core.compilation.kernels.layout import Copy, Head
+
+LEADING_ARGUMENTS = 2
+MOST_LOADED = 256
+VECTOR_LANES = 8
+
+
+class Loaded(ctypes.Structure):
+    """A kernel that is ready to run, with the first bytes of its object code's hash."""
+
+    _fields_ = (("name", ctypes.c_uint64 * 2), ("address", ctypes.c_void_p))
+
+
+class Shared(ctypes.Structure):
+    """What the handler shares with Python. `load(object code)` gives the address of a `Loaded`, or null."""
+
+    _fields_ = (
+        ("running", ctypes.c_int64),
+        ("load", ctypes.c_void_p),
+        ("error", xla.ErrorArguments),
+        ("loaded", ctypes.c_void_p * MOST_LOADED),
+    )
+
+
+def _word(code: Function, address: Value, index: Value | int = 0, offset: int = 0) -> Value:
+    """The 64-bit word with this index, `offset` bytes into a structure."""
+    return code.load(code.offset(code.offset(address, offset), index, 8), INT64)
+
+
+def _call_at(code: Function, address: Value, result: str, *args: Value) -> str:
+    signature = f"{result} ({', '.join(arg.type for arg in args)})"
+    return f"call {result} {code.pointer(address, signature).split()[-1]}({', '.join(map(str, args))})"
+
+
+def _least(code: Function, x: Value, y: Value) -> Value:
+    return code.select(code.binary("icmp slt", x, y), x, y)
+
+
+def _answer_for_version(code: Function, frame: Value, minor_version: int) -> None:
+    extension = _word(code, frame, offset=xla.CallFrame.extension_start.offset)
+    with code.when(code.binary("icmp ne", extension, 0)):
+        kind = code.load(code.offset(extension, xla.Extension.type.offset), np.dtype("int32"))
+        with code.when(code.binary("icmp eq", kind, xla.ASKS_FOR_METADATA)):
+            metadata = _word(code, extension, offset=xla.MetadataExtension.metadata.offset)
+            version = xla.Metadata.api_version.offset
+            for offset, number in (
+                (version + xla.Version.major_version.offset, 0),
+                (version + xla.Version.minor_version.offset, minor_version),
+                (xla.Metadata.traits.offset, 0),
+            ):
+                code.store(literal(np.int32(number)), code.offset(metadata, offset))
+            code.return_now(integer(0))
+
+
+def _finder(shared: int, declarations: dict[str, str]) -> str:
+    """`find(object code)`: the address of its `Loaded`; Python is asked only if it is not among them."""
+    code, wanted = Function("internal i64 @find(i64 %wanted)", declarations), Value("%wanted", INT64)
+    with code.counting(MOST_LOADED) as i:
+        place = code.pointer(code.offset(integer(shared + Shared.loaded.offset), i, 8), "i64")
+        loaded = code.let(f"load atomic i64, {place} seq_cst, align 8", INT64)
+        with code.when(code.binary("icmp ne", loaded, 0)):
+            alike = [code.binary("icmp eq", _word(code, loaded, k), _word(code, wanted, k)) for k in range(2)]
+            with code.when(code.binary("and", *alike)):
+                code.return_now(loaded)
+    load = _word(code, integer(shared), offset=Shared.load.offset)
+    code.do(f"ret {code.let(_call_at(code, load, 'i64', wanted), INT64)}")
+    return code.text()
+
+
+def _count_running(code: Function, shared: int, change: int) -> None:
+    counter = code.pointer(integer(shared + Shared.running.offset), "i64")
+    code.let(f"atomicrmw add {counter}, i64 {change} seq_cst", INT64)
+
+
+class _Copier:
+    """Writes the copies between the buffers and the tile."""
+
+    def __init__(self, code: Function, table: Value, tile: Value) -> None:
+        self.code, self.tile = code, tile
+        self.head = {name: _word(code, table, i) for i, name in enumerate(Head._fields)}
+        self.lengths = code.offset(table, len(Head._fields), 8)
+        self.entry_bytes = code.offset(integer(8 * len(Copy._fields)), self.head["axes"], 8)
+        self.copies_in = code.offset(self.lengths, self.head["axes"], 8)
+        self.copies_out = code.offset(self.copies_in, self.head["copies_in"], self.entry_bytes)
+
+    def _index_at(self, lane: Value | int, axis: Value) -> Value:
+        code = self.code
+        return code.offset(code.offset(self.tile, self.head["indices_at"]), code.offset(axis, lane, self.head["axes"]), 8)
+
+    def locate(self, first: Value) -> None:
+        """Note the place on each axis of the replications from `first` on."""
+        code, last = self.code, self.code.binary("sub", self.head["replications"], 1)
+        with code.counting(self.head["width"]) as lane:
+            loop = code.begin_loop([self.head["axes"], _least(code, code.binary("add", first, lane), last)])
+            code.leave_unless(code.binary("icmp sgt", loop.state[0], 0), loop)
+            axis, rest = code.binary("sub", loop.state[0], 1), loop.state[1]
+            length = _word(code, self.lengths, axis)
+            code.store(code.binary("urem", rest, length), self._index_at(lane, axis))
+            code.end_loop(loop, [axis, code.binary("udiv", rest, length)])
+
+    def _starts(self, entry: Value, start: Value, width: int) -> list[Value]:
+        """Where each lane's part of a buffer begins."""
+        code = self.code
+        loop = code.begin_loop([integer(0), *[start] * width])
+        axis, *starts = loop.state
+        code.leave_unless(code.binary("icmp slt", axis, self.head["axes"]), loop)
+        stride = _word(code, entry, axis, 8 * len(Copy._fields))
+        moved = [code.offset(at, _word(code, self._index_at(lane, axis)), stride) for lane, at in enumerate(starts)]
+        code.end_loop(loop, [code.binary("add", axis, 1), *moved])
+        return starts
+
+    def copy(self, buffers: Value, width: int, inward: bool) -> None:
+        code, last_row = self.code, self.code.binary("sub", self.head["rows"], 1)
+        with code.counting(self.head["copies_in" if inward else "copies_out"]) as number:
+            entry = code.offset(self.copies_in if inward else self.copies_out, number, self.entry_bytes)
+            copy = {name: _word(code, entry, i) for i, name in enumerate(Copy._fields)}
+            data = _word(code, _word(code, buffers, copy["buffer"]), offset=xla.Buffer.data.offset)
+            starts = self._starts(entry, code.offset(data, copy["start"]), width)
+            in_tile = code.offset(self.tile, copy["in_tile"])
+            for size in (1, 2, 4, 8):
+                with code.when(code.binary("icmp eq", copy["itemsize"], size)), code.counting(copy["count"]) as row:
+                    near = code.offset(in_tile, row, size * width)
+                    along = code.binary("mul", _least(code, row, last_row), copy["row_stride"])
+                    for lane, start in enumerate(starts):
+                        places = code.binary("add", start, along), code.offset(near, lane * size)
+                        source, target = places if inward else places[::-1]
+                        code.store(code.load(source, np.dtype(f"i{size}")), target)
+
+
+def module(shared: int, minor_version: int) -> str:
+    """The handler for the `Shared` at this address, and for this version of XLA's interface."""
+    code, frame = Function("i64 @handler(i64 %frame)", {}), Value("%frame", INT64)
+    _answer_for_version(code, frame, minor_version)
+    arguments = _word(code, frame, offset=xla.CallFrame.args.offset + xla.Arguments.args.offset)
+    results = _word(code, frame, offset=xla.CallFrame.rets.offset + xla.Results.rets.offset)
+    count = _word(code, frame, offset=xla.CallFrame.rets.offset + xla.Results.size.offset)
+    buffers = [_word(code, arguments, 0), _word(code, arguments, 1), _word(code, results, code.binary("sub", count, 1))]
+    object_code, table, tile = (_word(code, buffer, offset=xla.Buffer.data.offset) for buffer in buffers)
+
+    _count_running(code, shared, 1)
+    loaded = code.let(f"call i64 @find({object_code})", INT64)
+    with code.when(code.binary("icmp eq", loaded, 0)):
+        _count_running(code, shared, -1)
+        api = _word(code, frame, offset=xla.CallFrame.api.offset)
+        create = _word(code, api, offset=xla.Api.XLA_FFI_Error_Create.offset)
+        code.return_now(code.let(_call_at(code, create, "i64", integer(shared + Shared.error.offset)), INT64))
+
+    kernel, copier = _word(code, loaded, offset=Loaded.address.offset), _Copier(code, table, tile)
+    for width in (1, VECTOR_LANES):
+        has_width = code.binary("icmp eq", copier.head["width"], width)
+        with code.when(has_width), code.counting(copier.head["replications"], width) as first:
+            copier.locate(first)
+            copier.copy(code.offset(arguments, LEADING_ARGUMENTS, 8), width, inward=True)
+            code.do(_call_at(code, kernel, "void", tile, copier.head["rows"], copier.head["array_bytes"]))
+            copier.copy(results, width, inward=False)
+    _count_running(code, shared, -1)
+    code.do("ret i64 0")
+    return "\n".join([_finder(shared, code.declarations), code.text()])

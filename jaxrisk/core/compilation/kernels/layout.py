@@ -1,0 +1,89 @@
+"""The table that tells the handler how to copy between XLA's buffers and a kernel's tile.
+
+A kernel knows nothing of the shapes of a call. They are all in this table, so one kernel serves every sample length,
+every number of replications, and whichever axes `vmap` has put them on.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrisk.core.compilation.kernels.arrays import is_rows
+from jaxrisk.core.compilation.kernels.emission import SLOT_BYTES, Tile, Widths
+from jaxrisk.core.compilation.kernels.translation import Cell, Translation
+
+
+class Head(NamedTuple):
+    """The start of the table. The lengths of the `axes` of replications follow, then the copies in, then those out."""
+
+    replications: int
+    width: int  # the replications in a tile
+    rows: int
+    array_bytes: int
+    indices_at: int  # where in the scratch memory the handler may keep each replication's place on each axis
+    axes: int
+    copies_in: int
+    copies_out: int
+
+
+class Copy(NamedTuple):
+    """Of one cell, with places and strides in bytes. The buffer's stride on each axis of replications follows."""
+
+    buffer: int
+    start: int
+    row_stride: int
+    count: int  # beyond the last row, that is repeated
+    itemsize: int
+    in_tile: int
+
+
+class Placement(NamedTuple):
+    """The `shape` of an argument or a result, and for each axis of replications which of its own that is, if any."""
+
+    shape: tuple[int, ...]
+    axes: Sequence[int | None]  # outermost first, each counted as if the earlier ones were gone, as `vmap` does
+
+
+def _strides(placement: Placement, itemsize: int) -> tuple[list[int], list[int]]:
+    """Those along the axes of replications, and those along the others."""
+    own = [itemsize * math.prod(placement.shape[axis + 1 :]) for axis in range(len(placement.shape))]
+    return [0 if axis is None else own.pop(axis) for axis in placement.axes], own
+
+
+class Call(NamedTuple):
+    """The shapes of one call. `outlines` are those of one replication's arguments and results, with symbolic rows."""
+
+    replications: tuple[int, ...]
+    rows: int
+    arguments: list[Placement]
+    results: list[Placement]
+    outlines: tuple[list[tuple[int, ...]], list[tuple[int, ...]]]
+
+
+def table_for(call: Call, translation: Translation, tile: Tile, widths: Widths) -> tuple[np.ndarray, int]:
+    """The table, and the bytes of scratch memory that the call needs."""
+    whole_rows = -(-call.rows // widths.rows) * widths.rows
+    array_bytes = SLOT_BYTES * -(-whole_rows * widths.replications * 8 // SLOT_BYTES)
+
+    def copy_of(cell: Cell, placement: Placement, outline: tuple[int, ...], rows: int) -> list[int]:
+        itemsize = cell.node.dtype.itemsize
+        across, own = _strides(placement, itemsize)
+        start = sum(i * stride for i, stride in zip(cell.index, own, strict=True))
+        if not cell.is_by_row:
+            return [*Copy(cell.array, start, 0, 1, itemsize, SLOT_BYTES * tile.numbers[cell.node]), *across]
+        row_stride = own[list(map(is_rows, outline)).index(True)]
+        in_tile = tile.number_bytes + array_bytes * tile.arrays[cell.node]
+        return [*Copy(cell.array, start, row_stride, rows, itemsize, in_tile), *across]
+
+    used = [cell for cell in translation.inputs if cell.node in tile.numbers or cell.node in tile.arrays]
+    copies_in = [copy_of(cell, call.arguments[cell.array], call.outlines[0][cell.array], whole_rows) for cell in used]
+    copies_out = [
+        copy_of(cell, call.results[cell.array], call.outlines[1][cell.array], call.rows) for cell in translation.outputs
+    ]
+    indices_at, axes = tile.number_bytes + array_bytes * len(tile.arrays), len(call.replications)
+    count = math.prod(call.replications)
+    head = Head(count, widths.replications, call.rows, array_bytes, indices_at, axes, len(copies_in), len(copies_out))
+    table = np.array([*head, *call.replications, *(entry for copy in copies_in + copies_out for entry in copy)], np.int64)
+    return table, indices_at + 8 * widths.replications * max(axes, 1)

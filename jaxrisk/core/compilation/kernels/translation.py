@@ -1,0 +1,207 @@
+"""From a jaxpr to the expression graph: an interpreter whose values are arrays of nodes, and its control flow."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+from jaxrisk.core.compilation import formulas
+from jaxrisk.core.compilation.kernels import arithmetic, arrays, regrouping, rows
+from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, array_of, checked_dtype, each, held, is_rows, pick
+from jaxrisk.core.compilation.kernels.graph import INT64, Graph, Loop, Node, UnsupportedError, call, convert, select
+
+_MOST_UNROLLED_STEPS = 12  # of a loop of known length; unrolled, its counter is a constant that indexes for free
+_OWN_FORMULAS = {"_log_on_any_platform": "log", "_log_native": "log", "log1p_square": "log1p_square"}
+
+
+def _constant(graph: Graph, value: jax.typing.ArrayLike, aval: jax.core.ShapedArray) -> Nodes:
+    if isinstance(value, jax.core.Tracer):
+        raise UnsupportedError("a traced value that is no argument")
+    dtype, shape = checked_dtype(aval.dtype), held(aval.shape)
+    with np.errstate(over="ignore"):
+        numbers = np.asarray(value).astype(dtype)
+    return array_of((graph.constant(number, dtype) for number in numbers.flat), shape)
+
+
+def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -> list[Nodes]:
+    """The nodes of a jaxpr's results. An operation without a rule matters only if a result needs it."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    values: dict[Var, Nodes] = dict(zip(jaxpr.invars, operands, strict=True))
+    constants = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
+
+    def read(atom: Var | Literal) -> Nodes:
+        if isinstance(atom, Literal):
+            return _constant(graph, atom.val, atom.aval)
+        return values[atom] if atom in values else _constant(graph, constants[atom], atom.aval)
+
+    for equation in _needed(jaxpr):
+        if (rule := RULES.get(equation.primitive.name)) is None or equation.effects:
+            raise UnsupportedError(f"the operation {equation.primitive.name}")
+        shapes = [held(var.aval.shape) for var in equation.outvars if checked_dtype(var.aval.dtype)]
+        found = rule(Operation(graph, equation, list(map(read, equation.invars))))
+        results = found if equation.primitive.multiple_results else [found]
+        for var, shape, nodes in zip(equation.outvars, shapes, results, strict=True):
+            nodes = np.asarray(nodes, object)
+            values[var] = nodes if nodes.shape == shape else np.broadcast_to(nodes, shape)
+    return list(map(read, jaxpr.outvars))
+
+
+def _needed(jaxpr: Jaxpr) -> list[jax.extend.core.JaxprEqn]:
+    used, kept = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not used.isdisjoint(equation.outvars):
+            used.update(atom for atom in equation.invars if isinstance(atom, Var))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def _inline(param: str, op: Operation) -> list[Nodes]:
+    return evaluate(op.graph, op.params[param], op.operands)
+
+
+def _jit(op: Operation) -> list[Nodes]:
+    if op.params["name"] == "regrouped_sums" and all(is_rows(var.aval.shape[0]) for var in op.equation.invars):
+        sums = iter(regrouping.sums([node for terms in op.operands for node in terms.flat]))
+        return [array_of((next(sums) for _ in terms.flat), terms.shape[1:]) for terms in op.operands]
+    return _inline("jaxpr", op)
+
+
+def _formula(op: Operation) -> Nodes:
+    name, order = op.params["name"], op.params["order"]
+    if order == 0 and (own := _OWN_FORMULAS.get(name.rpartition(".")[2])):
+        return each(functools.partial(call, own), *op.operands)
+    jaxpr = formulas.jaxpr_of(name, order, len(op.operands), op.dtype)
+    return each(lambda *args: evaluate(op.graph, jaxpr, [np.asarray(x, object) for x in args])[0].item(), *op.operands)
+
+
+def _platform_index(op: Operation) -> Nodes:
+    index = next(i for i, names in enumerate(op.params["platforms"]) if names is None or "cpu" in names)
+    return np.asarray(op.graph.constant(index, op.dtype), object)
+
+
+def _cond(op: Operation) -> list[Nodes]:
+    """The lanes of a vector may take different branches, so all are worked out."""
+    index, branches = op.operands[0].item(), op.params["branches"]
+    if index.value is not None:
+        return evaluate(op.graph, branches[min(max(int(index.value), 0), len(branches) - 1)], op.operands[1:])
+    results = [evaluate(op.graph, branch, op.operands[1:]) for branch in branches]
+    return [pick(choices, index) for choices in zip(*results, strict=True)]
+
+
+Turn = Callable[[list[Nodes], list[Nodes]], tuple[Node, list[Nodes]]]
+
+
+def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[arrays.Shape], turn: Turn) -> list[Nodes]:
+    """The last state of a loop. `turn(fixed, state)` gives whether to go on, and the next state.
+
+    If its state has rows, it runs anew in each row. Otherwise the rows that it reads are stored before it starts.
+    """
+    has_rows = [any(map(is_rows, shape)) for shape in shapes]
+    starts = [node for nodes in first for node in nodes.flat]
+    is_by_row = any(has_rows) or any(node.varies_with & op.graph.loops_in_rows for x in fixed + first for node in x.flat)
+    loop = Loop(op.graph, starts, is_by_row)
+
+    def shaped(nodes: list[Node]) -> list[Nodes]:
+        remaining = iter(nodes)
+        return [array_of((next(remaining) for _ in part.flat), part.shape) for part in first]
+
+    test, following = turn(fixed if is_by_row else [each(rows.stored, x) for x in fixed], shaped(loop.state))
+    results = loop.close(test, [node for nodes in following for node in nodes.flat])
+    if results and results[0].varies_with & op.graph.loops_in_rows:
+        return shaped(results)
+    return [x if keeps else each(rows.first_row, x) for x, keeps in zip(shaped(results), has_rows, strict=True)]
+
+
+def _while(op: Operation) -> list[Nodes]:
+    tested, count = op.params["cond_nconsts"], op.params["cond_nconsts"] + op.params["body_nconsts"]
+
+    def turn(fixed: list[Nodes], state: list[Nodes]) -> tuple[Node, list[Nodes]]:
+        (going,) = evaluate(op.graph, op.params["cond_jaxpr"], fixed[:tested] + state)
+        following = evaluate(op.graph, op.params["body_jaxpr"], fixed[tested:] + state)
+        if going.size > 1:  # `vmap` has made several loops of it, and one that has ended keeps its state
+            for i, old in enumerate(state):
+                following[i] = each(select, np.expand_dims(going, tuple(range(going.ndim, old.ndim))), following[i], old)
+        return functools.reduce(Node.__or__, going.flat), following
+
+    shapes = [var.aval.shape for var in op.equation.outvars]
+    return _loop(op, op.operands[:count], op.operands[count:], shapes, turn)
+
+
+def _scan(op: Operation) -> list[Nodes]:
+    params, length = op.params, op.params["length"]
+    if "num_consts" in params:
+        constants, carried = params["num_consts"], params["num_carry"]
+    else:  # from JAX 0.12 on
+        constants, carried = map(len, params["ft_in"].unpack()[:2])
+    if not isinstance(length, int) or length == 0:
+        raise UnsupportedError("scan along the rows, or over nothing")
+    fixed, state, inputs = op.operands[:constants], op.operands[constants:][:carried], op.operands[constants + carried :]
+
+    def turn(fixed: list[Nodes], state: list[Nodes]) -> tuple[Node, list[Nodes]]:
+        done = state[0].item()
+        step = [pick(x, length - 1 - done if params["reverse"] else done) for x in inputs]
+        return done < length, [np.asarray(done + 1, object), *evaluate(op.graph, params["jaxpr"], fixed + state[1:] + step)]
+
+    if length > _MOST_UNROLLED_STEPS and len(op.equation.outvars) == carried:
+        shapes = [(), *(var.aval.shape for var in op.equation.outvars)]
+        return _loop(op, fixed, [np.asarray(op.graph.constant(0, INT64), object), *state], shapes, turn)[1:]
+    outputs = {}
+    for i in reversed(range(length)) if params["reverse"] else range(length):
+        results = evaluate(op.graph, params["jaxpr"], fixed + state + [x[i, ...] for x in inputs])
+        state, outputs[i] = results[:carried], results[carried:]
+    return state + [np.stack(steps) for steps in zip(*(outputs[i] for i in range(length)), strict=True)]
+
+
+RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
+    **arrays.RULES,
+    **arithmetic.RULES,
+    "jit": _jit,
+    "closed_call": functools.partial(_inline, "call_jaxpr"),
+    "custom_jvp_call": functools.partial(_inline, "call_jaxpr"),
+    "custom_vjp_call": functools.partial(_inline, "call_jaxpr"),
+    "custom_vmap_call": functools.partial(_inline, "call"),
+    "by_platform": functools.partial(_inline, "cpu"),
+    "formula": _formula,
+    "platform_index": _platform_index,
+    "stop_gradient": lambda op: op.operands[0],
+    "copy": lambda op: op.operands[0],
+    "optimization_barrier": lambda op: [each(rows.stored, x) for x in op.operands],
+    "cond": _cond,
+    "while": _while,
+    "scan": _scan,
+}
+
+
+class Cell(NamedTuple):
+    """One entry of an argument or a result; or, if that has rows, one entry's rows."""
+
+    array: int  # which of the arguments or results
+    index: tuple[int, ...]
+    is_by_row: bool
+    node: Node  # the number, or the array in memory
+
+
+class Translation(NamedTuple):
+    inputs: list[Cell]
+    outputs: list[Cell]
+
+
+def translate(jaxpr: ClosedJaxpr) -> Translation:
+    """Raises `UnsupportedError` if the jaxpr cannot become a kernel."""
+    graph, inputs, operands, outputs = Graph(), [], [], []
+    for number, aval in enumerate(jaxpr.in_avals):
+        dtype, is_by_row, nodes = checked_dtype(aval.dtype), any(map(is_rows, aval.shape)), []
+        for index in np.ndindex(held(aval.shape)):
+            node = graph.node("input_array" if is_by_row else "input", rows.in_memory(dtype), (), (number, index))
+            inputs.append(Cell(number, index, is_by_row, node))
+            nodes.append(convert(rows.load(node) if is_by_row else node, dtype))
+        operands.append(array_of(nodes, aval.shape))
+    for number, (aval, result) in enumerate(zip(jaxpr.out_avals, evaluate(graph, jaxpr, operands), strict=True)):
+        is_by_row = any(map(is_rows, aval.shape))
+        for index, node in np.ndenumerate(result):
+            kept = rows.store(node) if is_by_row else convert(node, rows.in_memory(node.dtype))
+            outputs.append(Cell(number, index, is_by_row, kept))
+    return Translation(inputs, outputs)
