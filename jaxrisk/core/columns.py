@@ -1,5 +1,6 @@
 """From a user's table, with its gaps and weights, to one `Sample` for each column."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -19,6 +20,14 @@ from jaxrisk.core.status import Status, first_failure, voided
 from jaxrisk.core.types import Data
 
 NAN_POLICIES = ("propagate", "omit", "raise")
+_ALIGNMENT = 64
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty`, at an address from which JAX takes it over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def missing_rows(x: Any, observation_ndim: int) -> Any:
@@ -135,7 +144,13 @@ class Columns(Module):
 
     def between(self, first: int, last: int) -> Self:
         """A range of the columns on the last axis."""
-        return self._by_column(lambda array: np.ascontiguousarray(array[..., first:last]))
+
+        def copied(array: np.ndarray) -> np.ndarray:
+            part = aligned_empty((*array.shape[:-1], last - first), array.dtype)
+            part[...] = array[..., first:last]
+            return part
+
+        return self._by_column(copied)
 
     def closed_up(self) -> Self:
         """A lone concrete sample is simply made shorter by its gaps."""

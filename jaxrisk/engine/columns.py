@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import padding
-from jaxrisk.core.columns import Columns
+from jaxrisk.core.columns import Columns, aligned_empty
 from jaxrisk.core.compilation.jit import compiler_options, tuned_jit
 from jaxrisk.core.compilation.programs import program
 from jaxrisk.core.contexts import inside_transformation
@@ -71,18 +71,18 @@ def _in_chunks(task: ColumnTask, columns: Columns, plan: Plan) -> Any:
     args, options = (task, *chunk_at(0)), compiler_options("cpu", "one_core")
     with program(_apply, _apply, args, compiler_options=options) as jitted:
         compiled = jitted.begin(*args)()
+    parts, structure = jax.tree.flatten(compiled.out_info)
+    results = [aligned_empty((count, *part.shape[1:]), part.dtype) for part in parts]
 
-    def run(first: int) -> Any:
+    def run(first: int) -> None:
         with jax.enable_x64(in_double):
-            return jax.tree.map(
-                lambda leaf: np.asarray(leaf)[max(first + plan.lanes - count, 0) :], compiled(task, *chunk_at(first))
-            )
+            found = jax.tree.leaves(compiled(task, *chunk_at(first)))
+        for result, part in zip(results, found, strict=True):
+            result[first : first + plan.lanes] = np.asarray(part)[max(first + plan.lanes - count, 0) :]
 
-    def join(*parts: np.ndarray) -> Array:
-        whole = np.concatenate(parts)
-        return padding.placed_like(whole.reshape(columns.shape + whole.shape[1:]), columns.values)
-
-    return jax.tree.map(join, *in_order(run, range(0, count, plan.lanes), plan.workers))
+    list(in_order(run, range(0, count, plan.lanes), plan.workers))
+    shaped = (result.reshape(columns.shape + result.shape[1:]) for result in results)
+    return jax.tree.unflatten(structure, [padding.placed_like(result, columns.values) for result in shaped])
 
 
 def map_columns(task: ColumnTask, columns: Columns, largest: int, step: int) -> Any:

@@ -110,11 +110,12 @@ def _fit_one(fitter: Fitter, sample: Sample, _: None) -> FitResult:
     found, surface = cast(fitter, sample.values.dtype).with_surface(sample)
     vector, covariance = (jnp.where(found.status == 0, part, jnp.nan) for part in (found.vector, found.covariance))
     law = law_of(fitter.family, vector)
+    loglik = sample.weighted(law.log_prob(sample.values)).sum() if found.loglik is None else found.loglik
     return unchecked(
         FitResult,
         law=law,
         covariance=covariance,
-        loglik=sample.weighted(law.log_prob(sample.values)).sum(),
+        loglik=jnp.where(found.status == 0, loglik, jnp.nan),
         n=jnp.asarray(sample.count, jnp.int32),
         _weighted=sample.is_weighted,
         _fitter=replace(fitter, fixed=dict.fromkeys(fitter.fixed)),

@@ -45,8 +45,8 @@ def known_support(family: type[Law], fixed: Mapping[str, Any]) -> tuple[Any, Any
 
 def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, needs_spread: bool = True) -> None:
     """Raise for concrete data, in columns, that the family cannot have produced. NaN is left to propagate."""
-    (low, high), top, bottom = known_support(family, fixed), x.max(0), x.min(0)
-    if not is_traced(low, high) and not np.all((bottom > low) & (top < high)):
+    low, high = known_support(family, fixed)
+    if not is_traced(low, high) and not (x.min(initial=np.inf) > low and x.max(initial=-np.inf) < high):
         outside = (x < low) | (x > high) | np.isinf(x)
         if outside.any():
             raise ValueError(
@@ -56,9 +56,11 @@ def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, nee
     if family.is_count and (broken := np.isfinite(x) & (x != np.floor(x))).any():
         row = np.argwhere(broken)[0, 0]
         raise ValueError(f"sample holds {x[broken][0]:g} at row {row}, and {family.__name__} is a law of counts")
-    if needs_spread and family.is_count and np.any(top == 0):
+    suspects = x[:, x[0] == x[-1]]
+    constants = suspects[0, (suspects == suspects[0]).all(0)]
+    if needs_spread and family.is_count and np.any(constants == 0):
         raise ValueError(f"every count is zero, so the likeliest mean is zero, which no {family.__name__} law has")
-    if needs_spread and len(family.constraints) - len(fixed) > 1 and np.any(top == bottom):
+    if needs_spread and len(family.constraints) - len(fixed) > 1 and constants.size:
         raise ValueError(f"sample is constant, so the spread of {family.__name__} cannot be estimated")
 
 

@@ -32,6 +32,7 @@ class Fit(NamedTuple):
     influence: Array | None = None  # (rows, parameters), if the covariance may have come from it
     free: Array | None = None  # the coordinates of the maximum, for a fit by likelihood
     model: Array | None = None  # the inverse of the information, if the covariance may be another
+    loglik: Array | None = None  # the maximum itself
 
 
 def mean_log_loss(free: Array, coordinates: Coordinates, z: Sample) -> Array:
@@ -118,4 +119,5 @@ def fit_likelihood(likelihood: FamilyLikelihood, sandwich: bool = False) -> Fit:
     influence = None if influence is None else matrices.product(influence, to_units.T)
     model = None if influence is None else matrices.sandwich(to_units, inverse)
     covariance = coordinates.in_range(matrices.sandwich(to_units, covariance))
-    return Fit(vector, covariance, status, caveats, influence, found.x, model)
+    loglik = -z.size * (found.value + jnp.log(coordinates.factor))
+    return Fit(vector, covariance, status, caveats, influence, found.x, model, loglik)

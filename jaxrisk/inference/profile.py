@@ -92,7 +92,9 @@ def _moving(value: Array, end: End, surface: Surface, *args: Any, modified: bool
 
 
 @functools.partial(kernel, static_argnames=("modified",))
-def _interval_end(surface: Surface, measure: Function, entry: Array, target: Array, modified: bool) -> tuple[Array, End]:
+def _interval_end(
+    surface: Surface, measure: Function, entry: Array, target: Array, modified: bool
+) -> tuple[Array, End]:
     """One entry of the measure at one root, and where the search for it ended."""
     box, directions = surface.box(), surface.directions() if modified else None
 

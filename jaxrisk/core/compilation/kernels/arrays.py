@@ -155,7 +155,10 @@ def _dynamic_slice(op: Operation) -> Nodes:
 
 def _write(array: Nodes, place: Sequence[Node], new: Callable[[Node], Node], allowed: Node) -> None:
     """Replace the entry at `place` by `new` of it."""
-    candidates = [range(length) if i.value is None else [int(i.value.item())] for i, length in zip(place, array.shape, strict=True)]
+    candidates = [
+        range(length) if i.value is None else [int(i.value.item())]
+        for i, length in zip(place, array.shape, strict=True)
+    ]
     for at in itertools.product(*candidates):
         here = functools.reduce(Node.__and__, map(Node.equals, place, at), allowed)
         array[at] = select(here, new(array[at]), array[at])

@@ -43,7 +43,9 @@ def literal(*numbers: np.generic) -> Value:
     if len(numbers) == 1:
         return Value(texts[numbers[0].tobytes()], dtype)
     scalar = type_of(dtype)
-    return Value("<" + ", ".join(f"{scalar} {texts[number.tobytes()]}" for number in numbers) + ">", dtype, len(numbers))
+    return Value(
+        "<" + ", ".join(f"{scalar} {texts[number.tobytes()]}" for number in numbers) + ">", dtype, len(numbers)
+    )
 
 
 def integer(number: "Value | int") -> Value:

@@ -18,7 +18,7 @@ from jaxrisk.core.compilation.kernels.rows import REDUCTIONS, Reduction
 from jaxrisk.core.compilation.kernels.schedule import Block, Pass, While, schedule
 from jaxrisk.core.compilation.kernels.translation import Translation
 
-SLOT_BYTES = 64
+SLOT_BYTES = 128  # the widest vector
 C_PREFIX = "jaxrisk_"  # of the names by which a kernel calls the C library
 _INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "round", "roundeven", "fma")
 _ARRAYS = ("input_array", "store")
@@ -92,7 +92,9 @@ def _instruction(code: Function, node: Node, args: list[Value], fused: bool) -> 
 
 
 @functools.cache
-def _template(fn: Callable[..., Node | list[Node]], dtypes: tuple[np.dtype, ...]) -> tuple[list[Node], list[Node], list[Node]]:
+def _template(
+    fn: Callable[..., Node | list[Node]], dtypes: tuple[np.dtype, ...]
+) -> tuple[list[Node], list[Node], list[Node]]:
     """The parameters of a function of nodes, the nodes that it makes in their order, and its results."""
     graph = Graph()
     parameters = [graph.node("parameter", dtype, (), i) for i, dtype in enumerate(dtypes)]
@@ -232,7 +234,9 @@ class _Emitter:
                 code.store(self.read(step.args[0], width), self.address(step, self.row))
             else:
                 following[step] = self.accumulated(step, states[step])
-        code.end_loop(written, [code.binary("add", self.row, self.widths.rows), *(x for n in states for x in following[n])])
+        code.end_loop(
+            written, [code.binary("add", self.row, self.widths.rows), *(x for n in states for x in following[n])]
+        )
 
         self.values, self.is_fused = outer, False
         for node, own in reductions.items():

@@ -16,7 +16,6 @@ from jaxrisk.core.compilation.kernels.layout import Copy, Head
 
 LEADING_ARGUMENTS = 2
 MOST_LOADED = 256
-VECTOR_LANES = 8
 
 
 class Loaded(ctypes.Structure):
@@ -99,7 +98,9 @@ class _Copier:
 
     def _index_at(self, lane: Value | int, axis: Value) -> Value:
         code = self.code
-        return code.offset(code.offset(self.tile, self.head["indices_at"]), code.offset(axis, lane, self.head["axes"]), 8)
+        return code.offset(
+            code.offset(self.tile, self.head["indices_at"]), code.offset(axis, lane, self.head["axes"]), 8
+        )
 
     def locate(self, first: Value) -> None:
         """Note the place on each axis of the replications from `first` on."""
@@ -141,8 +142,8 @@ class _Copier:
                         code.store(code.load(source, np.dtype(f"i{size}")), target)
 
 
-def module(shared: int, minor_version: int) -> str:
-    """The handler for the `Shared` at this address, and for this version of XLA's interface."""
+def module(shared: int, minor_version: int, lanes: int) -> str:
+    """The handler for the `Shared` at this address, this version of XLA's interface, and vectors of these lanes."""
     code, frame = Function("i64 @handler(i64 %frame)", {}), Value("%frame", INT64)
     _answer_for_version(code, frame, minor_version)
     arguments = _word(code, frame, offset=xla.CallFrame.args.offset + xla.Arguments.args.offset)
@@ -160,7 +161,7 @@ def module(shared: int, minor_version: int) -> str:
         code.return_now(code.let(_call_at(code, create, "i64", integer(shared + Shared.error.offset)), INT64))
 
     kernel, copier = _word(code, loaded, offset=Loaded.address.offset), _Copier(code, table, tile)
-    for width in (1, VECTOR_LANES):
+    for width in (1, lanes):
         has_width = code.binary("icmp eq", copier.head["width"], width)
         with code.when(has_width), code.counting(copier.head["replications"], width) as first:
             copier.locate(first)

@@ -85,5 +85,7 @@ def table_for(call: Call, translation: Translation, tile: Tile, widths: Widths) 
     indices_at, axes = tile.number_bytes + array_bytes * len(tile.arrays), len(call.replications)
     count = math.prod(call.replications)
     head = Head(count, widths.replications, call.rows, array_bytes, indices_at, axes, len(copies_in), len(copies_out))
-    table = np.array([*head, *call.replications, *(entry for copy in copies_in + copies_out for entry in copy)], np.int64)
+    table = np.array(
+        [*head, *call.replications, *(entry for copy in copies_in + copies_out for entry in copy)], np.int64
+    )
     return table, indices_at + 8 * widths.replications * max(axes, 1)

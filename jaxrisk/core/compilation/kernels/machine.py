@@ -18,6 +18,11 @@ class Processor(NamedTuple):
     name: str
     features: str
 
+    @property
+    def lanes(self) -> int:
+        """Those of two registers of float64, so that one is worked on while the other waits for a result."""
+        return 16 if "+avx512f" in self.features else 8
+
 
 @functools.cache
 def llvm() -> ModuleType:

@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxrisk.core.compilation import cache, kernel_mode, programs
-from jaxrisk.core.compilation.kernels import emission, handler, layout, machine, runtime, translation
+from jaxrisk.core.compilation.kernels import emission, layout, machine, runtime, translation
 from jaxrisk.core.compilation.kernels.arrays import N_ROWS, Operation, held, is_rows
 from jaxrisk.core.compilation.kernels.graph import UnsupportedError
 from jaxrisk.core.compilation.user_code import Watch, traced_later
@@ -30,8 +30,6 @@ from jaxrisk.core.contexts import NO_MESH, inside_transformation
 Parameters, Result = ParamSpec("Parameters"), TypeVar("Result")
 Axes = tuple[tuple[int | None, ...], ...]  # for each `vmap`, outermost first, its axis in each argument
 
-_ACROSS_REPLICATIONS = emission.Widths(handler.VECTOR_LANES, 1)
-_ALONG_ROWS = emission.Widths(1, handler.VECTOR_LANES)
 _MOST_ROWS_SIDE_BY_SIDE = 2**16  # longer samples come a few at a time, and would leave most lanes idle
 _LOG = logging.getLogger("jaxrisk")
 
@@ -78,7 +76,9 @@ _CALL.multiple_results = True
 
 def _replications(shapes: Sequence[tuple[int, ...]], axes: Axes) -> tuple[int, ...]:
     remaining = list(map(list, shapes))
-    lengths = [[shape.pop(axis) for shape, axis in zip(remaining, own, strict=True) if axis is not None] for own in axes]
+    lengths = [
+        [shape.pop(axis) for shape, axis in zip(remaining, own, strict=True) if axis is not None] for own in axes
+    ]
     return tuple(found[0] for found in lengths)
 
 
@@ -105,10 +105,14 @@ def _as_kernel(*args: Array, region: Region, rows: int, axes: Axes, **_: object)
         [layout.Placement(result.shape, [0] * len(axes)) for result in results],
         ([aval.shape for aval in region.arguments], [aval.shape for aval in region.results]),
     )
-    widths = _ACROSS_REPLICATIONS if axes and rows <= _MOST_ROWS_SIDE_BY_SIDE else _ALONG_ROWS
+    lanes = machine.this_processor().lanes
+    widths = emission.Widths(lanes, 1) if axes and rows <= _MOST_ROWS_SIDE_BY_SIDE else emission.Widths(1, lanes)
     table, scratch = layout.table_for(call, region.translation, region.tile, widths)
     runtime.loader().load(code := region.code(widths))
-    shapes = [*(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in results), jax.ShapeDtypeStruct((scratch,), "uint8")]
+    shapes = [
+        *(jax.ShapeDtypeStruct(one.shape, one.dtype) for one in results),
+        jax.ShapeDtypeStruct((scratch,), "uint8"),
+    ]
     operands = np.frombuffer(code, np.uint8), table.view(np.uint8), *args
     # A program's text may leave large constants out, and must still tell kernels apart.
     return jax.ffi.ffi_call(runtime.TARGET, shapes)(*operands, name=f"{region.name}.{code[:16].hex()}")[:-1]
@@ -121,12 +125,16 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: object, **params: o
     return mlir.lower_fun(_plain if is_plain or runtime.obstacle() else _as_kernel)(context, *args, **params)
 
 
-def _over_batch(args: Sequence[Array], own: Sequence[int | None], *, axes: Axes, **params: object) -> tuple[list[Array], list[int]]:
+def _over_batch(
+    args: Sequence[Array], own: Sequence[int | None], *, axes: Axes, **params: object
+) -> tuple[list[Array], list[int]]:
     results = _CALL.bind(*args, axes=(tuple(own), *axes), **params)
     return results, [0] * len(results)
 
 
-def _with_tangents(args: Sequence[Array], tangents: Sequence[Array], **params: object) -> tuple[list[Array], list[Array]]:
+def _with_tangents(
+    args: Sequence[Array], tangents: Sequence[Array], **params: object
+) -> tuple[list[Array], list[Array]]:
     """Arguments that do not move stay constants, so an infinite one cannot give 0 × inf."""
     moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 

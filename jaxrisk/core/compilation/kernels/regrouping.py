@@ -57,7 +57,7 @@ def _collected(parts: list[tuple[Monomial, Node]]) -> Polynomial:
 
 
 def _polynomials(terms: list[Node]) -> list[Polynomial]:
-    """Each term multiplied out. A factor with a constant part, such as x − loc, stays whole, or its sums would cancel."""
+    """Each term multiplied out. A factor with a constant part, such as x − loc, stays whole, or sums would cancel."""
     known: dict[Node, Polynomial] = {}
 
     def whole(node: Node) -> Polynomial:
@@ -102,10 +102,12 @@ def sums(terms: list[Node]) -> list[Node]:
     """The sum of each term over the rows: by its monomials, unless the terms as they are cost less."""
     terms = _cheaper(terms)
     count = convert(rows.row_count(terms[0].graph), FLOAT64)
-    direct = [rows.reduce("sum", term, fused=True) for term in terms]
-    factored = []
-    for polynomial in _polynomials(terms):
+
+    def sum_by_monomials(polynomial: Polynomial) -> Node:
         parts = [convert(coefficient, FLOAT64) * _sum_of(u, count) for u, coefficient in polynomial.items()]
-        factored.append(convert(functools.reduce(Node.__add__, parts), terms[0].dtype))
+        return convert(functools.reduce(Node.__add__, parts), terms[0].dtype)
+
+    direct = [rows.reduce("sum", term, fused=True) for term in terms]
+    factored = list(map(sum_by_monomials, _polynomials(terms)))
     stage = max(term.stage for term in terms)
     return min(direct, factored, key=lambda found: _cost(found, stage))

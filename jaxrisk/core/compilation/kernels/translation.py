@@ -101,7 +101,9 @@ def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[ar
     """
     has_rows = [any(map(is_rows, shape)) for shape in shapes]
     starts = [node for nodes in first for node in nodes.flat]
-    is_by_row = any(has_rows) or any(node.varies_with & op.graph.loops_in_rows for x in fixed + first for node in x.flat)
+    is_by_row = any(has_rows) or any(
+        node.varies_with & op.graph.loops_in_rows for x in fixed + first for node in x.flat
+    )
     loop = Loop(op.graph, starts, is_by_row)
 
     def shaped(nodes: list[Node]) -> list[Nodes]:
@@ -123,7 +125,9 @@ def _while(op: Operation) -> list[Nodes]:
         following = evaluate(op.graph, op.params["body_jaxpr"], fixed[tested:] + state)
         if going.size > 1:  # `vmap` has made several loops of it, and one that has ended keeps its state
             for i, old in enumerate(state):
-                following[i] = each(select, np.expand_dims(going, tuple(range(going.ndim, old.ndim))), following[i], old)
+                following[i] = each(
+                    select, np.expand_dims(going, tuple(range(going.ndim, old.ndim))), following[i], old
+                )
         return functools.reduce(Node.__or__, going.flat), following
 
     shapes = [var.aval.shape for var in op.equation.outvars]
@@ -138,12 +142,19 @@ def _scan(op: Operation) -> list[Nodes]:
         constants, carried = map(len, params["ft_in"].unpack()[:2])
     if not isinstance(length, int) or length == 0:
         raise UnsupportedError("scan along the rows, or over nothing")
-    fixed, state, inputs = op.operands[:constants], op.operands[constants:][:carried], op.operands[constants + carried :]
+    fixed, state, inputs = (
+        op.operands[:constants],
+        op.operands[constants:][:carried],
+        op.operands[constants + carried :],
+    )
 
     def turn(fixed: list[Nodes], state: list[Nodes]) -> tuple[Node, list[Nodes]]:
         done = state[0].item()
         step = [pick(x, length - 1 - done if params["reverse"] else done) for x in inputs]
-        return done < length, [np.asarray(done + 1, object), *evaluate(op.graph, params["jaxpr"], fixed + state[1:] + step)]
+        return done < length, [
+            np.asarray(done + 1, object),
+            *evaluate(op.graph, params["jaxpr"], fixed + state[1:] + step),
+        ]
 
     if length > _MOST_UNROLLED_STEPS and len(op.equation.outvars) == carried:
         shapes = [(), *(var.aval.shape for var in op.equation.outvars)]
