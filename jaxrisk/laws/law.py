@@ -123,7 +123,7 @@ class Law(Module):
     @property
     def batch_shape(self) -> Shape:
         """The shape that the parameters broadcast to."""
-        return np.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(self)))
+        return jnp.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(self)))
 
     @derived
     def may_end_in_atoms(self) -> bool:

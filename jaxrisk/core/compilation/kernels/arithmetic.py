@@ -83,7 +83,7 @@ def log(x: Node) -> Node:
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{name: functools.partial(apply, name) for name in ("add", "sub", "neg", "and", "or", "xor", *COMPARISONS)},
     **{name: functools.partial(apply, name) for name in ("sqrt", "floor", "ceil")},
-    **{name: functools.partial(call, name) for name in ("exp", "expm1", *elementary.FROM_C_LIBRARY)},
+    **{name: functools.partial(call, name) for name in ("exp", "expm1", *elementary.FROM_C_LIBRARY) if name != "fmod"},
     "add_any": Node.__add__,
     "mul": Node.__mul__,
     "not": Node.__invert__,

@@ -254,6 +254,7 @@ RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
     "squeeze": _reshape,
     "transpose": lambda op: op.operands[0].transpose(op.params["permutation"]),
     "rev": _reverse,
+    "tile": lambda op: np.tile(op.operands[0], op.params["reps"]),
     "concatenate": lambda op: np.concatenate(op.operands, op.params["dimension"]),
     "stack": lambda op: np.stack(op.operands, op.params["axis"]),
     "unstack": lambda op: list(np.moveaxis(op.operands[0], op.params["axis"], 0)),

@@ -31,6 +31,7 @@ Parameters, Result = ParamSpec("Parameters"), TypeVar("Result")
 Axes = tuple[tuple[int | None, ...], ...]  # for each `vmap`, outermost first, its axis in each argument
 
 _MOST_ROWS_SIDE_BY_SIDE = 2**16  # longer samples come a few at a time, and would leave most lanes idle
+_ARRAY_LIKE = (Array, np.ndarray, np.generic, int, float)
 _LOG = logging.getLogger("jaxrisk")
 
 
@@ -50,7 +51,7 @@ class Region:
         except UnsupportedError as error:
             self.obstacle = f"it holds {error}"
         except Exception as error:  # it may need a known length. If it is simply wrong, the plain trace will say so.
-            self.obstacle = f"it cannot be traced for an unknown length ({type(error).__name__})"
+            self.obstacle = f"for an unknown length it raises {error!r:.150}"
         else:
             self.arguments, self.results = jaxpr.in_avals, jaxpr.out_avals
             self.structure, self.tile = jax.tree.structure(shapes), emission.Tile(self.translation)
@@ -184,7 +185,7 @@ def _can_be_kernel(leaves: Sequence[object]) -> bool:
     if kernel_mode.is_tracing() or not inside_transformation() or jax.default_backend() != "cpu":
         return False
     # A `shard_map` that checks how values vary between devices knows that of JAX's own operations alone.
-    return all(jax.core.valid_jaxtype(leaf) and not jax.typeof(leaf).mat.varying for leaf in leaves)
+    return all(isinstance(leaf, _ARRAY_LIKE) and not jax.typeof(leaf).mat.varying for leaf in leaves)
 
 
 def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = ()) -> Callable[Parameters, Result]:

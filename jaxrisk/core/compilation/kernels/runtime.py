@@ -66,8 +66,8 @@ class _Loader:
         version = call_frame.minor_version(call_frame.header())
         assert version is not None
         assembly = handler.module(ctypes.addressof(self.shared), version, machine.this_processor().lanes)
-        self._handler = machine.Linked(machine.object_code(assembly, machine.this_processor()), "handler")
-        function = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(self._handler.address)
+        self.handler = machine.Linked(machine.object_code(assembly, machine.this_processor()), "handler")
+        function = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(self.handler.address)
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(function), platform="cpu")
 
     def load(self, packet: bytes) -> int | None:
