@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from both_ways import compiled, needs_kernels, of_rows
 from jax import lax
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.numerics.special.elementary import log1p_square
-from both_ways import compiled, needs_kernels, of_rows
 
 pytestmark = needs_kernels
 
@@ -83,3 +83,19 @@ def test_exp_overflows_and_vanishes_where_it_should(precision):
     assert ((found == 0) != (exact < info.tiny)).sum() <= 1 and (np.isinf(found) != (exact > info.max)).sum() <= 1
     inside = (found > 0) & np.isfinite(found)
     assert np.abs(found[inside] / exact[inside] - 1).max() < 2 * info.eps
+
+
+def test_a_power_in_a_pass(precision, rng):
+    x, y = spread(rng, 1e-3, 1e3).astype(precision), rng.uniform(-12, 12, 1500).astype(precision)
+    exponent_of = dict(zip(x.tolist(), y.tolist(), strict=True))
+    power = of_rows(lambda pairs: pairs[:, 0] ** pairs[:, 1])
+    found = np.asarray(compiled(power, np.stack([x, y], 1)))
+    assert errors_in_ulps(found, lambda base: base ** exponent_of[float(base)], x).max() <= 3
+
+    special = np.array([-np.inf, -3, -2, -1, -0.5, -0.0, 0, 0.5, 1, 2, 3, np.inf, np.nan], precision)
+    pairs = np.stack(np.meshgrid(special, special), -1).reshape(-1, 2)
+    with np.errstate(all="ignore"):
+        expected = np.array([np.float_power(*pair) for pair in pairs], precision)
+    found = np.asarray(compiled(power, pairs))
+    assert_allclose(found, expected, 3 * np.finfo(precision).eps)
+    assert_array_equal(np.signbit(found[expected == 0]), np.signbit(expected[expected == 0]))

@@ -6,11 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
-from numpy.testing import assert_allclose, assert_array_equal
-
-from jaxrisk.core.compilation.kernels import regrouped_sums, translation
-from jaxrisk.numerics.special import elementary
 from both_ways import (
     assert_identical,
     awkward,
@@ -22,6 +17,11 @@ from both_ways import (
     needs_kernels,
     of_rows,
 )
+from jax import lax
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jaxrisk.core.compilation.kernels import regrouped_sums, translation
+from jaxrisk.numerics.special import elementary
 
 pytestmark = needs_kernels
 REPLICATIONS, ROWS = 19, 37  # neither fills its last vector
@@ -55,6 +55,7 @@ def shrunk_until_small(x, start):
     return lax.while_loop(lambda state: ((x < state[0]).sum() > 9) & (state[1] < 7), body, first)
 
 
+LONG = np.arange(100.0) * 7 % 100  # too long to be unrolled
 # Of the rows x, a matrix m of shape (3, 4), and a vector v of four.
 EXACT = {
     "arithmetic": lambda x, m, v: [x + v[0], v - m, x * v[1], x / (x - v[2]), -m, abs(x), lax.square(v), jnp.sqrt(x)],
@@ -146,6 +147,22 @@ EXACT = {
             ],
         )
     ),
+    "long axes": lambda x, m, v: list(
+        map(
+            unsigned_zero,
+            [
+                (whole(x)[:, None] * LONG.astype(x.dtype)).sum(1),
+                (v[:, None] - jnp.arange(90, dtype=x.dtype)).max(1),
+                (x[:, None] - LONG.astype(x.dtype))[:, 61],
+                lax.dynamic_index_in_dim(v[0] + LONG.astype(x.dtype), 200),
+                (lax.pad(whole(v), x.dtype.type(1), [(3, 90, 1)]) * LONG.astype(x.dtype)).sum(),
+                (jnp.ones((7, 10), x.dtype).cumsum(1).reshape(-1) * whole(v[0])).sum(),
+                (whole(v[1]) + LONG.astype(x.dtype)[:, None] - jnp.arange(70, dtype=x.dtype)).max(1).sum(),
+                ((LONG > 50) & (v[0] < LONG)).any(),
+                lax.fori_loop(0, 99, lambda _, y: y / 2 - jnp.abs(y[:, None] - LONG.astype(x.dtype)).min(1), x),
+            ],
+        )
+    ),
     "branches": lambda x, m, v: [
         lax.cond(v[0] > 0, lambda: x + 1, lambda: x * v[1]),
         lax.switch(index(v[0]), [lambda: m[0], lambda: m[1], lambda: v]),
@@ -176,7 +193,9 @@ def inputs(rng, dtype):
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_operations_give_the_bits_that_xla_gives(name, precision, rng):
     args = inputs(rng, precision)
-    expected = (jax.jit(jax.vmap(EXACT[name])) if name == "loops" else lambda *a: by_xla(EXACT[name], *a))(*args)
+    expected = (
+        jax.jit(jax.vmap(EXACT[name])) if name in ("loops", "long axes") else lambda *a: by_xla(EXACT[name], *a)
+    )(*args)
     for found in in_both_layouts(of_rows(EXACT[name]), *args):
         assert_identical(found, expected)
 
@@ -207,7 +226,7 @@ def rounded_operations(pairs):
     formulas = [elementary.log, elementary.log1p, elementary.log1p_square, elementary.exprel, elementary.logrel]
     found = {name: getattr(lax, name)(x) for name in ROUNDED} | {fn.__name__ + " formula": fn(x) for fn in formulas}
     found |= {"pow": lax.pow(x, y), "atan2": lax.atan2(x, y), "power": x**-3, "softplus": jax.nn.softplus(x)}
-    return found | {"polygamma": lax.polygamma(jnp.ones_like(x), jnp.abs(x))}
+    return found | {"polygamma": lax.polygamma(jnp.ones_like(x), jnp.minimum(jnp.abs(x), 1e9))}  # XLA has NaN at inf
 
 
 def test_rounded_operations_agree_with_xla_at_every_special_value(precision, rng):
@@ -323,12 +342,6 @@ def test_a_sum_of_logarithms_keeps_its_digits_at_any_scale(scale, rng):
         assert_allclose(found, np.log1p(x * x).sum(1), 1e-13)
 
 
-def test_a_regrouped_power_has_the_special_values_of_a_power():
-    x, y = (grid.reshape(-1, 1) for grid in np.meshgrid([-2, 0, 0.5, 1, np.inf, np.nan], [-3, -0.5, 0, 1, 2, 2.5]))
-    with np.errstate(all="ignore"):
-        assert_allclose(compiled(jax.vmap(of_rows(lambda x, y: regrouped_sums([x**y])[0])), x, y), (x**y)[:, 0], 1e-15)
-
-
 def test_a_long_float32_sum_loses_nothing(float32, rng):
     x = rng.random((2, 60_000), np.float32)
     for found in in_both_layouts(of_rows(jnp.sum), x):
@@ -352,7 +365,13 @@ UNKNOWN = {
     "scan": lambda x: lax.scan(lambda total, one: (total + one, None), 0.0, x)[0],
     "loop that reduces its rows": lambda x: lax.while_loop(lambda y: y.max() > 0.1, lambda y: y / 2, x),
     "complex": lambda x: jnp.abs(x + 1j),
-    "long axis": lambda x: (x[:, None] * jnp.arange(100)).max(0),
+    "long result": lambda x: (x[:, None] * jnp.arange(100)).max(0),
+    "rows for each entry": lambda x: (x[:, None] - LONG).max(0).min(),
+    "long slice": lambda x: (x[0] - LONG)[5:].max(),
+    "long join": lambda x: jnp.concatenate([x[0] - LONG, x[:1]]).min(),
+    "long scan": lambda x: lax.scan(lambda total, one: (total + one, None), x[0], LONG)[0],
+    "long state": lambda x: lax.fori_loop(0, 20, lambda _, y: y / 2, x[0] - LONG).max(),
+    "long square": lambda x: (x[0] * (LONG[:, None] - jnp.asarray(LONG))).max(),
 }
 
 

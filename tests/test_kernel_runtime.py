@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from both_ways import built, compiled, left_to_xla, logged, needs_kernels, of_rows, without_kernels
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxrisk as risk
 from jaxrisk.core.compilation import programs
 from jaxrisk.core.compilation.kernels import call_frame, handler, machine, runtime
-from both_ways import built, compiled, left_to_xla, logged, needs_kernels, of_rows, without_kernels
 
 pytestmark = needs_kernels
 X = stats.gumbel_r(1, 2).rvs((45, 3), random_state=0)

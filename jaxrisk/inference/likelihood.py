@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core.compilation.kernels import regrouped_sums
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.sample import Sample
@@ -37,7 +38,8 @@ class Fit(NamedTuple):
 
 def mean_log_loss(free: Array, coordinates: Coordinates, z: Sample) -> Array:
     """Minus the mean log density of a standardised sample."""
-    return -z.mean(coordinates.law_at(free).log_prob(z.values))
+    (total,) = regrouped_sums([z.weighted(coordinates.law_at(free).log_prob(z.values))])
+    return -total / z.size
 
 
 def log_loss(free: Array, z: Array, coordinates: Coordinates) -> Array:

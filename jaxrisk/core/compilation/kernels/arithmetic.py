@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from jax import lax
 
-from jaxrisk.core.compilation.kernels import elementary, rows
-from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, array_of, each, is_rows, pick
+from jaxrisk.core.compilation.kernels import elementary, passes
+from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, array_of, each, is_long, is_rows, pick
 from jaxrisk.core.compilation.kernels.graph import (
     BOOL,
     COMPARISONS,
@@ -60,14 +60,19 @@ def _integer_power(x: Node, power: int) -> Node:
     return x * half if power % 2 else half
 
 
+def _power(x: Node, y: Node) -> Node:
+    y = convert(y, x.dtype)
+    return elementary.power(x, y) if x.graph.is_in_pass(x) or x.graph.is_in_pass(y) else call("pow", x, y)
+
+
 def _sign(x: Node) -> Node:
     return select(x > 0, 1, x if x.dtype.kind == "u" else select(x < 0, -1, x))
 
 
 def _polygamma(order: Node, x: Node) -> Node:
-    if order.value not in range(_HIGHEST_POLYGAMMA + 1):
+    if order.whole_number is None or order.value not in range(_HIGHEST_POLYGAMMA + 1):
         raise UnsupportedError("polygamma of a high or varying order")
-    return elementary.polygamma(int(order.value.item()), x)  # type: ignore[union-attr]
+    return elementary.polygamma(order.whole_number, x)
 
 
 def _select_n(which: Node, *cases: Node) -> Node:
@@ -96,7 +101,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "sign": _sign,
     "square": lambda x: x * x,
     "rsqrt": lambda x: 1 / apply("sqrt", x),
-    "pow": lambda x, y: call("pow", x, convert(y, x.dtype)),
+    "pow": _power,
     "log": log,
     "log1p": lambda x: select(x.equals(0), x, call("log", 1 + x, x)),
     "logistic": lambda x: 1 / (1 + call("exp", -x)),
@@ -127,9 +132,9 @@ def _round(op: Operation) -> Nodes:
 
 def _reduced(kind: str, x: Nodes, axis: int, length: int, op: Operation) -> Nodes:
     """Over one axis, whose `length` is as JAX has it."""
-    if is_rows(length):
-        return each(functools.partial(rows.reduce, kind), x.squeeze(axis))
-    reduction = rows.REDUCTIONS[kind]
+    if is_long(length):
+        return each(lambda entry: passes.reduce(kind, entry, None if is_rows(length) else length), x.squeeze(axis))
+    reduction = passes.REDUCTIONS[kind]
     if length == 0:
         return np.full(np.delete(x.shape, axis), op.graph.constant(reduction.start(op.dtype)[0], op.dtype))
     return np.asarray(np.frompyfunc(reduction.join, 2, 1).reduce(x, axis), object)
@@ -144,14 +149,14 @@ def _reduce(kind: str, op: Operation) -> Nodes:
 
 def _accumulate(kind: str, op: Operation) -> Nodes:
     axis, flipped = op.params["axis"], [op.params["axis"]] if op.params["reverse"] else []
-    op.refuse_rows([axis])
-    join = np.frompyfunc(rows.REDUCTIONS[kind].join, 2, 1)
+    op.refuse_long([axis])
+    join = np.frompyfunc(passes.REDUCTIONS[kind].join, 2, 1)
     return np.flip(join.accumulate(np.flip(op.operands[0], flipped), axis), flipped)
 
 
 def _index_of_extreme(comparison: str, op: Operation) -> Nodes:
     """The first of the best entries; or the first NaN."""
-    op.refuse_rows(op.params["axes"])
+    op.refuse_long(op.params["axes"])
 
     def index_in(line: Nodes) -> Node:
         best, index = line[0], op.graph.constant(0, op.dtype)
@@ -165,7 +170,7 @@ def _index_of_extreme(comparison: str, op: Operation) -> Nodes:
 
 
 def _dot_general(op: Operation) -> Nodes:
-    """Both operands are laid out as (batch, the left's own axes, the right's own, contracted), multiplied and summed."""
+    """Both operands are laid out as (batch, the left's axes, the right's, contracted), multiplied and summed."""
     contracted, batch = op.params["dimension_numbers"]
     if op.dtype == BOOL:
         raise UnsupportedError("a product of boolean matrices")
@@ -184,7 +189,7 @@ def _dot_general(op: Operation) -> Nodes:
 def _row_count(op: Operation) -> Nodes:
     if not is_rows(op.params["dim"]):
         raise UnsupportedError(f"the length {op.params['dim']}")
-    return np.asarray(convert(rows.row_count(op.graph), op.dtype), object)
+    return np.asarray(convert(passes.row_count(op.graph), op.dtype), object)
 
 
 RULES: dict[str, Callable[[Operation], Nodes]] = {

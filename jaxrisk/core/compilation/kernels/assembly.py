@@ -4,6 +4,7 @@ An address is an `i64`, and pointers are typed, so that old and new versions of 
 """
 
 import contextlib
+import hashlib
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -122,6 +123,13 @@ class Function:
     def offset(self, address: Value, index: Value | int, stride: Value | int = 1) -> Value:
         """address + index·stride."""
         return self.binary("add", address, self.binary("mul", integer(index), stride))
+
+    def constant_bytes(self, data: bytes) -> Value:
+        """The address of a constant of the module."""
+        name, kind = f"table.{hashlib.sha256(data).hexdigest()[:16]}", f"[{len(data)} x i8]"
+        escaped = "".join(f"\\{byte:02X}" for byte in data)
+        self.declarations[name] = f'@{name} = private constant {kind} c"{escaped}", align 8'
+        return self.let(f"ptrtoint {kind}* @{name} to i64", np.dtype(np.int64))
 
     def pointer(self, address: Value, to: str) -> str:
         return f"{to}* {self.let(f'inttoptr {address} to {to}*', address.dtype).text}"

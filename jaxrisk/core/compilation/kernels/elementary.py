@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxrisk.core.compilation.kernels.graph import FLOAT64, Node, apply, bitcast, call, convert, select
+from jaxrisk.core.compilation.kernels.graph import FLOAT64, INT64, Node, apply, bitcast, call, convert, select
 
 # These are seldom applied to every row, so the C library does them, one lane at a time and in float64.
 FROM_C_LIBRARY = (
@@ -83,19 +83,59 @@ def split(x: Node) -> tuple[Node, Node]:
     return shifted >> info.nmant, bitcast((shifted & (2**info.nmant - 1)) + root_half, x.dtype)
 
 
+def _unbiased(exponent: Node, dtype: np.dtype) -> Node:
+    """As a float. The last bits of a large power of two count ones, so an integer that is put there is converted."""
+    info = np.finfo(dtype)
+    whole = exponent.graph.constant(2.0**info.nmant, dtype)
+    return bitcast(exponent | _unsigned(whole), dtype) - (whole + (info.maxexp - 1))
+
+
+def _artanh_series(square: Node) -> Node:
+    """2/3 + 2s²/5 + 2s⁴/7 + …, for the s² that `log` meets."""
+    series = _economised(tuple(2 / j for j in range(3, 33, 2)), 0, 0.0295, 7 if square.dtype == FLOAT64 else 3)
+    return _polynomial(square, series)
+
+
+def _or_special(x: Node, logarithm: Node) -> Node:
+    return select(x > 0, select(x < math.inf, logarithm, x), select(x.equals(0), x.like(-math.inf), math.nan))
+
+
 def log(x: Node, x_minus_one: Node) -> Node:
     """Write x = 2ᵏ(1 + f). With s = f/(2 + f), log(1 + f) = 2·artanh s = f − s·(f − 2s²/3 − 2s⁴/5 − …).
 
     Near one, f is `x_minus_one`, which may have more digits than x.
     """
-    info, (exponent, mantissa) = np.finfo(x.dtype), split(x)
-    whole = x.like(2.0**info.nmant)  # its last bits count ones, so an integer put there becomes a float
-    k = bitcast(exponent | _unsigned(whole), x.dtype) - (whole + (info.maxexp - 1))
+    exponent, mantissa = split(x)
+    k = _unbiased(exponent, x.dtype)
     f = select(k.equals(0), x_minus_one, mantissa - 1)
     s = f / (2 + f)
-    series = _economised(tuple(2 / j for j in range(3, 33, 2)), 0, 0.0295, 7 if x.dtype == FLOAT64 else 3)
-    result = fma(k, _LOG_TWO, fma(s, fma(s * s, _polynomial(s * s, series), -f), f))
-    return select(x > 0, select(x < math.inf, result, x), select(x.equals(0), x.like(-math.inf), math.nan))
+    return _or_special(x, fma(k, _LOG_TWO, fma(s, fma(s * s, _artanh_series(s * s), -f), f)))
+
+
+def _log_in_two_parts(x: Node) -> tuple[Node, Node]:
+    """`log` of a float64 with some more digits: the rounded value, and what that leaves out (Dekker, 1971)."""
+    exponent, mantissa = split(x)
+    k, f = _unbiased(exponent, FLOAT64), mantissa - 1
+    s = f / (2 + f)
+    twice_error_of_s = fma(-s, f, f - 2 * s) * (1 - s)
+    short_log_two = round(_LOG_TWO * 2**32) / 2**32  # its product with k is exact
+    leading = k * short_log_two + 2 * s
+    rest = fma(s * s * s, _artanh_series(s * s), twice_error_of_s * (1 + s * s))
+    rest = fma(k, _LOG_TWO - short_log_two + _LOG_TWO_ROUNDING, rest + (k * short_log_two - leading + 2 * s))
+    return _or_special(x, leading + rest), leading - (leading + rest) + rest
+
+
+def power(x: Node, y: Node) -> Node:
+    """exp(y·log|x|), with the product in two parts, and C's signs and special values. Powers of one x share its log."""
+    given, x, y = x.dtype, convert(x, FLOAT64), convert(y, FLOAT64)
+    high, low = _log_in_two_parts(abs(x))
+    product = y * high
+    left_out = select(abs(product) < 1000, fma(y, low, fma(y, high, -product)), 0)
+    size = call("exp", product) * (1 + left_out)
+    is_whole, is_even = (apply("floor", part).equals(part) for part in (y, y * 0.5))
+    signed = select((bitcast(x, INT64) < 0) & is_whole & ~is_even, -size, size)
+    is_one = y.equals(0) | x.equals(1) | (x.equals(-1) & is_even)
+    return convert(select(is_one, 1, select((x < 0) & (x > -math.inf) & ~is_whole, math.nan, signed)), given)
 
 
 def log1p_square(x: Node) -> Node:

@@ -4,23 +4,29 @@ A tile is scratch memory. It starts with a slot for each number that goes in or 
 `array_bytes` apart. A vector holds either one number of several replications, or several rows of one replication.
 """
 
-import functools
+import itertools
 from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxrisk.core.compilation.kernels import elementary
-from jaxrisk.core.compilation.kernels.assembly import Function, Value, integer, literal, type_of
-from jaxrisk.core.compilation.kernels.graph import BOOL, COMPARISONS, FLOAT64, INT64, Graph, Node, reachable
-from jaxrisk.core.compilation.kernels.rows import REDUCTIONS, Reduction
+from jaxrisk.core.compilation.kernels.assembly import Function, Value, integer, literal
+from jaxrisk.core.compilation.kernels.graph import BOOL, INT64, Node, reachable
+from jaxrisk.core.compilation.kernels.instructions import (
+    elementary_by_call,
+    elementary_in_line,
+    inline,
+    instruction,
+    repeated,
+)
+from jaxrisk.core.compilation.kernels.passes import REDUCTIONS, outcome_of
 from jaxrisk.core.compilation.kernels.schedule import Block, Pass, While, schedule
 from jaxrisk.core.compilation.kernels.translation import Translation
 
 SLOT_BYTES = 128  # the widest vector
-C_PREFIX = "jaxrisk_"  # of the names by which a kernel calls the C library
-_INTRINSICS = ("fabs", "sqrt", "floor", "ceil", "round", "roundeven", "fma")
+_TILE, _ROWS, _ARRAY_BYTES = (Value(name, INT64) for name in ("%tile", "%rows", "%array_bytes"))
 _ARRAYS = ("input_array", "store")
 
 
@@ -46,127 +52,34 @@ class Tile:
         return SLOT_BYTES * len(self.numbers)
 
 
-def _converted(code: Function, x: Value, dtype: np.dtype) -> Value:
-    kinds, grows = x.dtype.kind + dtype.kind, dtype.itemsize > x.dtype.itemsize or x.dtype == BOOL
-    if kinds in ("fi", "fu"):
-        name = f"llvm.fpto{'s' if kinds == 'fi' else 'u'}i.sat.{_suffix(dtype, x.width)}.{_suffix(x.dtype, x.width)}"
-        return code.call(name, [x], dtype, x.width)
-    if kinds == "ff":
-        op = "fpext" if grows else "fptrunc"
-    elif dtype.kind == "f":
-        op = "sitofp" if x.dtype.kind == "i" else "uitofp"
-    elif grows:
-        op = "sext" if x.dtype.kind == "i" else "zext"
-    else:
-        op = "bitcast" if dtype.itemsize == x.dtype.itemsize else "trunc"
-    return code.let(f"{op} {x} to {type_of(dtype, x.width)}", dtype, x.width)
-
-
-def _suffix(dtype: np.dtype, width: int) -> str:
-    """A type as it stands in the name of an intrinsic."""
-    return (f"v{width}" if width > 1 else "") + ("f" if dtype.kind == "f" else "i") + str(8 * dtype.itemsize)
-
-
-def _instruction(code: Function, node: Node, args: list[Value], fused: bool) -> Value:
-    """An elementwise node, on operands of one width."""
-    op, x = node.op, args[0]
-    is_float, sign = x.dtype.kind == "f", "s" if x.dtype.kind == "i" else "u"
-    if op == "select":
-        return code.select(*args)
-    if op == "convert":
-        return _converted(code, x, node.dtype)
-    if op == "bitcast":
-        return code.let(f"bitcast {x} to {type_of(node.dtype, x.width)}", node.dtype, x.width)
-    if op in _INTRINSICS:
-        return code.call(f"llvm.{op}.{_suffix(x.dtype, x.width)}", args, x.dtype, x.width)
-    if op == "neg":
-        return code.let(f"fneg {x}" if is_float else f"sub {x.type} zeroinitializer, {x.text}", x.dtype, x.width)
-    if op in COMPARISONS and is_float:
-        return code.binary("fcmp une" if op == "ne" else f"fcmp o{op}", *args)
-    if op in COMPARISONS:
-        return code.binary(f"icmp {op}" if op in ("eq", "ne") else f"icmp {sign}{op}", *args)
-    if is_float:
-        return code.binary("f" + op.removeprefix("f") + (" contract" if fused else ""), *args)
-    signed = {"div": f"{sign}div", "rem": f"{sign}rem", "shr": "ashr" if sign == "s" else "lshr"}
-    return code.binary(signed.get(op, op), *args)
-
-
-@functools.cache
-def _template(
-    fn: Callable[..., Node | list[Node]], dtypes: tuple[np.dtype, ...]
-) -> tuple[list[Node], list[Node], list[Node]]:
-    """The parameters of a function of nodes, the nodes that it makes in their order, and its results."""
-    graph = Graph()
-    parameters = [graph.node("parameter", dtype, (), i) for i, dtype in enumerate(dtypes)]
-    found = fn(*parameters)
-    results = found if isinstance(found, list) else [found]
-    return parameters, reachable(results), results
-
-
-def _inline(code: Function, fn: Callable[..., Node | list[Node]], args: Sequence[Value]) -> list[Value]:
-    parameters, nodes, results = _template(fn, tuple(arg.dtype for arg in args))
-    values = dict(zip(parameters, args, strict=True))
-    for node in nodes:
-        if node.value is not None:
-            values[node] = _repeated(node.value, args[0].width)
-        elif node not in values:
-            values[node] = _instruction(code, node, [values[arg] for arg in node.args], fused=False)
-    return [values[result] for result in results]
-
-
-def _repeated(number: np.generic, width: int) -> Value:
-    return literal(*[number] * width)
-
-
-def _c_function(code: Function, name: str, *args: Value) -> Value:
-    by_lane = zip(*(code.lanes(x if x.dtype == FLOAT64 else _converted(code, x, FLOAT64)) for x in args), strict=True)
-    found = code.vector([code.call(C_PREFIX + name, lane, FLOAT64) for lane in by_lane])
-    return found if args[0].dtype == FLOAT64 else _converted(code, found, args[0].dtype)
-
-
-def _elementary(code: Function, name: str, args: Sequence[Value]) -> Value:
-    if name in elementary.FUNCTIONS:
-        return _inline(code, elementary.FUNCTIONS[name], args)[0]
-    return _c_function(code, name, *args)
-
-
-def _out_of_line(code: Function, name: str, args: Sequence[Value]) -> Value:
-    """A call of an elementary function that the module holds once."""
-    x = args[0]
-    symbol = f"elementary.{name}.{_suffix(x.dtype, x.width)}"
-    if symbol not in code.declarations:
-        parameters = [arg._replace(text=f"%x{i}") for i, arg in enumerate(args)]
-        own = Function(f"internal {x.type} @{symbol}({', '.join(map(str, parameters))})", code.declarations)
-        own.do(f"ret {_elementary(own, name, parameters)}")
-        code.declarations[symbol] = own.text()
-    return code.call(symbol, args, x.dtype, x.width)
-
-
 class _Emitter:
     def __init__(self, tile: Tile, widths: Widths) -> None:
         self.tile, self.widths = tile, widths
-        self.code = Function("void @kernel(i64 %tile, i64 %rows, i64 %array_bytes)", {})
+        self.code = Function(f"void @kernel({_TILE}, {_ROWS}, {_ARRAY_BYTES})", {})
         self.values: ChainMap[Node, Value] = ChainMap()
-        self.row, self.is_fused = integer(0), False  # of the pass that is being written
+        self.index: dict[Hashable, Value] = {}  # of each pass that is being written, by its length
+        self.is_fused = False
 
     def width_of(self, node: Node) -> int:
+        if node.is_uniform:
+            return 1
         return max(self.widths) if node.is_by_row else self.widths.replications
 
     def read(self, node: Node, width: int) -> Value:
-        return self.code.splat(self.values[node], width) if node.value is None else _repeated(node.value, width)
+        return self.code.splat(self.values[node], width) if node.value is None else repeated(node.value, width)
 
     def slot_of(self, node: Node) -> Value:
-        return self.code.offset(Value("%tile", INT64), self.tile.numbers[node], SLOT_BYTES)
+        return self.code.offset(_TILE, self.tile.numbers[node], SLOT_BYTES)
 
     def address(self, array: Node, row: Value) -> Value:
-        first = self.code.offset(Value("%tile", INT64), self.tile.number_bytes)
-        start = self.code.offset(first, self.tile.arrays[array], Value("%array_bytes", INT64))
+        first = self.code.offset(_TILE, self.tile.number_bytes)
+        start = self.code.offset(first, self.tile.arrays[array], _ARRAY_BYTES)
         return self.code.offset(start, row, array.dtype.itemsize * self.widths.replications)
 
     def row_numbers(self) -> Value:
         width = max(self.widths)
         steps = literal(*(np.int64(i % self.widths.rows) for i in range(width)))
-        return self.code.binary("add", self.code.splat(self.row, width), steps)
+        return self.code.binary("add", self.code.splat(self.index[None], width), steps)
 
     def node(self, node: Node) -> Value:
         code, width = self.code, self.width_of(node)
@@ -174,24 +87,29 @@ class _Emitter:
             case "input":
                 return code.load(self.slot_of(node), node.dtype, width)
             case "load":
-                return code.load(self.address(node.args[0], self.row), node.dtype, width)
+                return code.load(self.address(node.args[0], self.index[None]), node.dtype, width)
             case "first_row":
                 return code.load(self.address(node.args[0], integer(0)), node.dtype, width)
             case "row_count":
-                return code.splat(Value("%rows", INT64), width)
-            case "row_number":
-                return self.row_numbers()
+                return code.splat(_ROWS, width)
+            case "index":
+                return self.row_numbers() if node.detail is None else code.splat(self.index[node.detail], width)
+            case "table":
+                assert isinstance(node.detail, tuple)
+                length, numbers = node.detail
+                address = code.offset(code.constant_bytes(numbers), self.index[length], node.dtype.itemsize)
+                return code.splat(code.load(address, node.dtype), width)
         args = [self.read(arg, width) for arg in node.args]
         if node.op != "call":
-            return _instruction(code, node, args, self.is_fused and node.is_by_row)
+            return instruction(code, node, args, self.is_fused and node.is_by_row)
         # A call would cost a pass its registers. Elsewhere it keeps the code short.
-        is_inlined = node.is_by_row and node.detail in elementary.FUNCTIONS
-        return (_elementary if is_inlined else _out_of_line)(code, str(node.detail), args)
+        is_inlined = node.graph.is_in_pass(node) and node.detail in elementary.FUNCTIONS
+        return (elementary_in_line if is_inlined else elementary_by_call)(code, str(node.detail), args)
 
     def steps(self, steps: Sequence[Node | Block]) -> None:
         for step in steps:
             if isinstance(step, Pass):
-                self.pass_over_rows(step)
+                self.one_pass(step)
             elif isinstance(step, While):
                 self.loop(step)
             elif isinstance(step, Node) and step.op != "input_array":
@@ -215,52 +133,51 @@ class _Emitter:
         self.values = outer
         outer.update(zip((loop.results[i] for i in block.needed), written.state, strict=True))
 
-    def pass_over_rows(self, block: Pass) -> None:
-        code, outer, width = self.code, self.values, max(self.widths)
-        reductions = {node: _reduction_of(node) for node in block.results if node.op == "reduce"}
-        starts = {node: [_repeated(x, width) for x in own.start(node.dtype)] for node, own in reductions.items()}
-        written = code.begin_loop([integer(0), *(x for start in starts.values() for x in start)])
-        self.row, *totals = written.state
+    def one_pass(self, block: Pass) -> None:
+        code, outer, was_fused = self.code, self.values, self.is_fused
+        along_rows = block.length is None
+        width = max(self.widths) if along_rows else self.width_of(block.results[0])
+        reductions = {node: REDUCTIONS[outcome_of(node).kind] for node in block.results if node.op == "reduce"}
+        starts = {node: [repeated(x, width) for x in own.start(node.dtype)] for node, own in reductions.items()}
+        written = code.begin_loop([integer(0), *itertools.chain(*starts.values())])
+        self.index[block.length], *totals = written.state
         remaining = iter(totals)
         states = {node: [next(remaining) for _ in start] for node, start in starts.items()}
-        code.leave_unless(code.binary("icmp slt", self.row, Value("%rows", INT64)), written)
+        code.leave_unless(code.binary("icmp slt", written.state[0], block.length or _ROWS), written)
 
-        self.values, self.is_fused = outer.new_child(), block.results[0].detail[1]  # type: ignore[index]
+        self.values, self.is_fused = outer.new_child(), block.is_fused
         following = {}
         for step in block.steps:
             if not isinstance(step, Node) or step not in block.results:
                 self.steps([step])
             elif step.op == "store":
-                code.store(self.read(step.args[0], width), self.address(step, self.row))
+                code.store(self.read(step.args[0], width), self.address(step, self.index[None]))
             else:
                 following[step] = self.accumulated(step, states[step])
+        step_size = self.widths.rows if along_rows else 1
         code.end_loop(
-            written, [code.binary("add", self.row, self.widths.rows), *(x for n in states for x in following[n])]
+            written, [code.binary("add", written.state[0], step_size), *(x for n in states for x in following[n])]
         )
 
-        self.values, self.is_fused = outer, False
+        self.values, self.is_fused = outer, was_fused
         for node, own in reductions.items():
-            (total,) = _inline(code, own.finish, states[node])
-            parts = code.lanes(total) if self.widths.rows > 1 else [total]
-            outer[node] = functools.reduce(lambda a, b, join=own.join: _inline(code, join, [a, b])[0], parts)  # type: ignore[misc]
+            (total,) = inline(code, own.finish, states[node])
+            outer[node], *others = code.lanes(total) if step_size > 1 else [total]
+            for other in others:
+                (outer[node],) = inline(code, own.join, [outer[node], other])
 
     def accumulated(self, node: Node, state: list[Value]) -> list[Value]:
         """The state of a reduction after the current rows. Those of a vector that lie beyond the last do not count."""
-        code, width = self.code, max(self.widths)
+        code, width, outcome = self.code, state[0].width, outcome_of(node)
         x = self.read(node.args[0], width)
-        if node.detail == ("sum", True):
+        if outcome.kind == "sum" and outcome.is_fused:
             following = [code.binary("fadd contract", state[0], x)]
         else:
-            following = _inline(code, _reduction_of(node).step, [*state, x])
-        if self.widths.rows == 1:
+            following = inline(code, REDUCTIONS[outcome.kind].step, [*state, x])
+        if self.widths.rows == 1 or outcome.length:
             return following
-        counts = code.binary("icmp slt", self.row_numbers(), code.splat(Value("%rows", INT64), width))
+        counts = code.binary("icmp slt", self.row_numbers(), code.splat(_ROWS, width))
         return [code.select(counts, new, old) for new, old in zip(following, state, strict=True)]
-
-
-def _reduction_of(node: Node) -> Reduction:
-    assert isinstance(node.detail, tuple)
-    return REDUCTIONS[node.detail[0]]
 
 
 def emit(translation: Translation, tile: Tile, widths: Widths) -> str:

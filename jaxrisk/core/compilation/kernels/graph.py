@@ -45,16 +45,18 @@ class Node:
     """One operation `op` on the `args`. Python's operators build further nodes.
 
     `varies_with` has a bit for each loop whose turns change the value. `stage` counts the passes over the rows that
-    must come one after another before it is known. `value` is None unless it is a constant.
+    must come one after another before it is known. `value` is None unless it is a constant. It `is_uniform` if it
+    is the same for all replications.
     """
 
-    __slots__ = ("args", "detail", "dtype", "graph", "number", "op", "stage", "value", "varies_with")
+    __slots__ = ("args", "detail", "dtype", "graph", "is_uniform", "number", "op", "stage", "value", "varies_with")
 
     def __init__(self, graph: "Graph", op: str, dtype: np.dtype, args: tuple["Node", ...], detail: Hashable) -> None:
         self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
         self.number = len(graph.nodes)
         self.value: np.generic | None = None
         self.varies_with = self.stage = 0
+        self.is_uniform = op in ("constant", "zero", "table") or (bool(args) and all(arg.is_uniform for arg in args))
         for arg in args:
             self.varies_with |= arg.varies_with
             self.stage = max(self.stage, arg.stage)
@@ -62,6 +64,11 @@ class Node:
     @property
     def is_by_row(self) -> bool:
         return bool(self.varies_with & ROWS)
+
+    @property
+    def whole_number(self) -> int | None:
+        """The value of a constant integer."""
+        return None if self.value is None else int(self.value.item())
 
     def like(self, other: Operand) -> "Node":
         """A number as a constant of this node's type."""
@@ -131,8 +138,7 @@ class Loop:
     """While `test` holds, each `state` node takes its `following` value. It starts as the `first`."""
 
     def __init__(self, graph: "Graph", first: list[Node], is_by_row: bool) -> None:
-        graph.loops += 1
-        self.bit, self.first = 1 << graph.loops, first
+        self.bit, self.first = graph.new_bit(), first
         self.state = [graph.node("state", start.dtype, (), (self, i)) for i, start in enumerate(first)]
         for node in self.state:
             node.varies_with = self.bit | (ROWS if is_by_row else 0)
@@ -154,8 +160,24 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: dict[Hashable, Node] = {}
-        self.loops = 0
+        self._loops = 0
+        self.axes: dict[int | None, int] = {None: ROWS}  # the bit of the loop along a long axis, by its length
         self.loops_in_rows = 0  # the bits of the loops that run anew in each row
+
+    def new_bit(self) -> int:
+        """For a loop. It is higher than that of any loop around it."""
+        self._loops += 1
+        return 1 << self._loops
+
+    def bit_of_axis(self, length: int | None) -> int:
+        return self.axes.get(length) or self.axes.setdefault(length, self.new_bit())
+
+    def is_in_pass(self, x: Node) -> bool:
+        return x.is_by_row or self.varies_with_axis(x)
+
+    def varies_with_axis(self, x: Node) -> bool:
+        """Whether it does with a long one other than the rows."""
+        return any(x.varies_with & bit for length, bit in self.axes.items() if length)
 
     def node(self, op: str, dtype: np.dtype, args: tuple[Node, ...] = (), detail: Hashable = None) -> Node:
         key = (op, dtype, args, detail)

@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import NamedTuple
 
 from jaxrisk.core.compilation.kernels.elementary import FROM_C_LIBRARY
-from jaxrisk.core.compilation.kernels.emission import C_PREFIX
+from jaxrisk.core.compilation.kernels.instructions import C_PREFIX
 
 
 class Processor(NamedTuple):

@@ -22,7 +22,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxrisk.core.compilation import cache, kernel_mode, programs
 from jaxrisk.core.compilation.kernels import emission, layout, machine, runtime, translation
-from jaxrisk.core.compilation.kernels.arrays import N_ROWS, Operation, held, is_rows
+from jaxrisk.core.compilation.kernels.arrays import N_ROWS, Operation, is_rows, require_unrolled
 from jaxrisk.core.compilation.kernels.graph import UnsupportedError
 from jaxrisk.core.compilation.user_code import Watch, traced_later
 from jaxrisk.core.contexts import NO_MESH, inside_transformation
@@ -44,7 +44,7 @@ class Region:
         self._lock = threading.Lock()
         try:
             for one in types:
-                held(one.shape)
+                require_unrolled(one.shape)
             with self.watch.recording(), kernel_mode.tracing(), jax.sharding.use_abstract_mesh(NO_MESH):
                 jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*types)
                 self.translation = translation.translate(jaxpr)

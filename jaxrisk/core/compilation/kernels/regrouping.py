@@ -9,10 +9,9 @@ Rounding and the point of overflow then differ from the formula as written. So t
 
 import functools
 import itertools
-import math
 
-from jaxrisk.core.compilation.kernels import rows
-from jaxrisk.core.compilation.kernels.graph import FLOAT64, Node, apply, call, convert, reachable, select
+from jaxrisk.core.compilation.kernels import passes
+from jaxrisk.core.compilation.kernels.graph import FLOAT64, Node, apply, convert, reachable
 
 Monomial = tuple[Node, ...]  # its factors, in the order of their numbers; the empty one is 1
 Polynomial = dict[Monomial, Node]  # the coefficients, which are the same in every row
@@ -23,25 +22,16 @@ _COSTS = {"call": 30, "fdiv": 4, "reduce": 2}  # in additions, roughly
 
 
 def _is_in_pass(node: Node) -> bool:
-    return node.is_by_row and node.op not in ("load", "result", "state")
+    return node.is_by_row and node.op not in ("load", "reduce", "result", "state")
 
 
-def _power(x: Node, y: Node) -> Node:
-    """exp(y·log|x|), with the sign that a whole y gives a negative x. Several powers of x share the logarithm."""
-    is_whole, is_even = (apply("floor", part).equals(part) for part in (y, y / 2))
-    sign = select(x < 0, select(is_even, 1, select(is_whole, x.like(-1), math.nan)), 1)
-    return select(y.equals(0), 1, sign * call("exp", y * call("log", abs(x), abs(x) - 1)))
-
-
-def _cheaper(terms: list[Node]) -> list[Node]:
-    """The terms with reciprocals in the place of divisions, and with powers by `_power`."""
+def _with_reciprocals(terms: list[Node]) -> list[Node]:
+    """The terms with reciprocals in the place of divisions."""
     new: dict[Node, Node] = {}
     for node in reachable(terms, _is_in_pass):
         args = tuple(new.get(arg, arg) for arg in node.args)
         if node.op == "fdiv":
             new[node] = args[0] * (1 / args[1])
-        elif node.op == "call" and node.detail == "pow":
-            new[node] = _power(*args)
         elif node.op in _ARITHMETIC:
             new[node] = apply(node.op, *args)
         else:
@@ -88,8 +78,8 @@ def _sum_of(monomial: Monomial, count: Node) -> Node:
     product = functools.reduce(Node.__mul__, reversed(monomial))
     if product.op == "call" and product.detail == "log1p_square":
         x = convert(product.args[0], FLOAT64)
-        return rows.reduce("sum_of_log1p", x * x, fused=True)
-    return rows.reduce("sum", convert(product, FLOAT64), fused=True)
+        return passes.reduce("sum_of_log1p", x * x, fused=True)
+    return passes.reduce("sum", convert(product, FLOAT64), fused=True)
 
 
 def _cost(sums: list[Node], stage: int) -> int:
@@ -100,14 +90,14 @@ def _cost(sums: list[Node], stage: int) -> int:
 
 def sums(terms: list[Node]) -> list[Node]:
     """The sum of each term over the rows: by its monomials, unless the terms as they are cost less."""
-    terms = _cheaper(terms)
-    count = convert(rows.row_count(terms[0].graph), FLOAT64)
+    terms = _with_reciprocals(terms)
+    count = convert(passes.row_count(terms[0].graph), FLOAT64)
 
     def sum_by_monomials(polynomial: Polynomial) -> Node:
         parts = [convert(coefficient, FLOAT64) * _sum_of(u, count) for u, coefficient in polynomial.items()]
         return convert(functools.reduce(Node.__add__, parts), terms[0].dtype)
 
-    direct = [rows.reduce("sum", term, fused=True) for term in terms]
+    direct = [passes.reduce("sum", term, fused=True) for term in terms]
     factored = list(map(sum_by_monomials, _polynomials(terms)))
     stage = max(term.stage for term in terms)
     return min(direct, factored, key=lambda found: _cost(found, stage))

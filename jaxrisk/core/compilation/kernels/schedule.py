@@ -7,7 +7,8 @@ value is fixed, which moves invariants out of loops. All reductions that are rea
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
-from jaxrisk.core.compilation.kernels.graph import ROWS, Loop, Node, reachable
+from jaxrisk.core.compilation.kernels.graph import Loop, Node, reachable
+from jaxrisk.core.compilation.kernels.passes import outcome_of
 
 _ENDS_A_PASS = ("reduce", "store")
 
@@ -29,10 +30,11 @@ class Block:
 
 
 class Pass(Block):
-    """A loop over the rows, which gives these reductions and stored arrays."""
+    """A loop over the rows or the axis of this `length`, which gives these reductions and stored arrays."""
 
     def __init__(self, parent: Block, results: list[Node]) -> None:
-        super().__init__(parent, ROWS)
+        _, self.length, self.is_fused = outcome_of(results[0])
+        super().__init__(parent, results[0].graph.bit_of_axis(self.length))
         self.results = results
 
 
@@ -45,9 +47,9 @@ class While(Block):
 
 
 def _pass_of(node: Node) -> Hashable:
-    assert isinstance(node.detail, tuple)
-    innermost_loop, is_fused = node.varies_with.bit_length(), node.detail[1]
-    return node.stage, innermost_loop, is_fused
+    """Over the rows, those of one innermost loop can share a pass. Along another axis, all loops must be the same."""
+    _, length, is_fused = outcome_of(node)
+    return node.stage, length, is_fused, node.varies_with if length else node.varies_with.bit_length()
 
 
 class _Scheduler:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxrisk.core.compilation import formulas
-from jaxrisk.core.compilation.kernels import arithmetic, arrays, regrouping, rows
+from jaxrisk.core.compilation.kernels import arithmetic, arrays, indexing, passes, regrouping
 from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, array_of, checked_dtype, each, held, is_rows, pick
 from jaxrisk.core.compilation.kernels.graph import INT64, Graph, Loop, Node, UnsupportedError, call, convert, select
 
@@ -20,10 +20,8 @@ _OWN_FORMULAS = {"_log_on_any_platform": "log", "_log_native": "log", "log1p_squ
 def _constant(graph: Graph, value: jax.typing.ArrayLike, aval: jax.core.ShapedArray) -> Nodes:
     if isinstance(value, jax.core.Tracer):
         raise UnsupportedError("a traced value that is no argument")
-    dtype, shape = checked_dtype(aval.dtype), held(aval.shape)
     with np.errstate(over="ignore"):
-        numbers = np.asarray(value).astype(dtype)
-    return array_of((graph.constant(number, dtype) for number in numbers.flat), shape)
+        return arrays.constants(graph, np.asarray(value).astype(checked_dtype(aval.dtype)))
 
 
 def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -> list[Nodes]:
@@ -85,8 +83,8 @@ def _platform_index(op: Operation) -> Nodes:
 def _cond(op: Operation) -> list[Nodes]:
     """The lanes of a vector may take different branches, so all are worked out."""
     index, branches = op.operands[0].item(), op.params["branches"]
-    if index.value is not None:
-        return evaluate(op.graph, branches[min(max(int(index.value), 0), len(branches) - 1)], op.operands[1:])
+    if index.whole_number is not None:
+        return evaluate(op.graph, branches[min(max(index.whole_number, 0), len(branches) - 1)], op.operands[1:])
     results = [evaluate(op.graph, branch, op.operands[1:]) for branch in branches]
     return [pick(choices, index) for choices in zip(*results, strict=True)]
 
@@ -99,6 +97,8 @@ def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[ar
 
     If its state has rows, it runs anew in each row. Otherwise the rows that it reads are stored before it starts.
     """
+    for shape in shapes:
+        arrays.require_unrolled(shape)
     has_rows = [any(map(is_rows, shape)) for shape in shapes]
     starts = [node for nodes in first for node in nodes.flat]
     is_by_row = any(has_rows) or any(
@@ -110,11 +110,11 @@ def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[ar
         remaining = iter(nodes)
         return [array_of((next(remaining) for _ in part.flat), part.shape) for part in first]
 
-    test, following = turn(fixed if is_by_row else [each(rows.stored, x) for x in fixed], shaped(loop.state))
+    test, following = turn(fixed if is_by_row else [each(passes.stored, x) for x in fixed], shaped(loop.state))
     results = loop.close(test, [node for nodes in following for node in nodes.flat])
     if results and results[0].varies_with & op.graph.loops_in_rows:
         return shaped(results)
-    return [x if keeps else each(rows.first_row, x) for x, keeps in zip(shaped(results), has_rows, strict=True)]
+    return [x if keeps else each(passes.first_row, x) for x, keeps in zip(shaped(results), has_rows, strict=True)]
 
 
 def _while(op: Operation) -> list[Nodes]:
@@ -140,8 +140,9 @@ def _scan(op: Operation) -> list[Nodes]:
         constants, carried = params["num_consts"], params["num_carry"]
     else:  # from JAX 0.12 on
         constants, carried = map(len, params["ft_in"].unpack()[:2])
-    if not isinstance(length, int) or length == 0:
-        raise UnsupportedError("scan along the rows, or over nothing")
+    is_counter = len(op.operands) == constants + carried and len(op.equation.outvars) == carried
+    if is_rows(length) or length == 0 or (arrays.is_long(length) and not is_counter):
+        raise UnsupportedError("scan along a long axis, or an empty one")
     fixed, state, inputs = (
         op.operands[:constants],
         op.operands[constants:][:carried],
@@ -167,7 +168,7 @@ def _scan(op: Operation) -> list[Nodes]:
 
 
 RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
-    **arrays.RULES,
+    **indexing.RULES,
     **arithmetic.RULES,
     "jit": _jit,
     "closed_call": functools.partial(_inline, "call_jaxpr"),
@@ -179,7 +180,7 @@ RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
     "platform_index": _platform_index,
     "stop_gradient": lambda op: op.operands[0],
     "copy": lambda op: op.operands[0],
-    "optimization_barrier": lambda op: [each(rows.stored, x) for x in op.operands],
+    "optimization_barrier": lambda op: [each(passes.stored, x) for x in op.operands],
     "cond": _cond,
     "while": _while,
     "scan": _scan,
@@ -203,16 +204,18 @@ class Translation(NamedTuple):
 def translate(jaxpr: ClosedJaxpr) -> Translation:
     """Raises `UnsupportedError` if the jaxpr cannot become a kernel."""
     graph, inputs, operands, outputs = Graph(), [], [], []
+    for aval in (*jaxpr.in_avals, *jaxpr.out_avals):
+        arrays.require_unrolled(aval.shape)
     for number, aval in enumerate(jaxpr.in_avals):
         dtype, is_by_row, nodes = checked_dtype(aval.dtype), any(map(is_rows, aval.shape)), []
         for index in np.ndindex(held(aval.shape)):
-            node = graph.node("input_array" if is_by_row else "input", rows.in_memory(dtype), (), (number, index))
+            node = graph.node("input_array" if is_by_row else "input", passes.in_memory(dtype), (), (number, index))
             inputs.append(Cell(number, index, is_by_row, node))
-            nodes.append(convert(rows.load(node) if is_by_row else node, dtype))
+            nodes.append(convert(passes.load(node) if is_by_row else node, dtype))
         operands.append(array_of(nodes, aval.shape))
     for number, (aval, result) in enumerate(zip(jaxpr.out_avals, evaluate(graph, jaxpr, operands), strict=True)):
         is_by_row = any(map(is_rows, aval.shape))
         for index, node in np.ndenumerate(result):
-            kept = rows.store(node) if is_by_row else convert(node, rows.in_memory(node.dtype))
+            kept = passes.store(node) if is_by_row else convert(node, passes.in_memory(node.dtype))
             outputs.append(Cell(number, index, is_by_row, kept))
     return Translation(inputs, outputs)

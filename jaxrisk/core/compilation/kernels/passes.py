@@ -1,4 +1,4 @@
-"""The nodes that involve the rows: reading a row, storing all of them, and reducing over them."""
+"""The nodes that involve a pass along the rows or another long axis: reading entries, storing and reducing them."""
 
 import functools
 import math
@@ -16,6 +16,7 @@ from jaxrisk.core.compilation.kernels.graph import (
     Graph,
     Node,
     UnsupportedError,
+    bitcast,
     convert,
     maximum,
     minimum,
@@ -33,10 +34,18 @@ def row_count(graph: Graph) -> Node:
     return graph.node("row_count", INT64)
 
 
-def row_number(graph: Graph) -> Node:
-    node = graph.node("row_number", INT64)
-    node.varies_with = ROWS
+def index_along(graph: Graph, length: int | None) -> Node:
+    """The current place on the long axis of this length; None stands for the rows."""
+    node = graph.node("index", INT64, (), length)
+    node.varies_with = graph.bit_of_axis(length)
     return node
+
+
+def table(graph: Graph, numbers: np.ndarray) -> Node:
+    """The current entry of a long vector of constants."""
+    node = graph.node("table", in_memory(numbers.dtype), (), (len(numbers), numbers.tobytes()))
+    node.varies_with = graph.bit_of_axis(len(numbers))
+    return convert(node, numbers.dtype)
 
 
 def load(array: Node) -> Node:
@@ -46,23 +55,40 @@ def load(array: Node) -> Node:
     return node
 
 
-def _after_pass(op: str, x: Node, detail: tuple[str, bool]) -> Node:
-    if x.varies_with & x.graph.loops_in_rows:
+class Outcome(NamedTuple):
+    """What a pass gives: a "store" or one of the `REDUCTIONS`, along the rows or the axis of this `length`."""
+
+    kind: str
+    length: int | None = None
+    is_fused: bool = False  # whether the pass may round a product and a sum as one
+
+
+def outcome_of(node: Node) -> Outcome:
+    assert isinstance(node.detail, Outcome)
+    return node.detail
+
+
+def _after_pass(op: str, x: Node, outcome: Outcome) -> Node:
+    graph = x.graph
+    if outcome.length is None and x.varies_with & graph.loops_in_rows:
         raise UnsupportedError("a loop whose state has rows, and which also reduces over them")
-    node = x.graph.node(op, x.dtype, (x,), detail)
-    node.varies_with, node.stage = x.varies_with & ~ROWS, x.stage + 1
+    if outcome.length is None and graph.varies_with_axis(x):
+        raise UnsupportedError("a pass over the rows for each entry of a long axis")
+    node = graph.node(op, x.dtype, (x,), outcome)
+    node.varies_with, node.stage = x.varies_with & ~graph.bit_of_axis(outcome.length), x.stage + 1
+    node.is_uniform = False
     return node
 
 
 def store(x: Node) -> Node:
     """The array in memory that holds x for every row."""
     x = convert(x, in_memory(x.dtype))
-    return x.args[0] if x.op == "load" else _after_pass("store", x, ("store", False))
+    return x.args[0] if x.op == "load" else _after_pass("store", x, Outcome("store"))
 
 
 def stored(x: Node) -> Node:
     """x, worked out once and then read back by each later pass."""
-    if not x.is_by_row or x.varies_with & x.graph.loops_in_rows:
+    if not x.is_by_row or x.varies_with & x.graph.loops_in_rows or x.graph.varies_with_axis(x):
         return x
     return convert(load(store(x)), x.dtype)
 
@@ -73,19 +99,25 @@ def first_row(x: Node) -> Node:
     return convert(x.graph.node("first_row", in_memory(x.dtype), (store(x),)), x.dtype)
 
 
-def reduce(kind: str, x: Node, fused: bool = False) -> Node:
-    """One of the `REDUCTIONS` of x over the rows. If `fused`, its pass may round a product and a sum as one.
+def reduce(kind: str, x: Node, length: int | None = None, fused: bool = False) -> Node:
+    """One of the `REDUCTIONS` of x along a long axis; see `Outcome`.
 
     Floats are added in float64, so that a long float32 sum loses nothing.
     """
     if kind == "sum" and x.op == "zero":
         return x
     wide = convert(x, FLOAT64) if x.dtype.kind == "f" and kind not in ("max", "min") else x
-    return convert(_after_pass("reduce", wide, (kind, fused)), x.dtype)
+    return convert(_after_pass("reduce", wide, Outcome(kind, length, fused)), x.dtype)
+
+
+def entry_at(length: int, index: int, x: Node) -> Node:
+    """One entry on a long axis, with every bit as it is."""
+    bits = x if x.dtype.kind != "f" else bitcast(x, np.dtype(f"u{x.dtype.itemsize}"))
+    return bitcast(reduce("or", select(index_along(x.graph, length).equals(index), bits, 0), length), x.dtype)
 
 
 class Reduction(NamedTuple):
-    """From the state `start(dtype)`, each row makes `step(*state, x)`. `join` merges the results of two sets of rows."""
+    """From the state `start(dtype)`, each row makes `step(*state, x)`. `join` merges two partial results."""
 
     start: Callable[[np.dtype], list[np.generic]]
     step: Callable[..., list[Node]]
