@@ -89,17 +89,22 @@ def test_no_name_stands_for_a_users_code(part):
     assert naming.described((part, jax.tree.structure([part]))) is None
 
 
+def programs_in(folder):
+    """The entries that are no kernels."""
+    return [entry for entry in folder.iterdir() if not Folder(folder, 10**9).read(entry.stem).startswith(b"\x7fELF")]
+
+
 def test_a_host_callback_is_not_kept(folder):
     def through_the_host(law):
         return jax.pure_callback(np.negative, law.loc, law.loc)
 
     assert_allclose(risk.PlugIn(through_the_host, risk.Normal, "moments")(X, stderr=False).value, -X.mean())
-    assert not list(folder.iterdir())
+    assert not programs_in(folder)
 
 
 def test_a_damaged_entry_costs_only_time_and_is_replaced(folder, restart, compiles_nothing):
     ESTIMATOR(X)
-    (entry,) = folder.iterdir()
+    (entry,) = programs_in(folder)
     whole = entry.read_bytes()
     for damaged in (whole[:-9], whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:], b""):
         entry.write_bytes(damaged)
@@ -184,7 +189,7 @@ def test_another_process_finds_every_program_and_prints_the_same(tmp_path, devic
 
 def test_the_cache_leaves_transformations_alone(folder):
     assert_allclose(jax.jit(lambda x: ESTIMATOR(x).value)(jnp.asarray(X)), EXPECTED)
-    assert not list(folder.iterdir())
+    assert not programs_in(folder)
 
 
 def test_source_that_changed_after_its_import_turns_the_cache_off(tmp_path, monkeypatch):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation import kernels
 from jaxrisk.core.derivatives import with_derivative_of
 from jaxrisk.core.lanes import on_lane_blocks
 from jaxrisk.core.sample import Sample
@@ -21,11 +22,16 @@ def excess_sums_on_lanes(x: Array, threshold: Array, unit: Array, orders: tuple[
     return jnp.stack([_power(excess, order).sum(axis=0) for order in orders])
 
 
+@functools.partial(kernels.kernel, static_argnames=("orders",))
+def _excess_sums(sample: Sample, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
+    return on_lane_blocks(functools.partial(excess_sums_on_lanes, orders=orders), sample.values, threshold, unit)
+
+
 @functools.partial(jax.jit, static_argnames="orders")
 def excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
     """Σ ((x − threshold)⁺/unit)ᵏ over the vector `x`, for each order k."""
-    kernel = functools.partial(excess_sums_on_lanes, orders=orders)
-    return with_derivative_of(on_lane_blocks(kernel, x, threshold, unit), kernel, x, threshold, unit)
+    found = _excess_sums(*lax.stop_gradient((Sample(x), threshold, unit)), orders)
+    return with_derivative_of(found, functools.partial(excess_sums_on_lanes, orders=orders), x, threshold, unit)
 
 
 def _total_and_minimum(x: Array) -> tuple[Array, Array]:

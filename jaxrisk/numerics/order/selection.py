@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core import platform
+from jaxrisk.core.sample import Sample
+from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core.compilation.kernels import kernel, kernels_run
 from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.core.derivatives import with_derivative_at
 from jaxrisk.core.lanes import on_lane_blocks
@@ -17,6 +20,7 @@ from jaxrisk.numerics.solvers.roots import from_ordinal, midpoint, to_ordinal
 # A scan costs a step for each observation, whatever the number of lanes, and work that grows with its depth.
 _DEEPEST_SCAN = 32
 _FEWEST_SCAN_LANES = 16
+_SCAN_DEPTH_FOR_EACH = 8  # a scan this deep costs what a kernel takes for one order statistic
 
 
 def _by_scan(x: Array, depths: tuple[int, ...]) -> Array:
@@ -34,7 +38,9 @@ def _by_sort(x: Array, depths: tuple[int, ...]) -> Array:
 
 
 def _count(flags: Array) -> Array:
-    """Float sums vectorise and integer sums do not; float32 counts exactly up to 2²⁴."""
+    """XLA vectorises float sums and not integer sums; float32 counts exactly up to 2²⁴."""
+    if kernel_mode.is_tracing():
+        return flags.sum(axis=0, dtype=jnp.int32)
     return jnp.sum(flags.astype(jnp.float32 if len(flags) <= 2**24 else jnp.int32), axis=0).astype(jnp.int32)
 
 
@@ -121,18 +127,35 @@ def mean_of_ties(value: Array, x: Array, weights: Any = 1) -> Array:
     return jnp.where(tied > 0, lax.stop_gradient(tied) * x, 0).sum(-1) / total
 
 
+@kernel
+def _order_statistic(sample: Sample, depth: Array) -> Array:
+    x = sample.values
+    if not kernel_mode.is_tracing():
+        return on_lane_blocks(_select, x, depth[None])[0]
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, _by_counting(x, depth))
+
+
+def _at_depths(x: Array, depths: tuple[int, ...] | Array) -> Array:
+    """A kernel counts for each depth in turn. That beats XLA but for a short tail, which one scan gives whole."""
+    is_short = isinstance(depths, tuple) and max(depths) <= min(_DEEPEST_SCAN, _SCAN_DEPTH_FOR_EACH * len(depths))
+    if kernels_run() and not is_short:
+        return lax.map(functools.partial(_order_statistic, Sample(lax.stop_gradient(x))), jnp.asarray(depths, jnp.int32))
+    if isinstance(depths, tuple):
+        return on_lane_blocks(functools.partial(_select, depths=depths), x)
+    return on_lane_blocks(_select, x, depths)
+
+
 @functools.partial(jax.jit, static_argnames="ranks")
 def order_statistics(x: Array, ranks: tuple[int, ...]) -> Array:
     """The entries of the vector `x` with these ranks, 1 being the smallest; all NaN if `x` holds one."""
     depths = tuple(len(x) + 1 - rank for rank in ranks)
-    values = on_lane_blocks(functools.partial(_select, depths=depths), x)
-    return with_derivative_at(values, lambda values, x: mean_of_ties(values, x[None]), x)
+    return with_derivative_at(_at_depths(x, depths), lambda values, x: mean_of_ties(values, x[None]), x)
 
 
 @jax.jit
 def largest_at(x: Array, depths: Array) -> Array:
     """As `order_statistics`, for depths that are traced: 1 is the largest."""
-    return with_derivative_at(on_lane_blocks(_select, x, depths), lambda values, x: mean_of_ties(values, x[None]), x)
+    return with_derivative_at(_at_depths(x, depths), lambda values, x: mean_of_ties(values, x[None]), x)
 
 
 def weighted_select(x: Array, weights: Array, allowance: Array) -> Array:

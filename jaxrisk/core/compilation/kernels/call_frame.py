@@ -78,7 +78,7 @@ def minor_version(text: str) -> int | None:
     """That of the interface in this header. None unless its major version and its structures are the ones above."""
     for structure, name in NAMES_IN_C.items():
         body = re.search(rf"struct {name} \{{(.*?)\}}", text, re.DOTALL)
-        fields = [field[0] for field in structure._fields_]
+        fields = [field[0] for field in vars(structure)["_fields_"]]
         if body is None or re.findall(r"(\w+)\)?;", body[1])[: len(fields)] != fields:
             return None
     version = re.search(r"#define XLA_FFI_API_MAJOR 0\s+#define XLA_FFI_API_MINOR (\d+)", text)

@@ -16,6 +16,7 @@ from jaxrisk.core.compilation.kernels.layout import Copy, Head
 
 LEADING_ARGUMENTS = 2
 MOST_LOADED = 256
+_HEAD, _COPY = tuple(Head.__annotations__), tuple(Copy.__annotations__)
 
 
 class Loaded(ctypes.Structure):
@@ -90,9 +91,9 @@ class _Copier:
 
     def __init__(self, code: Function, table: Value, tile: Value) -> None:
         self.code, self.tile = code, tile
-        self.head = {name: _word(code, table, i) for i, name in enumerate(Head._fields)}
-        self.lengths = code.offset(table, len(Head._fields), 8)
-        self.entry_bytes = code.offset(integer(8 * len(Copy._fields)), self.head["axes"], 8)
+        self.head = {name: _word(code, table, i) for i, name in enumerate(_HEAD)}
+        self.lengths = code.offset(table, len(_HEAD), 8)
+        self.entry_bytes = code.offset(integer(8 * len(_COPY)), self.head["axes"], 8)
         self.copies_in = code.offset(self.lengths, self.head["axes"], 8)
         self.copies_out = code.offset(self.copies_in, self.head["copies_in"], self.entry_bytes)
 
@@ -119,7 +120,7 @@ class _Copier:
         loop = code.begin_loop([integer(0), *[start] * width])
         axis, *starts = loop.state
         code.leave_unless(code.binary("icmp slt", axis, self.head["axes"]), loop)
-        stride = _word(code, entry, axis, 8 * len(Copy._fields))
+        stride = _word(code, entry, axis, 8 * len(_COPY))
         moved = [code.offset(at, _word(code, self._index_at(lane, axis)), stride) for lane, at in enumerate(starts)]
         code.end_loop(loop, [code.binary("add", axis, 1), *moved])
         return starts
@@ -128,7 +129,7 @@ class _Copier:
         code, last_row = self.code, self.code.binary("sub", self.head["rows"], 1)
         with code.counting(self.head["copies_in" if inward else "copies_out"]) as number:
             entry = code.offset(self.copies_in if inward else self.copies_out, number, self.entry_bytes)
-            copy = {name: _word(code, entry, i) for i, name in enumerate(Copy._fields)}
+            copy = {name: _word(code, entry, i) for i, name in enumerate(_COPY)}
             data = _word(code, _word(code, buffers, copy["buffer"]), offset=xla.Buffer.data.offset)
             starts = self._starts(entry, code.offset(data, copy["start"]), width)
             in_tile = code.offset(self.tile, copy["in_tile"])

@@ -136,7 +136,8 @@ def _places(op: Operation, shape: Shape, sizes: Shape) -> Iterator[tuple[Shape, 
         place = [op.graph.constant(offsets.get(axis, 0), INT64) for axis in range(x.ndim)]
         inside = op.graph.constant(True, BOOL)
         for axis, start in zip(indexed, indices[batch], strict=True):
-            clipped = _clipped(start, x.shape[axis] - sizes[axis])
+            room = op.operand_shape()[axis] - sizes[axis]
+            clipped = _clipped(start, room if isinstance(room, int) else 0)
             inside &= clipped.equals(convert(start, INT64))
             place[axis] += clipped
         yield at, place, inside
@@ -144,10 +145,12 @@ def _places(op: Operation, shape: Shape, sizes: Shape) -> Iterator[tuple[Shape, 
 
 def _gather(op: Operation) -> Nodes:
     x, sizes = op.operands[0], op.params["slice_sizes"]
-    if not all(index.value == 0 for index in op.operands[1].flat):
-        op.refuse_long(op.params["dimension_numbers"].start_index_map)
-    x, fills = _windowed(op, [0] * x.ndim, sizes), op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
-    found = [(_entry(x, place), inside) for _, place, inside in _places(op, held(op.shape), held(sizes))]
+    starts: list[int | None] = [0] * x.ndim
+    for i, axis in enumerate(op.params["dimension_numbers"].start_index_map):
+        first, *others = {index.whole_number for index in op.operands[1][..., i].flat} or {0}
+        starts[axis] = None if others else first
+    x, fills = _windowed(op, starts, sizes), op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    found = [(_entry(x, place), inside) for _, place, inside in _places(op, held(op.shape), sizes)]
     return array_of((select(inside, one, op.params["fill_value"]) if fills else one for one, inside in found), op.shape)
 
 
@@ -160,7 +163,7 @@ def _scatter(combine: Callable[[Node, Node], Node], op: Operation) -> Nodes:
     window = iter(op.operand_shape(2)[axis] for axis in numbers.update_window_dims)
     sizes = [1 if axis in dropped else next(window) for axis in range(x.ndim)]
     op.refuse_long([*numbers.scatter_dims_to_operand_dims, *op.resized_axes(sizes)])
-    for at, place, inside in _places(op, updates.shape, held(sizes)):
+    for at, place, inside in _places(op, updates.shape, tuple(sizes)):
         allowed = inside | (op.params["mode"] == lax.GatherScatterMode.CLIP)
         _write(x, place, lambda old, new=updates[at]: combine(old, new), allowed)  # type: ignore[misc]
     return x

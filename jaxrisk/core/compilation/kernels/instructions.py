@@ -102,7 +102,7 @@ def elementary_by_call(code: Function, name: str, args: Sequence[Value]) -> Valu
     x = args[0]
     symbol = f"elementary.{name}.{_suffix(x.dtype, x.width)}"
     if symbol not in code.declarations:
-        parameters = [arg._replace(text=f"%x{i}") for i, arg in enumerate(args)]
+        parameters = [Value(f"%x{i}", arg.dtype, arg.width) for i, arg in enumerate(args)]
         own = Function(f"internal {x.type} @{symbol}({', '.join(map(str, parameters))})", code.declarations)
         own.do(f"ret {elementary_in_line(own, name, parameters)}")
         code.declarations[symbol] = own.text()

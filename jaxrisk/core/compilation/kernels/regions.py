@@ -180,6 +180,11 @@ def _note_once(name: str, obstacle: str) -> None:
     _LOG.info("%s runs on XLA: %s", name, obstacle)
 
 
+def kernels_run() -> bool:
+    """For a caller that has another algorithm for XLA."""
+    return jax.default_backend() == "cpu" and not runtime.obstacle()
+
+
 def _can_be_kernel(leaves: Sequence[object]) -> bool:
     """Not if it is a part of another, if no program is being traced, or if an argument is a plain function."""
     if kernel_mode.is_tracing() or not inside_transformation() or jax.default_backend() != "cpu":
