@@ -69,7 +69,7 @@ def same_verdict(one, other):
 def assert_same_estimates(ours, theirs, dtype, in_double=None):
     """Each search stops within its tolerance, so they agree to a small share of the standard error.
 
-    A kernel adds float32 in float64. So on a flat likelihood it may reach the verdict that XLA reaches only `in_double`.
+    A kernel adds float32 in float64. So on a flat likelihood it may reach the verdict that XLA reaches `in_double`.
     """
     kept = same_verdict(ours, theirs)
     assert (kept if in_double is None else kept | same_verdict(ours, in_double)).all()
@@ -137,7 +137,14 @@ def test_a_study_builds_each_kernel_once(key):
 
     with logged() as messages:
         study(0.2, [50, 90]), study(0.3, 70)
-    assert built(messages) == ["family_fit", "measure_of_fit", "measure_of_fit", "tail_fit"]
+    assert built(messages) == [
+        "family_fit",
+        "measure_of_fit",
+        "measure_of_fit",
+        "order_statistic",
+        "stream_of",
+        "tail_fit",
+    ]
     assert not left_to_xla(messages)
 
 

@@ -158,7 +158,7 @@ EXACT = {
                 (lax.pad(whole(v), x.dtype.type(1), [(3, 90, 1)]) * LONG.astype(x.dtype)).sum(),
                 (jnp.ones((7, 10), x.dtype).cumsum(1).reshape(-1) * whole(v[0])).sum(),
                 (whole(v[1]) + LONG.astype(x.dtype)[:, None] - jnp.arange(70, dtype=x.dtype)).max(1).sum(),
-                ((LONG > 50) & (v[0] < LONG)).any(),
+                ((LONG > 50) & (v[0] < LONG.astype(x.dtype))).any(),
                 lax.fori_loop(0, 99, lambda _, y: y / 2 - jnp.abs(y[:, None] - LONG.astype(x.dtype)).min(1), x),
             ],
         )
@@ -218,7 +218,7 @@ def test_integers_wrap_and_never_trap(dtype):
 
 
 ROUNDED = ["exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh"]
-ROUNDED += ["cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "cbrt", "exp2", "digamma"]
+ROUNDED += ["cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "cbrt", "exp2"]
 
 
 def rounded_operations(pairs):
@@ -226,6 +226,11 @@ def rounded_operations(pairs):
     formulas = [elementary.log, elementary.log1p, elementary.log1p_square, elementary.exprel, elementary.logrel]
     found = {name: getattr(lax, name)(x) for name in ROUNDED} | {fn.__name__ + " formula": fn(x) for fn in formulas}
     found |= {"pow": lax.pow(x, y), "atan2": lax.atan2(x, y), "power": x**-3, "softplus": jax.nn.softplus(x)}
+    found["digamma"] = lax.digamma(jnp.where(x == 0, -1, x))  # versions of XLA differ at zero
+    found["log2"] = jnp.log2(x)
+    a, b = jnp.tanh(x), jnp.tanh(y)
+    newer = {"fma": (a, b, a), "fmuladd": (a, b, b), "polynomial": (a, [1.0, b, -2.0]), "one_minus_square": (a,)}
+    found |= {name: getattr(lax, name)(*args) for name, args in newer.items() if hasattr(lax, name)}
     return found | {"polygamma": lax.polygamma(jnp.ones_like(x), jnp.minimum(jnp.abs(x), 1e9))}  # XLA has NaN at inf
 
 
@@ -259,7 +264,8 @@ def test_every_rule_is_tried_here():
         "by_platform",
         "kernel",
     }
-    assert set(translation.RULES) - tried <= elsewhere
+    newer = {name for name in ("fma", "fmuladd", "polynomial", "one_minus_square", "log2") if not hasattr(lax, name)}
+    assert set(translation.RULES) - tried <= elsewhere | newer
 
 
 def divide(a, b):

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import mmap
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -98,8 +99,9 @@ EVERY_WIDTH = of_rows(of_every_width)
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_call_frame_is_laid_out_as_in_the_header(tmp_path):
+    header = call_frame.header()
     checks = [
-        f'_Static_assert(offsetof(struct {name}, {field}) == {getattr(structure, field).offset}, "{field}");'
+        f'_Static_assert(offsetof(struct {re.search(name, header)[0]}, {field}) == {getattr(structure, field).offset}, "{field}");'
         for structure, name in call_frame.NAMES_IN_C.items()
         for field, _ in structure._fields_
     ]

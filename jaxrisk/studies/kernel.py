@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.named import parts_of
 from jaxrisk.core.pytree import Module
 from jaxrisk.core.sample import Sample
@@ -20,6 +21,11 @@ from jaxrisk.studies.sources import Source, truth_under
 def targets_of(estimator: Estimator) -> list[Any]:
     """The function of a law behind each of its estimates; None where there is none."""
     return [None] * len(parts_of(estimator.measure)) if estimator.target is None else parts_of(estimator.target)
+
+
+@kernel
+def _stream_of(words: Array, n: Array, cell: Array, row: Row) -> Stream:
+    return Stream.from_words(words).fold(n, cell.astype(jnp.uint32)).fold(*row)
 
 
 class StudyKernel(Module):
@@ -41,7 +47,7 @@ class StudyKernel(Module):
         self.own_truths = own_truths  # the results that are judged against each replication's own law
 
     def __call__(self, row: Row, cell: Array) -> list[dict[str, Array]]:
-        stream = Stream.from_words(self.words).fold(self.n, cell.astype(jnp.uint32)).fold(*row)
+        stream = jax.vmap(_stream_of, (None, None, 0, 0))(self.words, jnp.uint32(self.n), cell, row)
         (samples, laws), keys = self.source.draw(stream.child(0), cell, self.n), stream.child(1).to_key()
         records = [record for estimator in self.estimators for record in self._records(estimator, samples, keys)]
         targets = [target for estimator in self.estimators for target in targets_of(estimator)]

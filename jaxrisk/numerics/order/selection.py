@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core import platform
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.compilation import kernel_mode
 from jaxrisk.core.compilation.kernels import kernel, kernels_run
 from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.core.derivatives import with_derivative_at
 from jaxrisk.core.lanes import on_lane_blocks
+from jaxrisk.core.sample import Sample
 from jaxrisk.numerics.order import leaders
 from jaxrisk.numerics.solvers.roots import from_ordinal, midpoint, to_ordinal
 
@@ -139,7 +139,9 @@ def _at_depths(x: Array, depths: tuple[int, ...] | Array) -> Array:
     """A kernel counts for each depth in turn. That beats XLA but for a short tail, which one scan gives whole."""
     is_short = isinstance(depths, tuple) and max(depths) <= min(_DEEPEST_SCAN, _SCAN_DEPTH_FOR_EACH * len(depths))
     if kernels_run() and not is_short:
-        return lax.map(functools.partial(_order_statistic, Sample(lax.stop_gradient(x))), jnp.asarray(depths, jnp.int32))
+        return lax.map(
+            functools.partial(_order_statistic, Sample(lax.stop_gradient(x))), jnp.asarray(depths, jnp.int32)
+        )
     if isinstance(depths, tuple):
         return on_lane_blocks(functools.partial(_select, depths=depths), x)
     return on_lane_blocks(_select, x, depths)

@@ -27,7 +27,7 @@ _HIGHEST_POLYGAMMA = 4
 
 
 def _divide_integers(op: str, x: Node, y: Node) -> Node:
-    """The quotient towards zero, or the remainder. A processor would trap at y = 0, and at the least integer over −1."""
+    """The quotient towards zero, or the remainder. A processor traps at y = 0, and at the least integer over −1."""
     negates = y.equals(-1) if y.dtype.kind == "i" else y.graph.constant(False, BOOL)
     found = apply(op, x, select(y.equals(0) | negates, 1, y))
     if op == "rem":
@@ -65,6 +65,13 @@ def _power(x: Node, y: Node) -> Node:
     return elementary.power(x, y) if x.graph.is_in_pass(x) or x.graph.is_in_pass(y) else call("pow", x, y)
 
 
+def _horner(x: Node, *coefficients: Node) -> Node:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = elementary.fma(total, x, coefficient) if x.dtype.kind == "f" else total * x + coefficient
+    return total
+
+
 def _sign(x: Node) -> Node:
     return select(x > 0, 1, x if x.dtype.kind == "u" else select(x < 0, -1, x))
 
@@ -78,7 +85,7 @@ def _polygamma(order: Node, x: Node) -> Node:
 def _select_n(which: Node, *cases: Node) -> Node:
     if which.dtype == BOOL:
         return select(which, cases[-1], cases[0])
-    return pick(cases, which).item()  # type: ignore[arg-type]
+    return pick(cases, which).item()
 
 
 def log(x: Node) -> Node:
@@ -112,6 +119,11 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "shift_right_logical": functools.partial(_shift, "shr", "u"),
     "shift_right_arithmetic": functools.partial(_shift, "shr", "i"),
     "select_n": _select_n,
+    # From JAX 0.12 on.
+    "fma": elementary.fma,
+    "fmuladd": elementary.fma,
+    "polynomial": _horner,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
 }
 
 
@@ -148,7 +160,7 @@ def _reduce(kind: str, op: Operation) -> Nodes:
 
 
 def _accumulate(kind: str, op: Operation) -> Nodes:
-    axis, flipped = op.params["axis"], [op.params["axis"]] if op.params["reverse"] else []
+    axis, flipped = op.params["axis"], (op.params["axis"],) if op.params["reverse"] else ()
     op.refuse_long([axis])
     join = np.frompyfunc(passes.REDUCTIONS[kind].join, 2, 1)
     return np.flip(join.accumulate(np.flip(op.operands[0], flipped), axis), flipped)

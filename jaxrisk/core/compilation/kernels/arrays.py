@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxrisk.core.compilation.kernels import passes
 from jaxrisk.core.compilation.kernels.graph import (
@@ -60,6 +61,12 @@ def checked_dtype(dtype: np.dtype) -> np.dtype:
     return dtype
 
 
+def type_of(atom: Var | Literal) -> ShapedArray:
+    if not isinstance(atom.aval, ShapedArray):
+        raise UnsupportedError(f"a value of type {atom.aval}")
+    return atom.aval
+
+
 def array_of(nodes: Iterable[Node], shape: Sequence[int]) -> Nodes:
     return np.fromiter(nodes, object).reshape(held(shape))
 
@@ -94,14 +101,14 @@ class Operation(NamedTuple):
     @property
     def shape(self) -> Shape:
         """That of the first result, as JAX has it."""
-        return self.equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+        return type_of(self.equation.outvars[0]).shape
 
     @property
     def dtype(self) -> np.dtype:
-        return self.equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+        return type_of(self.equation.outvars[0]).dtype
 
     def operand_shape(self, i: int = 0) -> Shape:
-        return self.equation.invars[i].aval.shape  # type: ignore[attr-defined]
+        return type_of(self.equation.invars[i]).shape
 
     def refuse_long(self, axes: Iterable[int], operand: int = 0) -> None:
         """Raise if the operation works along these axes of that operand, and one of them is long."""
@@ -113,11 +120,11 @@ class Operation(NamedTuple):
         return [axis for axis, length in enumerate(self.operand_shape()) if length != sizes[axis]]
 
 
-def pick(choices: Sequence[Nodes], index: Node) -> Nodes:
+def pick(choices: Sequence[Nodes] | Sequence[Node] | Nodes, index: Node) -> Nodes:
     """`choices[index]`, with the index clipped to their range."""
     if index.whole_number is not None:
         return np.asarray(choices[min(max(index.whole_number, 0), len(choices) - 1)], object)
     found = np.asarray(choices[0], object)
     for i in range(1, len(choices)):
-        found = each(functools.partial(select, convert(index, INT64) >= i), choices[i], found)
+        found = each(functools.partial(select, convert(index, INT64) >= i), np.asarray(choices[i], object), found)
     return found

@@ -9,7 +9,7 @@ import jax
 
 ASKS_FOR_METADATA = 1  # the type of the extension with which XLA asks a handler for its version
 INTERNAL_ERROR = 13
-_HEAD = [("struct_size", c_size_t), ("extension_start", c_void_p)]
+_HEAD = (("struct_size", c_size_t), ("extension_start", c_void_p))
 
 
 class Extension(ctypes.Structure):
@@ -52,8 +52,9 @@ class CallFrame(ctypes.Structure):
     _fields_ = (*_HEAD, ("api", c_void_p), ("ctx", c_void_p), ("stage", c_int), ("args", Arguments), ("rets", Results))
 
 
+# As patterns, since one has been renamed.
 NAMES_IN_C: dict[type[ctypes.Structure], str] = {
-    Extension: "XLA_FFI_Extension_Base",
+    Extension: "XLA_FFI_(?:Extension_Base|InternalExtension)",
     MetadataExtension: "XLA_FFI_Metadata_Extension",
     Version: "XLA_FFI_Api_Version",
     Metadata: "XLA_FFI_Metadata",

@@ -18,7 +18,7 @@ from jaxrisk.core.compilation.kernels.graph import FLOAT64, INT64, Node, apply, 
 # These are seldom applied to every row, so the C library does them, one lane at a time and in float64.
 FROM_C_LIBRARY = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-    *("erf", "erfc", "lgamma", "cbrt", "exp2", "pow", "fmod"),
+    *("erf", "erfc", "lgamma", "cbrt", "exp2", "log2", "pow", "fmod"),
 )
 _LOG_TWO = math.log(2)
 _LOG_TWO_ROUNDING = 2.3190468138462996e-17  # what the nearest float64 falls short of log 2
@@ -44,7 +44,7 @@ def _economised(series: tuple[float, ...], low: float, high: float, terms: int) 
     """A power series with fewer terms and nearly the least error on [low, high], by Chebyshev's economisation."""
     rest = Polynomial([0.0] * terms + list(series[terms:]))
     shortened = rest.convert(domain=[low, high], kind=Chebyshev).truncate(terms).convert(kind=Polynomial)
-    return list(map(float, shortened.coef + series[:terms]))
+    return list(map(float, shortened.coef + np.array(series[:terms])))
 
 
 def _exprel_near_zero(x: Node) -> Node:
@@ -167,7 +167,7 @@ def polygamma(order: int, x: Node) -> Node:
     for _ in range(order):
         in_cotangent = in_cotangent.deriv() * Polynomial([-math.pi, 0, -math.pi])
     fraction = x - apply("roundeven", x)
-    reflected = sign * value - _polynomial(1 / call("tan", math.pi * fraction), in_cotangent.coef.tolist())
+    reflected = sign * value - _polynomial(1 / call("tan", math.pi * fraction), list(map(float, in_cotangent.coef)))
     at_pole = math.inf if order % 2 else math.nan
     return convert(select(x > 0, value, select(fraction.equals(0), at_pole, reflected)), given)
 

@@ -56,7 +56,9 @@ class Node:
         self.number = len(graph.nodes)
         self.value: np.generic | None = None
         self.varies_with = self.stage = 0
-        self.is_uniform = op in ("constant", "zero", "table") or (bool(args) and all(arg.is_uniform for arg in args))
+        self.is_uniform: bool = op in ("constant", "zero", "table") or (
+            bool(args) and all(arg.is_uniform for arg in args)
+        )
         for arg in args:
             self.varies_with |= arg.varies_with
             self.stage = max(self.stage, arg.stage)

@@ -134,7 +134,7 @@ class _Copier:
             starts = self._starts(entry, code.offset(data, copy["start"]), width)
             in_tile = code.offset(self.tile, copy["in_tile"])
             for size in (1, 2, 4, 8):
-                with code.when(code.binary("icmp eq", copy["itemsize"], size)), code.counting(copy["count"]) as row:
+                with code.when(code.binary("icmp eq", copy["itemsize"], size)), code.counting(copy["rows"]) as row:
                     near = code.offset(in_tile, row, size * width)
                     along = code.binary("mul", _least(code, row, last_row), copy["row_stride"])
                     for lane, start in enumerate(starts):

@@ -38,12 +38,12 @@ from jaxrisk.core.compilation.kernels.graph import (
 
 def _entry(array: Nodes, place: Sequence[Node]) -> Node:
     for index in place:
-        array = pick(array, index)  # type: ignore[arg-type]
+        array = pick(array, index)
     return array.item()
 
 
 def _windowed(op: Operation, starts: Sequence[int | None], sizes: Sequence[int]) -> Nodes:
-    """The first operand, cut along its long axes. One entry at a known start may be taken, and of the rows the first."""
+    """The first operand, cut along its long axes to one entry at a known start. Of the rows, that is the first."""
     x = op.operands[0]
     for axis in op.resized_axes(sizes):
         length, start = op.operand_shape()[axis], starts[axis]

@@ -34,16 +34,17 @@ class Copy(NamedTuple):
     buffer: int
     start: int
     row_stride: int
-    count: int  # beyond the last row, that is repeated
+    rows: int  # to copy; beyond the last row, that is repeated
     itemsize: int
     in_tile: int
 
 
 class Placement(NamedTuple):
-    """The `shape` of an argument or a result, and for each axis of replications which of its own that is, if any."""
+    """An argument or a result: its `shape`, which of its `axes` each `vmap` maps, and the shape of one replication."""
 
     shape: tuple[int, ...]
     axes: Sequence[int | None]  # outermost first, each counted as if the earlier ones were gone, as `vmap` does
+    single: tuple[int, ...]  # with a symbolic number of rows
 
 
 def _strides(placement: Placement, itemsize: int) -> tuple[list[int], list[int]]:
@@ -53,13 +54,12 @@ def _strides(placement: Placement, itemsize: int) -> tuple[list[int], list[int]]
 
 
 class Call(NamedTuple):
-    """The shapes of one call. `outlines` are those of one replication's arguments and results, with symbolic rows."""
+    """The shapes of one call."""
 
     replications: tuple[int, ...]
     rows: int
     arguments: list[Placement]
     results: list[Placement]
-    outlines: tuple[list[tuple[int, ...]], list[tuple[int, ...]]]
 
 
 def table_for(call: Call, translation: Translation, tile: Tile, widths: Widths) -> tuple[np.ndarray, int]:
@@ -67,21 +67,19 @@ def table_for(call: Call, translation: Translation, tile: Tile, widths: Widths) 
     whole_rows = -(-call.rows // widths.rows) * widths.rows
     array_bytes = SLOT_BYTES * -(-whole_rows * widths.replications * 8 // SLOT_BYTES)
 
-    def copy_of(cell: Cell, placement: Placement, outline: tuple[int, ...], rows: int) -> list[int]:
+    def copy_of(cell: Cell, placement: Placement, rows: int) -> list[int]:
         itemsize = cell.node.dtype.itemsize
         across, own = _strides(placement, itemsize)
-        start = sum(i * stride for i, stride in zip(cell.index, own, strict=True))
+        start = sum(i * stride for i, stride in zip(cell.place, own, strict=True))
         if not cell.is_by_row:
             return [*Copy(cell.array, start, 0, 1, itemsize, SLOT_BYTES * tile.numbers[cell.node]), *across]
-        row_stride = own[list(map(is_rows, outline)).index(True)]
+        row_stride = own[list(map(is_rows, placement.single)).index(True)]
         in_tile = tile.number_bytes + array_bytes * tile.arrays[cell.node]
         return [*Copy(cell.array, start, row_stride, rows, itemsize, in_tile), *across]
 
     used = [cell for cell in translation.inputs if cell.node in tile.numbers or cell.node in tile.arrays]
-    copies_in = [copy_of(cell, call.arguments[cell.array], call.outlines[0][cell.array], whole_rows) for cell in used]
-    copies_out = [
-        copy_of(cell, call.results[cell.array], call.outlines[1][cell.array], call.rows) for cell in translation.outputs
-    ]
+    copies_in = [copy_of(cell, call.arguments[cell.array], whole_rows) for cell in used]
+    copies_out = [copy_of(cell, call.results[cell.array], call.rows) for cell in translation.outputs]
     indices_at, axes = tile.number_bytes + array_bytes * len(tile.arrays), len(call.replications)
     count = math.prod(call.replications)
     head = Head(count, widths.replications, call.rows, array_bytes, indices_at, axes, len(copies_in), len(copies_out))

@@ -105,6 +105,8 @@ def loader() -> _Loader:
     with _REGISTERING:
         if not _LOADERS:
             _LOADERS.append(_Loader())
+            # XLA may still be running a kernel while Python tears its modules down.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(_LOADERS[0]))
     return _LOADERS[0]
 
 

@@ -6,11 +6,21 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxrisk.core.compilation import formulas
 from jaxrisk.core.compilation.kernels import arithmetic, arrays, indexing, passes, regrouping
-from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, array_of, checked_dtype, each, held, is_rows, pick
+from jaxrisk.core.compilation.kernels.arrays import (
+    Nodes,
+    Operation,
+    array_of,
+    checked_dtype,
+    each,
+    held,
+    is_rows,
+    pick,
+    type_of,
+)
 from jaxrisk.core.compilation.kernels.graph import INT64, Graph, Loop, Node, UnsupportedError, call, convert, select
 
 _MOST_UNROLLED_STEPS = 12  # of a loop of known length; unrolled, its counter is a constant that indexes for free
@@ -26,19 +36,19 @@ def _constant(graph: Graph, value: jax.typing.ArrayLike, aval: jax.core.ShapedAr
 
 def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -> list[Nodes]:
     """The nodes of a jaxpr's results. An operation without a rule matters only if a result needs it."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = closed.jaxpr if isinstance(closed, ClosedJaxpr) else closed
     values: dict[Var, Nodes] = dict(zip(jaxpr.invars, operands, strict=True))
     constants = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
 
     def read(atom: Var | Literal) -> Nodes:
         if isinstance(atom, Literal):
-            return _constant(graph, atom.val, atom.aval)
-        return values[atom] if atom in values else _constant(graph, constants[atom], atom.aval)
+            return _constant(graph, atom.val, type_of(atom))
+        return values[atom] if atom in values else _constant(graph, constants[atom], type_of(atom))
 
     for equation in _needed(jaxpr):
         if (rule := RULES.get(equation.primitive.name)) is None or equation.effects:
             raise UnsupportedError(f"the operation {equation.primitive.name}")
-        shapes = [held(var.aval.shape) for var in equation.outvars if checked_dtype(var.aval.dtype)]
+        shapes = [held(type_of(var).shape) for var in equation.outvars if checked_dtype(type_of(var).dtype)]
         found = rule(Operation(graph, equation, list(map(read, equation.invars))))
         results = found if equation.primitive.multiple_results else [found]
         for var, shape, nodes in zip(equation.outvars, shapes, results, strict=True):
@@ -47,7 +57,7 @@ def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -
     return list(map(read, jaxpr.outvars))
 
 
-def _needed(jaxpr: Jaxpr) -> list[jax.extend.core.JaxprEqn]:
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     used, kept = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}, []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not used.isdisjoint(equation.outvars):
@@ -61,7 +71,7 @@ def _inline(param: str, op: Operation) -> list[Nodes]:
 
 
 def _jit(op: Operation) -> list[Nodes]:
-    if op.params["name"] == "regrouped_sums" and all(is_rows(var.aval.shape[0]) for var in op.equation.invars):
+    if op.params["name"] == "regrouped_sums" and all(is_rows(type_of(var).shape[0]) for var in op.equation.invars):
         sums = iter(regrouping.sums([node for terms in op.operands for node in terms.flat]))
         return [array_of((next(sums) for _ in terms.flat), terms.shape[1:]) for terms in op.operands]
     return _inline("jaxpr", op)
@@ -130,7 +140,7 @@ def _while(op: Operation) -> list[Nodes]:
                 )
         return functools.reduce(Node.__or__, going.flat), following
 
-    shapes = [var.aval.shape for var in op.equation.outvars]
+    shapes = [type_of(var).shape for var in op.equation.outvars]
     return _loop(op, op.operands[:count], op.operands[count:], shapes, turn)
 
 
@@ -158,7 +168,7 @@ def _scan(op: Operation) -> list[Nodes]:
         ]
 
     if length > _MOST_UNROLLED_STEPS and len(op.equation.outvars) == carried:
-        shapes = [(), *(var.aval.shape for var in op.equation.outvars)]
+        shapes = [(), *(type_of(var).shape for var in op.equation.outvars)]
         return _loop(op, fixed, [np.asarray(op.graph.constant(0, INT64), object), *state], shapes, turn)[1:]
     outputs = {}
     for i in reversed(range(length)) if params["reverse"] else range(length):
@@ -191,7 +201,7 @@ class Cell(NamedTuple):
     """One entry of an argument or a result; or, if that has rows, one entry's rows."""
 
     array: int  # which of the arguments or results
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     is_by_row: bool
     node: Node  # the number, or the array in memory
 

@@ -1,0 +1,106 @@
+"""What the rest of the library uses of the compiler: `kernel`, which marks a function, and `regrouped_sums`."""
+
+import functools
+import inspect
+import logging
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.core.compilation import kernel_mode, programs
+from jaxrisk.core.compilation.kernels import runtime
+from jaxrisk.core.compilation.kernels.arrays import N_ROWS
+from jaxrisk.core.compilation.kernels.primitive import KERNEL_CALL
+from jaxrisk.core.compilation.kernels.region import Region
+from jaxrisk.core.compilation.user_code import traced_later
+from jaxrisk.core.contexts import inside_transformation
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+_ARRAY_LIKE = (Array, np.ndarray, np.generic, int, float)
+
+
+def kernels_run() -> bool:
+    """For a caller that has another algorithm for XLA."""
+    return jax.default_backend() == "cpu" and not runtime.obstacle()
+
+
+def _can_be_kernel(leaves: Sequence[object]) -> bool:
+    """Not if it is a part of another, if no program is being traced, or if an argument is a plain function."""
+    if kernel_mode.is_tracing() or not inside_transformation() or jax.default_backend() != "cpu":
+        return False
+    # A `shard_map` that checks how values vary between devices knows that of JAX's own operations alone.
+    return all(isinstance(leaf, _ARRAY_LIKE) and not jax.typeof(leaf).mat.varying for leaf in leaves)
+
+
+def _has_rows(tree: object) -> list[bool]:
+    """For each leaf, whether its first axis is the rows. A class names such attributes in `_by_row`."""
+
+    def is_marked(node: object) -> bool:
+        return hasattr(type(node), "_by_row")
+
+    def marks_of(node: object) -> list[bool]:
+        if not is_marked(node):
+            return [False]
+        children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
+        names = inspect.getattr_static(node, "_by_row")
+        return [mark or path[0].name in names for path, child in children for mark in _has_rows(child)]
+
+    return [mark for node in jax.tree.leaves(tree, is_leaf=is_marked) for mark in marks_of(node)]
+
+
+def _type_in_kernel(leaf: Array, has_rows: bool) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(leaf)
+    shape = (N_ROWS, *aval.shape[1:]) if has_rows else aval.shape
+    return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
+
+
+@functools.lru_cache(256)
+def _note_once(name: str, obstacle: str) -> None:
+    logging.getLogger("jaxrisk").info("%s runs on XLA: %s", name, obstacle)
+
+
+def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = ()) -> Callable[Parameters, Result]:
+    """`fn`, which a CPU runs as a kernel if it can. One that is called by another becomes a part of that.
+
+    It is written for one replication, and is traced once for all sample lengths. Its arguments are pytrees of arrays,
+    unless they are static, and all that it needs must be in them.
+    """
+    name, parameters = fn.__name__.strip("_"), tuple(inspect.signature(fn).parameters)
+
+    @functools.wraps(fn)
+    def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        arrays = dict(zip(parameters, args, strict=False)) | kwargs
+        static = {name: arrays.pop(name) for name in static_argnames if name in arrays}
+        leaves, structure = jax.tree.flatten(arrays)
+        if not _can_be_kernel(leaves):
+            return fn(*args, **kwargs)
+
+        def flat(*leaves: Array) -> Result:
+            return fn(**jax.tree.unflatten(structure, leaves), **static)  # type: ignore[call-arg,arg-type]
+
+        has_rows = _has_rows(arrays)
+        rows, *others = {leaf.shape[0] for leaf, mark in zip(leaves, has_rows, strict=True) if mark} or {1}
+        obstacle = "its samples are empty or differ in length" if others or rows == 0 else runtime.obstacle()
+        if not obstacle:
+            types = tuple(map(_type_in_kernel, leaves, has_rows))
+            with programs.kept((fn, *static.items(), structure, types), lambda: Region(name, flat, types)) as region:
+                obstacle = region.obstacle
+        if obstacle:
+            _note_once(name, obstacle)
+            return fn(*args, **kwargs)
+        plain = traced_later(lambda *leaves: list(map(jnp.asarray, jax.tree.leaves(flat(*leaves)))))
+        results = KERNEL_CALL.bind(*leaves, region=region, rows=rows, axes=(), plain=plain)
+        return jax.tree.unflatten(region.structure, results)
+
+    return call
+
+
+@jax.jit
+def regrouped_sums(terms: Sequence[Array]) -> list[Array]:
+    """The sum of each array over axis 0. A kernel may rearrange the terms' formulas for it; see `regrouping`."""
+    return [term.sum(0) for term in terms]

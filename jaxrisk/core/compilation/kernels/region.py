@@ -1,0 +1,54 @@
+"""A function of one replication that has been traced and translated, and the object code that is built of it."""
+
+import functools
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+import jax
+
+from jaxrisk.core.compilation import cache, kernel_mode
+from jaxrisk.core.compilation.kernels import machine, runtime
+from jaxrisk.core.compilation.kernels.arrays import require_unrolled
+from jaxrisk.core.compilation.kernels.emission import Tile, Widths, emit
+from jaxrisk.core.compilation.kernels.graph import UnsupportedError
+from jaxrisk.core.compilation.kernels.translation import translate
+from jaxrisk.core.compilation.user_code import Watch
+from jaxrisk.core.contexts import NO_MESH
+
+
+class Region:
+    """A function of flat arrays of these `types`. `obstacle` says why it cannot be a kernel, if it cannot."""
+
+    def __init__(self, name: str, fn: Callable[..., object], types: Sequence[jax.ShapeDtypeStruct]) -> None:
+        self.name, self.watch, self.obstacle = name, Watch(), ""
+        self._built: dict[Widths, bytes] = {}
+        self._lock = threading.Lock()
+        try:
+            for one in types:
+                require_unrolled(one.shape)
+            with self.watch.recording(), kernel_mode.tracing(), jax.sharding.use_abstract_mesh(NO_MESH):
+                jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*types)
+                self.translation = translate(jaxpr)
+        except UnsupportedError as error:
+            self.obstacle = f"it holds {error}"
+        except Exception as error:  # it may need a known length; if it is simply wrong, the plain trace will say so
+            self.obstacle = f"for an unknown length it raises {error!r:.150}"
+        else:
+            self.arguments, self.results = jaxpr.in_avals, jaxpr.out_avals
+            self.structure, self.tile = jax.tree.structure(shapes), Tile(self.translation)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def code(self, widths: Widths) -> bytes:
+        """The sealed object code, which is built on the first call."""
+        with self._lock:
+            if widths not in self._built:
+                began = time.perf_counter()
+                assembly, processor = emit(self.translation, self.tile, widths), machine.this_processor()
+                build = functools.partial(machine.object_code, assembly, processor)
+                self._built[widths] = runtime.sealed(cache.remembered(build, assembly, repr(processor)))
+                logging.getLogger("jaxrisk").info("%s became a kernel in %.2f s", self, time.perf_counter() - began)
+        return self._built[widths]
