@@ -1,5 +1,6 @@
 """Maximum-likelihood fits of many samples, against a loop over SciPy and against Newton's method in Numba."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +11,25 @@ from scipy import stats
 import jaxrisk as risk
 from benchmarks.harness import Peer, Race
 from benchmarks.peers.newton import fit_gev, fit_student
+from jaxrisk.core.columns import Columns, Rules
+from jaxrisk.core.compilation.kernels import kernel
+from jaxrisk.engine.columns import ColumnTask, map_columns
+from jaxrisk.inference.coordinates import prepare
+from jaxrisk.inference.fitter import Fitter
+from jaxrisk.inference.likelihood import FamilyLikelihood
 
 _LOOPED = 20  # the samples that SciPy fits
 
 
+@kernel
+def _parameters_alone(fitter: Fitter, sample: risk.Sample, _: None) -> risk.Law:
+    """The search of `risk.fit`, without its errors, its verdict and the likelihood that it keeps for intervals."""
+    coordinates, moments, _ = prepare(fitter.family, sample, fitter.fixed)
+    return coordinates.law(coordinates.constrain(FamilyLikelihood.of(coordinates, sample, moments).search().x))
+
+
 def _race(
+    is_whole: bool,
     x: np.ndarray,
     family: type[risk.Law],
     in_scipy: Any,
@@ -38,25 +53,36 @@ def _race(
         Peer("SciPy", "plain", with_scipy, _LOOPED / len(by_sample)),
         Peer("Numba", "tuned", lambda: with_numba(by_sample)),
     ]
-    return Race(lambda: of_law(risk.fit(family, x).law), peers, check, ("SciPy",))
+    if is_whole:
+        return Race(lambda: of_law(risk.fit(family, x).law), peers, check, ("SciPy",))
+    task = ColumnTask(_parameters_alone, Fitter(family, "mle", "model", None))
+    columns = Columns(x, "sample", Rules(2), "propagate")
+    return Race(lambda: of_law(map_columns(task, columns, 2 * len(x), len(x))), peers[1:], check)
 
 
-def gev_fits() -> Race:
+def gev_fits(is_whole: bool = True) -> Race:
     def with_numba(samples: np.ndarray) -> list[Any]:
         loc, log_scale, shape = fit_gev(samples).T
         return [-shape, loc, np.exp(log_scale)]
 
     x = stats.genextreme(-0.1).rvs((100, 10_000), random_state=0)
-    return _race(x, risk.GEV, stats.genextreme, lambda law: [-np.asarray(law.shape), law.loc, law.scale], with_numba)
+    return _race(
+        is_whole, x, risk.GEV, stats.genextreme, lambda law: [-np.asarray(law.shape), law.loc, law.scale], with_numba
+    )
 
 
-def student_fits() -> Race:
+def student_fits(is_whole: bool = True) -> Race:
     def with_numba(samples: np.ndarray) -> list[Any]:
         loc, log_scale, log_df = fit_student(samples).T
         return [np.exp(log_df), loc, np.exp(log_scale)]
 
     x = np.random.default_rng(0).standard_t(4, (1000, 5000))
-    return _race(x, risk.StudentT, stats.t, lambda law: [law.df, law.loc, law.scale], with_numba)
+    return _race(is_whole, x, risk.StudentT, stats.t, lambda law: [law.df, law.loc, law.scale], with_numba)
 
 
-RACES = {"10,000 GEV fits of 100": gev_fits, "5,000 Student fits of 1,000": student_fits}
+RACES = {
+    "10,000 GEV fits of 100": gev_fits,
+    "10,000 GEV fits of 100, the parameters alone": functools.partial(gev_fits, False),
+    "5,000 Student fits of 1,000": student_fits,
+    "5,000 Student fits of 1,000, the parameters alone": functools.partial(student_fits, False),
+}

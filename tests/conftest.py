@@ -21,6 +21,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.pop("JAXRISK_CACHE_DIR", None)
 
 
 gc.set_threshold(100_000, 50, 100)  # traces are millions of long-lived objects

@@ -17,6 +17,7 @@ from jaxrisk.core.compilation import naming
 from jaxrisk.core.compilation.folder import Folder
 from jaxrisk.core.compilation.jaxprs import digest, fingerprint
 
+_VARIABLE = "JAXRISK_CACHE_DIR"
 _folder: Folder | None = None
 
 
@@ -26,10 +27,11 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None, *, ma
     A program is found again only under the same versions, settings and kind of processor. One that holds your own code
     is traced first, and found by what that code does. No setting of JAX changes, and your own `jax.jit` is not cached.
     A folder that cannot be written, or a damaged entry, costs only time. This cache stands aside while JAX's own is
-    on, and in a run on several hosts. The environment variable `JAXRISK_CACHE_DIR` names a folder without this call.
+    on, and in a run on several hosts. The environment variable `JAXRISK_CACHE_DIR` turns it on without this call.
 
     Args:
-        folder: by default "jaxrisk" in your own cache folder, such as `~/.cache`. Only you can read the entries.
+        folder: by default `JAXRISK_CACHE_DIR`, or else "jaxrisk" in your own cache folder, such as `~/.cache`. Only you
+            can read the entries.
         max_bytes: beyond this size the least recently used entries are deleted. Zero turns the cache off.
 
     Returns:
@@ -53,6 +55,8 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None, *, ma
         return None
     import platformdirs
 
+    if folder is None:
+        folder = os.environ.get(_VARIABLE) or None
     try:
         path = (platformdirs.user_cache_path("jaxrisk", False) if folder is None else Path(folder)).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -64,8 +68,8 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None, *, ma
 
 
 def enable_from_environment() -> None:
-    if folder := os.environ.get("JAXRISK_CACHE_DIR"):
-        enable_compilation_cache(folder)
+    if os.environ.get(_VARIABLE):
+        enable_compilation_cache()
 
 
 def is_enabled() -> bool:
