@@ -11,7 +11,7 @@ import pytest
 
 import jaxrisk as risk
 from jaxrisk.core.compilation import kernel_mode, programs
-from jaxrisk.core.compilation.kernels import kernel, marking, runtime
+from jaxrisk.core.compilation.kernels import kernel, runtime
 
 # Any other obstacle, such as a new interface in JAX, must fail the tests.
 needs_kernels = pytest.mark.skipif("untried" in runtime.obstacle(), reason=runtime.obstacle())
@@ -29,7 +29,7 @@ def logged():
     """The library's messages meanwhile, from a start with nothing compiled."""
     messages, handler, logger = [], logging.Handler(), logging.getLogger("jaxrisk")
     handler.emit = lambda record: messages.append(record.getMessage())
-    marking._note_once.cache_clear()
+    runtime.note_left_to_xla.cache_clear()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

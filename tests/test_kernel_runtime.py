@@ -71,7 +71,7 @@ def of_every_width(x, flag, small):
 
 
 @pytest.mark.parametrize("rows", [1, 15, 16, 17, 513])
-@pytest.mark.parametrize("replications", [(), (1,), (17,), (3, 11)])
+@pytest.mark.parametrize("replications", [(), (1,), (17,), (3, 11), (32,)])
 def test_a_kernel_stays_inside_its_buffers(replications, rows, rng, monkeypatch):
     args = rng.normal(size=(*replications, rows)), rng.random(replications) > 0.5, np.full(replications, 3, np.int16)
     fn, calls, ffi_call = EVERY_WIDTH, [], jax.ffi.ffi_call
@@ -100,9 +100,10 @@ EVERY_WIDTH = of_rows(of_every_width)
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_call_frame_is_laid_out_as_in_the_header(tmp_path):
     header = call_frame.header()
+    names = {structure: re.search(name, header)[0] for structure, name in call_frame.NAMES_IN_C.items()}
     checks = [
-        f'_Static_assert(offsetof(struct {re.search(name, header)[0]}, {field}) == {getattr(structure, field).offset}, "{field}");'
-        for structure, name in call_frame.NAMES_IN_C.items()
+        f'_Static_assert(offsetof(struct {name}, {field}) == {getattr(structure, field).offset}, "{field}");'
+        for structure, name in names.items()
         for field, _ in structure._fields_
     ]
     checks += [
@@ -232,6 +233,14 @@ def test_the_switch_and_an_untried_processor_mean_xla(monkeypatch):
     with logged() as messages:
         assert_allclose(fitted(), EXPECTED, 1e-9)
     assert left_to_xla(messages) and not built(messages) and "untried" in messages[0]
+
+
+def test_assembly_that_llvm_refuses_means_xla(monkeypatch):
+    build = machine.object_code
+    monkeypatch.setattr(machine, "object_code", lambda text, *rest: build("no assembly" + text, *rest))
+    with logged() as messages:
+        assert_allclose(fitted(), EXPECTED, 1e-9)
+    assert left_to_xla(messages) and not built(messages) and "building it raises" in messages[0]
 
 
 def test_an_exported_program_names_no_kernel():

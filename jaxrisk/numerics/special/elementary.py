@@ -124,6 +124,13 @@ def _safe_to_square(x: Array) -> tuple[Array, Array]:
 
 
 @formula
+def _log1p_square_curvature(x: Array) -> Array:
+    huge, modest = _safe_to_square(x)
+    inverse = reciprocal(jnp.where(huge, x, 1 + modest * modest))
+    return inverse * jnp.where(huge, -2 * inverse, 4 * inverse - 2)
+
+
+@functools.partial(formula, slope=_log1p_square_curvature)
 def _log1p_square_slope(x: Array) -> Array:
     huge, modest = _safe_to_square(x)
     return 2 * modest * reciprocal(jnp.where(huge, x, 1 + modest * modest))

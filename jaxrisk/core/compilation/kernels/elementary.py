@@ -75,7 +75,7 @@ def expm1(x: Node) -> Node:
     return select(abs(x) < _LOG_TWO / 2, x * _exprel_near_zero(x), exp(x) - 1)
 
 
-def split(x: Node) -> tuple[Node, Node]:
+def _split(x: Node) -> tuple[Node, Node]:
     """The biased exponent e, as an integer, and the m in [√½, √2) for which x = 2^(e − bias)·m."""
     info, bits = np.finfo(x.dtype), _unsigned(x)
     one, root_half = (_unsigned(x.like(number)) for number in (1, math.sqrt(0.5)))
@@ -105,7 +105,7 @@ def log(x: Node, x_minus_one: Node) -> Node:
 
     Near one, f is `x_minus_one`, which may have more digits than x.
     """
-    exponent, mantissa = split(x)
+    exponent, mantissa = _split(x)
     k = _unbiased(exponent, x.dtype)
     f = select(k.equals(0), x_minus_one, mantissa - 1)
     s = f / (2 + f)
@@ -114,7 +114,7 @@ def log(x: Node, x_minus_one: Node) -> Node:
 
 def _log_in_two_parts(x: Node) -> tuple[Node, Node]:
     """`log` of a float64 with some more digits: the rounded value, and what that leaves out (Dekker, 1971)."""
-    exponent, mantissa = split(x)
+    exponent, mantissa = _split(x)
     k, f = _unbiased(exponent, FLOAT64), mantissa - 1
     s = f / (2 + f)
     twice_error_of_s = fma(-s, f, f - 2 * s) * (1 - s)

@@ -6,6 +6,7 @@ replication, so nothing beyond a buffer is touched.
 """
 
 import ctypes
+import itertools
 
 import numpy as np
 
@@ -133,14 +134,21 @@ class _Copier:
             data = _word(code, _word(code, buffers, copy["buffer"]), offset=xla.Buffer.data.offset)
             starts = self._starts(entry, code.offset(data, copy["start"]), width)
             in_tile = code.offset(self.tile, copy["in_tile"])
-            for size in (1, 2, 4, 8):
-                with code.when(code.binary("icmp eq", copy["itemsize"], size)), code.counting(copy["rows"]) as row:
+            # Lanes that lie side by side in the buffer move as one vector.
+            steps = [code.binary("sub", later, start) for start, later in itertools.pairwise(starts)]
+            are_adjacent = literal(np.bool_(width > 1))
+            for step in steps:
+                are_adjacent = code.binary("and", are_adjacent, code.binary("icmp eq", step, copy["itemsize"]))
+            for size, together in itertools.product((1, 2, 4, 8), {1, width}):
+                has_size = code.binary("icmp eq", copy["itemsize"], size)
+                applies = code.binary("and", has_size, code.binary("icmp eq", are_adjacent, int(together > 1)))
+                with code.when(applies), code.counting(copy["rows"]) as row:
                     near = code.offset(in_tile, row, size * width)
                     along = code.binary("mul", _least(code, row, last_row), copy["row_stride"])
-                    for lane, start in enumerate(starts):
-                        places = code.binary("add", start, along), code.offset(near, lane * size)
+                    for lane in range(0, width, together):
+                        places = code.binary("add", starts[lane], along), code.offset(near, lane * size)
                         source, target = places if inward else places[::-1]
-                        code.store(code.load(source, np.dtype(f"i{size}")), target)
+                        code.store(code.load(source, np.dtype(f"i{size}"), together), target)
 
 
 def module(shared: int, minor_version: int, lanes: int) -> str:

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import logging
 from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
@@ -59,11 +58,6 @@ def _type_in_kernel(leaf: Array, has_rows: bool) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
 
 
-@functools.lru_cache(256)
-def _note_once(name: str, obstacle: str) -> None:
-    logging.getLogger("jaxrisk").info("%s runs on XLA: %s", name, obstacle)
-
-
 def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = ()) -> Callable[Parameters, Result]:
     """`fn`, which a CPU runs as a kernel if it can. One that is called by another becomes a part of that.
 
@@ -91,7 +85,7 @@ def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = 
             with programs.kept((fn, *static.items(), structure, types), lambda: Region(name, flat, types)) as region:
                 obstacle = region.obstacle
         if obstacle:
-            _note_once(name, obstacle)
+            runtime.note_left_to_xla(name, obstacle)
             return fn(*args, **kwargs)
         plain = traced_later(lambda *leaves: list(map(jnp.asarray, jax.tree.leaves(flat(*leaves)))))
         results = KERNEL_CALL.bind(*leaves, region=region, rows=rows, axes=(), plain=plain)

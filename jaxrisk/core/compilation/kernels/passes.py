@@ -137,19 +137,21 @@ def _extreme(dtype: np.dtype, highest: bool) -> float:
     return np.iinfo(dtype).max if highest else np.iinfo(dtype).min
 
 
-def _multiply_in(less_one: Node, exponents: Node, total: Node, t: Node) -> list[Node]:
+def _multiply_in(product: Node, exponents: Node, errors: Node, total: Node, t: Node) -> list[Node]:
     """Σ log(1 + t) for t ≥ 0 is the logarithm of one product, whose power of two is taken out in every row.
 
-    The product is kept less one, so that a sum of tiny terms keeps its digits. `total` shows an inf or a NaN.
+    The product's rounding `errors` are added up too, so that a sum of tiny terms keeps its digits. `total` shows an
+    inf or a NaN.
     """
-    grown = elementary.fma(less_one, t, less_one + t)
-    exponent, mantissa = elementary.split(1 + grown)
-    power = exponent - 1023
-    return [select(power.equals(0), grown, mantissa - 1), exponents + power, total + t]
+    grown = elementary.fma(product, t, product)
+    error = elementary.fma(product, t, product - grown)
+    bits, one = (bitcast(x, exponents.dtype) for x in (grown, grown.like(1)))
+    mantissa = bitcast((bits & (2**52 - 1)) | one, FLOAT64)
+    return [mantissa, exponents + ((bits - one) >> 52), select(t < 1, errors + error, errors), total + t]
 
 
-def _log_of_product(less_one: Node, exponents: Node, total: Node) -> Node:
-    result = elementary.fma(convert(exponents, FLOAT64), math.log(2), elementary.log(1 + less_one, less_one))
+def _log_of_product(product: Node, exponents: Node, errors: Node, total: Node) -> Node:
+    result = elementary.fma(convert(exponents, FLOAT64), math.log(2), elementary.log(product, product - 1) + errors)
     return select(total < 1e300, result, total + math.inf)
 
 
@@ -161,6 +163,9 @@ REDUCTIONS = {
     "max": _by(maximum, functools.partial(_extreme, highest=False)),
     "min": _by(minimum, functools.partial(_extreme, highest=True)),
     "sum_of_log1p": Reduction(
-        lambda _: [np.float64(0), np.uint64(0), np.float64(0)], _multiply_in, _log_of_product, Node.__add__
+        lambda _: [np.float64(1), np.uint64(0), np.float64(0), np.float64(0)],
+        _multiply_in,
+        _log_of_product,
+        Node.__add__,
     ),
 }

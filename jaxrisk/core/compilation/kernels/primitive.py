@@ -81,8 +81,16 @@ def _lower_for_cpu(
     """An exported program must run elsewhere, and XLA cannot split a kernel's call between devices."""
     module = context.module_context
     is_shared = getattr(module.axis_context, "num_devices", 1) > 1
-    is_plain = module.lowering_parameters.for_export or is_shared or runtime.obstacle()
-    return mlir.lower_fun(_as_plain_jax if is_plain else _as_kernel)(context, *args, **params)
+    obstacle = runtime.obstacle()
+    if module.lowering_parameters.for_export or is_shared:
+        obstacle = "its program is exported, or runs on several devices"
+    if not obstacle:
+        try:
+            return mlir.lower_fun(_as_kernel)(context, *args, **params)
+        except (RuntimeError, AttributeError) as error:  # as from a later llvmlite, with another language or interface
+            obstacle = f"building it raises {error!r:.150}"
+    runtime.note_left_to_xla(str(params["region"]), obstacle)
+    return mlir.lower_fun(_as_plain_jax)(context, *args, **params)
 
 
 def _over_batch(

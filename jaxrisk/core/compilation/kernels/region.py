@@ -1,10 +1,12 @@
 """A function of one replication that has been traced and translated, and the object code that is built of it."""
 
+import contextlib
 import functools
+import gc
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 
@@ -18,6 +20,18 @@ from jaxrisk.core.compilation.user_code import Watch
 from jaxrisk.core.contexts import NO_MESH
 
 
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """A trace and a graph are very many objects that all stay alive. Searching them for garbage costs a fifth."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Region:
     """A function of flat arrays of these `types`. `obstacle` says why it cannot be a kernel, if it cannot."""
 
@@ -28,7 +42,13 @@ class Region:
         try:
             for one in types:
                 require_unrolled(one.shape)
-            with self.watch.recording(), kernel_mode.tracing(), jax.sharding.use_abstract_mesh(NO_MESH):
+            runtime.begin_loader()
+            with (
+                _no_collection(),
+                self.watch.recording(),
+                kernel_mode.tracing(),
+                jax.sharding.use_abstract_mesh(NO_MESH),
+            ):
                 jaxpr, shapes = jax.make_jaxpr(fn, return_shape=True)(*types)
                 self.translation = translate(jaxpr)
         except UnsupportedError as error:
@@ -44,7 +64,7 @@ class Region:
 
     def code(self, widths: Widths) -> bytes:
         """The sealed object code, which is built on the first call."""
-        with self._lock:
+        with self._lock, _no_collection():
             if widths not in self._built:
                 began = time.perf_counter()
                 assembly, processor = emit(self.translation, self.tile, widths), machine.this_processor()

@@ -4,9 +4,11 @@ A program carries the object code of its kernels as a constant. So it can be sto
 memory: the handler asks for a kernel to be loaded again if it has been dropped.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
+import logging
 import threading
 from collections import deque
 
@@ -108,6 +110,24 @@ def loader() -> _Loader:
             # XLA may still be running a kernel while Python tears its modules down.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(_LOADERS[0]))
     return _LOADERS[0]
+
+
+@functools.cache
+def begin_loader() -> None:
+    """Have it made on another core, while the first kernel is traced."""
+
+    def make() -> None:
+        with contextlib.suppress(Exception):  # whoever needs it meets the same error, and reports it
+            loader()
+
+    with contextlib.suppress(RuntimeError):  # at exit, Python starts no more threads
+        threading.Thread(target=make).start()
+
+
+@functools.lru_cache(256)
+def note_left_to_xla(name: str, obstacle: str) -> None:
+    """Once for each function and cause."""
+    logging.getLogger("jaxrisk").info("%s runs on XLA: %s", name, obstacle)
 
 
 cache.LINKERS[TARGET.encode()] = loader
