@@ -30,8 +30,9 @@ def calls(float64):
 
 @pytest.fixture
 def released(tmp_path):
-    """The checkpoints as the first release saved them."""
+    """The checkpoints as the first release saved them; and in the folder "v3", as the second did."""
     shutil.unpack_archive(Path(__file__).with_name("fixtures") / "checkpoints-v1.zip", tmp_path)
+    shutil.unpack_archive(Path(__file__).with_name("fixtures") / "checkpoints-v3.zip", tmp_path / "v3")
     return tmp_path
 
 
@@ -47,20 +48,23 @@ def saved_values(folder, n):
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in WITH_USER_CODE])
 def test_released_checkpoints_are_recognised(name, calls, released, monkeypatch):
     monkeypatch.setattr(runner, "run", None)  # nothing is left to compute
-    study = risk.replicate(**{"truth": 0.0} | calls[name], checkpoint=released / name)
-    if name != "tallies":
-        assert_array_equal(next(iter(study.values.values())).ravel(), saved_values(released / name, 60).ravel())
+    for folder in (released / name, released / "v3" / name):
+        study = risk.replicate(**{"truth": 0.0} | calls[name], checkpoint=folder)
+        if name != "tallies":
+            assert_array_equal(next(iter(study.values.values())).ravel(), saved_values(folder, 60).ravel())
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", NAMES)
 def test_released_checkpoints_extend_with_the_same_draws(name, calls, released):
     call = {"truth": 0.0} | calls[name] | {"replications": 2 * saved_studies.REPLICATIONS}
-    before = contents(released / name)
-    extended, fresh = risk.replicate(**call, checkpoint=released / name), risk.replicate(**call)
-    assert before.items() <= contents(released / name).items()
-    for estimator in set(extended.truth) - {"garch"}:  # its search has been corrected since
-        assert_allclose(extended.summary()[estimator].mean, fresh.summary()[estimator].mean, 1e-7, err_msg=estimator)
+    fresh = risk.replicate(**call).summary()
+    for folder in (released / name, released / "v3" / name):
+        before = contents(folder)
+        extended = risk.replicate(**call, checkpoint=folder)
+        assert before.items() <= contents(folder).items()
+        for estimator in set(extended.truth) - {"garch"}:  # its search has been corrected since
+            assert_allclose(extended.summary()[estimator].mean, fresh[estimator].mean, 1e-7, err_msg=estimator)
 
 
 def test_a_released_tally_counts_the_misses_of_its_new_replications(calls, released):

@@ -55,6 +55,11 @@ def shrunk_until_small(x, start):
     return lax.while_loop(lambda state: ((x < state[0]).sum() > 9) & (state[1] < 7), body, first)
 
 
+def normalised_twice(table):
+    """A pass along an axis, inside another along that axis."""
+    return ((table - table.max(0)).min(1) - table[:, 3]).max()
+
+
 LONG = np.arange(100.0) * 7 % 100  # too long to be unrolled
 # Of the rows x, a matrix m of shape (3, 4), and a vector v of four.
 EXACT = {
@@ -158,6 +163,7 @@ EXACT = {
                 (lax.pad(whole(v), x.dtype.type(1), [(3, 90, 1)]) * LONG.astype(x.dtype)).sum(),
                 (jnp.ones((7, 10), x.dtype).cumsum(1).reshape(-1) * whole(v[0])).sum(),
                 (whole(v[1]) + LONG.astype(x.dtype)[:, None] - jnp.arange(70, dtype=x.dtype)).max(1).sum(),
+                normalised_twice(v[0] + LONG.astype(x.dtype)[:, None] - jnp.arange(70, dtype=x.dtype)),
                 ((LONG > 50) & (v[0] < LONG.astype(x.dtype))).any(),
                 lax.fori_loop(0, 99, lambda _, y: y / 2 - jnp.abs(y[:, None] - LONG.astype(x.dtype)).min(1), x),
             ],
@@ -193,6 +199,8 @@ def inputs(rng, dtype):
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_operations_give_the_bits_that_xla_gives(name, precision, rng):
     args = inputs(rng, precision)
+    if name == "long axes":  # XLA's own maximum may lose a NaN there
+        args = [np.where(np.isfinite(arg), arg, 1).clip(-99, 99) for arg in args]
     expected = (
         jax.jit(jax.vmap(EXACT[name])) if name in ("loops", "long axes") else lambda *a: by_xla(EXACT[name], *a)
     )(*args)
@@ -346,6 +354,31 @@ def test_a_sum_of_logarithms_keeps_its_digits_at_any_scale(scale, rng):
     x[2, 7], x[3, 4999] = np.inf, np.nan
     for found in in_both_layouts(of_rows(lambda x: regrouped_sums([elementary.log1p_square(x)])[0]), x):
         assert_allclose(found, np.log1p(x * x).sum(1), 1e-13)
+
+
+def test_regrouping_leaves_what_a_branch_depends_on():
+    """49·(1/49) is less than one."""
+
+    def terms(x):
+        return [jnp.where(x / jnp.ceil(x) == 1, x / 7, 0), jnp.floor(x / jnp.ceil(x))]
+
+    assert_allclose(compiled(of_rows(lambda x: regrouped_sums(terms(x))), np.array([49.0, 98, 20.5])), [21, 2])
+
+
+def test_a_loop_that_is_not_reached_does_not_start():
+    def steps_up_to_ten(x):
+        return lax.while_loop(lambda total: total < 10, lambda total: total + x[0], 0 * x[0])
+
+    def guarded(x):
+        in_a_loop = lax.while_loop(lambda y: (y == 0) & (x[0] > 0), lambda y: steps_up_to_ten(x), 0 * x[0])
+        return lax.cond(x[0] > 0, steps_up_to_ten, lambda x: x[0], x), in_a_loop
+
+    for found in in_both_layouts(of_rows(guarded), np.array([[3.0, 0], [-1, 0]])):
+        assert_array_equal(found, [[12, -1], [12, 0]])
+
+
+def test_a_nan_survives_the_maximum_along_a_long_axis():
+    assert np.isnan(compiled(of_rows(lambda x: jnp.where(LONG == 7, x[0], LONG).max()), np.array([np.nan])))
 
 
 def test_a_long_float32_sum_loses_nothing(float32, rng):

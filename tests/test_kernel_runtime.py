@@ -249,6 +249,15 @@ def test_an_exported_program_names_no_kernel():
     assert_allclose(exported.call(X[:, 0]), EXPECTED[1], 1e-9)
 
 
+def test_the_plain_form_is_traced_in_the_precision_of_its_call(float32):
+    def scale(x):
+        with jax.enable_x64(True):
+            return risk.fit(risk.Normal, x.astype("float64")).law.scale.astype("float32")
+
+    x = X[:, 0].astype(np.float32)
+    assert_allclose(jax.export.export(jax.jit(scale))(x).call(x), x.std(), 1e-6)
+
+
 def test_ctrl_c_stops_a_long_study():
     script = """
 import signal, jax, jaxrisk as risk

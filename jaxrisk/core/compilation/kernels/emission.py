@@ -134,7 +134,8 @@ class _Emitter:
         outer.update(zip((loop.results[i] for i in block.needed), written.state, strict=True))
 
     def one_pass(self, block: Pass) -> None:
-        code, outer, was_fused = self.code, self.values, self.is_fused
+        code, around = self.code, (self.values, self.index, self.is_fused)
+        outer, self.index = self.values, dict(self.index)
         along_rows = block.length is None
         width = max(self.widths) if along_rows else self.width_of(block.results[0])
         reductions = {node: REDUCTIONS[outcome_of(node).kind] for node in block.results if node.op == "reduce"}
@@ -159,7 +160,7 @@ class _Emitter:
             written, [code.binary("add", written.state[0], step_size), *(x for n in states for x in following[n])]
         )
 
-        self.values, self.is_fused = outer, was_fused
+        self.values, self.index, self.is_fused = around
         for node, own in reductions.items():
             (total,) = inline(code, own.finish, states[node])
             outer[node], *others = code.lanes(total) if step_size > 1 else [total]

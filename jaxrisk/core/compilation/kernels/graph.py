@@ -2,15 +2,16 @@
 
 An array with a row for each observation is one node, which stands for its value in the current row. Equal expressions
 are one node (hash-consing), so common subexpressions are shared as they arise. Constants are folded, and identities
-such as x·1 = x applied. Each keeps IEEE results, with two exceptions that XLA makes too: x + 0 is x even for x = −0,
-and a `False` that was made a number annihilates a product even with NaN. The unit vectors of autodiff are made so.
+such as x·1 = x applied. Each keeps IEEE results, with two exceptions. x + 0 is x even for x = −0. And a constant
+`False` that was made a number stays zero whatever it is multiplied or divided by; autodiff's unit vectors are made so.
 
 Reference:
     Click (1995), Global code motion, global value numbering.
 """
 
+import contextlib
 import operator
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -165,6 +166,14 @@ class Graph:
         self._loops = 0
         self.axes: dict[int | None, int] = {None: ROWS}  # the bit of the loop along a long axis, by its length
         self.loops_in_rows = 0  # the bits of the loops that run anew in each row
+        self.is_reached = self.constant(True, BOOL)  # whether control flow leads to the code that is being translated
+
+    @contextlib.contextmanager
+    def only_if(self, condition: Node) -> Iterator[None]:
+        """Code is worked out even where it is not reached. But a loop must not start there, as it might never end."""
+        outer, self.is_reached = self.is_reached, self.is_reached & condition
+        yield
+        self.is_reached = outer
 
     def new_bit(self) -> int:
         """For a loop. It is higher than that of any loop around it."""

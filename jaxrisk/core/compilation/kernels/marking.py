@@ -58,6 +58,17 @@ def _type_in_kernel(leaf: Array, has_rows: bool) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
 
 
+def _for_later(fn: Callable[..., object]) -> Callable[..., list[Array]]:
+    """`fn` with flat results, to be traced at another time but as if now."""
+    in_double = jax.enable_x64.value
+
+    def later(*leaves: Array) -> list[Array]:
+        with jax.enable_x64(in_double):
+            return list(map(jnp.asarray, jax.tree.leaves(fn(*leaves))))
+
+    return traced_later(later)
+
+
 def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = ()) -> Callable[Parameters, Result]:
     """`fn`, which a CPU runs as a kernel if it can. One that is called by another becomes a part of that.
 
@@ -69,7 +80,7 @@ def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = 
     @functools.wraps(fn)
     def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         arrays = dict(zip(parameters, args, strict=False)) | kwargs
-        static = {name: arrays.pop(name) for name in static_argnames if name in arrays}
+        static = {key: arrays.pop(key) for key in static_argnames if key in arrays}
         leaves, structure = jax.tree.flatten(arrays)
         if not _can_be_kernel(leaves):
             return fn(*args, **kwargs)
@@ -78,8 +89,10 @@ def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = 
             return fn(**jax.tree.unflatten(structure, leaves), **static)  # type: ignore[call-arg,arg-type]
 
         has_rows = _has_rows(arrays)
-        rows, *others = {leaf.shape[0] for leaf, mark in zip(leaves, has_rows, strict=True) if mark} or {1}
-        obstacle = "its samples are empty or differ in length" if others or rows == 0 else runtime.obstacle()
+        lengths = {leaf.shape[0] for leaf, mark in zip(leaves, has_rows, strict=True) if mark}
+        obstacle = runtime.obstacle()
+        if len(lengths) > 1 or 0 in lengths:
+            obstacle = "its samples are empty or differ in length"
         if not obstacle:
             types = tuple(map(_type_in_kernel, leaves, has_rows))
             with programs.kept((fn, *static.items(), structure, types), lambda: Region(name, flat, types)) as region:
@@ -87,8 +100,9 @@ def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = 
         if obstacle:
             runtime.note_left_to_xla(name, obstacle)
             return fn(*args, **kwargs)
-        plain = traced_later(lambda *leaves: list(map(jnp.asarray, jax.tree.leaves(flat(*leaves)))))
-        results = KERNEL_CALL.bind(*leaves, region=region, rows=rows, axes=(), plain=plain)
+        results = KERNEL_CALL.bind(
+            *leaves, region=region, rows=max(lengths, default=1), axes=(), plain=_for_later(flat)
+        )
         return jax.tree.unflatten(region.structure, results)
 
     return call

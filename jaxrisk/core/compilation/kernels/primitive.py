@@ -5,6 +5,7 @@ derivative, its function is traced anew as plain JAX.
 """
 
 import functools
+import hashlib
 from collections.abc import Callable, Sequence
 
 import jax
@@ -71,7 +72,7 @@ def _as_kernel(*args: Array, region: Region, rows: int, axes: Axes, plain: Flat)
     shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in results]
     handler = jax.ffi.ffi_call(runtime.TARGET, [*shapes, jax.ShapeDtypeStruct((scratch_bytes,), np.uint8)])
     # A program's text may leave large constants out, and must still tell kernels apart.
-    name = f"{region.name}.{code[:16].hex()}"
+    name = f"{region.name}.{hashlib.sha256(code + table.tobytes()).hexdigest()[:32]}"
     return handler(np.frombuffer(code, np.uint8), table.view(np.uint8), *args, name=name)[:-1]
 
 

@@ -25,10 +25,16 @@ def _is_in_pass(node: Node) -> bool:
     return node.is_by_row and node.op not in ("load", "reduce", "result", "state")
 
 
+def _is_continuous(node: Node) -> bool:
+    """Whether it is a float of the row that moves little with the floats among its operands."""
+    ops = (*_ARITHMETIC, "fdiv", "fma", "sqrt", "fabs", "select", "call")
+    return node.is_by_row and node.dtype.kind == "f" and node.op in ops and node.detail != "fmod"
+
+
 def _with_reciprocals(terms: list[Node]) -> list[Node]:
-    """The terms with reciprocals in the place of divisions."""
+    """The terms with reciprocals in the place of divisions; but not behind a comparison, where rounding would tell."""
     new: dict[Node, Node] = {}
-    for node in reachable(terms, _is_in_pass):
+    for node in reachable(terms, _is_continuous):
         args = tuple(new.get(arg, arg) for arg in node.args)
         if node.op == "fdiv":
             new[node] = args[0] * (1 / args[1])

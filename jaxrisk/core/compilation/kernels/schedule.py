@@ -49,7 +49,8 @@ class While(Block):
 def _pass_of(node: Node) -> Hashable:
     """Over the rows, those of one innermost loop can share a pass. Along another axis, all loops must be the same."""
     _, length, is_fused = outcome_of(node)
-    return node.stage, length, is_fused, node.varies_with if length else node.varies_with.bit_length()
+    innermost_loop = node.varies_with.bit_length()  # the highest bit
+    return node.stage, length, is_fused, node.varies_with if length else innermost_loop
 
 
 class _Scheduler:

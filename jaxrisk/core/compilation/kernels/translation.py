@@ -48,7 +48,9 @@ def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -
     for equation in _needed(jaxpr):
         if (rule := RULES.get(equation.primitive.name)) is None or equation.effects:
             raise UnsupportedError(f"the operation {equation.primitive.name}")
-        shapes = [held(type_of(var).shape) for var in equation.outvars if checked_dtype(type_of(var).dtype)]
+        for var in equation.outvars:
+            checked_dtype(type_of(var).dtype)
+        shapes = [held(type_of(var).shape) for var in equation.outvars]
         found = rule(Operation(graph, equation, list(map(read, equation.invars))))
         results = found if equation.primitive.multiple_results else [found]
         for var, shape, nodes in zip(equation.outvars, shapes, results, strict=True):
@@ -95,7 +97,10 @@ def _cond(op: Operation) -> list[Nodes]:
     index, branches = op.operands[0].item(), op.params["branches"]
     if index.whole_number is not None:
         return evaluate(op.graph, branches[min(max(index.whole_number, 0), len(branches) - 1)], op.operands[1:])
-    results = [evaluate(op.graph, branch, op.operands[1:]) for branch in branches]
+    results = []
+    for i, branch in enumerate(branches):
+        with op.graph.only_if(((index >= i) | (i == 0)) & ((index <= i) | (i == len(branches) - 1))):
+            results.append(evaluate(op.graph, branch, op.operands[1:]))
     return [pick(choices, index) for choices in zip(*results, strict=True)]
 
 
@@ -105,15 +110,16 @@ Turn = Callable[[list[Nodes], list[Nodes]], tuple[Node, list[Nodes]]]
 def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[arrays.Shape], turn: Turn) -> list[Nodes]:
     """The last state of a loop. `turn(fixed, state)` gives whether to go on, and the next state.
 
-    If its state has rows, it runs anew in each row. Otherwise the rows that it reads are stored before it starts.
+    A loop whose state has rows runs anew in each row, and so does any loop inside it. Any other makes passes over the
+    rows, and the arrays that those read are stored before it starts.
     """
     for shape in shapes:
         arrays.require_unrolled(shape)
     has_rows = [any(map(is_rows, shape)) for shape in shapes]
     starts = [node for nodes in first for node in nodes.flat]
-    is_by_row = any(has_rows) or any(
-        node.varies_with & op.graph.loops_in_rows for x in fixed + first for node in x.flat
-    )
+    needed = [op.graph.is_reached, *starts, *(node for nodes in fixed for node in nodes.flat)]
+    is_inside_another = any(node.varies_with & op.graph.loops_in_rows for node in needed)
+    is_by_row = is_inside_another or any(has_rows)
     loop = Loop(op.graph, starts, is_by_row)
 
     def shaped(nodes: list[Node]) -> list[Nodes]:
@@ -122,8 +128,9 @@ def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[ar
 
     test, following = turn(fixed if is_by_row else [each(passes.stored, x) for x in fixed], shaped(loop.state))
     results = loop.close(test, [node for nodes in following for node in nodes.flat])
-    if results and results[0].varies_with & op.graph.loops_in_rows:
+    if is_inside_another:
         return shaped(results)
+    # A part of the state without rows, such as a counter, ends the same in every row.
     return [x if keeps else each(passes.first_row, x) for x, keeps in zip(shaped(results), has_rows, strict=True)]
 
 
@@ -132,13 +139,15 @@ def _while(op: Operation) -> list[Nodes]:
 
     def turn(fixed: list[Nodes], state: list[Nodes]) -> tuple[Node, list[Nodes]]:
         (going,) = evaluate(op.graph, op.params["cond_jaxpr"], fixed[:tested] + state)
-        following = evaluate(op.graph, op.params["body_jaxpr"], fixed[tested:] + state)
+        test = functools.reduce(Node.__or__, going.flat) & op.graph.is_reached
+        with op.graph.only_if(test):
+            following = evaluate(op.graph, op.params["body_jaxpr"], fixed[tested:] + state)
         if going.size > 1:  # `vmap` has made several loops of it, and one that has ended keeps its state
             for i, old in enumerate(state):
                 following[i] = each(
                     select, np.expand_dims(going, tuple(range(going.ndim, old.ndim))), following[i], old
                 )
-        return functools.reduce(Node.__or__, going.flat), following
+        return test, following
 
     shapes = [type_of(var).shape for var in op.equation.outvars]
     return _loop(op, op.operands[:count], op.operands[count:], shapes, turn)
