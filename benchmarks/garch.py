@@ -66,6 +66,22 @@ def direct(asymmetric: bool, innovations: str) -> Race:
     return _against_arch(lambda: model.fit(windows).loglik, model)
 
 
+def lone() -> Race:
+    """arch's fit gives standard errors too, but only when they are read."""
+    window = _history()[:DAYS]
+
+    def with_arch() -> float:
+        fit = arch_model(-window).fit(disp="off", backcast=window.var(), cov_type="classic")
+        assert np.isfinite(fit.std_err).all()
+        return fit.loglikelihood
+
+    return Race(
+        lambda: risk.Garch().fit(window).loglik,
+        [Peer("arch", "plain", with_arch)],
+        lambda ours, theirs: np.testing.assert_allclose(ours, theirs, atol=0.01, equal_nan=False),
+    )
+
+
 def _log_likelihood(window: jax.Array) -> jax.Array:
     return risk.Garch().fit(window).loglik
 
@@ -130,6 +146,7 @@ def six_measures() -> Race:
 
 
 RACES = {
+    "one GARCH fit of 1,000 days": lone,
     "1,000 GARCH fits of 1,000 days, from one start": one_start,
     "1,000 GARCH fits with the search, directly": functools.partial(direct, False, "normal"),
     "1,000 GARCH fits with the search, in `rolling`": rolling,

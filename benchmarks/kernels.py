@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from arch.data import sp500
 from scipy import stats
 
 import jaxrisk as risk
@@ -49,6 +50,19 @@ def _study(_: None) -> np.ndarray:
     return np.stack(list(study.values.values()), -1)
 
 
+class _Windows:
+    """Of the S&P 500's daily losses in percent, in the place of a law."""
+
+    def rvs(self, shape: tuple[int, int], random_state: int) -> np.ndarray:
+        losses = -100 * np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))
+        windows = np.lib.stride_tricks.sliding_window_view(losses, shape[0])
+        return np.random.default_rng(random_state).choice(windows, shape[1], replace=False).T.copy()
+
+
+def _of_windows(model: risk.Volatility) -> tuple[_Windows, tuple[int, int], Callable[[np.ndarray], jax.Array]]:
+    return _Windows(), (1000, 256), lambda x: model.fit(x).loglik
+
+
 # The law of the data and their shape, and the call.
 WORKS: dict[str, tuple[Any, tuple[int, ...], Callable[[Any], Any]]] = {
     "one GEV fit of 500": (stats.gamma(3), (500,), lambda x: risk.fit(risk.GEV, x).loglik),
@@ -65,6 +79,9 @@ WORKS: dict[str, tuple[Any, tuple[int, ...], Callable[[Any], Any]]] = {
         (100, 10_000),
         lambda x: risk.fit(LogLogistic, x).loglik,
     ),
+    "256 GARCH fits of 1,000 real days": _of_windows(risk.Garch()),
+    "the same of Student EGARCH": _of_windows(risk.Egarch(innovations="student")),
+    "the same of Student APARCH": _of_windows(risk.Aparch(innovations="student")),
     "a study of three estimators at three sizes": (None, (), _study),
 }
 

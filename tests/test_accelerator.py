@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from both_ways import without_kernels
 from numpy.testing import assert_allclose
 from references import cases
 
@@ -97,7 +98,8 @@ def as_on_an_accelerator(monkeypatch):
         expected, chosen = anew(), []
         monkeypatch.setattr(platform, "by_platform", choose)
         monkeypatch.setattr(variants, "by_platform_late", choose)
-        found = anew()
+        with without_kernels():
+            found = anew()
         jax.clear_caches()
         assert len(chosen) >= 2
         return zip(found, expected, strict=True)

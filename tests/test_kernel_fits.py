@@ -69,11 +69,15 @@ def same_verdict(one, other):
 def assert_same_estimates(ours, theirs, dtype, in_double=None):
     """Each search stops within its tolerance, so they agree to a small share of the standard error.
 
-    A kernel adds float32 in float64. So on a flat likelihood it may reach the verdict that XLA reaches `in_double`.
+    On a flat likelihood XLA's float32 sums may stop the search anywhere. The judge is then XLA's result `in_double`,
+    but for its note: in float32 a bound cannot be told from a point far out on the way to it.
     """
-    kept = same_verdict(ours, theirs)
-    assert (kept if in_double is None else kept | same_verdict(ours, in_double)).all()
-    share = 1e-5 if dtype == np.float64 else 2e-2
+    kept, share = same_verdict(ours, theirs), 1e-5 if dtype == np.float64 else 2e-2
+    if not kept.all():
+        assert dtype == np.float32 and in_double is not None
+        assert_array_equal(verdict_of(ours)[0][~kept], verdict_of(in_double)[0][~kept])
+        for name in ("value", "stderr"):
+            assert_allclose(getattr(ours, name)[~kept], np.asarray(getattr(in_double, name))[~kept], 1e-3)
     unit = np.where(np.isfinite(theirs.stderr) & (theirs.stderr > 0), theirs.stderr, 1)
     assert_allclose((ours.value / unit)[kept], (theirs.value / unit)[kept], share**2, share)
     assert_allclose(ours.stderr[kept], theirs.stderr[kept], share)

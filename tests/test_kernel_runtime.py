@@ -173,7 +173,7 @@ def test_the_code_builds_for_other_processors(precision, monkeypatch):
         fitted(X.astype(precision)), fitted(X[:, 0].astype(precision))
     machine.llvm().initialize_all_targets(), machine.llvm().initialize_all_asmprinters()
     assert len(texts) == 2
-    for text in [*texts, handler.module(0, 3, 8)]:
+    for text in [*texts, handler.module(0, 3, [1, 8])]:
         for triple, name, number in [("aarch64", "neoverse-n1", 183), ("x86_64", "skylake-avx512", 62)]:
             code = build(text, machine.Processor(f"{triple}-unknown-linux-gnu", name, ""))
             assert code[:4] == b"\x7fELF" and code[18] == number

@@ -6,7 +6,7 @@ The functions handed in must take their arrays as arguments, not close over them
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,14 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrisk.core.compilation.user_code import traced_later
 from jaxrisk.core.contexts import standard_promotion
+
+Tree = TypeVar("Tree")
+
+
+def with_jacobian(fn: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
+    """`fn(x)`, and its derivatives in the entries of x on a new last axis."""
+    jacobian, value = jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
+    return value, jacobian
 
 
 def _push_forward(fn: Callable[..., Any], args: Any, tangents: Any) -> Any:

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxrisk.core.compilation import kernel_mode
+
 _STEPS_PER_TURN = 8
 
 
@@ -38,6 +40,8 @@ def as_own_pass(fn: Callable[..., Any], *args: Any, accelerator: Callable[..., A
 
 def scan_small_steps(step: Callable[..., Any], first: Any, inputs: Any) -> tuple[Any, Any]:
     """`lax.scan`. An accelerator takes several steps in each turn, since a turn costs it the launch of a kernel."""
+    if kernel_mode.is_tracing():
+        return lax.scan(step, first, inputs)
     step = jax.jit(step)
     return by_platform(
         first,

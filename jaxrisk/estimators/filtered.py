@@ -254,10 +254,8 @@ class Filtered(Wrapper):
             caveats, law = Caveat.NO_PARAMETERS if errors else Caveat.NONE, fit.dynamics.law(fit.free, mean, volatility)
             return each(lambda measure: estimate_of(measure(law), caveats=caveats), self.measure)
 
-        # The measures share these passes over the series. In forward mode the later days share them too.
-        gradient = jax.grad if fit.later is None else jax.jacfwd
-        of_mean = gradient(lambda free: fit.following(sample, free).mean)(fit.free)
-        of_volatility = gradient(lambda free: jnp.sqrt(fit.following(sample, free).variance))(fit.free)
+        slopes = fit.next_day(sample).slopes
+        of_mean, of_volatility = slopes.mean, slopes.variance / (2 * volatility)
 
         def of_measure(measure: Any) -> Estimate:
             def at(steps: Array) -> Array:

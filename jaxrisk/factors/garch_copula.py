@@ -64,22 +64,27 @@ def _levels(residuals: Sample) -> list[Array]:
     return [part / (residuals.size + 1) for part in (ranks, residuals.size + 1 - ranks)]
 
 
-def _tomorrow(fit: Filter, changes: Sample, free: Array) -> tuple[Array, Array, Law]:
-    mean, variance = fit.following(changes, free)
-    return mean, jnp.sqrt(variance), fit.dynamics.law(free, 0.0, 1.0).with_batch_shape(())
+def _innovations(fit: Filter, free: Array) -> Law:
+    return fit.dynamics.law(free, 0.0, 1.0).with_batch_shape(())
+
+
+def _tomorrow(fit: Filter, changes: Sample) -> tuple[Array, Array, Law]:
+    mean, variance = fit.next_day(changes).state
+    return mean, jnp.sqrt(variance), _innovations(fit, fit.free)
 
 
 def _plausible_tomorrows(fit: Filter, changes: Sample, noise: Array) -> tuple[Array, Array, Law]:
     """The mean and the log volatility move as their linear forms do, so that no draw leaves the stationary region."""
     if not len(fit.free):
-        return jax.vmap(lambda _: _tomorrow(fit, changes, fit.free), 1, -1)(noise)
+        return jax.vmap(lambda _: _tomorrow(fit, changes), 1, -1)(noise)
     steps = matrices.product(root_of(jnp.where(jnp.isfinite(fit.covariance).all(), fit.covariance, 0)), noise)
-    (mean, sd), slope = jax.linearize(lambda free: _tomorrow(fit, changes, free)[:2], fit.free)
+    (mean, variance), slopes = fit.next_day(changes)
     low, high, _ = np.array(fit.dynamics.coordinates, mean.dtype).T
 
     def drawn(step: Array) -> tuple[Array, Array, Law]:
-        shift, growth = slope(step)
-        return mean + shift, sd * jnp.exp(growth / sd), _tomorrow(fit, changes, jnp.clip(fit.free + step, low, high))[2]
+        shift, growth = (slopes.mean * step).sum(), (slopes.variance * step).sum() / variance
+        sd = jnp.sqrt(variance) * jnp.exp(growth / 2)
+        return mean + shift, sd, _innovations(fit, jnp.clip(fit.free + step, low, high))
 
     return jax.vmap(drawn, 1, -1)(steps)
 
@@ -144,7 +149,7 @@ class GarchCopula(FactorModel):
 
         def of_factor(x: Array) -> tuple[Filter, Any]:
             fit = filter_series(self.volatility, series := changes.with_values(x), forecast_only=True)
-            return fit, jax.tree.map(lambda leaf: leaf[..., None], _tomorrow(fit, series, fit.free))
+            return fit, jax.tree.map(lambda leaf: leaf[..., None], _tomorrow(fit, series))
 
         (fits, tomorrow), (_, factors) = jax.vmap(of_factor, 1)(changes.values), changes.values.shape
         levels, shares = _levels(changes.with_values(fits.residuals.values.T)), changes.weights / changes.size

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.derivatives import with_jacobian
 from jaxrisk.core.pytree import Module
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.solvers.ridge_step import Box
@@ -58,7 +59,7 @@ class Surface(Module):
 
     def canonical_expansion(self, x: Array, directions: Array) -> tuple[Array, Array]:
         """`canonical` and its Jacobian. They need not differentiate."""
-        return jax.jacfwd(lambda x: (self.canonical(x, directions),) * 2, has_aux=True)(x)[::-1]
+        return with_jacobian(lambda x: self.canonical(x, directions), x)
 
 
 def joined(*boxes: Box) -> Box:

@@ -1,6 +1,5 @@
 """The first-order linear recurrence."""
 
-import math
 from typing import Any
 
 import jax
@@ -9,22 +8,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core import platform
+from jaxrisk.core.compilation import kernel_mode
 
 
-def _scan(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-    last, earlier = lax.scan(lambda y, x: (decay * y + x, y), first, inputs)
+def lagged(x: Array, before: Array) -> Array:
+    """For each entry of a vector, the one before it."""
+    if kernel_mode.is_tracing():  # a kernel cannot shift its rows
+        return lax.scan(lambda earlier, entry: (entry, earlier), before, x)[1]
+    return jnp.concatenate([before[None], x[:-1]])
+
+
+def _in_turn(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
+    last, earlier = lax.scan(lambda y, row: (row[0] * y + row[1], y), first, (decays, inputs))
     return earlier, last
-
-
-def _in_stretches(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-    """A step costs more than its arithmetic, so √n stretches run side by side: once from zero, to find their starts."""
-    n, length = len(inputs), math.isqrt(len(inputs)) + 1
-    padded = jnp.pad(inputs, [(0, length - n % length)] + [(0, 0)] * first.ndim)
-    stretches = padded.reshape(-1, length, *first.shape).swapaxes(0, 1)
-    gains = _scan(decay[None], jnp.zeros_like(stretches[0]), stretches)[1]
-    starts = _scan(decay**length, first, gains)[0]
-    sums = _scan(decay[None], starts, stretches)[0].swapaxes(0, 1).reshape(padded.shape)
-    return sums[:n], sums[n]
 
 
 def by_doubling(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
@@ -46,18 +42,13 @@ def by_doubling(decays: Array, first: Array, inputs: Array) -> tuple[Array, Arra
 
 def varying_sums(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
     """As `decayed_sums`, with a decay for each row."""
-
-    def in_turn(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-        return lax.scan(lambda y, row: (row[0] * y + row[1], y), first, (decays, inputs))[::-1]
-
-    return platform.by_platform(decays, first, inputs, cpu=in_turn, accelerator=by_doubling)
+    if kernel_mode.is_tracing():
+        return _in_turn(decays, first, inputs)
+    return platform.by_platform(decays, first, inputs, cpu=_in_turn, accelerator=by_doubling)
 
 
 def _run(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-    def doubling(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-        return by_doubling(jnp.broadcast_to(decay, inputs.shape), first, inputs)
-
-    return platform.by_platform(decay, first, inputs, cpu=_in_stretches, accelerator=doubling)
+    return varying_sums(jnp.broadcast_to(decay, inputs.shape), first, inputs)
 
 
 _sums = jax.custom_jvp(_run)

@@ -1,20 +1,28 @@
 """A volatility model at the coordinates of its fit."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxrisk.core.pytree import Module
+from jaxrisk.core.compilation.kernels import kernel
+from jaxrisk.core.pytree import Module, cast
+from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, caveats_where
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.solvers.search import Coordinate
-from jaxrisk.volatility.innovations import Innovations
+from jaxrisk.numerics.sums import moments_of
+from jaxrisk.volatility.innovations import INNOVATIONS, Innovations
 from jaxrisk.volatility.recursion import MEANS, Recursion
 from jaxrisk.volatility.space import SearchSpace
 
 _OF_MEAN = {"mu": Coordinate(-np.inf, np.inf, pole=-3.0), "phi": Coordinate(-0.999, 0.999, pole=-2.0)}
+
+
+@kernel
+def _mean_and_sd(sample: Sample) -> tuple[Array, Array]:
+    return moments_of(sample)[:2]
 
 
 class Dynamics(Module):
@@ -28,6 +36,20 @@ class Dynamics(Module):
         self.model, self.innovations, self.centre, self.unit = model, innovations, centre, unit
         self.space: Any = space
 
+    @classmethod
+    def of(cls, model: Any, sample: Sample) -> Self:
+        """For a fit to this sample; or, if the model has no parameters, for filtering it about a mean of zero."""
+        dtype = sample.values.dtype
+        if model.constraints:
+            centre, unit = _mean_and_sd(lax.stop_gradient(sample))
+            space = cast(lax.stop_gradient(model).search_space(unit**2), dtype)
+            return cls(model, space, INNOVATIONS[model.innovations], centre, unit)
+        if (model.innovations, model.mean) != ("normal", "constant"):
+            raise ValueError(
+                f"{type(model).__name__} has no parameters, so nothing is fitted, and neither is Student's df or a mean"
+            )
+        return cls(model, None, INNOVATIONS["normal"], jnp.zeros((), dtype), jnp.ones((), dtype))
+
     @property
     def of_mean(self) -> tuple[str, ...]:
         return MEANS[self.model.mean]
@@ -40,6 +62,13 @@ class Dynamics(Module):
     def _in_space(self) -> slice:
         return slice(len(self.of_mean), len(self.of_mean) + len(self.space.coordinates))
 
+    def starts(self) -> Array:
+        """Of shape (starts, coordinates)."""
+        own = self.space.starts
+        mean = jnp.zeros((len(own), len(self.of_mean)), own.dtype)
+        shape = jnp.tile(jnp.array(self.innovations.start, own.dtype), (len(own), 1))
+        return jnp.hstack([mean, own, shape])
+
     def shape(self, free: Array) -> list[Array]:
         return list(free[len(free) - len(self.innovations.start) :])
 
@@ -48,12 +77,11 @@ class Dynamics(Module):
         mean = dict(zip(self.of_mean, free, strict=False)) | {"mu": self.centre + self.unit * free[0]}
         return mean | self.space.parameters(free[self._in_space])
 
-    def recursion_of(self, moving: dict[str, Array]) -> Recursion:
+    def recursion(self, free: Array) -> Recursion:
+        """The innovations' shape may be left out of `free`."""
+        moving = {"mu": self.centre} if self.space is None else self.moving(free)
         known = self.model.known_parameters().items()
         return Recursion.of(self.model, moving | {name: jnp.asarray(value, self.unit.dtype) for name, value in known})
-
-    def recursion(self, free: Array) -> Recursion:
-        return self.recursion_of({"mu": self.centre} if self.space is None else self.moving(free))
 
     def fitted(self, free: Array) -> dict[str, Array]:
         """The parameters that move with the coordinates."""

@@ -1,11 +1,13 @@
 """Fitting a volatility model to one series, filtering the series with it, and judging the result."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.named import Named
 from jaxrisk.core.pytree import replace, unchecked
 from jaxrisk.core.sample import Later, Sample
@@ -19,10 +21,11 @@ from jaxrisk.core.status import (
     rejudged,
     verdict_of,
 )
+from jaxrisk.core.types import PyTree
 from jaxrisk.inference.maximum import maximize
 from jaxrisk.numerics import matrices
 from jaxrisk.volatility.dynamics import Dynamics
-from jaxrisk.volatility.innovations import INNOVATIONS
+from jaxrisk.volatility.forecast import NextDay, next_day
 from jaxrisk.volatility.likelihood import VolatilityLikelihood
 from jaxrisk.volatility.recursion import Recursion, State
 from jaxrisk.volatility.result import VolatilityFit
@@ -46,19 +49,14 @@ class Filter(NamedTuple):
     def recursion(self) -> Recursion:
         return self.dynamics.recursion(self.free)
 
-    def following(self, sample: Sample, free: Array) -> State:
-        """What the parameters at these coordinates forecast after a series, and after the `later` days."""
-        recursion = self.dynamics.recursion(free)
-        state = recursion.states(sample.unweighted())[1]
-        if self.later is None:
-            return state
-        values, present, day = self.later
-        return jax.tree.map(lambda days: days[day], recursion.through(state, values, present))
+    def next_day(self, sample: Sample) -> NextDay:
+        """What the parameters forecast after a series, and after the `later` days."""
+        return next_day(self.dynamics, self.free, sample, self.later)
 
     def forecasting_from(self, sample: Sample, later: Later | None = None) -> "Filter":
         """The same fit, with the next day's mean and volatility of another series, or of a later day."""
         fit, status, caveats = replace(self, later=later), verdict_of(self.result)[0], self.caveats
-        mean, variance = fit.following(sample, self.free)
+        mean, variance = fit.next_day(sample).state
         if later is not None:
             seen = later.present & (jnp.arange(len(later.values), dtype=jnp.int32) < later.day)
             scale = jnp.sqrt(variance * (1 - 2 / self.result.params["df"]))
@@ -85,69 +83,84 @@ def _standard_errors(dynamics: Dynamics, free: Array, covariance: Array) -> dict
     return errors
 
 
-def filter_series(model: Any, series: Sample, forecast_only: bool = False) -> Filter:
-    """With `forecast_only`, a fault in the past that cannot reach `next_volatility` is no failure.
+class _Found(NamedTuple):
+    """The `fields` of a `VolatilityFit`, with the days' gaps still closed; and the rest of a `Filter`."""
 
-    The model takes no notice of weights, and hands them on with the residuals.
-    """
-    x, sample = series.values, series.unweighted()
+    fields: dict[str, PyTree]
+    status: Array
+    first: State
+    free: Array
+    covariance: Array
+    caveats: Array
+    model: Array
+
+
+@functools.partial(kernel, static_argnames=("forecast_only",))
+def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> _Found:
+    x, model = sample.values, dynamics.model
     if model.constraints:
-        likelihood = VolatilityLikelihood.of(model, sample)
-        found, covariance, _, inverse = maximize(likelihood, model.covariance == "sandwich")
-        dynamics, free, bounds = likelihood.dynamics, found.x, likelihood.dynamics.caveats(found.x)
+        found, covariance, _, inverse = maximize(VolatilityLikelihood(dynamics, sample), model.covariance == "sandwich")
+        free, bounds = found.x, dynamics.caveats(found.x)
         status = first_failure((found.stationary, Status.FIT_FAILED))
-    elif (model.innovations, model.mean) != ("normal", "constant"):
-        raise ValueError(
-            f"{type(model).__name__} has no parameters, so nothing is fitted, and neither is Student's df or a mean"
-        )
     else:
-        dynamics = Dynamics(model, None, INNOVATIONS["normal"], jnp.zeros((), x.dtype), jnp.ones((), x.dtype))
-        free, covariance, bounds = jnp.zeros(0, x.dtype), jnp.zeros((0, 0), x.dtype), caveats_where()
-        inverse = covariance
+        free, bounds = jnp.zeros(0, x.dtype), caveats_where()
+        covariance = inverse = jnp.zeros((0, 0), x.dtype)
         status = first_failure((~jnp.isnan(dynamics.recursion(free).first(jnp.ones((), x.dtype))), Status.UNDEFINED))
 
     recursion, fitted = dynamics.recursion(free), dynamics.fitted(free)
     mean = {name: getattr(recursion, name) for name in dynamics.of_mean}
     params = Named(mean | recursion.params | {"df": jnp.asarray(jnp.inf, x.dtype)} | fitted)
     (means, variances), (next_mean, following) = recursion.states(sample)
-    status = _judged(sample, jnp.sqrt(jnp.append(variances, following) * (1 - 2 / params["df"])), status, forecast_only)
-    residuals = (x - means) * lax.rsqrt(variances)
+    volatility, next_volatility, to_scale = jnp.sqrt(variances), jnp.sqrt(following), jnp.sqrt(1 - 2 / params["df"])
+    status = _judged(sample, None if forecast_only else volatility * to_scale, next_volatility * to_scale, status)
     if model.constraints:
         loglik = -sample.size * (found.value + jnp.log(dynamics.unit))
     else:
-        loglik = sample.masked(dynamics.law(free, means, jnp.sqrt(variances)).log_prob(x)).sum()
+        loglik = sample.masked(dynamics.law(free, means, volatility).log_prob(x)).sum()
+    residuals = (x - means) / volatility
+    if sample.is_padded:
+        residuals = jnp.where(sample.present, residuals, residuals[sample.count - 1])
     fields = {
         "params": params,
         "stderr": _standard_errors(dynamics, free, covariance) if fitted else {},
         "loglik": loglik,
-        "volatility": sample.in_place(jnp.sqrt(variances)),
-        "residuals": sample.in_place(residuals),
+        "volatility": volatility,
+        "residuals": residuals,
         "next_mean": next_mean,
-        "next_volatility": jnp.sqrt(following),
+        "next_volatility": next_volatility,
     }
-    fields, residuals = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), (fields, residuals))
+    fields = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fields)
     caveats = caveats_where((True, bounds), (ends_in_halt(sample), Caveat.ENDS_IN_HALT))
+    return _Found(fields, status, State(means[0], variances[0]), free, covariance, caveats, inverse)
+
+
+def filter_series(model: Any, series: Sample, forecast_only: bool = False) -> Filter:
+    """With `forecast_only`, a fault in the past that cannot reach `next_volatility` is no failure.
+
+    The model takes no notice of weights, and hands them on with the residuals.
+    """
+    sample = series.unweighted()
+    dynamics = Dynamics.of(model, sample)
+    fields, status, first, free, covariance, caveats, inverse = _volatility_fit(dynamics, sample, forecast_only)
     singular = caveats_where((~jnp.isfinite(covariance).all(), Caveat.SINGULAR_INFORMATION))
+    by_day = {name: sample.in_place(fields[name]) for name in ("volatility", "residuals")}
     n = jnp.asarray(sample.count, jnp.int32)
     result = unchecked(
-        VolatilityFit, **fields, n=n, _model=model, _day_axis=-1, _status=status, _caveats=caveats | singular
+        VolatilityFit, **fields | by_day, n=n, _model=model, _day_axis=-1, _status=status, _caveats=caveats | singular
     )
-    if sample.is_padded:
-        residuals = jnp.where(sample.present, residuals, residuals[sample.count - 1])
-    first = State(means[0], variances[0])
-    return Filter(result, series.with_values(residuals), first, dynamics, free, covariance, caveats, inverse)
+    return Filter(result, series.with_values(fields["residuals"]), first, dynamics, free, covariance, caveats, inverse)
 
 
-def _judged(sample: Sample, scales: Array, status: Array, forecast_only: bool) -> Array:
-    """A fault in the data comes before the model's own `status`. `scales` has each day's, and then the next day's."""
+def _judged(sample: Sample, scales: Array | None, next_scale: Array, status: Array) -> Array:
+    """A fault in the data comes before the model's own `status`. Without the days' `scales`, only the next counts."""
     x, info = sample.values, jnp.finfo(sample.values.dtype)
     square = (x * x).max()
     return first_failure(
         *finite_checks(x),
         (x.max() > x.min(), Status.CONSTANT),
         ((square > 1e6 * float(info.tiny)) & (square < 1e-6 * float(info.max)), Status.VARIANCE_OUT_OF_RANGE),
-        (~collapses(sample, scales, forecast_only), Status.VOLATILITY_COLLAPSED),
+        (~collapses(sample, scales, next_scale), Status.VOLATILITY_COLLAPSED),
         passed(status),
-        (~jnp.isnan(scales[-1]), Status.UNDEFINED),
-        ((scales[-1] if forecast_only else scales.min()) > 0, Status.VOLATILITY_COLLAPSED),
+        (~jnp.isnan(next_scale), Status.UNDEFINED),
+        ((next_scale > 0) & (scales is None or scales.min() > 0), Status.VOLATILITY_COLLAPSED),
     )

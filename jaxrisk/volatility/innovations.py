@@ -1,7 +1,7 @@
 """The laws of a volatility model's innovations, with mean zero and unit variance, as its likelihood needs them.
 
 Minus the log density of z = shock·√precision is `kernel(shock, precision, terms) + constant(terms)`, where `terms` is
-the shape, followed by whatever is to be computed from it only once. Their entries may have trailing lanes.
+the shape, followed by whatever is to be computed from it only once.
 """
 
 from collections.abc import Mapping, Sequence

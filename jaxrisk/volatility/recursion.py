@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation import kernel_mode
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.core.pytree import Module
 from jaxrisk.core.sample import Sample
+from jaxrisk.numerics.recurrence import lagged
 
 MEANS = {"constant": ("mu",), "ar1": ("mu", "phi")}  # the parameters of each
 
@@ -29,11 +31,7 @@ class Days(NamedTuple):
 
     @classmethod
     def of(cls, model: Any, x: Array, presample: Array) -> "Days":
-        if model.mean == "constant":
-            return cls(x, None)
-        shape = jnp.broadcast_shapes(x.shape[1:], presample.shape)
-        parts = jnp.broadcast_to(presample, (1, *shape)), jnp.broadcast_to(x[:-1], (len(x) - 1, *shape))
-        return cls(x, jnp.concatenate(parts))
+        return cls(x, None if model.mean == "constant" else lagged(x, presample))
 
 
 class Recursion(Module):
@@ -77,14 +75,12 @@ class Recursion(Module):
     def path(self, first: Array, days: Days, present: Array | None) -> tuple[Array, Array]:
         """The variances from a `first` one. The rows that are `present` come first, and the rest get the next day's."""
         shocks = self.shocks(days) if present is None else jnp.where(present, self.shocks(days), 0)
-        if (path := self.model.variances(self.params, first, shocks)) is None:
+        # A kernel takes the days one by one in any case.
+        if kernel_mode.is_tracing() or (path := self.model.variances(self.params, first, shocks)) is None:
             return self._step_by_step(first, shocks, present)
         if present is None:
             return path
-        count = jnp.broadcast_to(present.sum(0, keepdims=True, dtype=jnp.int32), path[1][None].shape)
-        (following,) = jnp.take_along_axis(
-            jnp.concatenate([path[0], path[1][None]]), count, 0, mode="promise_in_bounds"
-        )
+        following = jnp.append(*path).at[present.sum(dtype=jnp.int32)].get(mode="promise_in_bounds")
         return jnp.where(present, path[0], following), following
 
     def _step_by_step(self, first: Array, shocks: Array, present: Array | None) -> tuple[Array, Array]:

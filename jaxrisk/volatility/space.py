@@ -30,10 +30,7 @@ _SHARE, _MULTIPLE, _SIGNED = (
 
 
 class SearchSpace(Module):
-    """`starts` is (starts, coordinates). Unless the climbs from the first `scouts` disagree, the rest are skipped.
-
-    In the search every array has a further last axis, of lanes.
-    """
+    """`starts` is (starts, coordinates). Unless the climbs from the first `scouts` disagree, the rest are skipped."""
 
     coordinates: tuple[Coordinate, ...]
     starts: Array
@@ -85,7 +82,7 @@ def _axis(interval: Interval, first: Array) -> tuple[float, Any, Coordinate]:
 def starts_like_garch(model: Any, variance: Array) -> list[dict[str, Array]]:
     """The parameters under which the model's step comes closest to each of a few GARCH steps. No data is needed."""
     intervals = {name: as_interval(constraint) for name, constraint in model.constraints.items()}
-    relative, shocks = jnp.asarray(_PROBES, variance.dtype)
+    relative, shocks = _PROBES.astype(variance.dtype)
 
     def parameters(free: Array) -> dict[str, Array]:
         return {name: interval.constrain(free[i]) for i, (name, interval) in enumerate(intervals.items())}

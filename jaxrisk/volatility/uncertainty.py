@@ -1,7 +1,7 @@
 """How the error of a volatility model's parameters reaches its forecast."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import padding
-from jaxrisk.core.lanes import on_lane_blocks
+from jaxrisk.core.compilation.kernels import kernel
+from jaxrisk.core.derivatives import with_jacobian
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.inference.family_surface import FAR
@@ -18,13 +19,16 @@ from jaxrisk.inference.surface import Surface
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.ridge_step import Box
+from jaxrisk.volatility import scoring
+from jaxrisk.volatility.dynamics import Dynamics
 from jaxrisk.volatility.filter import Filter
 from jaxrisk.volatility.likelihood import VolatilityLikelihood
-from jaxrisk.volatility.scoring import Series
 
 
 class VolatilitySurface(Surface, padding.ByObservation):
     """The likelihood of a series, with the next day's law at each point."""
+
+    _by_row = ("values", "present")
 
     def __init__(self, fit: Filter, sample: Sample) -> None:
         self.dynamics, self.top = fit.dynamics, jnp.where(fit.result.ok, fit.free, jnp.nan)
@@ -58,21 +62,16 @@ class VolatilitySurface(Surface, padding.ByObservation):
     def loss(self, x: Array) -> Array:
         return -self._sample.masked(VolatilityLikelihood(self.dynamics, self._sample).log_densities(x)).sum()
 
-    def _of_series(self, fn: Callable[[Series, Array], Any], x: Array) -> Any:
-        def kernel(x: Array, *data: Any) -> Any:
-            lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((x, data)))
-            return fn(Series.of(*data), jnp.broadcast_to(x, (len(x), lanes)))
-
-        counted = None if self.present is None else self.present.astype(x.dtype)
-        return on_lane_blocks(kernel, x, self.dynamics, self.values, counted)
-
     def expansion(self, x: Array) -> tuple[Array, Array, Array]:
-        found = self._of_series(lambda series, x: (*series.expansion(x)[:2], series.observed_information(x)), x)
-        value, gradient, hessian = (self.terms * part for part in found)
-        return value, gradient, hessian
+        value, gradient, _ = scoring.expansion(x, self.dynamics, self._sample)
+        hessian = scoring.observed_information(x, self.dynamics, self._sample)
+        return self.terms * value, self.terms * gradient, self.terms * hessian
 
     def law_around(self, x: Array) -> Callable[[Array], Law]:
-        variance, gradient, hessian = self._of_series(Series.next_variance, x)
+        def next_variance(x: Array) -> Array:
+            return self.dynamics.recursion(x).states(self._sample)[1].variance / self.dynamics.unit**2
+
+        (variance, gradient), (_, hessian) = with_jacobian(lambda x: with_jacobian(next_variance, x), x)
 
         def law_at(near: Array) -> Law:
             moved = variance + ((near - x) * (gradient + matrices.times(hessian, near - x) / 2)).sum()
@@ -82,10 +81,22 @@ class VolatilitySurface(Surface, padding.ByObservation):
         return law_at
 
 
+@kernel
+def _covariance_of_scores(dynamics: Dynamics, free: Array, sample: Sample) -> Array:
+    return covariance_of_means(sample, jax.jacfwd(VolatilityLikelihood(dynamics, sample).log_densities)(free))
+
+
 def robust_covariance(fit: Filter, sample: Sample) -> Array:
     """That of the coordinates by the sandwich, which holds for any law of the innovations."""
-    scores = jax.jacfwd(VolatilityLikelihood(fit.dynamics, sample).log_densities)(fit.free)
-    return matrices.sandwich(fit.model * sample.size, covariance_of_means(sample, scores))
+    return matrices.sandwich(fit.model * sample.size, _covariance_of_scores(fit.dynamics, fit.free, sample))
+
+
+@kernel
+def _average_slopes(dynamics: Dynamics, free: Array, sample: Sample) -> tuple[Array, Array]:
+    """Over the days: of the mean in units of the volatility, and of the log variance."""
+    states, slopes = with_jacobian(lambda free: dynamics.recursion(free).states(sample)[0], free)
+    variances = states.variance[:, None]
+    return sample.mean(slopes.mean * jax.lax.rsqrt(variances)), sample.mean(slopes.variance / variances)
 
 
 def slopes_for_one_day(fit: Filter, sample: Sample) -> Array:
@@ -94,15 +105,10 @@ def slopes_for_one_day(fit: Filter, sample: Sample) -> Array:
     The residuals move too: a model whose volatility is too high on every day has residuals that are too small, and so
     only tomorrow's departure from the average counts (Francq and Zakoïan, 2015).
     """
-    inverses = jax.lax.rsqrt(fit.recursion.states(sample)[0].variance)
-
-    def moved(free: Array) -> Array:
-        past, following = fit.dynamics.recursion(free).states(sample)
-        following = following if fit.later is None else fit.following(sample, free)
-        location = following.mean - fit.result.next_volatility * sample.mean(past.mean * inverses)
-        return jnp.stack([location, (jnp.log(following.variance) - sample.mean(jnp.log(past.variance))) / 2])
-
-    return jax.jacfwd(moved)(fit.free)
+    of_mean, of_log_variance = _average_slopes(fit.dynamics, fit.free, sample)
+    state, slopes = fit.next_day(sample)
+    location = slopes.mean - fit.result.next_volatility * of_mean
+    return jnp.stack([location, (slopes.variance / state.variance - of_log_variance) / 2])
 
 
 def slopes_of_paths(fit: Filter, sample: Sample, innovations: Callable[[Array], Array]) -> Array:
@@ -110,11 +116,13 @@ def slopes_of_paths(fit: Filter, sample: Sample, innovations: Callable[[Array], 
 
     The spread is that of the upper tail, since heavier tails shorten the middle.
     """
+    first = fit.next_day(sample)
 
-    def moved(free: Array) -> Array:
-        totals = fit.dynamics.recursion(free).simulate(fit.following(sample, free), innovations(free)).sum(0)
+    def moved(steps: Array) -> Array:
+        free = fit.free + steps
+        totals = fit.dynamics.recursion(free).simulate(first.moved(steps), innovations(free)).sum(0)
         gaps = totals - totals.mean()
         far = (gaps >= jnp.minimum(2 * gaps.std(), gaps.max())).astype(gaps.dtype)
         return jnp.stack([totals.mean(), jnp.log((far * gaps).sum())])
 
-    return jax.jacfwd(moved)(fit.free)
+    return jax.jacfwd(moved)(jnp.zeros_like(fit.free))

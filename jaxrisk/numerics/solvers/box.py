@@ -1,4 +1,4 @@
-"""The minimum of a convex quadratic inside a box, for a few parameters. Any further axes are a batch."""
+"""The minimum of a convex quadratic inside a box, for a few parameters."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +16,7 @@ def boxed_step(gradient: Array, curvature: Array, low: Array, high: Array) -> Ar
     it exactly. Clipping a Newton step instead can point it uphill.
     """
     info = jnp.finfo(gradient.dtype)
-    index = lax.broadcasted_iota(jnp.int32, gradient.shape, 0)
+    index = jnp.arange(len(gradient), dtype=jnp.int32)
     own = matrices.diagonal(curvature)
     ridge = max(8 * float(info.eps), 1e-10) * own + info.tiny**0.5  # so that a flat direction has a pivot
 
@@ -24,27 +24,27 @@ def boxed_step(gradient: Array, curvature: Array, low: Array, high: Array) -> Ar
         return matrices.times(curvature, vector) + ridge * vector
 
     def largest(scores: Array) -> Array:
-        return (index == lax.argmax(scores, 0, jnp.int32)[None]) & (scores > 0)
+        return (index == lax.argmax(scores, 0, jnp.int32)) & (scores > 0)
 
     def change(state: _State) -> _State:
         count, d, inverse, free, met, _ = state  # `inverse` is that of the curvature among the free entries
-        slope, holding = gradient + times(d), met.any(0)[None]
+        slope, holding = gradient + times(d), met.any()
         movable = ~free & jnp.where(slope > 0, d > low, d < high)
         chosen = jnp.where(holding, met, largest(jnp.where(movable, slope * slope / (own + ridge), 0)))
         unit = chosen.astype(d.dtype)
         column = jnp.where(holding, unit, times(unit))
         vector = jnp.where(holding, 0, unit) - matrices.times(inverse, column)
-        pivot = (vector * column).sum(0)
-        pivot = jnp.where(holding[0], pivot, jnp.maximum(pivot, (ridge * unit).sum(0) + info.tiny))
+        pivot = (vector * column).sum()
+        pivot = jnp.where(holding, pivot, jnp.maximum(pivot, (ridge * unit).sum() + info.tiny))
         free ^= chosen
-        inverse = jnp.where(free[:, None] & free[None], inverse + matrices.outer(vector, vector / pivot[None]), 0)
+        inverse = jnp.where(free[:, None] & free[None], inverse + matrices.outer(vector, vector / pivot), 0)
 
-        move = jnp.where(chosen.any(0)[None], -matrices.times(inverse, slope), 0)
+        move = jnp.where(chosen.any(), -matrices.times(inverse, slope), 0)
         bound = jnp.where(move > 0, high, low)
         excess = jnp.where(move == 0, 0, jnp.abs(move) / jnp.abs(bound - d))  # above 1, the move crosses the bound
         met = largest(excess) & (excess > 1)
-        d = jnp.where(met, bound, jnp.clip(d + move / jnp.maximum(excess.max(0), 1)[None], low, high))
-        return count + 1, d, inverse, free, met, (met | ~free & chosen.any(0)[None]).any()
+        d = jnp.where(met, bound, jnp.clip(d + move / jnp.maximum(excess.max(), 1), low, high))
+        return count + 1, d, inverse, free, met, (met | ~free & chosen.any()).any()
 
     nothing = jnp.zeros(gradient.shape, bool)
     first = (jnp.int32(0), jnp.zeros_like(gradient), jnp.zeros_like(curvature), nothing, nothing, jnp.bool_(True))

@@ -12,6 +12,7 @@ from jaxrisk.core import platform
 from jaxrisk.core.compilation import kernel_mode
 from jaxrisk.core.compilation.jaxprs import without_repeats
 from jaxrisk.core.compilation.kernels import regrouped_sums
+from jaxrisk.core.derivatives import with_jacobian
 from jaxrisk.core.lanes import on_lane_blocks
 
 
@@ -77,11 +78,6 @@ def _means(
     return on_lane_blocks(kernel, x, data, weights, *args)
 
 
-def _with_slopes(fn: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
-    """`fn(x)`, and its derivatives in the entries of x on a new last axis."""
-    return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)[::-1]
-
-
 def _means_in_kernel(terms: list[Array], weights: Array | None) -> list[Array]:
     """Over axis 0. The compiler finds the terms' common parts and zeros, so one trace may hold all derivatives."""
     if weights is None:
@@ -98,7 +94,7 @@ def derivatives_of_mean(
     pairs = [(i, j) for i in range(size) for j in range(i, size)]
     places = np.array([[pairs.index((min(i, j), max(i, j))) for j in range(size)] for i in range(size)], np.int32)
     if kernel_mode.is_tracing():
-        (values, slopes), (_, bends) = _with_slopes(lambda x: _with_slopes(lambda x: term(x, data, *args), x), x)
+        (values, slopes), (_, bends) = with_jacobian(lambda x: with_jacobian(lambda x: term(x, data, *args), x), x)
         distinct = bends[:, *np.array(pairs, np.int32).T]
         value, gradient, upper = _means_in_kernel([values, slopes, distinct], weights)
         return value, gradient, upper[places]
@@ -123,7 +119,7 @@ def slopes_of_mean_in_data(
         return jax.jvp(lambda data: term(entries, data, *args), (data,), (jnp.ones_like(data),))[1]
 
     if kernel_mode.is_tracing():
-        slopes, bends = _with_slopes(lambda x: in_data(x, data, args), x)
+        slopes, bends = with_jacobian(lambda x: in_data(x, data, args), x)
         moved = [directions.T * slopes[:, None], directions.T[:, :, None] * bends[:, None]]
         value, jacobian = _means_in_kernel(moved, weights)
         return value, jacobian

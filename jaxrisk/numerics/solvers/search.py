@@ -1,7 +1,7 @@
 """The lowest minimum of minus a mean log likelihood inside a box, by Fisher scoring from several starts.
 
-Lanes are on the last axis. Each works through the starts at its own pace, so one compiled evaluation serves the whole
-search, and no lane's path depends on another's.
+One loop works through all the starts, so one compiled evaluation serves the whole search. Under `vmap` each series
+then goes at its own pace.
 """
 
 from collections.abc import Callable
@@ -61,11 +61,11 @@ class _State(NamedTuple):
     steps: Array
     now: _Descent
     best: _Descent
-    needed: Array  # how many of the starts this lane is to try
+    needed: Array  # how many of the starts are to be tried
 
 
 def _choose(condition: Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(condition, a.shape), a, b), new, old)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
 def _noise(value: Array) -> Array:
@@ -75,10 +75,10 @@ def _noise(value: Array) -> Array:
 def _with_secant(curvature: Array, step: Array, change: Array) -> Array:
     """The BFGS update for this change in the gradient, with Powell's damping to keep it positive definite."""
     expected = matrices.times(curvature, step)
-    assumed, seen = (step * expected).sum(0), (step * change).sum(0)
-    change = expected + jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1)[None] * (change - expected)
+    assumed, seen = (step * expected).sum(), (step * change).sum()
+    change = expected + jnp.where(seen < 0.2 * assumed, 0.8 * assumed / (assumed - seen), 1) * (change - expected)
     seen = jnp.maximum(seen, 0.2 * assumed)
-    update = matrices.outer(change, change / seen[None]) - matrices.outer(expected, expected / assumed[None])
+    update = matrices.outer(change, change / seen) - matrices.outer(expected, expected / assumed)
     return _choose(assumed > 0, curvature + update, curvature)
 
 
@@ -89,19 +89,19 @@ def _descend(now: _Descent, found: Expansion, fresh: Array, near: Array, limits:
     curvature = _choose(near & ~fresh, _with_secant(point.curvature, step, gradient - point.gradient), information)
     # Near a minimum the value is flat to rounding, and the gradient is the better judge.
     fall = point.value - value
-    fall = jnp.where(jnp.abs(fall) < _noise(value), -((gradient + point.gradient) * step).sum(0) / 2, fall)
-    taken = jnp.abs(jnp.log1p(step / (point.x - poles))).max(0)
+    fall = jnp.where(jnp.abs(fall) < _noise(value), -((gradient + point.gradient) * step).sum() / 2, fall)
+    taken = jnp.abs(jnp.log1p(step / (point.x - poles))).max()
     shorter = jnp.where(fall > 0, taken / 2, taken / 4)
     radius = jnp.where(fall > gain / 8, jnp.minimum(2 * radius, _WIDEST_RADIUS), shorter)
     radius = jnp.where(fresh, _FIRST_RADIUS, radius)
     point = _choose(fresh | (fall > 0), _Point(target, value, gradient, curvature), point)
 
     x = point.x
-    ends = [(x - poles) * jnp.expm1(reach)[None] for reach in (radius, -radius)]
+    ends = [(x - poles) * jnp.expm1(reach) for reach in (radius, -radius)]
     down, up = jnp.minimum(*ends), jnp.maximum(*ends)
     step = boxed_step(point.gradient, point.curvature, jnp.maximum(low - x, down), jnp.minimum(high - x, up))
     target = jnp.where(step <= low - x, low, jnp.where(step >= high - x, high, x + step))
-    return _Descent(point, target, -(point.gradient * step).sum(0), radius), ((step > down) & (step < up)).all(0)
+    return _Descent(point, target, -(point.gradient * step).sum(), radius), ((step > down) & (step < up)).all()
 
 
 def lowest_minimum(
@@ -112,19 +112,19 @@ def lowest_minimum(
     count: int | Array,
     scouts: int,
 ) -> tuple[Array, Array, Array]:
-    """The best point (parameters, lanes), its value, and whether it is stationary.
+    """The best point, its value, and whether it is stationary.
 
     `evaluate(x)` gives minus the mean log likelihood of `count` observations, its gradient and the expected
-    information. `starts` is (starts, parameters, lanes). Unless the first `scouts` disagree, the rest are skipped.
+    information. `starts` is (starts, parameters). Unless the first `scouts` disagree, the rest are skipped.
     """
-    eps, limits = float(jnp.finfo(starts.dtype).eps), np.array(coordinates, starts.dtype).T[..., None]
+    eps, limits = float(jnp.finfo(starts.dtype).eps), np.array(coordinates, starts.dtype).T
 
     def advance(state: _State) -> _State:
         near, best = count * state.now.gain < _NEAR, state.best.point
         now, whole = _descend(state.now, evaluate(state.now.target), state.steps == 0, near, limits)
 
         behind, apart = now.point.value - best.value, now.target - best.x
-        distance = (apart * matrices.times(best.curvature + now.point.curvature, apart)).sum(0) / 2
+        distance = (apart * matrices.times(best.curvature + now.point.curvature, apart)).sum() / 2
         repeats = (behind > -_noise(best.value)) & (count * distance < _SAME) & jnp.isfinite(best.value)
         hopeless = whole & (count * now.gain < _SETTLED) & (behind > 100 * now.gain)
         on_kink = (now.radius < _KINK_RADIUS) & (count * now.gain < _NEGLIGIBLE)
@@ -132,7 +132,7 @@ def lowest_minimum(
 
         new = ended & ~repeats & (state.start < state.needed)
         following = state.start + ended.astype(jnp.int32)
-        start = jnp.take_along_axis(starts, following[None, None], 0, mode="clip")[0]
+        start = lax.dynamic_index_in_dim(starts, following, keepdims=False)
         return _State(
             following,
             jnp.where(ended, 0, state.steps + 1),
@@ -141,10 +141,10 @@ def lowest_minimum(
             jnp.where(new & (state.start > 0) & (count * behind < _RIVAL), len(starts), state.needed),
         )
 
-    x, zero = starts[0], jnp.zeros(starts.shape[-1], jnp.int32)
+    x, zero = starts[0], jnp.int32(0)
     infinity = jnp.full_like(x[0], jnp.inf)
     nowhere = _Descent(_Point(x, infinity, x, matrices.outer(x, x)), x, infinity, infinity)
     first = _State(zero, zero, nowhere, nowhere, zero + scouts)
-    best = lax.while_loop(lambda state: (state.start < state.needed).any(), advance, first).best
+    best = lax.while_loop(lambda state: state.start < state.needed, advance, first).best
     arrived = best.gain < 100 * eps
     return _choose(arrived, best.target, best.point.x), best.point.value, arrived | (count * best.gain < _NEGLIGIBLE)

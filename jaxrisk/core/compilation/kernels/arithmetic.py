@@ -8,7 +8,16 @@ import numpy as np
 from jax import lax
 
 from jaxrisk.core.compilation.kernels import elementary, passes
-from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, array_of, each, is_long, is_rows, pick
+from jaxrisk.core.compilation.kernels.arrays import (
+    Nodes,
+    Operation,
+    array_of,
+    axis_of,
+    each,
+    is_long,
+    node_of_length,
+    pick,
+)
 from jaxrisk.core.compilation.kernels.graph import (
     BOOL,
     COMPARISONS,
@@ -145,7 +154,7 @@ def _round(op: Operation) -> Nodes:
 def _reduced(kind: str, x: Nodes, axis: int, length: int, op: Operation) -> Nodes:
     """Over one axis, whose `length` is as JAX has it."""
     if is_long(length):
-        return each(lambda entry: passes.reduce(kind, entry, None if is_rows(length) else length), x.squeeze(axis))
+        return each(lambda entry: passes.reduce(kind, entry, axis_of(length)), x.squeeze(axis))
     reduction = passes.REDUCTIONS[kind]
     if length == 0:
         return np.full(np.delete(x.shape, axis), op.graph.constant(reduction.start(op.dtype)[0], op.dtype))
@@ -199,9 +208,7 @@ def _dot_general(op: Operation) -> Nodes:
 
 
 def _row_count(op: Operation) -> Nodes:
-    if not is_rows(op.params["dim"]):
-        raise UnsupportedError(f"the length {op.params['dim']}")
-    return np.asarray(convert(passes.row_count(op.graph), op.dtype), object)
+    return np.asarray(convert(node_of_length(op.graph, op.params["dim"]), op.dtype), object)
 
 
 RULES: dict[str, Callable[[Operation], Nodes]] = {

@@ -39,6 +39,20 @@ def is_long(length: int) -> bool:
     return not isinstance(length, int | np.integer) or length > LONGEST_UNROLLED
 
 
+def axis_of(length: int) -> int | None:
+    """A long axis as `passes` names it."""
+    return None if is_rows(length) else length
+
+
+def node_of_length(graph: Graph, length: int) -> Node:
+    """A whole number, which may be that of the rows and a constant."""
+    if isinstance(length, int | np.integer):
+        return graph.constant(length, INT64)
+    if not isinstance(surplus := length - N_ROWS, int):
+        raise UnsupportedError(f"the length {length}")
+    return passes.row_count(graph) + surplus
+
+
 def held(shape: Sequence[int]) -> Shape:
     """The shape of the array of nodes. Loops go by their length, so no two axes may be equally long."""
     long = list(filter(is_long, shape))

@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# LLVM aligns the stack only if it has a frame pointer. Otherwise each vector that it spills straddles two cache lines.
+_ATTRIBUTES = 'nounwind "frame-pointer"="all"'
+
 
 class Value(NamedTuple):
     """A name or a literal: a vector of this `width`, or a scalar if that is one."""
@@ -67,7 +70,7 @@ class Function:
     """The text of one function. `declarations` gathers what its module must hold besides."""
 
     def __init__(self, head: str, declarations: dict[str, str]) -> None:
-        self.lines, self.declarations = [f"define {head} nounwind {{", "entry:"], declarations
+        self.lines, self.declarations = [f"define {head} {_ATTRIBUTES} {{", "entry:"], declarations
         self._label, self._numbers = "entry", itertools.count()
 
     def text(self) -> str:

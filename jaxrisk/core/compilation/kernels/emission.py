@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrisk.core.compilation.kernels import elementary
 from jaxrisk.core.compilation.kernels.assembly import Function, Value, integer, literal
-from jaxrisk.core.compilation.kernels.graph import BOOL, INT64, Node, reachable
+from jaxrisk.core.compilation.kernels.graph import BOOL, INT64, Node, operands, reachable
 from jaxrisk.core.compilation.kernels.instructions import (
     elementary_by_call,
     elementary_in_line,
@@ -43,6 +43,7 @@ class Tile:
     def __init__(self, translation: Translation) -> None:
         live = reachable(cell.node for cell in translation.outputs)
         self.arrays = {node: i for i, node in enumerate(node for node in live if node.op in _ARRAYS)}
+        self.has_recurrence = any(node.op == "carried" for node in live)  # and so must take one row after another
         inputs = [node for node in live if node.op == "input"]
         outputs = [cell.node for cell in translation.outputs if not cell.is_by_row]
         self.numbers = {node: i for i, node in enumerate(dict.fromkeys(inputs + outputs))}
@@ -140,13 +141,14 @@ class _Emitter:
         width = max(self.widths) if along_rows else self.width_of(block.results[0])
         reductions = {node: REDUCTIONS[outcome_of(node).kind] for node in block.results if node.op == "reduce"}
         starts = {node: [repeated(x, width) for x in own.start(node.dtype)] for node, own in reductions.items()}
-        written = code.begin_loop([integer(0), *itertools.chain(*starts.values())])
+        first = [self.read(operands(node)[0], width) for node in block.carried]
+        written = code.begin_loop([integer(0), *itertools.chain(*starts.values()), *first])
         self.index[block.length], *totals = written.state
         remaining = iter(totals)
         states = {node: [next(remaining) for _ in start] for node, start in starts.items()}
         code.leave_unless(code.binary("icmp slt", written.state[0], block.length or _ROWS), written)
 
-        self.values, self.is_fused = outer.new_child(), block.is_fused
+        self.values, self.is_fused = outer.new_child(dict(zip(block.carried, remaining, strict=True))), block.is_fused
         following = {}
         for step in block.steps:
             if not isinstance(step, Node) or step not in block.results:
@@ -156,9 +158,9 @@ class _Emitter:
             else:
                 following[step] = self.accumulated(step, states[step])
         step_size = self.widths.rows if along_rows else 1
-        code.end_loop(
-            written, [code.binary("add", written.state[0], step_size), *(x for n in states for x in following[n])]
-        )
+        index = code.binary("add", written.state[0], step_size)
+        carried = [self.read(operands(node)[1], width) for node in block.carried]
+        code.end_loop(written, [index, *(x for node in states for x in following[node]), *carried])
 
         self.values, self.index, self.is_fused = around
         for node, own in reductions.items():

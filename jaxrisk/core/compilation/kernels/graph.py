@@ -158,6 +158,20 @@ class Loop:
         return self.results
 
 
+class Recurrence:
+    """A scan along the rows. Each `state` node is the `first` in the first row, and the `following` of the row before.
+
+    It is not stored: any pass that reads it works it out again. The step may read nothing but the `inputs`.
+    """
+
+    def __init__(self, graph: "Graph", first: list[Node], inputs: list[Node]) -> None:
+        whole = graph.node("recurrence", BOOL, (*first, *inputs), self)
+        self.first, self.following = first, first
+        self.state = [graph.node("carried", start.dtype, (), (self, i)) for i, start in enumerate(first)]
+        for node in self.state:
+            node.varies_with, node.stage = whole.varies_with | ROWS, whole.stage
+
+
 class Graph:
     """The nodes of one function."""
 
@@ -166,6 +180,7 @@ class Graph:
         self._loops = 0
         self.axes: dict[int | None, int] = {None: ROWS}  # the bit of the loop along a long axis, by its length
         self.loops_in_rows = 0  # the bits of the loops that run anew in each row
+        self.is_in_recurrence = False  # whether the step of one is being translated
         self.is_reached = self.constant(True, BOOL)  # whether control flow leads to the code that is being translated
 
     @contextlib.contextmanager
@@ -303,11 +318,11 @@ def _or_nan(condition: Node, x: Node) -> Node:
 
 def operands(node: Node) -> tuple[Node, ...]:
     """All that a node needs, in later turns of its loop too."""
-    if node.op != "state":
+    if node.op not in ("state", "carried"):
         return node.args
     assert isinstance(node.detail, tuple)
     loop, i = node.detail
-    return loop.first[i], loop.following[i], loop.test
+    return loop.first[i], loop.following[i], *([loop.test] if node.op == "state" else [])
 
 
 def reachable(roots: Iterable[Node], within: Callable[[Node], bool] = lambda _: True) -> list[Node]:

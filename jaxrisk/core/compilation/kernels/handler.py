@@ -7,6 +7,7 @@ replication, so nothing beyond a buffer is touched.
 
 import ctypes
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -151,8 +152,8 @@ class _Copier:
                         code.store(code.load(source, np.dtype(f"i{size}"), together), target)
 
 
-def module(shared: int, minor_version: int, lanes: int) -> str:
-    """The handler for the `Shared` at this address, this version of XLA's interface, and vectors of these lanes."""
+def module(shared: int, minor_version: int, widths: Iterable[int]) -> str:
+    """The handler for the `Shared` at this address, this version of XLA's interface, and tiles of these widths."""
     code, frame = Function("i64 @handler(i64 %frame)", {}), Value("%frame", INT64)
     _answer_for_version(code, frame, minor_version)
     arguments = _word(code, frame, offset=xla.CallFrame.args.offset + xla.Arguments.args.offset)
@@ -170,7 +171,7 @@ def module(shared: int, minor_version: int, lanes: int) -> str:
         code.return_now(code.let(_call_at(code, create, "i64", integer(shared + Shared.error.offset)), INT64))
 
     kernel, copier = _word(code, loaded, offset=Loaded.address.offset), _Copier(code, table, tile)
-    for width in (1, lanes):
+    for width in widths:
         has_width = code.binary("icmp eq", copier.head["width"], width)
         with code.when(has_width), code.counting(copier.head["replications"], width) as first:
             copier.locate(first)

@@ -17,11 +17,13 @@ from jaxrisk.core.compilation.kernels.arrays import (
     Operation,
     Shape,
     array_of,
+    axis_of,
     constants,
     each,
     held,
     is_long,
     is_rows,
+    node_of_length,
     pick,
 )
 from jaxrisk.core.compilation.kernels.graph import (
@@ -42,15 +44,13 @@ def _entry(array: Nodes, place: Sequence[Node]) -> Node:
     return array.item()
 
 
-def _windowed(op: Operation, starts: Sequence[int | None], sizes: Sequence[int]) -> Nodes:
-    """The first operand, cut along its long axes to one entry at a known start. Of the rows, that is the first."""
+def _windowed(op: Operation, starts: Sequence[Node | None], sizes: Sequence[int]) -> Nodes:
+    """The first operand, cut along its long axes to one entry. A start is None if there are several."""
     x = op.operands[0]
     for axis in op.resized_axes(sizes):
         length, start = op.operand_shape()[axis], starts[axis]
-        if sizes[axis] == 1 and is_rows(length) and start == 0:
-            x = each(passes.first_row, x)
-        elif sizes[axis] == 1 and is_long(length) and not is_rows(length) and start is not None:
-            x = each(functools.partial(passes.entry_at, length, min(max(start, 0), length - 1)), x)
+        if sizes[axis] == 1 and is_long(length) and start is not None:
+            x = each(functools.partial(passes.entry_at, axis_of(length), start), x)
         else:
             op.refuse_long([axis])
     return x
@@ -58,7 +58,7 @@ def _windowed(op: Operation, starts: Sequence[int | None], sizes: Sequence[int])
 
 def _clipped(start: Node, last: int) -> Node:
     start = convert(start, INT64)
-    return minimum(maximum(start, start.like(0)), start.like(last))
+    return minimum(maximum(start, start.like(0)), node_of_length(start.graph, last))
 
 
 def _broadcast_in_dim(op: Operation) -> Nodes:
@@ -85,7 +85,7 @@ def _reshape(op: Operation) -> Nodes:
 
 def _slice(op: Operation) -> Nodes:
     starts, strides = op.params["start_indices"], op.params["strides"] or [1] * len(op.shape)
-    x = _windowed(op, starts, op.shape)
+    x = _windowed(op, [node_of_length(op.graph, start) for start in starts], op.shape)
     for axis, (length, start, stride) in enumerate(zip(op.operand_shape(), starts, strides, strict=True)):
         if not is_long(length):
             x = x.take(start + stride * np.arange(op.shape[axis]), axis)
@@ -94,7 +94,7 @@ def _slice(op: Operation) -> Nodes:
 
 def _dynamic_slice(op: Operation) -> Nodes:
     starts = [start.item() for start in op.operands[1:]]
-    x, shape = _windowed(op, [start.whole_number for start in starts], op.shape), held(op.shape)
+    x, shape = _windowed(op, starts, op.shape), held(op.shape)
     starts = [_clipped(start, length - n) for start, length, n in zip(starts, x.shape, shape, strict=True)]
     return array_of((_entry(x, list(map(Node.__add__, starts, at))) for at in np.ndindex(shape)), shape)
 
@@ -136,8 +136,7 @@ def _places(op: Operation, shape: Shape, sizes: Shape) -> Iterator[tuple[Shape, 
         place = [op.graph.constant(offsets.get(axis, 0), INT64) for axis in range(x.ndim)]
         inside = op.graph.constant(True, BOOL)
         for axis, start in zip(indexed, indices[batch], strict=True):
-            room = op.operand_shape()[axis] - sizes[axis]
-            clipped = _clipped(start, room if isinstance(room, int) else 0)
+            clipped = _clipped(start, op.operand_shape()[axis] - sizes[axis])
             inside &= clipped.equals(convert(start, INT64))
             place[axis] += clipped
         yield at, place, inside
@@ -145,9 +144,10 @@ def _places(op: Operation, shape: Shape, sizes: Shape) -> Iterator[tuple[Shape, 
 
 def _gather(op: Operation) -> Nodes:
     x, sizes = op.operands[0], op.params["slice_sizes"]
-    starts: list[int | None] = [0] * x.ndim
+    zero = op.graph.constant(0, INT64)
+    starts: list[Node | None] = [zero] * x.ndim
     for i, axis in enumerate(op.params["dimension_numbers"].start_index_map):
-        first, *others = {index.whole_number for index in op.operands[1][..., i].flat} or {0}
+        first, *others = set(op.operands[1][..., i].flat) or {zero}
         starts[axis] = None if others else first
     x, fills = _windowed(op, starts, sizes), op.params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
     found = [(_entry(x, place), inside) for _, place, inside in _places(op, held(op.shape), sizes)]
@@ -195,7 +195,7 @@ def _iota(op: Operation) -> Nodes:
     axis = op.params["dimension"]
     length = op.shape[axis]
     if is_long(length):
-        return np.asarray(convert(passes.index_along(op.graph, None if is_rows(length) else length), op.dtype), object)
+        return np.asarray(convert(passes.index_along(op.graph, axis_of(length)), op.dtype), object)
     return each(lambda number: convert(number, op.dtype), _counting(op, axis, length))
 
 

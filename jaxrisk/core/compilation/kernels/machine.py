@@ -10,6 +10,8 @@ from typing import NamedTuple
 from jaxrisk.core.compilation.kernels.elementary import FROM_C_LIBRARY
 from jaxrisk.core.compilation.kernels.instructions import C_PREFIX
 
+LANES_IN_RECURRENCE = 8  # its state takes many registers, and with more lanes would not fit
+
 
 class Processor(NamedTuple):
     """As LLVM names it."""

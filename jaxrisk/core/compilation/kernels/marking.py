@@ -1,4 +1,4 @@
-"""What the rest of the library uses of the compiler: `kernel`, which marks a function, and `regrouped_sums`."""
+"""What the rest of the library uses of the compiler: `kernel`, which marks a function, and two kinds of sum."""
 
 import functools
 import inspect
@@ -112,3 +112,13 @@ def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = 
 def regrouped_sums(terms: Sequence[Array]) -> list[Array]:
     """The sum of each array over axis 0. A kernel may rearrange the terms' formulas for it; see `regrouping`."""
     return [term.sum(0) for term in terms]
+
+
+@jax.jit
+def _sum_of_logs(x: Array) -> Array:
+    return jnp.log(x).sum(0)
+
+
+def sum_of_logs(x: Array) -> Array:
+    """Σ log x over axis 0, for x below 10³⁰⁰. A kernel takes one logarithm of the product. It has no derivative."""
+    return _sum_of_logs(jax.lax.stop_gradient(x))

@@ -88,7 +88,8 @@ def store(x: Node) -> Node:
 
 def stored(x: Node) -> Node:
     """x, worked out once and then read back by each later pass."""
-    if not x.is_by_row or x.varies_with & x.graph.loops_in_rows or x.graph.varies_with_axis(x):
+    graph = x.graph
+    if not x.is_by_row or graph.is_in_recurrence or x.varies_with & graph.loops_in_rows or graph.varies_with_axis(x):
         return x
     return convert(load(store(x)), x.dtype)
 
@@ -110,8 +111,19 @@ def reduce(kind: str, x: Node, length: int | None = None, fused: bool = False) -
     return convert(_after_pass("reduce", wide, Outcome(kind, length, fused)), x.dtype)
 
 
-def entry_at(length: int, index: int, x: Node) -> Node:
-    """One entry on a long axis, with every bit as it is."""
+def length_of(graph: Graph, length: int | None) -> Node:
+    return row_count(graph) if length is None else graph.constant(length, INT64)
+
+
+def entry_at(length: int | None, index: Node, x: Node) -> Node:
+    """One entry on a long axis, with every bit as it is. The index is clipped to the axis."""
+    if x.graph.is_in_pass(index):  # each would take a pass
+        raise UnsupportedError("many lookups along a long axis")
+    if not x.varies_with & x.graph.bit_of_axis(length):
+        return x
+    if length is None and index.whole_number == 0:
+        return first_row(x)
+    index = minimum(maximum(convert(index, INT64), x.graph.constant(0, INT64)), length_of(x.graph, length) - 1)
     bits = x if x.dtype.kind != "f" else bitcast(x, np.dtype(f"u{x.dtype.itemsize}"))
     return bitcast(reduce("or", select(index_along(x.graph, length).equals(index), bits, 0), length), x.dtype)
 
@@ -137,6 +149,12 @@ def _extreme(dtype: np.dtype, highest: bool) -> float:
     return np.iinfo(dtype).max if highest else np.iinfo(dtype).min
 
 
+def _normalised(product: Node, exponents: Node) -> list[Node]:
+    """A positive product's mantissa, and the `exponents` with its power of two added."""
+    bits, one = (bitcast(x, INT64) for x in (product, product.like(1)))
+    return [bitcast((bits & (2**52 - 1)) | one, FLOAT64), exponents + ((bits - one) >> 52)]
+
+
 def _multiply_in(product: Node, exponents: Node, errors: Node, total: Node, t: Node) -> list[Node]:
     """Σ log(1 + t) for t ≥ 0 is the logarithm of one product, whose power of two is taken out in every row.
 
@@ -145,14 +163,22 @@ def _multiply_in(product: Node, exponents: Node, errors: Node, total: Node, t: N
     """
     grown = elementary.fma(product, t, product)
     error = elementary.fma(product, t, product - grown)
-    bits, one = (bitcast(x, exponents.dtype) for x in (grown, grown.like(1)))
-    mantissa = bitcast((bits & (2**52 - 1)) | one, FLOAT64)
-    return [mantissa, exponents + ((bits - one) >> 52), select(t < 1, errors + error, errors), total + t]
+    return [*_normalised(grown, exponents), select(t < 1, errors + error, errors), total + t]
 
 
 def _log_of_product(product: Node, exponents: Node, errors: Node, total: Node) -> Node:
     result = elementary.fma(convert(exponents, FLOAT64), math.log(2), elementary.log(product, product - 1) + errors)
     return select(total < 1e300, result, total + math.inf)
+
+
+def _multiply_by(product: Node, exponents: Node, least: Node, total: Node, x: Node) -> list[Node]:
+    """Likewise Σ log x, to an absolute error of one rounding for each row. `least` shows a zero or a negative x."""
+    return [*_normalised(product * x, exponents), select(x < least, x, least), total + x]
+
+
+def _log_of_positive_product(product: Node, exponents: Node, least: Node, total: Node) -> Node:
+    unless_positive = select(least > 0, 0, elementary.log(least, least - 1))
+    return unless_positive + _log_of_product(product, exponents, product.like(0), total)
 
 
 REDUCTIONS = {
@@ -163,9 +189,15 @@ REDUCTIONS = {
     "max": _by(maximum, functools.partial(_extreme, highest=False)),
     "min": _by(minimum, functools.partial(_extreme, highest=True)),
     "sum_of_log1p": Reduction(
-        lambda _: [np.float64(1), np.uint64(0), np.float64(0), np.float64(0)],
+        lambda _: [np.float64(1), np.int64(0), np.float64(0), np.float64(0)],
         _multiply_in,
         _log_of_product,
+        Node.__add__,
+    ),
+    "sum_of_logs": Reduction(
+        lambda _: [np.float64(1), np.int64(0), np.float64(1), np.float64(0)],
+        _multiply_by,
+        _log_of_positive_product,
         Node.__add__,
     ),
 }

@@ -6,14 +6,15 @@ derivative, its function is traced anew as plain JAX.
 
 import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jax import Array
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxrisk.core.compilation.kernels import layout, machine, runtime, translation
 from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, is_rows, type_of
@@ -53,6 +54,13 @@ def _as_plain_jax(*args: Array, region: Region, rows: int, axes: Axes, plain: Fl
     return plain(*args)
 
 
+def _widths(region: Region, rows: int, is_lone: bool) -> Widths:
+    lanes, is_short = machine.this_processor().lanes, rows <= _MOST_ROWS_SIDE_BY_SIDE
+    if region.tile.has_recurrence:  # idle lanes cost it little, so a lone series shares the kernel of a batch
+        return Widths(machine.LANES_IN_RECURRENCE if is_short else 1, 1)
+    return Widths(lanes, 1) if is_short and not is_lone else Widths(1, lanes)
+
+
 def _as_kernel(*args: Array, region: Region, rows: int, axes: Axes, plain: Flat) -> Sequence[Array]:
     results = _results(*map(jax.typeof, args), region=region, rows=rows, axes=axes, plain=plain)
     call = layout.Call(
@@ -64,8 +72,7 @@ def _as_kernel(*args: Array, region: Region, rows: int, axes: Axes, plain: Flat)
         ],
         [layout.Placement(one.shape, [0] * len(axes), region.results[i].shape) for i, one in enumerate(results)],
     )
-    lanes = machine.this_processor().lanes
-    widths = Widths(lanes, 1) if axes and rows <= _MOST_ROWS_SIDE_BY_SIDE else Widths(1, lanes)
+    widths = _widths(region, rows, is_lone=not axes)
     table, scratch_bytes = layout.table_for(call, region.translation, region.tile, widths)
     runtime.loader().load(code := region.code(widths))
 
@@ -115,6 +122,20 @@ def _with_tangents(
     return results, [ad.Zero(jax.typeof(slope)) if slope.dtype == jax.dtypes.float0 else slope for slope in slopes]
 
 
+def _without_unused(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """JAX tells which results a program reads. The others are not worked out."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    if not all(used):
+        plain = equation.params["plain"]
+        params = equation.params | {
+            "region": equation.params["region"].keeping(tuple(used)),
+            "plain": lambda *args: list(itertools.compress(plain(*args), used)),
+        }
+        equation = equation.replace(outvars=list(itertools.compress(equation.outvars, used)), params=params)
+    return [True] * len(equation.invars), equation
+
+
 def _inside_another(op: Operation) -> list[Nodes]:
     """A `jit` may hand a trace that it made earlier, with this primitive in it, to a region around it."""
     avals = map(type_of, op.equation.invars)
@@ -127,6 +148,7 @@ KERNEL_CALL.def_abstract_eval(_results)
 KERNEL_CALL.def_impl(_as_plain_jax)
 batching.primitive_batchers[KERNEL_CALL] = _over_batch
 ad.primitive_jvps[KERNEL_CALL] = _with_tangents
+partial_eval.dce_rules[KERNEL_CALL] = _without_unused
 mlir.register_lowering(KERNEL_CALL, mlir.lower_fun(_as_plain_jax))
 mlir.register_lowering(KERNEL_CALL, _lower_for_cpu, platform="cpu")
 translation.RULES[KERNEL_CALL.name] = _inside_another

@@ -1,6 +1,7 @@
 """A function of one replication that has been traced and translated, and the object code that is built of it."""
 
 import contextlib
+import copy
 import functools
 import gc
 import logging
@@ -15,9 +16,10 @@ from jaxrisk.core.compilation.kernels import machine, runtime
 from jaxrisk.core.compilation.kernels.arrays import require_unrolled
 from jaxrisk.core.compilation.kernels.emission import Tile, Widths, emit
 from jaxrisk.core.compilation.kernels.graph import UnsupportedError
-from jaxrisk.core.compilation.kernels.translation import translate
+from jaxrisk.core.compilation.kernels.translation import Translation, translate
 from jaxrisk.core.compilation.user_code import Watch
 from jaxrisk.core.contexts import NO_MESH
+from jaxrisk.core.pytree import replace
 
 
 @contextlib.contextmanager
@@ -38,6 +40,7 @@ class Region:
     def __init__(self, name: str, fn: Callable[..., object], types: Sequence[jax.ShapeDtypeStruct]) -> None:
         self.name, self.watch, self.obstacle = name, Watch(), ""
         self._built: dict[Widths, bytes] = {}
+        self._parts: dict[tuple[bool, ...], Region] = {}
         self._lock = threading.Lock()
         try:
             for one in types:
@@ -61,6 +64,22 @@ class Region:
 
     def __repr__(self) -> str:
         return self.name
+
+    def keeping(self, used: tuple[bool, ...]) -> "Region":
+        """The same function with only these of its results."""
+        with self._lock:
+            if used not in self._parts:
+                self._parts[used] = copy.copy(self)
+                self._parts[used].drop_results(used)
+        return self._parts[used]
+
+    def drop_results(self, used: tuple[bool, ...]) -> None:
+        """Those that are not `used`; for a fresh copy."""
+        kept = [i for i, is_used in enumerate(used) if is_used]
+        inputs, outputs = self.translation
+        outputs = [replace(cell, array=kept.index(cell.array)) for cell in outputs if used[cell.array]]
+        self.results, self.translation = [self.results[i] for i in kept], Translation(inputs, outputs)
+        self.tile, self._built, self._parts = Tile(self.translation), {}, {}
 
     def code(self, widths: Widths) -> bytes:
         """The sealed object code, which is built on the first call."""

@@ -67,7 +67,8 @@ class _Loader:
 
         version = call_frame.minor_version(call_frame.header())
         assert version is not None
-        assembly = handler.module(ctypes.addressof(self.shared), version, machine.this_processor().lanes)
+        widths = sorted({1, machine.LANES_IN_RECURRENCE, machine.this_processor().lanes})
+        assembly = handler.module(ctypes.addressof(self.shared), version, widths)
         self.handler = machine.Linked(machine.object_code(assembly, machine.this_processor()), "handler")
         function = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(self.handler.address)
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(function), platform="cpu")

@@ -7,7 +7,7 @@ value is fixed, which moves invariants out of loops. All reductions that are rea
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
-from jaxrisk.core.compilation.kernels.graph import Loop, Node, reachable
+from jaxrisk.core.compilation.kernels.graph import Loop, Node, operands, reachable
 from jaxrisk.core.compilation.kernels.passes import outcome_of
 
 _ENDS_A_PASS = ("reduce", "store")
@@ -30,12 +30,16 @@ class Block:
 
 
 class Pass(Block):
-    """A loop over the rows or the axis of this `length`, which gives these reductions and stored arrays."""
+    """A loop over the rows or the axis of this `length`, which gives these reductions and stored arrays.
+
+    It takes the `carried` nodes, the states of recurrences, from each row to the next.
+    """
 
     def __init__(self, parent: Block, results: list[Node]) -> None:
         _, self.length, self.is_fused = outcome_of(results[0])
         super().__init__(parent, results[0].graph.bit_of_axis(self.length))
         self.results = results
+        self.carried: list[Node] = []
 
 
 class While(Block):
@@ -73,6 +77,10 @@ class _Scheduler:
                 self._place_pass(self.passes[_pass_of(node)], block)
             elif isinstance(node.detail, Loop):
                 self._place_loop(node.detail, block)
+            elif node.op == "carried":
+                assert isinstance(block, Pass)
+                block.carried.append(node)
+                block.placed.add(node)
             elif is_ready:
                 block.steps.append(node)
                 block.placed.add(node)
@@ -85,6 +93,8 @@ class _Scheduler:
         for result in results:
             self.place(result.args, block)
             block.steps.append(result)
+        for node in block.carried:  # which grows meanwhile
+            self.place(operands(node), block)
         parent.steps.append(block)
         parent.placed.update(results)
 

@@ -21,7 +21,17 @@ from jaxrisk.core.compilation.kernels.arrays import (
     pick,
     type_of,
 )
-from jaxrisk.core.compilation.kernels.graph import INT64, Graph, Loop, Node, UnsupportedError, call, convert, select
+from jaxrisk.core.compilation.kernels.graph import (
+    INT64,
+    Graph,
+    Loop,
+    Node,
+    Recurrence,
+    UnsupportedError,
+    call,
+    convert,
+    select,
+)
 
 _MOST_UNROLLED_STEPS = 12  # of a loop of known length; unrolled, its counter is a constant that indexes for free
 _OWN_FORMULAS = {"_log_on_any_platform": "log", "_log_native": "log", "log1p_square": "log1p_square"}
@@ -50,6 +60,8 @@ def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -
             raise UnsupportedError(f"the operation {equation.primitive.name}")
         for var in equation.outvars:
             checked_dtype(type_of(var).dtype)
+        if graph.is_in_recurrence and any(map(_has_rows, (*equation.invars, *equation.outvars))):
+            raise UnsupportedError("a scan along the rows whose step has rows")
         shapes = [held(type_of(var).shape) for var in equation.outvars]
         found = rule(Operation(graph, equation, list(map(read, equation.invars))))
         results = found if equation.primitive.multiple_results else [found]
@@ -57,6 +69,10 @@ def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -
             nodes = np.asarray(nodes, object)
             values[var] = nodes if nodes.shape == shape else np.broadcast_to(nodes, shape)
     return list(map(read, jaxpr.outvars))
+
+
+def _has_rows(atom: Var | Literal) -> bool:
+    return any(map(is_rows, type_of(atom).shape))
 
 
 def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
@@ -73,7 +89,12 @@ def _inline(param: str, op: Operation) -> list[Nodes]:
 
 
 def _jit(op: Operation) -> list[Nodes]:
-    if op.params["name"] == "regrouped_sums" and all(is_rows(type_of(var).shape[0]) for var in op.equation.invars):
+    name = op.params["name"]
+    has_rows_first = all(any(map(is_rows, type_of(var).shape[:1])) for var in op.equation.invars)
+    sums_rows = has_rows_first and not any(map(_has_rows, op.equation.outvars))
+    if name == "_sum_of_logs" and sums_rows:
+        return [each(functools.partial(passes.reduce, "sum_of_logs"), op.operands[0][0, ...])]
+    if name == "regrouped_sums" and sums_rows:
         sums = iter(regrouping.sums([node for terms in op.operands for node in terms.flat]))
         return [array_of((next(sums) for _ in terms.flat), terms.shape[1:]) for terms in op.operands]
     return _inline("jaxpr", op)
@@ -104,6 +125,15 @@ def _cond(op: Operation) -> list[Nodes]:
     return [pick(choices, index) for choices in zip(*results, strict=True)]
 
 
+def _flat(parts: list[Nodes]) -> list[Node]:
+    return [node for nodes in parts for node in nodes.flat]
+
+
+def _shaped_like(parts: list[Nodes], nodes: list[Node]) -> list[Nodes]:
+    remaining = iter(nodes)
+    return [array_of((next(remaining) for _ in part.flat), part.shape) for part in parts]
+
+
 Turn = Callable[[list[Nodes], list[Nodes]], tuple[Node, list[Nodes]]]
 
 
@@ -116,18 +146,13 @@ def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[ar
     for shape in shapes:
         arrays.require_unrolled(shape)
     has_rows = [any(map(is_rows, shape)) for shape in shapes]
-    starts = [node for nodes in first for node in nodes.flat]
-    needed = [op.graph.is_reached, *starts, *(node for nodes in fixed for node in nodes.flat)]
-    is_inside_another = any(node.varies_with & op.graph.loops_in_rows for node in needed)
+    needed = [op.graph.is_reached, *_flat(first + fixed)]
+    is_inside_another = op.graph.is_in_recurrence or any(node.varies_with & op.graph.loops_in_rows for node in needed)
     is_by_row = is_inside_another or any(has_rows)
-    loop = Loop(op.graph, starts, is_by_row)
-
-    def shaped(nodes: list[Node]) -> list[Nodes]:
-        remaining = iter(nodes)
-        return [array_of((next(remaining) for _ in part.flat), part.shape) for part in first]
-
+    loop = Loop(op.graph, _flat(first), is_by_row)
+    shaped = functools.partial(_shaped_like, first)
     test, following = turn(fixed if is_by_row else [each(passes.stored, x) for x in fixed], shaped(loop.state))
-    results = loop.close(test, [node for nodes in following for node in nodes.flat])
+    results = loop.close(test, _flat(following))
     if is_inside_another:
         return shaped(results)
     # A part of the state without rows, such as a counter, ends the same in every row.
@@ -153,20 +178,41 @@ def _while(op: Operation) -> list[Nodes]:
     return _loop(op, op.operands[:count], op.operands[count:], shapes, turn)
 
 
+def _scan_along_rows(op: Operation, fixed: list[Nodes], first: list[Nodes], inputs: list[Nodes]) -> list[Nodes]:
+    graph, needed = op.graph, [op.graph.is_reached, *_flat(first + fixed + inputs)]
+    if op.params["reverse"] or any(map(_has_rows, op.equation.invars[: len(fixed + first)])):
+        raise UnsupportedError("a scan along the rows that goes backwards, or whose step has rows")
+    if any(node.varies_with & graph.loops_in_rows or graph.varies_with_axis(node) for node in needed):
+        raise UnsupportedError("a scan along the rows for each entry of a long axis")
+    for var in op.equation.outvars[: len(first)]:
+        arrays.require_unrolled(type_of(var).shape)
+    recurrence = Recurrence(graph, _flat(first), needed)
+    operands = fixed + _shaped_like(first, recurrence.state) + [x[0, ...] for x in inputs]
+    graph.is_in_recurrence = True
+    results = evaluate(graph, op.params["jaxpr"], operands)
+    graph.is_in_recurrence = False
+    following, outputs = results[: len(first)], results[len(first) :]
+    recurrence.following = _flat(following)
+    in_last_row = functools.partial(passes.entry_at, None, passes.row_count(graph) - 1)
+    return [each(in_last_row, x) for x in following] + [x[None] for x in outputs]
+
+
 def _scan(op: Operation) -> list[Nodes]:
     params, length = op.params, op.params["length"]
     if "num_consts" in params:
         constants, carried = params["num_consts"], params["num_carry"]
     else:  # from JAX 0.12 on
         constants, carried = map(len, params["ft_in"].unpack()[:2])
-    is_counter = len(op.operands) == constants + carried and len(op.equation.outvars) == carried
-    if is_rows(length) or length == 0 or (arrays.is_long(length) and not is_counter):
-        raise UnsupportedError("scan along a long axis, or an empty one")
     fixed, state, inputs = (
         op.operands[:constants],
         op.operands[constants:][:carried],
         op.operands[constants + carried :],
     )
+    if is_rows(length):
+        return _scan_along_rows(op, fixed, state, inputs)
+    is_counter = not inputs and len(op.equation.outvars) == carried
+    if not isinstance(length, int) or length == 0 or (arrays.is_long(length) and not is_counter):
+        raise UnsupportedError("scan along a long axis, or an empty one")
 
     def turn(fixed: list[Nodes], state: list[Nodes]) -> tuple[Node, list[Nodes]]:
         done = state[0].item()
