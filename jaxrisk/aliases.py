@@ -1,4 +1,4 @@
-"""The modules of the first release that have moved. Imports that name them keep working."""
+"""The released modules that have moved. Imports that name them keep working."""
 
 import importlib
 import sys
@@ -22,6 +22,7 @@ _MOVED = {
     "market.garch": "volatility.garch",
     "market.volatility": "volatility.model",
     "numerics.version": "core.version",
+    "volatility.passes": "volatility.scoring",
 }
 
 

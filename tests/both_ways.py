@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxrisk as risk
-from jaxrisk.core.compilation import kernel_mode, programs
+from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation import programs
 from jaxrisk.core.compilation.kernels import kernel, runtime
 
 # Any other obstacle, such as a new interface in JAX, must fail the tests.

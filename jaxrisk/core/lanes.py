@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core import platform
-from jaxrisk.core.compilation import kernel_mode, variants
+from jaxrisk.core import kernel_mode, platform
+from jaxrisk.core.compilation import variants
 from jaxrisk.core.compilation.user_code import traced_later
 
 FEWEST_VECTOR_LANES = 64  # XLA's reductions over rows slow down below this width

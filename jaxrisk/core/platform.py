@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode
 
 _STEPS_PER_TURN = 8
 

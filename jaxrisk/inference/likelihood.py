@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode
 from jaxrisk.core.compilation.kernels import regrouped_sums
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.platform import as_own_pass

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core import platform
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode, platform
 
 
 def lagged(x: Array, before: Array) -> Array:

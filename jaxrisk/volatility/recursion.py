@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.core.pytree import Module
 from jaxrisk.core.sample import Sample

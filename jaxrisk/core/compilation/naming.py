@@ -19,8 +19,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxrisk.core import platform
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode, platform
 from jaxrisk.core.compilation.user_code import Same
 
 _KNOWN_CODE = ("jaxrisk", "jax", "jaxlib", "numpy", "builtins", "functools", "copyreg", "collections")

@@ -11,7 +11,8 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 
-from jaxrisk.core.compilation import cache, kernel_mode, naming
+from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation import cache, naming
 from jaxrisk.core.compilation.user_code import Watch, one_call
 from jaxrisk.core.contexts import inside_transformation, on_any_mesh
 

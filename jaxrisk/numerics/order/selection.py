@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core import platform
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode, platform
 from jaxrisk.core.compilation.kernels import kernel, kernels_run
 from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.core.derivatives import with_derivative_at

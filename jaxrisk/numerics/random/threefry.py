@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core import platform
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode, platform
 
 _WORD = np.uint32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core import platform
-from jaxrisk.core.compilation import kernel_mode
+from jaxrisk.core import kernel_mode, platform
 from jaxrisk.core.compilation.jaxprs import without_repeats
 from jaxrisk.core.compilation.kernels import regrouped_sums
 from jaxrisk.core.derivatives import with_jacobian

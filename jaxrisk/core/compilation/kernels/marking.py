@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation import kernel_mode, programs
+from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation import programs
 from jaxrisk.core.compilation.kernels import runtime
 from jaxrisk.core.compilation.kernels.arrays import N_ROWS
 from jaxrisk.core.compilation.kernels.primitive import KERNEL_CALL

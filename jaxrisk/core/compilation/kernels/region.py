@@ -11,15 +11,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 import jax
 
-from jaxrisk.core.compilation import cache, kernel_mode
+from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation import cache
 from jaxrisk.core.compilation.kernels import machine, runtime
 from jaxrisk.core.compilation.kernels.arrays import require_unrolled
 from jaxrisk.core.compilation.kernels.emission import Tile, Widths, emit
 from jaxrisk.core.compilation.kernels.graph import UnsupportedError
-from jaxrisk.core.compilation.kernels.translation import Translation, translate
+from jaxrisk.core.compilation.kernels.translation import Cell, Translation, translate
 from jaxrisk.core.compilation.user_code import Watch
 from jaxrisk.core.contexts import NO_MESH
-from jaxrisk.core.pytree import replace
 
 
 @contextlib.contextmanager
@@ -77,7 +77,7 @@ class Region:
         """Those that are not `used`; for a fresh copy."""
         kept = [i for i, is_used in enumerate(used) if is_used]
         inputs, outputs = self.translation
-        outputs = [replace(cell, array=kept.index(cell.array)) for cell in outputs if used[cell.array]]
+        outputs = [Cell(kept.index(cell.array), *cell[1:]) for cell in outputs if used[cell.array]]
         self.results, self.translation = [self.results[i] for i in kept], Translation(inputs, outputs)
         self.tile, self._built, self._parts = Tile(self.translation), {}, {}
 

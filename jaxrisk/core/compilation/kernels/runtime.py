@@ -14,7 +14,8 @@ from collections import deque
 
 import jax
 
-from jaxrisk.core.compilation import cache, kernel_mode
+from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation import cache
 from jaxrisk.core.compilation.kernels import call_frame, handler, machine
 
 TARGET = "jaxrisk_kernel"
