@@ -202,3 +202,36 @@ def test_forecasts_and_their_errors_both_ways(name, sp500, key):
     with without_kernels():
         assert_allclose(ours, figures(), 1e-6)
     assert np.isfinite(np.array(ours)[..., -1]).all()
+
+
+def test_a_users_own_variances_are_used_with_and_without_padding(rng):
+    class Floored(risk.Ewma):
+        def variances(self, params, first, shocks):
+            return tuple(jnp.maximum(part, 4.0) for part in super().variances(params, first, shocks))
+
+    x = rng.normal(size=128) * np.repeat([1, 3], 64)
+    for days in (100, 128):
+        plain = risk.Ewma().fit(x[:days])
+        for found in (Floored().fit(x[:days]), compiled(Floored().fit, x[:days])):
+            assert_allclose(found.volatility, np.maximum(plain.volatility, 2))
+            assert_allclose(found.next_volatility, plain.next_volatility)
+
+
+@pytest.mark.exhaustive
+def test_a_step_may_return_another_precision(sp500):
+    class InDouble(risk.Volatility):
+        constraints = {"omega": "positive", "alpha": (0, 1), "beta": (0, 1)}
+
+        def step(self, params, variance, shock):
+            return np.float64(1) * (params["omega"] + params["alpha"] * shock**2 + params["beta"] * variance)
+
+    x = 100 * sp500.to_numpy()[:1000].astype(np.float32)
+    found = InDouble().fit(x).next_volatility
+    assert found.dtype == np.float32
+    assert_allclose(found, risk.Garch().fit(x).next_volatility, 1e-3)
+
+
+def test_a_huge_unsigned_index_reads_the_last_entry():
+    x, index = np.arange(200.0), np.uint64(2**64 - 1)
+    found = compiled(of_rows(lambda x, v, i: [lax.dynamic_index_in_dim(y, i) for y in (x, v)]), x, x[:4], index)
+    assert_array_equal(found, [[199], [3]])

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.core.pytree import Module
 from jaxrisk.core.sample import Sample
@@ -34,6 +36,12 @@ class Days(NamedTuple):
         return cls(x, None if model.mean == "constant" else lagged(x, presample))
 
 
+def _like(other: Array, result: ArrayLike) -> Array:
+    """A user's formula may give a constant, or change the precision."""
+    shape = jnp.broadcast_shapes(jnp.shape(result), jnp.shape(other))
+    return jnp.broadcast_to(result, shape).astype(jnp.result_type(other, 1.0))
+
+
 class Recursion(Module):
     """Time is on axis 0, and the parameters broadcast against any further axes."""
 
@@ -55,14 +63,14 @@ class Recursion(Module):
     def first(self, mean_square: Array) -> Array:
         """The first day's variance, from the series' mean square about mu."""
         share = 1 if self.phi is None else 1 - self.phi**2  # of that, in the shocks
-        return self.model.first_variance(self.params, share * mean_square)
+        return _like(mean_square, self.model.first_variance(self.params, share * mean_square))
 
-    def step(self, variance: Array, today: Days) -> Array:
-        return self.model.step(self.params, variance, self.shocks(today))
+    def step(self, variance: Array, shock: Array) -> Array:
+        return _like(variance, self.model.step(self.params, variance, shock))
 
     def after(self, state: State, shock: Array) -> State:
         mean = jnp.broadcast_to(self.mean_after(state.mean + shock), state.mean.shape)
-        return State(mean, self.model.step(self.params, state.variance, shock))
+        return State(mean, self.step(state.variance, shock))
 
     def states(self, sample: Sample) -> tuple[State, State]:
         """Each row's, and that of the day after the last observation. Before the first day lies the sample's mean."""
@@ -75,17 +83,18 @@ class Recursion(Module):
     def path(self, first: Array, days: Days, present: Array | None) -> tuple[Array, Array]:
         """The variances from a `first` one. The rows that are `present` come first, and the rest get the next day's."""
         shocks = self.shocks(days) if present is None else jnp.where(present, self.shocks(days), 0)
-        # A kernel takes the days one by one in any case.
-        if kernel_mode.is_tracing() or (path := self.model.variances(self.params, first, shocks)) is None:
+        # A kernel takes the days one by one in any case, so the library's own shortcuts gain it nothing.
+        is_needless = kernel_mode.is_tracing() and not is_foreign(self.model.variances)
+        if is_needless or (path := self.model.variances(self.params, first, shocks)) is None:
             return self._step_by_step(first, shocks, present)
         if present is None:
             return path
-        following = jnp.append(*path).at[present.sum(dtype=jnp.int32)].get(mode="promise_in_bounds")
+        following = jnp.where(present.all(), path[1], path[0].at[present.sum(dtype=jnp.int32)].get(mode="clip"))
         return jnp.where(present, path[0], following), following
 
     def _step_by_step(self, first: Array, shocks: Array, present: Array | None) -> tuple[Array, Array]:
         def day(variance: Array, today: tuple[Array, Array | None]) -> tuple[Array, Array]:
-            following = self.model.step(self.params, variance, today[0])
+            following = self.step(variance, today[0])
             return following if today[1] is None else jnp.where(today[1], following, variance), variance
 
         return scan_small_steps(day, first, (shocks, present))[::-1]

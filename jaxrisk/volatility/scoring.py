@@ -46,7 +46,8 @@ def _path_at(free: Array, dynamics: Dynamics, sample: Sample) -> _Path:
 
     # Forward mode does not mind a NaN in the branch of a `where` that is not taken.
     def step(point: Array, variances: Array) -> Array:
-        return jnp.broadcast_to(dynamics.recursion(point).step(variances, days), variances.shape).astype(free.dtype)
+        recursion = dynamics.recursion(point)
+        return recursion.step(variances, recursion.shocks(days))
 
     by_variance = jax.jvp(lambda variances: step(point, variances), (variances,), (jnp.ones_like(variances),))[1]
     by_point = jax.jacfwd(step)(point, variances)

@@ -91,6 +91,7 @@ def starts_like_garch(model: Any, variance: Array) -> list[dict[str, Array]]:
         found = model.step(
             parameters(free) | model.known_parameters(), variance * relative, jnp.sqrt(variance) * shocks
         )
+        found = jnp.asarray(found).astype(variance.dtype)
         wanted = garch[0] + garch[1] * shocks**2 + garch[2] * relative
         # The penalty keeps a parameter that GARCH has no use for inside its interval.
         return (jnp.log(found / (variance * wanted)) ** 2).mean() + 1e-7 * ((free - origin) ** 2).sum()

@@ -57,8 +57,7 @@ def _windowed(op: Operation, starts: Sequence[Node | None], sizes: Sequence[int]
 
 
 def _clipped(start: Node, last: int) -> Node:
-    start = convert(start, INT64)
-    return minimum(maximum(start, start.like(0)), node_of_length(start.graph, last))
+    return passes.clipped(start, node_of_length(start.graph, last))
 
 
 def _broadcast_in_dim(op: Operation) -> Nodes:

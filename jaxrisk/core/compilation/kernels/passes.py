@@ -115,6 +115,13 @@ def length_of(graph: Graph, length: int | None) -> Node:
     return row_count(graph) if length is None else graph.constant(length, INT64)
 
 
+def clipped(index: Node, last: Node) -> Node:
+    """Within 0 and `last`, as an int64."""
+    wide = convert(index, INT64)
+    if_negative = last if index.dtype.kind == "u" else last.like(0)  # an unsigned one has wrapped around
+    return select(wide < 0, if_negative, minimum(wide, last))
+
+
 def entry_at(length: int | None, index: Node, x: Node) -> Node:
     """One entry on a long axis, with every bit as it is. The index is clipped to the axis."""
     if x.graph.is_in_pass(index):  # each would take a pass
@@ -123,7 +130,7 @@ def entry_at(length: int | None, index: Node, x: Node) -> Node:
         return x
     if length is None and index.whole_number == 0:
         return first_row(x)
-    index = minimum(maximum(convert(index, INT64), x.graph.constant(0, INT64)), length_of(x.graph, length) - 1)
+    index = clipped(index, length_of(x.graph, length) - 1)
     bits = x if x.dtype.kind != "f" else bitcast(x, np.dtype(f"u{x.dtype.itemsize}"))
     return bitcast(reduce("or", select(index_along(x.graph, length).equals(index), bits, 0), length), x.dtype)
 
