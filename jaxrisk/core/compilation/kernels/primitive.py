@@ -122,8 +122,10 @@ def _with_tangents(
     return results, [ad.Zero(jax.typeof(slope)) if slope.dtype == jax.dtypes.float0 else slope for slope in slopes]
 
 
-def _without_unused(used: list[bool], equation: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+def _without_unused(used: list[bool], *rest: object) -> tuple[list[bool], JaxprEqn | None]:
     """JAX tells which results a program reads. The others are not worked out."""
+    equation = rest[-1]  # from JAX 0.12 on, another argument comes before it
+    assert isinstance(equation, JaxprEqn)
     if not any(used):
         return [False] * len(equation.invars), None
     if not all(used):
