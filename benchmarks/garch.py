@@ -70,16 +70,17 @@ def lone() -> Race:
     """arch's fit gives standard errors too, but only when they are read."""
     window = _history()[:DAYS]
 
-    def with_arch() -> float:
+    def with_arch() -> list[float]:
         fit = arch_model(-window).fit(disp="off", backcast=window.var(), cov_type="classic")
         assert np.isfinite(fit.std_err).all()
-        return fit.loglikelihood
+        mu, omega, alpha, beta = fit.params
+        return [-mu, omega, alpha, 0, beta, np.inf]
 
-    return Race(
-        lambda: risk.Garch().fit(window).loglik,
-        [Peer("arch", "plain", with_arch)],
-        lambda ours, theirs: np.testing.assert_allclose(ours, theirs, atol=0.01, equal_nan=False),
-    )
+    def check(ours: jax.Array, theirs: list[float]) -> None:
+        """On one likelihood, since arch's own has another presample variance."""
+        np.testing.assert_allclose(ours, garch_reference.log_likelihood(window, *theirs), atol=1e-3, equal_nan=False)
+
+    return Race(lambda: risk.Garch().fit(window).loglik, [Peer("arch", "plain", with_arch)], check)
 
 
 def _log_likelihood(window: jax.Array) -> jax.Array:

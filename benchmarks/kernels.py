@@ -14,12 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from arch.data import sp500
 from scipy import stats
 
 import jaxrisk as risk
 
-_ROUNDS, _WARM_CALLS, _COMPARED = 3, 5, 200
+_WARM_CALLS, _COMPARED = 5, 200
 VAR, ES = risk.VaR(0.99), risk.ES(0.99)
 
 
@@ -54,6 +53,8 @@ class _Windows:
     """Of the S&P 500's daily losses in percent, in the place of a law."""
 
     def rvs(self, shape: tuple[int, int], random_state: int) -> np.ndarray:
+        from arch.data import sp500  # here, as it loads llvmlite, which the other first calls must pay for
+
         losses = -100 * np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))
         windows = np.lib.stride_tricks.sliding_window_view(losses, shape[0])
         return np.random.default_rng(random_state).choice(windows, shape[1], replace=False).T.copy()
@@ -111,11 +112,11 @@ def main(checkout: str | None = None) -> None:
     other = ours | {"JAXRISK_KERNELS": "0"} if checkout is None else {"PYTHONPATH": checkout}
     rows = []
     for name in WORKS:
-        runs = [[_time_apart(name, side) for side in (ours, other)] for _ in range(_ROUNDS)]
-        np.testing.assert_allclose(*(side["result"] for side in runs[0]), 1e-6)
+        runs = [_time_apart(name, side) for side in (ours, other)]
+        np.testing.assert_allclose(*(run["result"] for run in runs), 1e-6)
         rows.append([name])
         for stage in ("first", "warm"):
-            own, theirs = np.median([[side[stage] for side in run] for run in runs], 0)
+            own, theirs = (run[stage] for run in runs)
             rows[-1] += [duration(own), duration(theirs), f"{theirs / own:.1f}×"]
     header = ["work", "first call", checkout or "on XLA", "gain", "warm", checkout or "on XLA", "gain"]
     publish("performance.md", "kernels", header, rows, write=checkout is None, note=machine())

@@ -63,7 +63,9 @@ def both_ways(fn, *args):
 
 
 def same_verdict(one, other):
-    return np.equal(verdict_of(one), verdict_of(other)).all(0)
+    """The same reason; and the same note, which a failed fit does not have."""
+    same_reason, same_caveats = np.equal(verdict_of(one), verdict_of(other))
+    return same_reason & (same_caveats | ~np.asarray(one.ok))
 
 
 def assert_same_estimates(ours, theirs, dtype, in_double=None):
