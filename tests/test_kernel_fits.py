@@ -78,8 +78,8 @@ def assert_same_estimates(ours, theirs, dtype, in_double=None):
     if not kept.all():
         assert dtype == np.float32 and in_double is not None
         assert_array_equal(verdict_of(ours)[0][~kept], verdict_of(in_double)[0][~kept])
-        for name in ("value", "stderr"):
-            assert_allclose(getattr(ours, name)[~kept], np.asarray(getattr(in_double, name))[~kept], 1e-3)
+        for name, tolerance in (("value", 1e-3), ("stderr", share)):
+            assert_allclose(getattr(ours, name)[~kept], np.asarray(getattr(in_double, name))[~kept], tolerance)
     unit = np.where(np.isfinite(theirs.stderr) & (theirs.stderr > 0), theirs.stderr, 1)
     assert_allclose((ours.value / unit)[kept], (theirs.value / unit)[kept], share**2, share)
     assert_allclose(ours.stderr[kept], theirs.stderr[kept], share)
