@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core import kernel_mode
 from jaxrisk.core.compilation.kernels import regrouped_sums
 from jaxrisk.core.compilation.user_code import is_foreign
+from jaxrisk.core.derivatives import with_jacobian
 from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
@@ -104,9 +104,7 @@ def _ends_at_the_largest(law: Law, z: Array) -> Array:
 
 def fit_likelihood(likelihood: FamilyLikelihood, sandwich: bool = False) -> Fit:
     (coordinates, z, moments), (found, covariance, influence, inverse) = likelihood, maximize(likelihood, sandwich)
-    to_units, vector = jax.jacfwd(lambda free: (coordinates.vector(coordinates.constrain(free)),) * 2, has_aux=True)(
-        found.x
-    )
+    vector, to_units = with_jacobian(lambda free: coordinates.vector(coordinates.constrain(free)), found.x)
     ok, law = found.converged, coordinates.law_at(found.x)
     if coordinates.family.fit_start(moments) is None or is_foreign(coordinates.family):
         ok &= coordinates.roles_hold(coordinates.constrain(found.x), z.values[0])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.derivatives import with_jacobian
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
@@ -73,7 +74,7 @@ def _squared_mismatch(free: Array, *args: Any) -> Array:
 
 
 def _gauss_newton(free: Array, *args: Any) -> tuple[Array, Array, Array]:
-    slope, gap = jax.jacfwd(lambda free: (_mismatch(free, *args),) * 2, has_aux=True)(free)
+    gap, slope = with_jacobian(lambda free: _mismatch(free, *args), free)
     return jnp.sum(gap**2) / 2, matrices.times(slope.T, gap), matrices.product(slope.T, slope)
 
 

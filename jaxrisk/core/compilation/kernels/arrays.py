@@ -45,7 +45,7 @@ def axis_of(length: int) -> int | None:
 
 
 def node_of_length(graph: Graph, length: int) -> Node:
-    """A whole number, which may be that of the rows and a constant."""
+    """The node of a length: a constant, or the number of rows plus a constant."""
     if isinstance(length, int | np.integer):
         return graph.constant(length, INT64)
     if not isinstance(surplus := length - N_ROWS, int):
