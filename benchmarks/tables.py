@@ -17,7 +17,7 @@ def duration(seconds: float) -> str:
     return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:,g} s"
 
 
-def _times(ratio: float) -> str:
+def times(ratio: float) -> str:
     return f"{_rounded(ratio, 2):,g}×"
 
 
@@ -28,7 +28,7 @@ def ahead(ours: tuple[float, float], theirs: tuple[float, float]) -> str:
         return "always"
     if gain <= 0 and debt >= 0:
         return "never"
-    return f"{'from' if gain > 0 else 'up to'} {_times(debt / gain)}"
+    return f"{'from' if gain > 0 else 'up to'} {times(debt / gain)}"
 
 
 def _warm_and_compile(runner: dict[str, Any]) -> tuple[float, float]:
@@ -49,7 +49,7 @@ def race_rows(name: str, result: dict[str, Any]) -> list[list[str]]:
     lead, rows = [name, f"**{duration(ours[0])}**", f"{ours[1]} s", f"{result['peak']:.0f} MB", floor], []
     for peer in _shown_peers(result):
         theirs = _warm_and_compile(peers[peer])
-        ratios = [_times(theirs[0] / ours[0]), _times(sum(theirs) / sum(ours)), ahead(ours, theirs)]
+        ratios = [times(theirs[0] / ours[0]), times(sum(theirs) / sum(ours)), ahead(ours, theirs)]
         rows.append([*([""] * len(lead) if rows else lead), peer, duration(theirs[0]), f"{theirs[1]} s", *ratios])
     return rows
 
@@ -59,7 +59,7 @@ def cost_rows(name: str, result: dict[str, Any]) -> list[list[str]]:
     warm, compiling = _warm_and_compile(result["jaxrisk"])
     others = {peer: _warm_and_compile(found)[0] for peer, found in result["peers"].items() if found["role"] == "own"}
     return [
-        [name, duration(warm), f"{compiling} s", peer, duration(other), _times(warm / other)]
+        [name, duration(warm), f"{compiling} s", peer, duration(other), times(warm / other)]
         for peer, other in others.items()
     ]
 

@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import importlib.util
 import logging
 import os
 from pathlib import Path
@@ -22,6 +23,10 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.pop("JAXRISK_CACHE_DIR", None)
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
+
+# Asking JAX would start it, before its flags are set.
+_MAY_FIND_A_GPU = importlib.util.find_spec("jax_plugins") is not None and os.environ.get("JAX_PLATFORMS") != "cpu"
 
 
 gc.set_threshold(100_000, 50, 100)  # traces are millions of long-lived objects
@@ -31,9 +36,9 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 def pytest_configure(config):
     """Most tests run a program once, on little data, so optimising it would be nearly all of their time.
 
-    `-m simulation` compiles as for users.
+    `-m simulation` compiles as for users, and so does a GPU.
     """
-    if config.getoption("markexpr") != "simulation" and not hasattr(config, "workerinput"):
+    if config.getoption("markexpr") != "simulation" and not hasattr(config, "workerinput") and not _MAY_FIND_A_GPU:
         flags = [
             os.environ.get("XLA_FLAGS", ""),
             "--xla_backend_optimization_level=0",
