@@ -14,9 +14,8 @@ from scipy import signal, stats
 import jaxrisk as risk
 from benchmarks.tables import ahead, race_rows
 from jaxrisk.core.compilation.jaxprs import fingerprint, without_repeats
-from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.engine import columns
-from jaxrisk.mcmc.driver import Move, run_chains
+from jaxrisk.mcmc.driver import run_chain
 from jaxrisk.numerics.order import host
 from jaxrisk.numerics.recurrence import by_doubling
 from jaxrisk.numerics.special import elementary, functions
@@ -67,15 +66,6 @@ def test_repeats_are_dropped_and_likenesses_are_not():
         assert_allclose([found, np.signbit(found)], [expected, np.signbit(expected)])
 
 
-@pytest.mark.parametrize("step", [jnp.sin, jnp.sort, lambda x: x / x.sum()], ids=["plain", "sort", "sum"])
-def test_one_kernel_takes_any_loop_and_an_input_that_it_does_not_use(step, rng):
-    def loop(x, unused):
-        return jax.lax.fori_loop(0, 5, lambda _, x: step(x), x), jax.lax.stop_gradient(unused)[:0]
-
-    x = rng.uniform(size=5000)
-    assert_allclose(jax.jit(lambda *args: as_one_kernel(loop, *args)[0])(x, x + 1), loop(x, x)[0])
-
-
 @pytest.mark.parametrize("days", [1, 2, 7, 8, 33])
 def test_doubling_solves_a_linear_recurrence(days, rng):
     inputs = rng.normal(size=days)
@@ -83,13 +73,14 @@ def test_doubling_solves_a_linear_recurrence(days, rng):
     assert_allclose(np.append(earlier, last), signal.lfilter([1], [1, -0.9], np.append(2.0, inputs)))
 
 
-@pytest.mark.parametrize("draws", [4, 8, 9, 21])
-def test_a_chain_keeps_each_draw_in_its_place(draws):
-    def advance(state, turn):
-        return state, (8 * turn + jnp.arange(8))[:, None] + jnp.array([0, 100]), jnp.ones(2)
+@pytest.mark.parametrize("thin", [1, 3, 9])
+def test_a_chain_keeps_each_draw_in_its_place(thin):
+    def step(total, number):
+        return total + number, number % 3 == 0
 
-    kept = jax.jit(lambda: run_chains(Move(advance, 8), 0, draws, jnp.transpose)[0])()
-    assert_array_equal(kept, np.arange(draws) + np.array([[0], [100]]))
+    totals, rate = jax.jit(lambda: run_chain(step, jnp.int32(0), jnp.arange(21, dtype=jnp.int32), thin))()
+    assert_array_equal(totals, np.arange(21 * thin).cumsum()[thin - 1 :: thin])
+    assert_allclose(rate, 1 / 3, 1e-6)
 
 
 @given(

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation.kernels import elementwise_kernel, kernels_run
 from jaxrisk.core.compilation.user_code import traced_later
 from jaxrisk.core.contexts import standard_promotion
 
@@ -91,20 +93,42 @@ def at_optimum(fn: Callable[..., Array], best: Array, argmin: Callable[..., Arra
     return _attach(rule, fn(best, *jax.lax.stop_gradient(args)), (best, *args))
 
 
-def forward_partials(fn: Callable[..., Array]) -> Callable[..., Array]:
-    """Differentiate an elementwise function in forward mode only, so that it may hold a loop of any length."""
-    wrapped = jax.custom_jvp(fn)
+def forward_partials(fn: Callable[..., Tree], as_kernel: str = "") -> Callable[..., Tree]:
+    """Differentiate an elementwise function in forward mode only, so that it may hold a loop of any length.
 
-    def partial_in(i: int, *args: Array) -> Array:
-        return jax.jvp(lambda a: fn(*args[:i], a, *args[i + 1 :]), (args[i],), (jnp.ones_like(args[i]),))[1]
+    Given a name `as_kernel`, the function and each of its derivatives is a kernel on a CPU.
+    """
+    wrapped = jax.custom_jvp(elementwise_kernel(fn, as_kernel) if as_kernel else fn)
 
-    def jvp(args: Any, tangents: Any) -> tuple[Array, Any]:
+    @functools.cache
+    def partial_in(i: int) -> Callable[..., Tree]:
+        def slope(*args: Array) -> Tree:
+            return jax.jvp(lambda a: fn(*args[:i], a, *args[i + 1 :]), (args[i],), (jnp.ones_like(args[i]),))[1]
+
+        return forward_partials(slope, as_kernel and f"{as_kernel}_by_{i}")
+
+    def jvp(args: Any, tangents: Any) -> tuple[Tree, Tree]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-        slopes = {i: forward_partials(lambda *a, i=i: partial_in(i, *a))(*args) for i in moving}
-        return wrapped(*args), sum(slopes[i] * tangents[i] for i in moving)
+
+        def total(*slopes: Array) -> Array | int:
+            return sum(slope * tangents[i] for i, slope in zip(moving, slopes, strict=True))
+
+        return wrapped(*args), jax.tree.map(total, *(partial_in(i)(*args) for i in moving))
 
     wrapped.defjvp(standard_promotion()(jvp), symbolic_zeros=True)
     return wrapped
+
+
+def looping_function(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """An elementwise function of several loops. A CPU has one kernel of it for all programs, unless it is in another."""
+    plain = jax.jit(fn)
+    on_its_own = forward_partials(plain, fn.__name__)
+
+    @functools.wraps(fn)
+    def call(*args: Array) -> Tree:
+        return on_its_own(*args) if kernels_run() and not kernel_mode.is_tracing() else plain(*args)
+
+    return call
 
 
 def moving_if(condition: Array, tree: Any) -> Any:

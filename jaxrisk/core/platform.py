@@ -4,14 +4,15 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxrisk.core import kernel_mode
 
+State = TypeVar("State")
 _STEPS_PER_TURN = 8
 
 
@@ -38,17 +39,28 @@ def as_own_pass(fn: Callable[..., Any], *args: Any, accelerator: Callable[..., A
     return by_platform(*args, cpu=apart, accelerator=accelerator or traced)
 
 
-def scan_small_steps(step: Callable[..., Any], first: Any, inputs: Any) -> tuple[Any, Any]:
+def scan_small_steps(step: Callable[..., Any], first: Any, inputs: Any, steps_in_each: int = 1) -> tuple[Any, Any]:
     """`lax.scan`. An accelerator takes several steps in each turn, since a turn costs it the launch of a kernel."""
-    if kernel_mode.is_tracing():
+    if kernel_mode.is_tracing() or 2 * steps_in_each > _STEPS_PER_TURN:
         return lax.scan(step, first, inputs)
     step = jax.jit(step)
     return by_platform(
         first,
         inputs,
         cpu=functools.partial(lax.scan, step),
-        accelerator=functools.partial(lax.scan, step, unroll=_STEPS_PER_TURN),
+        accelerator=functools.partial(lax.scan, step, unroll=_STEPS_PER_TURN // steps_in_each),
     )
+
+
+def repeat_small_steps(step: Callable[[Array, State], State], state: State, count: int, unrolled: bool = True) -> State:
+    """`lax.fori_loop` from zero, which an accelerator unrolls likewise. A kernel holds the step's code once."""
+    if count <= 1:
+        return step(jnp.int32(0), state) if count else state
+    if kernel_mode.is_tracing():
+        going = lambda carry: carry[0] < count  # noqa: E731
+        return lax.while_loop(going, lambda carry: (carry[0] + 1, step(*carry)), (jnp.int32(0), state))[1]
+    scan = scan_small_steps if unrolled else lax.scan
+    return scan(lambda state, number: (step(number, state), None), state, jnp.arange(count, dtype=jnp.int32))[0]
 
 
 def cores() -> int:

@@ -1,18 +1,15 @@
 """Heavy-tailed factor changes whose covariance moves with time."""
 
-import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.compilation import variants
-from jaxrisk.core.compilation.whole_loops import as_one_kernel
+from jaxrisk.core import platform
+from jaxrisk.core.compilation.kernels import kernel, sum_of_logs
 from jaxrisk.core.constraints import UNIT, Interval, checked
 from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.inputs import as_count, as_floats, as_key
-from jaxrisk.core.lanes import on_lanes
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data, Number
@@ -36,7 +33,7 @@ def _parameters(free: Array) -> dict[str, Array]:
 
 
 def _next_covariance(covariance: Array, shock: Array, persistence: Array, reaction: Array) -> Array:
-    """In whitened coordinates, where the long-run covariance is the identity. Lanes are on the last axis."""
+    """In whitened coordinates, where the long-run covariance is the identity."""
     return (
         (1 - persistence) * matrices.identity(covariance)
         + reaction * matrices.outer(shock, shock)
@@ -46,60 +43,60 @@ def _next_covariance(covariance: Array, shock: Array, persistence: Array, reacti
 
 def _determinant_and_distance(covariance: Array, shock: Array) -> tuple[Array, Array]:
     """det H and shockᵀH⁻¹shock, by Gaussian elimination."""
-    determinant, distance = jnp.ones_like(covariance[0, 0]), jnp.zeros_like(covariance[0, 0])
+    determinant, distance = jnp.ones_like(shock[0]), jnp.zeros_like(shock[0])
     for _ in range(len(shock)):
         pivot, column = covariance[0, 0], covariance[1:, 0]
-        ratios = column * (1 / pivot)[None]
-        determinant, distance = determinant * pivot, distance + shock[0] ** 2 / pivot
-        covariance, shock = covariance[1:, 1:] - matrices.outer(ratios, column), shock[1:] - ratios * shock[:1]
+        inverse = 1 / pivot
+        ratios = column * inverse
+        determinant, distance = determinant * pivot, distance + shock[0] ** 2 * inverse
+        covariance, shock = covariance[1:, 1:] - matrices.outer(ratios, column), shock[1:] - ratios * shock[0]
     return determinant, distance
 
 
-def _day_by_day(persistence: Array, reaction: Array, first: Array, white: Array, counted: Array | None) -> Any:
-    def step(covariance: Array, day: tuple[Array, Array | None]) -> tuple[Array, Any]:
-        following = _next_covariance(covariance, day[0], persistence, reaction)
-        following = following if day[1] is None else jnp.where(day[1] > 0, following, covariance)
-        return following, _determinant_and_distance(covariance, day[0])
-
-    return lax.scan(step, first, (white, counted))
+# Tomorrow's covariance; and for each day the determinant of its own, and its shock's distance.
+_Filtered = tuple[Array, tuple[Array, Array]]
 
 
-def _all_days(persistence: Array, reaction: Array, first: Array, white: Array, counted: Array | None) -> Any:
+def _day_by_day(persistence: Array, reaction: Array, white: Array, is_day: Array) -> _Filtered:
+    def step(covariance: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        shock, counts = row
+        following = jnp.where(counts, _next_covariance(covariance, shock, persistence, reaction), covariance)
+        return following, _determinant_and_distance(covariance, shock)
+
+    return lax.scan(step, jnp.eye(white.shape[1], dtype=white.dtype), (white, is_day))
+
+
+def _all_days(persistence: Array, reaction: Array, white: Array, is_day: Array) -> _Filtered:
     """The covariance is linear in the one before, so an accelerator need not take the days in turn."""
+    first, counts = jnp.eye(white.shape[1], dtype=white.dtype), is_day[:, None, None]
     news = jax.vmap(lambda shock: _next_covariance(jnp.zeros_like(first), shock, persistence, reaction))(white)
-    is_day = (jnp.ones_like(white[:, 0]) if counted is None else counted)[:, None, None] > 0
-    covariances, last = by_doubling(jnp.where(is_day, persistence - reaction, 1), first, jnp.where(is_day, news, 0))
+    covariances, last = by_doubling(jnp.where(counts, persistence - reaction, 1), first, jnp.where(counts, news, 0))
     return last, jax.vmap(_determinant_and_distance)(covariances, white)
 
 
-def _filter(free: Array, white: Array, counted: Array | None) -> tuple[Array, Array]:
-    """The log likelihood and tomorrow's covariance, for `free` (3, lanes) and `white` (days, factors, lanes).
+def _filter(free: Array, white: Array, is_day: Array) -> _Filtered:
+    """For `white` of shape (days, factors), some of whose rows may be no days."""
+    persistence, reaction, _ = _parameters(free).values()
+    return platform.by_platform(persistence, reaction, white, is_day, cpu=_day_by_day, accelerator=_all_days)
 
-    `counted` (days, lanes) is zero in rows that are no days. It is a lane kernel.
-    """
-    days, factors, _ = white.shape
-    persistence, reaction, df = _parameters(free).values()
-    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((free, white, counted)))
-    first = jnp.broadcast_to(jnp.eye(factors, dtype=white.dtype)[..., None], (factors, factors, lanes))
-    last, (determinants, distances) = variants.by_platform_late(
-        persistence,
-        reaction,
-        first,
-        white,
-        counted,
-        cpu=functools.partial(as_one_kernel, _day_by_day),
-        accelerator=_all_days,
-    )
+
+@kernel
+def _tomorrows_covariance(free: Array, white: Array, is_day: Array) -> Array:
+    return _filter(free, white, is_day)[0]
+
+
+def _log_likelihood(free: Array, white: Array, is_day: Array) -> Array:
+    factors, df = white.shape[1], _parameters(free)["df"]
+    determinants, distances = _filter(free, white, is_day)[1]
     # Γ((df + factors)/2)/Γ(df/2) as a product of half steps, which does not cancel at large df.
-    halves = df[None] + jnp.arange(factors, dtype=df.dtype)[:, None]
-    constant = (student_log_constant(halves) + 0.5 * log(halves / (df - 2)[None])).sum(0)
-    losses = log(determinants) + (df + factors)[None] * log1p(distances * (1 / (df - 2))[None])
-    if counted is None:
-        return days * constant - 0.5 * losses.sum(0), last
-    return counted.sum(0) * constant - 0.5 * (counted * losses).sum(0), last
+    halves = df + jnp.arange(factors, dtype=df.dtype)
+    constant = (student_log_constant(halves) + 0.5 * log(halves / (df - 2))).sum()
+    log_determinants = sum_of_logs(jnp.where(is_day, determinants, 1))
+    log_kernels = jnp.where(is_day, log1p(distances * (1 / (df - 2))), 0).sum()
+    return is_day.sum(dtype=df.dtype) * constant - 0.5 * (log_determinants + (df + factors) * log_kernels)
 
 
-def _log_posterior(free: Array, white: Array, counted: Array | None) -> Array:
+def _log_posterior(free: Array, white: Array, is_day: Array) -> Array:
     # Each prior with its Jacobian: Beta(5, 1), Beta(1, 5) and Gamma(2, 0.1).
     prior = (
         5 * jax.nn.log_sigmoid(free[0])
@@ -109,7 +106,7 @@ def _log_posterior(free: Array, white: Array, counted: Array | None) -> Array:
         + tail_index_prior(jnp.exp(free[2]))
         + free[2]
     )
-    return prior + on_lanes(lambda *args: _filter(*args)[0], free, white, counted)
+    return prior + _log_likelihood(free, white, is_day)
 
 
 class DynamicStudentT(FactorModel):
@@ -178,16 +175,15 @@ class DynamicStudentT(FactorModel):
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
         days, factors, dtype = changes.size, len(whitening.mean), whitening.mean.dtype
         white = without_derivative(whitening.whiten(changes.values), NO_DERIVATIVE)
-        counted = changes.weights if changes.is_padded else None
+        is_day = changes.weights > 0 if changes.is_padded else jnp.ones(len(white), bool)
 
         def density(free: Array) -> Array:
-            return _log_posterior(free, white, counted)
+            return _log_posterior(free, white, is_day)
 
         first = dispersed(density, jnp.array([2.0, -2.5, 2.0], dtype), 1.0, self.chains, stream.child(0))
         free, acceptance = random_walk(density, first, stream.child(1), self.schedule)
         flat = free.reshape(-1, 3).T
-        tomorrow = jax.vmap(lambda free: on_lanes(lambda *args: _filter(*args)[1], free, white, counted), -1, -1)
-        root = matrices.cholesky(tomorrow(flat))
+        root = matrices.cholesky(jax.vmap(_tomorrows_covariance, (-1, None, None), -1)(flat, white, is_day))
         mean = stream.child(2).normal((factors, flat.shape[1]), dtype) / days**0.5  # the sample mean's own error
         laws = whitening.restore(Ellipses(mean, root, _parameters(flat)["df"]))
         return Outlook(

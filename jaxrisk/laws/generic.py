@@ -1,5 +1,6 @@
 """What any law's density and cdf imply, by root-finding and quadrature. Families override what has a closed form."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -10,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.core.compilation.kernels import elementwise_kernel
+from jaxrisk.core.derivatives import implicit_root
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import float_dtype
 from jaxrisk.laws.grids import for_integrals, is_on_a_grid
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.numerics.solvers import quadrature
-from jaxrisk.numerics.solvers.roots import solve_increasing
+from jaxrisk.numerics.solvers.roots import search_increasing
 from jaxrisk.numerics.special.elementary import log, log_ratio
 
 # The exp-sinh rule for ∫ over (0, ∞): distances from 1e-17 to 4e15 tail lengths.
@@ -70,10 +73,23 @@ def _cdf_gap(x: Array, law: Any, p: Array, tail: Array) -> Array:
     return log_ratio(below, p) - log_ratio(1 - below, tail)
 
 
+def _search_quantile(gap: Callable[..., Array], law: Any, p: Array, tail: Array, low: Array, high: Array) -> Array:
+    start = jnp.broadcast_to(law.quantile_guess(p, tail), p.shape)
+    return search_increasing(gap, start, (law, p, tail), low, high)
+
+
+# A family's parameters are one number for each entry, so its search can be a kernel.
+_SEARCH_IN_FAMILY = {
+    gap: elementwise_kernel(functools.partial(_search_quantile, gap), "search_quantile")
+    for gap in (_logit_gap, _cdf_gap)
+}
+
+
 def invert(law: Any, p: Array, tail: Array, low: Any, high: Any, by_cdf_alone: bool = False) -> Array:
     """The quantile. The logit of the cdf is nearly linear in light tails, so Newton's method needs few steps."""
-    start = jnp.broadcast_to(lax.stop_gradient(law).quantile_guess(*lax.stop_gradient((p, tail))), p.shape)
-    found = solve_increasing(_cdf_gap if by_cdf_alone else _logit_gap, start, law, p, tail, low=low, high=high)
+    gap = _cdf_gap if by_cdf_alone else _logit_gap
+    search = _SEARCH_IN_FAMILY[gap] if law.constraints else functools.partial(_search_quantile, gap)
+    found = implicit_root(search(*lax.stop_gradient((law, p, tail, low, high))), gap, law, p, tail)
     if not law.may_end_in_atoms:
         return found
     # Inside an atom the quantile is the end itself, and moves with it.

@@ -1,22 +1,52 @@
-"""Random-walk Metropolis steps for many chains of many posteriors. States have the shape (dim, chains, lanes)."""
+"""The random-walk Metropolis steps of one chain. Uniform steps mix as well as normal ones, and cost far less."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxrisk.core.platform import as_own_pass, scan_small_steps
+from jaxrisk.core.platform import repeat_small_steps
+from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
 
-Density = Callable[[Array], Array]  # (dim, points, lanes) to (points, lanes)
-_LARGEST_UNROLLED = 12
+Density = Callable[[Array], Array]  # the log density of a vector, as a pytree that holds its data
+_LARGEST_FUSED = 12  # beyond this dimension a matrix product is worth a call of its own
 
 
-class Walkers(NamedTuple):
+class Walker(NamedTuple):
     x: Array
     log_density: Array
+
+
+class Noise(NamedTuple):
+    """One chain's random numbers. Those of a stream lie in an array (steps, ..., chains), which is never made."""
+
+    stream: Stream
+    chain: Array
+    chains: Array
+
+    @classmethod
+    def of_all(cls, stream: Stream, chains: int) -> "Noise":
+        """With the chains on axis 0 of `chain`; `vmap` takes it apart with the axes `NOISE_AXES`."""
+        return cls(stream, jnp.arange(chains, dtype=jnp.uint32), jnp.uint32(chains))
+
+    def child(self, index: Array | int) -> "Noise":
+        return self._replace(stream=self.stream.child(index))
+
+    def _places(self, entries: Array) -> Array:
+        return entries.astype(jnp.uint32) * self.chains + self.chain
+
+    def signed(self, entries: Array, dtype: np.dtype) -> Array:
+        return self.stream.child(0).signed_at(self._places(entries), dtype)
+
+    def log_uniform(self, entry: Array, dtype: np.dtype) -> Array:
+        return log(self.stream.child(1).uniform_at(self._places(entry[None])))[0].astype(dtype)
+
+
+NOISE_AXES = Noise(None, 0, None)  # type: ignore[arg-type]
 
 
 def accepts(proposed: Array, current: Array, log_uniform: Array) -> Array:
@@ -24,55 +54,36 @@ def accepts(proposed: Array, current: Array, log_uniform: Array) -> Array:
     return (log_uniform < proposed - current) & (proposed < jnp.inf)
 
 
-def _log_uniform(stream: Stream, shape: tuple[int, ...], like: Array) -> Array:
-    return log(stream.uniform(shape, jnp.float32)).astype(like.dtype)
+def _move(density: Density, walker: Walker, x: Array, log_uniform: Array) -> tuple[Walker, Array]:
+    proposed = density(x)
+    accepted = accepts(proposed, walker.log_density, log_uniform)
+    return Walker(jnp.where(accepted, x, walker.x), jnp.where(accepted, proposed, walker.log_density)), accepted
 
 
-def _move(density: Density, walkers: Walkers, x: Array, log_uniform: Array) -> tuple[Walkers, Array]:
-    proposed = as_own_pass(density, x)  # or it would be worked out again for each coordinate that it selects
-    accepted = accepts(proposed, walkers.log_density, log_uniform)
-    return Walkers(
-        jnp.where(accepted[None], x, walkers.x), jnp.where(accepted, proposed, walkers.log_density)
-    ), accepted
+def correlate(factor: Array, vector: Array) -> Array:
+    """A lower triangular matrix times a vector."""
+    factor = factor * jnp.tri(len(factor), dtype=bool).astype(factor.dtype)  # so that a kernel skips the zeros
+    if len(factor) > _LARGEST_FUSED:
+        return jnp.matmul(factor, vector, precision="highest")
+    return matrices.times(factor, vector)
 
 
-def correlate(factor: Array, noise: Array) -> Array:
-    """factor (dim, dim, lanes) times noise (steps, dim, chains, lanes)."""
-    if len(factor) > _LARGEST_UNROLLED:
-        return jnp.einsum("ijl,sjcl->sicl", factor, noise, precision="highest")
-    terms = [factor[None, :, j, None] * noise[:, None, j] for j in range(len(factor))]
-    return sum(terms[1:], terms[0])
+def joint_step(density: Density, factor: Array, noise: Noise, walker: Walker, number: Array) -> tuple[Walker, Array]:
+    """The step with this number, by factor·Uniform(−1, 1). Returns the new state, and whether it was accepted."""
+    dim, dtype = len(walker.x), walker.x.dtype
+    step = correlate(factor, noise.signed(number * dim + jnp.arange(dim, dtype=number.dtype), dtype))
+    return _move(density, walker, walker.x + step, noise.log_uniform(number, dtype))
 
 
-def joint_steps(
-    density: Density, walkers: Walkers, factor: Array, stream: Stream, kept: int, thin: int
-) -> tuple[Walkers, Array, Array]:
-    """Take kept·thin steps of factor·Uniform(−1, 1). Returns the end, every thin-th state, and the acceptance rate.
-
-    Uniform steps mix as well as normal ones and cost far less; all are drawn before the loop.
-    """
-    dim, chains, _ = walkers.x.shape
-    steps = correlate(factor, stream.child(0).signed((kept * thin, dim, chains), walkers.x.dtype))
-    thresholds = _log_uniform(stream.child(1), (kept * thin, chains), walkers.x)
-
-    def step(walkers: Walkers, noise: tuple[Array, Array]) -> tuple[Walkers, Any]:
-        walkers, accepted = _move(density, walkers, walkers.x + noise[0], noise[1])
-        return walkers, (walkers.x if kept > 1 else None, accepted.astype(walkers.x.dtype))
-
-    walkers, (states, accepted) = scan_small_steps(step, walkers, (steps, thresholds))
-    return walkers, walkers.x[None] if states is None else states[thin - 1 :: thin], accepted.mean(0)
-
-
-def sweep(density: Density, walkers: Walkers, widths: Array, stream: Stream) -> tuple[Walkers, Array]:
+def sweep(density: Density, widths: Array, noise: Noise, walker: Walker) -> tuple[Walker, Array]:
     """Update each coordinate in turn by widths·Uniform(−1, 1). Returns the end, and which updates were accepted."""
-    dim, chains, _ = walkers.x.shape
-    steps = widths * stream.child(0).signed((dim, chains), walkers.x.dtype)
-    coordinates = jnp.arange(dim)
+    dtype, coordinates = walker.x.dtype, jnp.arange(len(walker.x), dtype=jnp.int32)
 
-    def update(walkers: Walkers, noise: tuple[Array, Array, Array]) -> tuple[Walkers, Array]:
-        index, step, log_uniform = noise
-        x = walkers.x + jnp.where(coordinates[:, None, None] == index, step[None], 0)
-        walkers, accepted = _move(density, walkers, x, log_uniform)
-        return walkers, accepted.astype(x.dtype)
+    def update(index: Array, state: tuple[Walker, Array]) -> tuple[Walker, Array]:
+        walker, shares = state
+        is_updated = coordinates == index
+        x = jnp.where(is_updated, walker.x + widths * noise.signed(index, dtype), walker.x)
+        walker, accepted = _move(density, walker, x, noise.log_uniform(index, dtype))
+        return walker, jnp.where(is_updated, accepted.astype(dtype), shares)
 
-    return lax.scan(update, walkers, (coordinates, steps, _log_uniform(stream.child(1), (dim, chains), walkers.x)))
+    return repeat_small_steps(update, (walker, jnp.zeros_like(walker.x)), len(coordinates), unrolled=False)

@@ -1,5 +1,6 @@
-"""The adaptive random walk, with all chains and all vmapped posteriors side by side on the last axes."""
+"""The adaptive random walk: the chains of one posterior warm up together, and then each runs by itself."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,59 +8,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation.closures import closure_converted
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.derivatives import with_derivative_of, without_derivative
-from jaxrisk.core.lanes import on_lanes
 from jaxrisk.mcmc import warmup as adaptation
-from jaxrisk.mcmc.driver import Move, Schedule, run_chains, thinned
-from jaxrisk.mcmc.moves import Density, Walkers, joint_steps, sweep
+from jaxrisk.mcmc.driver import Schedule, run_chain
+from jaxrisk.mcmc.moves import NOISE_AXES, Density, Noise, Walker, joint_step, sweep
 from jaxrisk.numerics.random.streams import Stream
 
 NO_DERIVATIVE = (
     "draws from a Markov chain have no derivative, because acceptance is a jump; "
     "differentiate a function of the draws, or stop the gradient of the sampler's inputs"
 )
-_BLOCK_STEPS = 8
+_STEPS_OF_A_STREAM = 8  # rounded to whole draws; it settles which numbers a key gives
 
 
-def _laned_density(jaxpr: Any, constants: list[Array]) -> Density:
-    axes = [-1 if constant.shape[-1] > 1 else None for constant in constants]
-    given = [constant if axis else constant[..., 0] for constant, axis in zip(constants, axes, strict=True)]
-
-    def one(constants: list[Array], x: Array) -> Array:
-        return jax.core.eval_jaxpr(jaxpr, constants, x)[0]
-
-    def density(x: Array) -> Array:
-        if not any(axes):
-            return jax.vmap(one, (None, 1))(given, x.reshape(len(x), -1)).reshape(x.shape[1:])
-        return jax.vmap(jax.vmap(one, (axes, -1)), (None, 1))(given, x)
-
-    return density
-
-
-def _joint(density: Density, walkers: Walkers, stream: Stream, schedule: Schedule) -> tuple[Move, Walkers]:
-    walkers, factor = adaptation.tune_factor(density, walkers, stream.child(0), schedule.warmup)
-    kept = max(_BLOCK_STEPS // schedule.thin, 1)
-
-    def block(walkers: Walkers, turn: Array) -> tuple[Walkers, Array, Array]:
-        return joint_steps(density, walkers, factor, stream.child(1).child(turn), kept, schedule.thin)
-
-    return Move(block, kept), walkers
-
-
-def _componentwise(density: Density, walkers: Walkers, stream: Stream, schedule: Schedule) -> tuple[Move, Walkers]:
+def _tuned_widths(density: Density, walkers: Walker, stream: Stream, sweeps: int) -> tuple[Walker, Array]:
     widths = adaptation.first_widths(walkers.x)
-    if schedule.warmup:
-        walkers, widths = adaptation.tune_widths(density, walkers, widths, stream.child(0), schedule.warmup)
-
-    def step(walkers: Walkers, number: Array) -> tuple[Walkers, Array]:
-        walkers, accepted = sweep(density, walkers, widths, stream.child(1).child(number))
-        return walkers, accepted.mean(0)
-
-    return thinned(step, schedule.thin, lambda walkers: walkers.x), walkers
+    return adaptation.tune_widths(density, walkers, widths, stream, sweeps) if sweeps else (walkers, widths)
 
 
-# Each warms the walkers up, and gives the move that it has learnt.
-UPDATES = {"joint": _joint, "componentwise": _componentwise}
+# Each warms the walkers up, and gives the scale of the steps that it has learnt.
+UPDATES = {"joint": adaptation.tune_factor, "componentwise": _tuned_widths}
+
+
+@functools.partial(kernel, static_argnames=("update", "thin"), by_row=("draws",))
+def _chain(
+    density: Density, scale: Array, noise: Noise, walker: Walker, draws: Array, update: str, thin: int
+) -> tuple[Array, Array]:
+    def joint(walker: Walker, number: Array) -> tuple[Walker, Array]:
+        steps = jnp.int32(thin * max(_STEPS_OF_A_STREAM // thin, 1))
+        return joint_step(density, scale, noise.child(lax.div(number, steps)), walker, lax.rem(number, steps))
+
+    def componentwise(walker: Walker, number: Array) -> tuple[Walker, Array]:
+        walker, accepted = sweep(density, scale, noise.child(number), walker)
+        return walker, accepted.mean()
+
+    walkers, acceptance = run_chain(joint if update == "joint" else componentwise, walker, draws, thin)
+    return walkers.x, acceptance.astype(walker.x.dtype)
 
 
 def random_walk(
@@ -73,30 +59,26 @@ def random_walk(
 
     A chain that starts at zero density gives NaN.
     """
-    # Tracing the density brings out what it closes over, so that under vmap those arrays get their lanes too.
-    traced = jax.make_jaxpr(lambda x: jnp.asarray(log_density(x), x.dtype))(
-        jax.ShapeDtypeStruct(start.shape[1:], start.dtype)
-    )
+    if start.size * max(schedule.thin, adaptation.BLOCK_STEPS) >= 2**32:
+        raise ValueError("chains × dimension × thin must be below 2³²; run the chains in several calls")
+    density = closure_converted(lambda x: jnp.asarray(log_density(x), x.dtype), start[0])
+    density, start = without_derivative((density, start), NO_DERIVATIVE)
+    first = adaptation.densities_at(density, start)
+    walkers, scale = UPDATES[update](density, Walker(start, first), stream.child(0), schedule.warmup)
+    walkers = walkers._replace(x=jnp.where(jnp.isfinite(first)[:, None], walkers.x, jnp.nan))
+    draws = jnp.arange(schedule.draws, dtype=jnp.int32)
 
-    def kernel(constants: list[Array], x: Array, stream: Stream) -> tuple[Array, Array]:
-        lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves((constants, x, stream)))
-        x = jnp.broadcast_to(x, (*x.shape[:-1], lanes))
-        stream = Stream(*(jnp.broadcast_to(word, (lanes,)) for word in stream))
-        density = _laned_density(traced.jaxpr, constants)
-        first = density(x)
+    def of_chain(noise: Noise, walker: Walker) -> tuple[Array, Array]:
+        return _chain(density, scale, noise, walker, draws, update, schedule.thin)
 
-        def by_chain(states: Array) -> Array:
-            return jnp.where(jnp.isfinite(first)[:, None, None], states.transpose(2, 0, 1, 3), jnp.nan)
-
-        return run_chains(*UPDATES[update](density, Walkers(x, first), stream, schedule), schedule.draws, by_chain)
-
-    return on_lanes(kernel, *without_derivative((traced.consts, start.T), NO_DERIVATIVE), stream)
+    return jax.vmap(of_chain, (NOISE_AXES, 0))(Noise.of_all(stream.child(1), len(start)), walkers)
 
 
 def dispersed(log_density: Callable[[Array], Array], centre: Array, width: Any, chains: int, stream: Stream) -> Array:
     """Starts scattered about `centre`, so that R-hat can see chains disagree; the centre where that is impossible."""
     starts = centre[None] + (width * stream.signed((chains, len(centre)), centre.dtype))
-    return jnp.where(jnp.isfinite(jax.vmap(log_density)(starts))[:, None], starts, centre[None])
+    densities = adaptation.densities_at(closure_converted(log_density, centre), starts)
+    return jnp.where(jnp.isfinite(densities)[:, None], starts, centre[None])
 
 
 def score_weights(log_density: Callable[..., Array], draws: Array, *args: Any) -> Array:

@@ -1,5 +1,6 @@
 """Simulating a process on many lanes at once. A path depends on its stream and its cell alone."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from jaxrisk.core import platform
 from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.lanes import largest_in_batch
 from jaxrisk.core.pytree import cast, float_dtype, replace
 from jaxrisk.laws.law import Law
@@ -89,9 +91,17 @@ class Paths(NamedTuple):
         return jax.vmap(one)(self.process, self.state)
 
     def _through(self, state: Any, stream: Stream, days: int) -> tuple[Any, Array]:
-        def day(state: Any, noise: Array) -> tuple[Any, Array]:
-            moved, loss = jax.vmap(type(self.process).advance)(self.process, state, noise)
-            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state), loss.astype(self.days.dtype)
-
         noise = platform.as_own_pass(lambda process, stream: process.noise_from(stream, (days,)), self.process, stream)
-        return platform.scan_small_steps(day, state, noise)
+        state, losses = jax.vmap(_path, (0, 0, 1), (0, 1))(self.process, state, noise)
+        return state, losses.astype(self.days.dtype)
+
+
+@functools.partial(kernel, by_row=("noise",))
+def _path(process: Any, state: Any, noise: Array) -> tuple[Any, Array]:
+    """One lane's last state, and its losses."""
+
+    def day(state: Any, noise: Array) -> tuple[Any, Array]:
+        moved, loss = process.advance(state, noise)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state), loss
+
+    return platform.scan_small_steps(day, state, noise)

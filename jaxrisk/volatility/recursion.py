@@ -1,14 +1,16 @@
 """A volatility model at given parameters."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core import kernel_mode
+from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.core.pytree import Module
@@ -114,10 +116,15 @@ class Recursion(Module):
         return self.after(state, shock), state.mean + shock
 
     def simulate(self, state: State, residuals: Array) -> Array:
-        """The losses that follow from a first state and these standardised residuals."""
-        first = State(*(jnp.broadcast_to(part, residuals.shape[1:]) for part in state))
-        return lax.scan(self.advance, first, residuals)[1]
+        """The losses that follow from one first state and these standardised residuals, (days,) or (days, paths)."""
+        of_all = _simulated if residuals.ndim == 1 else jax.vmap(_simulated, (None, None, 1), 1)
+        return of_all(self, state, residuals)
 
     def total_mean(self, first: Array, days: int) -> Array:
         """The expected sum of that many losses, of which the first has this mean."""
         return days * self.mu + (first - self.mu) * (1 if self.phi is None else (1 - self.phi**days) / (1 - self.phi))
+
+
+@functools.partial(kernel, by_row=("residuals",))
+def _simulated(recursion: Recursion, state: State, residuals: Array) -> Array:
+    return scan_small_steps(recursion.advance, state, residuals)[1]

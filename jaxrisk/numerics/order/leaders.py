@@ -4,17 +4,22 @@ Leaders fall along axis 0, between a first row of +inf and a last of −inf, so 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core import kernel_mode
 from jaxrisk.core.platform import scan_small_steps
 
+State = TypeVar("State")
+Row = TypeVar("Row")
+Output = TypeVar("Output")
 
-def row(x: Array, i: Array) -> Array:
+
+def _row(x: Array, i: Array) -> Array:
     return lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
 
 
@@ -26,7 +31,7 @@ def empty(depth: int, like: Array) -> Array:
 def insert(leaders: Array, spare: Array, x: Array) -> Array:
     """The leaders once `x` has entered, before its equals; written into `spare`."""
     above, own = leaders[:-2], leaders[1:-1]
-    entering = jnp.where(above <= x[None], above, x[None])
+    entering = jnp.where(x[None] < above, x[None], above)
     return lax.dynamic_update_slice_in_dim(spare, jnp.where(own > entering, own, entering), 1, 0)
 
 
@@ -38,25 +43,31 @@ def displaced_by(leaders: Array, x: Array) -> Array:
 def remove(leaders: Array, spare: Array, x: Array, displaced: Array) -> Array:
     """Undo `insert`."""
     own, below = leaders[1:-1], leaders[2:]
-    rising = jnp.where(below >= displaced[None], below, displaced[None])
+    rising = jnp.where(displaced[None] > below, displaced[None], below)
     return lax.dynamic_update_slice_in_dim(spare, jnp.where(own > x[None], own, rising), 1, 0)
 
 
-def alternate(step: Callable[..., tuple[Any, Any]], first: Any, count: int) -> tuple[Any, Any]:
-    """A scan of `step(state, spare, i) -> (state, output)` that writes back and forth between two states.
+def alternate(step: Callable[[State, State, Row], tuple[State, Output]], first: State, rows: Row) -> tuple[State, Output]:
+    """A scan of `step(state, spare, row) -> (state, output)` that writes back and forth between two states.
 
-    A plain scan would copy its state in every step, because each row reads its neighbour.
+    XLA would copy the state of a plain scan in every step, because each entry reads its neighbour. A kernel would not.
     """
-    step = jax.jit(step)
+    if kernel_mode.is_tracing():
+        return lax.scan(lambda state, row: step(state, state, row), first, rows)
+    count = len(jax.tree.leaves(rows)[0])
 
-    def two_steps(states: tuple[Any, Any], i: Any) -> tuple[tuple[Any, Any], Any]:
-        between, early = step(*states, i)
-        after, late = step(between, states[0], i + 1)
+    @jax.jit
+    def numbered(state: State, spare: State, i: Array) -> tuple[State, Output]:
+        return step(state, spare, jax.tree.map(lambda leaf: _row(leaf, i), rows))
+
+    def two_steps(states: tuple[State, State], i: Array) -> tuple[tuple[State, State], Output]:
+        between, early = numbered(*states, i)
+        after, late = numbered(between, states[0], i + 1)
         return (after, between), jax.tree.map(lambda *pair: jnp.stack(pair), early, late)
 
     states, outputs = scan_small_steps(two_steps, (first, first), np.arange(0, count - 1, 2, dtype=np.int32))
     outputs = jax.tree.map(lambda leaf: leaf.reshape(count // 2 * 2, *leaf.shape[2:]), outputs)
     if count % 2 == 0:
         return states[0], outputs
-    last, output = step(*states, jnp.int32(count - 1))
+    last, output = numbered(*states, jnp.int32(count - 1))
     return last, jax.tree.map(lambda most, one: jnp.concatenate([most, one[None]]), outputs, output)

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxrisk.core import kernel_mode, platform
 from jaxrisk.core.compilation.kernels import kernel, kernels_run
-from jaxrisk.core.compilation.whole_loops import as_one_kernel
 from jaxrisk.core.derivatives import with_derivative_at
 from jaxrisk.core.lanes import on_lane_blocks
 from jaxrisk.core.sample import Sample
@@ -23,11 +22,8 @@ _SCAN_DEPTH_FOR_EACH = 8  # a scan this deep costs what a kernel takes for one o
 
 
 def _by_scan(x: Array, depths: tuple[int, ...]) -> Array:
-    found = leaders.alternate(
-        lambda top, spare, i: (leaders.insert(top, spare, leaders.row(x, i)), None),
-        leaders.empty(max(depths), x),
-        len(x),
-    )[0]
+    nobody = leaders.empty(max(depths), x)
+    found = leaders.alternate(lambda top, spare, row: (leaders.insert(top, spare, row), None), nobody, x)[0]
     return jnp.stack([found[depth] for depth in depths])
 
 
@@ -87,7 +83,7 @@ def _next_above(x: Array, value: Array, depth: int) -> Array:
 
 def _without_sort(x: Array, depths: tuple[int, ...]) -> Array:
     if x.shape[1] >= _FEWEST_SCAN_LANES and max(depths) <= _DEEPEST_SCAN:
-        return as_one_kernel(_by_scan, x, depths)
+        return _by_scan(x, depths)
     searched = [depth for depth in depths if depth + 1 not in depths]
     found = dict(zip(searched, _each_by_counting(x, jnp.array(searched, jnp.int32)), strict=True))
     for depth in sorted(set(depths) - set(searched), reverse=True):
@@ -134,10 +130,18 @@ def _order_statistic(sample: Sample, depth: Array) -> Array:
     return jnp.where(jnp.isnan(x).any(), jnp.nan, _by_counting(x, depth))
 
 
+@functools.partial(kernel, static_argnames=("depths",), by_row=("x",))
+def _short_tail(x: Array, depths: tuple[int, ...]) -> Array:
+    if not kernel_mode.is_tracing():
+        return on_lane_blocks(functools.partial(_select, depths=depths), x)
+    return jnp.where(jnp.isnan(x).any(), jnp.nan, _by_scan(x[:, None], depths)[:, 0])
+
+
 def _at_depths(x: Array, depths: tuple[int, ...] | Array) -> Array:
-    """A kernel counts for each depth in turn. That beats XLA but for a short tail, which one scan gives whole."""
-    is_short = isinstance(depths, tuple) and max(depths) <= min(_DEEPEST_SCAN, _SCAN_DEPTH_FOR_EACH * len(depths))
-    if kernels_run() and not is_short:
+    """One scan gives a short tail whole. For a longer one, a kernel counts for each depth in turn."""
+    if isinstance(depths, tuple) and max(depths) <= min(_DEEPEST_SCAN, _SCAN_DEPTH_FOR_EACH * len(depths)):
+        return _short_tail(lax.stop_gradient(x), depths)
+    if kernels_run():
         return lax.map(
             functools.partial(_order_statistic, Sample(lax.stop_gradient(x))), jnp.asarray(depths, jnp.int32)
         )

@@ -6,17 +6,21 @@ so a value leaves no trace in a window that does not hold it. Time lies on axis 
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.compilation.closures import closure_converted
+from jaxrisk.core.compilation.kernels import LONGEST_UNROLLED, kernel, kernels_run
 from jaxrisk.core.sample import Sizes
 from jaxrisk.numerics.order import leaders
 from jaxrisk.numerics.order.ranked import Rank, Ranks, deepest
 from jaxrisk.numerics.sums import excess_sums_on_lanes
 
+Result = TypeVar("Result")
 _ROWS_IN_ONE_PASS = 32  # XLA splits a longer reduction, and stores what it reads
 _SLICES = 16
 _COMBINATIONS = {
@@ -63,7 +67,7 @@ def _lowest(rows: Array) -> Array:
     height = len(rows) if len(rows) <= _ROWS_IN_ONE_PASS else -(-len(rows) // _SLICES)
     starts = sorted({min(start, len(rows) - height) for start in range(0, len(rows), height)})
     parts = (rows[start : start + height] for start in starts)
-    return functools.reduce(lambda a, b: jnp.where(a <= b, a, b), parts).min(axis=0)
+    return functools.reduce(lambda a, b: jnp.where(b < a, b, a), parts).min(axis=0)
 
 
 class _WindowRanks(Ranks):
@@ -97,7 +101,39 @@ def counts_in_windows(segment: Array) -> Array:
     return seen[len(segment) // 2 :] - seen[: len(segment) // 2]
 
 
-def over_windows(fn: Callable[[Ranks], Any], segment: Array, depth: int, omit: bool) -> Any:
+class _Days(NamedTuple):
+    """What each day's window needs: the value that then leaves it, the one that `displaced`, and the one to enter."""
+
+    leaving: Array
+    displaced: Array
+    entering: Array
+    count: Array | None
+    is_undefined: Array
+
+
+_Tails = tuple[Array, Array]  # the leaders of a window's older and newer part
+_OfTails = Callable[[_Tails, Array | None, Array], Result]  # from those, its count, and whether it is undefined
+
+
+def _build(values: Array, depth: int) -> tuple[Array, Array]:
+    """The leaders of all values, and what each displaced as it entered."""
+
+    def enter(older: Array, spare: Array, x: Array) -> tuple[Array, Array]:
+        return leaders.insert(older, spare, x), leaders.displaced_by(older, x)
+
+    return leaders.alternate(enter, leaders.empty(depth, values), values)
+
+
+def _slide(of_tails: _OfTails[Result], older: Array, days: _Days) -> Result:
+    def advance(tails: _Tails, spares: _Tails, day: _Days) -> tuple[_Tails, Result]:
+        older = leaders.remove(tails[0], spares[0], day.leaving, day.displaced)
+        newer = leaders.insert(tails[1], spares[1], day.entering)
+        return (older, newer), of_tails(tails, day.count, day.is_undefined)
+
+    return leaders.alternate(advance, (older, leaders.empty(len(older) - 2, older)), days)[1]
+
+
+def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit: bool) -> Result:
     """`fn` of the order statistics of the n windows of length n that start in the first half of `segment`, (2n, lanes).
 
     The first half's tail is built backwards and then taken apart day by day, so only two tails of `depth` values are
@@ -105,21 +141,24 @@ def over_windows(fn: Callable[[Ranks], Any], segment: Array, depth: int, omit: b
     """
     n = len(segment) // 2
     day, missing = jnp.arange(n)[:, None], jnp.isnan(segment)
+    values, counts = jnp.where(missing, -jnp.inf, segment), counts_in_windows(segment) if omit else None
     last = jnp.where(missing[:n], day, -1).max(axis=0)
     first = jnp.where(missing[n:], day, n).min(axis=0)
-    values, counts = jnp.where(missing, -jnp.inf, segment), counts_in_windows(segment) if omit else None
-    nobody = leaders.empty(depth, segment)
+    is_undefined = (day <= last[None]) | (day > first[None]) if counts is None else counts == 0
 
-    def build(older: Array, spare: Array, i: Array) -> tuple[Array, Array]:
-        x = leaders.row(values, n - 1 - i)
-        return leaders.insert(older, spare, x), leaders.displaced_by(older, x)
+    def of_tails(tails: _Tails, count: Array | None, is_undefined: Array) -> Result:
+        return fn(_WindowRanks(Sizes(n, count), *tails, is_undefined))
 
-    def advance(tails: tuple[Array, Array], spares: tuple[Array, Array], day: Array) -> tuple[Any, Any]:
-        older = leaders.remove(tails[0], spares[0], leaders.row(values, day), leaders.row(displaced, n - 1 - day))
-        newer = leaders.insert(tails[1], spares[1], leaders.row(values, n + day))
-        count = None if counts is None else leaders.row(counts, day)
-        undefined = (day <= last) | (day > first) if count is None else count == 0
-        return (older, newer), fn(_WindowRanks(Sizes(n, count), *tails, undefined))
+    def of_lanes(values: Array, is_undefined: Array) -> Result:
+        older, displaced = build(values[:n][::-1], depth)
+        days = _Days(values[:n], displaced[::-1], values[n:], counts, is_undefined)
+        converted = closure_converted(of_tails, (older, older), None if counts is None else counts[0], is_undefined[0])
+        return slide(converted, older, days)
 
-    older, displaced = leaders.alternate(build, nobody, n)
-    return leaders.alternate(advance, (older, nobody), n)[1]
+    # A kernel unrolls the tails, and cannot look up the ranks for a varying count. XLA wants all lanes at once.
+    if omit or depth + 2 > LONGEST_UNROLLED or not kernels_run():
+        build, slide = _build, _slide
+        return of_lanes(values, is_undefined)
+    build, slide = kernel(_build, ("depth",), by_row=("values",)), kernel(_slide, by_row=("days",))
+    found = jax.vmap(of_lanes, 1, 1)(values[..., None], is_undefined[..., None])
+    return jax.tree.map(lambda leaf: leaf[..., 0], found)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxrisk.core import platform
 from jaxrisk.core.derivatives import implicit_root
@@ -28,6 +29,14 @@ def _interleave(first: Array, second: Array, rows: int) -> Array:
         return jnp.stack([first, second], 1).reshape(-1, *first.shape[1:])[:rows]
     is_first = (np.arange(2) == 0).reshape(1, 2, *[1] * (first.ndim - 1))
     return jnp.where(is_first, first[:, None], second[:, None]).reshape(-1, *first.shape[1:])[:rows]
+
+
+def _as_uniform(words: Array, dtype: DTypeLike) -> Array:
+    return jnp.minimum(words.astype(dtype) * 2.0**-32 + 2.0**-33, 1 - 2.0**-24)
+
+
+def _as_signed(words: Array, dtype: DTypeLike) -> Array:
+    return lax.bitcast_convert_type(words | _WORD(1), jnp.int32).astype(dtype) * 2.0**-31
 
 
 def key_words(key: Array) -> Array:
@@ -78,8 +87,19 @@ class Stream(NamedTuple):
             high, low = (word.astype(jnp.uint64) for word in self.words(rows))
             one_to_two = lax.bitcast_convert_type((high << 20) | (low >> 12) | np.uint64(0x3FF << 52), dtype)
             return self._shaped(one_to_two - (1 - 2.0**-53), shape)
-        words = _interleave(*self.words((rows + 1) // 2), rows)
-        return self._shaped(jnp.minimum(words.astype(dtype) * 2.0**-32 + 2.0**-33, 1 - 2.0**-24), shape)
+        return self._shaped(_as_uniform(_interleave(*self.words((rows + 1) // 2), rows), dtype), shape)
+
+    def _words_at(self, places: Array) -> Array:
+        first, second = threefry_once(self.word0, self.word1, jnp.zeros((), _WORD), places >> _WORD(1))
+        return jnp.where(places & _WORD(1) == 0, first, second)
+
+    def uniform_at(self, places: Array) -> Array:
+        """These entries of one stream's flattened float32 `uniform`."""
+        return _as_uniform(self._words_at(places), jnp.float32)
+
+    def signed_at(self, places: Array, dtype: DTypeLike) -> Array:
+        """These entries of one stream's flattened `signed`."""
+        return _as_signed(self._words_at(places), dtype)
 
     def normal(self, shape: Shape, dtype: Any) -> Array:
         """Box and Muller's transformation, using both coordinates."""
@@ -122,8 +142,7 @@ class Stream(NamedTuple):
     def signed(self, shape: Shape, dtype: Any) -> Array:
         """Uniform on (−1, 1) and symmetric, from 32 bits each."""
         rows = math.prod(shape)
-        odd = lax.bitcast_convert_type(_interleave(*self.words((rows + 1) // 2), rows) | _WORD(1), jnp.int32)
-        return platform.as_own_pass(lambda odd: self._shaped(odd.astype(dtype) * 2.0**-31, shape), odd)
+        return self._shaped(_as_signed(_interleave(*self.words((rows + 1) // 2), rows), dtype), shape)
 
     def indices(self, size: int | Array, shape: Shape) -> Array:
         """Integers in [0, size), each with a probability within 2⁻³² of 1/size."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.core.derivatives import implicit_root
 
@@ -52,6 +53,13 @@ def solve_increasing(
     The residual has no unit and is of order one, and `start` has the result's shape. A NaN residual counts as
     beyond the root as seen from `start`; a search that ends against one gives NaN.
     """
+    return implicit_root(search_increasing(residual, start, args, low, high), residual, *args)
+
+
+def search_increasing(
+    residual: Callable[..., Array], start: Array, args: tuple[object, ...], low: ArrayLike, high: ArrayLike
+) -> Array:
+    """The same without a derivative."""
     start, fixed, low, high = lax.stop_gradient((start, args, low, high))
     eps = float(jnp.finfo(start.dtype).eps)
 
@@ -94,4 +102,4 @@ def solve_increasing(
         lambda state: (state[0] + 1, step(state[1])),
         (jnp.int32(0), first),
     )[1]
-    return implicit_root(jnp.where(found.done, found.x, jnp.nan), residual, *args)
+    return jnp.where(found.done, found.x, jnp.nan)

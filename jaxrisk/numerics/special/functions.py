@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core.compilation.formulas import formula
-from jaxrisk.core.derivatives import forward_partials
+from jaxrisk.core.derivatives import forward_partials, looping_function
 from jaxrisk.core.lanes import largest_in_batch
 from jaxrisk.numerics.special.elementary import log, log1p_square, log_probability, near_zero, polynomial
 
@@ -100,7 +99,7 @@ def _lower_gamma_ratio(a: Array, x: Array) -> Array:
     return lax.fori_loop(0, terms, step, jnp.ones_like(a + x)) / a
 
 
-@jax.jit
+@looping_function
 def gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
     """P(X ≤ x) and P(X > x) for X ~ Gamma(a, 1) and x > 0."""
     below = x < a + 1
@@ -151,7 +150,7 @@ def _student_tail(df: Array, z: Array) -> Array:
     return 1 / lax.fori_loop(0, pairs, step, jnp.ones_like(df + z))
 
 
-@jax.jit
+@looping_function
 def student_tails(df: Array, t: Array) -> tuple[Array, Array]:
     """P(T ≤ t) and P(T > t)."""
     central = jnp.abs(t) < jnp.sqrt(jnp.minimum(df, 4))

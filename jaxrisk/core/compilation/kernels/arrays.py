@@ -5,6 +5,7 @@ rows, whose length is the symbol `N_ROWS`, or one such as the nodes of a quadrat
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from jaxrisk.core.compilation.kernels.graph import (
 (N_ROWS,) = jax.export.symbolic_shape("n")
 LONGEST_UNROLLED = 64
 _LARGEST_TABLE = 4096
+_MOST_LONG_ENTRIES = 2**15  # each lane has its own copy of them, and beyond this XLA's passes are no slower
 
 Nodes = np.ndarray  # of objects
 Shape = tuple[int, ...]
@@ -64,9 +66,28 @@ def held(shape: Sequence[int]) -> Shape:
 
 
 def require_unrolled(shape: Sequence[int]) -> None:
-    """Of an argument, a result or the state of a loop, only the rows may be long."""
+    """Of the state of a loop, only the rows may be long."""
     if any(is_long(length) and not is_rows(length) for length in shape):
         raise UnsupportedError(f"an array of shape {tuple(shape)}")
+
+
+def require_storable(shapes: Sequence[Shape]) -> None:
+    """Arguments and results may have one long axis each. Those without rows must be small."""
+    for shape in shapes:
+        if sum(map(is_long, shape)) > 1:
+            raise UnsupportedError(f"an array of shape {tuple(shape)}")
+    entries = sum(math.prod(shape) for shape in shapes if any(map(is_long, shape)) and not any(map(is_rows, shape)))
+    if entries > _MOST_LONG_ENTRIES:
+        raise UnsupportedError(f"more than {_MOST_LONG_ENTRIES:,} numbers in arrays of a fixed length")
+
+
+def long_axis(shape: Shape) -> int | None:
+    """The place of the first long axis, if there is one."""
+    return next((axis for axis, length in enumerate(shape) if is_long(length)), None)
+
+
+def is_key(dtype: np.dtype) -> bool:
+    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def checked_dtype(dtype: np.dtype) -> np.dtype:

@@ -1,6 +1,6 @@
 """From the schedule to LLVM's assembly: `void kernel(tile, rows, array_bytes)`, which works on one tile.
 
-A tile is scratch memory. It starts with a slot for each number that goes in or comes out. The arrays with rows follow,
+A tile is scratch memory. It starts with a slot for each number that goes in or comes out. The long arrays follow,
 `array_bytes` apart. A vector holds either one number of several replications, or several rows of one replication.
 """
 
@@ -37,15 +37,20 @@ class Widths(NamedTuple):
     rows: int
 
 
+def _is_sequential(node: Node) -> bool:
+    """Whether its pass must take one entry after another."""
+    return node.op == "carried" or (node.op == "reduce" and outcome_of(node).kind == "last")
+
+
 class Tile:
     """Where each number and array is, by its place in `numbers` or `arrays`."""
 
     def __init__(self, translation: Translation) -> None:
         live = reachable(cell.node for cell in translation.outputs)
         self.arrays = {node: i for i, node in enumerate(node for node in live if node.op in _ARRAYS)}
-        self.has_recurrence = any(node.op == "carried" for node in live)  # and so must take one row after another
+        self.has_recurrence = any(map(_is_sequential, live))
         inputs = [node for node in live if node.op == "input"]
-        outputs = [cell.node for cell in translation.outputs if not cell.is_by_row]
+        outputs = [cell.node for cell in translation.outputs if not cell.is_long]
         self.numbers = {node: i for i, node in enumerate(dict.fromkeys(inputs + outputs))}
 
     @property
@@ -88,7 +93,7 @@ class _Emitter:
             case "input":
                 return code.load(self.slot_of(node), node.dtype, width)
             case "load":
-                return code.load(self.address(node.args[0], self.index[None]), node.dtype, width)
+                return code.load(self.address(node.args[0], self.index[node.detail]), node.dtype, width)
             case "first_row":
                 return code.load(self.address(node.args[0], integer(0)), node.dtype, width)
             case "row_count":
@@ -154,7 +159,7 @@ class _Emitter:
             if not isinstance(step, Node) or step not in block.results:
                 self.steps([step])
             elif step.op == "store":
-                code.store(self.read(step.args[0], width), self.address(step, self.index[None]))
+                code.store(self.read(step.args[0], width), self.address(step, self.index[block.length]))
             else:
                 following[step] = self.accumulated(step, states[step])
         step_size = self.widths.rows if along_rows else 1

@@ -159,17 +159,20 @@ class Loop:
 
 
 class Recurrence:
-    """A scan along the rows. Each `state` node is the `first` in the first row, and the `following` of the row before.
+    """A scan along the long axis of this `length`. Each `state` node is the `first`, and then the `following` before.
 
     It is not stored: any pass that reads it works it out again. The step may read nothing but the `inputs`.
     """
 
-    def __init__(self, graph: "Graph", first: list[Node], inputs: list[Node]) -> None:
+    def __init__(self, graph: "Graph", length: int | None, first: list[Node], inputs: list[Node]) -> None:
         whole = graph.node("recurrence", BOOL, (*first, *inputs), self)
+        # The step must reduce any other long axis of its inputs, unless a scan around this one goes along it.
+        reduced = sum(bit for axis, bit in graph.axes.items() if axis and axis not in graph.scanned)
+        varies_with = (whole.varies_with & ~reduced) | graph.bit_of_axis(length)
         self.first, self.following = first, first
         self.state = [graph.node("carried", start.dtype, (), (self, i)) for i, start in enumerate(first)]
         for node in self.state:
-            node.varies_with, node.stage = whole.varies_with | ROWS, whole.stage
+            node.varies_with, node.stage = varies_with, whole.stage
 
 
 class Graph:
@@ -180,7 +183,7 @@ class Graph:
         self._loops = 0
         self.axes: dict[int | None, int] = {None: ROWS}  # the bit of the loop along a long axis, by its length
         self.loops_in_rows = 0  # the bits of the loops that run anew in each row
-        self.is_in_recurrence = False  # whether the step of one is being translated
+        self.scanned: list[int | None] = []  # the long axes along which the code that is being translated is a step
         self.is_reached = self.constant(True, BOOL)  # whether control flow leads to the code that is being translated
 
     @contextlib.contextmanager
@@ -189,6 +192,10 @@ class Graph:
         outer, self.is_reached = self.is_reached, self.is_reached & condition
         yield
         self.is_reached = outer
+
+    @property
+    def is_in_scan_of_rows(self) -> bool:
+        return None in self.scanned
 
     def new_bit(self) -> int:
         """For a loop. It is higher than that of any loop around it."""

@@ -18,6 +18,7 @@ from jaxrisk.core.compilation.kernels.layout import Copy, Head
 
 LEADING_ARGUMENTS = 2
 MOST_LOADED = 256
+_HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14
 _HEAD, _COPY = tuple(Head.__annotations__), tuple(Copy.__annotations__)
 
 
@@ -33,6 +34,7 @@ class Shared(ctypes.Structure):
     _fields_ = (
         ("running", ctypes.c_int64),
         ("load", ctypes.c_void_p),
+        ("madvise", ctypes.c_void_p),
         ("error", xla.ErrorArguments),
         ("loaded", ctypes.c_void_p * MOST_LOADED),
     )
@@ -127,10 +129,33 @@ class _Copier:
         code.end_loop(loop, [code.binary("add", axis, 1), *moved])
         return starts
 
-    def copy(self, buffers: Value, width: int, inward: bool) -> None:
-        code, last_row = self.code, self.code.binary("sub", self.head["rows"], 1)
-        with code.counting(self.head["copies_in" if inward else "copies_out"]) as number:
-            entry = code.offset(self.copies_in if inward else self.copies_out, number, self.entry_bytes)
+    def ask_for_huge_pages(self, results: Value, madvise: Value) -> None:
+        """As NumPy does for a large array. A first write to small pages takes longer than most kernels' work."""
+        code = self.code
+        with code.counting(self.head["copies_out"]) as number:
+            entry = code.offset(self.copies_out, number, self.entry_bytes)
+            buffer, size = (_word(code, entry, _COPY.index(name)) for name in ("buffer", "buffer_bytes"))
+            with code.when(code.binary("icmp sge", size, 2 * _HUGE_PAGE)):
+                data = _word(code, _word(code, results, buffer), offset=xla.Buffer.data.offset)
+                start = code.binary("and", code.binary("add", data, _HUGE_PAGE - 1), -_HUGE_PAGE)
+                end = code.binary("and", code.binary("add", data, size), -_HUGE_PAGE)
+                length, advice = code.binary("sub", end, start), literal(np.int32(_MADV_HUGEPAGE))
+                code.do(_call_at(code, madvise, "void", start, length, advice))
+
+    def copy_in(self, arguments: Value, width: int, first: Value) -> None:
+        """A kernel never overwrites its arguments, so those that all replications share stay from the first tile."""
+        code = self.code
+        skipped = code.select(code.binary("icmp eq", first, 0), integer(0), self.head["shared"])
+        entries = code.offset(self.copies_in, skipped, self.entry_bytes)
+        self._copy(arguments, width, entries, code.binary("sub", self.head["copies_in"], skipped), inward=True)
+
+    def copy_out(self, results: Value, width: int) -> None:
+        self._copy(results, width, self.copies_out, self.head["copies_out"], inward=False)
+
+    def _copy(self, buffers: Value, width: int, entries: Value, count: Value, inward: bool) -> None:
+        code = self.code
+        with code.counting(count) as number:
+            entry = code.offset(entries, number, self.entry_bytes)
             copy = {name: _word(code, entry, i) for i, name in enumerate(_COPY)}
             data = _word(code, _word(code, buffers, copy["buffer"]), offset=xla.Buffer.data.offset)
             starts = self._starts(entry, code.offset(data, copy["start"]), width)
@@ -145,7 +170,7 @@ class _Copier:
                 applies = code.binary("and", has_size, code.binary("icmp eq", are_adjacent, int(together > 1)))
                 with code.when(applies), code.counting(copy["rows"]) as row:
                     near = code.offset(in_tile, row, size * width)
-                    along = code.binary("mul", _least(code, row, last_row), copy["row_stride"])
+                    along = code.binary("mul", _least(code, row, copy["last_row"]), copy["row_stride"])
                     for lane in range(0, width, together):
                         places = code.binary("add", starts[lane], along), code.offset(near, lane * size)
                         source, target = places if inward else places[::-1]
@@ -171,13 +196,14 @@ def module(shared: int, minor_version: int, widths: Iterable[int]) -> str:
         code.return_now(code.let(_call_at(code, create, "i64", integer(shared + Shared.error.offset)), INT64))
 
     kernel, copier = _word(code, loaded, offset=Loaded.address.offset), _Copier(code, table, tile)
+    copier.ask_for_huge_pages(results, _word(code, integer(shared), offset=Shared.madvise.offset))
     for width in widths:
         has_width = code.binary("icmp eq", copier.head["width"], width)
         with code.when(has_width), code.counting(copier.head["replications"], width) as first:
             copier.locate(first)
-            copier.copy(code.offset(arguments, LEADING_ARGUMENTS, 8), width, inward=True)
+            copier.copy_in(code.offset(arguments, LEADING_ARGUMENTS, 8), width, first)
             code.do(_call_at(code, kernel, "void", tile, copier.head["rows"], copier.head["array_bytes"]))
-            copier.copy(results, width, inward=False)
+            copier.copy_out(results, width)
     _count_running(code, shared, -1)
     code.do("ret i64 0")
     return "\n".join([_finder(shared, code.declarations), code.text()])

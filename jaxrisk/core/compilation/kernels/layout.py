@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk.core.compilation.kernels.arrays import is_rows
+from jaxrisk.core.compilation.kernels.arrays import is_long, is_rows, long_axis
 from jaxrisk.core.compilation.kernels.emission import SLOT_BYTES, Tile, Widths
 from jaxrisk.core.compilation.kernels.translation import Cell, Translation
 
@@ -25,6 +25,7 @@ class Head(NamedTuple):
     indices_at: int  # where in the scratch memory the handler may keep each replication's place on each axis
     axes: int
     copies_in: int
+    shared: int  # how many of those, the first ones, are the same for all replications and so are made once
     copies_out: int
 
 
@@ -34,9 +35,11 @@ class Copy(NamedTuple):
     buffer: int
     start: int
     row_stride: int
-    rows: int  # to copy; beyond the last row, that is repeated
+    rows: int  # to copy
+    last_row: int  # of the buffer; beyond it, that one is repeated
     itemsize: int
     in_tile: int
+    buffer_bytes: int = 0  # in the first cell of an array with a long axis
 
 
 class Placement(NamedTuple):
@@ -65,24 +68,31 @@ class Call(NamedTuple):
 def table_for(call: Call, translation: Translation, tile: Tile, widths: Widths) -> tuple[np.ndarray, int]:
     """The table, and the bytes of scratch memory that the call needs."""
     whole_rows = -(-call.rows // widths.rows) * widths.rows
-    array_bytes = SLOT_BYTES * -(-whole_rows * widths.replications * 8 // SLOT_BYTES)
+    fixed = [length for one in call.arguments + call.results for length in one.single if not is_rows(length)]
+    longest = max([whole_rows, *filter(is_long, fixed)])
+    array_bytes = SLOT_BYTES * -(-longest * widths.replications * 8 // SLOT_BYTES)
 
     def copy_of(cell: Cell, placement: Placement, rows: int) -> list[int]:
         itemsize = cell.node.dtype.itemsize
         across, own = _strides(placement, itemsize)
         start = sum(i * stride for i, stride in zip(cell.place, own, strict=True))
-        if not cell.is_by_row:
-            return [*Copy(cell.array, start, 0, 1, itemsize, SLOT_BYTES * tile.numbers[cell.node]), *across]
-        row_stride = own[list(map(is_rows, placement.single)).index(True)]
+        if (axis := long_axis(placement.single)) is None:
+            return [*Copy(cell.array, start, 0, 1, 0, itemsize, SLOT_BYTES * tile.numbers[cell.node]), *across]
+        length = placement.single[axis]
+        copied, present = (rows, call.rows) if is_rows(length) else (length, length)
         in_tile = tile.number_bytes + array_bytes * tile.arrays[cell.node]
-        return [*Copy(cell.array, start, row_stride, rows, itemsize, in_tile), *across]
+        whole = 0 if start else itemsize * math.prod(placement.shape)
+        return [*Copy(cell.array, start, own[axis], copied, present - 1, itemsize, in_tile, whole), *across]
+
+    def is_mapped(cell: Cell) -> bool:
+        return any(axis is not None for axis in call.arguments[cell.array].axes)
 
     used = [cell for cell in translation.inputs if cell.node in tile.numbers or cell.node in tile.arrays]
-    copies_in = [copy_of(cell, call.arguments[cell.array], whole_rows) for cell in used]
+    copies_in = [copy_of(cell, call.arguments[cell.array], whole_rows) for cell in sorted(used, key=is_mapped)]
     copies_out = [copy_of(cell, call.results[cell.array], call.rows) for cell in translation.outputs]
     indices_at, axes = tile.number_bytes + array_bytes * len(tile.arrays), len(call.replications)
-    count = math.prod(call.replications)
-    head = Head(count, widths.replications, call.rows, array_bytes, indices_at, axes, len(copies_in), len(copies_out))
+    copies = len(copies_in), len(used) - sum(map(is_mapped, used)), len(copies_out)
+    head = Head(math.prod(call.replications), widths.replications, call.rows, array_bytes, indices_at, axes, *copies)
     table = np.array(
         [*head, *call.replications, *(entry for copy in copies_in + copies_out for entry in copy)], np.int64
     )

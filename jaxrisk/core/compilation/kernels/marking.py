@@ -70,11 +70,13 @@ def _for_later(fn: Callable[..., object]) -> Callable[..., list[Array]]:
     return traced_later(later)
 
 
-def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = ()) -> Callable[Parameters, Result]:
+def kernel(
+    fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = (), by_row: tuple[str, ...] = ()
+) -> Callable[Parameters, Result]:
     """`fn`, which a CPU runs as a kernel if it can. One that is called by another becomes a part of that.
 
     It is written for one replication, and is traced once for all sample lengths. Its arguments are pytrees of arrays,
-    unless they are static, and all that it needs must be in them.
+    unless they are static, and all that it needs must be in them. The arguments named in `by_row` have rows.
     """
     name, parameters = fn.__name__.strip("_"), tuple(inspect.signature(fn).parameters)
 
@@ -89,7 +91,7 @@ def kernel(fn: Callable[Parameters, Result], static_argnames: tuple[str, ...] = 
         def flat(*leaves: Array) -> Result:
             return fn(**jax.tree.unflatten(structure, leaves), **static)  # type: ignore[call-arg,arg-type]
 
-        has_rows = _has_rows(arrays)
+        has_rows = [mark or key in by_row for key in sorted(arrays) for mark in _has_rows(arrays[key])]
         lengths = {leaf.shape[0] for leaf, mark in zip(leaves, has_rows, strict=True) if mark}
         obstacle = runtime.obstacle()
         if len(lengths) > 1 or 0 in lengths:

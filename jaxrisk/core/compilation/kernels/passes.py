@@ -48,10 +48,10 @@ def table(graph: Graph, numbers: np.ndarray) -> Node:
     return convert(node, numbers.dtype)
 
 
-def load(array: Node) -> Node:
-    """The current row of an array in memory."""
-    node = array.graph.node("load", array.dtype, (array,))
-    node.varies_with |= ROWS
+def load(array: Node, length: int | None = None) -> Node:
+    """The current entry of an array in memory, which lies along the rows or the axis of this `length`."""
+    node = array.graph.node("load", array.dtype, (array,), length)
+    node.varies_with |= array.graph.bit_of_axis(length)
     return node
 
 
@@ -80,16 +80,16 @@ def _after_pass(op: str, x: Node, outcome: Outcome) -> Node:
     return node
 
 
-def store(x: Node) -> Node:
-    """The array in memory that holds x for every row."""
+def store(x: Node, length: int | None = None) -> Node:
+    """The array in memory that holds x for every row, or for every entry of the axis of this `length`."""
     x = convert(x, in_memory(x.dtype))
-    return x.args[0] if x.op == "load" else _after_pass("store", x, Outcome("store"))
+    return x.args[0] if x.op == "load" and x.detail == length else _after_pass("store", x, Outcome("store", length))
 
 
 def stored(x: Node) -> Node:
     """x, worked out once and then read back by each later pass."""
     graph = x.graph
-    if not x.is_by_row or graph.is_in_recurrence or x.varies_with & graph.loops_in_rows or graph.varies_with_axis(x):
+    if not x.is_by_row or graph.is_in_scan_of_rows or x.varies_with & graph.loops_in_rows or graph.varies_with_axis(x):
         return x
     return convert(load(store(x)), x.dtype)
 
@@ -107,7 +107,7 @@ def reduce(kind: str, x: Node, length: int | None = None, fused: bool = False) -
     """
     if kind == "sum" and x.op == "zero":
         return x
-    wide = convert(x, FLOAT64) if x.dtype.kind == "f" and kind not in ("max", "min") else x
+    wide = convert(x, FLOAT64) if x.dtype.kind == "f" and kind not in ("max", "min", "last") else x
     return convert(_after_pass("reduce", wide, Outcome(kind, length, fused)), x.dtype)
 
 
@@ -195,6 +195,7 @@ REDUCTIONS = {
     "and": _by(Node.__and__, lambda dtype: ~dtype.type(0)),
     "max": _by(maximum, functools.partial(_extreme, highest=False)),
     "min": _by(minimum, functools.partial(_extreme, highest=True)),
+    "last": _by(lambda _, x: x, lambda _: 0),  # of a recurrence, whose pass takes one entry at a time
     "sum_of_log1p": Reduction(
         lambda _: [np.float64(1), np.int64(0), np.float64(0), np.float64(0)],
         _multiply_in,

@@ -14,7 +14,7 @@ import jax
 from jaxrisk.core import kernel_mode
 from jaxrisk.core.compilation import cache
 from jaxrisk.core.compilation.kernels import machine, runtime
-from jaxrisk.core.compilation.kernels.arrays import require_unrolled
+from jaxrisk.core.compilation.kernels.arrays import require_storable
 from jaxrisk.core.compilation.kernels.emission import Tile, Widths, emit
 from jaxrisk.core.compilation.kernels.graph import UnsupportedError
 from jaxrisk.core.compilation.kernels.translation import Cell, Translation, translate
@@ -43,8 +43,7 @@ class Region:
         self._parts: dict[tuple[bool, ...], Region] = {}
         self._lock = threading.Lock()
         try:
-            for one in types:
-                require_unrolled(one.shape)
+            require_storable([one.shape for one in types])
             runtime.begin_loader()
             with (
                 _no_collection(),

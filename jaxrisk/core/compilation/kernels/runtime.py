@@ -63,6 +63,7 @@ class _Loader:
         self._dropped: list[Kept] = []
         self._callback = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(self._load_from)
         self.shared.load = ctypes.cast(self._callback, ctypes.c_void_p)
+        self.shared.madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p)
         size = call_frame.ErrorArguments.errc.offset + ctypes.sizeof(ctypes.c_int)
         self.shared.error = call_frame.ErrorArguments(size, None, _CANNOT_LOAD, call_frame.INTERNAL_ERROR)
 

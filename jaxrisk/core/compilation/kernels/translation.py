@@ -1,15 +1,17 @@
 """From a jaxpr to the expression graph: an interpreter whose values are arrays of nodes, and its control flow."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.scipy.special import ndtri
 
 from jaxrisk.core.compilation import formulas
-from jaxrisk.core.compilation.kernels import arithmetic, arrays, indexing, passes, regrouping
+from jaxrisk.core.compilation.kernels import arithmetic, arrays, indexing, keys, passes, regrouping
 from jaxrisk.core.compilation.kernels.arrays import (
     Nodes,
     Operation,
@@ -34,6 +36,11 @@ from jaxrisk.core.compilation.kernels.graph import (
 )
 
 _MOST_UNROLLED_STEPS = 12  # of a loop of known length; unrolled, its counter is a constant that indexes for free
+_STEP_HAS_AXIS = "a scan whose step has an axis as long as the scan"
+_ERF_INV_SERIES = [
+    c / (2 * k + 1) * (np.pi**0.5 / 2) ** (2 * k + 1)
+    for k, c in enumerate((1, 1, 7 / 6, 127 / 90, 4369 / 2520, 34807 / 16200, 20036983 / 7484400))
+][::-1]
 _OWN_FORMULAS = {"_log_on_any_platform": "log", "_log_native": "log", "log1p_square": "log1p_square"}
 
 
@@ -59,9 +66,10 @@ def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -
         if (rule := RULES.get(equation.primitive.name)) is None or equation.effects:
             raise UnsupportedError(f"the operation {equation.primitive.name}")
         for var in equation.outvars:
-            checked_dtype(type_of(var).dtype)
-        if graph.is_in_recurrence and any(map(_has_rows, (*equation.invars, *equation.outvars))):
-            raise UnsupportedError("a scan along the rows whose step has rows")
+            if not arrays.is_key(type_of(var).dtype):
+                checked_dtype(type_of(var).dtype)
+        if graph.scanned and _has_axis((*equation.invars, *equation.outvars), graph.scanned):
+            raise UnsupportedError(_STEP_HAS_AXIS)
         shapes = [held(type_of(var).shape) for var in equation.outvars]
         found = rule(Operation(graph, equation, list(map(read, equation.invars))))
         results = found if equation.primitive.multiple_results else [found]
@@ -73,6 +81,11 @@ def evaluate(graph: Graph, closed: ClosedJaxpr | Jaxpr, operands: list[Nodes]) -
 
 def _has_rows(atom: Var | Literal) -> bool:
     return any(map(is_rows, type_of(atom).shape))
+
+
+def _has_axis(atoms: Sequence[Var | Literal], axes: list[int | None]) -> bool:
+    """Whether any has one of these long axes."""
+    return any(arrays.axis_of(length) in axes for atom in atoms for length in type_of(atom).shape)
 
 
 def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
@@ -92,8 +105,11 @@ def _jit(op: Operation) -> list[Nodes]:
     name = op.params["name"]
     has_rows_first = all(any(map(is_rows, type_of(var).shape[:1])) for var in op.equation.invars)
     sums_rows = has_rows_first and not any(map(_has_rows, op.equation.outvars))
-    if name == "_sum_of_logs" and sums_rows:
-        return [each(functools.partial(passes.reduce, "sum_of_logs"), op.operands[0][0, ...])]
+    if name == "_sum_of_logs" and arrays.long_axis(op.operand_shape()) == 0:
+        axis = arrays.axis_of(op.operand_shape()[0])
+        return [each(lambda x: passes.reduce("sum_of_logs", x, axis), op.operands[0][0, ...])]
+    if name == "_threefry_on_any_platform":
+        return keys.threefry(op)
     if name == "regrouped_sums" and sums_rows:
         sums = iter(regrouping.sums([node for terms in op.operands for node in terms.flat]))
         return [array_of((next(sums) for _ in terms.flat), terms.shape[1:]) for terms in op.operands]
@@ -106,6 +122,17 @@ def _formula(op: Operation) -> Nodes:
         return each(functools.partial(call, own), *op.operands)
     jaxpr = formulas.jaxpr_of(name, order, len(op.operands), op.dtype)
     return each(lambda *args: evaluate(op.graph, jaxpr, [np.asarray(x, object) for x in args])[0].item(), *op.operands)
+
+
+def _erf_inv(op: Operation) -> Nodes:
+    jaxpr = jax.make_jaxpr(_inverse_of_erf)(jax.ShapeDtypeStruct((), op.dtype))
+    return each(lambda x: evaluate(op.graph, jaxpr, [np.asarray(x, object)])[0].item(), op.operands[0])
+
+
+def _inverse_of_erf(x: jax.Array) -> jax.Array:
+    """From the normal quantile. Near zero that would lose the digits of x, and Maclaurin's series takes over."""
+    series = x * jnp.polyval(jnp.asarray(_ERF_INV_SERIES, x.dtype), x * x)
+    return jnp.where(jnp.abs(x) < 1 / 16, series, -jnp.sign(x) * ndtri((1 - jnp.abs(x)) / 2) * 0.5**0.5)
 
 
 def _platform_index(op: Operation) -> Nodes:
@@ -147,7 +174,7 @@ def _loop(op: Operation, fixed: list[Nodes], first: list[Nodes], shapes: list[ar
         arrays.require_unrolled(shape)
     has_rows = [any(map(is_rows, shape)) for shape in shapes]
     needed = [op.graph.is_reached, *_flat(first + fixed)]
-    is_inside_another = op.graph.is_in_recurrence or any(node.varies_with & op.graph.loops_in_rows for node in needed)
+    is_inside_another = op.graph.is_in_scan_of_rows or any(node.varies_with & op.graph.loops_in_rows for node in needed)
     is_by_row = is_inside_another or any(has_rows)
     loop = Loop(op.graph, _flat(first), is_by_row)
     shaped = functools.partial(_shaped_like, first)
@@ -178,23 +205,29 @@ def _while(op: Operation) -> list[Nodes]:
     return _loop(op, op.operands[:count], op.operands[count:], shapes, turn)
 
 
-def _scan_along_rows(op: Operation, fixed: list[Nodes], first: list[Nodes], inputs: list[Nodes]) -> list[Nodes]:
-    graph, needed = op.graph, [op.graph.is_reached, *_flat(first + fixed + inputs)]
-    if op.params["reverse"] or any(map(_has_rows, op.equation.invars[: len(fixed + first)])):
-        raise UnsupportedError("a scan along the rows that goes backwards, or whose step has rows")
-    if any(node.varies_with & graph.loops_in_rows or graph.varies_with_axis(node) for node in needed):
+def _recurrence(op: Operation, fixed: list[Nodes], first: list[Nodes], inputs: list[Nodes]) -> list[Nodes]:
+    """A scan along the rows or another long axis."""
+    graph, axis, needed = op.graph, arrays.axis_of(op.params["length"]), _flat(first + fixed + inputs)
+    if op.params["reverse"]:
+        raise UnsupportedError("a scan that goes backwards along a long axis")
+    if _has_axis(op.equation.invars[: len(fixed + first)], [axis]):
+        raise UnsupportedError(_STEP_HAS_AXIS)
+    if any(map(_has_rows, op.equation.invars)) != (axis is None):
+        raise UnsupportedError("a scan along a long axis in each row")
+    is_in_rows = any(node.varies_with & graph.loops_in_rows for node in (graph.is_reached, *needed))
+    if (axis is None and is_in_rows) or graph.varies_with_axis(graph.is_reached):
         raise UnsupportedError("a scan along the rows for each entry of a long axis")
     for var in op.equation.outvars[: len(first)]:
         arrays.require_unrolled(type_of(var).shape)
-    recurrence = Recurrence(graph, _flat(first), needed)
+    recurrence = Recurrence(graph, axis, _flat(first), [graph.is_reached, *needed])
     operands = fixed + _shaped_like(first, recurrence.state) + [x[0, ...] for x in inputs]
-    graph.is_in_recurrence = True
+    graph.scanned.append(axis)
     results = evaluate(graph, op.params["jaxpr"], operands)
-    graph.is_in_recurrence = False
+    graph.scanned.pop()
     following, outputs = results[: len(first)], results[len(first) :]
     recurrence.following = _flat(following)
-    in_last_row = functools.partial(passes.entry_at, None, passes.row_count(graph) - 1)
-    return [each(in_last_row, x) for x in following] + [x[None] for x in outputs]
+    at_the_end = functools.partial(passes.reduce, "last", length=axis)
+    return [each(at_the_end, x) for x in following] + [x[None] for x in outputs]
 
 
 def _scan(op: Operation) -> list[Nodes]:
@@ -208,11 +241,11 @@ def _scan(op: Operation) -> list[Nodes]:
         op.operands[constants:][:carried],
         op.operands[constants + carried :],
     )
-    if is_rows(length):
-        return _scan_along_rows(op, fixed, state, inputs)
     is_counter = not inputs and len(op.equation.outvars) == carried
-    if not isinstance(length, int) or length == 0 or (arrays.is_long(length) and not is_counter):
-        raise UnsupportedError("scan along a long axis, or an empty one")
+    if is_rows(length) or (isinstance(length, int) and arrays.is_long(length) and not is_counter):
+        return _recurrence(op, fixed, state, inputs)
+    if not isinstance(length, int) or length == 0:
+        raise UnsupportedError(f"a scan of the length {length}")
 
     def turn(fixed: list[Nodes], state: list[Nodes]) -> tuple[Node, list[Nodes]]:
         done = state[0].item()
@@ -235,6 +268,7 @@ def _scan(op: Operation) -> list[Nodes]:
 RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
     **indexing.RULES,
     **arithmetic.RULES,
+    **keys.rules(evaluate),
     "jit": _jit,
     "closed_call": functools.partial(_inline, "call_jaxpr"),
     "custom_jvp_call": functools.partial(_inline, "call_jaxpr"),
@@ -242,6 +276,7 @@ RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
     "custom_vmap_call": functools.partial(_inline, "call"),
     "by_platform": functools.partial(_inline, "cpu"),
     "formula": _formula,
+    "erf_inv": _erf_inv,
     "platform_index": _platform_index,
     "stop_gradient": lambda op: op.operands[0],
     "copy": lambda op: op.operands[0],
@@ -253,11 +288,11 @@ RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
 
 
 class Cell(NamedTuple):
-    """One entry of an argument or a result; or, if that has rows, one entry's rows."""
+    """One entry of an argument or a result; or, if that has a long axis, all its entries along that."""
 
     array: int  # which of the arguments or results
     place: tuple[int, ...]
-    is_by_row: bool
+    is_long: bool
     node: Node  # the number, or the array in memory
 
 
@@ -266,21 +301,29 @@ class Translation(NamedTuple):
     outputs: list[Cell]
 
 
+def _input(graph: Graph, number: int, place: tuple[int, ...], aval: jax.core.ShapedArray) -> tuple[Cell, Node]:
+    """Its cell, and the node of its current value."""
+    dtype, axis = checked_dtype(aval.dtype), arrays.long_axis(aval.shape)
+    node = graph.node("input" if axis is None else "input_array", passes.in_memory(dtype), (), (number, place))
+    value = node if axis is None else passes.load(node, arrays.axis_of(aval.shape[axis]))
+    return Cell(number, place, axis is not None, node), convert(value, dtype)
+
+
+def _output(node: Node, number: int, place: tuple[int, ...], aval: jax.core.ShapedArray) -> Cell:
+    dtype, axis = checked_dtype(aval.dtype), arrays.long_axis(aval.shape)
+    if axis is None:
+        return Cell(number, place, False, convert(node, passes.in_memory(dtype)))
+    return Cell(number, place, True, passes.store(node, arrays.axis_of(aval.shape[axis])))
+
+
 def translate(jaxpr: ClosedJaxpr) -> Translation:
     """Raises `UnsupportedError` if the jaxpr cannot become a kernel."""
+    arrays.require_storable([aval.shape for aval in (*jaxpr.in_avals, *jaxpr.out_avals)])
     graph, inputs, operands, outputs = Graph(), [], [], []
-    for aval in (*jaxpr.in_avals, *jaxpr.out_avals):
-        arrays.require_unrolled(aval.shape)
     for number, aval in enumerate(jaxpr.in_avals):
-        dtype, is_by_row, nodes = checked_dtype(aval.dtype), any(map(is_rows, aval.shape)), []
-        for index in np.ndindex(held(aval.shape)):
-            node = graph.node("input_array" if is_by_row else "input", passes.in_memory(dtype), (), (number, index))
-            inputs.append(Cell(number, index, is_by_row, node))
-            nodes.append(convert(passes.load(node) if is_by_row else node, dtype))
-        operands.append(array_of(nodes, aval.shape))
+        pairs = [_input(graph, number, place, aval) for place in np.ndindex(held(aval.shape))]
+        inputs += [cell for cell, _ in pairs]
+        operands.append(array_of((value for _, value in pairs), aval.shape))
     for number, (aval, result) in enumerate(zip(jaxpr.out_avals, evaluate(graph, jaxpr, operands), strict=True)):
-        is_by_row = any(map(is_rows, aval.shape))
-        for index, node in np.ndenumerate(result):
-            kept = passes.store(node) if is_by_row else convert(node, passes.in_memory(node.dtype))
-            outputs.append(Cell(number, index, is_by_row, kept))
+        outputs += [_output(node, number, place, aval) for place, node in np.ndenumerate(result)]
     return Translation(inputs, outputs)

@@ -1,0 +1,102 @@
+"""The rules of JAX's random keys. A Threefry key is one node of 64 bits, so arrays of keys are indexed as any other.
+
+Splitting a key and drawing bits are left to JAX's own functions of the key's two words, so the draws are JAX's.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+from jax.extend.random import threefry_prng_impl
+
+from jaxrisk.core.compilation.kernels import passes
+from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, constants, each, held, is_long, type_of
+from jaxrisk.core.compilation.kernels.graph import Graph, Node, UnsupportedError, apply, convert
+
+Evaluate = Callable[[Graph, ClosedJaxpr, list[Nodes]], list[Nodes]]
+Rule = Callable[[Operation], Nodes | list[Nodes]]
+
+_WORD, _KEY = np.dtype("uint32"), np.dtype("uint64")
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def _encrypted(key0: Node, key1: Node, x0: Node, x1: Node) -> tuple[Node, Node]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
+    schedule = key0, key1, apply("xor", apply("xor", key0, key1), 0x1BD11BDA)
+    x0, x1 = convert(x0, _WORD) + key0, convert(x1, _WORD) + key1
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = apply("xor", (x1 << bits) | (x1 >> (32 - bits)), x0)
+        x0, x1 = x0 + schedule[group % 3], x1 + (schedule[(group + 1) % 3] + group)
+    return x0, x1
+
+
+def threefry(op: Operation) -> list[Nodes]:
+    return [np.asarray(words, object) for words in np.frompyfunc(_encrypted, 4, 2)(*op.operands)]
+
+
+def _packed(words: Nodes) -> Nodes:
+    return each(lambda high, low: (convert(high, _KEY) << 32) | convert(low, _KEY), words[..., 0], words[..., 1])
+
+
+def _words(keys: Nodes) -> Nodes:
+    return np.stack([each(lambda key: convert(key >> 32, _WORD), keys), each(lambda key: convert(key, _WORD), keys)], -1)
+
+
+def _wrap(op: Operation) -> Nodes:
+    if op.params["impl"].name != threefry_prng_impl.name:
+        raise UnsupportedError(f"a key of the kind {op.params['impl'].name}")
+    return _packed(op.operands[0])
+
+
+def _with_words(evaluate: Evaluate, fn: Callable[..., Array], op: Operation) -> Nodes:
+    """`fn(words, *others)` for each key. The keys and the other operands broadcast."""
+    shapes = [op.operand_shape(i) for i in range(len(op.operands))]
+    if any(is_long(length) for shape in shapes for length in shape):
+        raise UnsupportedError("keys along a long axis")
+    others = [jax.ShapeDtypeStruct((), type_of(var).dtype) for var in op.equation.invars[1:]]
+    jaxpr = jax.make_jaxpr(fn)(jax.ShapeDtypeStruct((2,), _WORD), *others)
+    keys, *data = np.broadcast_arrays(*op.operands)
+    words, places = _words(keys), np.ndindex(keys.shape)
+    found = [evaluate(op.graph, jaxpr, [words[at], *(x[(*at, ...)] for x in data)])[0] for at in places]
+    return np.stack(found).reshape(keys.shape + found[0].shape)
+
+
+def _counters(op: Operation) -> list[Nodes]:
+    """The high and the low word of each entry's place in the flattened array."""
+    if (size := np.prod(op.shape, dtype=object)) in op.shape and is_long(size):
+        low = convert(passes.index_along(op.graph, size if isinstance(size, int) else None), _WORD)
+        return [np.asarray(op.graph.constant(0, _WORD), object), np.asarray(low, object)]
+    if held(op.shape) != op.shape:
+        raise UnsupportedError(f"draws of shape {op.shape}")
+    places = np.arange(size, dtype=_WORD).reshape(op.shape)
+    return [constants(op.graph, 0 * places), constants(op.graph, places)]
+
+
+def rules(evaluate: Evaluate) -> dict[str, Rule]:
+    """`evaluate` is the interpreter, which imports this module."""
+    with_words, impl = functools.partial(_with_words, evaluate), threefry_prng_impl
+
+    def bits(op: Operation) -> Nodes:
+        return with_words(lambda words: impl.random_bits(words, op.params["bit_width"], op.params["shape"]), op)
+
+    def gamma(op: Operation) -> Nodes:
+        def draw(words: Array, a: Array) -> Array:
+            return op.equation.primitive.impl(jax.random.wrap_key_data(words, impl=impl.name), a, **op.params)
+
+        return with_words(draw, op)
+
+    return {
+        "threefry2x32": threefry,
+        "iota_2x32_shape": _counters,
+        "random_wrap": _wrap,
+        "random_unwrap": lambda op: _words(op.operands[0]),
+        "random_split": lambda op: _packed(with_words(lambda words: impl.split(words, op.params["shape"]), op)),
+        "random_fold_in": lambda op: _packed(with_words(impl.fold_in, op)),
+        "random_bits": bits,
+        "random_gamma": gamma,
+    }
