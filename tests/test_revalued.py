@@ -94,15 +94,15 @@ def test_dynamic_model_recovers_its_parameters(key):
 
 
 def test_dynamic_likelihood_is_scipys_multivariate_t(rng):
-    from jaxrisk.factors.dynamic_student import _filter
+    from jaxrisk.factors.dynamic_student import _log_likelihood, _tomorrows_covariance
 
     white, covariance, expected = rng.normal(size=(30, 10)), np.eye(10), 0.0
     for shock in white:
         expected += stats.multivariate_t(shape=covariance * 3 / 5, df=5).logpdf(shock)
         covariance = 0.1 * np.eye(10) + 0.18 * np.outer(shock, shock) + 0.72 * covariance
-    got = jax.jit(_filter)(np.log([[9], [0.25], [3]]), white[..., None], None)
-    assert_allclose(got[0], expected)
-    assert_allclose(got[1][..., 0], covariance)
+    args = np.log([9, 0.25, 3]), np.vstack([white, np.ones(10)]), np.arange(31) < 30
+    assert_allclose(jax.jit(_log_likelihood)(*args), expected)
+    assert_allclose(jax.jit(_tomorrows_covariance)(*args), covariance)
 
 
 def test_bad_factors(key, rng):

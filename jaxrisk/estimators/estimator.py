@@ -44,7 +44,7 @@ _SHORTCUTS = (
 
 class Work(NamedTuple):
     """The elements in an estimate's `largest` array, which size the drivers' chunks; and those in a `step` of its
-    innermost loop, which tell whether optimising it pays."""
+    innermost loop, which tell whether optimising it pays. What kernels do counts for little there."""
 
     largest: int
     step: int

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.core.columns import Columns, Rules
 from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.compilation.kernels import left_to_xla
 from jaxrisk.core.inputs import as_probability, as_sample
 from jaxrisk.core.labels import by_name
 from jaxrisk.core.lanes import over_leading
@@ -176,5 +177,7 @@ def fit_joint(
         raise ValueError(f"sample has {days} rows, and {family.__name__} of {shape[1]} factors needs {fitter.fewest}")
     columns = columns.padded()[0]
     work = len(columns.values) * shape[1]
-    found = map_columns(ColumnTask(_fit_one, fitter), columns, 2 * work, work)
+    found = map_columns(
+        ColumnTask(_fit_one, fitter), columns, 2 * work, left_to_xla(work) if fitter.marginals else work
+    )
     return captioned(found, Caption(fitter.method_name))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.compilation.kernels import left_to_xla
 from jaxrisk.core.inputs import as_count, one_of
 from jaxrisk.core.named import OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import Function, as_pytree_callable, derived, replace
@@ -163,7 +164,7 @@ class Revalued(Estimator):
 
     def work(self, shape: tuple[int, ...]) -> Work:
         size = max(self.model.work(*shape[:2]), self.scenarios * shape[1] ** 2 * self.needs_key)
-        return Work(size, size)
+        return Work(size, left_to_xla(size) if self.model.is_mostly_searches else size)
 
     def resampler(self, sample: Sample) -> Resampler:
         changes = self._book.changes_in(sample)

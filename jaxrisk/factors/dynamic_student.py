@@ -1,6 +1,5 @@
 """Heavy-tailed factor changes whose covariance moves with time."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax

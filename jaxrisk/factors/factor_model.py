@@ -130,6 +130,7 @@ class FactorModel(Module):
     is_normal = False  # with known parameters, so that a linear loss has a closed form
     reads_time_order = False  # whether recent days count for more than earlier ones
     takes_weights = True
+    is_mostly_searches = False  # for fits and quantiles
 
     @capability
     def valid_lanes(self) -> Any:

@@ -132,6 +132,7 @@ class GarchCopula(FactorModel):
     """
 
     reads_time_order, takes_weights = True, False
+    is_mostly_searches = True
 
     def __init__(self, volatility: Volatility | None = None) -> None:
         if not isinstance(volatility, Volatility | None):

@@ -47,7 +47,9 @@ def remove(leaders: Array, spare: Array, x: Array, displaced: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(spare, jnp.where(own > x[None], own, rising), 1, 0)
 
 
-def alternate(step: Callable[[State, State, Row], tuple[State, Output]], first: State, rows: Row) -> tuple[State, Output]:
+def alternate(
+    step: Callable[[State, State, Row], tuple[State, Output]], first: State, rows: Row
+) -> tuple[State, Output]:
     """A scan of `step(state, spare, row) -> (state, output)` that writes back and forth between two states.
 
     XLA would copy the state of a plain scan in every step, because each entry reads its neighbour. A kernel would not.

@@ -2,6 +2,14 @@
 
 from jaxrisk.core.compilation.kernels.arrays import LONGEST_UNROLLED
 from jaxrisk.core.compilation.kernels.elementwise import elementwise_kernel
-from jaxrisk.core.compilation.kernels.marking import kernel, kernels_run, regrouped_sums, sum_of_logs
+from jaxrisk.core.compilation.kernels.marking import kernel, kernels_run, left_to_xla, regrouped_sums, sum_of_logs
 
-__all__ = ["LONGEST_UNROLLED", "elementwise_kernel", "kernel", "kernels_run", "regrouped_sums", "sum_of_logs"]
+__all__ = [
+    "LONGEST_UNROLLED",
+    "elementwise_kernel",
+    "kernel",
+    "kernels_run",
+    "left_to_xla",
+    "regrouped_sums",
+    "sum_of_logs",
+]

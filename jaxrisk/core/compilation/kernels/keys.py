@@ -44,7 +44,9 @@ def _packed(words: Nodes) -> Nodes:
 
 
 def _words(keys: Nodes) -> Nodes:
-    return np.stack([each(lambda key: convert(key >> 32, _WORD), keys), each(lambda key: convert(key, _WORD), keys)], -1)
+    return np.stack(
+        [each(lambda key: convert(key >> 32, _WORD), keys), each(lambda key: convert(key, _WORD), keys)], -1
+    )
 
 
 def _wrap(op: Operation) -> Nodes:

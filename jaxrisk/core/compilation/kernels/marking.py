@@ -29,6 +29,11 @@ def kernels_run() -> bool:
     return jax.default_backend() == "cpu" and not runtime.obstacle()
 
 
+def left_to_xla(work: int) -> int:
+    """Roughly what XLA has to do of a work that is nearly all searches, if those are kernels."""
+    return work // 64 if kernels_run() else work
+
+
 def _can_be_kernel(leaves: Sequence[object]) -> bool:
     """Not if it is a part of another, if no program is being traced, or if an argument is a plain function."""
     if kernel_mode.is_tracing() or not inside_transformation() or jax.default_backend() != "cpu":

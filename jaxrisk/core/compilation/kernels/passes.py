@@ -12,7 +12,6 @@ from jaxrisk.core.compilation.kernels.graph import (
     BOOL,
     FLOAT64,
     INT64,
-    ROWS,
     Graph,
     Node,
     UnsupportedError,
