@@ -60,6 +60,10 @@ def normalised_twice(table):
     return ((table - table.max(0)).min(1) - table[:, 3]).max()
 
 
+def key_from(v):
+    return jax.random.wrap_key_data(lax.bitcast_convert_type(v[:2].astype(jnp.float32), jnp.uint32))
+
+
 LONG = np.arange(100.0) * 7 % 100  # too long to be unrolled
 # Of the rows x, a matrix m of shape (3, 4), and a vector v of four.
 EXACT = {
@@ -180,6 +184,22 @@ EXACT = {
             ],
         )
     ),
+    "long results and scans": lambda x, m, v: [
+        v[:, None] - LONG.astype(x.dtype),
+        v[0] < LONG.astype(x.dtype),
+        lax.scan(lambda y, one: (y / 2 + one, y), v, LONG.astype(x.dtype)),
+        lax.scan(lambda y, _: (y / 2 + halvings(y), y), v[0], length=70),
+        lax.scan(
+            lambda y, one: (y / 2 + lax.scan(lambda a, b: (a / 2 - b, a), one, LONG.astype(x.dtype))[0], y), v[0], v
+        ),
+    ],
+    "keys": lambda x, m, v: [
+        jax.random.key_data(keys := jax.random.split(key_from(v), (2, 3))),
+        jax.random.bits(keys[1, index(v[0]) % 3], (2, 2), jnp.uint32),
+        jax.random.bits(jax.random.fold_in(keys[0, 0], index(v[1])), (100,), jnp.uint8),
+        jax.vmap(jax.random.uniform)(keys[0]),
+        jax.random.randint(keys[0, 1], (3,), 0, 7),
+    ],
     "branches": lambda x, m, v: [
         lax.cond(v[0] > 0, lambda: x + 1, lambda: x * v[1]),
         lax.switch(index(v[0]), [lambda: m[0], lambda: m[1], lambda: v]),
@@ -213,7 +233,7 @@ def test_exact_operations_give_the_bits_that_xla_gives(name, precision, rng):
     if name == "long axes":  # XLA's own maximum may lose a NaN there
         args = [np.where(np.isfinite(arg), arg, 1).clip(-99, 99) for arg in args]
     expected = (
-        jax.jit(jax.vmap(EXACT[name])) if name in ("loops", "long axes") else lambda *a: by_xla(EXACT[name], *a)
+        jax.jit(jax.vmap(EXACT[name])) if name.startswith(("loops", "long")) else lambda *a: by_xla(EXACT[name], *a)
     )(*args)
     for found in in_both_layouts(of_rows(EXACT[name]), *args):
         assert_identical(found, expected)
@@ -237,7 +257,7 @@ def test_integers_wrap_and_never_trap(dtype):
 
 
 ROUNDED = ["exp", "expm1", "log", "log1p", "logistic", "rsqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh"]
-ROUNDED += ["cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "cbrt", "exp2"]
+ROUNDED += ["cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv", "lgamma", "cbrt", "exp2"]
 
 
 def rounded_operations(pairs):
@@ -273,8 +293,11 @@ def test_every_rule_is_tried_here():
     traces = [jax.make_jaxpr(fn)(x, m, v) for fn in EXACT.values()]
     traces += [jax.make_jaxpr(rounded_operations)(m[:, :2]), jax.make_jaxpr(integer_operations)(np.ones((3, 2), int))]
     tried = set().union(*(names(trace.jaxpr) for trace in traces))
-    # These come with derivatives, symbolic lengths and the library's own marks, and the tests of fits run them.
+    # These come with derivatives, symbolic lengths, draws and the library's own marks; other tests of kernels run them.
     elsewhere = {
+        "threefry2x32",
+        "iota_2x32_shape",
+        "random_gamma",
         "add_any",
         "dim_as_value",
         "closed_call",
@@ -418,11 +441,14 @@ UNKNOWN = {
     "scan for each entry": lambda x: lax.scan(lambda y, one: (y - one, y.max()), jnp.asarray(LONG), x)[1],
     "loop that reduces its rows": lambda x: lax.while_loop(lambda y: y.max() > 0.1, lambda y: y / 2, x),
     "complex": lambda x: jnp.abs(x + 1j),
-    "long result": lambda x: (x[:, None] * jnp.arange(100)).max(0),
+    "rows for each entry of a result": lambda x: (x[:, None] * jnp.arange(100)).max(0),
+    "large result": lambda x: x[0] + jnp.arange(40_000),
     "rows for each entry": lambda x: (x[:, None] - LONG).max(0).min(),
     "long slice": lambda x: (x[0] - LONG)[5:].max(),
     "long join": lambda x: jnp.concatenate([x[0] - LONG, x[:1]]).min(),
-    "long scan": lambda x: lax.scan(lambda total, one: (total + one, None), x[0], LONG)[0],
+    "long scan that reads its axis": lambda x: lax.scan(lambda y, one: ((LONG * y).min() + one, None), x[0], LONG)[0],
+    "long scan in each row": lambda x: lax.scan(lambda y, one: (y / 2 + one, None), x, LONG)[0],
+    "other keys": lambda x: x[0] + jax.random.bits(jax.random.wrap_key_data(np.ones(4, np.uint32), impl="rbg")),
     "long state": lambda x: lax.fori_loop(0, 20, lambda _, y: y / 2, x[0] - LONG).max(),
     "long square": lambda x: (x[0] * (LONG[:, None] - jnp.asarray(LONG))).max(),
 }

@@ -120,7 +120,7 @@ def forward_partials(fn: Callable[..., Tree], as_kernel: str = "") -> Callable[.
 
 
 def looping_function(fn: Callable[..., Tree]) -> Callable[..., Tree]:
-    """An elementwise function of several loops. A CPU has one kernel of it for all programs, unless it is in another."""
+    """An elementwise function of several loops. On a CPU it is a kernel of its own, unless it is in another."""
     plain = jax.jit(fn)
     on_its_own = forward_partials(plain, fn.__name__)
 

@@ -65,7 +65,7 @@ def random_walk(
     density, start = without_derivative((density, start), NO_DERIVATIVE)
     first = adaptation.densities_at(density, start)
     walkers, scale = UPDATES[update](density, Walker(start, first), stream.child(0), schedule.warmup)
-    walkers = walkers._replace(x=jnp.where(jnp.isfinite(first)[:, None], walkers.x, jnp.nan))
+    walkers = Walker(jnp.where(jnp.isfinite(first)[:, None], walkers.x, jnp.nan), walkers.log_density)
     draws = jnp.arange(schedule.draws, dtype=jnp.int32)
 
     def of_chain(noise: Noise, walker: Walker) -> tuple[Array, Array]:

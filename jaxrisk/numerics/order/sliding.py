@@ -160,5 +160,5 @@ def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit
         build, slide = _build, _slide
         return of_lanes(values, is_undefined)
     build, slide = kernel(_build, ("depth",), by_row=("values",)), kernel(_slide, by_row=("days",))
-    found = jax.vmap(of_lanes, 1, 1)(values[..., None], is_undefined[..., None])
-    return jax.tree.map(lambda leaf: leaf[..., 0], found)
+    found = jax.vmap(of_lanes, 1, -1)(values[..., None], is_undefined[..., None])
+    return jax.tree.map(lambda leaf: leaf[..., 0, :], found)

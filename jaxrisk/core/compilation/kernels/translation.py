@@ -5,13 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jax.scipy.special import ndtri
 
 from jaxrisk.core.compilation import formulas
-from jaxrisk.core.compilation.kernels import arithmetic, arrays, indexing, keys, passes, regrouping
+from jaxrisk.core.compilation.kernels import arithmetic, arrays, draws, indexing, passes, regrouping
 from jaxrisk.core.compilation.kernels.arrays import (
     Nodes,
     Operation,
@@ -37,10 +35,6 @@ from jaxrisk.core.compilation.kernels.graph import (
 
 _MOST_UNROLLED_STEPS = 12  # of a loop of known length; unrolled, its counter is a constant that indexes for free
 _STEP_HAS_AXIS = "a scan whose step has an axis as long as the scan"
-_ERF_INV_SERIES = [
-    c / (2 * k + 1) * (np.pi**0.5 / 2) ** (2 * k + 1)
-    for k, c in enumerate((1, 1, 7 / 6, 127 / 90, 4369 / 2520, 34807 / 16200, 20036983 / 7484400))
-][::-1]
 _OWN_FORMULAS = {"_log_on_any_platform": "log", "_log_native": "log", "log1p_square": "log1p_square"}
 
 
@@ -109,7 +103,7 @@ def _jit(op: Operation) -> list[Nodes]:
         axis = arrays.axis_of(op.operand_shape()[0])
         return [each(lambda x: passes.reduce("sum_of_logs", x, axis), op.operands[0][0, ...])]
     if name == "_threefry_on_any_platform":
-        return keys.threefry(op)
+        return draws.threefry(op)
     if name == "regrouped_sums" and sums_rows:
         sums = iter(regrouping.sums([node for terms in op.operands for node in terms.flat]))
         return [array_of((next(sums) for _ in terms.flat), terms.shape[1:]) for terms in op.operands]
@@ -122,17 +116,6 @@ def _formula(op: Operation) -> Nodes:
         return each(functools.partial(call, own), *op.operands)
     jaxpr = formulas.jaxpr_of(name, order, len(op.operands), op.dtype)
     return each(lambda *args: evaluate(op.graph, jaxpr, [np.asarray(x, object) for x in args])[0].item(), *op.operands)
-
-
-def _erf_inv(op: Operation) -> Nodes:
-    jaxpr = jax.make_jaxpr(_inverse_of_erf)(jax.ShapeDtypeStruct((), op.dtype))
-    return each(lambda x: evaluate(op.graph, jaxpr, [np.asarray(x, object)])[0].item(), op.operands[0])
-
-
-def _inverse_of_erf(x: jax.Array) -> jax.Array:
-    """From the normal quantile. Near zero that would lose the digits of x, and Maclaurin's series takes over."""
-    series = x * jnp.polyval(jnp.asarray(_ERF_INV_SERIES, x.dtype), x * x)
-    return jnp.where(jnp.abs(x) < 1 / 16, series, -jnp.sign(x) * ndtri((1 - jnp.abs(x)) / 2) * 0.5**0.5)
 
 
 def _platform_index(op: Operation) -> Nodes:
@@ -268,7 +251,7 @@ def _scan(op: Operation) -> list[Nodes]:
 RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
     **indexing.RULES,
     **arithmetic.RULES,
-    **keys.rules(evaluate),
+    **draws.rules(evaluate),
     "jit": _jit,
     "closed_call": functools.partial(_inline, "call_jaxpr"),
     "custom_jvp_call": functools.partial(_inline, "call_jaxpr"),
@@ -276,7 +259,6 @@ RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
     "custom_vmap_call": functools.partial(_inline, "call"),
     "by_platform": functools.partial(_inline, "cpu"),
     "formula": _formula,
-    "erf_inv": _erf_inv,
     "platform_index": _platform_index,
     "stop_gradient": lambda op: op.operands[0],
     "copy": lambda op: op.operands[0],

@@ -1,16 +1,19 @@
-"""The rules of JAX's random keys. A Threefry key is one node of 64 bits, so arrays of keys are indexed as any other.
+"""The rules that `jax.random` needs. A Threefry key is one node of 64 bits, so arrays of keys are like any other.
 
-Splitting a key and drawing bits are left to JAX's own functions of the key's two words, so the draws are JAX's.
+Splitting a key and drawing from it are left to JAX's own functions of the key's two words, so the draws are JAX's.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jax.extend.random import threefry_prng_impl
+from jax.scipy.special import ndtri
 
 from jaxrisk.core.compilation.kernels import passes
 from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, constants, each, held, is_long, type_of
@@ -21,6 +24,7 @@ Rule = Callable[[Operation], Nodes | list[Nodes]]
 
 _WORD, _KEY = np.dtype("uint32"), np.dtype("uint64")
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ERF_INV_TERMS = (1, 1, 7 / 6, 127 / 90, 4369 / 2520, 34807 / 16200, 20036983 / 7484400)  # Carlitz (1963)
 
 
 def _encrypted(key0: Node, key1: Node, x0: Node, x1: Node) -> tuple[Node, Node]:
@@ -79,6 +83,14 @@ def _counters(op: Operation) -> list[Nodes]:
     return [constants(op.graph, 0 * places), constants(op.graph, places)]
 
 
+def _erf_inv(x: Array) -> Array:
+    """From the normal quantile. Near zero that would lose the digits of x, and Maclaurin's series takes over."""
+    scaled = x * (math.sqrt(math.pi) / 2)
+    coefficients = [term / (2 * k + 1) for k, term in enumerate(_ERF_INV_TERMS)]
+    series = scaled * jnp.polyval(jnp.asarray(coefficients[::-1], x.dtype), scaled * scaled)
+    return jnp.where(jnp.abs(x) < 1 / 16, series, -jnp.sign(x) * ndtri((1 - jnp.abs(x)) / 2) * math.sqrt(0.5))
+
+
 def rules(evaluate: Evaluate) -> dict[str, Rule]:
     """`evaluate` is the interpreter, which imports this module."""
     with_words, impl = functools.partial(_with_words, evaluate), threefry_prng_impl
@@ -90,9 +102,16 @@ def rules(evaluate: Evaluate) -> dict[str, Rule]:
         def draw(words: Array, a: Array) -> Array:
             return op.equation.primitive.impl(jax.random.wrap_key_data(words, impl=impl.name), a, **op.params)
 
-        return with_words(draw, op)
+        # Each key is split between the entries of `a` on its further axes.
+        types = [jax.ShapeDtypeStruct((*op.operand_shape(), 2), _WORD), jax.ShapeDtypeStruct(op.shape, op.dtype)]
+        return evaluate(op.graph, jax.make_jaxpr(draw)(*types), [_words(op.operands[0]), op.operands[1]])[0]
+
+    def erf_inv(op: Operation) -> Nodes:
+        jaxpr = jax.make_jaxpr(_erf_inv)(jax.ShapeDtypeStruct((), op.dtype))
+        return each(lambda x: evaluate(op.graph, jaxpr, [np.asarray(x, object)])[0].item(), op.operands[0])
 
     return {
+        "erf_inv": erf_inv,
         "threefry2x32": threefry,
         "iota_2x32_shape": _counters,
         "random_wrap": _wrap,
