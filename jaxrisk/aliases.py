@@ -16,6 +16,7 @@ _MOVED = {
         f"market.{name}": f"factors.{name}"
         for name in ("bayesian_normal", "dynamic_student", "factor_model", "plugin_normal")
     },
+    "core.compilation.variants": "core.platform",
     "estimators.estimate": "results.estimate",
     "measures.level": "core.level",
     "market.ewma": "volatility.ewma",

@@ -49,6 +49,11 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join(filter(None, flags))
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it is of what only a CPU does")
+
+
 @pytest.fixture(autouse=True)
 def float64():
     """Tests run in float64 unless they ask for `precision` or `float32`."""

@@ -13,7 +13,6 @@ from references import cases
 import jaxrisk as risk
 from benchmarks import accelerator
 from jaxrisk.core import platform
-from jaxrisk.core.compilation import variants
 from jaxrisk.core.compilation.jit import compiler_options
 from jaxrisk.engine.runner import run_piece
 from jaxrisk.estimators.function import as_estimator
@@ -97,7 +96,6 @@ def as_on_an_accelerator(monkeypatch):
 
         expected, chosen = anew(), []
         monkeypatch.setattr(platform, "by_platform", choose)
-        monkeypatch.setattr(variants, "by_platform_late", choose)
         with without_kernels():
             found = anew()
         jax.clear_caches()

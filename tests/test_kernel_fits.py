@@ -14,7 +14,7 @@ import jaxrisk as risk
 from jaxrisk.core.status import verdict_of
 from jaxrisk.engine import chunks
 
-pytestmark = needs_kernels
+pytestmark = [needs_kernels, pytest.mark.cpu]
 VAR = risk.VaR(0.95)
 LAWS = [
     risk.GEV(1.0, 2.0, 0.15),

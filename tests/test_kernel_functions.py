@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.numerics.special.elementary import log1p_square
 
-pytestmark = needs_kernels
+pytestmark = [needs_kernels, pytest.mark.cpu]
 
 
 def spread(rng, low, high, signs=(1,)):

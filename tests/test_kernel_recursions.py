@@ -25,7 +25,7 @@ import jaxrisk as risk
 from jaxrisk.core.compilation.kernels import sum_of_logs
 from jaxrisk.core.status import verdict_of
 
-pytestmark = needs_kernels
+pytestmark = [needs_kernels, pytest.mark.cpu]
 
 
 def halved(first, x):

@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxrisk.core.compilation.kernels import regrouped_sums, translation
 from jaxrisk.numerics.special import elementary
 
-pytestmark = needs_kernels
+pytestmark = [needs_kernels, pytest.mark.cpu]
 REPLICATIONS, ROWS = 19, 37  # neither fills its last vector
 
 
@@ -70,6 +70,7 @@ EXACT = {
     "arithmetic": lambda x, m, v: [x + v[0], v - m, x * v[1], x / (x - v[2]), -m, abs(x), lax.square(v), jnp.sqrt(x)],
     "identities": lambda x, m, v: [x * 1, x / 1, x * 0, 0 / x, x - x, -(-x), x * np.inf, x == x, (x > 0) & (x > 0)],  # noqa: B002
     "rounding": lambda x, m, v: [jnp.floor(x), jnp.ceil(x), jnp.round(x), lax.round(x), lax.sign(x), lax.rem(x, x[0])],
+    "neighbours": lambda x, m, v: [jnp.nextafter(x, v[0]), jnp.nextafter(m, -m)],
     "extremes": lambda x, m, v: list(
         map(unsigned_zero, [jnp.maximum(x, v[0]), jnp.minimum(m, v), lax.clamp(v[0], x, v[1]), x.max(), m.min(0)])
     ),
@@ -303,7 +304,6 @@ def test_every_rule_is_tried_here():
         "closed_call",
         "custom_vjp_call",
         "custom_vmap_call",
-        "by_platform",
         "kernel",
     }
     newer = {name for name in ("fma", "fmuladd", "polynomial", "one_minus_square", "log2") if not hasattr(lax, name)}

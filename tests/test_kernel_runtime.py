@@ -24,7 +24,7 @@ import jaxrisk as risk
 from jaxrisk.core.compilation import programs
 from jaxrisk.core.compilation.kernels import call_frame, handler, machine, runtime
 
-pytestmark = needs_kernels
+pytestmark = [needs_kernels, pytest.mark.cpu]
 X = stats.gumbel_r(1, 2).rvs((45, 3), random_state=0)
 EXPECTED = stats.gumbel_r.fit(X[:, 0])
 

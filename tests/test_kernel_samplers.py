@@ -14,7 +14,7 @@ import jaxrisk as risk
 from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.numerics.random.streams import Stream
 
-pytestmark = needs_kernels
+pytestmark = [needs_kernels, pytest.mark.cpu]
 BRIEF = {"warmup": 100, "draws": 100, "thin": 3}
 X = np.random.default_rng(0).gamma(3.0, size=(100, 2))  # as long as the draws, and too long to be unrolled
 KEY = np.array([0, 7], np.uint32)
@@ -127,7 +127,13 @@ def test_jaxs_own_draws_are_unchanged_in_a_kernel(partitionable, precision):
     def draws(words):
         keys = jax.random.split(jax.random.wrap_key_data(words), 3)
         shapes = np.array([0.3, 40], precision)
-        return jax.random.normal(keys[0], (3,)), jax.random.gamma(keys[1], shapes), jax.random.exponential(keys[2])
+        return (
+            jax.random.normal(keys[0], (3,)),
+            jax.random.gamma(keys[1], shapes),
+            jax.vmap(jax.random.dirichlet, (0, None))(keys[1:], 1 + shapes),
+            jax.random.exponential(keys[2]),
+            jax.random.truncated_normal(keys[2], 1, 2),
+        )
 
     words = np.arange(40, dtype=np.uint32).reshape(20, 2)
     with jax.threefry_partitionable(partitionable):
@@ -153,6 +159,24 @@ def test_arguments_of_fixed_lengths_sit_beside_rows_and_may_be_shared(rng):
     expected = jax.vmap(fn, (0, 0, None))(x, long, longer)
     for found in in_both_layouts(lambda x, long: of_rows(fn)(x, long, longer), x, long):
         jax.tree.map(assert_array_equal, found, expected)
+
+
+def test_a_pass_that_a_scan_needs_is_not_shared_with_one_that_needs_the_scan(rng):
+    def fn(days, other):
+        total = jax.lax.scan(lambda y, one: (0.15 * y * other.std() + one, y), 0.0, days)[1].sum()
+        return jnp.sin(total * other).sum()
+
+    args = rng.normal(size=100), rng.normal(size=70)
+    assert_allclose(compiled(kernel(fn), *args), fn(*args), 1e-10)
+
+
+def test_a_users_function_may_have_the_name_of_one_of_ours(rng):
+    @jax.jit
+    def _sum_of_logs(x):
+        return jnp.log1p(x * x).sum()
+
+    x = rng.normal(size=9)
+    assert_allclose(compiled(of_rows(_sum_of_logs), x), np.log1p(x * x).sum())
 
 
 def test_a_result_of_many_pages_is_whole():

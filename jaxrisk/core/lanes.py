@@ -1,6 +1,5 @@
 """Keeping the batch on the last axis under `vmap`, where a CPU's vector units want it."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import kernel_mode, platform
-from jaxrisk.core.compilation import variants
 from jaxrisk.core.compilation.user_code import traced_later
 
 FEWEST_VECTOR_LANES = 64  # XLA's reductions over rows slow down below this width
@@ -49,11 +47,12 @@ def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
         results = laned(*jax.tree.map(merge, args, tuple(batched)))
         return jax.tree.map(split, results), jax.tree.map(lambda _: True, results)
 
-    results = laned(*jax.tree.map(_with_lane, jax.lax.stop_gradient(args)))
+    call = kernel if kernel_mode.is_tracing() else laned
+    results = call(*jax.tree.map(_with_lane, jax.lax.stop_gradient(args)))
     return jax.tree.map(lambda leaf: leaf[..., 0], results)
 
 
-def in_blocks(kernel: Callable[..., Any], *args: Any, by_platform: Callable[..., Any] | None = None) -> Any:
+def in_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
     """A lane kernel that passes over its input more than once, applied to blocks of lanes that fit a CPU's cache."""
     largest = max(jax.tree.leaves(args), key=lambda leaf: leaf.size)
     lanes = largest.shape[-1]
@@ -78,14 +77,7 @@ def in_blocks(kernel: Callable[..., Any], *args: Any, by_platform: Callable[...,
     def blockwise(*args: Any) -> Any:
         return jax.tree.map(join, jax.lax.map(lambda start: of_block(start, args), starts))
 
-    return (by_platform or platform.by_platform)(*args, cpu=blockwise, accelerator=kernel)
-
-
-def on_lane_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
-    if kernel_mode.is_tracing():
-        return jax.tree.map(lambda leaf: leaf[..., 0], kernel(*jax.tree.map(_with_lane, jax.lax.stop_gradient(args))))
-    # Nothing maps or differentiates a lane kernel, so its variant for an accelerator need not be traced yet.
-    return on_lanes(functools.partial(in_blocks, kernel, by_platform=variants.by_platform_late), *args)
+    return platform.by_platform(*args, cpu=blockwise, accelerator=kernel)
 
 
 @jax.custom_batching.custom_vmap

@@ -74,8 +74,3 @@ def cache_bytes() -> int:
         return int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().rstrip("K")) * 1024
     except (OSError, ValueError):
         return 2**20
-
-
-def block_elements() -> int:
-    """How many numbers an array may hold if a few dozen of them are to stay in the cache."""
-    return cache_bytes() // 256 if jax.default_backend() == "cpu" else 2**30

@@ -74,6 +74,7 @@ class Contour:
 
         A cubic B-spline spreads each weight on the grid.
         """
+        # A cell and the place within it must come from the same rounding.
         first, t, weights = as_own_pass(self._in_cells, places, weights)
         a, b, c, d = (_SPLINE[power].astype(self.dtype)[None] for power in range(4))
         shares = a + t[:, None] * (b + t[:, None] * (c + t[:, None] * d))

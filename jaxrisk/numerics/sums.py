@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.core.compilation import kernels
 from jaxrisk.core.derivatives import with_derivative_of
-from jaxrisk.core.lanes import on_lane_blocks
+from jaxrisk.core.lanes import on_lanes
 from jaxrisk.core.sample import Sample
 
 
@@ -24,7 +24,7 @@ def excess_sums_on_lanes(x: Array, threshold: Array, unit: Array, orders: tuple[
 
 @functools.partial(kernels.kernel, static_argnames=("orders",))
 def _excess_sums(sample: Sample, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
-    return on_lane_blocks(functools.partial(excess_sums_on_lanes, orders=orders), sample.values, threshold, unit)
+    return on_lanes(functools.partial(excess_sums_on_lanes, orders=orders), sample.values, threshold, unit)
 
 
 @functools.partial(jax.jit, static_argnames="orders")
@@ -39,7 +39,7 @@ def _total_and_minimum(x: Array) -> tuple[Array, Array]:
 
 
 def total_and_minimum(x: Array) -> tuple[Array, Array]:
-    return with_derivative_of(on_lane_blocks(_total_and_minimum, x), _total_and_minimum, x)
+    return with_derivative_of(on_lanes(_total_and_minimum, x), _total_and_minimum, x)
 
 
 class Moments(NamedTuple):
@@ -75,4 +75,4 @@ def moments_of(sample: Sample, highest: int = 2) -> Moments:
         functools.partial(_moments, highest=highest),
         (sample.values, None if sample.is_plain else sample.weights),
     )
-    return with_derivative_of(on_lane_blocks(kernel, *args), kernel, *args)
+    return with_derivative_of(on_lanes(kernel, *args), kernel, *args)

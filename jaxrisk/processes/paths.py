@@ -91,7 +91,7 @@ class Paths(NamedTuple):
         return jax.vmap(one)(self.process, self.state)
 
     def _through(self, state: Any, stream: Stream, days: int) -> tuple[Any, Array]:
-        noise = platform.as_own_pass(lambda process, stream: process.noise_from(stream, (days,)), self.process, stream)
+        noise = self.process.noise_from(stream, (days,))
         state, losses = jax.vmap(_path, (0, 0, 1), (0, 1))(self.process, state, noise)
         return state, losses.astype(self.days.dtype)
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxrisk.core.derivatives import moving_as
 from jaxrisk.core.inputs import one_of
 from jaxrisk.core.named import parts_of
-from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.pytree import Module, float_dtype
 from jaxrisk.engine.runner import Row
 from jaxrisk.numerics.random.sobol import normal_scores, sobol
@@ -89,7 +88,7 @@ class Book(Module):
                 )
             return loss.astype(z.dtype)
 
-        return jax.vmap(one, in_axes=1)(as_own_pass(lambda noise, z: noise(z), self.noise, z))
+        return jax.vmap(one, in_axes=1)(self.noise(z))
 
 
 class ScenarioKernel(Module):
@@ -125,12 +124,10 @@ class ScenarioKernel(Module):
         if self.proposal is None:
             return self._even_noise(of_set, own, point, point, self.layout.points), None
         chosen, stratum, strata = self.proposal.strata(point)
-        return self.proposal.draw(
-            chosen, as_own_pass(type(self)._even_noise, self, of_set, own, point, stratum, strata)
-        )
+        return self.proposal.draw(chosen, self._even_noise(of_set, own, point, stratum, strata))
 
     def __call__(self, row: Row, point: Array) -> tuple[Array, Array | None]:
-        z, weights = as_own_pass(type(self)._draw, lax.stop_gradient(self), row, point)
+        z, weights = type(self)._draw(lax.stop_gradient(self), row, point)
         losses = lax.stop_gradient(lax.stop_gradient(self.book)(z))
         # A gradient revalues each chunk again, or it would keep every factor of every scenario. It stays away from
         # where the book is undefined, since even a scenario without weight would make it NaN.

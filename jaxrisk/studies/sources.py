@@ -11,7 +11,6 @@ from jax import Array
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import as_count, as_floats
-from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
 from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.estimators.function import FunctionEstimator
@@ -137,7 +136,7 @@ class JointSource(Source):
     def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
         z = stream.normal((self.noise.dimension, n), float_dtype(self.law))
         each = jax.vmap(lambda noise, z: noise(z).T, in_axes=(0 if self.grid else None, -1), out_axes=-1)
-        return Drawn(as_own_pass(each, _in_cells(self.noise, self.grid, cell), z), None)
+        return Drawn(each(_in_cells(self.noise, self.grid, cell), z), None)
 
     def truth(self, target: Any) -> Any:
         return np.nan if target is None or isinstance(target, Measure) else over_batch(target, self.law)

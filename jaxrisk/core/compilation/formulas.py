@@ -1,7 +1,7 @@
 """Long elementwise formulas that count as one operation until a program is lowered.
 
-`vmap` and `grad` then do not walk through them, a derivative that nothing uses is never traced, and a CPU works each
-out once, however many loops read it.
+`vmap` and `grad` then do not walk through them, a derivative that nothing uses is never traced, and the kernel
+compiler can put its own logarithms in their place.
 """
 
 import functools
@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -56,13 +56,6 @@ def jaxpr_of(name: str, order: int, arguments: int, dtype: np.dtype) -> ClosedJa
     return jax.make_jaxpr(functools.partial(_expanded, name=name, order=order))(*[dtype.type(0)] * arguments)
 
 
-@_traced_once
-def _stored(*args: Array, name: str, order: int) -> Array:
-    """XLA repeats cheap work in each reader, but never a division; and it cannot see that this one is by one."""
-    x = _expanded(*args, name=name, order=order)
-    return lax.div(x, lax.select(lax.eq(x, x), lax.full_like(x, 1), x))
-
-
 def _with_tangent(args: tuple[Array, ...], tangents: tuple[Any, ...], *, name: str, order: int) -> tuple[Array, Any]:
     value, slope = _OPERATION.bind(*args, name=name, order=order), _FORMULAS[name][1]
     if isinstance(tangents[0], ad.Zero):
@@ -84,4 +77,3 @@ _OPERATION.def_abstract_eval(lambda x, *_, **__: x)
 ad.primitive_jvps[_OPERATION] = _with_tangent
 batching.primitive_batchers[_OPERATION] = _over_batch
 mlir.register_lowering(_OPERATION, mlir.lower_fun(_expanded, multiple_results=False))
-mlir.register_lowering(_OPERATION, mlir.lower_fun(_stored, multiple_results=False), platform="cpu")

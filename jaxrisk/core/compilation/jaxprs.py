@@ -4,7 +4,6 @@ import hashlib
 import os
 import re
 import weakref
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.extend.linear_util import WrappedFun
 
 _LIBRARIES = tuple(folder + os.sep for folder in (jax.__path__[0], str(Path(__file__).parents[2])))
-_PLAIN_SETTINGS = (int, str, np.dtype, jax.sharding.Sharding)
 
 # JAX shares the jaxprs of jitted functions between traces, so each is read once.
 _FINGERPRINTS: weakref.WeakKeyDictionary[Jaxpr, tuple[Any, ...]] = weakref.WeakKeyDictionary()
@@ -120,34 +118,3 @@ def detached(node: Any) -> Any:
     if isinstance(node, Literal):
         return Literal(detached(node.val), node.aval)
     return node.copy() if isinstance(node, np.ndarray) else node
-
-
-def without_repeats(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn(*args)`, with each distinct operation done once. XLA would find the repeats too, but only late and slowly.
-
-    The result must not be differentiated: operations that differ only in their derivative count as the same.
-    """
-    traced, shapes = jax.make_jaxpr(lambda: fn(*args), return_shape=True)()
-    (jaxpr, constants), kept = _parts(traced), []
-    earlier: dict[Any, Any] = {}
-    same: dict[Any, Any] = {}
-
-    def first(atom: Any) -> Any:
-        return atom if isinstance(atom, Literal) else same.get(atom, atom)
-
-    for eqn in jaxpr.eqns:
-        inputs = list(map(first, eqn.invars))
-        operands = tuple((atom.aval, fingerprint(atom.val)) if isinstance(atom, Literal) else atom for atom in inputs)
-        key = (eqn.primitive, operands, repr(sorted(eqn.params.items())) if _is_plain(eqn) else id(eqn))
-        if key in earlier:
-            same.update(zip(eqn.outvars, earlier[key], strict=True))
-        else:
-            earlier[key] = eqn.outvars
-            kept.append(eqn.replace(invars=inputs))
-    shorter = jaxpr.replace(eqns=kept, outvars=list(map(first, jaxpr.outvars)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(shorter, constants))
-
-
-def _is_plain(eqn: Any) -> bool:
-    """Whether its settings tell all that it does."""
-    return not eqn.effects and all(isinstance(value, _PLAIN_SETTINGS) for value in jax.tree.leaves(eqn.params))

@@ -10,11 +10,7 @@ import jax
 from jaxrisk.core.compilation.programs import program
 from jaxrisk.core.contexts import inside_transformation
 
-_ALWAYS = {
-    "xla_cpu_prefer_vector_width": 512,
-    # The library that XLA would hand sums to starts threads for each, and stores what it reads.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
+_ALWAYS = {"xla_cpu_prefer_vector_width": 512}
 _SLOW_PASSES = (
     "cpu-parallel-task-assigner,simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
 )

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.pytree import replace
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.numerics.interpolation import cubic_crossing
@@ -69,7 +68,7 @@ def _sizes_rule(sizes: Any, quantiles: Array, length: Array, points: int) -> tup
         own, beyond = listed.rising()
     own = jnp.where(own < cap, jnp.where(own < cap, own, 0) / length, _CAP)
     edges, passed = _merged(own, round(points / OVERSAMPLING * _CAP))
-    places, weights = as_own_pass(_gauss_rule, edges)
+    places, weights = _gauss_rule(edges)
     chances = both_tails(sizes, places * length)[1] if listed is None else jnp.tile(beyond[passed[:-1]], len(_NODES))
     least = lax.stop_gradient(chances[-1])
     return places, (chances - least) * weights, least

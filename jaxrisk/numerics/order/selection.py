@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxrisk.core import kernel_mode, platform
 from jaxrisk.core.compilation.kernels import kernel, kernels_run
 from jaxrisk.core.derivatives import with_derivative_at
-from jaxrisk.core.lanes import on_lane_blocks
+from jaxrisk.core.lanes import on_lanes
 from jaxrisk.core.sample import Sample
 from jaxrisk.numerics.order import leaders
 from jaxrisk.numerics.solvers.roots import from_ordinal, midpoint, to_ordinal
@@ -126,14 +126,14 @@ def mean_of_ties(value: Array, x: Array, weights: Any = 1) -> Array:
 def _order_statistic(sample: Sample, depth: Array) -> Array:
     x = sample.values
     if not kernel_mode.is_tracing():
-        return on_lane_blocks(_select, x, depth[None])[0]
+        return on_lanes(_select, x, depth[None])[0]
     return jnp.where(jnp.isnan(x).any(), jnp.nan, _by_counting(x, depth))
 
 
 @functools.partial(kernel, static_argnames=("depths",), by_row=("x",))
 def _short_tail(x: Array, depths: tuple[int, ...]) -> Array:
     if not kernel_mode.is_tracing():
-        return on_lane_blocks(functools.partial(_select, depths=depths), x)
+        return on_lanes(functools.partial(_select, depths=depths), x)
     return jnp.where(jnp.isnan(x).any(), jnp.nan, _by_scan(x[:, None], depths)[:, 0])
 
 
@@ -146,8 +146,8 @@ def _at_depths(x: Array, depths: tuple[int, ...] | Array) -> Array:
             functools.partial(_order_statistic, Sample(lax.stop_gradient(x))), jnp.asarray(depths, jnp.int32)
         )
     if isinstance(depths, tuple):
-        return on_lane_blocks(functools.partial(_select, depths=depths), x)
-    return on_lane_blocks(_select, x, depths)
+        return on_lanes(functools.partial(_select, depths=depths), x)
+    return on_lanes(_select, x, depths)
 
 
 @functools.partial(jax.jit, static_argnames="ranks")

@@ -149,16 +149,18 @@ def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit
     def of_tails(tails: _Tails, count: Array | None, is_undefined: Array) -> Result:
         return fn(_WindowRanks(Sizes(n, count), *tails, is_undefined))
 
+    # A kernel unrolls the tails, and cannot look up the ranks for a varying count.
+    as_kernels = kernels_run() and depth + 2 <= LONGEST_UNROLLED and not omit
+    build = kernel(_build, ("depth",), by_row=("values",)) if as_kernels else _build
+    slide = kernel(_slide, by_row=("days",)) if as_kernels else _slide
+
     def of_lanes(values: Array, is_undefined: Array) -> Result:
         older, displaced = build(values[:n][::-1], depth)
         days = _Days(values[:n], displaced[::-1], values[n:], counts, is_undefined)
         converted = closure_converted(of_tails, (older, older), None if counts is None else counts[0], is_undefined[0])
         return slide(converted, older, days)
 
-    # A kernel unrolls the tails, and cannot look up the ranks for a varying count. XLA wants all lanes at once.
-    if omit or depth + 2 > LONGEST_UNROLLED or not kernels_run():
-        build, slide = _build, _slide
+    if not as_kernels:
         return of_lanes(values, is_undefined)
-    build, slide = kernel(_build, ("depth",), by_row=("values",)), kernel(_slide, by_row=("days",))
     found = jax.vmap(of_lanes, 1, -1)(values[..., None], is_undefined[..., None])
     return jax.tree.map(lambda leaf: leaf[..., 0, :], found)

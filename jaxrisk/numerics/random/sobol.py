@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.platform import as_own_pass
 from jaxrisk.numerics.interpolation import cubic
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
@@ -62,6 +61,6 @@ def _score_table() -> np.ndarray:
 
 def normal_scores(u: Array, rest: Array) -> Array:
     """Φ⁻¹(u) to within 10⁻⁹, given u and 1 − u, by a table over √(−2·log u). On a CPU `ndtri` does not vectorise."""
-    signed = as_own_pass(lambda u, rest: jnp.where(u < rest, -u, rest), u, rest)
-    radius = as_own_pass(lambda signed: jnp.sqrt(-2 * log(jnp.abs(signed))), signed)
+    signed = jnp.where(u < rest, -u, rest)
+    radius = jnp.sqrt(-2 * log(jnp.abs(signed)))
     return jnp.sign(signed) * cubic(jnp.asarray(_score_table(), u.dtype), radius - _MIDDLE, _REACH)

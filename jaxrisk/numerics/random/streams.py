@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxrisk.core import platform
 from jaxrisk.core.derivatives import implicit_root
 from jaxrisk.numerics.random.threefry import threefry_once
 from jaxrisk.numerics.special.elementary import cos_turns, exprel, log
@@ -166,12 +165,12 @@ def _until_accepted(source: Stream, attempt: Callable[[Any, Shape], Array], shap
     """
     members = min(_RETRY_GROUP, max(shape[0], 1)) if rows_alike else 1
     groups, rest = (-(-shape[0] // members), shape[1:]) if rows_alike else (1, shape)
-    first = platform.as_own_pass(lambda stream: attempt(stream, (groups, members, *rest)), source.child(0))
+    first = attempt(source.child(0), (groups, members, *rest))
     bits = (1 << np.arange(members, dtype=np.int32)).reshape(1, -1, *[1] * (first.ndim - 2))
 
     def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, draws, pending = state
-        spare = platform.as_own_pass(lambda stream: attempt(stream, (groups, 1, *rest)), source.child(count))
+        spare = attempt(source.child(count), (groups, 1, *rest))
         turn = pending & -pending
         return count + 1, jnp.where(bits == turn, spare, draws), pending - turn * (spare >= 0)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core import platform
+from jaxrisk.core import kernel_mode, platform
 
 _WORD = np.uint32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -46,11 +46,7 @@ def _staged(*words: Array) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(lax.real(packed), _WORD), lax.bitcast_convert_type(lax.imag(packed), _WORD)
 
 
-@jax.jit
-def _threefry_on_any_platform(*words: Any) -> tuple[Array, Array]:
-    return platform.by_platform(*words, cpu=_staged, accelerator=threefry)
-
-
+@kernel_mode.with_own_rule
 def threefry_once(*words: Any) -> tuple[Array, Array]:
-    """`threefry`, which a CPU does not repeat in each reader of its words. A kernel knows it by its name."""
-    return _threefry_on_any_platform(*words)
+    """`threefry`, which a CPU does not repeat in each reader of its words."""
+    return platform.by_platform(*words, cpu=_staged, accelerator=threefry)

@@ -85,6 +85,14 @@ def _sign(x: Node) -> Node:
     return select(x > 0, 1, x if x.dtype.kind == "u" else select(x < 0, -1, x))
 
 
+def _next_after(x: Node, towards: Node) -> Node:
+    bits = bitcast(x, np.dtype(f"i{x.dtype.itemsize}"))
+    least = bitcast(bits.like(1), x.dtype)
+    moved = bitcast(select((x < towards).equals(x > 0), bits + 1, bits - 1), x.dtype)
+    moved = select(x.equals(0), select(towards > 0, least, -least), moved)
+    return select((x < towards) | (x > towards), moved, select(x.equals(x), towards, x))
+
+
 def _polygamma(order: Node, x: Node) -> Node:
     if order.whole_number is None or order.value not in range(_HIGHEST_POLYGAMMA + 1):
         raise UnsupportedError("polygamma of a high or varying order")
@@ -115,6 +123,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "min": minimum,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "sign": _sign,
+    "nextafter": _next_after,
     "square": lambda x: x * x,
     "rsqrt": lambda x: 1 / apply("sqrt", x),
     "pow": _power,

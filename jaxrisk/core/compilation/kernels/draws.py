@@ -16,7 +16,7 @@ from jax.extend.random import threefry_prng_impl
 from jax.scipy.special import ndtri
 
 from jaxrisk.core.compilation.kernels import passes
-from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, constants, each, held, is_long, type_of
+from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, axis_of, constants, each, held, is_long, type_of
 from jaxrisk.core.compilation.kernels.graph import Graph, Node, UnsupportedError, apply, convert
 
 Evaluate = Callable[[Graph, ClosedJaxpr, list[Nodes]], list[Nodes]]
@@ -74,8 +74,10 @@ def _with_words(evaluate: Evaluate, fn: Callable[..., Array], op: Operation) -> 
 
 def _counters(op: Operation) -> list[Nodes]:
     """The high and the low word of each entry's place in the flattened array."""
-    if (size := np.prod(op.shape, dtype=object)) in op.shape and is_long(size):
-        low = convert(passes.index_along(op.graph, size if isinstance(size, int) else None), _WORD)
+    size = math.prod(op.shape)
+    is_vector = size in op.shape  # all other axes have length one
+    if is_vector and is_long(size):
+        low = convert(passes.index_along(op.graph, axis_of(size)), _WORD)
         return [np.asarray(op.graph.constant(0, _WORD), object), np.asarray(low, object)]
     if held(op.shape) != op.shape:
         raise UnsupportedError(f"draws of shape {op.shape}")

@@ -174,6 +174,15 @@ class Recurrence:
         for node in self.state:
             node.varies_with, node.stage = varies_with, whole.stage
 
+    def seen_outside(self, x: Node) -> Node:
+        """A result of the step. Through the state it also needs all the step's passes, so it gets their stage."""
+        stage = max((node.stage for node in self.following), default=0)
+        if x.stage >= stage or x.value is not None:
+            return x
+        later = x.graph.node("copy", x.dtype, (x,), self)
+        later.stage = stage
+        return later
+
 
 class Graph:
     """The nodes of one function."""

@@ -38,6 +38,8 @@ def instruction(code: Function, node: Node, args: list[Value], fused: bool) -> V
     """An elementwise node, on operands of one width."""
     op, x = node.op, args[0]
     is_float, sign = x.dtype.kind == "f", "s" if x.dtype.kind == "i" else "u"
+    if op == "copy":
+        return x
     if op == "select":
         return code.select(*args)
     if op == "convert":

@@ -116,13 +116,13 @@ def kernel(
     return call
 
 
-@jax.jit
+@kernel_mode.with_own_rule
 def regrouped_sums(terms: Sequence[Array]) -> list[Array]:
     """The sum of each array over axis 0. A kernel may rearrange the terms' formulas for it; see `regrouping`."""
     return [term.sum(0) for term in terms]
 
 
-@jax.jit
+@kernel_mode.with_own_rule
 def _sum_of_logs(x: Array) -> Array:
     return jnp.log(x).sum(0)
 

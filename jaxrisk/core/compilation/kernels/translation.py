@@ -99,12 +99,12 @@ def _jit(op: Operation) -> list[Nodes]:
     name = op.params["name"]
     has_rows_first = all(any(map(is_rows, type_of(var).shape[:1])) for var in op.equation.invars)
     sums_rows = has_rows_first and not any(map(_has_rows, op.equation.outvars))
-    if name == "_sum_of_logs" and arrays.long_axis(op.operand_shape()) == 0:
+    if name == "jaxrisk.sum_of_logs" and arrays.long_axis(op.operand_shape()) == 0:
         axis = arrays.axis_of(op.operand_shape()[0])
         return [each(lambda x: passes.reduce("sum_of_logs", x, axis), op.operands[0][0, ...])]
-    if name == "_threefry_on_any_platform":
+    if name == "jaxrisk.threefry_once":
         return draws.threefry(op)
-    if name == "regrouped_sums" and sums_rows:
+    if name == "jaxrisk.regrouped_sums" and sums_rows:
         sums = iter(regrouping.sums([node for terms in op.operands for node in terms.flat]))
         return [array_of((next(sums) for _ in terms.flat), terms.shape[1:]) for terms in op.operands]
     return _inline("jaxpr", op)
@@ -207,8 +207,9 @@ def _recurrence(op: Operation, fixed: list[Nodes], first: list[Nodes], inputs: l
     graph.scanned.append(axis)
     results = evaluate(graph, op.params["jaxpr"], operands)
     graph.scanned.pop()
+    recurrence.following = _flat(results[: len(first)])
+    results = [each(recurrence.seen_outside, x) for x in results]
     following, outputs = results[: len(first)], results[len(first) :]
-    recurrence.following = _flat(following)
     at_the_end = functools.partial(passes.reduce, "last", length=axis)
     return [each(at_the_end, x) for x in following] + [x[None] for x in outputs]
 
@@ -257,7 +258,6 @@ RULES: dict[str, Callable[[Operation], Nodes | list[Nodes]]] = {
     "custom_jvp_call": functools.partial(_inline, "call_jaxpr"),
     "custom_vjp_call": functools.partial(_inline, "call_jaxpr"),
     "custom_vmap_call": functools.partial(_inline, "call"),
-    "by_platform": functools.partial(_inline, "cpu"),
     "formula": _formula,
     "platform_index": _platform_index,
     "stop_gradient": lambda op: op.operands[0],

@@ -13,7 +13,7 @@ from scipy import signal, stats
 
 import jaxrisk as risk
 from benchmarks.tables import ahead, race_rows
-from jaxrisk.core.compilation.jaxprs import fingerprint, without_repeats
+from jaxrisk.core.compilation.jaxprs import fingerprint
 from jaxrisk.engine import columns
 from jaxrisk.mcmc.driver import run_chain
 from jaxrisk.numerics.order import host
@@ -44,26 +44,6 @@ def test_a_formula_maps_over_any_axis_and_tells_itself_from_another():
     p = np.array([[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]])
     assert_allclose(jax.vmap(elementary.log_probability, (1, 0))(p, 1 - p.T), np.log(p.T))
     assert fingerprint(jax.make_jaxpr(elementary.logrel)(p)) != fingerprint(jax.make_jaxpr(elementary.exprel)(p))
-
-
-def test_repeats_are_dropped_and_likenesses_are_not():
-    def fn(x):
-        return (
-            jnp.sin(x) + jnp.sin(x),
-            x**2,
-            x**3,
-            x[:1],
-            x[1:2],
-            x * 0.0,
-            x * -0.0,
-            jnp.clip(x, 0, 1),
-            jnp.clip(x, 1, 2),
-        )
-
-    x = np.array([0.5, 3.0])
-    assert str(jax.make_jaxpr(lambda x: without_repeats(fn, x))(x)).count("sin") == 1
-    for found, expected in zip(without_repeats(fn, jnp.asarray(x)), fn(x), strict=True):
-        assert_allclose([found, np.signbit(found)], [expected, np.signbit(expected)])
 
 
 @pytest.mark.parametrize("days", [1, 2, 7, 8, 33])
