@@ -132,6 +132,21 @@ def one_start() -> Race:
     )
 
 
+def search_against_one_start() -> Race:
+    """The peer has no search, errors or filtered series. On one likelihood, its fits must score no better."""
+    windows = _windows()
+    by_series, start = windows.T.copy(), np.array([0, 0.05, 0.1, 0.85])
+
+    def check(ours: jax.Array, theirs: np.ndarray) -> None:
+        scores = [
+            garch_reference.log_likelihood(by_series[i], *theirs[i, :3], 0, theirs[i, 3], np.inf) for i in _SAMPLED
+        ]
+        np.testing.assert_array_less(np.array(scores) - 1e-3, np.asarray(ours)[_SAMPLED])
+
+    peer = Peer("Numba, from one start", "tuned", lambda: fit_garch(by_series, start))
+    return Race(lambda: risk.Garch().fit(windows).loglik, [peer], check)
+
+
 def six_measures() -> Race:
     losses = _history()
     six = {f"{kind.__name__} {level}": kind(level) for kind in (risk.VaR, risk.ES) for level in (0.95, 0.975, 0.99)}
@@ -150,6 +165,7 @@ RACES = {
     "one GARCH fit of 1,000 days": lone,
     "1,000 GARCH fits of 1,000 days, from one start": one_start,
     "1,000 GARCH fits with the search, directly": functools.partial(direct, False, "normal"),
+    "1,000 GARCH fits of real windows, with the search and errors": search_against_one_start,
     "1,000 GARCH fits with the search, in `rolling`": rolling,
     "1,000 Student GARCH fits, directly": functools.partial(direct, False, "student"),
     "1,000 GJR-GARCH fits, directly": functools.partial(direct, True, "normal"),

@@ -70,9 +70,9 @@ def test_sample_measures_weights_and_nan(name, precision, rng):
     expected = of_sample(name, x.astype(float))
     assert_allclose([measure(x), jax.jit(measure)(x)], expected, tolerance)
     assert_allclose(measure(x, weights=counts), of_sample(name, np.repeat(x, counts).astype(float)), tolerance)
-    columns = np.stack([np.append(x, np.nan), np.append(x, np.inf), np.full(91, 3.0), np.full(91, np.nan)], 1).astype(
-        precision
-    )
+    columns = np.stack(
+        [np.append(x, [np.nan]), np.append(x, [np.inf]), np.full(91, 3.0), np.full(91, np.nan)], 1
+    ).astype(precision)
     with_inf = of_sample(name, columns[:, 1]) if name == "var" else np.inf
     assert_allclose(measure(columns), [np.nan, with_inf, 3, np.nan], tolerance)
     assert_allclose(measure(columns.T, axis=-1, nan_policy="omit"), [expected, with_inf, 3, np.nan], tolerance)

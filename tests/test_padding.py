@@ -50,7 +50,7 @@ def test_another_length_compiles_nothing_and_is_exact(rng, precision, compiles_n
             estimate = estimator(jax.device_put(x))
             ranks = stats.binom.ppf([0.1, 0.9], n, 0.9).astype(int) + [0, 1]
             assert float(estimate.value) == x[-(-9 * n // 10) - 1]
-            assert_allclose(estimate.interval(0.8), np.append(x, np.inf)[ranks - 1])
+            assert_allclose(estimate.interval(0.8), np.append(x, [np.inf])[ranks - 1])
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def _limits(records: Records, uniform: np.ndarray) -> np.ndarray:
     at_risk = len(x) - np.searchsorted(np.sort(x), known)
     beyond = np.cumprod(np.append(1, 1 - counts / at_risk))
     drawn = uniform * beyond[np.searchsorted(known, x)][:, None]
-    found = np.append(known, np.inf)[np.searchsorted(-beyond[1:], -drawn)]
+    found = np.append(known, [np.inf])[np.searchsorted(-beyond[1:], -drawn)]
     return np.where(censored[:, None], x[:, None], found).astype(x.dtype)
 
 

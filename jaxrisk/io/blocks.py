@@ -24,7 +24,7 @@ def _observed_shares(times: np.ndarray, is_missing: np.ndarray, edges: np.ndarra
     steps = np.diff(moments)
     gaps = np.where(steps > _LONG_GAP * spacing, steps, 0)
     gaps[[0, -1]] = np.maximum(steps[[0, -1]] - spacing, 0)  # before the first record, and after the last
-    lost = np.interp(edges, moments, np.append(0, np.cumsum(gaps)))
+    lost = np.interp(edges, moments, np.append([0], np.cumsum(gaps)))
     rows, missing = (np.histogram(part, edges)[0] for part in (times, times[is_missing]))
     return (1 - np.diff(lost) / np.diff(edges)) * (1 - missing / np.maximum(rows, 1)) * (rows > 0)
 

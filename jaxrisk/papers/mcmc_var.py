@@ -75,7 +75,7 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
     rates, source = _history(rates_key, data)
     book = risk.ZeroBonds(face=[300, 300, 400], years=[26 / 250, 152 / 250, 402 / 250])
     values = np.asarray(book.value(rates))
-    losses = np.append(np.nan, -np.diff(values))
+    losses = np.append([np.nan], -np.diff(values))
 
     def method(model: Any, **options: Any) -> risk.Revalued:
         return risk.Revalued(risk.VaR(LEVEL), book.value, model, **options)

@@ -5,6 +5,7 @@ Splitting a key and drawing from it are left to JAX's own functions of the key's
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 
 import jax
@@ -85,6 +86,21 @@ def _counters(op: Operation) -> list[Nodes]:
     return [constants(op.graph, 0 * places), constants(op.graph, places)]
 
 
+def _require_usual(op: Operation, *known: str) -> None:
+    """A later JAX may add a setting that changes the draws."""
+    for name, value in op.params.items():
+        if name not in known and value is not None and (name, value) != ("num_streams", 1):
+            raise UnsupportedError(f"{op.equation.primitive.name} with the setting {name}")
+
+
+def _jaxs_gamma_sampler() -> Callable[..., Array]:
+    """JAX does not export it, and has renamed it."""
+    names = vars(sys.modules[jax.random.gamma.__module__])
+    if (sampler := names.get("_gamma_impl_local", names.get("_gamma_impl"))) is None:
+        raise UnsupportedError("the operation random_gamma")
+    return sampler
+
+
 def _erf_inv(x: Array) -> Array:
     """From the normal quantile. Near zero that would lose the digits of x, and Maclaurin's series takes over."""
     scaled = x * (math.sqrt(math.pi) / 2)
@@ -97,12 +113,21 @@ def rules(evaluate: Evaluate) -> dict[str, Rule]:
     """`evaluate` is the interpreter, which imports this module."""
     with_words, impl = functools.partial(_with_words, evaluate), threefry_prng_impl
 
-    def bits(op: Operation) -> Nodes:
-        return with_words(lambda words: impl.random_bits(words, op.params["bit_width"], op.params["shape"]), op)
+    def bits(op: Operation) -> Nodes | list[Nodes]:
+        _require_usual(op, "bit_width", "shape")
+        found = with_words(lambda words: impl.random_bits(words, op.params["bit_width"], op.params["shape"]), op)
+        return [found] if op.equation.primitive.multiple_results else found  # from JAX 0.12 on
+
+    def split(op: Operation) -> Nodes:
+        _require_usual(op, "shape")
+        return _packed(with_words(lambda words: impl.split(words, op.params["shape"]), op))
 
     def gamma(op: Operation) -> Nodes:
+        _require_usual(op, "log_space")
+
         def draw(words: Array, a: Array) -> Array:
-            return op.equation.primitive.impl(jax.random.wrap_key_data(words, impl=impl.name), a, **op.params)
+            keys = jax.random.wrap_key_data(words, impl=impl.name)
+            return _jaxs_gamma_sampler()(keys, a, log_space=op.params["log_space"])
 
         # Each key is split between the entries of `a` on its further axes.
         types = [jax.ShapeDtypeStruct((*op.operand_shape(), 2), _WORD), jax.ShapeDtypeStruct(op.shape, op.dtype)]
@@ -118,7 +143,7 @@ def rules(evaluate: Evaluate) -> dict[str, Rule]:
         "iota_2x32_shape": _counters,
         "random_wrap": _wrap,
         "random_unwrap": lambda op: _words(op.operands[0]),
-        "random_split": lambda op: _packed(with_words(lambda words: impl.split(words, op.params["shape"]), op)),
+        "random_split": split,
         "random_fold_in": lambda op: _packed(with_words(impl.fold_in, op)),
         "random_bits": bits,
         "random_gamma": gamma,
