@@ -26,6 +26,34 @@ MODULES = (
     "models",
     "reading",
 )
+# A part of the name of each race that the manual shows.
+SHOWN = (
+    "Table 1",
+    "Gumbel entropic:",
+    "plug-in, Student",
+    "VaR directly: 1 ×",
+    "directly: 510",
+    "jit: 50,000",
+    "VaR 0.95, window 1,000",
+    "ES 0.99, window 250",
+    "Metropolis on a quadratic",
+    "510 posteriors",
+    "one GARCH fit",
+    "from one start",
+    "of real windows",
+    "a user's own GARCH",
+    "six measures",
+    "GARCH paths",
+    "nine backtests",
+    "on 100 factors",
+    "GEV fits of 100",
+    "Student fits of 1,000",
+    "50 to 200 claims",
+    "bootstrap",
+    "G-expectations",
+    "least-ES",
+    "minute bars",
+)
 QUICK = (
     "Table 1:",
     "Gumbel entropic:",
@@ -42,6 +70,7 @@ QUICK = (
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one race of each kind, in a few minutes; prints only")
+    parser.add_argument("--all", action="store_true", help="also the races that the manual leaves out; prints only")
     parser.add_argument("--only", action="append", metavar="TEXT", help="races whose name holds this text; prints only")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the machine and every timing here")
     parser.add_argument("--python", action="append", default=[], help="time cold starts under this interpreter too")
@@ -50,9 +79,9 @@ def _options() -> argparse.Namespace:
 
 def main() -> int:
     options = _options()
-    wanted = options.only or (QUICK if options.quick else None)
+    wanted = options.only or (QUICK if options.quick else [""] if options.all else SHOWN)
     races = [(module, name) for module in MODULES for name in importlib.import_module(f"benchmarks.{module}").RACES]
-    if not (races := [race for race in races if wanted is None or any(text in race[1] for text in wanted)]):
+    if not (races := [race for race in races if any(text in race[1] for text in wanted)]):
         sys.exit(f"no race has {' or '.join(map(repr, wanted))} in its name")
     report: dict[str, Any] = {"machine": in_fresh_process("harness"), "races": {}, "failed": {}}
 
@@ -69,10 +98,10 @@ def main() -> int:
             report["failed"][name] = error.stderr[-2000:]
             print(f"{name} failed:\n{report['failed'][name]}", file=sys.stderr)
         save()
-    write = wanted is None and not report["failed"] and report["machine"]["platform"] == "cpu"
+    write = wanted is SHOWN and not report["failed"] and report["machine"]["platform"] == "cpu"
     for section, (header, rows) in tables.of_races(report["races"]).items():
         publish("performance.md", section, header, rows, write, report["machine"]["text"] * (section == "races"))
-    if wanted is None:
+    if wanted is SHOWN:
         report["cold"] = cold.measure([sys.executable, *options.python])
         save()
         publish("performance.md", "cold", *cold.table(report["cold"]), write)

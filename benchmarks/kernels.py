@@ -64,6 +64,17 @@ def _of_windows(model: risk.Volatility) -> tuple[_Windows, tuple[int, int], Call
     return _Windows(), (1000, 256), lambda x: model.fit(x).loglik
 
 
+class _Table:
+    """Daily changes of dependent factors, in the place of a law."""
+
+    def rvs(self, shape: tuple[int, int], random_state: int) -> np.ndarray:
+        return 0.01 * stats.multivariate_t(shape=np.eye(shape[1]) + 1, df=5).rvs(shape[0], random_state)
+
+
+def _revalued(model: risk.factors.GarchCopula | risk.factors.DynamicStudentT) -> Callable[[np.ndarray], jax.Array]:
+    return lambda x: risk.Revalued(VAR, jnp.sum, model)(np.exp(x.cumsum(0)), jax.random.key(0)).value
+
+
 # The law of the data and their shape, and the call.
 WORKS: dict[str, tuple[Any, tuple[int, ...], Callable[[Any], Any]]] = {
     "one GEV fit of 500": (stats.gamma(3), (500,), lambda x: risk.fit(risk.GEV, x).loglik),
@@ -83,6 +94,14 @@ WORKS: dict[str, tuple[Any, tuple[int, ...], Callable[[Any], Any]]] = {
     "256 GARCH fits of 1,000 real days": _of_windows(risk.Garch()),
     "the same of Student EGARCH": _of_windows(risk.Egarch(innovations="student")),
     "the same of Student APARCH": _of_windows(risk.Aparch(innovations="student")),
+    "a Student copula of 1,000 × 4": (_Table(), (1000, 4), lambda x: risk.fit(risk.Copula, x).loglik),
+    "a VaR under `GarchCopula`, the same": (_Table(), (1000, 4), _revalued(risk.factors.GarchCopula())),
+    "a VaR under `DynamicStudentT`, 250 × 3": (_Table(), (250, 3), _revalued(risk.factors.DynamicStudentT())),
+    "a VaR under `Bayesian(Gumbel)`, of 500": (
+        stats.gamma(3),
+        (500,),
+        lambda x: risk.Predictive(VAR, risk.Bayesian(risk.Gumbel))(x, jax.random.key(0)).value,
+    ),
     "a study of three estimators at three sizes": (None, (), _study),
 }
 

@@ -59,7 +59,7 @@ def main() -> int:
     if options.json:
         report = {"machine": machine, "precision": precision, "device": device, "host": host, "failures": failed}
         options.json.write_text(json.dumps(report, indent=1))
-    publish("gpu.md", "device", *table(device, host), write=False, note=machine["text"])
+    publish("scaling.md", "device", *table(device, host), write=False, note=machine["text"])
     print(*failed or ["Every result agrees with the host's, and the draws with the released ones."], sep="\n")
     return bool(failed)
 

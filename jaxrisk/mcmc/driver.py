@@ -6,7 +6,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.closures import closure_converted
@@ -69,7 +68,7 @@ def _keyed_chain(
 
 def run_keyed(step: KeyedStep[State], initial: State, stream: Stream, schedule: Schedule) -> tuple[State, Array]:
     """Draws (chains, draws, ...) from `step(key, state) -> (state, accepted)` for one chain; and acceptance rates."""
-    chains = np.arange(len(jax.tree.leaves(initial)[0]), dtype=np.uint32)
+    chains = jnp.arange(len(jax.tree.leaves(initial)[0]), dtype=jnp.uint32)
     step = closure_converted(step, stream.to_key(), jax.tree.map(lambda leaf: leaf[0], initial))
     draws = jnp.arange(schedule.draws, dtype=jnp.int32)
 

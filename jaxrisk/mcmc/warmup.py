@@ -56,8 +56,8 @@ def _adapt_widths(
 
 def tune_widths(density: Density, walkers: Walker, widths: Array, stream: Stream, sweeps: int) -> tuple[Walker, Array]:
     """The half-width of each coordinate's own step. Each chain finds its own, and their geometric mean is taken."""
-    turns, noise = np.arange(sweeps, dtype=np.int32), Noise.of_all(stream, len(walkers.x))
-    gains = np.geomspace(3.0, min(1.0, 20 / sweeps), sweeps).astype(walkers.x.dtype)
+    turns, noise = jnp.arange(sweeps, dtype=jnp.int32), Noise.of_all(stream, len(walkers.x))
+    gains = jnp.asarray(np.geomspace(3.0, min(1.0, 20 / sweeps), sweeps).astype(walkers.x.dtype))
     of_all = jax.vmap(_adapt_widths, (None, 0, None, NOISE_AXES, None, None))
     walkers, log_widths = of_all(density, walkers, jnp.log(widths), noise, turns, gains)
     return walkers, jnp.exp(log_widths.mean(0))

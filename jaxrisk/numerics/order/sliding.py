@@ -102,12 +102,12 @@ def counts_in_windows(segment: Array) -> Array:
 
 
 class _Days(NamedTuple):
-    """What each day's window needs: the value that then leaves it, the one that `displaced`, and the one to enter."""
+    """What each day's window needs: the value that then leaves it, the one that this displaced, the one to enter."""
 
     leaving: Array
     displaced: Array
     entering: Array
-    count: Array | None
+    size: Array | None
     is_undefined: Array
 
 
@@ -128,7 +128,7 @@ def _slide(of_tails: _OfTails[Result], older: Array, days: _Days) -> Result:
     def advance(tails: _Tails, spares: _Tails, day: _Days) -> tuple[_Tails, Result]:
         older = leaders.remove(tails[0], spares[0], day.leaving, day.displaced)
         newer = leaders.insert(tails[1], spares[1], day.entering)
-        return (older, newer), of_tails(tails, day.count, day.is_undefined)
+        return (older, newer), of_tails(tails, day.size, day.is_undefined)
 
     return leaders.alternate(advance, (older, leaders.empty(len(older) - 2, older)), days)[1]
 
@@ -151,8 +151,8 @@ def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit
 
     # A kernel unrolls the tails, and cannot look up the ranks for a varying count.
     as_kernels = kernels_run() and depth + 2 <= LONGEST_UNROLLED and not omit
-    build = kernel(_build, ("depth",), by_row=("values",)) if as_kernels else _build
-    slide = kernel(_slide, by_row=("days",)) if as_kernels else _slide
+    build: Callable[..., tuple[Array, Array]] = kernel(_build, ("depth",), by_row=("values",)) if as_kernels else _build
+    slide: Callable[..., Result] = kernel(_slide, by_row=("days",)) if as_kernels else _slide
 
     def of_lanes(values: Array, is_undefined: Array) -> Result:
         older, displaced = build(values[:n][::-1], depth)

@@ -18,7 +18,7 @@ from jax.scipy.special import ndtri
 
 from jaxrisk.core.compilation.kernels import passes
 from jaxrisk.core.compilation.kernels.arrays import Nodes, Operation, axis_of, constants, each, held, is_long, type_of
-from jaxrisk.core.compilation.kernels.graph import Graph, Node, UnsupportedError, apply, convert
+from jaxrisk.core.compilation.kernels.graph import Graph, UnsupportedError, apply, convert
 
 Evaluate = Callable[[Graph, ClosedJaxpr, list[Nodes]], list[Nodes]]
 Rule = Callable[[Operation], Nodes | list[Nodes]]
@@ -28,20 +28,18 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _ERF_INV_TERMS = (1, 1, 7 / 6, 127 / 90, 4369 / 2520, 34807 / 16200, 20036983 / 7484400)  # Carlitz (1963)
 
 
-def _encrypted(key0: Node, key1: Node, x0: Node, x1: Node) -> tuple[Node, Node]:
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
-    schedule = key0, key1, apply("xor", apply("xor", key0, key1), 0x1BD11BDA)
-    x0, x1 = convert(x0, _WORD) + key0, convert(x1, _WORD) + key1
+def threefry(op: Operation) -> list[Nodes]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011). All entries take each round together."""
+    key0, key1, x0, x1 = (each(lambda word: convert(word, _WORD), words) for words in op.operands)
+    add, xor = (functools.partial(each, functools.partial(apply, name)) for name in ("add", "xor"))
+    schedule = key0, key1, xor(xor(key0, key1), np.asarray(0x1BD11BDA))
+    x0, x1 = add(x0, key0), add(x1, key1)
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            x0 = x0 + x1
-            x1 = apply("xor", (x1 << bits) | (x1 >> (32 - bits)), x0)
-        x0, x1 = x0 + schedule[group % 3], x1 + (schedule[(group + 1) % 3] + group)
-    return x0, x1
-
-
-def threefry(op: Operation) -> list[Nodes]:
-    return [np.asarray(words, object) for words in np.frompyfunc(_encrypted, 4, 2)(*op.operands)]
+            x0 = add(x0, x1)
+            x1 = xor(each(lambda word, bits=bits: (word << bits) | (word >> (32 - bits)), x1), x0)
+        x0, x1 = add(x0, schedule[group % 3]), add(x1, add(schedule[(group + 1) % 3], np.asarray(group)))
+    return [x0, x1]
 
 
 def _packed(words: Nodes) -> Nodes:

@@ -49,6 +49,7 @@ class Tile:
         live = reachable(cell.node for cell in translation.outputs)
         self.arrays = {node: i for i, node in enumerate(node for node in live if node.op in _ARRAYS)}
         self.has_recurrence = any(map(_is_sequential, live))
+        self.is_mostly_random_bits = 2 * sum(node.dtype == np.uint32 for node in live) > len(live)
         inputs = [node for node in live if node.op == "input"]
         outputs = [cell.node for cell in translation.outputs if not cell.is_long]
         self.numbers = {node: i for i, node in enumerate(dict.fromkeys(inputs + outputs))}
@@ -191,7 +192,7 @@ class _Emitter:
 def emit(translation: Translation, tile: Tile, widths: Widths) -> str:
     """The module of the kernel."""
     emitter = _Emitter(tile, widths)
-    emitter.steps(schedule([cell.node for cell in translation.outputs]).steps)
+    emitter.steps(schedule([cell.node for cell in translation.outputs], tile.is_mostly_random_bits).steps)
     for node in tile.numbers:
         if node.op != "input":
             emitter.code.store(emitter.read(node, widths.replications), emitter.slot_of(node))

@@ -7,6 +7,7 @@ derivative, its function is traced anew as plain JAX.
 import functools
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -54,11 +55,13 @@ def _as_plain_jax(*args: Array, region: Region, rows: int, axes: Axes, plain: Fl
     return plain(*args)
 
 
-def _widths(region: Region, rows: int, is_lone: bool) -> Widths:
+def _widths(region: Region, rows: int, replications: tuple[int, ...]) -> Widths:
     lanes, is_short = machine.this_processor().lanes, rows <= _MOST_ROWS_SIDE_BY_SIDE
+    if region.tile.is_mostly_random_bits and is_short and math.prod(replications) > machine.LANES_IN_RECURRENCE:
+        return Widths(lanes, 1)  # which fill only one register
     if region.tile.has_recurrence:  # idle lanes cost it little, so a lone series shares the kernel of a batch
         return Widths(machine.LANES_IN_RECURRENCE if is_short else 1, 1)
-    return Widths(lanes, 1) if is_short and not is_lone else Widths(1, lanes)
+    return Widths(lanes, 1) if is_short and replications else Widths(1, lanes)
 
 
 def _as_kernel(*args: Array, region: Region, rows: int, axes: Axes, plain: Flat) -> Sequence[Array]:
@@ -72,7 +75,7 @@ def _as_kernel(*args: Array, region: Region, rows: int, axes: Axes, plain: Flat)
         ],
         [layout.Placement(one.shape, [0] * len(axes), region.results[i].shape) for i, one in enumerate(results)],
     )
-    widths = _widths(region, rows, is_lone=not axes)
+    widths = _widths(region, rows, call.replications)
     table, scratch_bytes = layout.table_for(call, region.translation, region.tile, widths)
     runtime.loader().load(code := region.code(widths))
 

@@ -4,6 +4,8 @@ A node is placed only if a result needs it, which removes dead code. It goes int
 value is fixed, which moves invariants out of loops. All reductions that are ready at the same stage share one pass.
 """
 
+import itertools
+import operator
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
@@ -109,8 +111,30 @@ class _Scheduler:
         parent.placed.update(loop.results)
 
 
-def schedule(roots: Sequence[Node]) -> Block:
-    """The block that works out these nodes."""
+def _interleave(block: Block) -> None:
+    """Put each stretch of straight code in the order of its making, which takes the entries of an array in turn."""
+
+    def sorted_stretches(steps: list[Node | Block]) -> list[Node | Block]:
+        ordered: list[Node | Block] = []
+        for is_straight, stretch in itertools.groupby(steps, lambda step: isinstance(step, Node)):
+            found = list(stretch)
+            ordered += sorted(found, key=operator.attrgetter("number")) if is_straight else found
+        return ordered
+
+    tested = block.tested if isinstance(block, While) else 0
+    block.steps = sorted_stretches(block.steps[:tested]) + sorted_stretches(block.steps[tested:])
+    for step in block.steps:
+        if isinstance(step, Block):
+            _interleave(step)
+
+
+def schedule(roots: Sequence[Node], interleaved: bool = False) -> Block:
+    """The block that works out these nodes.
+
+    Depth first needs the fewest registers. But long chains, as of a cipher's rounds, overlap only if `interleaved`.
+    """
     whole = Block()
     _Scheduler(roots).place(roots, whole)
+    if interleaved:
+        _interleave(whole)
     return whole
