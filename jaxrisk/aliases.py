@@ -17,6 +17,7 @@ _MOVED = {
         for name in ("bayesian_normal", "dynamic_student", "factor_model", "plugin_normal")
     },
     "core.compilation.variants": "core.platform",
+    "engine.memory": "core.memory",
     "estimators.estimate": "results.estimate",
     "measures.level": "core.level",
     "market.ewma": "volatility.ewma",

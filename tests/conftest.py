@@ -1,7 +1,6 @@
 import contextlib
 import gc
 import importlib.util
-import logging
 import os
 from pathlib import Path
 
@@ -114,12 +113,20 @@ def sp500():
 
 
 @pytest.fixture
-def compiles_nothing(caplog):
+def compiles_nothing():
+    """JAX reports a compilation to its listeners on whichever thread it happens."""
+    compiled = []
+
+    def listener(event, seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            compiled.append(details)
+
     @contextlib.contextmanager
     def check():
-        caplog.clear()
-        with jax.log_compiles(), caplog.at_level(logging.WARNING):
-            yield
-        assert not [record.getMessage()[:120] for record in caplog.records if "XLA compilation" in record.getMessage()]
+        compiled.clear()
+        yield
+        assert not compiled
 
-    return check
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield check
+    jax.monitoring.unregister_event_duration_listener(listener)

@@ -206,6 +206,36 @@ def test_under_other_versions_the_code_is_compared_in_full_from_then_on(tmp_path
         run(tmp_path, scaled_max, replications=60)
 
 
+def capped_var(sample):
+    return jnp.minimum(risk.VaR(0.9)(sample), 20 * SETTINGS["k"])
+
+
+def upgrade(monkeypatch):
+    """As if the library, and with it the trace of a function that calls it, had changed."""
+    traced = evidence._digest
+    monkeypatch.setattr(evidence, "_library_digest", lambda: "another release")
+    monkeypatch.setattr(evidence, "_digest", lambda *args: traced(*args)[::-1])
+
+
+@pytest.mark.parametrize("parts", [(capped_var,), (jnp.max, Capped(0.0, 1.0)), (jnp.max, capped_sampler)])
+def test_after_an_upgrade_an_edit_of_what_the_code_reads_is_refused(parts, tmp_path, monkeypatch, caplog):
+    run(tmp_path, *parts)
+    upgrade(monkeypatch)
+    with monkeypatch.context() as edit, pytest.raises(ValueError, match="your own functions"):
+        edit.setitem(SETTINGS, "k", 10.0)
+        run(tmp_path, *parts, replications=60)
+    assert run(tmp_path, *parts, replications=60).replications == 60 and not caplog.text
+
+
+@pytest.mark.parametrize("edit", RARE_EDITS)
+def test_after_an_upgrade_an_edit_of_the_code_is_refused(edit, tmp_path, monkeypatch):
+    original, edited = map(named, RARE_EDITS[edit])
+    run(tmp_path, original)
+    upgrade(monkeypatch)
+    with pytest.raises(ValueError, match="your own functions"):
+        run(tmp_path, edited, replications=60)
+
+
 @pytest.mark.exhaustive
 def test_another_process_finds_the_same_code_the_same(tmp_path):
     script = """
@@ -217,7 +247,11 @@ named = {"own": estimator, "fitted": risk.PlugIn(lambda law: law.quantile(0.9), 
 risk.replicate(named, saved_studies.Logistic(0.0, 1.0), n=20, replications=int(sys.argv[2]), key=jax.random.key(0),
                stderr=False, checkpoint=sys.argv[1])
 """
-    for replications in ("30", "60"):
-        command = [sys.executable, "-c", script, tmp_path, replications]
+    upgraded = """
+from jaxrisk.studies import evidence
+evidence._library_digest, evidence._digest = lambda: "another release", lambda *args: "other traces"
+"""
+    for replications, preamble in (("30", ""), ("60", ""), ("90", upgraded)):
+        command = [sys.executable, "-c", preamble + script, tmp_path, replications]
         done = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
-        assert done.returncode == 0 and "other versions" not in done.stderr, done.stderr
+        assert done.returncode == 0 and "It is resumed" not in done.stderr, done.stderr

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import signal, stats
+from scipy import optimize, signal, stats
 
 import jaxrisk as risk
 
@@ -148,6 +148,34 @@ def test_predictive_by_mcmc_differentiates_in_the_data(key):
     assert_allclose(
         slopes, np.expm1(-np.log(0.05) / 22), 4 * np.sqrt(2 / 15_000)
     )  # a covariance from 15,000 effective draws
+
+
+def predictive_var_by_quadrature(x, law_of):
+    """Under the prior 1/(shape·mean), on a grid of their logarithms. `law_of` gives SciPy's law."""
+    law = law_of(np.geomspace(0.3, 15, 120)[:, None], x.mean() * np.geomspace(0.3, 4, 120))
+    loglik = law.logpdf(x[:, None, None]).sum(0)
+    weights = np.exp(loglik - loglik.max())
+    return optimize.brentq(lambda v: (weights * (law.sf(v) - 0.05)).sum(), 0, 100 * x.max(), xtol=1e-13)
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize(
+    "family, law_of",
+    [
+        (risk.Gamma, lambda shape, mean: stats.gamma(shape, scale=mean / shape)),
+        (risk.Weibull, lambda shape, scale: stats.weibull_min(shape, scale=scale)),
+    ],
+    ids=["gamma", "weibull"],
+)
+def test_the_gradient_by_mcmc_is_that_of_quadrature(family, law_of, key, rng):
+    x, estimator = rng.gamma(3.0, size=20), risk.Predictive(risk.VaR(0.95), risk.Bayesian(family))
+    moved = [[predictive_var_by_quadrature(x + side * step, law_of) for step in 1e-4 * np.eye(20)] for side in (1, -1)]
+    expected = np.subtract(*moved) / 2e-4
+    gradient = jax.grad(lambda x, key: estimator(x, key, stderr=False).value)
+    slopes = np.asarray(jax.jit(jax.vmap(gradient, (None, 0)))(x, jax.random.split(key, 64)))
+    errors = stats.sem(slopes)
+    assert errors.max() < 0.01 * np.ptp(expected)
+    assert np.all(np.abs(slopes.mean(0) - expected) < 4 * errors)
 
 
 @pytest.mark.exhaustive

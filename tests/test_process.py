@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxrisk as risk
+from jaxrisk.core import memory
 from jaxrisk.core.compilation import programs
-from jaxrisk.engine import memory
 
 
 @pytest.mark.skipif(not programs.memory_maps(), reason="the system does not show its memory maps")
@@ -33,7 +33,6 @@ def test_old_programs_make_room_for_new_ones(way, rng, monkeypatch, compiles_not
     gc.collect()
     store, counts = programs._Store(), [programs.memory_maps()]
     monkeypatch.setattr(programs, "_STORE", store)
-    monkeypatch.setattr(jax, "clear_caches", None)  # the library's own programs are enough to drop
     for n in range(11, 14):
         run(rng.normal(size=n))
         counts.append(programs.memory_maps())
@@ -86,10 +85,10 @@ def test_strict_promotion_changes_no_result():
 
 
 @pytest.mark.exhaustive
-def test_sharded_inputs_and_a_mesh():
-    """One call of each kind. Without names, the script runs every estimator and driver."""
-    names = ["sample measures", "moments", "bootstrap", "contributions", "gibbs", "sliding", "checkpoint", "backtest"]
-    names += ["monte carlo"]
+@pytest.mark.parametrize("part", range(4))
+def test_sharded_inputs_and_a_mesh(part):
+    """Every estimator and driver, in parts that the workers can share."""
+    names = [*public_calls.CALLS, *public_calls.ON_THE_HOST][part::4]
     subprocess.run([sys.executable, Path(public_calls.__file__), *names], check=True)
 
 

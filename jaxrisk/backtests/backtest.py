@@ -14,7 +14,7 @@ from jaxrisk.backtests.battery import Battery, Figures, Pattern, Series, interle
 from jaxrisk.backtests.outcome import Statistic, outcome_of, shaped
 from jaxrisk.backtests.pvalues import PVALUES, tests_of
 from jaxrisk.backtests.report import TESTS, Report
-from jaxrisk.core.inputs import as_count, as_key, as_probability, one_of, warn
+from jaxrisk.core.inputs import as_count, as_key, as_size, one_of, single_probability, warn
 from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.level import Level
 from jaxrisk.core.padding import padded_length
@@ -23,6 +23,7 @@ from jaxrisk.core.types import Data
 from jaxrisk.numerics.random.streams import Stream, key_words
 
 _LITTLE = 2**14
+_WILD = 100  # times the usual VaR, or that fraction of it
 
 
 def backtest(
@@ -85,7 +86,7 @@ def backtest(
     others, horizon = other_levels or {}, as_count(horizon, "horizon")
     further = {f"other_levels[{at}]": forecast for at, forecast in others.items()}
     arrays, used = aligned(losses, {"var": var} | further | ({} if es is None else {"es": es}), horizon, further)
-    tails, significance = tails_of([level, *others]), as_probability(significance, "significance")
+    tails, significance = tails_of([level, *others]), single_probability(significance, "significance")
     simulations = checked_simulations(pvalues, simulations, significance, horizon)
     if horizon > 1 and not simulations:
         warn("over several days, asymptotic p-values reject right forecasts far too often; use the exact ones")
@@ -121,7 +122,7 @@ def checked_simulations(pvalues: str, simulations: int, significance: float, hor
     """None are needed for asymptotic p-values."""
     if one_of(pvalues, "pvalues", PVALUES) != "exact":
         return 0
-    if (simulations := as_count(simulations, "simulations")) + 1 <= horizon / significance:
+    if (simulations := as_size(simulations, "simulations", each=16)) + 1 <= horizon / significance:
         raise ValueError(
             f"{simulations:,} simulations are too few for a p-value below {significance:g}; "
             f"pass simulations={10 * round(horizon / significance) - 1} or more"
@@ -140,8 +141,27 @@ def _warn_of_mix_ups(series: Series, used: np.ndarray, count: np.ndarray, tail: 
     typical_loss, typical_var = (np.abs(x[:, count == 0]).sum(0, where=used[:, count == 0]) for x in series[:2])
     if np.any((typical_loss > 0) & (typical_var > 50 * typical_loss)):
         warn("VaR is never exceeded and is over 50 times the typical loss; check the units (percent or decimals)")
+    _warn_of_wild_forecasts(series, used, tail)
     if series.es is not None and np.count_nonzero(used & (series.es < series.var)) > used.size / 4:
         warn("es is often below var, which cannot be at the same level; are they swapped?")
+
+
+def _warn_of_wild_forecasts(series: Series, used: np.ndarray, tail: float) -> None:
+    """Of single days whose VaR is out of all proportion, as when a volatility filter has run away."""
+    lowest, highest = series.var.min(0, where=used, initial=np.inf), series.var.max(0, where=used, initial=-np.inf)
+    for column in np.flatnonzero(lowest < highest / _WILD):
+        var, losses = series.var[used[:, column], column], series.losses[used[:, column], column]
+        usual, largest = np.median(var), np.abs(losses).max()
+        is_wild = (var > _WILD * largest) & (var > _WILD * usual)
+        if tail <= 0.1 and usual > 0:  # nearer the median, a VaR may well pass through zero
+            is_wild |= (var < usual / _WILD) & (var != 0)
+        if is_wild.any():
+            warn(
+                f"VaR cannot be meant on {is_wild.sum()} of the days{f' of series {column}' * (used.shape[1] > 1)}: it "
+                f"runs from {var.min():.3g} to {var.max():.3g}, where it is usually {usual:.3g} and no loss is beyond "
+                f"{largest:.3g}; check the model's stability, and the units"
+            )
+            return
 
 
 def _simulate(shared: tuple[Battery, Pattern, Array], own: tuple[dict[str, Statistic], Series]) -> dict[str, Statistic]:

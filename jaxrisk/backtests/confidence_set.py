@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.extras import require
-from jaxrisk.core.inputs import as_count, as_key, as_probability, host_floats, one_of, warn
+from jaxrisk.core.inputs import as_key, as_size, host_floats, one_of, single_probability, warn
 from jaxrisk.core.labels import is_pandas, require_date_order
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.tables import Listed, Table, number
@@ -193,8 +193,11 @@ def model_confidence_set(
     table, block = table[complete], len(complete) ** 0.5 if block is None else float(block)
     if not 1 <= block <= len(table) / 2:
         raise ValueError(f"block must lie between 1 and half of the {len(table)} days, got {block:g}")
-    significance, words = as_probability(significance, "significance"), key_words(as_key(key, "model_confidence_set"))
-    if (resamples := as_count(resamples, "resamples")) + 1 <= 1 / significance:
+    significance, words = (
+        single_probability(significance, "significance"),
+        key_words(as_key(key, "model_confidence_set")),
+    )
+    if (resamples := as_size(resamples, "resamples", each=4)) + 1 <= 1 / significance:
         raise ValueError(f"{resamples} resamples are too few for a p-value below {significance:g}")
     with jax.enable_x64(True):
         found = _pvalues(table, words, np.float64(block), resamples, one_of(statistic, "statistic", _STATISTICS))

@@ -27,7 +27,7 @@ _FIELDS = ("value", "stderr", "low", "high", "ok", "reason", "note")
 def day_codes(result: Judged) -> Array:
     """One number for each day: the status of a failure, or minus the caveats of a usable forecast."""
     status, caveats = verdict_of(result)
-    return jnp.where(status == 0, -caveats.astype(jnp.int16), status.astype(jnp.int16))
+    return jnp.where(status == 0, -caveats.astype(jnp.int32), status.astype(jnp.int32))
 
 
 def labelled_like(table: Any, array: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxrisk.backtests.forecast import Forecast, labelled_like, titled
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.columns import Rules, checked_row_weights, has_gaps
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key, as_probability, as_sample
+from jaxrisk.core.inputs import as_count, as_key, as_sample, single_probability
 from jaxrisk.core.labels import require_date_order
 from jaxrisk.core.named import Named, OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import is_traced, replace
@@ -109,7 +109,7 @@ def rolling(
             for fields in runner.run_traced(kernel, rows, columns, plan.lanes)
         ]
     else:
-        size = len(parts_of(estimator.measure)) * len(x) * columns * ((4 if confidence else 2) * x.dtype.itemsize + 3)
+        size = len(parts_of(estimator.measure)) * len(x) * columns * ((4 if confidence else 2) * x.dtype.itemsize + 5)
         require_host_memory(size, "roll fewer series at a time")
         results = _run_on_host(kernel, rows, plan, progress)
 
@@ -137,7 +137,7 @@ def _confidence(given: float | None, estimator: Estimator, errors: bool) -> floa
         return USUAL_CONFIDENCE if errors and estimator.searches_interval else None
     if not errors:
         raise ValueError("an interval needs standard errors; drop confidence, or stderr=False")
-    return float(as_probability(given, "confidence"))
+    return single_probability(given, "confidence")
 
 
 def _rules(estimator: Estimator, omit: bool, fewest: int | None, window: int) -> Rules:

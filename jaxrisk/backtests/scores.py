@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrisk.backtests.alignment import aligned, single_level
 from jaxrisk.backtests.batches import in_batches
 from jaxrisk.backtests.outcome import Outcome, Statistic, Why, outcome_of, shaped, statistic_of
-from jaxrisk.core.inputs import as_count, as_probability
+from jaxrisk.core.inputs import as_count, single_probability
 from jaxrisk.core.lanes import largest_in_batch
 from jaxrisk.core.level import Level
 from jaxrisk.core.pytree import replace
@@ -81,7 +81,7 @@ def diebold_mariano(
     """
     from scipy.special import stdtr
 
-    tail, significance = Level(single_level(level)).both()[1], as_probability(significance, "significance")
+    tail, significance = Level(single_level(level)).both()[1], single_probability(significance, "significance")
     forecasts = {"first": first, "second": second} | ({} if es is None else {"es[0]": es[0], "es[1]": es[1]})
     arrays, used = aligned(losses, forecasts, horizon := as_count(horizon, "horizon"))
     shape, used = used.shape[1:], used.reshape(len(used), -1)

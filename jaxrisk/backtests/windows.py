@@ -70,7 +70,7 @@ class RollingKernel(Module):
     @property
     def code_dtype(self) -> type:
         """Where moving the results is much of the work and there is no caveat to tell, one byte holds a day's code."""
-        return np.int8 if self.sliding and not (self.errors or self.rules.omit) else np.int16
+        return np.int8 if self.sliding and not (self.errors or self.rules.omit) else np.int32
 
     def _fields(self, estimate: Estimate, count: Any) -> dict[str, Array]:
         if self.rules.omit:

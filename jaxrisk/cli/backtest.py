@@ -2,7 +2,7 @@
 
 import itertools
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -14,6 +14,9 @@ from jaxrisk.cli.page import page
 from jaxrisk.cli.positions import Positions
 from jaxrisk.core.inputs import as_probability, warn
 from jaxrisk.plots.axes import is_drawable, plain
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FILES = ("forecasts.csv", "backtest.png", "report.html")
 _LEVELS = 4  # of the multinomial test, evenly spaced in the tail
@@ -44,6 +47,11 @@ def _figure(losses: Any, forecasts: dict[str, dict[str, Any]], options: Namespac
     return as_png(draw)
 
 
+def _warn_of_days(opening: str, texts: "pd.Series") -> None:
+    for text, days in texts[texts != ""].value_counts().items():
+        warn(f"{opening} on {days} of {len(texts)} days, first on {texts.index[texts == text][0]}: {text}")
+
+
 def _roll(name: str, estimator: Any, losses: Any, options: Namespace, key: Any) -> dict[str, Any]:
     """One method's forecasts. Says on how many days it failed or has a note, and why."""
     window = options.window
@@ -51,9 +59,10 @@ def _roll(name: str, estimator: Any, losses: Any, options: Namespace, key: Any) 
     reasons = rolled["var"].reason.iloc[window:]
     if rolled["var"].value.isna().all():
         raise ValueError(f"{name} failed on every window, mostly because {reasons.mode()[0]}")
-    for verb, texts in (("failed", reasons), ("has a note", rolled["var"].note)):
-        for text, days in texts[texts != ""].value_counts().items():
-            warn(f"{name} {verb} on {days} of {len(reasons)} days, first on {texts.index[texts == text][0]}: {text}")
+    for verb, field in (("failed", "reason"), ("has a note", "note")):
+        of_var, of_es = (getattr(rolled[kind], field).iloc[window:] for kind in ("var", "es"))
+        _warn_of_days(f"{name} {verb}", of_var)
+        _warn_of_days(f"{name}'s ES {verb}", of_es.where(of_es != of_var, ""))
     return {kind: forecast.value for kind, forecast in rolled.items()}
 
 
@@ -83,6 +92,7 @@ def run(options: Namespace) -> Result:
     estimators, reading = chosen_estimators(options, levels), read_file(options)
     if options.out and options.file.resolve() in [(options.out / name).resolve() for name in _FILES]:
         raise ValueError("--out would overwrite the file being read; choose another folder")
+    reading.require_time_order()
     prepare_folder(options.out)
     losses = reading.losses
     forecasts = {name: _roll(name, estimator, losses, options, key) for name, estimator in estimators.items()}

@@ -30,6 +30,8 @@ def _figures(estimate: Any) -> dict[str, Any]:
 
 def run(options: Namespace) -> Result:
     estimators, reading, key = chosen_estimators(options), read_file(options), jax.random.key(options.seed)
+    if any(estimator.in_time_order for estimator in estimators.values()):
+        reading.require_time_order()
     methods = {
         name: {kind: _figures(estimate) for kind, estimate in estimator(reading.losses, key).items()}
         for name, estimator in estimators.items()

@@ -1,6 +1,7 @@
 """Turning what users pass into arrays and numbers, with errors that name the argument."""
 
 import inspect
+import math
 import numbers
 import os
 import warnings
@@ -11,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.core.labels import is_pandas
+from jaxrisk.core.labels import is_pandas, require_no_dates_or_text
+from jaxrisk.core.memory import require_room
 from jaxrisk.core.pytree import is_traced
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+LARGEST_COUNT = 2**31 - 1  # loops and indices count in 32 bits
 
 
 def warn(message: str) -> None:
@@ -30,6 +33,8 @@ def host_floats(value: Any, name: str) -> np.ndarray:
     """Concrete input as a NumPy float array in its own precision. Missing entries become NaN."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    if is_pandas(value):
+        require_no_dates_or_text(value, name)
     try:
         array = np.asarray(value)
         if array.dtype == object and is_pandas(value):
@@ -97,7 +102,7 @@ def _warn_if_rounded_away(original: np.ndarray, name: str) -> None:
         )
 
 
-def as_count(value: Any, name: str, minimum: int = 1) -> int:
+def as_count(value: Any, name: str, minimum: int = 1, maximum: int = LARGEST_COUNT) -> int:
     """A concrete whole number; 1e6 is accepted."""
     if is_traced(value):
         raise TypeError(f"{name} fixes an array's shape, so it cannot be traced; pass a Python int")
@@ -106,11 +111,22 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(float(number)) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value!r}")
+    if int(float(number)) > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, got {int(float(number)):,}")
     return number if isinstance(number, int) else int(float(number))
 
 
+def as_size(value: Any, name: str, minimum: int = 1, each: int = 1) -> int:
+    """A count of things that are all held in memory at once, with `each` numbers for one."""
+    count = as_count(value, name, minimum)
+    require_room(count * each, f"{name}={count:,}")
+    return count
+
+
 def as_shape(shape: Any) -> tuple[int, ...]:
-    return tuple(as_count(size, "shape", 0) for size in (shape if isinstance(shape, Sequence) else (shape,)))
+    sizes = tuple(as_count(size, "shape", 0) for size in (shape if isinstance(shape, Sequence) else (shape,)))
+    require_room(math.prod(sizes), f"shape={sizes}")
+    return sizes
 
 
 def as_probability(value: Any, name: str) -> Any:
@@ -123,6 +139,15 @@ def as_probability(value: Any, name: str) -> Any:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {array}{percent}")
     meant = array.astype(str).astype(float)  # float32(0.99) stands for 0.99, not 0.99000001
     return float(meant) if meant.ndim == 0 else meant
+
+
+def single_probability(value: Any, name: str) -> float:
+    """One concrete number strictly between 0 and 1."""
+    if is_traced(value):
+        raise TypeError(f"{name} is needed before anything is compiled, so it cannot be traced; pass a Python number")
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a single number, got shape {np.shape(value)}; make one call for each")
+    return as_probability(value, name)
 
 
 def as_key(key: Any, needed_by: str) -> jax.Array:

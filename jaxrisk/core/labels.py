@@ -8,19 +8,49 @@ import numpy as np
 
 # A label that holds a year: three fields, or four digits with a month or a quarter.
 _DATED = re.compile(r"\w+[-/. ]+\w+[-/., ]+\d\d|^(1[89]|20)\d\d(\d\d|\d{4}|[-/]\d\d?|-?Q\d)$|^\w+[-/ ](1[89]|20)\d\d$")
+_YEAR = re.compile("year|yr|yyyy", re.IGNORECASE)
 
 
 def is_pandas(value: Any) -> TypeGuard[Any]:
     return hasattr(value, "iloc") and hasattr(value, "index")
 
 
-def _as_dates(index: Any) -> list[Any]:
-    """Each way to read nearly all the labels as dates; text such as 01/02/2020 may have two."""
+def _dates_or_text(column: Any) -> str | None:
+    """Which of them a pandas column holds, if any. Text that spells numbers counts as those."""
     import pandas as pd
 
-    index = index.get_level_values(0)
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    held = pd.api.types.infer_dtype(values)
+    if held.startswith(("date", "time", "period")):
+        return "dates or times"
+    is_text = held == "string" and pd.to_numeric(values.dropna(), errors="coerce").isna().all()
+    return "text" if is_text else None
+
+
+def require_no_dates_or_text(table: Any, name: str) -> None:
+    """Raise for a column of a pandas object that is not of numbers. Dates would pass for their nanoseconds."""
+    if table.ndim == 1:
+        if table.dtype.kind not in "biuf" and (held := _dates_or_text(table)):
+            raise TypeError(f"{name} must hold real numbers, and holds {held}")
+        return
+    for position in np.flatnonzero([dtype.kind not in "biuf" for dtype in table.dtypes]):
+        if held := _dates_or_text(table.iloc[:, position]):
+            label = table.columns[position]
+            raise TypeError(
+                f"{name} must hold real numbers, and its column {label!r} holds {held}; "
+                f"call .set_index({label!r}), or drop that column"
+            )
+
+
+def _as_dates(index: Any) -> list[Any]:
+    """Each way to read nearly all the labels of one level as dates; text such as 01/02/2020 may have two."""
+    import pandas as pd
+
+    name = index.name
     index = pd.Index(np.asarray(index)) if index.inferred_type == "categorical" else index
     if index.inferred_type.startswith(("date", "period")):
+        return [index]
+    if index.inferred_type == "integer" and _YEAR.fullmatch(str(name)):
         return [index]
     sample = str(index[len(index) // 2])
     if index.inferred_type == "floating" or not _DATED.search(sample):
@@ -42,10 +72,41 @@ def _rises(dates: Any) -> bool:
     return bool(np.all(np.diff(dates.year)[falls] < -90))  # two-digit years are read a century apart at some point
 
 
+def _require_one_series(levels: list[Any], name: str) -> None:
+    """Raise if one of these levels of an index names several series."""
+    for level in levels:
+        if level.inferred_type in ("string", "categorical") and level.nunique() > 1:
+            label = "a level" if level.name is None else f"the level {level.name!r}"
+            raise ValueError(
+                f"{name} holds {level.nunique()} series, which {label} of its index tells apart; "
+                "call .unstack() on that level for a column each, or .xs() for one of them"
+            )
+
+
+def with_one_level(series: Any, name: str) -> Any:
+    """A pandas object of one series, without the levels of its index that only repeat its name."""
+    levels = [series.index.get_level_values(i) for i in range(series.index.nlevels)]
+    if len(levels) == 1:
+        return series
+    _require_one_series(levels, name)
+    varying = [level for level in levels if level.nunique() > 1]
+    return series.set_axis(varying[0]) if len(varying) == 1 else series
+
+
 def require_date_order(series: Any, name: str) -> None:
-    """Raise for a pandas object whose dates, in any of their usual forms, do not rise."""
-    readings = _as_dates(series.index) if is_pandas(series) and len(series) else []
-    if readings and not any(map(_rises, readings)):
+    """Raise for a pandas object whose dates, in any of their usual forms and at any level of its index, do not rise."""
+    if not (is_pandas(series) and len(series)):
+        return
+    levels = [series.index.get_level_values(i) for i in range(series.index.nlevels)]
+    readings = list(map(_as_dates, levels))
+    dates = [level for level, found in zip(levels, readings, strict=True) if found]
+    if not dates:
+        return
+    rises = any(map(_rises, next(filter(None, readings))))
+    repeats = len(levels) > 1 and not dates[0].is_unique and not _YEAR.fullmatch(str(dates[0].name))
+    if repeats or not rises:
+        _require_one_series([level for level, found in zip(levels, readings, strict=True) if not found], name)
+    if not rises:
         raise ValueError(
             f"{name} is not in date order, so the future would pass for the past; "
             "call .sort_index(), after pandas.to_datetime if the dates are text"

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.core.compilation.user_code import Same, depend_on, is_foreign, watched
+from jaxrisk.core.compilation.user_code import Same, depend_on, watched
+from jaxrisk.core.origin import is_foreign, note_origin
+from jaxrisk.core.shortcuts import Shortcut
 
 T = TypeVar("T")
 
@@ -35,6 +37,7 @@ class Module:
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        note_origin(cls)
         cls._static = tuple(name for base in cls.__mro__ for name in vars(base).get("_static", ()))
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
         if is_foreign(cls):
@@ -95,7 +98,7 @@ class _Overrides(NamedTuple):
         hooks: dict[str, Any] = {}
         for base in reversed(self.cls.__mro__):
             if is_foreign(base):
-                own |= vars(base)
+                own |= {name: value for name, value in vars(base).items() if not isinstance(value, Shortcut)}
             else:
                 own = {name: value for name, value in own.items() if name not in vars(base)}
                 hooks |= {name: value for name, value in vars(base).items() if _is_hook(name, value)}
@@ -156,17 +159,6 @@ class Extensible(Module):
         names, (settings, outline, leaves) = structure
         values = jax.tree.unflatten(outline, [leaf for _, leaf in leaves])
         return super()._unflatten((names, (*zip(settings, values, strict=True), ("_settings", settings))), children)
-
-
-def withdraw(cls: type, base: type, defining: str, *shortcuts: str) -> None:
-    """If a user's subclass replaces what defines a library class, what rested on that goes back to its default."""
-
-    def owner_of(name: str) -> type:
-        return next(ancestor for ancestor in cls.__mro__ if name in vars(ancestor))
-
-    for name in shortcuts if is_foreign(owner_of(defining)) else ():
-        if not is_foreign(owner_of(name)) and owner_of(name) is not base:
-            setattr(cls, name, vars(base)[name])
 
 
 def _is_setting(value: Any) -> bool:

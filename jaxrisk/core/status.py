@@ -51,10 +51,13 @@ class Status(enum.IntEnum):
     BAD_JOINT_LAW = 31
     BELOW_TRUNCATION = 32
     ALL_CENSORED = 33
+    UNSTABLE_FILTER = 34
+    OUTLIER = 35
+    NO_MAXIMUM = 36
 
 
 class Caveat(enum.IntFlag):
-    """What qualifies a usable result. A lane may have several."""
+    """What qualifies a usable result. A lane may have several. There is room for 31."""
 
     NONE = 0
     ON_BOUND = enum.auto()
@@ -72,6 +75,12 @@ class Caveat(enum.IntFlag):
     WITHOUT_MODEL_ERROR = enum.auto()
     NO_MEAN_AHEAD = enum.auto()
     RARELY_UNDEFINED = enum.auto()
+    AT_INFINITY = enum.auto()
+    MANY_TIES = enum.auto()
+    STEP_FUNCTION = enum.auto()
+    WHOLE_LOSSES = enum.auto()
+    INFINITE_PREDICTIVE = enum.auto()
+    FAR_FROM_UNIT = enum.auto()
 
 
 NO_STANDARD_ERROR = (
@@ -81,6 +90,7 @@ NO_STANDARD_ERROR = (
     | Caveat.NO_FORMULA
     | Caveat.NO_DERIVATIVE
 )
+ABOUT_PARAMETERS = Caveat.ON_BOUND | Caveat.VOLATILITY_ON_BOUND | Caveat.AT_INFINITY
 
 _REASONS = {
     Status.OK: "",
@@ -131,6 +141,18 @@ _REASONS = {
     Status.BAD_JOINT_LAW: "a parameter of the joint law is out of range, or its matrix is not positive semidefinite",
     Status.BELOW_TRUNCATION: "a loss is below its own truncated_below; add the deductible to each payment",
     Status.ALL_CENSORED: "every loss is censored, so the likelihood has no maximum",
+    Status.UNSTABLE_FILTER: (
+        "the volatility filter has become unstable since the last fit: it amplifies its own errors, or has lost touch "
+        "with the size of the losses; refit more often, or use a linear model such as Garch()"
+    ),
+    Status.NO_MAXIMUM: (
+        "the likelihood has no maximum: a parameter runs to infinity, as when a class has only zeros or only censored "
+        "losses"
+    ),
+    Status.OUTLIER: (
+        "an outlier lies over a thousand times as far from the other losses as they do from each other; "
+        "check whether it is a code for a missing value, or in another unit"
+    ),
     Status.NO_MOMENT_MATCH: "no law of the family has the sample's moments; use method='mle', or another family",
     Status.UNBOUNDED_AT_END: (
         "the likelihood grows without bound as the law's end closes in on the most extreme loss; "
@@ -183,6 +205,30 @@ _NOTES = {
         "the loss is not a number in some scenarios too rare for plain sampling to meet, such as those of a negative "
         "price; they count as the worst loss that it would meet"
     ),
+    Caveat.AT_INFINITY: (
+        "the likelihood levels off as a parameter runs to infinity, as when a class has only zeros or only censored "
+        "losses, so the value of that parameter is arbitrary, and so is whatever rests on it"
+    ),
+    Caveat.MANY_TIES: (
+        "a factor stands still on over a fifth of the days, as from thin trading, which narrows the fitted t law, "
+        "so the risk is too low; use changes over longer periods, or factors.Historical()"
+    ),
+    Caveat.STEP_FUNCTION: (
+        "the value rests on a quantile of a count, which moves in whole steps, so the delta method's interval covers "
+        "less than it claims; use the profile interval"
+    ),
+    Caveat.WHOLE_LOSSES: (
+        "a truncated fit gives the law of whole losses, also of those too small to be recorded, so a count of the "
+        "recorded ones must be scaled up to match"
+    ),
+    Caveat.INFINITE_PREDICTIVE: (
+        "the measure is infinite for some parameters that the posterior allows, such as those of a tail without a "
+        "mean, and so for the predictive law; the interval is that of its values over the posterior"
+    ),
+    Caveat.FAR_FROM_UNIT: (
+        "at this scale of the data, float32 may not hold the derivatives of your model's step, so its parameters and "
+        "their errors may be off; rescale the data, or turn on jax_enable_x64"
+    ),
     Caveat.UNCORRECTED: (
         "r* does not exist at an end of the interval, as when a parameter is on its bound, "
         "so that end is the profile likelihood's"
@@ -228,9 +274,9 @@ def when_any(needed: Array, fn: Callable[..., Array], otherwise: Array, *args: A
 
 def caveats_where(*conditions: tuple[Any, Any]) -> Array:
     """The union of the caveats of all pairs (applies, caveats) that apply."""
-    flags = jnp.uint16(Caveat.NONE)
+    flags = jnp.uint32(Caveat.NONE)
     for applies, caveats in conditions:
-        flags |= jnp.where(applies, jnp.asarray(caveats, jnp.uint16), jnp.uint16(Caveat.NONE))
+        flags |= jnp.where(applies, jnp.asarray(caveats, jnp.uint32), jnp.uint32(Caveat.NONE))
     return flags
 
 
@@ -293,5 +339,6 @@ def voided(result: J, status: Array) -> J:
 
 def each_text(text_of: Callable[[int], str], codes: np.ndarray) -> np.ndarray:
     """`reason_of` or `note_of` each code, as an array of strings."""
-    texts = [text_of(code) if count else "" for code, count in enumerate(np.bincount(codes.ravel()))]
-    return np.array(texts, object)[codes.ravel()].reshape(codes.shape)
+    distinct = np.unique(codes)
+    texts = np.array([text_of(code) for code in distinct], object)
+    return texts[np.searchsorted(distinct, codes.ravel())].reshape(codes.shape)

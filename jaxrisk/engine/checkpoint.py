@@ -44,7 +44,7 @@ class Owner(Protocol):
         """Where a file's stamp differs from this work's. The stamp is taken out of `arrays`."""
 
     def further_manifest(self, header: dict[str, Any]) -> tuple[str, str] | None:
-        """If the manifest with this header cannot vouch for the work in full: another's name, and a notice."""
+        """If the manifest with this header cannot vouch for the work in full: another's name, and any notice."""
 
 
 class Checkpoint:
@@ -69,7 +69,8 @@ class Checkpoint:
         further = header and self._owner.further_manifest(header)
         if further and not self._agrees(self._folder / further[0]):
             self._create(self._folder / further[0])
-            _LOG.warning("The checkpoint in %s %s", self._folder, further[1])
+            if further[1]:
+                _LOG.warning("The checkpoint in %s %s", self._folder, further[1])
         for leftover in self._folder.glob(f".*{storage.TEMPORARY_SUFFIX}"):
             with contextlib.suppress(OSError):
                 if time.time() - leftover.stat().st_mtime > _STALE_SECONDS:

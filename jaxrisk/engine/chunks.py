@@ -8,7 +8,7 @@ import jax
 from jaxrisk.core import platform
 from jaxrisk.core.inputs import as_count
 from jaxrisk.core.lanes import FEWEST_VECTOR_LANES
-from jaxrisk.engine.memory import device_memory_bytes, host_memory_bytes
+from jaxrisk.core.memory import device_memory_bytes, host_memory_bytes, readable
 
 _LIVE_ARRAYS = 8  # how many arrays of its largest size an estimate is assumed to hold at once
 _MOST_LANES = {"cpu": 2**11, "accelerator": 2**20}
@@ -22,14 +22,6 @@ class Plan(NamedTuple):
     lanes: int
     chunks: int
     workers: int
-
-
-def readable(size: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB", "TB"):
-        if size < 1000 or unit == "TB":
-            break
-        size /= 1000
-    return f"{size:,.3g} {unit}" if size < 1000 else f"{size:,.0f} {unit}"
 
 
 def require_host_memory(size: int, remedy: str) -> None:
@@ -77,7 +69,7 @@ def make_plan(
     # Every process must reach the same plan, so several hosts assume sizes in place of measuring their own.
     measured = {"cache": platform.cache_bytes()} if len(local) == len(chosen) else {}
     if memory is not None:
-        available = as_count(memory, "memory")
+        available = as_count(memory, "memory", maximum=2**63)
     elif len(local) < len(chosen):
         available = 2**31
     else:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.inputs import as_count, as_probability, one_of
+from jaxrisk.core.inputs import as_count, as_size, one_of, single_probability
 from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
@@ -83,10 +83,10 @@ class Bootstrap(Wrapper):
         family: type[Law] | None = None,
         tail: float | None = None,
     ) -> None:
-        self.estimator, self.resamples = as_estimator(estimator), as_count(resamples, "resamples", 2)
+        self.estimator, self.resamples = as_estimator(estimator), as_size(resamples, "resamples", 2, each=4)
         self.method, self.block = one_of(method, "method", ("percentile", "bca")), as_count(block, "block")
         self.family = None if family is None else checked_family(family)
-        self.tail = None if tail is None else float(as_probability(tail, "tail"))
+        self.tail = None if tail is None else single_probability(tail, "tail")
         self.estimator.check_resampling()
         if family is not None and tail is not None:
             raise TypeError("pass either family or tail")

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.extras import require
-from jaxrisk.core.inputs import as_count, as_key, as_sample, one_of
+from jaxrisk.core.inputs import as_key, as_sample, as_size, one_of
 from jaxrisk.core.named import Named, parts_of
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.tables import Listed, Table
@@ -159,7 +159,7 @@ def compare_families(
         Sinclair, Spurr and Ahmad (1990), Modified Anderson Darling test.
     """
     fitters, stream = _checked_fitters(families, fixed or {}), Stream.from_key(as_key(key, "compare_families"))
-    simulations, measure = as_count(simulations, "simulations", 0), measure and as_function_of_law(measure)
+    simulations, measure = as_size(simulations, "simulations", 0), measure and as_function_of_law(measure)
     one_of(interval, "interval", INTERVALS)
     if as_sample(sample).ndim != 1 or is_traced(sample):
         raise ValueError("sample must be one concrete series of losses, of shape (observations,)")

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.core.columns import Columns
-from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import warn
 from jaxrisk.core.named import parts_of
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.measures.es import ES
 from jaxrisk.measures.measure import LevelMeasure
 

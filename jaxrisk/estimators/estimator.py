@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.columns import Rules
-from jaxrisk.core.compilation.user_code import is_foreign, watched
+from jaxrisk.core.compilation.user_code import watched
 from jaxrisk.core.level import loosen_levels
 from jaxrisk.core.named import Named, OneOrNamed, checked_each, each, parts_of
-from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, derived, replace, withdraw
+from jaxrisk.core.origin import is_foreign
+from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, derived, replace
 from jaxrisk.core.sample import Later, Sample
+from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.status import Caveat
 from jaxrisk.core.types import Data
 from jaxrisk.estimators.calling import estimate_columns, estimate_one
@@ -39,6 +41,10 @@ _SHORTCUTS = (
     "resampled_values",
     "sliding",
     "check_interval",
+)
+_FOR_SEVERAL = (
+    "make one call for each figure, or pass the measures themselves, such as {'var': VaR(0.99), 'es': ES(0.99)}, "
+    "or write a subclass of Estimator whose `measure` is such a dict"
 )
 
 
@@ -110,10 +116,10 @@ class Estimator(Extensible):
         return self.takes_weights
 
     def __init_subclass__(cls) -> None:
-        withdraw(cls, Estimator, "of_sample", *_SHORTCUTS)
+        super().__init_subclass__()
+        withdraw(cls, Estimator, ["of_sample"], _SHORTCUTS)
         if is_foreign(cls) and isinstance(measure := vars(cls).get("measure"), Mapping | types.FunctionType):
             cls.measure = Named(measure) if isinstance(measure, Mapping) else staticmethod(measure)
-        super().__init_subclass__()
 
     @classmethod
     def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -283,10 +289,12 @@ def judged(of_sample: Callable[..., Any]) -> Callable[..., Estimates]:
             ) from error
         names = names_in(estimator)
         if (set(result) if isinstance(result, Mapping) else None) != (names and set(names)):
-            wanted = f"a dict with the names {list(names)}" if names else "one estimate, as its measure is no dict"
+            wanted = f"a dict with the names {list(names)}" if names else f"one estimate, not a dict; {_FOR_SEVERAL}"
             raise TypeError(f"the estimator {estimator!r} must return {wanted}")
 
         def judge(part: Any) -> Estimate:
+            if isinstance(part, tuple | list):
+                raise TypeError(f"the estimator {estimator!r} must return one estimate, not several; {_FOR_SEVERAL}")
             estimate = blamed_on(part if isinstance(part, Estimate) else Estimate(part), sample.values)
             return explained(estimate, Caveat.NO_FORMULA) if errors else estimate
 
@@ -314,7 +322,6 @@ def as_function_of_law(measure: Measures) -> Any:
 def scalar(estimate: Estimate, estimator: Estimator) -> Estimate:
     if estimate.value.shape != ():
         raise ValueError(
-            f"{estimator!r} must give one number for each sample, got shape {estimate.value.shape}; "
-            "pass a dict of measures, or one estimator for each"
+            f"{estimator!r} must give one number for each sample, got shape {estimate.value.shape}; {_FOR_SEVERAL}"
         )
     return estimate

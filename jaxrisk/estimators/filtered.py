@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrisk.core.inputs import as_count
 from jaxrisk.core.level import loosen_levels
+from jaxrisk.core.memory import require_room
 from jaxrisk.core.named import OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Later, Sample
@@ -106,6 +107,8 @@ class Filtered(Wrapper):
         if self.horizon > 1 and getattr(self.estimator.fitter, "decluster", None):
             raise ValueError("simulated paths have no order, and so no clusters; leave decluster out, or the horizon")
         self.scenarios = as_count(scenarios, "scenarios", 100)
+        if self.horizon > 1:
+            require_room(2 * self.horizon * self.scenarios, "horizon × scenarios")
         self.interval = interval
         self._own_interval()
 

@@ -75,7 +75,7 @@ class FitResult(FamilyFit):
             interval: "rstar", "profile" or "delta", as for `PlugIn`; "best" is the first of them that applies.
         """
         measure, interval = as_function_of_law(measure), self._fitter.interval_for(interval, self._weighted)
-        fit = Fit(self.law, self.covariance, *verdict_of(self), model=self._model)  # type: ignore[arg-type]
+        fit = self._with(self.law)
         return labelled(_measures_of(fit, self._surface, measure, interval=interval), measure, self._caption)
 
     def interval(self, confidence: float = 0.95, *, method: str = "best") -> dict[str, tuple[Array, Array]]:
@@ -92,9 +92,11 @@ class FitResult(FamilyFit):
             for i, (name, ends) in enumerate(ranges.items())
         )
 
+    def _with(self, vector: Any) -> Fit:
+        return Fit(vector, self.covariance, *verdict_of(self), model=self._model, at_limit=Named(self._at_limit))
+
     def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
-        fit = Fit(vector_of(self.law), self.covariance, *verdict_of(self), model=self._model)
-        return Part(fit, self._surface, Partial(_like, self.law)), Partial(_itself)
+        return Part(self._with(vector_of(self.law)), self._surface, Partial(_like, self.law)), Partial(_itself)
 
 
 def _like(law: Law, vector: Array) -> Law:
@@ -121,8 +123,9 @@ def _fit_one(fitter: Fitter, sample: Sample, _: None) -> FitResult:
         _fitter=replace(fitter, fixed=dict.fromkeys(fitter.fixed)),
         _surface=surface,
         _model=found.model,
+        _at_limit=found.at_limit,
         _status=found.status,
-        _caveats=jnp.asarray(found.caveats, jnp.uint16),
+        _caveats=jnp.asarray(found.caveats, jnp.uint32),
     )
 
 
@@ -163,6 +166,7 @@ def fit(
     covariates: Covariates = ...,
     truncated_below: Data | None = ...,
     censored: Data | None = ...,
+    exposure: Data | None = ...,
 ) -> RecordFit: ...
 
 
@@ -193,6 +197,7 @@ def fit(
     covariates: Covariates = None,
     truncated_below: Data | None = None,
     censored: Data | None = None,
+    exposure: Data | None = None,
 ) -> FitResult | RecordFit | JointFit:
     """Fit a family: the parameters θ that maximise Σ wᵢ·log f(xᵢ; θ), or that match the sample's first moments.
 
@@ -209,15 +214,17 @@ def fit(
         marginals: for a `Copula`, the family of every factor, or of each; by default `StudentT`.
         covariates: for some parameters, by name, a table with a row for each loss: a DataFrame, a Series, a dict of
             columns or an array. They act on the parameter, or on its logarithm if it is positive, or else on its logit.
+            A Categorical, or a column of text, is a set of classes: each but the first gets an effect of its own.
         truncated_below: each loss's deductible, below which it would not have been recorded. The losses include it.
         censored: True for each loss that is only known to be at least its value, as at a policy's limit.
+        exposure: for counts, what each one's mean is proportional to, such as years at risk. The law is that of a unit.
 
     Returns:
         The fit, which prints as a table. `law` has the columns as its batch. `params` and `stderr` are dicts of arrays
         with the columns' shape, which `n`, `loglik`, `aic`, `bic` and `ok` have too; `covariance` adds two axes, in the
         family's order. `estimate(measure)` gives an `Estimate`, or a dict of them for a dict of measures, and
         `interval()` the parameters' intervals. docs/monte-carlo.md says what differs for a joint law, and
-        docs/loss-data.md with covariates, truncation or censoring.
+        docs/loss-data.md with covariates, truncation, censoring or exposure.
 
     The annual maxima of Coles's section 3.4.1:
 
@@ -231,19 +238,19 @@ def fit(
     Reference:
         Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
-    has_records = any(part is not None for part in (covariates, truncated_below, censored))
+    has_records = any(part is not None for part in (covariates, truncated_below, censored, exposure))
     if isinstance(family, JointLaw):
         raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
     if isinstance(family, type) and issubclass(family, JointLaw):
         if has_records:
-            raise TypeError("covariates, truncation and censoring are for a family of one loss, not for a joint law")
+            raise TypeError("covariates, truncation, censoring and exposure are for a family, not for a joint law")
         one_of(method, "the method for a joint law", ("mle",))
         return fit_joint(family, sample, marginals, covariance, fixed, weights, nan_policy)
     if marginals is not None:
         raise TypeError("marginals belong to a Copula")
     fitter = Fitter(family, method, covariance, typing.cast(Any, fixed))
     if has_records:
-        return fit_with_records(fitter, sample, weights, nan_policy, covariates, truncated_below, censored)
+        return fit_with_records(fitter, sample, weights, nan_policy, covariates, truncated_below, censored, exposure)
     columns = Columns(sample, "sample", Rules(fitter.fewest), nan_policy, weights).closed_up()
     if (n := len(columns.values)) < fitter.fewest:
         raise ValueError(f"sample has {n} observations, and {family.__name__} needs at least {fitter.fewest}")

@@ -1,6 +1,7 @@
 """Estimators that are made of something else: a user's plain function, a measure, or another estimator."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -39,7 +40,17 @@ class FunctionEstimator(Estimator):
 
     @judged
     def of_sample(self, sample: Sample, key: Any, errors: bool) -> Any:
-        return self.fn(sample.values, key=key) if self.takes_key else self.fn(sample.values)
+        try:
+            return self.fn(sample.values, key=key) if self.takes_key else self.fn(sample.values)
+        except (IndexError, TypeError, ValueError) as error:
+            if not re.search("shape|ndices|dimension|axis", str(error)) or "cannot be compiled" in str(error):
+                raise
+            kind = next(kind for kind in (IndexError, TypeError, ValueError) if isinstance(error, kind))
+            raise kind(
+                f"{self!r} is given one column of the sample at a time, here of shape {sample.values.shape}, and "
+                f"failed on it: {error} For a function of a whole table, let the sample be the rows' numbers: "
+                "pass `lambda rows: fn(jnp.asarray(table)[rows.astype(int)])`, and call it on range(len(table))"
+            ) from error
 
 
 # An estimator; a measure or a dict of them, for `Empirical`; or `fn(sample)` or `fn(sample, key)`.

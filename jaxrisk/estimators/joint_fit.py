@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxrisk.core.columns import Columns, Rules
 from jaxrisk.core.compilation.jit import tuned_jit
@@ -30,7 +31,7 @@ from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import parameters_of
 from jaxrisk.measures.measure import Measure
-from jaxrisk.results.estimate import standard_error
+from jaxrisk.results.estimate import Estimate, standard_error
 from jaxrisk.results.fitted import Fitted
 from jaxrisk.results.intervals import normal_critical_value
 from jaxrisk.results.report import Caption, captioned, labelled
@@ -63,10 +64,14 @@ class JointFit(Fitted):
     @property
     def covariance(self) -> Array:
         """Of the parameters, in the order in which they print."""
-        return _covariances(self._fitter, self._vector, self._sample)
+        return _in_units(*_covariances(self._fitter, self._vector, self._sample))
 
     def _errors(self) -> Array:
-        return standard_error(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), self._vector)
+        units, covariance = _covariances(self._fitter, self._vector, self._sample)
+        return units * standard_error(jnp.diagonal(covariance, axis1=-2, axis2=-1), self._vector)
+
+    def _parameters_at_limit(self) -> dict[str, Array]:
+        return dict(zip(self._fitter.entries(), jnp.moveaxis(self._fitter.on_bound(self._vector), -1, 0), strict=True))
 
     @derived
     def stderr(self) -> dict[str, Any]:
@@ -92,8 +97,9 @@ class JointFit(Fitted):
         functions = as_function_of_law(measure)  # type: ignore[arg-type]
         if any(isinstance(function, Measure) for function in parts_of(functions)):
             raise TypeError("a measure needs a book; pass a function such as `lambda law: ES(0.975)(law @ weights)`")
-        fit = Fit(self._vector, self.covariance, *verdict_of(self))
-        return labelled(_measures_of(self._fitter, fit, functions), functions, self._caption)
+        units, covariance = _covariances(self._fitter, self._vector, self._sample)
+        fit = Fit(self._vector, covariance, *verdict_of(self))
+        return labelled(_measures_of(self._fitter, fit, units, functions), functions, self._caption)
 
     @property
     def _estimated(self) -> list[str]:
@@ -127,19 +133,32 @@ def _laws_at(fitter: JointFitter, vector: Array, diagonal: float) -> Any:
 
 
 @tuned_jit
-def _covariances(fitter: JointFitter, vector: Array, sample: Sample) -> Array:
-    found = over_leading(fitter.covariance, vector.shape[:-1], vector, sample)
-    return jnp.where(jnp.isnan(vector)[..., None], jnp.nan, found)
+def _covariances(fitter: JointFitter, vector: Array, sample: Sample) -> tuple[Array, Array]:
+    """Each parameter's unit, and their covariance in those units."""
+    units, covariance = over_leading(fitter.standard_covariance, vector.shape[:-1], vector, sample)
+    return units, jnp.where(jnp.isnan(vector)[..., None], jnp.nan, covariance)
+
+
+def _in_units(units: Array, covariance: Array) -> Array:
+    return units[..., :, None] * covariance * units[..., None, :]
+
+
+def _law_in_units(fitter: JointFitter, units: Array, vector: Array) -> JointLaw:
+    return fitter.law_at(units * vector)
 
 
 @tuned_jit
-def _measures_of(fitter: JointFitter, fit: Fit, functions: Any) -> Estimates:
-    def one(fit: Fit) -> Estimates:
-        return each(
-            lambda function: measure_of_fit(function, fitter.law_at, fit, True), cast(functions, fit.vector.dtype)
-        )
+def _measures_of(fitter: JointFitter, fit: Fit, units: Array, functions: Any) -> Estimates:
+    def one(fit: Fit, units: Array) -> Estimates:
+        def of_function(function: Any) -> Estimate:
+            law_at: Any = Partial(_law_in_units, fitter, units)
+            found = measure_of_fit(function, law_at, replace(fit, vector=fit.vector / units), True)
+            gradient = found.gradient / jnp.broadcast_to(units, found.gradient.shape)
+            return replace(found, gradient=gradient, covariance=_in_units(units, found.covariance))
 
-    return over_leading(one, fit.status.shape, fit)
+        return each(of_function, cast(functions, fit.vector.dtype))
+
+    return over_leading(one, fit.status.shape, fit, units)
 
 
 def _fit_one(fitter: JointFitter, sample: Sample, _: None) -> JointFit:

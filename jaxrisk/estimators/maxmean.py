@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import as_count, one_of
 from jaxrisk.core.named import each, parts_of
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import derived, replace, unchecked
 from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure

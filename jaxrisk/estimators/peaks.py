@@ -9,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.core.constraints import checked
-from jaxrisk.core.inputs import as_count, as_probability, one_of
+from jaxrisk.core.inputs import as_count, one_of, single_probability
 from jaxrisk.core.named import each, parts_of
 from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.core.sample import Sample
@@ -114,7 +114,7 @@ class PeaksOverThreshold(MeasureEstimator):
             raise TypeError("pass either threshold, a loss, or tail, a share of the sample such as 0.1")
         self.measure = as_function_of_law(measure)
         self.threshold = None if threshold is None else checked(threshold, "threshold", scalar=True)
-        self.tail = None if tail is None else float(as_probability(tail, "tail"))
+        self.tail = None if tail is None else single_probability(tail, "tail")
         self.fitter.interval_for(interval)
         self.interval = interval
         if isinstance(decluster, str):

@@ -1,5 +1,6 @@
 """The measure of a posterior predictive law."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -7,6 +8,7 @@ from jaxrisk.core.inputs import one_of
 from jaxrisk.core.named import each
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, caveats_where, rejudged
 from jaxrisk.estimators.estimator import (
     Estimates,
     Estimator,
@@ -16,7 +18,7 @@ from jaxrisk.estimators.estimator import (
     as_function_of_law,
 )
 from jaxrisk.inference.posterior import BayesianModel
-from jaxrisk.results.estimate import explained
+from jaxrisk.results.estimate import Estimate, explained
 
 
 class Predictive(MeasureEstimator):
@@ -82,4 +84,9 @@ class Predictive(MeasureEstimator):
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         posterior = self.model.posterior_of(sample, key)
         estimates = each(lambda measure: posterior.estimate(measure, self.rule == "predictive", errors), self.measure)
+        estimates = each(_with_note_if_infinite, estimates) if self.rule == "predictive" else estimates
         return each(explained, estimates) if errors else estimates
+
+
+def _with_note_if_infinite(estimate: Estimate) -> Estimate:
+    return rejudged(estimate, adding=caveats_where((jnp.isinf(estimate.value), Caveat.INFINITE_PREDICTIVE)))

@@ -13,12 +13,13 @@ from jax.tree_util import Partial
 from jaxrisk.core.columns import Columns, Rules, names_of
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.constraints import REAL, checked
+from jaxrisk.core.constraints import REAL
 from jaxrisk.core.labels import by_rows, is_pandas
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.named import Named, each
 from jaxrisk.core.pytree import Module, cast, derived, replace, unchecked
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, caveats_where
 from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, map_columns
 from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
@@ -55,8 +56,8 @@ def _law_at(covariates: Array, model: Regression) -> Law:
     return model.law(covariates)
 
 
-def named_values(at: Any, names: tuple[str, ...]) -> dict[str, Array]:
-    """A user's `at`, checked. A DataFrame may hold further columns."""
+def named_values(at: Any, names: tuple[str, ...]) -> dict[str, Data]:
+    """A user's `at`, with its names checked. A DataFrame may hold further columns."""
     is_named = at is None or isinstance(at, Mapping) or is_pandas(at)
     given = {str(name): value for name, value in at.items()} if is_named and at is not None else {}
     if not is_named or not set(names) <= set(given) or (isinstance(at, Mapping) and len(given) > len(names)):
@@ -64,11 +65,14 @@ def named_values(at: Any, names: tuple[str, ...]) -> dict[str, Array]:
             f"a value for each of {', '.join(map(repr, names))}" if names else "nothing, as there are no covariates"
         )
         raise ValueError(f"at must give {wanted}; got {list(given) if is_named else at}")
-    return {name: checked(given[name], f"at[{name!r}]") for name in names}
+    return {name: given[name] for name in names}
 
 
 class RecordFit(FamilyFit):
-    """A parameter with covariates is given where those are zero, and "loc:Year" is its slope in the column Year."""
+    """A parameter with covariates is given where those are zero, and "loc:Year" is its slope in the column Year.
+
+    For a covariate of classes it is given in the first class, and "loc:zone[B]" is what the class B adds to that.
+    """
 
     _static = ("_fixed", "_weighted")
 
@@ -80,7 +84,7 @@ class RecordFit(FamilyFit):
 
     @derived
     def _covariate_names(self) -> tuple[str, ...]:
-        return self._model.design.names
+        return self._model.design.covariates
 
     @property
     def _estimated(self) -> list[str]:
@@ -91,30 +95,31 @@ class RecordFit(FamilyFit):
         return not self._weighted
 
     def _covariates(self, values: dict[str, Any]) -> Array:
-        own = jnp.broadcast_arrays(*(values[name] for name in self._covariate_names))
+        own = jnp.broadcast_arrays(*self._model.design.columns_at(values))
         return jnp.stack(own).astype(self.loglik.dtype) if own else jnp.zeros(0, self.loglik.dtype)
 
     def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
         model_at, to_law = Partial(Regression.at, self._model), Partial(_law_at, self._covariates(at))
-        return Part(self._fit, self._surface, model_at), to_law
+        caveats = self._fit.caveats | caveats_where((self._model.design.is_truncated, Caveat.WHOLE_LOSSES))
+        return Part(replace(self._fit, caveats=caveats), self._surface, model_at), to_law
 
     def law_at(self, at: At) -> Law:
         """The law of a whole loss at these covariates. Its batch is the columns' shape, then that of the values.
 
         Args:
-            at: a number or an array for each covariate, by name; or a DataFrame.
+            at: a number, a class's name or an array of those for each covariate, by name; or a DataFrame.
         """
         return _laws_at(self._model, self._fit.vector, self._covariates(named_values(at, self._covariate_names)))
 
     @property
     def law(self) -> Law:
-        """That of a whole loss, before any deductible and limit. With covariates, use `law_at`."""
+        """That of a whole loss, before any deductible and limit, for a unit of exposure. See also `law_at`."""
         if self._model.design.names:
             raise AttributeError("with covariates there is a law for each of their values; use law_at({...})")
         return self.law_at(None)
 
     def _method(self, interval: str) -> str:
-        return chosen_interval(interval, no_rstar="covariates, truncation or censoring")
+        return chosen_interval(interval, no_rstar="covariates, truncation, censoring or exposure")
 
     def estimate(self, measure: Measures, *, at: At = None, interval: str = "best") -> Estimates:
         """The `Estimate` of a measure, or a dict of them, of `law_at(at)`.
@@ -203,6 +208,7 @@ def _fit_one(task: _Task, sample: Sample, _: None) -> RecordFit:
         _model=model,
         _fit=fit,
         _surface=surface,
+        _at_limit=fit.at_limit,
         _status=fit.status,
         _caveats=fit.caveats,
     )
@@ -216,10 +222,11 @@ def fit_with_records(
     covariates: Any,
     truncated_below: Any,
     censored: Any,
+    exposure: Any,
 ) -> RecordFit:
     if fitter.method != "mle":
-        raise ValueError("covariates, truncation and censoring need method='mle'")
-    records, design = records_of(fitter, sample, covariates, truncated_below, censored, nan_policy == "omit")
+        raise ValueError("covariates, truncation, censoring and exposure need method='mle'")
+    records, design = records_of(fitter, sample, covariates, truncated_below, censored, nan_policy == "omit", exposure)
     fewest = fitter.fewest + len(design.slopes)
     columns = Columns(records, "sample", Rules(fewest, 1), nan_policy, by_rows(weights, sample, "weights")).closed_up()
     if (n := len(columns.values)) < fewest:
@@ -228,9 +235,13 @@ def fit_with_records(
         )
     if columns.is_complete:
         fitter.check(np.asarray(records[:, LOSS]))
-    parts = (
-        ["covariates"] * bool(design.slopes) + ["truncation"] * design.is_truncated + ["censoring"] * design.is_censored
-    )
+    features = {
+        "covariates": design.slopes,
+        "truncation": design.is_truncated,
+        "censoring": design.is_censored,
+        "exposure": design.exposed,
+    }
+    parts = [name for name, is_used in features.items() if is_used]
     caption = Caption(
         fitter.method_name + f" with {' and '.join(parts)}" * bool(parts), columns=names_of(sample, columns.shape)
     )

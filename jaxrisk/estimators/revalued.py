@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.kernels import left_to_xla
-from jaxrisk.core.inputs import as_count, one_of
+from jaxrisk.core.inputs import as_size, one_of
 from jaxrisk.core.named import OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import Function, as_pytree_callable, derived, replace
 from jaxrisk.core.sample import Sample
@@ -105,7 +105,7 @@ class Revalued(Estimator):
         self.measure, self.model = Empirical(measure).measure, model
         self.value = as_pytree_callable(value, "value")
         self.future_value = None if future_value is None else as_pytree_callable(future_value, "future_value")
-        self.scenarios = as_count(scenarios, "scenarios", 100)
+        self.scenarios = as_size(scenarios, "scenarios", 100, each=4)
         self.changes = one_of(changes, "changes", ("log", "absolute"))
         self.approximation = one_of(approximation, "approximation", (None, "delta", "delta-gamma"))
         self.sampling, is_steered = sampling, Layout.of(sampling, self.scenarios).pilot > 0
@@ -233,7 +233,7 @@ class Revalued(Estimator):
                 mcse = jnp.sqrt(mcse**2 + stderr**2 / outlook.sampled.ess.min())
             # With a long history the scenarios' error is as large as the parameters'.
             value, interval = jnp.where(first_failure(*defined) == 0, found.value, jnp.nan), NormalInterval(mcse)
-            caveats = caveats_where((True, caveats & jnp.uint16(Caveat.RARELY_UNDEFINED)), (True, outlook.caveats))
+            caveats = caveats_where((True, caveats & jnp.uint32(Caveat.RARELY_UNDEFINED)), (True, outlook.caveats))
             return estimate_of(value, stderr, status, caveats, interval, mcse=mcse, posterior=outlook.chains)
 
         if not errors:

@@ -86,9 +86,8 @@ class BayesianNormal(FactorModel):
     def _schedule(self, parameters: int) -> Schedule:
         # A random walk needs about three steps for each parameter to forget where it was.
         warmup, thin = (50, 1) if self.sampler == "gibbs" else (300 + 40 * parameters, 3 * parameters)
-        return checked_schedule(
-            warmup if self.warmup is None else self.warmup, self.draws, thin if self.thin is None else self.thin
-        )
+        warmup, thin = warmup if self.warmup is None else self.warmup, thin if self.thin is None else self.thin
+        return checked_schedule(warmup, self.draws, thin, self.chains * parameters)
 
     def work(self, days: int, factors: int) -> int:
         return max(days, self.chains * self.draws) * factors**2

@@ -8,9 +8,10 @@ from jaxrisk.core import platform
 from jaxrisk.core.compilation.kernels import kernel, sum_of_logs
 from jaxrisk.core.constraints import UNIT, Interval, checked
 from jaxrisk.core.derivatives import without_derivative
-from jaxrisk.core.inputs import as_count, as_floats, as_key
+from jaxrisk.core.inputs import as_count, as_floats, as_key, as_size
 from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, caveats_where
 from jaxrisk.core.types import Data, Number
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening
 from jaxrisk.inference.bayesian import tail_index_prior
@@ -24,6 +25,7 @@ from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.functions import student_log_constant
 
 _DF = Interval(2.0, jnp.inf)
+_MOST_TIES = 0.2  # the share of days without a change
 
 
 def _parameters(free: Array) -> dict[str, Array]:
@@ -139,7 +141,8 @@ class DynamicStudentT(FactorModel):
     reads_time_order, takes_weights = True, False
 
     def __init__(self, *, chains: int = 4, warmup: int = 500, draws: int = 250, thin: int = 10) -> None:
-        self.chains, self.schedule = as_count(chains, "chains"), checked_schedule(warmup, draws, thin)
+        self.chains = as_count(chains, "chains")
+        self.schedule = checked_schedule(warmup, draws, thin, self.chains)
 
     @staticmethod
     def simulate(
@@ -155,7 +158,7 @@ class DynamicStudentT(FactorModel):
             reaction: a positive number, at most `persistence`.
             df: the degrees of freedom, above 2.
         """
-        root, days = matrices.cholesky(jnp.asarray(as_floats(covariance, "covariance"))), as_count(days, "days")
+        root, days = matrices.cholesky(jnp.asarray(as_floats(covariance, "covariance"))), as_size(days, "days", each=8)
         persistence, reaction = checked(persistence, "persistence", UNIT), checked(reaction, "reaction", UNIT)
         if not is_traced(root, persistence, reaction) and (jnp.isnan(root).any() or reaction > persistence):
             raise ValueError("covariance must be positive definite, and reaction at most persistence")
@@ -185,6 +188,7 @@ class DynamicStudentT(FactorModel):
         root = matrices.cholesky(jax.vmap(_tomorrows_covariance, (-1, None, None), -1)(flat, white, is_day))
         mean = stream.child(2).normal((factors, flat.shape[1]), dtype) / days**0.5  # the sample mean's own error
         laws = whitening.restore(Ellipses(mean, root, _parameters(flat)["df"]))
-        return Outlook(
-            laws, lambda: laws, Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance), Chains(free, acceptance)
-        )
+        chains = Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance)
+        ties = changes.mean((changes.values == 0).astype(dtype)).max()
+        caveats = caveats_where((ties > _MOST_TIES, Caveat.MANY_TIES))
+        return Outlook(laws, lambda: laws, chains, Chains(free, acceptance), caveats=caveats)

@@ -13,9 +13,10 @@ from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, pa
 from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
 from jaxrisk.inference import dependence
-from jaxrisk.laws.joint.copula import Margins, log_copula_density, standard_law
+from jaxrisk.laws.joint.copula import Margins, log_copula_density
 from jaxrisk.laws.joint.ellipse import root_of
 from jaxrisk.laws.joint.noise import Noise, TabulatedMargins
+from jaxrisk.laws.joint.scores import Levels, scores_at
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
@@ -53,7 +54,7 @@ class Copulas(NamedTuple):
         return noise(stream.normal((noise.dimension, count), self.df.dtype))
 
 
-def _levels(residuals: Sample) -> list[Array]:
+def _levels(residuals: Sample) -> Levels:
     """Each factor's mid-ranks over n + 1, from below and from above; of shape (factors, days)."""
 
     def of_factor(x: Array) -> Array:
@@ -61,7 +62,7 @@ def _levels(residuals: Sample) -> list[Array]:
         return (jnp.searchsorted(rising, x) + jnp.searchsorted(rising, x, side="right") + 1).astype(x.dtype) / 2
 
     ranks = jax.vmap(of_factor, 1)(residuals.values)
-    return [part / (residuals.size + 1) for part in (ranks, residuals.size + 1 - ranks)]
+    return Levels(ranks / (residuals.size + 1), (residuals.size + 1 - ranks) / (residuals.size + 1))
 
 
 def _innovations(fit: Filter, free: Array) -> Law:
@@ -89,12 +90,12 @@ def _plausible_tomorrows(fit: Filter, changes: Sample, noise: Array) -> tuple[Ar
     return jax.vmap(drawn, 1, -1)(steps)
 
 
-def _plausible_copulas(found: Any, levels: list[Array], changes: Sample, stream: Stream) -> tuple[Array, Array]:
+def _plausible_copulas(found: Any, levels: Levels, changes: Sample, stream: Stream) -> tuple[Array, Array]:
     """Draws of df, and of the correlation's root."""
     df, factors = found.df, len(found.matrix)
 
     def densities(inverse_df: Array) -> Array:
-        y = standard_law(1 / inverse_df, df.dtype).quantile_at(*levels)
+        y = scores_at(1 / inverse_df, levels)
         return log_copula_density(1 / inverse_df, found.matrix, y)
 
     information = changes.weighted(jax.jvp(densities, (1 / df,), (jnp.ones_like(df),))[1] ** 2).sum()

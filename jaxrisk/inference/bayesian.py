@@ -146,7 +146,8 @@ class Bayesian(BayesianModel):
     ) -> None:
         self.family, self.fixed = checked_family(family), checked_fixed(family, fixed)
         self.log_prior = None if log_prior is None else as_pytree_callable(log_prior, "log_prior")
-        self.chains, self.schedule = as_count(chains, "chains"), checked_schedule(warmup, draws, thin)
+        self.chains = as_count(chains, "chains")
+        self.schedule = checked_schedule(warmup, draws, thin, self.chains)
 
     @property
     def _mixture(self) -> type[Mixture]:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
@@ -100,7 +100,7 @@ class ExponentialGamma(Conjugate):
             unchecked(Gamma, shape=shape, rate=rate),
             unchecked(Lomax, shape=shape, scale=rate),
             (shape / rate)[None],
-            (shape / rate**2)[None, None],
+            (shape / rate / rate)[None, None],
             lambda vector: unchecked(Exponential, rate=vector[0]),
             ok,
         )
@@ -152,14 +152,17 @@ class NormalInverseGamma(Conjugate):
         loc = moments.mean - self.count / count * gap
         rate = self.rate + n / 2 * (moments.sd**2 + self.count / count * gap**2)
         predictive = unchecked(StudentT, df=2 * shape, loc=loc, scale=jnp.sqrt(rate / shape * (1 + 1 / count)))
-        # The parameters are the mean and the precision, whose posterior mean exists at every n.
-        variances = jnp.stack([rate / shape / count, shape / rate**2])
+        # The parameters are the mean and the precision, whose posterior mean exists at every n. Both are taken in a
+        # unit of the data, since the precision's variance would have the fourth power of theirs.
+        unit = lax.stop_gradient(jnp.sqrt(rate / shape))
+        precision = shape / (rate * (1 / unit) ** 2)
+        variances = jnp.stack([1 / (precision * count), precision**2 / shape])
         return Update(
             unchecked(type(self), loc=loc, count=count, shape=shape, rate=rate),
             predictive,
-            jnp.stack([loc, shape / rate]),
+            jnp.stack([loc / unit, precision]),
             jnp.diag(variances),
-            lambda vector: unchecked(Normal, loc=vector[0], scale=vector[1] ** -0.5),
+            lambda vector: unchecked(Normal, loc=unit * vector[0], scale=unit * vector[1] ** -0.5),
             predictive.valid_lanes() & (self.count >= 0) & (self.rate >= 0),
         )
 

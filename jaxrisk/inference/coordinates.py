@@ -1,5 +1,6 @@
 """The coordinates in which a family is fitted: unconstrained parameters of standardised data."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxrisk.core.sample import Sample
 from jaxrisk.inference.families import in_support
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import has_location, has_scale, interval_of, parameters_of, rescale, vector_of
+from jaxrisk.laws.subclasses import redefined
 from jaxrisk.numerics.sums import Moments, moments_of
 
 _MOST_STARTS = 400
@@ -84,11 +86,15 @@ class Coordinates(Module):
         """NaN in place of a covariance in the caller's units, unless `unit_fits`."""
         return jnp.where(self.unit_fits(), covariance, jnp.nan)
 
-    def on_bound(self, free: Array) -> Array:
-        """Whether a parameter has reached its ceiling, or has all but reached an end of a finite interval."""
-        finite = np.isfinite(self.intervals).all(1)
-        at_ceiling = free >= jnp.asarray(self.ceilings() - 1e-4, free.dtype)
-        return (at_ceiling | (finite & (jnp.abs(free) > _SATURATED))).any()
+    def on_bound(self, free: Array) -> dict[str, Array]:
+        """For each parameter with a ceiling or a finite interval, whether it has reached that, or all but an end."""
+        found = {}
+        for i, (name, interval, ceiling) in enumerate(zip(self.free, self.intervals, self.ceilings(), strict=True)):
+            if np.isfinite(interval).all():
+                found[name] = jnp.abs(free[i]) > _SATURATED
+            elif np.isfinite(ceiling):
+                found[name] = free[i] >= ceiling.item() - 1e-4
+        return found
 
     def ceilings(self) -> np.ndarray:
         return np.array([np.log(self.family.fit_ceilings.get(name, np.inf)) for name in self.free])
@@ -98,7 +104,11 @@ class Coordinates(Module):
         roles, law = self.family.constraints, self.standard_law(values)
         shift, factor = float(has_location(roles)), 1.0 + has_scale(roles)
         moved = unchecked(self.family, **rescale(roles, parameters_of(law), shift, factor))
-        return jnp.abs(moved.cdf(shift + factor * z) - law.cdf(z)) < 1e-3
+        holds = jnp.abs(moved.cdf(shift + factor * z) - law.cdf(z)) < 1e-3
+        if redefined(self.family) != {"log_prob"}:
+            return holds
+        # The density may carry a penalty, of which the cdf knows nothing.
+        return holds & (jnp.abs(moved.log_prob(shift + factor * z) + math.log(factor) - law.log_prob(z)) < 1e-4)
 
     def start(self, z: Array, sample: Moments, badness: Callable[[Array], Array]) -> Array:
         """The family's own starting point, or the best of a grid drawn from the standardised data's size."""

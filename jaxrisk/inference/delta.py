@@ -22,15 +22,21 @@ class Propagated(Module):
     def __init__(self, fn: Callable[[Array], Array], vector: Array, covariance: Array) -> None:
         self.gradient, self.value = jax.jacrev(lambda v: (jnp.asarray(fn(v)),) * 2, has_aux=True)(vector)
         rows = self.gradient.reshape(-1, len(vector))
+        # The square of a gradient may overflow where the variance does not, so each row is taken in a unit of its own.
+        parts = jax.lax.stop_gradient(jnp.abs(rows) * jnp.sqrt(jnp.diagonal(covariance))[None])
+        unit = jnp.where(jnp.isfinite(parts), parts, 0).max(1)
+        unit = jnp.where(unit > 0, unit, 1)
+        rows = rows / unit[:, None]
         # A parameter that the value ignores, or one that is known exactly, adds nothing even next to an inf.
         left, right = rows[:, None, :, None], rows[None, :, None, :]
         counts = (left != 0) & (right != 0) & (covariance[None, None] != 0)
         unbounded = counts & jnp.isinf(covariance)[None, None]
-        terms = left * right * jnp.where(jnp.isinf(covariance), 0, covariance)[None, None]
+        terms = left * jnp.where(jnp.isinf(covariance), 0, covariance)[None, None] * right
         terms = jnp.where(counts | jnp.isfinite(terms), terms, 0)
         matrix = jnp.where(unbounded.any((2, 3)), jnp.inf, terms.sum((2, 3)))
-        self.covariance = matrix.reshape(self.value.shape * 2)
-        self.stderr = standard_error(jnp.diagonal(matrix).reshape(self.value.shape), self.value)
+        self.covariance = (unit[:, None] * matrix * unit[None]).reshape(self.value.shape * 2)
+        relative = standard_error(jnp.diagonal(matrix).reshape(self.value.shape), self.value)
+        self.stderr = unit.reshape(self.value.shape) * relative
 
 
 def flatten_parameters(params: Any, covariance: Any) -> tuple[Array, Callable[[Array], Any], Array]:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.pytree import replace
 from jaxrisk.core.sample import Sample
-from jaxrisk.laws.joint.copula import log_copula_density, standard_law
+from jaxrisk.laws.joint.copula import log_copula_density
 from jaxrisk.laws.joint.ellipse import distances, log_density_at
+from jaxrisk.laws.joint.scores import Levels, scores_at
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.dense import inverse, matmul
 
@@ -63,7 +65,7 @@ def _climb(
             damping = jnp.where(move * last_move < -0.5 * last_move**2, damping / 2, jnp.minimum(1.2 * damping, 1))
             inverse_df = 1 / before.df + jnp.clip(damping * move, -0.1 - 0.3 / before.df, 0.1 + 0.3 / before.df)
             df = jnp.where(inverse_df > 1 / MOST_DF, jnp.maximum(1 / inverse_df, LEAST_DF), MOST_DF)
-            after, move = after._replace(df=df), (1 / df - 1 / before.df) / damping
+            after, move = replace(after, df=df), (1 / df - 1 / before.df) / damping
         changes = (after.loc - before.loc) * unit, (after.matrix - before.matrix) * unit[:, None] * unit[None], move
         return count + 1, jnp.stack([jnp.abs(change).max() for change in changes]).max(), after, move, damping
 
@@ -100,17 +102,17 @@ def climb_ellipse(sample: Sample, df: Array | None, fits_df: bool, loc: Array | 
 
     first = Shape(df, jnp.zeros_like(origin), scatter(x, shares))
     found, converged = (first, jnp.bool_(True)) if df is None else _climb(step, first, shares)
-    return found._replace(loc=origin + found.loc), converged
+    return replace(found, loc=origin + found.loc), converged
 
 
 def climb_copula(
-    levels: list[Array], shares: Array, df: Array | None, fits_df: bool, tolerance: float = 0
+    levels: Levels, shares: Array, df: Array | None, fits_df: bool, tolerance: float = 0
 ) -> tuple[Shape, Array]:
-    """From each factor's cdf and sf, of shape (factors, days). The correlation moves by Fisher's scoring."""
+    """From each factor's `levels`, of shape (factors, days). The correlation moves by Fisher's scoring."""
 
     def step(shape: Shape) -> tuple[Shape, Array | None]:
         def densities(df: Array) -> tuple[Array, Array]:
-            y = standard_law(df, shares.dtype).quantile_at(*levels)
+            y = scores_at(df, levels)
             return log_copula_density(df, now, y), y
 
         now = shape.matrix
@@ -122,9 +124,9 @@ def climb_copula(
         # No eigenvalue may fall by more than half, or the matrix could cease to be positive definite.
         relative = matmul(inverse(now), move)
         size = jnp.sqrt(jnp.abs((relative * relative.T).sum()))
-        return shape._replace(matrix=as_correlation(now + move / jnp.maximum(2 * size, 1))), scores
+        return replace(shape, matrix=as_correlation(now + move / jnp.maximum(2 * size, 1))), scores
 
-    normal = standard_law(None, shares.dtype).quantile_at(*levels)
+    normal = scores_at(None, levels)
     return _climb(
         step, Shape(df, jnp.zeros_like(normal[:, 0]), as_correlation(scatter(normal, shares))), shares, tolerance
     )

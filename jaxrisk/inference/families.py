@@ -82,6 +82,13 @@ def _on_an_open_end(family: type[Law], fixed: Mapping[str, Any], x: Array) -> An
     return touches
 
 
+def _has_outlier(x: Array) -> Array:
+    """Whether the values in the lower half of the range differ, but all lie in its lowest thousandth."""
+    low, width = x.min(), x.max() - x.min()
+    spread_of_rest = jnp.where(x < low + width / 2, x - low, 0).max()
+    return (spread_of_rest > 0) & (spread_of_rest < 1e-3 * width)
+
+
 def blaming_sample(
     status: Array, family: type[Law], fixed: Mapping[str, Any], x: Array, by_density: bool = True
 ) -> Array:
@@ -96,6 +103,7 @@ def blaming_sample(
             (in_support(family, fixed, x), Status.OUTSIDE_SUPPORT),
             (x.min() < x.max(), Status.CONSTANT),
             (jnp.logical_not(by_density and _on_an_open_end(family, fixed, x)), Status.OUTSIDE_SUPPORT),
+            (~(_has_outlier(x) | _has_outlier(-x)), Status.OUTLIER),
         )
 
     return diagnosed(status, fault, dict(fixed), x)

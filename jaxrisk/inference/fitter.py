@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import one_of
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Module, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, passed

@@ -11,17 +11,21 @@ from jax import Array, lax
 from jaxrisk.core.constraints import POSITIVE, REAL, checked
 from jaxrisk.core.derivatives import implicit_root
 from jaxrisk.core.inputs import one_of
-from jaxrisk.core.pytree import Module, unchecked
+from jaxrisk.core.pytree import Module, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, Status, caveats_where, finite_checks, first_failure, passed
 from jaxrisk.inference import dependence
 from jaxrisk.inference.families import checked_family, free_parameters
 from jaxrisk.inference.fitter import Fitter, law_of
 from jaxrisk.laws.families.student import StudentT
-from jaxrisk.laws.joint.copula import Copula, by_marginal, log_copula_density, probabilities_of, standard_law
+from jaxrisk.laws.joint.copula import Copula, by_marginal, log_copula_density, probabilities_of
 from jaxrisk.laws.joint.joint import JointLaw
+from jaxrisk.laws.joint.scores import scores_at
 from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import has_scale, parameters_of, rescale
+from jaxrisk.numerics import matrices
 from jaxrisk.numerics.dense import inverse, matmul
+from jaxrisk.numerics.sums import moments_of
 
 _AT_ONCE = 32  # parameters whose derivatives are taken together
 
@@ -146,7 +150,7 @@ class JointFitter(Module):
             (converged & dependence.is_regular(found.matrix), Status.FIT_FAILED),
         )
         vector = self.vector_of(unchecked(self.family, **parts))
-        return vector, status, caveats | caveats_where((self._on_bound(vector).any(), Caveat.ON_BOUND))
+        return vector, status, caveats | caveats_where((self.on_bound(vector).any(), Caveat.ON_BOUND))
 
     def __call__(self, sample: Sample) -> tuple[Array, Array, Array]:
         """The vector, its status and its caveats."""
@@ -161,7 +165,7 @@ class JointFitter(Module):
         vector = implicit_root(vector, residual, vector, self, sample, solve=lambda a, b: matmul(inverse(a), b))
         return jnp.where(status == 0, vector, jnp.nan), status, caveats
 
-    def _on_bound(self, vector: Array) -> Array:
+    def on_bound(self, vector: Array) -> Array:
         ends = [
             (-np.inf, 0.999 * family.fit_ceilings.get(name, np.inf))
             for family in self.marginals
@@ -175,21 +179,43 @@ class JointFitter(Module):
         return (vector <= low) | (vector >= high)
 
     def _moves(self, vector: Array) -> Array:
-        return np.array(list(self.entries().values())) & ~self._on_bound(vector)
+        return np.array(list(self.entries().values())) & ~self.on_bound(vector)
 
     def _terms(self, moving: Array, held: Array, x: Array) -> Array:
         """Each day's log likelihood. A copula's own part takes the marginals as `held`, as its second stage does."""
         law = self.law_at(moving)
         if self.family is not Copula:
             return law.log_density(x.T)
-        y = standard_law(law.df, x.dtype).quantile_at(*probabilities_of(self.law_at(held).marginals, x.T))
+        y = scores_at(law.df, probabilities_of(self.law_at(held).marginals, x.T))
         own = by_marginal(lambda law, x: law.log_prob(x), law.marginals, x.T).sum(0)
         return own + log_copula_density(law.df, law.correlation, y)
 
     def _mean_score(self, vector: Array, sample: Sample) -> Array:
         return jax.grad(lambda moving: sample.mean(self._terms(moving, vector, sample.values)))(vector)
 
-    def covariance(self, vector: Array, sample: Sample) -> Array:
+    def rescaled(self, vector: Array, factors: Array) -> Array:
+        """The parameters for data whose columns are multiplied by these factors."""
+        law = self.law_at(vector)
+        if self.family is Copula:
+            marginals = [
+                replace(marginal, **rescale(marginal.constraints, parameters_of(marginal), 0, factor))
+                for marginal, factor in zip(law.marginals, factors, strict=True)
+            ]
+            return self.vector_of(replace(law, marginals=marginals))
+        by_axes = (1, factors, matrices.outer(factors, factors))
+        moved = {name: getattr(law, name) * by_axes[self.family.own_axes[name]] for name in self._own()}
+        return self.vector_of(replace(law, **moved))
+
+    def standard_covariance(self, vector: Array, sample: Sample) -> tuple[Array, Array]:
+        """Each parameter's unit, and the covariance in those units. A matrix's would have the data's fourth power."""
+        spreads = jax.vmap(lambda x: moments_of(sample.with_values(x)).sd, 1)(lax.stop_gradient(sample.values))
+        scales = np.array([has_scale(family.constraints) for family in self.marginals] or [True])
+        spreads = jnp.where(scales, lax.stop_gradient(spreads), 1)
+        standard = self.rescaled(vector, 1 / spreads)
+        units = jax.jvp(lambda v: self.rescaled(v, spreads), (standard,), (jnp.ones_like(standard),))[1]
+        return units, self._covariance(standard, sample.with_values(sample.values / spreads[None]))
+
+    def _covariance(self, vector: Array, sample: Sample) -> Array:
         """The inverse of the observed information; or Godambe's (1960) sandwich, which spans a copula's stages."""
         slope, moves = jax.linearize(lambda v: self._mean_score(v, sample), vector)[1], self._moves(vector)
         both, eye = moves[:, None] & moves[None], jnp.eye(len(vector), dtype=vector.dtype)

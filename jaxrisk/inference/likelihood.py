@@ -7,13 +7,14 @@ from jax import Array, lax
 
 from jaxrisk.core import kernel_mode
 from jaxrisk.core.compilation.kernels import regrouped_sums
-from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.derivatives import with_jacobian
+from jaxrisk.core.named import Named
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.platform import as_own_pass
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.inference.coordinates import Coordinates
-from jaxrisk.inference.maximum import maximize
+from jaxrisk.inference.maximum import at_limits, maximize, runs_to_infinity
 from jaxrisk.laws.guards import bounds_of, log_density_inside
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
@@ -34,6 +35,7 @@ class Fit(NamedTuple):
     free: Array | None = None  # the coordinates of the maximum, for a fit by likelihood
     model: Array | None = None  # the inverse of the information, if the covariance may be another
     loglik: Array | None = None  # the maximum itself
+    at_limit: Named[Array] = Named()  # whether a parameter is on a bound, or runs to infinity
 
 
 def mean_log_loss(free: Array, coordinates: Coordinates, z: Sample) -> Array:
@@ -113,11 +115,12 @@ def fit_likelihood(likelihood: FamilyLikelihood, sandwich: bool = False) -> Fit:
         (found.converged | ~_ends_at_the_largest(law, z.values), Status.UNBOUNDED_AT_END),
         (ok, Status.FIT_FAILED),
     )
-    caveats = caveats_where(
-        (coordinates.on_bound(found.x), Caveat.ON_BOUND), (~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32)
-    )
+    # The library's families have a ceiling wherever a parameter can run off.
+    runs_off = zip(coordinates.free, runs_to_infinity(found, z), strict=True) if is_foreign(coordinates.family) else ()
+    at_limit, caveats = at_limits(coordinates.on_bound(found.x), dict(runs_off))
+    caveats |= caveats_where((~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32))
     influence = None if influence is None else matrices.product(influence, to_units.T)
     model = None if influence is None else matrices.sandwich(to_units, inverse)
     covariance = coordinates.in_range(matrices.sandwich(to_units, covariance))
     loglik = -z.size * (found.value + jnp.log(coordinates.factor))
-    return Fit(vector, covariance, status, caveats, influence, found.x, model, loglik)
+    return Fit(vector, covariance, status, caveats, influence, found.x, model, loglik, at_limit)

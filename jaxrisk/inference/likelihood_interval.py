@@ -3,11 +3,13 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
+from jaxrisk.core.frozen import Frozen, user_code_in
 from jaxrisk.core.inputs import one_of, warn
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import derived, is_traced, replace
@@ -40,11 +42,24 @@ def chosen_interval(interval: str, no_profile: str = "", no_rstar: str = "") -> 
     return interval
 
 
+def _by_profile(surface: Surface, measure: Function, targets: Array) -> tuple[Array, Array]:
+    return values_at(surface, measure, targets, modified=False)
+
+
+def _by_rstar(surface: Surface, measure: Function, targets: Array) -> tuple[Array, Array]:
+    return values_at(surface, measure, targets, modified=True)
+
+
+_SEARCHES = {"profile": _by_profile, "rstar": _by_rstar}
+
+
 class LikelihoodInterval(IntervalRule):
     """Where the root r or r* of the `measure` lies within ±z·`stretch`. The `usual` ends may have been found already.
 
     `stretch` is the standard error over the one that the likelihood implies, and has the estimate's shape. `model` is
     the parameters' covariance by the likelihood, if theirs is another.
+
+    A user's code may have changed by the time another confidence is asked for, so the search is `frozen` if it has any.
     """
 
     _static = ("method",)
@@ -56,6 +71,9 @@ class LikelihoodInterval(IntervalRule):
         self.surface, self.measure, self.stretch, self.method = surface, measure, stretch, method
         self.model = model
         self.usual: Ends | None = None
+        self.frozen: Frozen | None = None
+        if any(True for _ in user_code_in((surface, measure))):
+            self.frozen = Frozen(_SEARCHES[method], surface, measure, stretch[..., None])
 
     @derived
     def name(self) -> str:
@@ -63,7 +81,12 @@ class LikelihoodInterval(IntervalRule):
 
     def at_roots(self, roots: Array) -> tuple[Array, Array]:
         """For one sample; see `values_at`."""
-        return values_at(self.surface, self.measure, self.stretch[..., None] * roots, self.method == "rstar")
+        targets = self.stretch[..., None] * roots
+        if self.frozen is None:
+            return _SEARCHES[self.method](self.surface, self.measure, targets)
+        at_one = functools.partial(self.frozen, self.surface, self.measure)
+        values, corrected = jax.vmap(at_one, -2, -2)(targets[..., None])
+        return values[..., 0], corrected[..., 0]
 
     def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
         if self.usual is not None and is_usual(confidence):

@@ -1,12 +1,15 @@
 """The one maximum-likelihood fit, of a family, of a tail and of a volatility model."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrisk.core.named import Named
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.status import Caveat, caveats_where
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.newton import Minimum
 
@@ -54,3 +57,22 @@ def maximize(likelihood: Likelihood, sandwich: bool) -> Maximum:
     influence = matrices.product(found.inverse_hessian, jax.jacfwd(likelihood.log_densities)(found.x).T).T
     covariance = robust_if_needed(sample, model, covariance_of_means(sample, influence), sandwich)
     return Maximum(found, covariance, influence, model)
+
+
+def runs_to_infinity(found: Minimum, sample: Sample) -> Array:
+    """For each coordinate, whether the search stopped only because the likelihood had levelled off in it.
+
+    Coordinates are of order one. Such a one has next to no information, in one observation and in them all.
+    """
+    return matrices.diagonal(found.inverse_hessian) > jnp.maximum(1e4, sample.size)
+
+
+def at_limits(on_bound: Mapping[str, Array], at_infinity: Mapping[str, Array]) -> tuple[Named[Array], Array]:
+    """By name, whether a parameter is at either kind of limit; and the caveats that follow."""
+    names = dict.fromkeys([*on_bound, *at_infinity])
+    at_limit = Named((name, jnp.logical_or(on_bound.get(name, False), at_infinity.get(name, False))) for name in names)
+    unbounded = [flag & ~on_bound[name] if name in on_bound else flag for name, flag in at_infinity.items()]
+    caveats = caveats_where(
+        *((flag, Caveat.ON_BOUND) for flag in on_bound.values()), *((flag, Caveat.AT_INFINITY) for flag in unbounded)
+    )
+    return at_limit, caveats

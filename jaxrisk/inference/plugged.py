@@ -4,17 +4,20 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.core.pytree import replace
 from jaxrisk.core.status import Caveat, Status, caveats_where, rejudged
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.likelihood import Fit
 from jaxrisk.inference.likelihood_interval import by_likelihood
-from jaxrisk.inference.surface import Surface
+from jaxrisk.inference.surface import Surface, without_steps
 from jaxrisk.laws.law import Law
+from jaxrisk.measures.measure import LevelMeasure
 from jaxrisk.results.estimate import Estimate, estimate_of, explained, with_interval
 from jaxrisk.results.intervals import WholeInterval
 
@@ -24,7 +27,8 @@ def measure_of_fit(measure: Callable[[Law], Array], law_at: Callable[[Array], La
 
     The estimate also has the fitted `law`, the measure's `gradient` C in its parameters, and their `covariance` B/n.
     """
-    return _measure_of_fit(measure, law_at, fit.vector, fit.covariance, fit.status, fit.caveats, errors)
+    estimate = _measure_of_fit(measure, law_at, fit.vector, fit.covariance, fit.status, fit.caveats, errors)
+    return replace(estimate, _at_limit=fit.at_limit) if errors and fit.at_limit else estimate
 
 
 @functools.partial(kernel, static_argnames=("errors",))
@@ -56,6 +60,16 @@ def _measure_of_fit(
     return explained(estimate)
 
 
+def _with_note_of_steps(estimate: Estimate, measure: Callable[[Law], Array]) -> Estimate:
+    """A function of a law may take a count's quantile. It does so if it changes when the steps are taken out."""
+    models = jax.tree.leaves(estimate.law, is_leaf=lambda node: hasattr(node, "is_count"))
+    if isinstance(measure, LevelMeasure) or not any(getattr(model, "is_count", False) for model in models):
+        return estimate
+    smooth = measure(without_steps(jax.lax.stop_gradient(estimate.law)))
+    has_steps = ~jnp.isclose(smooth, estimate.value, 100 * jnp.finfo(estimate.value.dtype).eps, 0)
+    return rejudged(estimate, adding=caveats_where((has_steps, Caveat.STEP_FUNCTION)))
+
+
 def measures_of_family(
     measures: Any, law_at: Callable[[Array], Law], fit: Fit, surface: Surface | None, errors: bool, interval: str
 ) -> OneOrNamed[Estimate]:
@@ -68,7 +82,9 @@ def measures_of_family(
             estimate = rejudged(estimate, adding=caveats_where((is_flat, Caveat.TIED_TAIL)))
         if surface is None or interval == "delta":
             is_whole = getattr(estimate.law, "is_count", False) and getattr(measure, "is_quantile", False)
-            return with_interval(estimate, WholeInterval()) if is_whole else estimate
+            if is_whole:
+                return with_interval(estimate, WholeInterval())
+            return _with_note_of_steps(estimate, measure) if errors else estimate
         return by_likelihood(estimate, surface, measure, fit.model, interval)
 
     return each(of_measure, measures)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from jaxrisk.core.named import Named
 from jaxrisk.core.pytree import derived
 from jaxrisk.core.status import first_failure, passed
 from jaxrisk.inference.likelihood import Fit
@@ -59,12 +60,16 @@ class ProductSurface(Surface):
 def product_of(parts: Sequence[Part], with_surface: bool) -> Part:
     fits = [part.fit for part in parts]
     models = [fit.covariance if fit.model is None else fit.model for fit in fits]
+    at_limit: Named[Array] = Named()
+    for name, flag in (entry for fit in fits for entry in fit.at_limit.items()):
+        at_limit[name] = flag | at_limit.get(name, False)
     fit = Fit(
         jnp.concatenate([fit.vector for fit in fits]),
         block_diag(*(fit.covariance for fit in fits)),
         first_failure(*(passed(fit.status) for fit in fits)),
         functools.reduce(jnp.bitwise_or, (fit.caveats for fit in fits)),
         model=None if all(fit.model is None for fit in fits) else block_diag(*models),
+        at_limit=at_limit,
     )
 
     def model_at(vector: Array) -> list[Any]:

@@ -1,18 +1,21 @@
-"""Losses that each come with a deductible, a flag for censoring and covariates: checked, and packed into one table."""
+"""Losses that each come with a deductible, a flag for censoring, an exposure and covariates, in one checked table."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxrisk.core.constraints import checked
 from jaxrisk.core.inputs import as_floats, as_sample, one_of
 from jaxrisk.core.labels import by_rows, is_pandas
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.inference.classes import Classes, classes_in
 from jaxrisk.inference.families import free_parameters
 from jaxrisk.inference.fitter import Fitter
 
-LOSS, FLOOR, CENSORED, COVARIATES = range(4)  # the places in a record; the last is that of the first covariate
+LOSS, FLOOR, CENSORED, EXPOSURE, COVARIATES = range(5)  # the places in a record; the last is the first covariate's
 
 
 class Design(NamedTuple):
@@ -22,6 +25,21 @@ class Design(NamedTuple):
     slopes: tuple[tuple[str, int], ...]
     is_truncated: bool
     is_censored: bool
+    exposed: str | None = None  # the parameter that is proportional to the exposure
+    classes: tuple[Classes, ...] = ()  # their indicators are among the `names`
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names that the user gave."""
+        sources = {column: each.name for each in self.classes for column in each.columns}
+        return tuple(dict.fromkeys(sources.get(name, name) for name in self.names))
+
+    def columns_at(self, at: Mapping[str, Any]) -> list[Array]:
+        """The value of each of the `names`, from that of each of the `covariates`."""
+        values = dict(at)
+        for each in self.classes:
+            values |= each.indicators(at[each.name])
+        return [checked(values[name], f"at[{name!r}]") for name in self.names]
 
     @property
     def parameters(self) -> set[str]:
@@ -55,6 +73,8 @@ def _named_columns(given: Any) -> dict[str, Any]:
         return columns
     if hasattr(given, "name") and np.ndim(given) == 1:  # a Series or an Index
         return {"x0" if given.name is None else str(given.name): given}
+    if not is_traced(given) and np.ndim(given) == 1:
+        return {"x0": given}
     table = as_floats(given, "covariates")
     if table.ndim not in (1, 2):
         raise ValueError(f"covariates must have shape (rows,) or (rows, columns), got {table.shape}")
@@ -82,7 +102,8 @@ def _at_first(faults: np.ndarray) -> tuple[int, ...]:
 
 def _check(records: np.ndarray, design: Design, omits: bool) -> None:
     x, floors, censored = records[:, LOSS], records[:, FLOOR], records[:, CENSORED]
-    for i, name in enumerate(["truncated_below", "censored", *(f"the covariate {name!r}" for name in design.names)], 1):
+    covariates = (f"the covariate {name!r}" for name in design.names)
+    for i, name in enumerate(["truncated_below", "censored", "exposure", *covariates], 1):
         faults = (np.isnan(records[:, i]) & (not omits)) | (np.isinf(records[:, i]) & (i != FLOOR))
         if (faults := faults & ~np.isnan(x)).any():
             advice = "; drop that row, or use nan_policy='omit'" * bool(np.isnan(records[:, i][faults][0]))
@@ -92,6 +113,11 @@ def _check(records: np.ndarray, design: Design, omits: bool) -> None:
             f"censored holds {censored[faults][0]:g} at row {_at_first(faults)[0]}; it must be True where a loss has "
             "reached its limit, and False elsewhere"
         )
+    if (faults := (records[:, EXPOSURE] <= 0) & ~np.isnan(x)).any():
+        raise ValueError(
+            f"exposure holds {records[:, EXPOSURE][faults][0]:g} at row {_at_first(faults)[0]}, and must be positive; "
+            "drop the rows that were never at risk"
+        )
     if (faults := x < floors).any():
         raise ValueError(
             f"the loss {x[faults][0]:g} at row {_at_first(faults)[0]} is below its own truncated_below, "
@@ -99,20 +125,41 @@ def _check(records: np.ndarray, design: Design, omits: bool) -> None:
         )
 
 
+def _as_numbers(name: str, column: Any, sample: Any, classes: dict[str, Classes]) -> dict[str, Any]:
+    """A column as it is, or the indicators of its classes, which are then entered in `classes`."""
+    if (found := classes_in(name, column)) is None:
+        return {name: column}
+    if classes.setdefault(name, found) != found:
+        raise ValueError(f"two parameters have different covariates named {name!r}; name them in a dict")
+    is_labelled = is_pandas(column) and len(column) == len(sample)
+    return found.indicators(by_rows(column, sample, f"the covariate {name!r}") if is_labelled else column)
+
+
+def _exposed_parameter(fitter: Fitter) -> str:
+    if (name := getattr(fitter.family, "mean_parameter", None)) is None:
+        raise TypeError(
+            f"exposure multiplies the mean of a Poisson or NegativeBinomial count, and {fitter.family.__name__} is "
+            "neither; for another family, pass the logarithm of the exposure as a covariate"
+        )
+    return name
+
+
 def records_of(
-    fitter: Fitter, sample: Any, covariates: Any, truncated_below: Any, censored: Any, omits: bool
+    fitter: Fitter, sample: Any, covariates: Any, truncated_below: Any, censored: Any, omits: bool, exposure: Any = None
 ) -> tuple[Any, Design]:
     """A table of shape (rows, places, *columns), and its design."""
     x = as_sample(sample)
     if not isinstance(covariates, Mapping | None):
         raise TypeError("covariates must be a dict from parameters to their tables, such as {'loc': table[['Year']]}")
     columns: dict[str, Any] = {}
+    classes: dict[str, Classes] = {}
     slopes = []
     for parameter, given in (covariates or {}).items():
         one_of(parameter, "a parameter with covariates", free_parameters(fitter.family, fitter.fixed))
         own = {
-            name: _for_each_row(c, sample, x.shape, f"the covariate {name!r}")
-            for name, c in _named_columns(given).items()
+            name: _for_each_row(values, sample, x.shape, f"the covariate {source!r}")
+            for source, column in _named_columns(given).items()
+            for name, values in _as_numbers(source, column, sample, classes).items()
         }
         for name, column in own.items():
             known = columns.setdefault(name, column)
@@ -121,12 +168,20 @@ def records_of(
             slopes.append((parameter, list(columns).index(name)))
         if own and not is_traced(own) and all(column.size == len(x) for column in own.values()):
             _require_independent(parameter, {name: np.ravel(column) for name, column in own.items()}, x.dtype)
-    design = Design(tuple(columns), tuple(slopes), truncated_below is not None, censored is not None)
+    design = Design(
+        names=tuple(columns),
+        slopes=tuple(slopes),
+        is_truncated=truncated_below is not None,
+        is_censored=censored is not None,
+        exposed=None if exposure is None else _exposed_parameter(fitter),
+        classes=tuple(classes.values()),
+    )
     floors = _for_each_row(-np.inf if truncated_below is None else truncated_below, sample, x.shape, "truncated_below")
     parts = [
         x,
         floors,
         _for_each_row(False if censored is None else censored, sample, x.shape, "censored"),
+        _for_each_row(1.0 if exposure is None else exposure, sample, x.shape, "exposure"),
         *columns.values(),
     ]
     xp: Any = jnp if is_traced(parts) else np

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.named import Named
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Module, derived, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, Status, caveats_where, finite_checks, first_failure
@@ -16,8 +16,8 @@ from jaxrisk.inference.families import blaming_sample
 from jaxrisk.inference.family_surface import FAR, Regular
 from jaxrisk.inference.fitter import Fitter
 from jaxrisk.inference.likelihood import Fit, collapses
-from jaxrisk.inference.maximum import maximize
-from jaxrisk.inference.records import CENSORED, COVARIATES, FLOOR, LOSS, Design
+from jaxrisk.inference.maximum import at_limits, maximize, runs_to_infinity
+from jaxrisk.inference.records import CENSORED, COVARIATES, EXPOSURE, FLOOR, LOSS, Design
 from jaxrisk.inference.surface import Surface, joined, without_steps
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of, parameters_of
@@ -60,8 +60,16 @@ class Regression(Module):
             name: link.constrain(link.unconstrain(values[name]) + moves[name]) for name, link in links.items()
         }
 
-    def standard_law(self, covariates: Array) -> Law:
-        return self.coordinates.standard_law(self._values(covariates))
+    @derived
+    def is_count(self) -> bool:
+        return self.coordinates.family.is_count
+
+    def standard_law(self, records: Array) -> Law:
+        """That of each record's standardised loss."""
+        law = self.coordinates.standard_law(self._values(records[:, COVARIATES:].T))
+        if (name := self.design.exposed) is None:
+            return law
+        return replace(law, **{name: getattr(law, name) * records[:, EXPOSURE]})
 
     def law(self, covariates: Array) -> Law:
         law = self.coordinates.law(self._values(covariates))
@@ -104,7 +112,7 @@ def _log_chance_from(law: Law, x: Array, counts: Array) -> Array:
 
 def log_terms(model: Regression, records: Array) -> Array:
     """Each record's log likelihood, in the unit of the standardised losses."""
-    law, z = model.standard_law(records[:, COVARIATES:].T), model.coordinates.standardise(records[:, LOSS])
+    law, z = model.standard_law(records), model.coordinates.standardise(records[:, LOSS])
     terms = law.log_prob(z)
     if model.design.is_censored:
         censored = records[:, CENSORED] > 0
@@ -134,6 +142,9 @@ class RecordLikelihood(NamedTuple):
         start = model.coordinates.start(
             z, self.moments, lambda free: _mean_loss(jnp.pad(free, (0, slopes)), model, sample)
         )
+        if model.design.exposed in model.coordinates.free:
+            place = model.coordinates.free.index(model.design.exposed)
+            start = start.at[place].add(-jnp.log(sample.mean(sample.values[:, EXPOSURE])))
         high = np.append(model.coordinates.ceilings(), np.full(slopes, np.inf))
         return minimize(_mean_loss, jnp.pad(start, (0, slopes)), self.model, self.sample, high=high)
 
@@ -179,6 +190,24 @@ def _uncensored(losses: Sample, censored: Array) -> Sample:
     return Sample(jnp.where(censored, largest, losses.values), losses.present & ~censored, weights)
 
 
+def _is_far_out(model: Regression, free: Array, covariates: Array) -> Array:
+    """For a search that has failed, as when rounding hides the last of the curvature: the slopes that it took far out.
+
+    Over its covariate's range, such a one moves its parameter by over e¹⁰ times, or by ten of the data's own spreads.
+    """
+    ranges = (covariates.max(0) - covariates.min(0)) / model.spreads
+    reach = [0 * free[0] for _ in model.coordinates.free] + [ranges[column] for _, column in model.design.slopes]
+    return jnp.abs(free) * jnp.stack(reach) > 10
+
+
+def _at_infinity(model: Regression, runs_off: Array) -> dict[str, Array]:
+    """By name. The coordinate of an intercept is at the covariates' centre, so it follows a slope and is not named."""
+    flags = dict(zip([*model.coordinates.free, *model.design.labels], runs_off, strict=True))
+    for label, (parameter, _) in zip(model.design.labels, model.design.slopes, strict=True):
+        flags[parameter] &= ~flags[label]
+    return flags
+
+
 def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regression, Fit, RecordSurface, Array]:
     """The model, the fit in its coordinates, the likelihood around that, and the log likelihood."""
     records, covariates = sample.values, lax.stop_gradient(sample.values[:, COVARIATES:])
@@ -193,23 +222,25 @@ def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regress
     own, exact = found.x[: len(coordinates.free)], losses.with_values(coordinates.standardise(losses.values))
     holds = not is_foreign(fitter.family) or coordinates.roles_hold(coordinates.constrain(own), exact.values[0])
     exact = _uncensored(exact, censored) if design.is_censored else exact
+    runs_off = jnp.where(found.converged, runs_to_infinity(found, sample), _is_far_out(model, found.x, covariates))
     status = first_failure(
         (usable, Status.BAD_DATA),
         (bool(design.slopes) or ~collapses(coordinates.law_at(own), exact), Status.TIES),
+        (found.converged | ~runs_off.any(), Status.NO_MAXIMUM),
         (found.converged & holds, Status.FIT_FAILED),
     )
     status = blaming_sample(status, fitter.family, fitter.fixed, losses.values)
     status = first_failure(
         *finite_checks(records.at[:, FLOOR].max(0)),
         ((losses.values >= records[:, FLOOR]).all(), Status.BELOW_TRUNCATION),
+        (design.exposed is None or records[:, EXPOSURE].min() > 0, Status.BAD_DATA),
         (exact.count > 0, Status.ALL_CENSORED),
         (status == 0, status),
     )
-    caveats = caveats_where(
-        (coordinates.on_bound(own), Caveat.ON_BOUND), (~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32)
-    )
+    at_limit, caveats = at_limits(coordinates.on_bound(own), _at_infinity(model, runs_off))
+    caveats |= caveats_where((~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32))
     free = jnp.where(status == 0, found.x, jnp.nan)
-    fit = Fit(free, covariance, status, caveats, model=None if influence is None else inverse)
+    fit = Fit(free, covariance, status, caveats, model=None if influence is None else inverse, at_limit=at_limit)
     units = sample.weighted(1 - records[:, CENSORED]).sum() * jnp.log(coordinates.factor)
     loglik = sample.weighted(likelihood.log_densities(free)).sum() - units
     return model, fit, RecordSurface(model, sample, free), loglik

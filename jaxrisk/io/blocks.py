@@ -7,23 +7,39 @@ import numpy as np
 
 from jaxrisk.core.extras import require
 from jaxrisk.core.inputs import host_floats, warn
-from jaxrisk.core.labels import is_pandas
+from jaxrisk.core.labels import is_pandas, require_no_dates_or_text, with_one_level
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W"}
 _LONG_GAP = 5  # times what nine in ten spacings stay within; a longer time without a record counts as unobserved
+_NEARBY, _FEWEST_IN_A_BLOCK = 9, 7
+
+
+def _usual_spacing(steps: np.ndarray, block: float) -> np.ndarray:
+    """At each step, of which the outer two lie beyond the records: what nine in ten of all stay within.
+
+    Or it is the pace of the steps on one side, if that is slower and yet fills a block: the frequency may change.
+    """
+    if len(steps) < 3:
+        return np.full(len(steps), np.inf)
+    overall = np.quantile(steps[1:-1], 0.9, method="lower")
+    series = require("pandas", "data").Series(steps)
+    before = series.rolling(_NEARBY).median().shift(1).to_numpy()
+    after = series.rolling(_NEARBY).median().shift(-_NEARBY).to_numpy()
+    paces = [np.where(pace <= block / _FEWEST_IN_A_BLOCK, pace, 0) for pace in (before, after)]
+    return np.maximum(overall, np.maximum(*paces))
 
 
 def _observed_shares(times: np.ndarray, is_missing: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Of each block between the `edges`: the time outside long gaps, less the share of its rows that are NaN."""
     known = np.unique(times)
-    spacing = np.quantile(np.diff(known), 0.9, method="lower") if len(known) > 1 else np.inf
     moments = np.concatenate([[edges[0]], known, [edges[-1]]])
     steps = np.diff(moments)
+    spacing = _usual_spacing(steps, np.diff(edges).min())
     gaps = np.where(steps > _LONG_GAP * spacing, steps, 0)
-    gaps[[0, -1]] = np.maximum(steps[[0, -1]] - spacing, 0)  # before the first record, and after the last
+    gaps[[0, -1]] = np.maximum(steps[[0, -1]] - spacing[[0, -1]], 0)  # before the first record, and after the last
     lost = np.interp(edges, moments, np.append([0], np.cumsum(gaps)))
     rows, missing = (np.histogram(part, edges)[0] for part in (times, times[is_missing]))
     return (1 - np.diff(lost) / np.diff(edges)) * (1 - missing / np.maximum(rows, 1)) * (rows > 0)
@@ -40,7 +56,7 @@ def block_maxima(
         losses: positive for a loss, with dates as the index, in any order. A date may repeat, as that of claims does.
         period: "year", "quarter", "month" or "week"; or a pandas period, such as "Y-SEP" for years that end then.
         least_share: how much of a block must be observed, as a share of what a usual one has; 0 keeps all. Rows that
-            are NaN count as unobserved, and so does a gap five times as long as nine in ten of all gaps.
+            are NaN count as unobserved, and so does a gap five times as long as is usual, overall and nearby.
 
     Returns:
         The same kind of object, with a row for each block. A year's label is the number of the year in which it ends.
@@ -55,6 +71,9 @@ def block_maxima(
         Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
     pd = require("pandas", "data")
+    if is_pandas(losses):
+        require_no_dates_or_text(losses, "losses")
+        losses = with_one_level(losses, "losses")
     if not is_pandas(losses) or not losses.index.inferred_type.startswith(("date", "period")) or not losses.size:
         raise TypeError("losses must be a pandas Series or DataFrame with dates as its index; see pandas.to_datetime")
     if not 0 <= least_share <= 1:

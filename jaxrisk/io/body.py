@@ -9,6 +9,7 @@ from jaxrisk.io import codes, numbers, totals
 from jaxrisk.io.cells import Cells, shape_of, span
 from jaxrisk.io.dates import Dates
 from jaxrisk.io.grid import Sort
+from jaxrisk.io.meaning import kind_by_name
 from jaxrisk.io.options import Options
 from jaxrisk.io.table import Column, Table
 
@@ -74,7 +75,8 @@ def find_body(table: Table, column: Column, rows: np.ndarray, options: Options, 
     grid, cells, calendar = table.grid, table.grid.cells[column.position], table.dates_of(column.position)
     rows = _without_notes(table, rows, column.position)
     values, mark = _values(table, column, rows, options, notices)
-    dates = Dates(grid.cells[calendar.position].take(rows), calendar.style) if calendar else None
+    may_lack_days = (options.kind or kind_by_name(column)) == "losses"  # a price's day decides its change
+    dates = Dates(grid.cells[calendar.position].take(rows), calendar.style, may_lack_days) if calendar else None
     kept = _dated_body(dates.cells, dates.written, ~np.isnan(values)) if dates else np.ones(len(rows), bool)
     known, summing = np.isfinite(values), np.zeros(len(rows), bool)
     if known.any():
@@ -100,6 +102,11 @@ def find_body(table: Table, column: Column, rows: np.ndarray, options: Options, 
         notices.append(
             f"row {grid.lines[rows[own][suspect]]} is close to the sum of the others, but is kept; "
             f"pass --missing={values[own][suspect]:.15g} if it is a total"
+        )
+    if (marked := kept & known & cells.take(rows).having(numbers.FOOTNOTE.search)).any():
+        notices.append(
+            f"column {column.name!r} has a mark in {_listed(grid.lines[rows[marked]])}, as in "
+            f"{cells.at(rows[marked.argmax()])!r}; it is taken for that of an estimate, and the number is read"
         )
     if not dates and 0 < len(worded := rows[grid.sorts[column.position, span(rows)] == Sort.WORD]) < 4:
         notices.append(

@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxrisk.io import numbers
-from jaxrisk.io.cells import Cells
+from jaxrisk.io.cells import Cells, span
 from jaxrisk.io.meaning import wanders
 
 _NINES = [float(f"{'9' * before}.{'9' * after}") for before in range(2, 11) for after in range(5)]
-_USUAL = np.array([*(-code for code in _NINES), *_NINES[1:], -999.25, -8888, -888, -7777, -32768, -2147483648])
+_USUAL = np.array([*(-code for code in _NINES), *_NINES, -999.25, -8888, -888, -7777, -32768, -2147483648])
 _RARE = np.array([-66, -77, -88, -9.99, -9.999, -0.9999, -9])  # ordinary values, except far from all others
 _HUGE = 1e20  # a program's fill value
 
@@ -50,7 +50,26 @@ def find_codes(values: np.ndarray, lines: np.ndarray, name: str, notices: list[s
                 f"column {name!r} has {code:.15g} in {place}, kept as a true value; "
                 f"pass --missing={code:.15g} if it stands for a missing one"
             )
+    if not suspect.any():
+        known = span(~np.isnan(values))
+        notices += _unusual_code(values[known], lines[known], name)
     return coded
+
+
+def _unusual_code(values: np.ndarray, lines: np.ndarray, name: str) -> list[str]:
+    """A notice of a highest or lowest value that comes up again and again, far from all others."""
+    if len(values) < 20:
+        return []
+    for extreme in (values.max(), values.min()):
+        rows = values == extreme
+        if extreme and 3 <= (count := np.count_nonzero(rows)) < len(values) / 2:
+            others = values[~rows]
+            if abs(extreme) > 2.5 * np.abs(others).max() and len(np.unique(others[:1000])) > 10:
+                return [
+                    f"column {name!r} has {extreme:.15g} in {count} rows, from row {lines[rows.argmax()]}, far from "
+                    f"all other values; pass --missing={extreme:.15g} if it stands for a missing one"
+                ]
+    return []
 
 
 def named_codes(cells: Cells, values: np.ndarray, codes: list[str], decimal: str) -> np.ndarray:

@@ -20,11 +20,13 @@ def _month_starts() -> np.ndarray:
     return (np.arange(12 * 3001) - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]").astype(np.int32)
 
 
-def _days(spelling: Spelling, digits: np.ndarray, order: str) -> np.ndarray:
+def _days(spelling: Spelling, digits: np.ndarray, order: str, may_lack_days: bool) -> np.ndarray:
     fields = [spelling.fields[order.index(part)] for part in "ymd"]
     year, month, day = (whole(digits[:, field]) if isinstance(field, slice) else np.int32(field) for field in fields)
     if spelling.quarterly:
         month = 3 * month - 2
+    if may_lack_days:
+        month, day = np.where((month == 0) & (day == 0), 1, month), np.maximum(day, 1)
     if isinstance(fields[0], slice) and fields[0].stop - fields[0].start == 2:  # the latest such year not in the future
         year = year + 100 * ((datetime.date.today().year + 1 - year) // 100)
     valid = (year >= 1000) & (year < 3000) & (month >= 1) & (month <= 12) & (day >= 1)
@@ -44,10 +46,13 @@ def count_distinct(moments: np.ndarray) -> int:
 
 
 class Dates:
-    """A column read in every order of day, month and year. `style` says what its plain numbers are (see `stamps`)."""
+    """A column read in every order of day, month and year. `style` says what its plain numbers are (see `stamps`).
 
-    def __init__(self, cells: Cells, style: str | None = None) -> None:
-        self.cells, self.times = cells, Times(cells.size)
+    If it `may_lack_days`, a day of 00 is unknown and counts as the first, and so does a month of 00 before it.
+    """
+
+    def __init__(self, cells: Cells, style: str | None = None, may_lack_days: bool = False) -> None:
+        self.cells, self.times, self.may_lack_days = cells, Times(cells.size), may_lack_days
         self.written = np.zeros(cells.size, bool)  # has the form of a date, if perhaps an impossible one
         spellings = {shape: stamps.packed_spelling(shape, style) or date_spelling(shape) for shape in cells.present()}
         self.open_orders = {order for each in spellings.values() if each and each.orders[1:] for order in each.orders}
@@ -72,7 +77,7 @@ class Dates:
             self._periods.append(rows)
         if spelling.clock:
             self.times.read(spelling.clock, rows, digits)
-        readings = {order: _days(spelling, digits, order) for order in spelling.orders}
+        readings = {order: _days(spelling, digits, order, self.may_lack_days) for order in spelling.orders}
         if len(readings) == 1:  # a date that can be read one way only is read that way
             readings = dict.fromkeys(self.days, readings[spelling.orders[0]])
         for order, days in readings.items():

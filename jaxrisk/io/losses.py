@@ -17,7 +17,7 @@ from jaxrisk.io.grid import Grid
 from jaxrisk.io.meaning import find_kind
 from jaxrisk.io.observations import Observations, label, observe
 from jaxrisk.io.options import Options, positions_in
-from jaxrisk.io.reading import Reading
+from jaxrisk.io.reading import NO_ORDER, Reading
 from jaxrisk.io.sections import find_sections
 from jaxrisk.io.table import Table
 
@@ -73,6 +73,8 @@ def _observe_file(
 def _in_time_order(found: Observations, repeated: str | None) -> tuple[Observations, str]:
     if found.moments is None:
         return found, "in file order"
+    if found.is_unordered:
+        return found, NO_ORDER
     index = require("pandas", "data").DatetimeIndex(found.moments, copy=False)
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing) or not index.is_unique:
         twice = index.duplicated("last" if repeated == "last" else "first")
@@ -143,7 +145,7 @@ def read_losses(path: Path, **flags: Any) -> Reading:
         if found.moments is None
         else pandas.DatetimeIndex(found.moments, name="date", copy=False)
     )
-    start, end = (None, None) if found.moments is None else map(label, found.moments[[0, -1]])
+    start, end = (None, None) if found.moments is None else map(label, (found.moments.min(), found.moments.max()))
     used, seen, blank = _rows_in(assets), _rows_in(unsorted), [each.skipped for each in unsorted.values()]
     is_long = seen == sum(len(each.lines) for each in unsorted.values())
     whole = seen + sum(blank) if is_long else max(len(each.lines) + each.skipped for each in unsorted.values())

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxrisk.io.numbers import counts
+from jaxrisk.io.split_dates import find_split_dates
 from jaxrisk.io.table import Column, Table, listing, named
 
 # The column that a price file is known by, the most specific first.
@@ -36,6 +37,8 @@ def choose_column(table: Table, wanted: str | int | None, keys: list[Column]) ->
     else:
         found = [column for column in columns if column not in keys and not _numbers_the_rows(table, column)] or columns
         found = closing_among(found) or found
+        if len(found) > 1 and (split := find_split_dates(table, np.arange(table.rows.start, table.rows.stop)[:400])):
+            found = [column for column in found if column.position not in split.places.values()] or found
     if len(found) == 1:
         return found[0]
     problem = "several columns could be meant" if found else f"no column of numbers is named {wanted!r}"

@@ -15,10 +15,13 @@ _PATTERNS = {
     for mark, point, group in ((".", r"\.", ","), (",", ",", r"\."))
 }
 _SPACED = re.compile(r"\d\s+(?!\d{3}(?!\d))\d")  # a space that is not a thousands separator
+# What marks a number as estimated, provisional or revised. Other letters may stand for thousands or for a unit.
+FOOTNOTE = re.compile(r"(?<=\d)\s?([*#†‡]+|[EePpRr]|[(\[][A-Za-z*][)\]])$|^[*~≈]\s?(?=-?\d)")
 
 
 def _plain(cell: str, decimal: str) -> str | None:
     """The cell as Python writes a number, with the same digits and no percent sign. "(5)" and "5-" are −5."""
+    cell = FOOTNOTE.sub("", cell)
     if _SPACED.search(cell):
         return None
     text = _DECORATION.sub("", cell).replace("−", "-").replace("–", "-").replace("%", "", 1)

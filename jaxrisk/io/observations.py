@@ -14,7 +14,10 @@ from jaxrisk.io.dates import count_distinct
 from jaxrisk.io.meaning import choose_column, kind_by_name
 from jaxrisk.io.options import Options
 from jaxrisk.io.periods import period_columns, possible_times, require_no_falling_labels, require_rising_periods
+from jaxrisk.io.split_dates import find_split_dates
 from jaxrisk.io.table import Column, Table
+
+_COARSE = ("yyyy", "yyyymm")
 
 
 @dataclasses.dataclass
@@ -25,6 +28,7 @@ class Observations:
     moments: np.ndarray | None
     percent: bool  # the cells had a percent sign, and the values are a hundredth of them
     skipped: int  # rows without a value
+    is_unordered: bool = False  # rows share their dates, which do not rise
 
     def take(self, rows: np.ndarray | slice) -> "Observations":
         moments = None if self.moments is None else self.moments[rows]
@@ -70,16 +74,20 @@ def observe(table: Table, options: Options, notices: list[str], advance: Callabl
     rows, values = body.rows[span(~missing)], body.values[span(~missing)]
     del body
     advance(0.3)
+    split = find_split_dates(table, rows, column.position) if style in _COARSE or calendar is None else None
+    moments, is_coarse = (moments, style in _COARSE) if split is None else (split.moments, True)
     repeats = moments is not None and count_distinct(moments.view(np.int64)) < len(rows)
-    periods = period_columns(table)
+    periods = {*period_columns(table), *(split.places.values() if split else ())}
     taken = {column.position, date, time, *periods, *(key.position for key in keys)}
     others = [each for each in table.block_of(column.position) if each.position not in taken]
     # A year or month that several rows share does not date them, and tells nothing of symbols among claims.
-    shared = repeats and style in ("yyyy", "yyyymm") and options.repeated is None
-    partial = shared and (kind == "losses" or bool(set(periods) - {date}))
+    shared = repeats and is_coarse and options.repeated is None
+    partial = shared and (kind == "losses" or bool(periods - {date}))
     repeated = moments if repeats and not partial else None
-    notices += symbols.require_one_series(table, others, rows, values, repeated, kind, options.repeated)
-    if partial or (shared and style == "yyyy"):
+    notices += symbols.require_one_series(table, others, rows, values, repeated, kind, options.repeated, moments)
+    # Claims need no order. They keep their years, by which a method that does need one can tell.
+    is_unordered = partial and kind == "losses" and moments is not None and bool((moments[1:] < moments[:-1]).any())
+    if (partial or (shared and style == "yyyy")) and not is_unordered:
         moments = None
     if moments is None:
         require_rising_periods(table, rows)
@@ -89,4 +97,5 @@ def observe(table: Table, options: Options, notices: list[str], advance: Callabl
     percent = _is_percent(table.grid.cells[column.position].take(rows), values, column.name)
     advance(0.1)
     lines = table.grid.lines[span(rows)]
-    return Observations(column, values / 100 if percent else values, lines, moments, percent, int(missing.sum()))
+    values = values / 100 if percent else values
+    return Observations(column, values, lines, moments, percent, int(missing.sum()), is_unordered)

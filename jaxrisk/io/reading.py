@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxrisk.core.inputs import warn
 
+NO_ORDER = "in file order, which is not that of time"
 _LOSSES = {  # held long, and held short
     "prices": ("minus the logarithm of a price over the one before", "the logarithm of a price over the one before"),
     "levels": ("the fall from one value to the next", "the rise from one value to the next"),
@@ -30,6 +31,13 @@ class Reading:
         for notice in self.notices:
             warn(notice)
         return self
+
+    def require_time_order(self) -> None:
+        if self.account["order"] == NO_ORDER:
+            raise ValueError(
+                "the rows share their dates and are not in time order, which this method needs; "
+                "pass --repeated all to sort them by date, or give each row a date of its own"
+            )
 
     @property
     def holdings(self) -> str:

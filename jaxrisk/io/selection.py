@@ -11,6 +11,7 @@ from jaxrisk.io.table import Column, Table, listing, named
 
 IDENTIFIER = r"\b(symbol[es]?|símbolo|sym|tickers?|tic|тикер|isin|cusip|sedol|figi|ric|wkn|permno|gvkey|secid|stkcd)\b"
 SYMBOL = IDENTIFIER + r"|^(security|instrument|stock|pair|coin|underlying|series)\W?(id|name|code)?$|代[码碼]|銘柄|종목"
+STATION = r"^(station|stn|gauge|gage|buoy|pegel)\W?(id|name|code|no|nr|num|number)?$|^site\W?(id|no|nr|number)$|^staid$"
 # Claims are rightly pooled across these, but prices and returns are not.
 SERIES = (
     r"^(asset|fund|scheme|company|firm|country|currency|ccy|commodity|contract|portfolio|product|item|variable|share"

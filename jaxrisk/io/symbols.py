@@ -8,7 +8,7 @@ import numpy as np
 from jaxrisk.core.extras import require
 from jaxrisk.io.cells import span
 from jaxrisk.io.grid import Sort
-from jaxrisk.io.selection import IDENTIFIER, SERIES, SYMBOL, is_written_once, key_text, some
+from jaxrisk.io.selection import IDENTIFIER, SERIES, STATION, SYMBOL, is_written_once, key_text, some
 from jaxrisk.io.spellings import month_number
 from jaxrisk.io.table import Column, Table
 
@@ -44,6 +44,14 @@ def _differ_on_a_date(moments: np.ndarray, values: np.ndarray) -> bool:
     return bool(np.median(np.abs(np.diff(values[order])[pairs]) - 0.02 * np.abs(values[order][pairs])) > 0)
 
 
+def _starts_again(keys: np.ndarray, timeline: np.ndarray) -> bool:
+    """Whether the groups follow one another, and time runs one way in each, but not from each to the next."""
+    steps, switches = np.sign(np.diff(timeline.view(np.int64))), np.diff(keys) != 0
+    within = np.unique(steps[~switches])
+    is_stacked = np.count_nonzero(switches) == keys.max() and len(keys) >= 5 * (keys.max() + 1)
+    return bool(is_stacked and len(within) == 1 and within[0] and np.mean(steps[switches] != within[0]) > 0.5)
+
+
 def _is_month(name: str) -> bool:
     return month_number(name.lower()) is not None
 
@@ -64,7 +72,8 @@ class Key(NamedTuple):
 
 
 def _as_key(table: Table, column: Column, rows: np.ndarray, kind: str | None) -> Key | None:
-    sorts, is_symbol = table.grid.sorts[column.position, span(rows)], column.says(SYMBOL)
+    sorts = table.grid.sorts[column.position, span(rows)]
+    is_symbol = column.says(SYMBOL) or column.says(STATION)
     fractions = table.grid.cells[column.position].take(rows[:200]).having(re.compile(r"-?1*[.,]11").match)
     sparse = np.mean(sorts >= Sort.MARKER) < 0.9 and not is_written_once(table, column)
     if not is_symbol and (sparse or fractions.any() or sorts.max() >= Sort.DATE):
@@ -84,6 +93,8 @@ def _evidence(
     """How surely the groups are series: 2 or more for certain, and 1 for perhaps. `settled`: a symbol is chosen."""
     if key.column.says(SYMBOL) and not (settled and moments is None):
         return 4
+    if key.column.says(STATION) and not (kind == "losses" and repeated == "all"):
+        return 2
     if kind != "losses" and key.column.says(SERIES) and not settled:
         return 3
     if moments is not None and (key.worded or len(key.names) < len(values) / 5) and _is_panel(key.groups, moments):
@@ -111,13 +122,21 @@ def require_one_series(
     moments: np.ndarray | None,
     kind: str | None,
     repeated: str | None,
+    timeline: np.ndarray | None,
 ) -> list[str]:
-    """Raise if one of the columns parts the rows into series, and give a notice if one may. `moments` is given if
-    dates repeat."""
+    """Raise if one of the columns parts the rows into series, and give a notice if one may.
+
+    `timeline` has the rows' dates, if any. They are the `moments` too, if they repeat where they should not.
+    """
     keys = [key for column in columns if (key := _as_key(table, column, rows, kind))]
     varying = [key.column for key in keys]
     settled = any(column.says(IDENTIFIER) and column not in varying for column in table.columns)
-    weights = [(_evidence(key, values, moments, kind, repeated, settled), key.worded, -len(key.names)) for key in keys]
+
+    def weight(key: Key) -> tuple[int, bool, int]:
+        restarts = timeline is not None and repeated is None and _starts_again(key.groups, timeline)
+        return max(_evidence(key, values, moments, kind, repeated, settled), int(restarts)), key.worded, -len(key.names)
+
+    weights = list(map(weight, keys))
     if not weights or not max(weights)[0]:
         return []
     key, sure = keys[weights.index(max(weights))], max(weights)[0]

@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxrisk.core.compilation.jit import compiler_options, input_size, tuned_jit
 from jaxrisk.core.compilation.programs import program
-from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.contexts import inside_transformation, standard_promotion
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.platform import cores
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
 from jaxrisk.core.threads import in_order

@@ -52,7 +52,7 @@ def within_support(law: Any, method: Method, x: Array, below: Any, above: Any, c
 
 def both_tails(law: Any, x: Array) -> tuple[Array, Array]:
     """The cdf and the sf anywhere."""
-    return within_support(law, type(law).cdf_and_sf, broadcast(law, x), (0, 1), (1, 0))
+    return within_support(law, lambda law, x: law.cdf_and_sf(x), broadcast(law, x), (0, 1), (1, 0))
 
 
 def _pointwise(method: Method, evaluate: Method, is_probability: bool = False) -> Method:

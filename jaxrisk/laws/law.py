@@ -16,15 +16,16 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core import platform
 from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.compilation.user_code import is_foreign, watched
+from jaxrisk.core.compilation.user_code import watched
 from jaxrisk.core.constraints import checked
 from jaxrisk.core.derivatives import at_optimum
 from jaxrisk.core.inputs import as_key, as_shape
 from jaxrisk.core.lanes import leading
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Module, capability, cast, derived, float_dtype
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data, Number
-from jaxrisk.laws import generic, guards
+from jaxrisk.laws import generic, guards, subclasses
 from jaxrisk.laws.generic import Distortion
 from jaxrisk.laws.guards import bounds_of, each_in_batch
 from jaxrisk.laws.parameters import interval_of, parameters_of
@@ -72,6 +73,8 @@ class Law(Module):
     is_atomless: ClassVar[bool] = True  # False if the lowest value may have a probability of its own
     is_count: ClassVar[bool] = False  # True if its values are whole numbers, and `log_prob` is that of a probability
     is_single_law: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
+    _static = ("_has_parents_forms",)
+    _has_parents_forms = False  # see `subclasses`
     _affine_class: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
     __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
 
@@ -83,10 +86,13 @@ class Law(Module):
             interval_of(constraint)
         for name in () if is_foreign(cls) else guards.GUARDS.keys() & vars(cls):
             setattr(cls, name, guards.GUARDS[name](vars(cls)[name]))
+        if is_foreign(cls):
+            subclasses.withdraw_closed_forms(cls, Law)
 
     @classmethod
     def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         method = watched(method, elementwise=bool(cls.constraints) and name in (*guards.GUARDS, "support"))
+        method = subclasses.seeing_parent(method) if name in subclasses.DEFINING else method
         return guards.GUARDS[name](method) if name in guards.GUARDS else method
 
     def __init__(self, *args: ArrayLike, **kwargs: ArrayLike) -> None:
@@ -213,19 +219,19 @@ class Law(Module):
         return parameters_of(self)
 
     def __mul__(self, factor: Any) -> "Law":
-        return NotImplemented if isinstance(factor, Law) else self.affine_map(factor, 0.0)
+        return self.affine_map(_no_law(factor), 0.0)
 
     def __add__(self, shift: Any) -> "Law":
-        return NotImplemented if isinstance(shift, Law) else self.affine_map(1.0, shift)
+        return self.affine_map(1.0, _no_law(shift))
 
     def __truediv__(self, divisor: Any) -> "Law":
-        return self * (1 / divisor)
+        return self * (1 / _no_law(divisor))
 
     def __neg__(self) -> "Law":
         return self * -1.0
 
     def __sub__(self, shift: Any) -> "Law":
-        return NotImplemented if isinstance(shift, Law) else self + -shift
+        return self + -1 * _no_law(shift)
 
     def __rsub__(self, shift: Any) -> "Law":
         return self.affine_map(-1.0, shift)
@@ -377,6 +383,16 @@ class Law(Module):
     def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
         """A sample with the same mean log likelihood under every law of the family; as short as possible."""
         return sample
+
+
+def _no_law(operand: Number) -> Number:
+    if isinstance(operand, Law):
+        raise TypeError(
+            "arithmetic takes a law and a number, since two laws do not say how their losses depend on each other. "
+            "For a function of one loss, such as what a layer leaves, apply it to law.sample(key, n); for several "
+            "losses, use monte_carlo with a Copula"
+        )
+    return operand
 
 
 def _finite(threshold: Array, law: Law) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrisk.core.compilation.closures import closure_converted
 from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.inputs import as_count
+from jaxrisk.core.memory import require_room
 from jaxrisk.core.platform import repeat_small_steps, scan_small_steps
 from jaxrisk.numerics.random.streams import Stream
 
@@ -28,8 +29,12 @@ class Schedule(NamedTuple):
     thin: int
 
 
-def checked_schedule(warmup: int, draws: int, thin: int) -> Schedule:
-    return Schedule(as_count(warmup, "warmup", 0), as_count(draws, "draws", 4), as_count(thin, "thin"))
+def checked_schedule(warmup: int, draws: int, thin: int, numbers: int) -> Schedule:
+    """`numbers` is the size of one draw of all the chains."""
+    schedule = Schedule(as_count(warmup, "warmup", 0), as_count(draws, "draws", 4), as_count(thin, "thin"))
+    as_count(schedule.warmup + schedule.draws * schedule.thin, "warmup + draws × thin")
+    require_room(2 * schedule.draws * numbers, "draws × chains")
+    return schedule
 
 
 def advance(step: Step[State], state: State, first: Array | int, count: int) -> tuple[State, Array]:

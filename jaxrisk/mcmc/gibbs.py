@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.compilation.jit import input_size, tuned_jit
 from jaxrisk.core.inputs import as_key
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.types import Data, Number, PyTree
@@ -54,13 +54,14 @@ def gibbs(
     if not (isinstance(conditionals, Mapping) and isinstance(initial, Mapping) and set(conditionals) == set(initial)):
         raise ValueError("conditionals and initial must be dicts with the same names")
     draw = {name: as_pytree_callable(fn, f"conditionals[{name!r}]") for name, fn in conditionals.items()}
+    initial = checked_initial(dict(initial), keep_integers=True)
     return _gibbs(
         draw,
         () if data is None else (data,),
-        checked_initial(dict(initial), keep_integers=True),
+        initial,
         as_key(key, "gibbs"),
         order=tuple(conditionals),
-        schedule=checked_schedule(warmup, draws, thin),
+        schedule=checked_schedule(warmup, draws, thin, input_size(initial)),
     )
 
 

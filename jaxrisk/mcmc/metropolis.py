@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.core.compilation.jit import input_size, tuned_jit
 from jaxrisk.core.derivatives import without_derivative
 from jaxrisk.core.inputs import as_key, one_of
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
@@ -65,13 +65,14 @@ def metropolis(
     Reference:
         Hastings (1970), Monte Carlo sampling methods using Markov chains and their applications.
     """
-    key, schedule = as_key(key, "metropolis"), checked_schedule(warmup, draws, thin)
+    key = as_key(key, "metropolis")
     one_of(update, "update", UPDATES)
     if proposal is not None and (constraints is not None or update != "joint" or len(proposal) != 2):
         raise ValueError(
             "proposal is a pair (draw, log_q) that moves the state as it is, without constraints or update"
         )
     initial = checked_initial(initial, keep_integers=proposal is not None)
+    schedule = checked_schedule(warmup, draws, thin, input_size(initial))
     target = as_pytree_callable(logdensity, "logdensity")
     extra = () if data is None else (data,)
     intervals = leaf_intervals(constraints, initial)

@@ -19,8 +19,9 @@ from jaxrisk.core.inputs import as_floats, as_sample, one_of
 from jaxrisk.core.labels import by_rows
 from jaxrisk.core.lanes import over_columns
 from jaxrisk.core.level import Level, loosen_levels
-from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced, withdraw
+from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced
 from jaxrisk.core.sample import Sample, Sizes
+from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.types import Data, Number
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
@@ -77,8 +78,8 @@ class Measure(Extensible):
     tail_share: Any = None  # the probability of the upper tail, if the measure looks at nothing else
 
     def __init_subclass__(cls) -> None:
-        withdraw(cls, Measure, "of_law", *_CLAIMS)
         super().__init_subclass__()
+        withdraw(cls, Measure, ["of_law"], _CLAIMS)
 
     @classmethod
     def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:

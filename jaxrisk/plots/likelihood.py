@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.inputs import single_probability
 from jaxrisk.core.pytree import replace
 from jaxrisk.inference.likelihood_interval import LikelihoodInterval
 from jaxrisk.plots.axes import axes_or_new, plain
@@ -44,7 +44,7 @@ def profile(estimate: Estimate, *, confidence: float = 0.95, ax: "Axes | None" =
         raise TypeError("estimate must be one value with a likelihood interval; pass interval='profile' or 'rstar'")
     if np.isnan(estimate.value):
         raise ValueError(f"estimate is not ok: {estimate.reason}")
-    confidence, rule, curves = float(as_probability(confidence, "confidence")), interval_rule(estimate), [estimate]
+    confidence, rule, curves = single_probability(confidence, "confidence"), interval_rule(estimate), [estimate]
     if isinstance(rule, LikelihoodInterval) and rule.method == "rstar":
         curves.append(with_interval(estimate, replace(rule, method="profile", usual=None)))
     roots, ax = normal_critical_value(confidence) * _ROOTS, axes_or_new(ax)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.inputs import single_probability
 from jaxrisk.core.types import Data
 from jaxrisk.estimators.record_fit import RecordFit, residuals_of
 from jaxrisk.laws.combinations.spliced import Spliced
@@ -72,7 +72,7 @@ def qq(
     """
     from scipy.special import betaincinv
 
-    margin = (1 - float(as_probability(confidence, "confidence"))) / 2
+    margin = (1 - single_probability(confidence, "confidence")) / 2
     if isinstance(model, Fitted | Estimate) and not np.all(model.ok):
         raise ValueError(f"model is not ok: {model.reason}")
     if isinstance(model, RecordFit):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.core.extras import require
-from jaxrisk.core.inputs import as_probability, host_floats
+from jaxrisk.core.inputs import host_floats, single_probability
 from jaxrisk.core.types import Data
 from jaxrisk.inference.clusters import clusters_of
 from jaxrisk.laws.combinations.spliced import Spliced
@@ -62,7 +62,7 @@ def _picture(estimate: Any, losses: Any, confidence: float, interval: str, log: 
         raise ValueError(f"estimate is not ok: {estimate.reason}")
     if np.isnan(estimate.covariance).any():
         raise ValueError(f"estimate has no band: {estimate.note}")
-    confidence, sample = float(as_probability(confidence, "confidence")), host_floats(losses, "losses").ravel()
+    confidence, sample = single_probability(confidence, "confidence"), host_floats(losses, "losses").ravel()
     sample = sample[~np.isnan(sample)]
     observed, frequencies = (
         np.sort(fitted_part(estimate, sample))[::-1],

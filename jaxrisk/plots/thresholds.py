@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.inputs import as_floats, as_probability, host_floats, one_of, warn
+from jaxrisk.core.inputs import as_floats, host_floats, one_of, single_probability, warn
 from jaxrisk.core.labels import require_date_order
 from jaxrisk.core.pytree import Module, replace
 from jaxrisk.core.sample import Sample
@@ -102,7 +102,7 @@ def mean_excess(
     from scipy.special import stdtrit
 
     confidence, falling = (
-        float(as_probability(confidence, "confidence")),
+        single_probability(confidence, "confidence"),
         np.sort(one_series(losses))[::-1].astype(float),
     )
     thresholds = _thresholds(thresholds, falling, 0.5, 10, _MOST_MEANS)
@@ -158,7 +158,7 @@ def threshold_stability(
     """
     if decluster is not None:
         require_date_order(losses, "losses")
-    confidence, x = float(as_probability(confidence, "confidence")), as_floats(one_series(losses), "losses")
+    confidence, x = single_probability(confidence, "confidence"), as_floats(one_series(losses), "losses")
     measure = _Parameter(one_of(of, "of", _LABELS)) if isinstance(of, str) else of
     estimator = PeaksOverThreshold(measure, threshold=0.0, interval=interval, decluster=decluster)
     falling = np.sort(x)[::-1]

@@ -12,6 +12,7 @@ from jaxrisk.core.pytree import is_traced
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.sets.worstcase import WorstCase
 from jaxrisk.laws.weights import checked_weights
+from jaxrisk.results.estimate import Estimate
 
 _MOST_NAMED = 5
 
@@ -29,7 +30,9 @@ def as_asset_losses(asset_losses: Any, scenario_weights: Any) -> tuple[Any, Any]
 
 
 def portfolio_risk(measure: Any, losses: Array, weightings: Array | None) -> Array:
-    return measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings)))
+    """An estimator will do for a measure."""
+    risk = measure(losses if weightings is None else WorstCase(Scenarios(losses, weightings)))
+    return risk.value if isinstance(risk, Estimate) else risk
 
 
 def count_unusable(losses: Any) -> tuple[Any, Any]:

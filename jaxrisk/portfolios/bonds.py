@@ -60,7 +60,7 @@ class ZeroBonds(Module):
             tenors: the rising maturities of the rates, in years.
             frequency: the payments in a year.
         """
-        flows, frequency = [], as_count(frequency, "frequency")
+        flows, frequency = [], as_count(frequency, "frequency", maximum=10_000)
         terms = np.broadcast_arrays(
             *map(np.atleast_1d, (checked(face, "face"), checked(coupon, "coupon"), checked(years, "years", POSITIVE)))
         )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrisk.core.compilation.jit import sized_jit, tuned_jit
 from jaxrisk.core.constraints import NON_NEGATIVE, checked
 from jaxrisk.core.inputs import as_floats, warn
-from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.core.labels import by_name, is_pandas, require_date_order
 from jaxrisk.core.named import OneOrNamed, checked_each
 from jaxrisk.core.pytree import as_pytree_callable, is_traced, replace
 from jaxrisk.core.types import Data, Number
@@ -110,7 +110,7 @@ def contributions(
     """Each position's share wᵢ·∂ρ/∂wᵢ of the risk ρ(asset_losses @ weights). For a homogeneous measure they sum to ρ.
 
     Args:
-        measure: a homogeneous measure, or a dict of them.
+        measure: a homogeneous measure or estimator, or a dict of them.
         asset_losses: (..., scenarios, assets), positive for a loss; or a function from the weights to a law.
         weights: the positions, (..., assets), negative if short. With a DataFrame of losses they go by name.
         scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
@@ -135,6 +135,8 @@ def contributions(
         options: dict[str, Any] = {"scenario_weights": scenario_weights, "bandwidth": bandwidth, "stderr": stderr}
         return checked_each(lambda part: contributions(part, asset_losses, weights, **options), measure, "measure")
     measure = as_pytree_callable(measure, "measure")
+    if getattr(measure, "in_time_order", False):
+        require_date_order(asset_losses, "asset_losses")
     labels = asset_losses.columns if is_pandas(asset_losses) else None
     table = is_pandas(weights) and weights.ndim == 2  # one portfolio in each row
     weights = as_floats(

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.inputs import as_key, as_shape
-from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced, replace, withdraw
+from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced, replace
+from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.types import Number, PyTree
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
@@ -52,9 +53,8 @@ class Process(Extensible):
     """
 
     def __init_subclass__(cls) -> None:
-        for defining in ("next_law", "step"):
-            withdraw(cls, Process, defining, "noise_from", "advance", "burn_in", "check")
         super().__init_subclass__()
+        withdraw(cls, Process, ["next_law", "step"], ["noise_from", "advance", "burn_in", "check"])
 
     def first_state(self) -> PyTree:
         """Where the burn-in starts: a number, or several in a tuple or a dict."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.inputs import as_probability
+from jaxrisk.core.named import Named
 from jaxrisk.core.pytree import replace, unchecked
 from jaxrisk.core.status import (
     NO_STANDARD_ERROR,
@@ -26,7 +27,7 @@ from jaxrisk.core.tables import Table, number
 from jaxrisk.core.types import Number
 from jaxrisk.numerics.special.elementary import sqrt_or_zero
 from jaxrisk.results.intervals import IntervalRule, NormalInterval, ScaledInterval, WidenedInterval
-from jaxrisk.results.report import Report
+from jaxrisk.results.report import Report, parameters_at_limit
 
 _SHOWN_DETAILS = ("exceedances", "clusters", "extremal_index", "block", "mcse", "tail_ess")
 _MODELS = ("fit", "law", "posterior")
@@ -86,6 +87,10 @@ class Estimate(Report):
         """What `interval` is, in words, such as "profile likelihood"."""
         return self._interval.name
 
+    def _parameters_at_limit(self) -> dict[str, Array]:
+        fit = vars(self).get("fit")
+        return super()._parameters_at_limit() | (parameters_at_limit(fit) if isinstance(fit, Report) else {})
+
     def _figures(self) -> dict[str, Any]:
         low, high = self.interval()
         models = [vars(self)[name] for name in _MODELS if hasattr(vars(self).get(name), "_shown")]
@@ -130,7 +135,7 @@ def estimate_of(
         value=value,
         stderr=jnp.where(jnp.isnan(value), jnp.nan, jnp.asarray(stderr, value.dtype)),
         _status=jnp.broadcast_to(status, value.shape),
-        _caveats=jnp.broadcast_to(jnp.asarray(caveats, jnp.uint16), value.shape),
+        _caveats=jnp.broadcast_to(jnp.asarray(caveats, jnp.uint32), value.shape),
         _interval=interval or NormalInterval(),
         **details,
     )
@@ -169,6 +174,7 @@ def scaled(estimate: Estimate, shift: Array, factor: Array, status: Array, cavea
         first_failure(passed(status), passed(own_status)),
         caveats | own_caveats,
         ScaledInterval(interval_rule(estimate), estimate.value, estimate.stderr, shift, factor),
+        _at_limit=Named(vars(estimate).get("_at_limit", ())),
         **details,
     )
 
@@ -180,7 +186,7 @@ def blamed_on(estimate: Estimate, x: Array) -> Estimate:
 
 def explained(estimate: Estimate, caveat: Caveat = Caveat.NO_DERIVATIVE) -> Estimate:
     """With `caveat` wherever the standard error is NaN and no other caveat says why."""
-    unexplained = jnp.isnan(estimate.stderr) & (verdict_of(estimate)[1] & jnp.uint16(NO_STANDARD_ERROR) == 0)
+    unexplained = jnp.isnan(estimate.stderr) & (verdict_of(estimate)[1] & jnp.uint32(NO_STANDARD_ERROR) == 0)
     return rejudged(estimate, adding=caveats_where((unexplained, caveat)))
 
 

@@ -1,13 +1,16 @@
 """A result with one entry for each column of a sample, as a table and for pandas."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
 from jaxrisk.core.extras import require
-from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.core.named import Named, OneOrNamed, each
 from jaxrisk.core.pytree import replace
-from jaxrisk.core.status import Judged, each_text, note_of, reason_of
+from jaxrisk.core.status import ABOUT_PARAMETERS, Judged, Status, each_text, note_of, reason_of
 from jaxrisk.core.tables import Tabulated
 
 if TYPE_CHECKING:
@@ -27,6 +30,34 @@ class Report(Tabulated, Judged):
     """It gives its `_figures()`, which have the shape of `ok` or of its leading axes."""
 
     _caption = Caption()
+    _at_limit: Mapping[str, Array] = MappingProxyType({})  # where each parameter is on a bound, or runs to infinity
+
+    def _parameters_at_limit(self) -> dict[str, Array]:
+        return dict(self._at_limit)
+
+    def _naming(self, entries: np.ndarray) -> str:
+        """What follows a reason or a note, to name the parameters at a limit in any of these flat entries."""
+        at_limit = self._flat(self._parameters_at_limit()) if entries.size else {}
+        names = [name for name, flags in at_limit.items() if flags[entries].any()]
+        return f" (this concerns {', '.join(names)})" if names else ""
+
+    def _about_parameters(self) -> dict[str, np.ndarray]:
+        """The flat entries whose reason, and those whose note, is about some of the parameters."""
+        status, caveats = np.ravel(self._status), np.ravel(self._caveats)
+        return {
+            "reason": np.flatnonzero(status == Status.NO_MAXIMUM),
+            "note": np.flatnonzero((status == 0) & (caveats & ABOUT_PARAMETERS.value > 0)),
+        }
+
+    @property
+    def reason(self) -> str:
+        """Why `ok` is False, with each distinct cause in a batch named once; empty if all is well."""
+        return super().reason + self._naming(self._about_parameters()["reason"])
+
+    @property
+    def note(self) -> str:
+        """What to know of a result that is `ok`, such as why it has no standard error; empty if there is nothing."""
+        return super().note + self._naming(self._about_parameters()["note"])
 
     def _figures(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -63,6 +94,8 @@ class Report(Tabulated, Judged):
         status = np.asarray(self._status)
         caveats = np.where(status == 0, self._caveats, 0)
         verdict = {"ok": status == 0, "reason": each_text(reason_of, status), "note": each_text(note_of, caveats)}
+        for field, entries in self._about_parameters().items():
+            verdict[field].flat[entries] += np.array([self._naming(entry) for entry in entries[:, None]], object)
         index = names if names is not None and len(names) == len(labels) else None
         if index is None and len(labels[0]) > 1:
             index = pd.MultiIndex.from_tuples(labels)
@@ -78,6 +111,10 @@ def captioned(report: R, caption: Caption) -> R:
 
 def caption_of(report: Report) -> Caption:
     return report._caption
+
+
+def parameters_at_limit(report: Report) -> Named[Array]:
+    return Named(report._parameters_at_limit())
 
 
 def labelled(estimates: OneOrNamed[R], measure: Any, caption: Caption) -> OneOrNamed[R]:

@@ -110,7 +110,7 @@ def monte_carlo(
             f"law must be a MultivariateNormal, MultivariateT or Copula, with its parameters; got {law!r}. "
             "For a single factor use Copula([law], [[1.0]])"
         )
-    layout, key = Layout.of(sampling, as_count(scenarios, "scenarios", 100)), as_key(key, "monte_carlo")
+    layout, key = Layout.of(sampling, as_count(scenarios, "scenarios", 100, 2**40)), as_key(key, "monte_carlo")
     for part in parts_of(measures) if layout.pilot else ():
         part.check_weighted()
     plan = plan_for(layout, law.factors, float_dtype(law), devices, chunk, memory)

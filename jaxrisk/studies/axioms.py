@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.inputs import as_count, as_key
+from jaxrisk.core.memory import require_room
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.tables import render
 from jaxrisk.core.types import Data, Number
@@ -153,6 +154,7 @@ def check_axioms(
             else max(100, round(min(3 / (1 - getattr(measure, "level", 0.95)), 1e5)))
         )
     outcomes, trials = as_count(outcomes, "outcomes", 2), as_count(trials, "trials")
+    require_room(4 * outcomes * trials, "outcomes × trials")
     if scenario_weights is not None:
         scenario_weights = checked_weights(scenario_weights, outcomes, 0, "outcomes").reshape(outcomes, -1)
     found = jax.device_get(

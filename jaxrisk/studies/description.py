@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.core.compilation.user_code import is_foreign
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Function, Module
 from jaxrisk.estimators.bootstrap import Bootstrap
 from jaxrisk.estimators.empirical import Empirical

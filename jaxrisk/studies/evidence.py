@@ -15,9 +15,11 @@ import numpy as np
 from jaxrisk.core.compilation import jaxprs
 from jaxrisk.core.compilation.user_code import Call, Watch
 from jaxrisk.core.contexts import on_any_mesh
+from jaxrisk.core.frozen import user_code_in
 from jaxrisk.core.platform import cache_bytes
 from jaxrisk.engine import runner
 from jaxrisk.engine.chunks import Plan
+from jaxrisk.studies import bytecode
 
 _PROBED_ESTIMATES = 16
 _PROBED = ("value", "stderr")
@@ -27,12 +29,13 @@ class Evidence(NamedTuple):
     """What the code does in a study.
 
     `digest` is of its traces at every sample size, so any edit shows. But traces are written differently under another
-    `setting`, of versions and machine. There `probes` must do: for each size the first results, of shape
-    (estimators, fields, count).
+    `setting`, of versions and machine. There the digest of the user's own `bytecode` shows an edit, and so may the
+    `probes`: for each size the first results, of shape (estimators, fields, count).
     """
 
     setting: str
     digest: str
+    bytecode: str
     probes: dict[int, np.ndarray]
 
     def agrees(self, n: int, saved: np.ndarray, identity: dict[str, Any], same_setting: bool) -> bool:
@@ -95,4 +98,5 @@ def gather_evidence(
     """`truths()` counts as a part of the study if it is given."""
     setting = [_library_digest(), jax.__version__, cache_bytes(), jax.enable_x64.value, jax.default_backend()]
     probes = {kernel.n: _probe(kernel, plan, cells) for kernel, plan in zip(kernels, plans, strict=True)}
-    return Evidence(jaxprs.digest((*setting, np.__version__))[:16], _digest(kernels, truths), probes)
+    own = bytecode.digest_of(user_code_in(kernels[0]))
+    return Evidence(jaxprs.digest((*setting, np.__version__))[:16], _digest(kernels, truths), own, probes)

@@ -10,10 +10,11 @@ import numpy as np
 
 from jaxrisk.engine.checkpoint import Arrays
 from jaxrisk.studies import description, tally
+from jaxrisk.studies.bytecode import PYTHON
 from jaxrisk.studies.evidence import Evidence, probe_in_piece
 
 _OTHER_SETTING = (
-    "was begun under other versions or on another kind of machine, so your own functions could be compared only by "
+    "was begun under another version of Python, or an earlier release, so your own functions could be compared only by "
     "name and by their first results. It is resumed; if you have edited them, use a new folder."
 )
 _OLDER_ERRORS = (
@@ -41,6 +42,16 @@ def _upgrade(header: dict[str, Any], arrays: Arrays) -> None:
         header |= {"description": 1, "code": {}}
 
 
+def _has_same_code(header: dict[str, Any], evidence: Evidence) -> bool | None:
+    """None if that cannot be told: the traces have changed with the setting, and no bytecode can be compared."""
+    if evidence.digest in header["code"].values():
+        return True
+    if evidence.setting in header["code"]:
+        return False
+    saved = header.get("bytecode", {}).get(PYTHON)
+    return None if saved is None else saved == evidence.bytecode
+
+
 class StudyIdentity:
     """`described` holds the study's settings and parts. If it names a user's code, `gather()` tells what that does."""
 
@@ -58,7 +69,7 @@ class StudyIdentity:
         if (evidence := self._evidence) is None:
             return header | {"code": {}}, {}
         probes = {f"probe/{n}": probe for n, probe in evidence.probes.items()}
-        return header | {"code": {evidence.setting: evidence.digest}}, probes
+        return header | {"code": {evidence.setting: evidence.digest}, "bytecode": {PYTHON: evidence.bytecode}}, probes
 
     def differences(self, header: dict[str, Any], arrays: Arrays) -> list[str]:
         _upgrade(header, arrays)
@@ -71,12 +82,12 @@ class StudyIdentity:
             logging.getLogger("jaxrisk").warning(_OLDER_ERRORS)
         if changed or (evidence := self._evidence) is None:
             return changed
-        digest = header["code"].get(evidence.setting)
-        alike = (evidence.agrees(n, saved, self._described, digest is not None) for n, saved in probes.items())
-        return [] if digest in (None, evidence.digest) and all(alike) else ["your own functions"]
+        same_setting = evidence.setting in header["code"]
+        alike = (evidence.agrees(n, saved, self._described, same_setting) for n, saved in probes.items())
+        return [] if _has_same_code(header, evidence) is not False and all(alike) else ["your own functions"]
 
     def further_manifest(self, header: dict[str, Any]) -> tuple[str, str] | None:
         """One for each setting, so that from its first run on, edits under it are found in full."""
         if self._evidence is None or self._evidence.setting in header["code"]:
             return None
-        return f"study-{self._evidence.setting}.npz", _OTHER_SETTING
+        return f"study-{self._evidence.setting}.npz", "" if _has_same_code(header, self._evidence) else _OTHER_SETTING

@@ -16,7 +16,7 @@ from jaxrisk.backtests.pvalues import tests_of
 from jaxrisk.backtests.rolling import checked_refit
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key, as_probability
+from jaxrisk.core.inputs import as_count, as_key, as_probability, single_probability
 from jaxrisk.core.named import parts_of
 from jaxrisk.core.pytree import replace
 from jaxrisk.engine.checkpoint import Arrays, Checkpoint
@@ -92,8 +92,8 @@ def power(
     if inside_transformation():
         raise TypeError("power makes its p-values on the host; call it outside jit, vmap and grad")
     estimator, source, window = as_estimator(estimator), as_source(process, None), as_count(window, "window")
-    sizes, replications = checked_sizes(days, "days", source), as_count(replications, "replications")
-    (roles, levels), significance = _roles(estimator, level), as_probability(significance, "significance")
+    sizes, replications = checked_sizes(days, "days", source), as_count(replications, "replications", maximum=2**53)
+    (roles, levels), significance = _roles(estimator, level), single_probability(significance, "significance")
     tails, cells, words = tails_of(levels), math.prod(source.grid), key_words(as_key(key, "power"))
     simulations = checked_simulations(pvalues, simulations, significance, roles.horizon)
     shape, dtype = source.layout(window)

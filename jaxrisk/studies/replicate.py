@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key, as_probability, one_of
+from jaxrisk.core.inputs import as_count, as_key, one_of, single_probability
 from jaxrisk.core.types import Data
 from jaxrisk.engine import runner, storage
 from jaxrisk.engine.checkpoint import Checkpoint
@@ -91,9 +91,9 @@ def replicate(
     """
     (distinct, named), source = _named(estimators), as_source(law, grid)
     sizes, cells = checked_sizes(n, "n", source), math.prod(source.grid)
-    replications = as_count(replications, "replications")
+    replications = as_count(replications, "replications", maximum=2**53)
     words = key_words(as_key(key, "replicate"))
-    level = as_probability(confidence, "confidence") if stderr else None
+    level = single_probability(confidence, "confidence") if stderr else None
     labels = source.labels()
     targets = dict(zip(named, (target for estimator in distinct for target in targets_of(estimator)), strict=True))
     given, errors = _given_truths(truth, targets, source, words)
@@ -112,7 +112,7 @@ def replicate(
         return [given[name] if name in given else source.truth(target) for name, target in targets.items()]
 
     truths = true_values()
-    metadata = {
+    metadata: dict[str, Any] = {
         "estimators": list(named),
         "n": sizes if np.ndim(n) else sizes[0],
         "replications": replications,

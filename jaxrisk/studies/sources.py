@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.compilation.user_code import is_foreign
 from jaxrisk.core.inputs import as_count, as_floats
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
 from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.estimators.function import FunctionEstimator

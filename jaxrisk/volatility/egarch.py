@@ -4,10 +4,10 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.numerics.solvers.search import Coordinate
-from jaxrisk.numerics.special.elementary import log
+from jaxrisk.numerics.special.elementary import inverse_root, log
 from jaxrisk.volatility.model import Volatility
 from jaxrisk.volatility.space import Parameters, SearchSpace
 
@@ -57,7 +57,7 @@ class Egarch(Volatility):
     constraints = {"omega": "real", "alpha": "positive", "gamma": "real", "beta": (0, 1)}
 
     def step(self, params: Parameters, variance: Array, shock: Array) -> Array:
-        z = shock * lax.rsqrt(variance)
+        z = shock * inverse_root(variance)
         news = params["alpha"] * (jnp.abs(z) - math.sqrt(2 / math.pi)) + params["gamma"] * z
         return jnp.exp(params["omega"] + news + params["beta"] * log(variance))
 

@@ -1,6 +1,7 @@
 """Fitting a volatility model to one series, filtering the series with it, and judging the result."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from jaxrisk.core.compilation.kernels import kernel
 from jaxrisk.core.named import Named
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import replace, unchecked
 from jaxrisk.core.sample import Later, Sample
 from jaxrisk.core.status import (
@@ -29,6 +31,7 @@ from jaxrisk.volatility.forecast import NextDay, next_day
 from jaxrisk.volatility.likelihood import VolatilityLikelihood
 from jaxrisk.volatility.recursion import Recursion, State
 from jaxrisk.volatility.result import VolatilityFit
+from jaxrisk.volatility.stability import stable_before_each
 from jaxrisk.volatility.ties import collapses, ends_in_halt, ties_since
 
 
@@ -61,10 +64,12 @@ class Filter(NamedTuple):
             seen = later.present & (jnp.arange(len(later.values), dtype=jnp.int32) < later.day)
             scale = jnp.sqrt(variance * (1 - 2 / self.result.params["df"]))
             collapsed, halted = ties_since(sample.unweighted(), later.values, seen, scale)
+            first, days = self.next_day(sample).state, Sample(later.values, later.present)
             status = first_failure(
                 passed(status),
                 *finite_checks(jnp.where(seen, later.values, 0)),
                 (~collapsed, Status.VOLATILITY_COLLAPSED),
+                (stable_before_each(self.recursion, first, sample, days)[later.day], Status.UNSTABLE_FILTER),
                 ((variance > 0) & (variance < jnp.inf), Status.UNDEFINED),
             )
             caveats |= caveats_where((halted, Caveat.ENDS_IN_HALT))
@@ -122,7 +127,7 @@ def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> 
         residuals = jnp.where(sample.present, residuals, residuals[sample.count - 1])
     fields = {
         "params": params,
-        "stderr": _standard_errors(dynamics, free, covariance) if fitted else {},
+        "_errors": _standard_errors(dynamics, free, covariance) if fitted else {},
         "loglik": loglik,
         "volatility": volatility,
         "residuals": residuals,
@@ -130,8 +135,14 @@ def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> 
         "next_volatility": next_volatility,
     }
     fields = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fields)
-    caveats = caveats_where((True, bounds), (ends_in_halt(sample), Caveat.ENDS_IN_HALT))
+    is_far = bool(fitted) and is_foreign(model.step) and ~_has_a_square(following)
+    caveats = caveats_where((True, bounds), (ends_in_halt(sample), Caveat.ENDS_IN_HALT), (is_far, Caveat.FAR_FROM_UNIT))
     return _Found(fields, status, State(means[0], variances[0]), free, covariance, caveats, inverse)
+
+
+def _has_a_square(variance: Array) -> Array:
+    """Whether the precision holds its square and one over that, with room to spare. A step's derivatives need them."""
+    return jnp.abs(jnp.log(variance)) < 0.45 * math.log(jnp.finfo(variance.dtype).max)
 
 
 def filter_series(model: Any, series: Sample, forecast_only: bool = False) -> Filter:

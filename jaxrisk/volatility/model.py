@@ -13,8 +13,9 @@ from jaxrisk.core.compilation.user_code import watched
 from jaxrisk.core.constraints import Constraint, as_interval
 from jaxrisk.core.inputs import one_of
 from jaxrisk.core.labels import require_date_order
-from jaxrisk.core.pytree import Extensible, capability, cast, derived, withdraw
+from jaxrisk.core.pytree import Extensible, capability, cast, derived
 from jaxrisk.core.sample import Sample
+from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, map_columns
 from jaxrisk.results.report import Caption, captioned
@@ -61,9 +62,9 @@ class Volatility(Extensible):
     innovations, mean, covariance = "normal", "constant", "model"
 
     def __init_subclass__(cls) -> None:
-        withdraw(cls, Volatility, "step", "first_variance", "variances")
-        withdraw(cls, Volatility, "constraints", "search_space", "known_parameters")
         super().__init_subclass__()
+        withdraw(cls, Volatility, ["step"], ["first_variance", "variances"])
+        withdraw(cls, Volatility, ["constraints"], ["search_space", "known_parameters"])
         for name, constraint in cls.constraints.items():
             as_interval(constraint)
             if name in ("mu", "df"):
@@ -101,10 +102,11 @@ class Volatility(Extensible):
             nan_policy: "propagate" or "raise"; or "omit", under which the days around a gap count as neighbours.
 
         Returns:
-            The fit, which prints as a table. Each parameter is a field, and an entry of `params`; those that were
-            fitted are in `stderr` too. They, `loglik`, `aic`, `bic`, `n`, `next_mean`, `next_volatility` and `ok` have
-            the columns' shape. `volatility` and the standardised `residuals` are shaped like the series, with NaN in
-            its gaps. `process` is the fitted model as a `Process`, to simulate from.
+            The fit, which prints as a table. Each parameter is a field, and an entry of `params` and of
+            `stderr`, where it is zero unless it was fitted. They, `loglik`, `aic`, `bic`, `n`, `next_mean`,
+            `next_volatility` and `ok` have the columns' shape. `volatility` and the standardised `residuals` are shaped
+            like the series, with NaN in its gaps.
+            `process` is the fitted model as a `Process`, to simulate from.
             A fit that failed is NaN, with a `reason`; `note` qualifies one that did not, as for a parameter on a bound.
         """
         require_date_order(series, "series")

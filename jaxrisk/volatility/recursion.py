@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core import kernel_mode
 from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.compilation.user_code import is_foreign
+from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.core.pytree import Module
 from jaxrisk.core.sample import Sample

@@ -1,5 +1,7 @@
 """What a volatility model's `fit` returns."""
 
+import functools
+import operator
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -7,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import padding
-from jaxrisk.core.pytree import is_traced, replace
+from jaxrisk.core.named import Named
+from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.processes.process import Process, checked_process
 from jaxrisk.results.fitted import Fitted
 from jaxrisk.volatility.innovations import INNOVATIONS
@@ -23,6 +26,7 @@ class VolatilityFit(Fitted, padding.ByObservation):
     residuals: Array
     next_mean: Array
     next_volatility: Array
+    _errors: dict[str, Array]
     _model: Any
     _day_axis: int
 
@@ -50,9 +54,19 @@ class VolatilityFit(Fitted, padding.ByObservation):
             warn_if_far(process, usual)
         return process
 
+    @derived
+    def stderr(self) -> dict[str, Array]:
+        """For each of `params`; zero for one that is not fitted, and NaN for one on its bound."""
+        unfitted = jnp.zeros_like(self.loglik)
+        return Named((name, self._errors.get(name, unfitted)) for name in self.params)
+
+    def _parameters_at_limit(self) -> dict[str, Array]:
+        has_errors = functools.reduce(operator.or_, (~jnp.isnan(error) for error in self._errors.values()), False)
+        return {name: jnp.isnan(self._errors[name]) & has_errors for name in self._estimated}
+
     @property
     def _estimated(self) -> list[str]:
-        return [name for name in self.params if name in self.stderr]
+        return [name for name in self.params if name in self._errors]
 
     def _further(self) -> dict[str, Any]:
         mean = {"next_mean": self.next_mean} if self._model.mean == "ar1" else {}

@@ -7,7 +7,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 
@@ -17,6 +17,7 @@ from jaxrisk.core.compilation.user_code import Watch, one_call
 from jaxrisk.core.contexts import inside_transformation, on_any_mesh
 
 _MOST_PROGRAMS = 1024
+_MOST_SHAPES = 32  # of one call; a program takes megabytes
 # A CPU program holds hundreds of memory maps, and Linux kills a process that asks for more than 65,530.
 _MOST_MAPS, _MAPS_TO_FREE = 22_000, 5_000
 
@@ -63,22 +64,31 @@ def memory_maps() -> int:
         return 0
 
 
+class _Key(NamedTuple):
+    call_hash: int  # quicker to compare than the call
+    call: Hashable
+    layout: Hashable  # the shapes and types of its arguments
+
+
 class _Store:
     """Programs by their key, the least recently used first."""
 
     def __init__(self) -> None:
-        self._programs: OrderedDict[Hashable, Any] = OrderedDict()
+        self._programs: OrderedDict[_Key, Any] = OrderedDict()
         self._lock, self._most_maps = threading.RLock(), _MOST_MAPS
 
-    def get(self, key: Hashable) -> Any:
+    def get(self, key: _Key) -> Any:
         with self._lock:
             if (found := self._programs.get(key)) is not None:
                 self._programs.move_to_end(key)
             return found
 
-    def put(self, key: Hashable, program: Watched) -> None:
+    def put(self, key: _Key, program: Watched) -> None:
         with self._lock:
             self._programs[key] = program
+            others = [other for other in self._programs if other.call_hash == key.call_hash]
+            for other in others[:-_MOST_SHAPES]:
+                del self._programs[other]
             self._shrink(_MOST_PROGRAMS)
 
     def _shrink(self, size: int) -> None:
@@ -89,11 +99,8 @@ class _Store:
     def make_room(self) -> None:
         if memory_maps() <= self._most_maps:
             return
-        while (maps := memory_maps()) > _MOST_MAPS - _MAPS_TO_FREE and self._programs:
+        while memory_maps() > _MOST_MAPS - _MAPS_TO_FREE and self._programs:
             self._shrink(len(self._programs) // 2)
-            gc.collect()
-        if maps > _MOST_MAPS - _MAPS_TO_FREE:  # the rest belong to operations outside any program, or to the caller
-            jax.clear_caches()
             gc.collect()
         # Maps that cannot be freed must not have everything dropped again at each new program.
         self._most_maps = max(_MOST_MAPS, memory_maps() + _MAPS_TO_FREE)
@@ -103,9 +110,10 @@ _STORE = _Store()
 
 
 @contextlib.contextmanager
-def kept(key: Hashable, make: Callable[[], Kept]) -> Iterator[Kept]:
-    """What was made for this key before, unless a user's code in it has changed since."""
-    key = (key, jax.enable_x64.value, kernel_mode.is_switched_off())
+def kept(call: Hashable, make: Callable[[], Kept], layout: Hashable = None) -> Iterator[Kept]:
+    """What was made for this call and layout before, unless a user's code in it has changed since."""
+    call = (call, jax.enable_x64.value, kernel_mode.is_switched_off())
+    key = _Key(hash(call), call, layout)
     with one_call() as outermost:
         found = _STORE.get(key)
         if found is None or not found.watch.holds():
@@ -123,6 +131,6 @@ def program(key: Hashable, fn: Callable[..., Any], args: Any, **options: Any) ->
     """`jax.jit(fn, **options)` for arguments like `args`. Equal keys must mean equal functions and options."""
     leaves, structure = jax.tree.flatten(args)
     layout = tuple((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
-    key = (key, structure, layout)
-    with kept(key, lambda: Program((key, jax.enable_x64.value), fn, options)) as found:
+    name = ((key, structure, layout), jax.enable_x64.value)
+    with kept((key, structure), lambda: Program(name, fn, options), layout) as found:
         yield found

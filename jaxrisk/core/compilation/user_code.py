@@ -20,6 +20,13 @@ from jax.extend.core import ClosedJaxpr
 from jaxrisk.core.compilation import jaxprs
 from jaxrisk.core.contexts import NO_MESH, inside_transformation, standard_promotion
 
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
 
 class Same:
     """Equal only for the same object, or the same method of the same object. It need not be hashable."""
@@ -205,7 +212,13 @@ def watched(fn: Callable[..., Any], elementwise: bool = False) -> Callable[..., 
         if _THREAD.watch is None or not inside_transformation():
             return fn(*args, **kwargs)
         leaves, structure = jax.tree.flatten((args, kwargs))
-        jaxpr, result_structure, others = _trace(plain, structure, leaves)
+        try:
+            jaxpr, result_structure, others = _trace(plain, structure, leaves)
+        except _NEEDS_VALUES as error:
+            raise TypeError(
+                f"{getattr(plain, '__qualname__', repr(plain))} cannot be compiled; write it with jax.numpy in place "
+                "of NumPy, SciPy or math, and use jnp.where in place of `if`"
+            ) from error
         try:
             depend_on(Call.of(plain, structure, leaves, elementwise))
         except (TypeError, ValueError, IndexError):  # it reads an axis after all
@@ -215,8 +228,3 @@ def watched(fn: Callable[..., Any], elementwise: bool = False) -> Callable[..., 
         return jax.tree.unflatten(result_structure, _filled(others, results))
 
     return functools.wraps(fn)(call) if isinstance(fn, types.FunctionType) else call
-
-
-def is_foreign(code: Any) -> bool:
-    """Whether a function or a class comes from outside the library."""
-    return not str(getattr(code, "__module__", None)).startswith("jaxrisk.")

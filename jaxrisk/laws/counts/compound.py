@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.contexts import standard_promotion, unsharded
 from jaxrisk.core.derivatives import implicit_root
-from jaxrisk.core.inputs import as_count
+from jaxrisk.core.inputs import as_size
 from jaxrisk.core.pytree import derived, float_dtype, is_traced, replace
 from jaxrisk.core.types import Number
 from jaxrisk.laws.combinations.scenarios import Scenarios
@@ -92,7 +92,7 @@ class Compound(Law, Gridded):
             if not (isinstance(law, Law) and law.is_single_law):
                 raise TypeError(f"{name} must be one law with its parameters, such as a fit's `law`; got {law!r}")
         self.counts, self.sizes = counts, sizes
-        self.points = None if points is None else as_count(points, "points", 256)
+        self.points = None if points is None else as_size(points, "points", 256, each=16)
         if self.points and self.points & (self.points - 1):
             raise ValueError(f"points must be a power of two, got {points}")
         self._check_shapes()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -35,6 +35,7 @@ class Count(Law):
     _static = ("_has_no_steps",)
     _has_no_steps = False
     is_atomless, is_count = False, True
+    mean_parameter: ClassVar[str]  # which an exposure multiplies
 
     @property
     def _dispersion(self) -> Any:
@@ -103,6 +104,15 @@ class Count(Law):
             return scenarios_of(jnp.clip(means, edges[:-1] + 1, edges[1:]), masses)
 
         return each_in_batch(replace(self, _has_no_steps=False), of_one)  # type: ignore[return-value]
+
+    def from_probabilities(self) -> Scenarios:
+        # For a user's subclass, whose ratios may be any. It is NaN if the law reaches beyond the values listed.
+        def of_one(law: Any) -> Any:
+            counts = jnp.arange(_MOST_VALUES, dtype=float_dtype(law))
+            masses = jnp.exp(law.log_prob(counts))
+            return scenarios_of(counts, jnp.where(masses.sum() > 1 - 1e-4, masses, jnp.nan))
+
+        return each_in_batch(self, of_one)  # type: ignore[return-value]
 
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         return self.as_scenarios().mean_of(phi)

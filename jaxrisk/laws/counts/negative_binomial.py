@@ -41,6 +41,7 @@ class NegativeBinomial(Count):
 
     constraints = {"mu": "positive", "size": "positive"}
     fit_ceilings = {"size": 1e4}
+    mean_parameter = "mu"
     has_light_tails = True
     mu: Array
     size: Array

@@ -37,6 +37,7 @@ class Poisson(Count):
     """
 
     constraints = {"rate": "positive"}
+    mean_parameter = "rate"
     has_light_tails = True
     _dispersion = 0
     rate: Array

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxrisk.core.pytree import replace
 from jaxrisk.laws.guards import both_tails, bounds_of
+from jaxrisk.laws.subclasses import redefined
 from jaxrisk.numerics.interpolation import cubic_crossing
 from jaxrisk.numerics.laplace import OVERSAMPLING, Contour
 from jaxrisk.numerics.solvers.quadrature import probabilities
@@ -76,7 +77,7 @@ def _sizes_rule(sizes: Any, quantiles: Array, length: Array, points: int) -> tup
 
 def chance_of_any(counts: Any, chance: Array) -> Array:
     """1 − E (1 − chance)^N, for a vector of chances, which may be complex."""
-    if hasattr(counts, "chance_of_any"):
+    if hasattr(counts, "chance_of_any") and not redefined(type(counts)):
         return counts.chance_of_any(chance)
     numbers, beyond = counts.as_scenarios().rising()
     is_certain = (chance == 1)[:, None]

@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.constraints import POSITIVE, checked
-from jaxrisk.core.pytree import Module, is_traced, replace, unchecked
+from jaxrisk.core.pytree import Module, is_traced, replace
 from jaxrisk.core.types import Data, Number
-from jaxrisk.laws.families.normal import Normal
-from jaxrisk.laws.families.student import StudentT
-from jaxrisk.laws.guards import both_tails, masked
+from jaxrisk.laws.guards import masked
 from jaxrisk.laws.joint.ellipse import checked_matrix, distances, labels_of, log_density_at, root_of
 from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.joint.noise import Noise
+from jaxrisk.laws.joint.scores import Levels, least_probability, levels_of, scores_at, standard_law
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape
 
@@ -38,19 +37,9 @@ def by_marginal(fn: Callable[..., Any], marginals: Sequence[Law], *arrays: Array
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *rows: jnp.concatenate(rows)[order], *parts)
 
 
-def standard_law(df: Array | None, dtype: Any) -> Law:
-    """That of each factor of the normal or t law behind a copula."""
-    unit = {"loc": jnp.zeros((), dtype), "scale": jnp.ones((), dtype)}
-    return unchecked(Normal, **unit) if df is None else unchecked(StudentT, df=df, **unit)
-
-
-def _off_the_ends(*probabilities: Array) -> list[Array]:
-    return [jnp.maximum(p, jnp.finfo(p.dtype).tiny ** 0.5) for p in probabilities]
-
-
-def probabilities_of(marginals: Sequence[Law], x: Array) -> list[Array]:
-    """Each factor's cdf and sf at `x`, of shape (factors, draws)."""
-    return _off_the_ends(*by_marginal(both_tails, marginals, x))
+def probabilities_of(marginals: Sequence[Law], x: Array) -> Levels:
+    """Each factor's, at `x` of shape (factors, draws)."""
+    return by_marginal(levels_of, marginals, x)
 
 
 def log_copula_density(df: Array | None, correlation: Array, y: Array) -> Array:
@@ -66,7 +55,7 @@ class Margins(Module):
         self.marginals, self.df = marginals, df
 
     def __call__(self, y: Array) -> Array:
-        levels = _off_the_ends(*standard_law(self.df, y.dtype).cdf_and_sf(y))
+        levels = [jnp.maximum(p, least_probability(y.dtype)) for p in standard_law(self.df, y.dtype).cdf_and_sf(y)]
         x = by_marginal(lambda law, p, tail: masked(law, law.quantile_at(p, tail)), self.marginals, *levels)
         return jnp.where(jnp.isnan(y), jnp.nan, x)
 
@@ -154,7 +143,7 @@ class Copula(JointLaw):
         if any(law.is_count or (law.may_end_in_atoms and not law.is_atomless) for law in self.marginals):
             raise TypeError("a copula over counts or layers has no density; it can be sampled all the same")
         own = by_marginal(lambda law, x: law.log_prob(x), self.marginals, x).sum(0)
-        y = standard_law(self.df, x.dtype).quantile_at(*probabilities_of(self.marginals, x))
+        y = scores_at(self.df, probabilities_of(self.marginals, x))
         return self._allowed(jnp.where(own == -jnp.inf, own, own + log_copula_density(self.df, self.correlation, y)))
 
     def __matmul__(self, weights: Any) -> NoReturn:

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.constraints import NON_NEGATIVE
 from jaxrisk.core.contexts import standard_promotion
-from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, one_of
+from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, as_size, one_of
 from jaxrisk.core.labels import by_name, by_rows, is_pandas
 from jaxrisk.core.pytree import as_pytree_callable, cast, is_traced, replace, unchecked
 from jaxrisk.core.types import Data, Number
@@ -133,7 +133,9 @@ class GNormal(Uncertain):
         else:
             if not 0 < reach < math.inf:
                 raise ValueError(f"reach must be positive, got {reach}")
-            result = g_expectation(self, phi, as_count(points, "points", 5), as_count(steps, "steps"), float(reach))
+            result = g_expectation(
+                self, phi, as_size(points, "points", 5, each=8), as_count(steps, "steps"), float(reach)
+            )
         return result if return_error else result[0]
 
     def lower_expectation(

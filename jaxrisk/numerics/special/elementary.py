@@ -92,6 +92,18 @@ def _reciprocal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return inverse, -inverse * (inverse * tangents[0])
 
 
+@jax.custom_jvp
+def inverse_root(x: Array) -> Array:
+    """1/√x. Its derivatives go by the relative change of x, since float32 may not hold a higher power of x."""
+    return lax.rsqrt(x)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(primals[0])
+    return root, -0.5 * root * (root * (root * tangents[0]))
+
+
 def _log_on_any_platform(x: Array, x_minus_one: Array) -> Array:
     return platform.by_platform(x, x_minus_one, cpu=_log_by_series, accelerator=_log_native)
 

@@ -6,6 +6,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 _UNKNOWN_HOST_BYTES = 2**34
+_BYTES_FOR_EACH = 8  # a float64, or a float32 and one copy of it
 _UNKNOWN_ACCELERATOR_BYTES = 2**31  # less than any GPU that JAX supports has
 
 
@@ -49,3 +50,21 @@ def device_memory_bytes(device: Any) -> int:
         return (device.memory_stats() or {}).get("bytes_limit") or _UNKNOWN_ACCELERATOR_BYTES
     except RuntimeError:  # a back end without statistics
         return _UNKNOWN_ACCELERATOR_BYTES
+
+
+def readable(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 1000 or unit == "TB":
+            break
+        size /= 1000
+    return f"{size:,.3g} {unit}" if size < 1000 else f"{size:,.0f} {unit}"
+
+
+def require_room(numbers: int, name: str) -> None:
+    """Raise if that many numbers cannot be held at once. `name` is the argument, or the product, that asks for them."""
+    most = host_memory_bytes() // _BYTES_FOR_EACH
+    if numbers > most:
+        raise ValueError(
+            f"{name} asks for {numbers:,} numbers at once, and the limit with this machine's "
+            f"{readable(host_memory_bytes())} of memory is {most:,}"
+        )
