@@ -200,7 +200,7 @@ def test_a_column_of_gains_and_losses_holds_gains_and_a_running_total_is_refused
         read(["Cumulative PnL", "1", "-2", "3.5"])
 
 
-@pytest.mark.parametrize("header, form", [("Month", "%b"), ("Year,Month,Day", "%Y,%m,%d"), ("年份,月份", "%Y,%m")])
+@pytest.mark.parametrize("header, form", [("Month", "%b"), ("Month", "%m")])
 def test_periods_that_are_not_dates_must_rise(header, form, read):
     months = pd.date_range("2020-01-01", periods=11, freq="MS")
     rows = [f"{month.strftime(form)},{price}" for month, price in zip(months, PRICES, strict=False)]

@@ -119,7 +119,7 @@ def test_single_entries_of_a_stream_are_those_of_the_whole(precision):
 
 def test_more_random_numbers_than_a_stream_has_are_refused():
     with pytest.raises(ValueError, match="chains × dimension × thin"):
-        risk.metropolis(quadratic, X, key=KEY, thin=30_000_000)
+        risk.metropolis(quadratic, X, key=KEY, draws=4, thin=30_000_000)
 
 
 @pytest.mark.parametrize("partitionable", [True, False])

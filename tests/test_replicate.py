@@ -174,7 +174,8 @@ def test_progress_goes_to_standard_error_and_starts_where_a_checkpoint_ended(key
         ({"estimators": lambda x: np.sort(x)[0]}, TypeError, "jax.numpy"),
         ({"estimators": lambda x: x}, ValueError, "one number"),
         ({"replications": 10**13}, ValueError, "TB.*summary_only"),
-        ({"n": 10**12}, ValueError, "TB.*memory="),
+        ({"n": 10**12}, ValueError, "n must be at most"),
+        ({"n": 2 * 10**9, "memory": 1e10}, ValueError, "GB.*memory="),
         ({"n": 10**6, "memory": 1e6}, ValueError, "1 MB"),
     ],
 )

@@ -22,6 +22,7 @@ def read(tmp_path):
         ("YYYY,MM,DD", "%Y,%-m,%-d", DAYS),
         ("Day,Month,Year", "%d,%b,%Y", DAYS),
         ("Jahr,Monat", "%Y,%m", MONTHS),
+        ("年份,月份", "%Y,%m", MONTHS),
         ("Year,DOY", "%Y,%j", DAYS),
         ("yr,mo,dy,hh,mm", "%Y,%m,%d,%H,%M", HOURS),
         ("Rok,Miesiąc,Dzień", "%Y,%m,%d", DAYS),
@@ -103,3 +104,12 @@ def test_a_change_of_frequency_leaves_every_block_complete(frequencies, rng):
     assert risk.block_maxima(series, "month").tolist() == series.groupby(series.index.month).max().tolist()
     with pytest.warns(UserWarning, match="left out: 2022-03, 2022-07;"):
         risk.block_maxima(series[~(series.index.month.isin([3, 7]) & (series.index.day > 10))], "month")
+
+
+@pytest.mark.parametrize("below", ["15s\t10d\t8s", "id\tdate\tcfs"], ids=["formats", "units"])
+def test_a_row_below_the_names_does_not_name_the_columns(below, read):
+    body = [*rows("0901", DAYS[::2], CLAIMS), *rows("0902", DAYS[1::2], 20 * CLAIMS)]
+    lines = ["site_no\tpeak_dt\tpeak_va", below, *(line.replace(",", "\t") for line in body)]
+    with pytest.raises(ValueError, match="--where site_no=0901"):
+        read(lines, column="peak_va", kind="losses")
+    assert read(lines, column="peak_va", kind="losses", where="site_no=0902").account["column"] == "peak_va"

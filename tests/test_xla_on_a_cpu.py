@@ -53,7 +53,9 @@ def test_a_scan_between_two_states_writes_less_than_a_plain_one():
     def writes_in_a_turn(scan):
         text = compiled(lambda x: scan(leaders.empty(40, x), x)[0], X)
         body = re.search(r"body=(%[\w.]+)", text)[1]
-        return len(re.findall(r"f64\[4\d,128\]\S* (?:copy|fusion)\(", text.split(f"\n{body} ")[1].split("\n}")[0]))
+        return len(
+            re.findall(r"f64\[4\d,128\]\S* (?:copy|slice|fusion)\(", text.split(f"\n{body} ")[1].split("\n}")[0])
+        )
 
     plain = writes_in_a_turn(lambda first, x: jax.lax.scan(lambda top, row: step(top, top, row), first, x))
     of_two_steps = writes_in_a_turn(lambda first, x: leaders.alternate(step, first, x))

@@ -78,7 +78,9 @@ def as_parameter(value: Any, name: str) -> Any:
         with jax.ensure_compile_time_eval():
             return jnp.asarray(float(value))
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(as_floats(value, name))
+        floats = as_floats(value, name)
+        # `jnp.asarray` would compile a program for each shape, and keep it.
+        return jax.device_put(floats.copy()) if isinstance(floats, np.ndarray) else floats
 
 
 def as_sample(value: Any, name: str = "sample") -> Any:

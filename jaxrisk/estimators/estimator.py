@@ -6,12 +6,11 @@ import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.columns import Rules
-from jaxrisk.core.compilation.user_code import watched
+from jaxrisk.core.compilation.user_code import NEEDS_VALUES, watched
 from jaxrisk.core.level import loosen_levels
 from jaxrisk.core.named import Named, OneOrNamed, checked_each, each, parts_of
 from jaxrisk.core.origin import is_foreign
@@ -282,7 +281,7 @@ def judged(of_sample: Callable[..., Any]) -> Callable[..., Estimates]:
     def call(estimator: Estimator, sample: Sample, key: Any, errors: bool) -> Estimates:
         try:
             result = of_sample(estimator, sample, key, errors)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        except NEEDS_VALUES as error:
             raise TypeError(
                 f"the estimator {estimator!r} cannot be compiled; write it with jax.numpy, "
                 "and use jnp.where in place of `if`"

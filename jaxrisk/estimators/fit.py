@@ -214,7 +214,7 @@ def fit(
         marginals: for a `Copula`, the family of every factor, or of each; by default `StudentT`.
         covariates: for some parameters, by name, a table with a row for each loss: a DataFrame, a Series, a dict of
             columns or an array. They act on the parameter, or on its logarithm if it is positive, or else on its logit.
-            A Categorical, or a column of text, is a set of classes: each but the first gets an effect of its own.
+            A Categorical, or a column of text, is a set of classes. Each but the first gets an effect of its own.
         truncated_below: each loss's deductible, below which it would not have been recorded. The losses include it.
         censored: True for each loss that is only known to be at least its value, as at a policy's limit.
         exposure: for counts, what each one's mean is proportional to, such as years at risk. The law is that of a unit.

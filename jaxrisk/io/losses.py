@@ -56,7 +56,7 @@ def _observe_file(
     if unchosen:
         notices.append(f"{several}; only the first is read, so pass --table N for another")
     try:
-        table = Table(grid, sections[(options.table or 1) - 1])
+        table = Table(grid, sections[(options.table or 1) - 1], str(options.column or ""))
         if options.weights is None:
             found = {"": observe(table, options, notices, lambda share: advance(share / 2))}
         else:

@@ -11,6 +11,8 @@ from jaxrisk.io.calendars import DATE_NAME, EPOCH_NAME, Calendar, find_calendars
 from jaxrisk.io.cells import clean, shape_of, span
 from jaxrisk.io.grid import Grid, Sort
 
+_FORMAT = re.compile(r"\d+[sdn]$")  # a width and a type, below each name in the US Geological Survey's files
+
 
 class Column(NamedTuple):
     position: int
@@ -42,7 +44,7 @@ def listing(columns: list[Column]) -> str:
 class Table:
     """`columns` are all that hold something, and `numeric` those of them that could be the user's data."""
 
-    def __init__(self, grid: Grid, section: Section) -> None:
+    def __init__(self, grid: Grid, section: Section, wanted: str = "") -> None:
         self.grid, (top, first, stop) = grid, section
         tallies = grid.tallies(section.body)
         with_digits = tallies[:, Sort.CODE :].sum(1)
@@ -59,6 +61,7 @@ class Table:
         if self._names_are_numbers(heading, first, numeric, tallies.argmax(1)):
             heading, first = [*heading, first], first + 1
         self.rows, self.header = slice(first, stop), self._aligned(list(map(grid.row, heading)), slice(first, stop))
+        self.header = self._with_names_last(wanted)
         self.names = [next((row[i] for row in self.header[::-1][:3] if row[i]), "") for i in range(len(tallies))]
         if self.header and all(self.header[-1][i] for i in numeric[1:] or numeric):
             self.names = self.header[-1]
@@ -120,6 +123,19 @@ class Table:
             if sum(map(bool, last)) == width - 1 and all(last[: width - 1]):
                 return [*header[:-1], ["", *last[:-1]]] if find_calendars(self.grid, rows, [""], [0]) else header
         return header
+
+    def _with_names_last(self, wanted: str) -> list[list[str]]:
+        """Units or formats may stand below the names. The row of names is the one that holds the `wanted` column."""
+        for place in reversed(range(len(self.header))):
+            names = [self.header[place][i] for i in self.filled]
+            if not all(names):
+                break
+            is_wanted = plain_name(wanted) in map(plain_name, names) if wanted else not all(map(_FORMAT.match, names))
+            if is_wanted and len(set(names)) == len(names):
+                return [*self.header[:place], *self.header[place + 1 :], self.header[place]]
+            if not wanted and not all(map(_FORMAT.match, names)):
+                break
+        return self.header
 
     def _named_dates(self, numeric: list[int]) -> list[Calendar]:
         """A column named as dates is not passed over because it is unreadable. Small numbers only count the days."""

@@ -141,7 +141,7 @@ def _is_stale(name: str, law: Law | None, cls: Any) -> bool:
         return False
     if name == "log_prob":
         return "log_prob" not in own and bool(own - {"support"})
-    if name == "cdf_and_sf" and own == {"log_prob"} and cls.constraints:
+    if name in ("cdf_and_sf", "quantile_at", "draw_from", *_INTEGRALS) and own == {"log_prob"} and cls.constraints:
         _require_same_density(cls)
     if own == {"log_prob"}:
         return name == "sufficient_sample"

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.compilation.user_code import NEEDS_VALUES
 from jaxrisk.core.derivatives import moving_as
 from jaxrisk.core.inputs import one_of
 from jaxrisk.core.named import parts_of
@@ -77,7 +78,7 @@ class Book(Module):
         def one(x: Array) -> Array:
             try:
                 loss = jnp.asarray(self.loss(x))
-            except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            except NEEDS_VALUES as error:
                 raise TypeError(
                     f"the loss {self.loss!r} cannot be compiled; write it with jax.numpy, "
                     "and use jnp.where in place of `if`"

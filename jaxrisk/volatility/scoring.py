@@ -49,7 +49,9 @@ def _path_at(free: Array, dynamics: Dynamics, sample: Sample) -> _Path:
         recursion = dynamics.recursion(point)
         return recursion.step(variances, recursion.shocks(days))
 
-    by_variance = jax.jvp(lambda variances: step(point, variances), (variances,), (jnp.ones_like(variances),))[1]
+    # A change of the variances' own size keeps every term within the range of float32.
+    change = jnp.full_like(variances, unit**2)
+    by_variance = jax.jvp(lambda variances: step(point, variances), (variances,), (change,))[1] * unit**-2
     by_point = jax.jacfwd(step)(point, variances)
     # Over many spare rows the slopes could explode, and zero times that is no zero.
     slopes = varying_sums(sample.masked(by_variance)[:, None], first_slopes, by_point)[0]

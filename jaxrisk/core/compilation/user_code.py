@@ -20,7 +20,13 @@ from jax.extend.core import ClosedJaxpr
 from jaxrisk.core.compilation import jaxprs
 from jaxrisk.core.contexts import NO_MESH, inside_transformation, standard_promotion
 
-_NEEDS_VALUES = (
+
+class NotTraceable(TypeError):
+    """A user's function needs the values of its arguments, as NumPy and `if` do."""
+
+
+NEEDS_VALUES = (
+    NotTraceable,
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -214,8 +220,8 @@ def watched(fn: Callable[..., Any], elementwise: bool = False) -> Callable[..., 
         leaves, structure = jax.tree.flatten((args, kwargs))
         try:
             jaxpr, result_structure, others = _trace(plain, structure, leaves)
-        except _NEEDS_VALUES as error:
-            raise TypeError(
+        except NEEDS_VALUES as error:
+            raise NotTraceable(
                 f"{getattr(plain, '__qualname__', repr(plain))} cannot be compiled; write it with jax.numpy in place "
                 "of NumPy, SciPy or math, and use jnp.where in place of `if`"
             ) from error

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrisk.core.compilation.jit import sized_jit
+from jaxrisk.core.compilation.user_code import NEEDS_VALUES
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.types import Number
@@ -59,7 +60,7 @@ class WorstCase(Components, Uncertain):
         """
         try:
             return _largest_mean(self, as_pytree_callable(phi, "phi"))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        except NEEDS_VALUES:
             with standard_promotion():  # scenarios also take a `phi` that is written in NumPy
                 return inspect.unwrap(_largest_mean)(self, phi)
 
