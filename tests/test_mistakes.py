@@ -1,5 +1,6 @@
 """Ordinary mistakes get an error that says what to do, and sizes beyond a limit are refused at once."""
 
+import argparse
 import concurrent.futures
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrisk as risk
+from jaxrisk.cli.backtest import _roll
 from jaxrisk.core import memory
 from jaxrisk.core.compilation import programs
 from jaxrisk.core.status import Caveat, note_of
@@ -74,7 +76,7 @@ MISTAKES = {
 def test_the_error_says_what_to_do(message):
     with pytest.raises((TypeError, ValueError, IndexError), match=message) as caught:
         MISTAKES[message]()
-    assert not type(caught.value).__module__.startswith("jax")
+    assert not type(caught.value).__module__.startswith("jax.")
 
 
 def test_the_advice_for_a_function_of_a_table_works():
@@ -149,3 +151,28 @@ def test_a_compilation_on_another_thread_is_seen(compiles_nothing):
     lowered = jax.jit(lambda x: 3 * x + 17).lower(1.0)
     with pytest.raises(AssertionError), compiles_nothing(), concurrent.futures.ThreadPoolExecutor() as pool:
         pool.submit(lowered.compile).result()
+
+
+@pytest.mark.exhaustive
+def test_many_ties_in_a_dynamic_student_model_are_noted(rng):
+    estimator = risk.Revalued(risk.VaR(0.99), jnp.sum, risk.factors.DynamicStudentT(), changes="absolute")
+    changes, order = rng.normal(size=(250, 2)), rng.random((250, 1))
+    none, some, many = (estimator((changes * (order > share)).cumsum(0), KEY) for share in (0, 0.3, 0.45))
+    assert none.ok and not none.note and "stands still" in some.note
+    assert "ties" in many.reason or "stands still" in many.note
+
+
+def test_the_command_line_passes_on_what_concerns_es_alone(monkeypatch):
+    def forecast(note):
+        days = {"value": 1.0, "reason": "", "note": note}
+        return pd.DataFrame(days, DAYS)
+
+    monkeypatch.setattr(risk, "rolling", lambda *_, **__: {"var": forecast(""), "es": forecast("no mean")})
+    with pytest.warns(UserWarning, match="peaks's ES has a note on 90 of 90 days.*no mean"):
+        _roll("peaks", None, X, argparse.Namespace(window=10, refit=1), KEY)
+
+
+def test_a_parameter_of_a_new_shape_compiles_nothing(compiles_nothing):
+    risk.Normal(np.ones(3), 1.0)
+    with compiles_nothing():
+        risk.Normal(np.ones(70_001), 1.0)

@@ -104,6 +104,11 @@ def _warn_if_rounded_away(original: np.ndarray, name: str) -> None:
         )
 
 
+def holds_power(size: jax.Array, power: int) -> jax.Array:
+    """Whether the precision holds this power of `size` and one over it, with room to spare."""
+    return power * jnp.abs(jnp.log(size)) < 0.9 * math.log(jnp.finfo(size.dtype).max)
+
+
 def as_count(value: Any, name: str, minimum: int = 1, maximum: int = LARGEST_COUNT) -> int:
     """A concrete whole number; 1e6 is accepted."""
     if is_traced(value):

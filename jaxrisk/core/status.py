@@ -131,7 +131,7 @@ _REASONS = {
     ),
     Status.INTERVAL_FAILED: (
         "the search for an end of the likelihood interval failed, so that end is NaN; the value and its standard error "
-        "stand, and interval='delta' needs no search"
+        "stand, and interval='delta' needs no search; in float32 beyond 1e±11, rescale the data"
     ),
     Status.VALUE_UNDEFINED: "the portfolio's value is not a number in some scenario",
     Status.WEIGHTS_DEGENERATE: (
@@ -226,8 +226,8 @@ _NOTES = {
         "mean, and so for the predictive law; the interval is that of its values over the posterior"
     ),
     Caveat.FAR_FROM_UNIT: (
-        "at this scale of the data, float32 may not hold the derivatives of your model's step, so its parameters and "
-        "their errors may be off; rescale the data, or turn on jax_enable_x64"
+        "at this scale of the data, float32 may not hold the higher derivatives that r* or a model of your own needs, "
+        "so the result may be off; rescale the data, or turn on jax_enable_x64"
     ),
     Caveat.UNCORRECTED: (
         "r* does not exist at an end of the interval, as when a parameter is on its bound, "

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrisk.core.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.frozen import Frozen, user_code_in
-from jaxrisk.core.inputs import one_of, warn
+from jaxrisk.core.inputs import holds_power, one_of, warn
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.core.status import (
@@ -137,7 +137,10 @@ def with_searched_interval(estimate: Estimate, rule: LikelihoodInterval) -> Esti
     """An estimate from one sample, with its usual interval found now, so that its verdict covers the search."""
     z = jnp.full((*estimate.value.shape, 1), normal_critical_value(USUAL_CONFIDENCE), estimate.value.dtype)
     low, high, corrected = (part[..., 0] for part in _ends_of_one(rule, z, estimate.value))
-    caveats = caveats_where((~corrected & (rule.method == "rstar"), Caveat.UNCORRECTED))
+    # r* rests on the measure's second derivatives, which hold the cube of the data's unit.
+    is_far = (estimate.stderr > 1) & jnp.isfinite(estimate.stderr) & ~holds_power(10 * estimate.stderr, 3)
+    is_rstar = rule.method == "rstar"
+    caveats = caveats_where((~corrected & is_rstar, Caveat.UNCORRECTED), (is_far & is_rstar, Caveat.FAR_FROM_UNIT))
     estimate = with_interval(rejudged(estimate, adding=caveats), replace(rule, usual=(low, high)))
     return judged_at(estimate, USUAL_CONFIDENCE)[0]
 

@@ -127,7 +127,7 @@ def _require_same_density(cls: Any) -> None:
         values = {name: interval_of(role).constrain(jnp.asarray(0.2)) for name, role in cls.constraints.items()}
         law = unchecked(cls, **values)
         x = as_parent(law).quantile(jnp.asarray([0.05, 0.3, 0.6, 0.9, 0.999]))
-        parent = next(base for base in cls.__mro__[1:] if base.log_prob is not cls.log_prob)
+        parent = next(base for base in cls.__mro__[1:] if any(defines(base, name) for name in _TAILS))
         gaps = np.asarray(law.log_prob(x) - parent.log_prob(as_parent(law), x))
     if not np.ptp(gaps) < 1e-3:
         raise TypeError(f"{cls.__name__} has another density than {parent.__name__}, so it must define cdf(x) too")

@@ -1,7 +1,6 @@
 """Fitting a volatility model to one series, filtering the series with it, and judging the result."""
 
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.compilation.kernels import kernel
+from jaxrisk.core.inputs import holds_power
 from jaxrisk.core.named import Named
 from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import replace, unchecked
@@ -103,10 +103,14 @@ class _Found(NamedTuple):
 @functools.partial(kernel, static_argnames=("forecast_only",))
 def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> _Found:
     x, model = sample.values, dynamics.model
+    # The derivatives of a user's step may hold the square of the variance.
+    is_far = jnp.logical_and(bool(model.constraints) and is_foreign(model.step), ~holds_power(dynamics.unit, 4))
     if model.constraints:
         found, covariance, _, inverse = maximize(VolatilityLikelihood(dynamics, sample), model.covariance == "sandwich")
         free, bounds = found.x, dynamics.caveats(found.x)
-        status = first_failure((found.stationary, Status.FIT_FAILED))
+        status = first_failure(
+            (found.stationary | ~is_far, Status.VARIANCE_OUT_OF_RANGE), (found.stationary, Status.FIT_FAILED)
+        )
     else:
         free, bounds = jnp.zeros(0, x.dtype), caveats_where()
         covariance = inverse = jnp.zeros((0, 0), x.dtype)
@@ -135,14 +139,8 @@ def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> 
         "next_volatility": next_volatility,
     }
     fields = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fields)
-    is_far = bool(fitted) and is_foreign(model.step) and ~_has_a_square(following)
     caveats = caveats_where((True, bounds), (ends_in_halt(sample), Caveat.ENDS_IN_HALT), (is_far, Caveat.FAR_FROM_UNIT))
     return _Found(fields, status, State(means[0], variances[0]), free, covariance, caveats, inverse)
-
-
-def _has_a_square(variance: Array) -> Array:
-    """Whether the precision holds its square and one over that, with room to spare. A step's derivatives need them."""
-    return jnp.abs(jnp.log(variance)) < 0.45 * math.log(jnp.finfo(variance.dtype).max)
 
 
 def filter_series(model: Any, series: Sample, forecast_only: bool = False) -> Filter:
