@@ -113,3 +113,13 @@ def test_a_row_below_the_names_does_not_name_the_columns(below, read):
     with pytest.raises(ValueError, match="--where site_no=0901"):
         read(lines, column="peak_va", kind="losses")
     assert read(lines, column="peak_va", kind="losses", where="site_no=0902").account["column"] == "peak_va"
+
+
+def test_a_year_with_a_mark_for_thousands(read):
+    body = [f"2.{day:%Y;%m;%d};{price}".replace("2.2", "2.", 1) for day, price in zip(DAYS, PRICES, strict=False)]
+    assert_allclose(read(["Year;Month;Day;Close", *body[::-1]], decimal=".").losses, log_losses(PRICES), atol=1e-15)
+
+
+def test_a_column_with_units_in_its_cells_is_named_as_text(read):
+    with pytest.raises(ValueError, match="holds text, such as '5.8 mm'"):
+        read(["Station,Wind,Rain", "A,1,5.8 mm", "A,2,0.0 mm", "A,4,1.5 mm"], column="Rain", kind="losses")

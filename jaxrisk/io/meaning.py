@@ -42,6 +42,8 @@ def choose_column(table: Table, wanted: str | int | None, keys: list[Column]) ->
     if len(found) == 1:
         return found[0]
     problem = "several columns could be meant" if found else f"no column of numbers is named {wanted!r}"
+    if not found and (worded := named(table.columns, str(wanted))):
+        problem += f" (that column holds text, such as {table.grid.cells[worded[0].position].at(table.rows.start)!r})"
     raise ValueError(f"{problem}; pass --column with a name or a position: {listing(found or columns)}")
 
 

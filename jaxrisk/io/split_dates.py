@@ -39,6 +39,8 @@ def _whole_numbers(table: Table, position: int, rows: np.ndarray) -> np.ndarray:
     cells = table.grid.cells[position].take(rows)
     months = np.array([month_number(shape.lower()) or np.nan for shape in cells.shapes])
     values = np.fmax(numbers.parse(cells, "."), months[cells.codes])
+    if (values % 1 > 0).all():  # a spreadsheet may write the year as 2.022
+        values = numbers.parse(cells, ",")
     return np.where(values % 1 == 0, values, np.nan)
 
 
