@@ -1,23 +1,25 @@
 """What can be shown without a GPU: the hot paths export for CUDA, and the variants chosen for it are right."""
 
 import re
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from both_ways import without_kernels
 from numpy.testing import assert_allclose
 from references import cases
 
 import jaxrisk as risk
-from benchmarks import accelerator
-from jaxrisk.core import platform
+from jaxrisk.core import lanes, platform
 from jaxrisk.core.compilation.jit import compiler_options
+from jaxrisk.engine.chunks import make_plan
 from jaxrisk.engine.runner import run_piece
 from jaxrisk.estimators.function import as_estimator
 from jaxrisk.studies.kernel import StudyKernel
 from jaxrisk.studies.sources import as_source
+from jaxrisk.volatility import scoring
+from jaxrisk.volatility.running_sums import running_sums
 
 VAR, ES = risk.VaR(0.95), risk.ES(0.95)
 ESTIMATORS = {
@@ -56,7 +58,8 @@ PATHS = {
 
 def assert_exports(fn, *args):
     """With float64 switched on, so that a stray one would show."""
-    text = jax.export.export(jax.jit(fn), platforms=["cuda"])(*args).mlir_module()
+    with platform.using("gpu"):
+        text = jax.export.export(jax.jit(fn), platforms=["cuda"])(*args).mlir_module()
     assert "callback" not in text and "custom_call" not in text and "optimization_barrier" not in text
     # A Python number enters as a scalar constant, and is converted while compiling.
     assert not re.findall(r"tensor<[0-9x]+xf64>.{0,80}", text)[:3]
@@ -84,23 +87,14 @@ def test_other_hot_paths_export_for_cuda(name, key):
 
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
-    """Runs a function with each platform's variants, and checks that there was a choice."""
+    """Runs a function on this device as an accelerator would, and as a CPU would."""
 
     def both(fn):
-        def anew():
-            jax.clear_caches()
-            return jax.tree.leaves(fn())
-
-        def choose(*args, cpu, accelerator):
-            return chosen.append(cpu) or accelerator(*args)
-
-        expected, chosen = anew(), []
-        monkeypatch.setattr(platform, "by_platform", choose)
-        with without_kernels():
-            found = anew()
-        jax.clear_caches()
-        assert len(chosen) >= 2
-        return zip(found, expected, strict=True)
+        results = []
+        for name in ("gpu", "cpu"):
+            monkeypatch.setattr(platform, "name_of", lambda device, name=name: name)
+            results.append(jax.tree.leaves(fn()))
+        return zip(*results, strict=True)
 
     return both
 
@@ -139,6 +133,10 @@ VARIANTS = {
     "gjr student": lambda x, key: fitted(risk.Garch(asymmetric=True, innovations="student"), with_gaps_and_ties(x)),
     "nonlinear": lambda x, key: fitted(Egarch(), with_gaps_and_ties(x)),
     "sliding": lambda x, key: risk.rolling(risk.Empirical(ES), x[:300], 51).value,
+    "sliding with gaps": lambda x, key: risk.rolling(ES, with_gaps_and_ties(x).round(1), 60, nan_policy="omit").value,
+    "weights": lambda x, key: risk.Empirical({"var": VAR, "es": ES})(
+        with_gaps_and_ties(x).round(1), weights=np.arange(801) % 3, nan_policy="omit", stderr=False
+    ),
     "dynamic": lambda x, key: (
         risk.Revalued(VAR, jnp.sum, risk.factors.DynamicStudentT(draws=50), changes="absolute")(
             x[:120].reshape(60, 2).cumsum(0), key
@@ -153,19 +151,45 @@ def test_the_accelerators_variants_give_the_same_results(name, sp500, key, as_on
         assert_allclose(found, expected, 1e-6)
 
 
-def test_the_counter_of_steps_reads_loops_branches_and_callbacks():
-    def program(x):
-        inner = lambda x: jax.lax.fori_loop(2, 9, lambda _, x: jnp.sin(x), x)  # noqa: E731
-        x = jax.lax.scan(lambda x, _: (inner(x), None), x, length=5)[0]
-        x = jax.lax.while_loop(lambda x: x < 1, inner, x)
-        return jax.lax.cond(x > 0, inner, lambda x: x, x)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("model", [risk.Garch(), risk.Garch(innovations="student", mean="ar1"), Egarch()], ids=repr)
+def test_a_wide_batch_of_fits_goes_day_by_day(model, sp500, as_on_an_accelerator, monkeypatch):
+    table, taken = 100 * sp500.to_numpy()[: 16 * 300].reshape(16, 300).T.copy(), []
+    table[50:60, 3] = np.nan
+    monkeypatch.setattr(lanes, "WIDE", 16)
+    monkeypatch.setattr(scoring, "running_sums", lambda *args: taken.append(1) or running_sums(*args))
+    for found, expected in as_on_an_accelerator(lambda: fitted(model, table)):
+        assert_allclose(found, expected, 1e-4, 1e-6)
+    assert taken
 
-    assert accelerator.counts_of(program, 0.5) == (5 * 7 + 7 + 7, 2, 0)
-    text = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).lower(np.ones(2)).as_text()
-    assert accelerator.counts_in(text).callbacks == 1
+
+def test_the_late_lanes_of_a_search_end_where_they_would_alone(monkeypatch):
+    def halvings(x, floor):
+        return lanes.while_each(lambda state: state[0] > 1, lambda state: (state[0] / floor, state[1] + 1), (x, 0))[1]
+
+    monkeypatch.setattr(lanes, "WIDE", 16)
+    steps = np.random.default_rng(0).geometric(0.2, (4, 10))
+    with platform.using("gpu"):
+        found = jax.vmap(jax.vmap(halvings, (0, None)), (0, None))(2.0**steps, 2.0)
+    assert_allclose(found, steps)
 
 
-@pytest.mark.parametrize("name", ["`Ewma` filter", "`Garch` fit"])
-def test_an_accelerator_does_not_take_a_linear_recursion_day_by_day(name, key):
-    steps, _, callbacks = accelerator.counts_of(accelerator.PATHS[name], np.ones((1000, 4), np.float32), key)
-    assert 10 <= steps < 100 and callbacks == 0
+def test_the_platform_is_that_of_the_devices_in_use(monkeypatch, key):
+    """As for the owner of a GPU who asks for the CPU."""
+    cpu, seen = jax.devices("cpu")[0], []
+    monkeypatch.setattr(platform, "default_device", lambda: types.SimpleNamespace(platform="gpu"))
+
+    def mean(x):
+        seen.append(platform.name())
+        return x.mean()
+
+    risk.replicate(mean, risk.Normal(), n=5, replications=4, key=key, devices=[cpu], truth=0, stderr=False)
+    assert platform.name() == "gpu" and seen[-1] == "cpu"
+
+
+@pytest.mark.parametrize("rows, columns", [(9, 1), (10_000, 5), (4097, 1), (10**6, 3)])
+def test_an_accelerators_outputs_are_under_twice_the_results(rows, columns, monkeypatch):
+    monkeypatch.setattr(platform, "name_of", lambda device: "gpu")
+    for chunk in (None, 4):
+        plan = make_plan(100, 8, rows, columns, jax.devices()[:1], chunk, 3e10)
+        assert plan.lanes * plan.chunks < 2 * rows * columns

@@ -17,7 +17,7 @@ from jaxrisk.core.compilation.jaxprs import fingerprint
 from jaxrisk.engine import columns
 from jaxrisk.mcmc.driver import run_chain
 from jaxrisk.numerics.order import host
-from jaxrisk.numerics.recurrence import by_doubling
+from jaxrisk.numerics.recurrence import by_blocks
 from jaxrisk.numerics.special import elementary, functions
 
 FORMULAS = {
@@ -46,10 +46,10 @@ def test_a_formula_maps_over_any_axis_and_tells_itself_from_another():
     assert fingerprint(jax.make_jaxpr(elementary.logrel)(p)) != fingerprint(jax.make_jaxpr(elementary.exprel)(p))
 
 
-@pytest.mark.parametrize("days", [1, 2, 7, 8, 33])
-def test_doubling_solves_a_linear_recurrence(days, rng):
+@pytest.mark.parametrize("days", [1, 10, 11, 33, 1001])
+def test_blocks_solve_a_linear_recurrence(days, rng):
     inputs = rng.normal(size=days)
-    earlier, last = jax.jit(by_doubling)(np.full(days, 0.9), np.float64(2.0), inputs)
+    earlier, last = jax.jit(by_blocks)(np.full(days, 0.9), np.float64(2.0), inputs)
     assert_allclose(np.append(earlier, last), signal.lfilter([1], [1, -0.9], np.append(2.0, inputs)))
 
 

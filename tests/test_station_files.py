@@ -116,8 +116,9 @@ def test_a_row_below_the_names_does_not_name_the_columns(below, read):
 
 
 def test_a_year_with_a_mark_for_thousands(read):
-    body = [f"2.{day:%Y;%m;%d};{price}".replace("2.2", "2.", 1) for day, price in zip(DAYS, PRICES, strict=False)]
-    assert_allclose(read(["Year;Month;Day;Close", *body[::-1]], decimal=".").losses, log_losses(PRICES), atol=1e-15)
+    dates = [f"{day:%Y;%m;%d}".replace("2", "2.", 1) for day in DAYS]
+    body = [f"{date};{str(price).replace('.', ',')}" for date, price in zip(dates, PRICES, strict=False)]
+    assert_allclose(read(["YYYY;MM;DD;Close", *body[::-1]]).losses, log_losses(PRICES), atol=1e-15)
 
 
 def test_a_column_with_units_in_its_cells_is_named_as_text(read):

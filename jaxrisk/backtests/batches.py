@@ -37,7 +37,7 @@ def in_batches(
     `fn` gets further days of NaN, and must be the same object in every call. It makes that many
     `passes` over arrays of at most the size `largest`.
     """
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform.is_cpu()
     most = max(min(_MOST_ELEMENTS // largest, _CPU_LANES if on_cpu else 2 * len(columns)), 1)
     lanes = 1 if len(columns) <= _FEW else 1 << (most.bit_length() - 1)
 
@@ -51,7 +51,7 @@ def in_batches(
             return jax.device_get(compiled(*arguments(first)))
 
     purpose = "light_double" if len(columns) * largest * passes <= _LIGHT_WORK else "one_core"
-    options = compiler_options(jax.default_backend(), purpose)
+    options = compiler_options(platform.name(), purpose)
     with jax.enable_x64(True), jax.set_mesh(None):
         shared = jax.device_put(shared)
         args, name = arguments(0), (_mapped, fn, *options.items())

@@ -1,8 +1,9 @@
 """Keeping the batch on the last axis under `vmap`, where a CPU's vector units want it."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import kernel_mode, platform
+from jaxrisk.core.compilation.closures import closure_converted
 from jaxrisk.core.compilation.user_code import traced_later
+from jaxrisk.core.types import PyTree
 
+State = TypeVar("State")
+Result = TypeVar("Result")
+WIDE = 4096  # lanes that keep an accelerator busy
 FEWEST_VECTOR_LANES = 64  # XLA's reductions over rows slow down below this width
 
 
@@ -33,7 +39,7 @@ def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
     @laned.def_vmap
     @traced_later
     def fold(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
-        lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(args))
+        lanes = _lanes_in(args)
 
         def merge(leaf: Array, is_batched: bool) -> Array:
             if not is_batched and leaf.shape[-1] == 1:
@@ -80,6 +86,53 @@ def in_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
     return platform.by_platform(*args, cpu=blockwise, accelerator=kernel)
 
 
+def _lanes_in(tree: PyTree) -> int:
+    return max(leaf.shape[-1] for leaf in jax.tree.leaves(tree))
+
+
+def _over_lanes(fn: Callable[..., Result], *args: PyTree) -> Result:
+    """`vmap` of `fn` over arguments as `on_lanes` gives them."""
+    axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, args)
+    squeezed = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, args)
+    return jax.vmap(fn, axes, -1, axis_size=_lanes_in(args))(*squeezed)
+
+
+def by_width(*args: PyTree, usual: Callable[..., Result], wide: Callable[..., Result]) -> Result:
+    """`usual(*args)` without a derivative; but `wide(*args)` in a batch that fills an accelerator by itself."""
+    if platform.is_cpu():
+        return usual(*args)
+    return on_lanes(lambda *args: _over_lanes(wide if _lanes_in(args) >= WIDE else usual, *args), *args)
+
+
+def while_each(is_open: Callable[[State], Array], advance: Callable[[State], State], first: State) -> State:
+    """`lax.while_loop` without a derivative, for a search that a few lanes of a batch need far longer for.
+
+    An accelerator takes all lanes until an eighth are open, and then gathers those. `is_open` reads only the state.
+    """
+    if platform.is_cpu():
+        return jax.lax.while_loop(is_open, advance, first)
+    are_open = jax.vmap(is_open, -1)
+
+    def step(advance: Callable[[State], State], state: State) -> State:
+        return jax.tree.map(functools.partial(jnp.where, is_open(state)), advance(state), state)
+
+    def run(advance: Callable[[State], State], states: State, left_open: int) -> State:
+        of_all = functools.partial(_over_lanes, step, advance)
+        return jax.lax.while_loop(lambda states: are_open(states).sum() > left_open, of_all, states)
+
+    def in_two_stages(advance: Callable[[State], State], states: State) -> State:
+        lanes = _lanes_in((advance, states))
+        states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), states)
+        if lanes < WIDE:
+            return run(advance, states, 0)
+        states = run(advance, states, lanes // 8)
+        chosen = jnp.argsort(~are_open(states))[: lanes // 8]
+        late = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., chosen], (advance, states))
+        return jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part), states, run(*late, 0))
+
+    return on_lanes(in_two_stages, closure_converted(advance, first), first)
+
+
 @jax.custom_batching.custom_vmap
 def largest_in_batch(x: Array) -> Array:
     """The largest entry, also over the axes of `vmap`; a loop of that length then needs no test in each lane."""
@@ -102,7 +155,7 @@ def over_leading(fn: Callable[..., Any], shape: tuple[int, ...], *args: Any) -> 
     A CPU takes many in chunks, so that a search waits for the slowest of its own chunk alone.
     """
     count, width = math.prod(shape), 2 * FEWEST_VECTOR_LANES
-    if count <= 2 * width or jax.default_backend() != "cpu":
+    if count <= 2 * width or not platform.is_cpu():
         for _ in shape:
             fn = jax.vmap(fn)
         return fn(*args)

@@ -1,8 +1,12 @@
-"""Everything that is chosen by the kind of device."""
+"""Everything that is chosen by the kind of device.
 
+The platform is that of the devices in use: those that a call's arrays are committed to, or else JAX's default device.
+"""
+
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,13 +15,52 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core import kernel_mode
+from jaxrisk.core.contexts import inside_transformation
+from jaxrisk.core.types import PyTree
 
 State = TypeVar("State")
 _STEPS_PER_TURN = 8
+_IN_USE = jax.make_user_context(None)  # JAX keeps a trace for each of its values
+
+
+def name_of(device: jax.Device) -> str:
+    return device.platform
+
+
+def default_device() -> jax.Device:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def name() -> str:
+    """The platform that is being traced for, such as "cpu" or "gpu". Under a user's own `jit` it is the default one."""
+    return _IN_USE.value or name_of(default_device())
+
+
+def is_cpu() -> bool:
+    return name() == "cpu"
+
+
+@contextlib.contextmanager
+def using(platform: str) -> Iterator[None]:
+    """Trace for this platform."""
+    is_usual = platform == name_of(default_device()) == "cpu"  # such traces are shared with those of a user's `jit`
+    with _IN_USE(None if is_usual else platform):
+        yield
+
+
+def using_devices_of(arrays: PyTree) -> contextlib.AbstractContextManager[None]:
+    """Trace for the devices that a call with these arrays runs on. Inside another call, that one has chosen."""
+    if inside_transformation():
+        return contextlib.nullcontext()
+    committed = (leaf for leaf in jax.tree.leaves(arrays) if getattr(leaf, "committed", False))
+    return using(next((name_of(device) for leaf in committed for device in leaf.devices()), name()))
 
 
 def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """Call the variant for the platform that the program is compiled for."""
+    """Call the variant for the platform that the program is compiled for. Where that is open, both are traced."""
+    if _IN_USE.value not in (None, "cpu"):
+        return accelerator(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 

@@ -5,6 +5,7 @@ and low) and `column`, and returns arrays with the lanes on their last axis. The
 lanes share a chunk. It is a module, so that an equal kernel compiles nothing.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxrisk.core import platform
 from jaxrisk.core.compilation.jit import compiler_options, tuned_jit
 from jaxrisk.core.compilation.programs import program
-from jaxrisk.core.platform import cores
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.threads import in_order
-from jaxrisk.engine.chunks import Plan
+from jaxrisk.engine.chunks import Plan, within_memory
 
 Row = tuple[Array, Array]
 _AXIS = "devices"
@@ -38,6 +39,8 @@ def run_piece(kernel: Any, extent: Array, device: Any, columns: int, lanes: int,
     total, share = extent[2], extent[3]
     start = jnp.asarray(device, jnp.uint32) * share
     chunk = jax.jit(lambda i: _run_chunk(kernel, extent[:2], start + i * np.uint32(lanes), total - 1, columns, lanes))
+    if chunks == 1:
+        return jax.tree.map(lambda leaf: leaf[None], chunk(np.uint32(0)))
 
     def store(i: Array, buffers: Any) -> Any:
         return jax.tree.map(lambda buffer, new: lax.dynamic_update_index_in_dim(buffer, new, i, 0), buffers, chunk(i))
@@ -49,7 +52,7 @@ def run_piece(kernel: Any, extent: Array, device: Any, columns: int, lanes: int,
 def _begin(kernel: Any, plan: Plan, columns: int) -> tuple[Callable[[], Any], Any, Any]:
     """What finishes compiling the piece, the kernel on its devices, and where the piece's other argument belongs."""
     piece = functools.partial(run_piece, columns=columns, lanes=plan.lanes, chunks=plan.chunks)
-    options: dict[str, Any] = {"compiler_options": compiler_options(plan.devices[0].platform, "one_core")}
+    options: dict[str, Any] = {"compiler_options": compiler_options(platform.name_of(plan.devices[0]), "one_core")}
     if len(plan.devices) == 1:
         share, where = lambda kernel, extent: piece(kernel, extent, 0), plan.devices[0]
     else:
@@ -65,7 +68,7 @@ def _begin(kernel: Any, plan: Plan, columns: int) -> tuple[Callable[[], Any], An
         options |= {} if where.is_fully_addressable else {"out_shardings": where}
     with jax.set_mesh(None):  # the plan chooses the devices, whatever mesh the caller has set
         args = _place((kernel, np.zeros(4, np.uint32)), where)
-        with program((run_piece, replace(plan, workers=1), columns), share, args, **options) as jitted:
+        with program((run_piece, plan.devices, plan.lanes, plan.chunks, columns), share, args, **options) as jitted:
             return jitted.begin(*args), args[0], where
 
 
@@ -78,7 +81,7 @@ class Prepared(NamedTuple):
 def prepare(kernels: Sequence[Any], plans: Sequence[Plan], columns: int) -> Generator[Prepared]:
     """Each kernel compiled and on its devices. The next few compile meanwhile, on other cores."""
     begun = (_begin(kernel, plan, columns) for kernel, plan in zip(kernels, plans, strict=True))
-    return in_order(lambda parts: Prepared(parts[0](), *parts[1:]), begun, min(cores(), len(kernels), 4))
+    return in_order(lambda parts: Prepared(parts[0](), *parts[1:]), begun, min(platform.cores(), len(kernels), 4))
 
 
 def _place(tree: Any, where: Any) -> Any:
@@ -105,9 +108,30 @@ def run(
 ) -> Generator[Any]:
     """Yield `digest(rows, results)` for each piece, in order. Results are NumPy arrays of shape (..., rows, columns).
 
-    `digest` runs on the worker's thread. The kernel may be `Prepared` for this plan.
+    `digest` runs on the worker's thread, and may see a row again if the memory runs out. The kernel may be `Prepared`
+    for this plan.
     """
-    compiled, kernel, where = kernel if isinstance(kernel, Prepared) else next(prepare([kernel], [plan], columns))
+    ready = kernel if isinstance(kernel, Prepared) else next(prepare([kernel], [plan], columns))
+    done = 0  # the rows before this one
+
+    def compile_for(smaller: Plan) -> jax.stages.Compiled:
+        return (ready if smaller == plan else next(prepare([ready.kernel], [smaller], columns))).compiled
+
+    def run_rest(plan: Plan, compiled: jax.stages.Compiled) -> Iterator[Any]:
+        nonlocal done
+        rest = [range(max(span.start, done), span.stop) for span in spans if span.stop > done]
+        with contextlib.closing(_run_pieces(replace(ready, compiled=compiled), rest, columns, plan, digest)) as pieces:
+            for done, digested in pieces:  # noqa: B007
+                yield digested
+
+    return within_memory(plan, columns, compile_for, run_rest)
+
+
+def _run_pieces(
+    ready: Prepared, spans: list[range], columns: int, plan: Plan, digest: Callable[[range, Any], Any]
+) -> Generator[tuple[int, Any]]:
+    """The end of each piece's rows, and its digest."""
+    compiled, kernel, where = ready
     in_double = jax.enable_x64.value  # a context manager sets it for the caller's thread alone
 
     def task(rows: range) -> Any:
@@ -124,7 +148,7 @@ def run(
             flat = used.reshape(*lead, len(plan.devices), -1)[..., :share].reshape(*lead, -1)
             return flat[..., :total].reshape(*lead, len(rows), columns)
 
-        return digest(rows, jax.tree.map(gather, results))
+        return rows.stop, digest(rows, jax.tree.map(gather, results))
 
     return in_order(task, _pieces(spans, columns, plan), plan.workers)
 

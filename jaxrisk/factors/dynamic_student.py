@@ -20,7 +20,7 @@ from jaxrisk.mcmc.driver import checked_schedule
 from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, dispersed, random_walk
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.numerics.recurrence import by_doubling
+from jaxrisk.numerics.recurrence import by_blocks
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.functions import student_log_constant
 
@@ -71,7 +71,7 @@ def _all_days(persistence: Array, reaction: Array, white: Array, is_day: Array) 
     """The covariance is linear in the one before, so an accelerator need not take the days in turn."""
     first, counts = jnp.eye(white.shape[1], dtype=white.dtype), is_day[:, None, None]
     news = jax.vmap(lambda shock: _next_covariance(jnp.zeros_like(first), shock, persistence, reaction))(white)
-    covariances, last = by_doubling(jnp.where(counts, persistence - reaction, 1), first, jnp.where(counts, news, 0))
+    covariances, last = by_blocks(jnp.where(counts, persistence - reaction, 1), first, jnp.where(counts, news, 0))
     return last, jax.vmap(_determinant_and_distance)(covariances, white)
 
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core import platform
 from jaxrisk.core.compilation.jit import compiler_options, input_size, tuned_jit
 from jaxrisk.core.compilation.programs import program
 from jaxrisk.core.contexts import inside_transformation, standard_promotion
 from jaxrisk.core.origin import is_foreign
-from jaxrisk.core.platform import cores
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
 from jaxrisk.core.threads import in_order
 
@@ -91,7 +91,7 @@ def _is_for_each_lane(law: Any, args: Any) -> bool:
     """Whether the call is of many laws on a CPU, with nothing else that has axes, and no code of a user's for them."""
     if any(is_foreign(type(one)) for one in args if isinstance(one, Module)):
         return False
-    is_local = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    is_local = platform.is_cpu() and jax.sharding.get_abstract_mesh().empty
     is_local = is_local and all(len(leaf.devices()) == 1 for leaf in jax.tree.leaves(law) if isinstance(leaf, Array))
     return is_local and math.prod(law.batch_shape) >= _MANY_LANES and not any(map(np.ndim, jax.tree.leaves(args)))
 
@@ -112,7 +112,7 @@ def _of_lanes(fn: Callable[..., Array], law: Any, args: Any, lanes: np.ndarray, 
         with jax.enable_x64(in_double):
             return np.asarray(compiled(taken(chunk), *args))
 
-    return np.concatenate(list(in_order(run, chunks, cores())))[: len(lanes)]
+    return np.concatenate(list(in_order(run, chunks, platform.cores())))[: len(lanes)]
 
 
 def _lane_by_lane(fn: Callable[..., Array], law: Any, args: Any, ladder: list[int]) -> np.ndarray:

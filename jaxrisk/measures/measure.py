@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core import padding
+from jaxrisk.core import padding, platform
 from jaxrisk.core.columns import NAN_POLICIES
 from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.compilation.user_code import watched
@@ -216,7 +216,9 @@ def measure_of(measure: Measure, sample: Sample) -> Array:
 def _is_on_host(sample: Any) -> bool:
     if isinstance(sample, np.ndarray):
         return True
-    return not is_traced(sample) and not inside_transformation() and next(iter(sample.devices())).platform == "cpu"
+    if is_traced(sample) or inside_transformation():
+        return False
+    return platform.name_of(next(iter(sample.devices()))) == "cpu"
 
 
 def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:

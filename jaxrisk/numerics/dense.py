@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core import platform
+
 
 def matmul(left: Array, right: Array) -> Array:
     """In full precision, which an accelerator does not use unless asked."""
@@ -14,7 +16,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def _one_at_a_time(fn: Callable[[Array], Any], matrix: Array) -> Any:
-    alone = jax.custom_batching.sequential_vmap(fn) if jax.default_backend() == "cpu" else fn
+    alone = jax.custom_batching.sequential_vmap(fn) if platform.is_cpu() else fn
     return alone(lax.stop_gradient(matrix))
 
 

@@ -1,13 +1,15 @@
 """The first-order linear recurrence."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core import kernel_mode, platform
+
+_BLOCK = 10
 
 
 def lagged(x: Array, before: Array) -> Array:
@@ -17,33 +19,38 @@ def lagged(x: Array, before: Array) -> Array:
     return jnp.concatenate([before[None], x[:-1]])
 
 
-def _in_turn(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-    last, earlier = lax.scan(lambda y, row: (row[0] * y + row[1], y), first, (decays, inputs))
+def _in_turn(decays: Array, first: Array, inputs: Array, unroll: bool = False) -> tuple[Array, Array]:
+    last, earlier = lax.scan(lambda y, row: (row[0] * y + row[1], y), first, (decays, inputs), unroll=unroll)
     return earlier, last
 
 
-def by_doubling(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-    """As `decayed_sums`, with a decay for each row, in log₂ n steps that each double the reach of every sum."""
-    sums = jnp.concatenate([first[None], inputs])
-    rows, decays = len(sums), jnp.concatenate([jnp.zeros_like(decays[:1]), decays])
+def _blocked(array: Array, fill: float) -> Array:
+    """With axis 0 cut into (place in a block, blocks). The last block is made up with `fill`."""
+    whole = jnp.pad(array, [(0, -len(array) % _BLOCK)] + [(0, 0)] * (array.ndim - 1), constant_values=fill)
+    return whole.reshape(-1, _BLOCK, *array.shape[1:]).swapaxes(0, 1)
 
-    def earlier(array: Array, reach: Array) -> Array:
-        return lax.dynamic_slice_in_dim(jnp.concatenate([jnp.zeros_like(array), array]), rows - reach, rows)
 
-    def double(state: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
-        sums, decays = state
-        return (sums + decays * earlier(sums, reach), decays * earlier(decays, reach)), None
+def by_blocks(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
+    """As `varying_sums`, in few steps in turn and with few passes over the rows (Blelloch, 1990).
 
-    reaches = jnp.asarray(2 ** np.arange(len(inputs).bit_length()), jnp.int32)
-    sums = lax.scan(double, (sums, decays), reaches)[0][0]
-    return sums[:-1], sums[-1]
+    A block of rows acts as one row, with the product of their decays and the sum that they leave from zero. That
+    shorter recurrence gives the start of each block, and all blocks then run side by side.
+    """
+    rows = len(inputs)
+    if rows <= _BLOCK:
+        return _in_turn(decays, first, inputs, unroll=True)
+    decays, inputs = _blocked(decays, 1), _blocked(inputs, 0)
+    left = _in_turn(decays, jnp.zeros_like(inputs[0]), inputs, unroll=True)[1]
+    starts, last = by_blocks(functools.reduce(jnp.multiply, decays), first, left)
+    earlier = _in_turn(decays, starts, inputs, unroll=True)[0]
+    return earlier.swapaxes(0, 1).reshape(-1, *earlier.shape[2:])[:rows], last
 
 
 def varying_sums(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
     """As `decayed_sums`, with a decay for each row."""
     if kernel_mode.is_tracing():
         return _in_turn(decays, first, inputs)
-    return platform.by_platform(decays, first, inputs, cpu=_in_turn, accelerator=by_doubling)
+    return platform.by_platform(decays, first, inputs, cpu=_in_turn, accelerator=by_blocks)
 
 
 def _run(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:

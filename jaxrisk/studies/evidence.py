@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrisk.core import platform
 from jaxrisk.core.compilation import jaxprs
 from jaxrisk.core.compilation.user_code import Call, Watch
 from jaxrisk.core.contexts import on_any_mesh
 from jaxrisk.core.frozen import user_code_in
-from jaxrisk.core.platform import cache_bytes
 from jaxrisk.engine import runner
 from jaxrisk.engine.chunks import Plan
 from jaxrisk.studies import bytecode
@@ -96,7 +96,8 @@ def gather_evidence(
     kernels: Sequence[Any], plans: Sequence[Plan], cells: int, truths: Callable[[], Any] | None
 ) -> Evidence:
     """`truths()` counts as a part of the study if it is given."""
-    setting = [_library_digest(), jax.__version__, cache_bytes(), jax.enable_x64.value, jax.default_backend()]
+    setting = [_library_digest(), jax.__version__, platform.cache_bytes(), jax.enable_x64.value]
+    setting.append(platform.name_of(plans[0].devices[0]))
     probes = {kernel.n: _probe(kernel, plan, cells) for kernel, plan in zip(kernels, plans, strict=True)}
     own = bytecode.digest_of(user_code_in(kernels[0]))
     return Evidence(jaxprs.digest((*setting, np.__version__))[:16], _digest(kernels, truths), own, probes)

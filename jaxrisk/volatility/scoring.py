@@ -12,15 +12,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.core.compilation.kernels import sum_of_logs
 from jaxrisk.core.derivatives import with_jacobian
+from jaxrisk.core.lanes import by_width
 from jaxrisk.core.sample import Sample
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.recurrence import varying_sums
 from jaxrisk.numerics.solvers.search import Expansion
 from jaxrisk.volatility.dynamics import Dynamics
 from jaxrisk.volatility.recursion import Days
+from jaxrisk.volatility.running_sums import running_sums
 
 
 class _Path(NamedTuple):
@@ -76,33 +79,54 @@ def _with_gradient(path: _Path, free: Array, dynamics: Dynamics, sample: Sample)
     return value / sample.size, gradient / sample.size
 
 
-def _expected_information(path: _Path, free: Array, dynamics: Dynamics, sample: Sample) -> Array:
-    innovations, slopes = dynamics.innovations, path.log_variance_slopes
-    on_mean, entries = innovations.information(innovations.terms(dynamics.shape(free)))
-    on_rest = jnp.array(entries, free.dtype)  # on the log variance, and then on the shape
+def _of_one_innovation(free: Array, dynamics: Dynamics) -> tuple[ArrayLike, Array]:
+    """Its information on the mean; and the matrix on the log variance, and then on the shape."""
+    on_mean, entries = dynamics.innovations.information(dynamics.innovations.terms(dynamics.shape(free)))
+    return on_mean, jnp.array(entries, free.dtype)
 
+
+def _with_shape(information: Array, on_rest: Array, mean_slopes: Array) -> Array:
+    border = matrices.outer(on_rest[1:, 0], mean_slopes)
+    return jnp.block([[information, border.T], [border, on_rest[1:, 1:]]])
+
+
+def _along_path(free: Array, dynamics: Dynamics, sample: Sample) -> Expansion:
     def mean_outer(left: Array, right: Array) -> Array:
         return sample.mean(left[:, :, None] * right[:, None])
 
-    of_mean = mean_outer(path.shock_slopes, path.shock_slopes * (1 / path.variances)[:, None])
-    own = on_rest[0, 0] * mean_outer(slopes, slopes) + on_mean * of_mean
-    border = matrices.outer(on_rest[1:, 0], sample.mean(slopes))
-    return jnp.block([[own, border.T], [border, on_rest[1:, 1:]]])
+    path = _path_at(free, dynamics, sample)
+    value, gradient = _with_gradient(path, free, dynamics, sample)
+    value += 0.5 * sum_of_logs(sample.masked(path.variances, 1)) / sample.size
+    slopes, (on_mean, on_rest) = path.log_variance_slopes, _of_one_innovation(free, dynamics)
+    of_shock = mean_outer(path.shock_slopes, path.shock_slopes * (1 / path.variances)[:, None])
+    information = on_rest[0, 0] * mean_outer(slopes, slopes) + on_mean * of_shock
+    return value, gradient, _with_shape(information, on_rest, sample.mean(slopes))
+
+
+def _day_by_day(free: Array, dynamics: Dynamics, sample: Sample) -> Expansion:
+    def constant(free: Array) -> Array:
+        return jnp.asarray(dynamics.innovations.constant(dynamics.innovations.terms(dynamics.shape(free))), free.dtype)
+
+    on_mean, on_rest = _of_one_innovation(free, dynamics)
+    sums = running_sums(free, dynamics, sample, on_mean, on_rest[0, 0])
+    loss, gradient, slopes, information = (total / sample.size for total in sums)
+    return loss + constant(free), gradient + jax.grad(constant)(free), _with_shape(information, on_rest, slopes)
 
 
 def expansion(free: Array, dynamics: Dynamics, sample: Sample) -> Expansion:
     """The mean log loss, its gradient and the expected information of one day. They need not differentiate."""
-    path = _path_at(free, dynamics, sample)
-    value, gradient = _with_gradient(path, free, dynamics, sample)
-    value += 0.5 * sum_of_logs(sample.masked(path.variances, 1)) / sample.size
-    return jnp.where(value > -jnp.inf, value, jnp.nan), gradient, _expected_information(path, free, dynamics, sample)
+    value, gradient, information = by_width(free, dynamics, sample, usual=_along_path, wide=_day_by_day)
+    return jnp.where(value > -jnp.inf, value, jnp.nan), gradient, information
 
 
 def observed_information(free: Array, dynamics: Dynamics, sample: Sample) -> Array:
-    """The derivative of that gradient."""
+    """The derivative of that gradient. It need not differentiate either."""
 
-    def gradient(free: Array) -> Array:
+    def along_path(free: Array, dynamics: Dynamics, sample: Sample) -> Array:
         return _with_gradient(_path_at(free, dynamics, sample), free, dynamics, sample)[1]
 
-    hessian = jax.jacfwd(gradient)(free)
+    def day_by_day(free: Array, dynamics: Dynamics, sample: Sample) -> Array:
+        return _day_by_day(free, dynamics, sample)[1]
+
+    hessian = by_width(free, dynamics, sample, usual=jax.jacfwd(along_path), wide=jax.jacfwd(day_by_day))
     return (hessian + hessian.T) / 2

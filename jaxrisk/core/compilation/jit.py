@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxrisk.core import platform
 from jaxrisk.core.compilation.programs import program
 from jaxrisk.core.contexts import inside_transformation
 
@@ -40,9 +41,9 @@ def _are_known(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def compiler_options(platform: str, purpose: str) -> dict[str, Any]:
+def compiler_options(platform_name: str, purpose: str) -> dict[str, Any]:
     """The options that pay on this platform, less any that this XLA does not know."""
-    options = _CPU_OPTIONS[purpose] if platform == "cpu" else {}
+    options = _CPU_OPTIONS[purpose] if platform_name == "cpu" else {}
     if not options or _are_known(options):
         return options
     # Each probe is a compilation, so the option that later versions have dropped is tried first.
@@ -87,7 +88,8 @@ def tuned_jit(
             return fn(**arrays, **static)
 
         traced.__name__ = fn.__name__
-        options = purpose and compiler_options(jax.default_backend(), purpose)
+        with platform.using_devices_of(arrays):
+            options = purpose and compiler_options(platform.name(), purpose)
         with program((fn, *static.items(), purpose), traced, arrays, compiler_options=options) as jitted:
             return jitted(arrays)
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 
-from jaxrisk.core import kernel_mode
+from jaxrisk.core import kernel_mode, platform
 from jaxrisk.core.compilation import cache, naming
 from jaxrisk.core.compilation.user_code import Watch, one_call
 from jaxrisk.core.contexts import inside_transformation, on_any_mesh
@@ -41,6 +41,7 @@ class Program:
 
         recorded.__name__ = getattr(fn, "__name__", "program")
         self.watch, self._jitted, self._key, self._options = watch, jax.jit(recorded, **options), key, options
+        self.trace, self.compiler_options = self._jitted.trace, options.get("compiler_options") or {}
         self._from_cache: dict[str, Callable[[], Any]] = {}
 
     def __call__(self, *args: Any) -> Any:
@@ -48,7 +49,7 @@ class Program:
 
     def begin(self, *args: Any) -> Callable[[], Any]:
         """Trace now. The result gives the compiled program, and may be called on any thread."""
-        trace = functools.partial(self._jitted.trace, *args)
+        trace = functools.partial(self.trace, *args)
         if not cache.is_enabled():
             return trace().lower().compile
         if (circumstances := naming.circumstances(args)) not in self._from_cache:
@@ -112,7 +113,7 @@ _STORE = _Store()
 @contextlib.contextmanager
 def kept(call: Hashable, make: Callable[[], Kept], layout: Hashable = None) -> Iterator[Kept]:
     """What was made for this call and layout before, unless a user's code in it has changed since."""
-    call = (call, jax.enable_x64.value, kernel_mode.is_switched_off())
+    call = (call, jax.enable_x64.value, kernel_mode.is_switched_off(), platform.name())
     key = _Key(hash(call), call, layout)
     with one_call() as outermost:
         found = _STORE.get(key)
@@ -132,5 +133,5 @@ def program(key: Hashable, fn: Callable[..., Any], args: Any, **options: Any) ->
     leaves, structure = jax.tree.flatten(args)
     layout = tuple((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
     name = ((key, structure, layout), jax.enable_x64.value)
-    with kept((key, structure), lambda: Program(name, fn, options), layout) as found:
+    with platform.using_devices_of(leaves), kept((key, structure), lambda: Program(name, fn, options), layout) as found:
         yield found

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.core import platform
 from jaxrisk.core.contexts import standard_promotion, unsharded
 from jaxrisk.core.derivatives import implicit_root
 from jaxrisk.core.inputs import as_size
@@ -35,7 +36,7 @@ def _each(fn: Callable[..., Array], law: Any, *args: Array) -> Array:
     whole = replace(law.with_batch_shape(batch), sizes=for_integrals(law.sizes).with_batch_shape(batch))
     laws = jax.tree.map(lambda leaf: unsharded(leaf).reshape(lanes, *leaf.shape[len(batch) :]), whole)
     lane_of = jnp.arange(lanes, dtype=jnp.int32).reshape(batch)
-    at_once = POINTS_AT_ONCE if jax.default_backend() == "cpu" else _POINTS_ON_ACCELERATOR
+    at_once = POINTS_AT_ONCE if platform.is_cpu() else _POINTS_ON_ACCELERATOR
     chunks = -(-size // max(at_once // law.grid_points, 1))
     width = -(-size // chunks)
 

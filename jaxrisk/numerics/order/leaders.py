@@ -47,6 +47,22 @@ def remove(leaders: Array, spare: Array, x: Array, displaced: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(spare, jnp.where(own > x[None], own, rising), 1, 0)
 
 
+def running(x: Array, depth: int) -> Array:
+    """The leaders before each row of `x`, (rows, lanes), and after the last; of shape (rows + 1, depth + 2, lanes).
+
+    The k-th largest so far is the running maximum of min(xₜ, the (k − 1)-th largest before t). So the steps in turn are
+    as many as the depth, and not as the rows.
+    """
+    top = jnp.full((len(x) + 1, x.shape[1]), jnp.inf, x.dtype)
+
+    def next_largest(larger: Array, _: None) -> tuple[Array, Array]:
+        found = jnp.concatenate([-top[:1], lax.cummax(jnp.where(x < larger[:-1], x, larger[:-1]))])
+        return found, found
+
+    found = lax.scan(next_largest, top, length=depth)[1]
+    return jnp.concatenate([top[None], found, -top[None]]).swapaxes(0, 1)
+
+
 def alternate(
     step: Callable[[State, State, Row], tuple[State, Output]], first: State, rows: Row
 ) -> tuple[State, Output]:

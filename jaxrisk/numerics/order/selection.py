@@ -27,9 +27,14 @@ def _by_scan(x: Array, depths: tuple[int, ...]) -> Array:
     return jnp.stack([found[depth] for depth in depths])
 
 
+def _sorted_lanes(x: Array) -> Array:
+    """Of shape (lanes, rows), since a GPU has a radix sort only along the last axis."""
+    return jnp.sort(x.T, stable=False)
+
+
 def _by_sort(x: Array, depths: tuple[int, ...]) -> Array:
-    ordered = jnp.sort(x, axis=0, stable=False)
-    return jnp.stack([ordered[len(x) - depth] for depth in depths])
+    ordered = _sorted_lanes(x)
+    return jnp.stack([ordered[:, len(x) - depth] for depth in depths])
 
 
 def _count(flags: Array) -> Array:
@@ -96,7 +101,7 @@ def _each_by_counting(x: Array, depths: Array) -> Array:
 
 
 def _each_by_sort(x: Array, depths: Array) -> Array:
-    return jnp.take_along_axis(jnp.sort(x, axis=0, stable=False), len(x) - depths, 0)
+    return jnp.take_along_axis(_sorted_lanes(x), len(x) - depths.T, 1).T
 
 
 def _select(x: Array, depths: tuple[int, ...] | Array) -> Array:
@@ -165,7 +170,9 @@ def largest_at(x: Array, depths: Array) -> Array:
 
 def weighted_select(x: Array, weights: Array, allowance: Array) -> Array:
     """The smallest entry along the last axis with no more than `allowance` of weight above it."""
-    found = platform.as_own_pass(_bisect_weight, *lax.stop_gradient((x, weights, allowance)))
+    found = platform.as_own_pass(
+        _bisect_weight, *lax.stop_gradient((x, weights, allowance)), accelerator=_cumulate_weight
+    )
     return with_derivative_at(found, mean_of_ties, x, weights)
 
 
@@ -181,3 +188,12 @@ def _bisect_weight(values: Array, mass: Array, allowance: Array) -> Array:
     found = from_ordinal(lax.fori_loop(0, 8 * values.dtype.itemsize, halve, (low, high))[1])
     # Subnormal numbers compare equal to zero, so return an entry itself rather than the bracket's end.
     return jnp.where((values <= found[..., None]) & (mass > 0), values, -jnp.inf).max(-1)
+
+
+def _cumulate_weight(values: Array, mass: Array, allowance: Array) -> Array:
+    """The same by one sort, in place of a pass for each bit."""
+    values, mass = lax.sort(jnp.broadcast_arrays(values, mass), num_keys=1, is_stable=False)
+    later = jnp.concatenate([mass[..., 1:], jnp.zeros_like(mass[..., :1])], -1)
+    enough = lax.cumsum(later, later.ndim - 1, reverse=True) <= allowance[..., None]
+    largest = jnp.where(mass > 0, values, -jnp.inf).max(-1)
+    return jnp.minimum(jnp.where(enough & (mass > 0), values, jnp.inf).min(-1), largest)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core import platform
 from jaxrisk.core.compilation.closures import closure_converted
 from jaxrisk.core.compilation.kernels import LONGEST_UNROLLED, kernel, kernels_run
 from jaxrisk.core.sample import Sizes
@@ -136,8 +137,8 @@ def _slide(of_tails: _OfTails[Result], older: Array, days: _Days) -> Result:
 def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit: bool) -> Result:
     """`fn` of the order statistics of the n windows of length n that start in the first half of `segment`, (2n, lanes).
 
-    The first half's tail is built backwards and then taken apart day by day, so only two tails of `depth` values are
-    ever held. With `omit`, a NaN is no observation.
+    A CPU builds the first half's tail backwards and then takes it apart day by day, so it holds only two tails of
+    `depth` values. With `omit`, a NaN is no observation.
     """
     n = len(segment) // 2
     day, missing = jnp.arange(n)[:, None], jnp.isnan(segment)
@@ -148,6 +149,11 @@ def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit
 
     def of_tails(tails: _Tails, count: Array | None, is_undefined: Array) -> Result:
         return fn(_WindowRanks(Sizes(n, count), *tails, is_undefined))
+
+    if not platform.is_cpu():  # all days at once
+        both = jnp.concatenate([values[:n][::-1], values[n:]], 1)
+        older, newer = jnp.split(leaders.running(both, depth), 2, -1)
+        return jax.vmap(of_tails)((older[:0:-1], newer[:-1]), counts, is_undefined)
 
     # A kernel unrolls the tails, and cannot look up the ranks for a varying count.
     as_kernels = kernels_run() and depth + 2 <= LONGEST_UNROLLED and not omit

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.core.lanes import while_each
 from jaxrisk.core.pytree import replace
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.box import boxed_step
@@ -145,6 +146,6 @@ def lowest_minimum(
     infinity = jnp.full_like(x[0], jnp.inf)
     nowhere = _Descent(_Point(x, infinity, x, matrices.outer(x, x)), x, infinity, infinity)
     first = _State(zero, zero, nowhere, nowhere, zero + scouts)
-    best = lax.while_loop(lambda state: state.start < state.needed, advance, first).best
+    best = while_each(lambda state: state.start < state.needed, advance, first).best
     arrived = best.gain < 100 * eps
     return _choose(arrived, best.target, best.point.x), best.point.value, arrived | (count * best.gain < _NEGLIGIBLE)

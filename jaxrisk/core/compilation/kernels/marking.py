@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core import kernel_mode
+from jaxrisk.core import kernel_mode, platform
 from jaxrisk.core.compilation import programs
 from jaxrisk.core.compilation.kernels import runtime
 from jaxrisk.core.compilation.kernels.arrays import N_ROWS
@@ -26,7 +26,7 @@ _ARRAY_LIKE = (Array, np.ndarray, np.generic, int, float)
 
 def kernels_run() -> bool:
     """For a caller that has another algorithm for XLA."""
-    return jax.default_backend() == "cpu" and not runtime.obstacle()
+    return platform.is_cpu() and not runtime.obstacle()
 
 
 def left_to_xla(work: int) -> int:
@@ -36,7 +36,7 @@ def left_to_xla(work: int) -> int:
 
 def _can_be_kernel(leaves: Sequence[object]) -> bool:
     """Not if it is a part of another, if no program is being traced, or if an argument is a plain function."""
-    if kernel_mode.is_tracing() or not inside_transformation() or jax.default_backend() != "cpu":
+    if kernel_mode.is_tracing() or not inside_transformation() or not platform.is_cpu():
         return False
     # A `shard_map` that checks how values vary between devices knows that of JAX's own operations alone.
     return all(isinstance(leaf, _ARRAY_LIKE) and not jax.typeof(leaf).mat.varying for leaf in leaves)
