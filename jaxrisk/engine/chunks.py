@@ -103,12 +103,11 @@ def make_plan(
         )
     workers = min(workers, available // need)
     share = -(-rows * columns // (len(chosen) * workers))
-    if chunk is None:
-        chunk = min(size_lanes(kind, lane_bytes, available // workers, **measured), _rounded_up(share, kind))
-    lanes = as_count(chunk, "chunk")
+    fitting = min(size_lanes(kind, lane_bytes, available // workers, **measured), _rounded_up(share, kind))
+    lanes = fitting if chunk is None else as_count(chunk, "chunk")
     chunks = min(_PIECE_WORK[kind] // (lanes * work), 32 * _MOST_LANES[kind] // lanes)
     if kind != "cpu":  # a piece's buffers are written and copied whole, however few of their chunks are used
-        chunks = min(chunks, _rounded_up(-(-share // lanes), kind))
+        chunks = min(chunks, fitting // lanes)
     return _with_lanes(Plan(chosen, lanes, chunks, workers, available // workers), lanes, columns)
 
 

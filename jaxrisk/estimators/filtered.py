@@ -30,6 +30,7 @@ from jaxrisk.inference.likelihood_interval import (
 from jaxrisk.laws.law import draw
 from jaxrisk.laws.weights import choose
 from jaxrisk.numerics import matrices
+from jaxrisk.numerics.dense import matmul
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.results.estimate import Estimate, estimate_of, scaled, widened, with_interval
 from jaxrisk.volatility.filter import Filter, filter_series
@@ -303,7 +304,7 @@ def _effects(estimates_at: Callable[[Array, Array], Estimates], shift: Array, fa
 
 def _with_model_error(covariance: Array, estimate: Estimate, effects: Array) -> Estimate:
     """`covariance` is that of the location and the log spread. Where it is unknown, the note says so."""
-    further = Propagated(functools.partial(jnp.dot, effects), jnp.zeros_like(covariance[0]), covariance).stderr
+    further = Propagated(functools.partial(matmul, effects), jnp.zeros_like(covariance[0]), covariance).stderr
     known = jnp.isfinite(further)
     unknown = caveats_where((~known & jnp.isfinite(estimate.value), Caveat.WITHOUT_MODEL_ERROR))
     return rejudged(widened(estimate, jnp.where(known, further, 0)), adding=unknown)

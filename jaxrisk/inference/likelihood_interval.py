@@ -25,6 +25,7 @@ from jaxrisk.core.status import (
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.profile import Function, values_at
 from jaxrisk.inference.surface import Surface
+from jaxrisk.numerics.dense import matmul
 from jaxrisk.results.estimate import Estimate, judged_at, with_interval
 from jaxrisk.results.intervals import USUAL_CONFIDENCE, Ends, IntervalRule, is_usual, normal_critical_value
 
@@ -126,7 +127,7 @@ def stretch_of(stderr: Array, gradient: Array, covariance: Array, model: Array |
     """
     if model is None:
         return jnp.ones_like(stderr)
-    implied = Propagated(functools.partial(jnp.dot, gradient), jnp.zeros_like(model[0]), model).stderr
+    implied = Propagated(functools.partial(matmul, gradient), jnp.zeros_like(model[0]), model).stderr
     own, fitted = jnp.diagonal(covariance), jnp.diagonal(model) > 0
     largest = jnp.sqrt(jnp.where(fitted, own / jnp.where(fitted, jnp.diagonal(model), 1), 0).max())
     plain = (stderr == 0) | jnp.isinf(stderr)
