@@ -76,7 +76,7 @@ CALLS = {
     "affine law": lambda x: law_methods(x * risk.Normal(x, 1.0) + 1.0, x),
     "mixture": lambda x: law_methods(risk.Mixture(risk.Normal(x, 1.0), x), 1.0),
     "scenarios": lambda x: ES(2.0 * risk.Scenarios(x, x)),
-    "compound": lambda x: VAR(risk.Compound(risk.Poisson(x[:2]), risk.Exponential(1.0), points=512)),
+    "compound": lambda x: VAR(risk.Compound(risk.Poisson(x.mean(0)), risk.Exponential(1.0), points=512)),
     "worst case": lambda x: ES(risk.WorstCase(risk.Normal(x, 1.0))),
     "worst mean": lambda x: risk.WorstCase(risk.Normal(x, 1.0)).expectation(jnp.cos),
     "paths": lambda x: risk.GNormal(x, 2 * x).sample_under(KEY, lambda t, loss: loss, steps=2),

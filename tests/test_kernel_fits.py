@@ -72,12 +72,12 @@ def assert_same_estimates(ours, theirs, dtype, in_double=None):
     """Each search stops within its tolerance, so they agree to a small share of the standard error.
 
     On a flat likelihood XLA's float32 sums may stop the search anywhere. The judge is then XLA's result `in_double`,
-    but for its note: in float32 a bound cannot be told from a point far out on the way to it.
+    but for its words: in float32 a bound cannot be told from a point far out on the way to it.
     """
     kept, share = same_verdict(ours, theirs), 1e-5 if dtype == np.float64 else 2e-2
     if not kept.all():
         assert dtype == np.float32 and in_double is not None
-        assert_array_equal(verdict_of(ours)[0][~kept], verdict_of(in_double)[0][~kept])
+        assert_array_equal(ours.ok[~kept], in_double.ok[~kept])
         for name, tolerance in (("value", 1e-3), ("stderr", share)):
             assert_allclose(getattr(ours, name)[~kept], np.asarray(getattr(in_double, name))[~kept], tolerance)
     unit = np.where(np.isfinite(theirs.stderr) & (theirs.stderr > 0), theirs.stderr, 1)

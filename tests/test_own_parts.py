@@ -223,7 +223,7 @@ def test_other_models_match_arch(model, options, sp500):
     """The first day's variance differs a little, which moves the estimates by a small part of their errors."""
     fit = model.fit(np.outer(sp500, [100, 1e6]))
     peer = arch_model(100 * sp500, **options).fit(disp="off")
-    names = [name for name in fit.params if name in fit.stderr]
+    names = [name for name in fit.params if np.all(fit.stderr[name] != 0)]
     assert np.all(
         np.abs([fit.params[name][0] for name in names] - peer.params)
         < 0.2 * np.array([fit.stderr[name][0] for name in names])

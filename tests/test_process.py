@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxrisk as risk
-from jaxrisk.core import memory
+from jaxrisk.core import kernel_mode, memory
 from jaxrisk.core.compilation import programs
 
 
@@ -50,6 +50,7 @@ def test_old_programs_make_room_for_new_ones(way, rng, monkeypatch, compiles_not
 @pytest.mark.skipif(not programs.memory_maps(), reason="the system does not show its memory maps")
 def test_a_loop_over_shapes_stays_under_its_bound(rng, monkeypatch):
     """With a bound that a few programs reach; `benchmarks.long_process` runs the real one."""
+    monkeypatch.setattr(kernel_mode, "is_switched_off", lambda: True)  # a kernel's few maps are lost among malloc's
     estimator = risk.PlugIn(risk.ES(0.975), risk.Gumbel, "moments")
     estimator(rng.gumbel(size=(20, 2)))
     monkeypatch.setattr(programs, "_MOST_MAPS", 60_000)

@@ -88,7 +88,7 @@ def test_censoring_is_scipys_and_truncation_a_likelihood_by_hand(rng):
     assert_allclose([fit.stderr["shape"][1], fit.stderr["scale"][1] / 1000], errors, 1e-4)
     for end in np.array(fit.interval()["shape"])[:, 1]:
         assert_allclose(top - maximum(lambda v, end=end: loglik([end, v[0]]), [4.0])[1], LIMIT, 1e-4)
-    with pytest.raises(ValueError, match="does not apply to covariates, truncation or censoring"):
+    with pytest.raises(ValueError, match="does not apply to covariates, truncation, censoring or exposure"):
         fit.estimate(risk.VaR(0.9), interval="rstar")
 
 

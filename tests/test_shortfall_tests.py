@@ -19,7 +19,7 @@ def with_catastrophe(times):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.filterwarnings("ignore:.*check the sign")
+@pytest.mark.filterwarnings("ignore:.*check the sign", "ignore:VaR cannot be meant")
 @hypothesis.settings(max_examples=60)
 @hypothesis.given(
     seed=st.integers(0, 5),

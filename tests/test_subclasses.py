@@ -209,3 +209,13 @@ def test_such_a_result_can_be_pickled_and_has_the_interval_of_the_measure_itself
     expected = risk.PlugIn(risk.VaR(0.9), risk.Normal, interval="profile")(x).interval(confidences)
     assert_allclose(own.interval(confidences), expected, 1e-7)
     assert_allclose(pickle.loads(pickle.dumps(own)).interval(confidences), expected, 1e-7)
+
+
+def test_a_new_interval_follows_an_edit_of_the_same_function(monkeypatch, rng):
+    def scaled(law):
+        return SETTINGS["k"] * law.quantile(0.9)
+
+    estimator, x = risk.PlugIn(scaled, risk.Normal, interval="profile"), rng.normal(size=50)
+    before = estimator(x)
+    monkeypatch.setitem(SETTINGS, "k", 3.0)
+    assert_allclose(estimator(x).interval(0.8), 3 * np.array(before.interval(0.8)), 1e-6)

@@ -74,7 +74,7 @@ def test_a_fitted_process_gives_its_parameters_back_in_float32_and_in_decimals(n
     fit = model.fit(losses / 100)
     refits = model.fit(fit.process.sample(key, (2000, 24)))
     assert refits.ok.all()
-    for parameter in set(fit.stderr) - {"omega"}:
+    for parameter in {name for name, error in fit.stderr.items() if error != 0} - {"omega"}:
         found = np.asarray(refits.params[parameter])
         assert stats.binomtest(np.sum(found > fit.params[parameter]), 24).pvalue > 1e-4, parameter
 

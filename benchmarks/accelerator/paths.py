@@ -71,5 +71,5 @@ BUDGETS = {
     "gev": {"launches": 400, "host_syncs": 20},
     "rolling": {"launches": 500, "host_syncs": 0, "output_bytes": 2 * 9 * 4500 * 500},
     "rolling-one": {"launches": 500, "output_bytes": 2 * 9 * 4500},
-    "garch": {"moved_bytes": 60e9},
+    "garch": {"launches": 20_000, "temp_bytes": 1e9, "moved_bytes": 60e9},
 }

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
 from jaxrisk.core.compilation import jaxprs
+from jaxrisk.core.compilation.closures import traced_anew
 from jaxrisk.core.compilation.user_code import Same
 from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Function, Module
@@ -68,7 +69,7 @@ class Frozen(Module):
     _static = ("fn", "trace")
 
     def __init__(self, fn: Callable[..., Any], *args: object) -> None:
-        traced, results = jax.make_jaxpr(fn, return_shape=True)(*args)
+        traced, results = traced_anew(fn, *args)
         self.fn, self.trace = fn, _Trace(traced, results, args)
         self.tracers = [value for value in traced.consts if isinstance(value, jax.core.Tracer)]
 

@@ -127,8 +127,8 @@ def while_each(is_open: Callable[[State], Array], advance: Callable[[State], Sta
             return run(advance, states, 0)
         states = run(advance, states, lanes // 8)
         chosen = jnp.argsort(~are_open(states))[: lanes // 8]
-        late = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., chosen], (advance, states))
-        return jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part), states, run(*late, 0))
+        advance, late = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., chosen], (advance, states))
+        return jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part), states, run(advance, late, 0))
 
     return on_lanes(in_two_stages, closure_converted(advance, first), first)
 

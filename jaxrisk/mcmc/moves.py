@@ -75,8 +75,11 @@ def joint_step(density: Density, factor: Array, noise: Noise, walker: Walker, nu
     return _move(density, walker, walker.x + step, noise.log_uniform(number, dtype))
 
 
-def sweep(density: Density, widths: Array, noise: Noise, walker: Walker) -> tuple[Walker, Array]:
-    """Update each coordinate in turn by widths·Uniform(−1, 1). Returns the end, and which updates were accepted."""
+def sweep(density: Density, widths: Array, noise: Noise, walker: Walker, unrolled: bool) -> tuple[Walker, Array]:
+    """Update each coordinate in turn by widths·Uniform(−1, 1). Returns the end, and which updates were accepted.
+
+    It is not to be `unrolled` on an accelerator if the caller's loop is.
+    """
     dtype, coordinates = walker.x.dtype, jnp.arange(len(walker.x), dtype=jnp.int32)
 
     def update(index: Array, state: tuple[Walker, Array]) -> tuple[Walker, Array]:
@@ -86,4 +89,4 @@ def sweep(density: Density, widths: Array, noise: Noise, walker: Walker) -> tupl
         walker, accepted = _move(density, walker, x, noise.log_uniform(index, dtype))
         return walker, jnp.where(is_updated, accepted.astype(dtype), shares)
 
-    return repeat_small_steps(update, (walker, jnp.zeros_like(walker.x)), len(coordinates), unrolled=False)
+    return repeat_small_steps(update, (walker, jnp.zeros_like(walker.x)), len(coordinates), unrolled)

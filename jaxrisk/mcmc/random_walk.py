@@ -41,7 +41,7 @@ def _chain(
         return joint_step(density, scale, noise.child(lax.div(number, steps)), walker, lax.rem(number, steps))
 
     def componentwise(walker: Walker, number: Array) -> tuple[Walker, Array]:
-        walker, accepted = sweep(density, scale, noise.child(number), walker)
+        walker, accepted = sweep(density, scale, noise.child(number), walker, unrolled=False)
         return walker, accepted.mean()
 
     walkers, acceptance = run_chain(joint if update == "joint" else componentwise, walker, draws, thin)

@@ -48,7 +48,7 @@ def _adapt_widths(
 ) -> tuple[Walker, Array]:
     def adapt(state: tuple[Walker, Array], row: tuple[Array, Array]) -> tuple[tuple[Walker, Array], None]:
         (walker, log_widths), (turn, gain) = state, row
-        walker, accepted = sweep(density, jnp.exp(log_widths), noise.child(turn), walker)
+        walker, accepted = sweep(density, jnp.exp(log_widths), noise.child(turn), walker, unrolled=True)
         return (walker, log_widths + gain * (accepted - 0.4)), None
 
     return lax.scan(adapt, (walker, log_widths), (turns, gains))[0]

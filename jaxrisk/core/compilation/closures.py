@@ -5,8 +5,14 @@ from typing import TypeVar
 
 import jax
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 Result = TypeVar("Result")
+
+
+def traced_anew(fn: Callable[..., Result], *examples: object) -> tuple[ClosedJaxpr, Result]:
+    """Its jaxpr, and the shapes of its results. `jax.make_jaxpr(fn)` itself would answer with any earlier trace."""
+    return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
 
 
 def closure_converted(fn: Callable[..., Result], *examples: object) -> Callable[..., Result]:
@@ -14,7 +20,7 @@ def closure_converted(fn: Callable[..., Result], *examples: object) -> Callable[
 
     `jax.closure_convert` would leave the constants in the function.
     """
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*examples)
+    traced, shapes = traced_anew(fn, *examples)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def converted(constants: list[Array], *args: object) -> Result:

@@ -40,7 +40,8 @@ class Program:
                 return on_any_mesh(fn, *args)
 
         recorded.__name__ = getattr(fn, "__name__", "program")
-        self.watch, self._jitted, self._key, self._options = watch, jax.jit(recorded, **options), key, options
+        self.watch, self._key, self._options = watch, key, options
+        self._jitted = jax.jit(recorded, keep_unused=True, **options)  # an unused argument may be what gives the mesh
         self.trace, self.compiler_options = self._jitted.trace, options.get("compiler_options") or {}
         self._from_cache: dict[str, Callable[[], Any]] = {}
 
