@@ -72,6 +72,7 @@ from jaxrisk.portfolios.contributions import contributions
 from jaxrisk.portfolios.minimize import minimize_risk
 from jaxrisk.processes.process import Process
 from jaxrisk.results.estimate import Estimate
+from jaxrisk.results.fitted import Fit
 from jaxrisk.sampling.monte_carlo import monte_carlo
 from jaxrisk.studies.axioms import check_axioms
 from jaxrisk.studies.power import power
@@ -111,6 +112,7 @@ __all__ = [
     "Exponential",
     "ExponentialGamma",
     "Filtered",
+    "Fit",
     "GCVaR",
     "GNormal",
     "Gamma",

@@ -27,8 +27,12 @@ def test_every_public_name_has_an_example():
 
 
 def parameters_of(target):
-    """Those that a user passes: `replicate` alone makes a study."""
-    return [] if target is risk.Study else [name for name in inspect.signature(target).parameters if name != "self"]
+    """Those that a user passes: `replicate` alone makes a study, and `fit` a fit."""
+    return (
+        []
+        if target in (risk.Study, risk.Fit)
+        else [name for name in inspect.signature(target).parameters if name != "self"]
+    )
 
 
 def listed_methods(name, target):

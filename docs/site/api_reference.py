@@ -36,6 +36,7 @@ FOLDERS = {
     "likelihood_ratio": "estimators",
     "block_maxima": "estimators",
     "Estimate": "estimators",
+    "Fit": "estimators",
     "Sample": "estimators",
     "GarchProcess": "processes",
 }
@@ -46,7 +47,7 @@ Public is what `jaxrisk`, `jaxrisk.factors` and `jaxrisk.plots` export, and noth
 formula, shapes and an example. `CVaR` is `ES`. Every law has the methods of `Law`, and so for the
 other base classes.
 
-- A measure is called as `measure(losses, *, weights=None, axis=0, nan_policy='propagate')`, on a law or a sample.
+- A measure is called as `measure(losses, *, weights=None, axis=0, nan_policy='propagate', keep_names=False)`.
 - An estimator is called as `estimator(sample, key=None, *, stderr=True, nan_policy='propagate', weights=None)`.
 """
 CAPABILITIES = """Each has a general default, which [a subclass](extending.md) may replace with a faster one.
@@ -109,7 +110,7 @@ def members(target, capabilities):
 def rows(name, target):
     yield row(
         name
-        if target in (jaxrisk.Study, jaxrisk.Measure, jaxrisk.Estimator, jaxrisk.Process)
+        if target in (jaxrisk.Study, jaxrisk.Fit, jaxrisk.Measure, jaxrisk.Estimator, jaxrisk.Process)
         else name + signature(target),
         target,
     )

@@ -54,7 +54,7 @@ def aligned(
         arrays[0] = over_horizon(arrays[0], horizon)
     for name, forecast in forecasts.items():
         if hasattr(forecast, "stderr") and hasattr(forecast, "ok"):
-            raise TypeError(f"{name} must be the forecast's numbers: pass forecast.value")
+            raise TypeError(f"{name} must be a forecast for each day: pass what rolling returns, or a .value")
         array = host_floats(_on_index_of(losses, forecast, name), name).astype(float, copy=False)
         shorter, longer = sorted([array.shape, arrays[0].shape], key=len)
         if shorter != longer[: len(shorter)]:

@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.backtests import coverage
-from jaxrisk.backtests.alignment import aligned, single_level
+from jaxrisk.backtests.alignment import aligned
+from jaxrisk.backtests.arguments import ForecastLike, forecasts_of
 from jaxrisk.backtests.batches import in_batches, lengthened
 from jaxrisk.backtests.battery import Battery, Figures, Pattern, Series, interleaved
+from jaxrisk.backtests.forecast import Forecast
 from jaxrisk.backtests.outcome import Statistic, outcome_of, shaped
 from jaxrisk.backtests.pvalues import PVALUES, tests_of
 from jaxrisk.backtests.report import TESTS, Report
-from jaxrisk.core.inputs import as_count, as_key, as_size, one_of, single_probability, warn
+from jaxrisk.core.inputs import as_key, as_size, one_of, single_probability, warn
 from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.level import Level
 from jaxrisk.core.padding import padded_length
@@ -28,12 +30,12 @@ _WILD = 100  # times the usual VaR, or that fraction of it
 
 def backtest(
     losses: Data,
-    var: Data,
-    level: float,
+    var: ForecastLike | Mapping[str, Forecast],
+    level: float | None = None,
     *,
-    es: Data | None = None,
+    es: ForecastLike | None = None,
     significance: float = 0.05,
-    other_levels: Mapping[float, Data] | None = None,
+    other_levels: Mapping[float, ForecastLike] | None = None,
     horizon: int = 1,
     pvalues: str = "asymptotic",
     key: Array | None = None,
@@ -45,8 +47,9 @@ def backtest(
         losses: positive for a loss, with days on axis 0 and series in columns. Days with a NaN, here or in a forecast,
             are counted in `skipped`.
         var: the forecasts, positive for a loss: one number, or one for each day, or for each day and series. pandas
-            objects are aligned by label.
-        level: the forecasts' confidence, a single number such as 0.99.
+            objects are aligned by label. Or what `rolling` returns, which brings its level and its horizon along. In a
+            dict from `rolling`, an ES at the same level serves as `es`, and VaRs at other levels as `other_levels`.
+        level: the forecasts' confidence, a single number such as 0.99. By default that of the first VaR from `rolling`.
         es: the ES forecasts, like `var`.
         significance: a test rejects if its p-value is below this.
         other_levels: VaR forecasts at further levels, by level, for the `multinomial` test of all at once. A NaN
@@ -80,10 +83,7 @@ def backtest(
             shortfall.
         Bayer and Dimitriadis (2022), Regression-based expected shortfall backtesting.
     """
-    level = single_level(level)
-    if not isinstance(other_levels, Mapping | None):
-        raise TypeError("other_levels must be a dict of VaR forecasts by level, such as {0.995: forecast.value}")
-    others, horizon = other_levels or {}, as_count(horizon, "horizon")
+    var, es, others, level, horizon = forecasts_of(var, es, other_levels, level, horizon)
     further = {f"other_levels[{at}]": forecast for at, forecast in others.items()}
     arrays, used = aligned(losses, {"var": var} | further | ({} if es is None else {"es": es}), horizon, further)
     tails, significance = tails_of([level, *others]), single_probability(significance, "significance")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.backtests.roles import Target
 from jaxrisk.core.extras import require
 from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.pytree import is_traced
@@ -102,8 +103,12 @@ class Forecast(Tabulated):
         return Table(header[first:], [row[first:] for row in rows], self._title, notes)
 
 
-def titled(forecast: Forecast, measure: Any, method: str, window: int) -> Forecast:
-    """The title is no field, so that it takes no part in transformations."""
-    of = "" if measure is None else f" of {measure!r}"
-    object.__setattr__(forecast, "_title", f"Forecasts{of} from windows of {window:,} days: {method}")
+def described(forecast: Forecast, title: str, target: Target) -> Forecast:
+    """Neither is a field, so that they take no part in transformations."""
+    vars(forecast).update(_title=title, _target=target)
     return forecast
+
+
+def target_of(forecast: Forecast) -> Target:
+    """What it forecasts. That is unknown once it has been through a transformation."""
+    return vars(forecast).get("_target", Target())

@@ -27,6 +27,7 @@ TESTS = {
     "multinomial": ("multinomial", "the rate is wrong at some of the levels"),
 }
 
+_ASYMPTOTIC = "The p-values are asymptotic: they need many exceedances. With few, pass pvalues='exact'."
 _EXACT = "The p-values are exact: they hold for this number of days, not only for a long series."
 _TAIL = "Those of the ES tests also rest on the shape of the tail, which the forecasts leave open."
 _OVERLAP = "The forecasts overlap, so each test is run on {} sub-series that do not, and their p-values are combined."
@@ -94,10 +95,17 @@ class Report(Listed):
         ]
         return require("pandas", "data").DataFrame(rows, index=self._names)
 
+    def _notes(self) -> list[str]:
+        notes = [_EXACT if self.pvalues == "exact" else _ASYMPTOTIC]
+        if self.pvalues == "exact" and self.fissler_ziegel is not None:
+            notes.append(_TAIL)
+        if self.horizon > 1:
+            notes.append(_OVERLAP.format(self.horizon))
+        return notes
+
     def _table(self) -> Table:
         title = f"Backtest at {100 * self.level:g}%" + f" over {self.horizon} days" * (self.horizon > 1)
-        notes = [_EXACT, _TAIL][: 1 + (self.fissler_ziegel is not None)] * (self.pvalues == "exact")
-        notes += [_OVERLAP.format(self.horizon)] * (self.horizon > 1)
+        notes = self._notes()
         if np.ndim(self.observations):
             fields = ("observations", "exceedances", "expected", "traffic_light", "pinball")
             rows = [[name, *(getattr(one, f) for f in fields), one._findings()] for name, one in self._series()]

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.backtests.forecast import Forecast, labelled_like, titled
+from jaxrisk.backtests.forecast import Forecast, described, labelled_like
+from jaxrisk.backtests.roles import Target, targets_of
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.columns import Rules, checked_row_weights, has_gaps
 from jaxrisk.core.contexts import inside_transformation
@@ -68,8 +69,8 @@ def rolling(
         key, stderr, devices, chunk, memory, progress: as for `replicate`.
 
     Returns:
-        A forecast with `value`, `stderr`, `ok`, `reason` and `note`, each shaped and labelled like `losses`, so that
-        it can go to `backtest`; the first `window` entries are NaN. A window that fails gives `ok=False`, and its
+        A forecast with `value`, `stderr`, `ok`, `reason` and `note`, each shaped and labelled like `losses`. It can
+        go to `backtest` as it is. The first `window` entries are NaN. A window that fails gives `ok=False`, and its
         `reason` says why; `note` qualifies a forecast that is `ok`. It prints as a table, and has `to_pandas()`.
         A dict of measures gives a dict of forecasts, from one fit of each window.
         With `Revalued` the factors' axis is gone.
@@ -113,17 +114,20 @@ def rolling(
         require_host_memory(size, "roll fewer series at a time")
         results = _run_on_host(kernel, rows, plan, progress)
 
-    def forecast(fields: dict[str, Any], measure: Any) -> Forecast:
+    def forecast(fields: dict[str, Any], measure: Any, target: Target) -> Forecast:
         fields["ok"] = fields["_codes"] <= 0
         if not stderr:
             fields["stderr"] = np.broadcast_to(np.array(np.nan, x.dtype), fields["value"].shape)
         by_day = {
             name: labelled_like(losses, array[: len(x)].reshape(len(x), *shape)) for name, array in fields.items()
         }
-        return titled(Forecast(**by_day), measure, estimator.method_name, window)
+        subject = "Forecasts" if measure is None else f"Forecasts of {measure!r}"
+        title = f"{subject} from windows of {window:,} days: {estimator.method_name}"
+        return described(Forecast(**by_day), title, target)
 
     names = names_in(estimator)
-    return each(forecast, results[0] if names is None else Named(zip(names, results, strict=True)), estimator.measure)
+    fields = results[0] if names is None else Named(zip(names, results, strict=True))
+    return each(forecast, fields, estimator.measure, targets_of(estimator))
 
 
 def checked_refit(refit: int, estimator: Estimator, windows: int) -> int:

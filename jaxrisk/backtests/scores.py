@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.backtests.alignment import aligned, single_level
+from jaxrisk.backtests.alignment import aligned
+from jaxrisk.backtests.arguments import ForecastLike, horizon_of, level_of, numbers_of
 from jaxrisk.backtests.batches import in_batches
 from jaxrisk.backtests.outcome import Outcome, Statistic, Why, outcome_of, shaped, statistic_of
-from jaxrisk.core.inputs import as_count, single_probability
+from jaxrisk.core.inputs import single_probability
 from jaxrisk.core.lanes import largest_in_batch
 from jaxrisk.core.level import Level
 from jaxrisk.core.pytree import replace
@@ -46,11 +47,11 @@ def _comparison(settings: tuple[Array, Array], series: list[Any]) -> Statistic:
 
 def diebold_mariano(
     losses: Data,
-    first: Data,
-    second: Data,
-    level: float,
+    first: ForecastLike,
+    second: ForecastLike,
+    level: float | None = None,
     *,
-    es: tuple[Data, Data] | None = None,
+    es: tuple[ForecastLike, ForecastLike] | None = None,
     significance: float = 0.05,
     horizon: int = 1,
 ) -> Outcome:
@@ -60,8 +61,8 @@ def diebold_mariano(
 
     Args:
         losses: positive for a loss, with days on axis 0 and series in columns.
-        first, second: the VaR forecasts, each like the `var` of `backtest`.
-        level: their confidence, a single number such as 0.99.
+        first, second: the VaR forecasts, each numbers or one forecast from `rolling`.
+        level: their confidence, a single number such as 0.99. By default that of `first`, if it is from `rolling`.
         es: the pair of their ES forecasts. The score is then Fissler and Ziegel's, in place of the pinball loss.
         significance: the test rejects if its p-value is below this.
         horizon: the days that each forecast covers, as for `backtest`. The standard error allows for their overlap.
@@ -81,9 +82,13 @@ def diebold_mariano(
     """
     from scipy.special import stdtr
 
-    tail, significance = Level(single_level(level)).both()[1], single_probability(significance, "significance")
-    forecasts = {"first": first, "second": second} | ({} if es is None else {"es[0]": es[0], "es[1]": es[1]})
-    arrays, used = aligned(losses, forecasts, horizon := as_count(horizon, "horizon"))
+    level, horizon = level_of(first, level), horizon_of(first, horizon)
+    tail, significance = Level(level).both()[1], single_probability(significance, "significance")
+    given = {"first": (first, "VaR"), "second": (second, "VaR")}
+    if es is not None:
+        given |= {"es[0]": (es[0], "ES"), "es[1]": (es[1], "ES")}
+    forecasts = {name: numbers_of(part, name, kind, level, horizon) for name, (part, kind) in given.items()}
+    arrays, used = aligned(losses, forecasts, horizon)
     shape, used = used.shape[1:], used.reshape(len(used), -1)
     order, days = np.argsort(~used, 0, kind="stable"), used.sum(0)
     closed = [np.take_along_axis(np.where(used, array.reshape(used.shape), np.nan), order, 0) for array in arrays]

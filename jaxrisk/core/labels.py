@@ -2,9 +2,16 @@
 
 import re
 import warnings
-from typing import Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
+import jax
 import numpy as np
+from jax import Array
+
+from jaxrisk.core.types import Number
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A label that holds a year: three fields, or four digits with a month or a quarter.
 _DATED = re.compile(r"\w+[-/. ]+\w+[-/., ]+\d\d|^(1[89]|20)\d\d(\d\d|\d{4}|[-/]\d\d?|-?Q\d)$|^\w+[-/ ](1[89]|20)\d\d$")
@@ -117,6 +124,26 @@ def as_series(values: Any, index: Any) -> Any:
     import pandas as pd
 
     return pd.Series(np.array(values), index)
+
+
+def named_by_columns(
+    values: Array, table: object, axis: int | None, levels: Number | None
+) -> "pd.Series | pd.DataFrame":
+    """One value for each sample along `axis` of a DataFrame, under its name; or a row of those for each level."""
+    if not is_pandas(table) or table.ndim != 2 or axis is None:
+        raise TypeError("keep_names needs a DataFrame, and an axis that leaves its columns or its rows")
+    if isinstance(values, jax.core.Tracer) or values.ndim > 2:
+        raise TypeError(
+            "keep_names needs a concrete result with at most two axes; leave it out under jit, vmap or grad"
+        )
+    import pandas as pd
+
+    names = table.axes[1 - axis % 2]
+    if values.ndim == 1:
+        return pd.Series(np.array(values), names)
+    has_one_level_a_row = levels is not None and np.shape(levels) == (len(values), 1)
+    index = pd.Index(np.ravel(np.asarray(levels)), name="level") if has_one_level_a_row else None
+    return pd.DataFrame(np.array(values), index, names)
 
 
 def by_name(values: Any, labels: Any, name: str) -> Any:

@@ -16,12 +16,13 @@ from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.tables import Listed, Table
 from jaxrisk.core.types import Data, Number
 from jaxrisk.estimators.distance import Records, simulated, upper_tail_distance
-from jaxrisk.estimators.estimator import Measures, as_function_of_law
+from jaxrisk.estimators.estimator import Measures
 from jaxrisk.estimators.fit import fit
 from jaxrisk.inference.fitter import Fitter
 from jaxrisk.inference.likelihood_interval import INTERVALS
 from jaxrisk.inference.records import CENSORED, FLOOR, LOSS, records_of
 from jaxrisk.laws.law import Law
+from jaxrisk.measures.measure import as_function_of_law
 from jaxrisk.numerics.random.streams import Stream
 
 if TYPE_CHECKING:

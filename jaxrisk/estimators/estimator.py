@@ -11,10 +11,9 @@ from jax import Array
 
 from jaxrisk.core.columns import Rules
 from jaxrisk.core.compilation.user_code import NEEDS_VALUES, watched
-from jaxrisk.core.level import loosen_levels
-from jaxrisk.core.named import Named, OneOrNamed, checked_each, each, parts_of
+from jaxrisk.core.named import Named, OneOrNamed, each, parts_of
 from jaxrisk.core.origin import is_foreign
-from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, derived, replace
+from jaxrisk.core.pytree import Extensible, capability, derived, replace
 from jaxrisk.core.sample import Later, Sample
 from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.status import Caveat
@@ -305,17 +304,6 @@ def judged(of_sample: Callable[..., Any]) -> Callable[..., Estimates]:
 def names_in(estimator: Estimator) -> tuple[str, ...] | None:
     """Those of its dict of measures."""
     return tuple(estimator.measure) if isinstance(estimator.measure, Named) else None
-
-
-def as_function_of_law(measure: Measures) -> Any:
-    """A measure, a function of a law or a dict of them, ready for `jit`. Another level then compiles nothing."""
-
-    def one(part: Any) -> Any:
-        if isinstance(part, Estimator):
-            raise TypeError(f"measure must be a measure such as VaR(0.99), got the estimator {part!r}")
-        return loosen_levels(as_pytree_callable(part, "measure"))
-
-    return checked_each(one, measure, "measure")
 
 
 def scalar(estimate: Estimate, estimator: Estimator) -> Estimate:

@@ -5,19 +5,15 @@ from typing import Any
 
 from jax import Array
 
-from jaxrisk.core.inputs import warn
 from jaxrisk.core.named import Named
-from jaxrisk.core.pytree import derived, is_traced, replace
-from jaxrisk.inference.likelihood_interval import search_remarks
+from jaxrisk.core.pytree import derived, replace
 from jaxrisk.inference.product import Part
 from jaxrisk.laws.law import Law
 from jaxrisk.results.estimate import Estimate, standard_error
-from jaxrisk.results.fitted import Fitted
-from jaxrisk.results.intervals import is_usual
+from jaxrisk.results.fitted import Fit
 
 
-class FamilyFit(Fitted):
-    covariance: Array
+class FamilyFit(Fit):
     _covariate_names: tuple[str, ...] = ()
 
     @derived
@@ -42,11 +38,3 @@ def part_of(fit: FamilyFit, at: dict[str, Any]) -> tuple[Part, Callable[[Any], L
 def without_coordinates(estimate: Estimate) -> Estimate:
     """For a fit whose own coordinates would mean nothing to a user."""
     return replace(estimate, law=None, gradient=None, covariance=None)
-
-
-def remarked_interval(estimate: Estimate, confidence: float) -> tuple[Array, Array]:
-    """For a caller that hands on the ends alone, and so must warn of what the estimate says of them."""
-    low, high = estimate.interval(confidence)
-    if is_usual(confidence) and not is_traced(low) and (remark := search_remarks(estimate)):
-        warn(remark)
-    return low, high

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.inputs import as_count
-from jaxrisk.core.level import loosen_levels
 from jaxrisk.core.memory import require_room
 from jaxrisk.core.named import OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import derived, replace
@@ -22,9 +21,7 @@ from jaxrisk.estimators.estimator import Estimates, Measures, Resampler, Work
 from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.likelihood_interval import (
-    LikelihoodInterval,
     chosen_interval,
-    stretch_of,
     with_searched_interval,
 )
 from jaxrisk.laws.law import draw
@@ -36,7 +33,7 @@ from jaxrisk.results.estimate import Estimate, estimate_of, scaled, widened, wit
 from jaxrisk.volatility.filter import Filter, filter_series
 from jaxrisk.volatility.model import Volatility, check_series
 from jaxrisk.volatility.recursion import State
-from jaxrisk.volatility.uncertainty import VolatilitySurface, robust_covariance, slopes_for_one_day, slopes_of_paths
+from jaxrisk.volatility.uncertainty import robust_covariance, slopes_for_one_day, slopes_of_paths
 
 _UNMOVED = (0.0, 1.0)
 _STEP = 0.1
@@ -258,21 +255,14 @@ class Filtered(Wrapper):
             caveats, law = Caveat.NO_PARAMETERS if errors else Caveat.NONE, fit.dynamics.law(fit.free, mean, volatility)
             return each(lambda measure: estimate_of(measure(law), caveats=caveats), self.measure)
 
-        slopes = fit.next_day(sample).slopes
-        of_mean, of_volatility = slopes.mean, slopes.variance / (2 * volatility)
+        maximum, slopes = fit.maximum, fit.next_day(sample).slopes
 
         def of_measure(measure: Any) -> Estimate:
-            def at(steps: Array) -> Array:
-                moved = mean + (of_mean * steps).sum(), volatility + (of_volatility * steps).sum()
-                return measure(fit.dynamics.law(fit.free + steps, *moved))
-
-            result = Propagated(at, jnp.zeros_like(fit.free), fit.covariance)
-            estimate = estimate_of(result.value, result.stderr, caveats=verdict_of(fit.result)[1])
+            delta = maximum.next_day(measure, mean, volatility, slopes)
+            estimate = estimate_of(delta.value, delta.stderr, caveats=verdict_of(fit.result)[1])
             if self._own_interval() == "delta" or fit.later is not None:
                 return estimate
-            model = fit.model if self.volatility.covariance == "sandwich" else None
-            stretch = stretch_of(result.stderr, result.gradient, fit.covariance, model)
-            rule = LikelihoodInterval(VolatilitySurface(fit, sample), loosen_levels(measure), stretch, "profile")
+            rule = maximum.profile_of_next_day(measure, sample, delta)
             return (with_interval if self.interval == "best" else with_searched_interval)(estimate, rule)
 
         return each(of_measure, self.measure)

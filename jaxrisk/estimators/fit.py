@@ -1,5 +1,6 @@
-"""One fit of a family, of which any number of measures can be asked."""
+"""One fit of a model, of which any number of measures can be asked."""
 
+import copy
 import functools
 import typing
 from collections.abc import Callable, Mapping
@@ -21,20 +22,24 @@ from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import verdict_of
 from jaxrisk.core.types import Data, Number
 from jaxrisk.engine.columns import ColumnTask, map_columns
-from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
-from jaxrisk.estimators.family_fit import FamilyFit, remarked_interval
+from jaxrisk.estimators.estimator import Estimates, Measures
+from jaxrisk.estimators.family_fit import FamilyFit
 from jaxrisk.estimators.joint_fit import JointFit, Marginals, fit_joint
 from jaxrisk.estimators.record_fit import Covariates, RecordFit, fit_with_records
 from jaxrisk.inference.fitter import Fitter, LawOf, law_of
-from jaxrisk.inference.likelihood import Fit
+from jaxrisk.inference.likelihood import ParameterEstimate
+from jaxrisk.inference.likelihood_interval import remarked_interval
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.inference.product import Part
 from jaxrisk.inference.surface import Surface
 from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of, parameters_of, vector_of
+from jaxrisk.measures.measure import as_function_of_law
 from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.report import Caption, captioned, labelled
+from jaxrisk.volatility.model import Volatility
+from jaxrisk.volatility.result import VolatilityFit
 
 
 class FitResult(FamilyFit):
@@ -78,13 +83,7 @@ class FitResult(FamilyFit):
         fit = self._with(self.law)
         return labelled(_measures_of(fit, self._surface, measure, interval=interval), measure, self._caption)
 
-    def interval(self, confidence: float = 0.95, *, method: str = "best") -> dict[str, tuple[Array, Array]]:
-        """Each parameter's interval (low, high), by name. An end that the data cannot bound is that of its range.
-
-        Args:
-            confidence: the probability with which each should hold the truth.
-            method: "best", "rstar", "profile" or "delta", as in `estimate`.
-        """
+    def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Array, Array]]:
         low, high = remarked_interval(self.estimate(vector_of, interval=method), confidence)
         ranges = {name: interval_of(role) for name, role in self.law.constraints.items()}
         return Named(
@@ -92,8 +91,10 @@ class FitResult(FamilyFit):
             for i, (name, ends) in enumerate(ranges.items())
         )
 
-    def _with(self, vector: Any) -> Fit:
-        return Fit(vector, self.covariance, *verdict_of(self), model=self._model, at_limit=Named(self._at_limit))
+    def _with(self, vector: Any) -> ParameterEstimate:
+        return ParameterEstimate(
+            vector, self.covariance, *verdict_of(self), model=self._model, at_limit=Named(self._at_limit)
+        )
 
     def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
         return Part(self._with(vector_of(self.law)), self._surface, Partial(_like, self.law)), Partial(_itself)
@@ -134,7 +135,7 @@ def _measures_of(fit: Any, surface: Surface | None, measure: Measures, interval:
     """`fit` has its law in the place of the vector."""
     law_at = LawOf(type(fit.vector))
 
-    def one(fit: Fit, surface: Surface | None) -> Estimates:
+    def one(fit: ParameterEstimate, surface: Surface | None) -> Estimates:
         return measures_of_family(cast(measure, fit.vector.dtype), law_at, fit, surface, True, interval)
 
     return over_leading(one, fit.status.shape, replace(fit, vector=vector_of(fit.vector)), surface)
@@ -184,8 +185,12 @@ def fit(
 ) -> JointFit: ...
 
 
+@overload
+def fit(family: Volatility, sample: Data, *, covariance: str = ..., nan_policy: str = ...) -> VolatilityFit: ...
+
+
 def fit(
-    family: type[Law] | type[JointLaw],
+    family: type[Law] | type[JointLaw] | Volatility,
     sample: Data,
     method: str = "mle",
     *,
@@ -198,11 +203,12 @@ def fit(
     truncated_below: Data | None = None,
     censored: Data | None = None,
     exposure: Data | None = None,
-) -> FitResult | RecordFit | JointFit:
+) -> FitResult | RecordFit | JointFit | VolatilityFit:
     """Fit a family: the parameters θ that maximise Σ wᵢ·log f(xᵢ; θ), or that match the sample's first moments.
 
     Args:
         family: a subclass of `Law` with constraints, such as `GEV`; your own will do. Or a joint law's class.
+            Or a volatility model such as `Garch()`, which takes `covariance` and `nan_policy` alone.
         sample: losses, positive for a loss, on axis 0; for a joint law of shape (days, factors). Further axes are
             separate samples.
         method: "mle" or "moments".
@@ -220,11 +226,12 @@ def fit(
         exposure: for counts, what each one's mean is proportional to, such as years at risk. The law is that of a unit.
 
     Returns:
-        The fit, which prints as a table. `law` has the columns as its batch. `params` and `stderr` are dicts of arrays
+        A `Fit`, which prints as a table. `law` has the columns as its batch. `params` and `stderr` are dicts of arrays
         with the columns' shape, which `n`, `loglik`, `aic`, `bic` and `ok` have too; `covariance` adds two axes, in the
         family's order. `estimate(measure)` gives an `Estimate`, or a dict of them for a dict of measures, and
-        `interval()` the parameters' intervals. docs/monte-carlo.md says what differs for a joint law, and
-        docs/loss-data.md with covariates, truncation, censoring or exposure.
+        `interval()` the parameters' intervals. docs/monte-carlo.md says what differs for a joint law,
+        docs/loss-data.md with covariates, truncation, censoring or exposure, and `Volatility.fit` for a volatility
+        model.
 
     The annual maxima of Coles's section 3.4.1:
 
@@ -239,6 +246,16 @@ def fit(
         Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
     has_records = any(part is not None for part in (covariates, truncated_below, censored, exposure))
+    if isinstance(family, type) and issubclass(family, Volatility):
+        raise TypeError(f"a volatility model needs its brackets: write {family.__name__}()")
+    if isinstance(family, Volatility):
+        if has_records or any(part is not None for part in (fixed, weights, marginals)):
+            raise TypeError("of the options of fit, a volatility model takes only covariance and nan_policy")
+        one_of(method, "the method for a volatility model", ("mle",))
+        if one_of(covariance, "covariance", ("model", "sandwich")) == "sandwich":
+            family = copy.copy(family)
+            family.covariance = covariance
+        return family.fit(sample, nan_policy=nan_policy)
     if isinstance(family, JointLaw):
         raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
     if isinstance(family, type) and issubclass(family, JointLaw):

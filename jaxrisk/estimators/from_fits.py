@@ -11,13 +11,13 @@ from jaxrisk.core.compilation.jit import tuned_jit
 from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.named import each, parts_of
 from jaxrisk.core.pytree import cast
-from jaxrisk.estimators.estimator import Estimates, as_function_of_law
+from jaxrisk.estimators.estimator import Estimates
 from jaxrisk.estimators.family_fit import FamilyFit, covariate_names, part_of, without_coordinates
 from jaxrisk.estimators.record_fit import At, named_values
 from jaxrisk.inference.likelihood_interval import chosen_interval
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.inference.product import Part, product_of
-from jaxrisk.measures.measure import Measure
+from jaxrisk.measures.measure import Measure, as_function_of_law
 from jaxrisk.results.report import Caption, caption_of, labelled
 
 

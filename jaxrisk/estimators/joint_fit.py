@@ -22,17 +22,18 @@ from jaxrisk.core.status import verdict_of
 from jaxrisk.core.tables import Table
 from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, map_columns
-from jaxrisk.estimators.estimator import Estimates, as_function_of_law
+from jaxrisk.estimators.estimator import Estimates
 from jaxrisk.inference.joint import JointFitter
-from jaxrisk.inference.likelihood import Fit
+from jaxrisk.inference.likelihood import ParameterEstimate
+from jaxrisk.inference.likelihood_interval import chosen_interval
 from jaxrisk.inference.plugged import measure_of_fit
 from jaxrisk.laws.joint.ellipse import labels_of
 from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import parameters_of
-from jaxrisk.measures.measure import Measure
+from jaxrisk.measures.measure import Measure, as_function_of_law
 from jaxrisk.results.estimate import Estimate, standard_error
-from jaxrisk.results.fitted import Fitted
+from jaxrisk.results.fitted import Fit
 from jaxrisk.results.intervals import normal_critical_value
 from jaxrisk.results.report import Caption, captioned, labelled
 
@@ -41,7 +42,7 @@ OfJointLaw: TypeAlias = Callable[[JointLaw], Array]
 _MOST_SHOWN = 300  # parameters. The errors of more take seconds, so printing does not ask for them.
 
 
-class JointFit(Fitted):
+class JointFit(Fit):
     """The parameters' `covariance` grows as the fourth power of the factors, so it is worked out on demand."""
 
     law: JointLaw
@@ -61,7 +62,7 @@ class JointFit(Fitted):
         """The law's parameters by name. A copula's "marginals" are a list of dicts."""
         return self._by_name(self._vector)
 
-    @property
+    @derived
     def covariance(self) -> Array:
         """Of the parameters, in the order in which they print."""
         return _in_units(*_covariances(self._fitter, self._vector, self._sample))
@@ -78,27 +79,25 @@ class JointFit(Fitted):
         """Shaped like `params`; zero for a parameter that is fixed or on its bound."""
         return self._by_name(self._errors(), 0.0)
 
-    def interval(self, confidence: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Each parameter's value ± z·stderr, as (low, high), by name.
-
-        Args:
-            confidence: the probability with which each should hold the truth.
-        """
+    def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Any, Any]]:
+        chosen_interval(method, no_profile="a joint law")
         margin = normal_critical_value(as_probability(confidence, "confidence")) * self._errors()
         low, high = self._by_name(self._vector - margin), self._by_name(self._vector + margin)
         return Named((name, (low[name], high[name])) for name in low)
 
-    def estimate(self, measure: OfJointLaw | Mapping[str, OfJointLaw]) -> Estimates:
+    def estimate(self, measure: OfJointLaw | Mapping[str, OfJointLaw], *, interval: str = "best") -> Estimates:
         """A function of the fitted law, or a dict of them, with the delta method's error.
 
         Args:
             measure: such as `lambda law: ES(0.975)(law @ weights)`.
+            interval: "delta", which is the "best". The likelihood methods do not apply.
         """
+        chosen_interval(interval, no_profile="a joint law")
         functions = as_function_of_law(measure)  # type: ignore[arg-type]
         if any(isinstance(function, Measure) for function in parts_of(functions)):
             raise TypeError("a measure needs a book; pass a function such as `lambda law: ES(0.975)(law @ weights)`")
         units, covariance = _covariances(self._fitter, self._vector, self._sample)
-        fit = Fit(self._vector, covariance, *verdict_of(self))
+        fit = ParameterEstimate(self._vector, covariance, *verdict_of(self))
         return labelled(_measures_of(self._fitter, fit, units, functions), functions, self._caption)
 
     @property
@@ -148,8 +147,8 @@ def _law_in_units(fitter: JointFitter, units: Array, vector: Array) -> JointLaw:
 
 
 @tuned_jit
-def _measures_of(fitter: JointFitter, fit: Fit, units: Array, functions: Any) -> Estimates:
-    def one(fit: Fit, units: Array) -> Estimates:
+def _measures_of(fitter: JointFitter, fit: ParameterEstimate, units: Array, functions: Any) -> Estimates:
+    def one(fit: ParameterEstimate, units: Array) -> Estimates:
         def of_function(function: Any) -> Estimate:
             law_at: Any = Partial(_law_in_units, fitter, units)
             found = measure_of_fit(function, law_at, replace(fit, vector=fit.vector / units), True)

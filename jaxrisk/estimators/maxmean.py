@@ -20,10 +20,9 @@ from jaxrisk.estimators.estimator import (
     Measures,
     Resampler,
     Sliding,
-    as_function_of_law,
 )
 from jaxrisk.laws.sets.gnormal import GNormal
-from jaxrisk.measures.measure import Measure
+from jaxrisk.measures.measure import Measure, as_function_of_law
 from jaxrisk.measures.pinball import pinball
 from jaxrisk.numerics.order.sliding import sliding
 from jaxrisk.numerics.special.elementary import sqrt_or_zero

@@ -15,13 +15,14 @@ from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Status, first_failure, passed
 from jaxrisk.core.types import Number
-from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, as_function_of_law
+from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures
 from jaxrisk.inference.clusters import AUTO
 from jaxrisk.inference.likelihood_interval import by_likelihood
 from jaxrisk.inference.plugged import measure_of_fit
 from jaxrisk.inference.tail import TailFit, TailFitter, spliced
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
+from jaxrisk.measures.measure import as_function_of_law
 from jaxrisk.results.estimate import Estimate, explained, with_interval
 from jaxrisk.results.intervals import PowerInterval
 

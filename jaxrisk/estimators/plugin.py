@@ -10,10 +10,11 @@ from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
 from jaxrisk.estimators.doubts import Evidence, warn_of_steps
-from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, Work, as_function_of_law
+from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, Work
 from jaxrisk.inference.fitter import Fitter, LawOf
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.laws.law import Law
+from jaxrisk.measures.measure import as_function_of_law
 
 
 class PlugIn(MeasureEstimator):

@@ -15,9 +15,9 @@ from jaxrisk.estimators.estimator import (
     MeasureEstimator,
     Measures,
     Work,
-    as_function_of_law,
 )
 from jaxrisk.inference.posterior import BayesianModel
+from jaxrisk.measures.measure import as_function_of_law
 from jaxrisk.results.estimate import Estimate, explained
 
 

@@ -22,17 +22,18 @@ from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, caveats_where
 from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, map_columns
-from jaxrisk.estimators.estimator import Estimates, Measures, as_function_of_law
-from jaxrisk.estimators.family_fit import FamilyFit, remarked_interval, without_coordinates
+from jaxrisk.estimators.estimator import Estimates, Measures
+from jaxrisk.estimators.family_fit import FamilyFit, without_coordinates
 from jaxrisk.inference.fitter import Fitter
-from jaxrisk.inference.likelihood import Fit
-from jaxrisk.inference.likelihood_interval import chosen_interval
+from jaxrisk.inference.likelihood import ParameterEstimate
+from jaxrisk.inference.likelihood_interval import chosen_interval, remarked_interval
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.inference.product import Part
 from jaxrisk.inference.records import CENSORED, LOSS, Design, records_of
 from jaxrisk.inference.regression import RecordSurface, Regression, fit_records
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of
+from jaxrisk.measures.measure import as_function_of_law
 from jaxrisk.numerics import matrices
 from jaxrisk.results.report import Caption, captioned, labelled
 
@@ -79,7 +80,7 @@ class RecordFit(FamilyFit):
     _fixed: tuple[str, ...]
     _weighted: bool
     _model: Regression
-    _fit: Fit
+    _fit: ParameterEstimate
     _surface: RecordSurface
 
     @derived
@@ -137,13 +138,7 @@ class RecordFit(FamilyFit):
         )
         return labelled(each(lambda estimate: replace(estimate, law=law), found), measure, self._caption)
 
-    def interval(self, confidence: float = 0.95, *, method: str = "best") -> dict[str, tuple[Array, Array]]:
-        """Each parameter's interval (low, high), by name. An end that the data cannot bound is that of its range.
-
-        Args:
-            confidence: the probability with which each should hold the truth.
-            method: "best", "profile" or "delta", as in `estimate`.
-        """
+    def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Array, Array]]:
         estimate = _estimates(self._model, self._fit, self._surface, Partial(_linked_vector), self._method(method))
         low, high = remarked_interval(estimate, confidence)
         roles = self._model.coordinates.family.constraints
@@ -176,8 +171,8 @@ def _laws_at(model: Regression, free: Array, covariates: Array) -> Law:
 
 
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
-def _estimates(model: Regression, fit: Fit, surface: RecordSurface, functions: Any, interval: str) -> Any:
-    def one(model: Regression, fit: Fit, surface: RecordSurface) -> Any:
+def _estimates(model: Regression, fit: ParameterEstimate, surface: RecordSurface, functions: Any, interval: str) -> Any:
+    def one(model: Regression, fit: ParameterEstimate, surface: RecordSurface) -> Any:
         law_at: Any = Partial(Regression.at, model)
         found = measures_of_family(cast(functions, fit.vector.dtype), law_at, fit, surface, True, interval)
         return each(without_coordinates, found)

@@ -31,7 +31,7 @@ from jaxrisk.estimators.estimator import Estimates, Estimator, Resampler, Work
 from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening
 from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
 from jaxrisk.inference.fitter import law_of
-from jaxrisk.inference.likelihood import Fit
+from jaxrisk.inference.likelihood import ParameterEstimate
 from jaxrisk.inference.plugged import measure_of_fit
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.mcmc.chains import convergence_checks
@@ -209,7 +209,7 @@ class Revalued(Estimator):
         mean_share, df = self.model.information_in(changes)
         covariance = variance * jnp.diag(jnp.stack([mean_share, 0.5 / df]))
         fit, law_at = (
-            Fit(jnp.stack([mean, variance**0.5]), covariance, status, caveats_where()),
+            ParameterEstimate(jnp.stack([mean, variance**0.5]), covariance, status, caveats_where()),
             functools.partial(law_of, Normal),
         )
         return each(lambda measure: _without_simulation(measure_of_fit(measure, law_at, fit, errors)), self.measure)

@@ -11,7 +11,7 @@ from jaxrisk.core import padding
 from jaxrisk.core.pytree import derived, replace, unchecked
 from jaxrisk.core.sample import Sample
 from jaxrisk.inference.coordinates import Coordinates
-from jaxrisk.inference.likelihood import FamilyLikelihood, Fit, expansion_of_mean, log_loss, mean_log_loss
+from jaxrisk.inference.likelihood import FamilyLikelihood, ParameterEstimate, expansion_of_mean, log_loss, mean_log_loss
 from jaxrisk.inference.surface import Surface
 from jaxrisk.laws.families.gev import GEV
 from jaxrisk.laws.families.gpd import GPD
@@ -62,7 +62,7 @@ class FamilySurface(Surface, padding.ByObservation):
 
     _by_row = ("values", "weights")
 
-    def __init__(self, likelihood: FamilyLikelihood, fit: Fit, terms: Any = None) -> None:
+    def __init__(self, likelihood: FamilyLikelihood, fit: ParameterEstimate, terms: Any = None) -> None:
         self.coordinates = unchecked(Regular, **vars(likelihood.coordinates))
         short, top = likelihood.shortened(), self.coordinates.from_fitted(cast(Array, fit.free))
         self.values, self.weights = short.values, None if short.is_plain else short.weights

@@ -23,14 +23,14 @@ from jaxrisk.inference.families import (
     has_smooth_cdf,
 )
 from jaxrisk.inference.family_surface import FamilySurface
-from jaxrisk.inference.likelihood import FamilyLikelihood, Fit, fit_likelihood
+from jaxrisk.inference.likelihood import FamilyLikelihood, ParameterEstimate, fit_likelihood
 from jaxrisk.inference.likelihood_interval import chosen_interval
 from jaxrisk.inference.moments import fit_moments, matched_orders
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import rescale
 from jaxrisk.numerics.sums import Moments
 
-_METHODS: dict[str, Callable[..., Fit]] = {"mle": fit_likelihood, "moments": fit_moments}
+_METHODS: dict[str, Callable[..., ParameterEstimate]] = {"mle": fit_likelihood, "moments": fit_moments}
 
 
 def law_of(family: type[Law], vector: Array) -> Law:
@@ -51,7 +51,7 @@ class LawOf(Module):
 
 
 class Fitter(Module):
-    """The checked settings of `fit` and `PlugIn`. Called on a sample, it gives its `Fit`."""
+    """The checked settings of `fit` and `PlugIn`. Called on a sample, it gives its `ParameterEstimate`."""
 
     _static = ("family", "method", "covariance")
 
@@ -86,21 +86,21 @@ class Fitter(Module):
         no_rstar = "a law of counts" if self.family.is_count else no_rstar
         return chosen_interval(interval, "a fit by moments" * (self.method == "moments"), no_rstar)
 
-    def _fit(self, sample: Sample) -> tuple[Fit, FamilyLikelihood]:
+    def _fit(self, sample: Sample) -> tuple[ParameterEstimate, FamilyLikelihood]:
         fit, coordinates, moments = _family_fit(self, sample)
         return fit, FamilyLikelihood.of(coordinates, sample, moments)
 
-    def __call__(self, sample: Sample) -> Fit:
+    def __call__(self, sample: Sample) -> ParameterEstimate:
         return self._fit(sample)[0]
 
-    def with_surface(self, sample: Sample) -> tuple[Fit, FamilySurface | None]:
+    def with_surface(self, sample: Sample) -> tuple[ParameterEstimate, FamilySurface | None]:
         """The fit, and the likelihood around it if that is what it went by."""
         fit, likelihood = self._fit(sample)
         return fit, None if fit.free is None else FamilySurface(likelihood, fit)
 
 
 @kernel
-def _family_fit(fitter: Fitter, sample: Sample) -> tuple[Fit, Coordinates, Moments]:
+def _family_fit(fitter: Fitter, sample: Sample) -> tuple[ParameterEstimate, Coordinates, Moments]:
     family, fixed, by_moments = fitter.family, fitter.fixed, fitter.method == "moments"
     orders = matched_orders(family, free_parameters(family, fixed)) if by_moments else ()
     coordinates, moments, usable = prepare(family, sample, fixed, max((2, *orders)))

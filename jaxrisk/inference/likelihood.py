@@ -24,7 +24,7 @@ from jaxrisk.numerics.sums import Moments
 from jaxrisk.numerics.ties import has_collapsed
 
 
-class Fit(NamedTuple):
+class ParameterEstimate(NamedTuple):
     """All of a family's parameters in the caller's units, their covariance B/n, and the verdict on them."""
 
     vector: Array
@@ -104,7 +104,7 @@ def _ends_at_the_largest(law: Law, z: Array) -> Array:
     return jnp.abs(bounds_of(law)[1] - z.max()) < 1e-3
 
 
-def fit_likelihood(likelihood: FamilyLikelihood, sandwich: bool = False) -> Fit:
+def fit_likelihood(likelihood: FamilyLikelihood, sandwich: bool = False) -> ParameterEstimate:
     (coordinates, z, moments), (found, covariance, influence, inverse) = likelihood, maximize(likelihood, sandwich)
     vector, to_units = with_jacobian(lambda free: coordinates.vector(coordinates.constrain(free)), found.x)
     ok, law = found.converged, coordinates.law_at(found.x)
@@ -123,4 +123,4 @@ def fit_likelihood(likelihood: FamilyLikelihood, sandwich: bool = False) -> Fit:
     model = None if influence is None else matrices.sandwich(to_units, inverse)
     covariance = coordinates.in_range(matrices.sandwich(to_units, covariance))
     loglik = -z.size * (found.value + jnp.log(coordinates.factor))
-    return Fit(vector, covariance, status, caveats, influence, found.x, model, loglik, at_limit)
+    return ParameterEstimate(vector, covariance, status, caveats, influence, found.x, model, loglik, at_limit)

@@ -160,3 +160,11 @@ def search_remarks(estimate: Estimate) -> str:
     if np.any(status == Status.INTERVAL_FAILED):
         return reason_of(Status.INTERVAL_FAILED)
     return note_of(caveats[status == 0] & Caveat.UNCORRECTED.value)
+
+
+def remarked_interval(estimate: Estimate, confidence: float) -> tuple[Array, Array]:
+    """For a caller that hands on the ends alone, and so must warn of what the estimate says of them."""
+    low, high = estimate.interval(confidence)
+    if is_usual(confidence) and not is_traced(low) and (remark := search_remarks(estimate)):
+        warn(remark)
+    return low, high

@@ -11,7 +11,7 @@ from jaxrisk.core.pytree import replace
 from jaxrisk.core.sample import Sample
 from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
 from jaxrisk.inference.coordinates import Coordinates
-from jaxrisk.inference.likelihood import FamilyLikelihood, Fit
+from jaxrisk.inference.likelihood import FamilyLikelihood, ParameterEstimate
 from jaxrisk.inference.maximum import covariance_of_means, robust_if_needed
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
@@ -85,7 +85,7 @@ def _influence(z: Sample, mean: Array, orders: tuple[int, ...]) -> Array:
     return jnp.stack([d**k - mu[k] - k * mu[k - 1] * d for k in orders], 1)
 
 
-def fit_moments(likelihood: FamilyLikelihood, from_sample: bool) -> Fit:
+def fit_moments(likelihood: FamilyLikelihood, from_sample: bool) -> ParameterEstimate:
     """Match the first moments. Their own covariance comes from the fitted law, or `from_sample`."""
     coordinates, z, standard = likelihood
     orders = matched_orders(coordinates.family, coordinates.free)
@@ -128,4 +128,4 @@ def fit_moments(likelihood: FamilyLikelihood, from_sample: bool) -> Fit:
     covariance = jnp.where(exists, coordinates.in_range(matrices.sandwich(slope, spread)), jnp.inf)
     status = first_failure((ok & law.valid_lanes(), Status.NO_MOMENT_MATCH), (roles_hold, Status.FIT_FAILED))
     caveats = caveats_where((exists & ~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32))
-    return Fit(coordinates.vector(values), covariance, status, caveats)
+    return ParameterEstimate(coordinates.vector(values), covariance, status, caveats)

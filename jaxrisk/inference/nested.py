@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxrisk.core.tables import Listed, Table
-from jaxrisk.results.fitted import Fitted
+from jaxrisk.results.fitted import Fit
 
 _ROUNDING = 1e-4  # for each observation; what float32 and the searches may leave in a log likelihood is far less
 
@@ -26,7 +26,7 @@ class LikelihoodRatio(Listed):
         )
 
 
-def likelihood_ratio(smaller: Fitted, larger: Fitted) -> LikelihoodRatio:
+def likelihood_ratio(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that holds it: 2·(larger.loglik − smaller.loglik) is then χ².
 
     That the models are nested, and fitted to the same losses, is checked only as far as the fits show it. Where the
@@ -52,7 +52,7 @@ def likelihood_ratio(smaller: Fitted, larger: Fitted) -> LikelihoodRatio:
     from scipy.special import chdtrc
 
     for fit in (smaller, larger):
-        if not isinstance(fit, Fitted) or not fit.is_maximum:
+        if not isinstance(fit, Fit) or not fit.is_maximum:
             raise TypeError("likelihood_ratio needs two fits by maximum likelihood, in one stage and without weights")
     if not np.array_equal(smaller.n, larger.n):
         raise ValueError(f"the fits must be of the same losses, but they have {smaller.n} and {larger.n}")

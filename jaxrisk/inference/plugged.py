@@ -13,7 +13,7 @@ from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.status import Caveat, Status, caveats_where, rejudged
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.inference.likelihood import Fit
+from jaxrisk.inference.likelihood import ParameterEstimate
 from jaxrisk.inference.likelihood_interval import by_likelihood
 from jaxrisk.inference.surface import Surface, without_steps
 from jaxrisk.laws.law import Law
@@ -22,7 +22,9 @@ from jaxrisk.results.estimate import Estimate, estimate_of, explained, with_inte
 from jaxrisk.results.intervals import WholeInterval
 
 
-def measure_of_fit(measure: Callable[[Law], Array], law_at: Callable[[Array], Law], fit: Fit, errors: bool) -> Estimate:
+def measure_of_fit(
+    measure: Callable[[Law], Array], law_at: Callable[[Array], Law], fit: ParameterEstimate, errors: bool
+) -> Estimate:
     """The measure at fitted parameters, with its delta-method error. A failed fit gives NaN throughout.
 
     The estimate also has the fitted `law`, the measure's `gradient` C in its parameters, and their `covariance` B/n.
@@ -71,7 +73,12 @@ def _with_note_of_steps(estimate: Estimate, measure: Callable[[Law], Array]) -> 
 
 
 def measures_of_family(
-    measures: Any, law_at: Callable[[Array], Law], fit: Fit, surface: Surface | None, errors: bool, interval: str
+    measures: Any,
+    law_at: Callable[[Array], Law],
+    fit: ParameterEstimate,
+    surface: Surface | None,
+    errors: bool,
+    interval: str,
 ) -> OneOrNamed[Estimate]:
     """`measure_of_fit` for one measure or several, with this method of interval. "delta" needs no `surface`."""
 

@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from jaxrisk.core.named import Named
 from jaxrisk.core.pytree import derived
 from jaxrisk.core.status import first_failure, passed
-from jaxrisk.inference.likelihood import Fit
+from jaxrisk.inference.likelihood import ParameterEstimate
 from jaxrisk.inference.surface import Surface, joined
 from jaxrisk.numerics.solvers.ridge_step import Box
 
@@ -20,7 +20,7 @@ from jaxrisk.numerics.solvers.ridge_step import Box
 class Part(NamedTuple):
     """A fit of one sample. `model_at` of its vector is what its surface's `law_at` gives. All are pytrees."""
 
-    fit: Fit
+    fit: ParameterEstimate
     surface: Surface | None
     model_at: Callable[[Array], Any]
 
@@ -63,7 +63,7 @@ def product_of(parts: Sequence[Part], with_surface: bool) -> Part:
     at_limit: Named[Array] = Named()
     for name, flag in (entry for fit in fits for entry in fit.at_limit.items()):
         at_limit[name] = flag | at_limit.get(name, False)
-    fit = Fit(
+    fit = ParameterEstimate(
         jnp.concatenate([fit.vector for fit in fits]),
         block_diag(*(fit.covariance for fit in fits)),
         first_failure(*(passed(fit.status) for fit in fits)),

@@ -15,7 +15,7 @@ from jaxrisk.inference.coordinates import Coordinates, prepare
 from jaxrisk.inference.families import blaming_sample
 from jaxrisk.inference.family_surface import FAR, Regular
 from jaxrisk.inference.fitter import Fitter
-from jaxrisk.inference.likelihood import Fit, collapses
+from jaxrisk.inference.likelihood import ParameterEstimate, collapses
 from jaxrisk.inference.maximum import at_limits, maximize, runs_to_infinity
 from jaxrisk.inference.records import CENSORED, COVARIATES, EXPOSURE, FLOOR, LOSS, Design
 from jaxrisk.inference.surface import Surface, joined, without_steps
@@ -208,7 +208,9 @@ def _at_infinity(model: Regression, runs_off: Array) -> dict[str, Array]:
     return flags
 
 
-def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regression, Fit, RecordSurface, Array]:
+def fit_records(
+    fitter: Fitter, design: Design, sample: Sample
+) -> tuple[Regression, ParameterEstimate, RecordSurface, Array]:
     """The model, the fit in its coordinates, the likelihood around that, and the log likelihood."""
     records, covariates = sample.values, lax.stop_gradient(sample.values[:, COVARIATES:])
     losses, censored = sample.with_values(records[:, LOSS]), records[:, CENSORED] > 0
@@ -240,7 +242,9 @@ def fit_records(fitter: Fitter, design: Design, sample: Sample) -> tuple[Regress
     at_limit, caveats = at_limits(coordinates.on_bound(own), _at_infinity(model, runs_off))
     caveats |= caveats_where((~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32))
     free = jnp.where(status == 0, found.x, jnp.nan)
-    fit = Fit(free, covariance, status, caveats, model=None if influence is None else inverse, at_limit=at_limit)
+    fit = ParameterEstimate(
+        free, covariance, status, caveats, model=None if influence is None else inverse, at_limit=at_limit
+    )
     units = sample.weighted(1 - records[:, CENSORED]).sum() * jnp.log(coordinates.factor)
     loglik = sample.weighted(likelihood.log_densities(free)).sum() - units
     return model, fit, RecordSurface(model, sample, free), loglik

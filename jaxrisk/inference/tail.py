@@ -14,7 +14,7 @@ from jaxrisk.core.status import Status, finite_checks, first_failure, passed
 from jaxrisk.inference.clusters import Clusters, clusters_of
 from jaxrisk.inference.coordinates import Coordinates
 from jaxrisk.inference.family_surface import FAR, FamilySurface
-from jaxrisk.inference.likelihood import FamilyLikelihood, Fit, fit_likelihood
+from jaxrisk.inference.likelihood import FamilyLikelihood, ParameterEstimate, fit_likelihood
 from jaxrisk.inference.likelihood_interval import chosen_interval
 from jaxrisk.inference.surface import Surface, joined
 from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
@@ -92,7 +92,7 @@ def spliced(body: Scenarios, threshold: Array, vector: Array) -> Spliced:
 class TailFit(NamedTuple):
     """The parameters of `fit` are the rate, the scale and the shape. `losses` and `weights` make the body's law."""
 
-    fit: Fit
+    fit: ParameterEstimate
     threshold: Array
     likelihood: FamilyLikelihood
     size: Any
@@ -110,13 +110,13 @@ class TailFit(NamedTuple):
 
 
 @kernel
-def _tail_fit(peaks: Sample, threshold: Array) -> tuple[Fit, Coordinates, Moments]:
+def _tail_fit(peaks: Sample, threshold: Array) -> tuple[ParameterEstimate, Coordinates, Moments]:
     moments = moments_of(peaks)
     coordinates = Coordinates(GPD, moments, {"loc": threshold})
     return fit_likelihood(FamilyLikelihood.of(coordinates, peaks, moments)), coordinates, moments
 
 
-def _with_rate(fit: Fit, sample: Sample, above: Array) -> Fit:
+def _with_rate(fit: ParameterEstimate, sample: Sample, above: Array) -> ParameterEstimate:
     """The GPD's fit, with the rate of exceedances in the place of its threshold."""
     exceeds = above.astype(sample.values.dtype)
     rate = sample.mean(exceeds)
@@ -215,6 +215,6 @@ class TailFitter(Module):
             clusters,
         )
 
-    def with_surface(self, sample: Sample) -> tuple[Fit, TailSurface]:
+    def with_surface(self, sample: Sample) -> tuple[ParameterEstimate, TailSurface]:
         found = self(sample)
         return found.fit, found.surface()

@@ -2,8 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.compilation.user_code import watched
 from jaxrisk.core.contexts import inside_transformation, unsharded
 from jaxrisk.core.inputs import as_floats, as_sample, one_of
-from jaxrisk.core.labels import by_rows
+from jaxrisk.core.labels import by_rows, named_by_columns
 from jaxrisk.core.lanes import over_columns
 from jaxrisk.core.level import Level, loosen_levels
-from jaxrisk.core.pytree import Extensible, capability, cast, float_dtype, is_traced
+from jaxrisk.core.named import checked_each
+from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, cast, float_dtype, is_traced
 from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.types import Data, Number
@@ -32,6 +33,9 @@ from jaxrisk.laws.weights import checked_weights
 from jaxrisk.numerics.order.ranked import HostRanks, Rank, Ranks, SampleRanks
 from jaxrisk.results.estimate import Estimate, explained
 from jaxrisk.results.influence import from_influence
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # What is true of a measure need not be of a subclass that computes something else.
 _CLAIMS = (
@@ -85,9 +89,37 @@ class Measure(Extensible):
     def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         return method if name == "ranks" else watched(method)  # ranks are worked out on the host
 
+    @overload
     def __call__(
-        self, losses: Law | Data, *, weights: Data | None = None, axis: int | None = 0, nan_policy: str = "propagate"
-    ) -> Array:
+        self,
+        losses: Law | Data,
+        *,
+        weights: Data | None = ...,
+        axis: int | None = ...,
+        nan_policy: str = ...,
+        keep_names: Literal[False] = ...,
+    ) -> Array: ...
+
+    @overload
+    def __call__(
+        self,
+        losses: Data,
+        *,
+        weights: Data | None = ...,
+        axis: int = ...,
+        nan_policy: str = ...,
+        keep_names: Literal[True],
+    ) -> "pd.Series | pd.DataFrame": ...
+
+    def __call__(
+        self,
+        losses: Law | Data,
+        *,
+        weights: Data | None = None,
+        axis: int | None = 0,
+        nan_policy: str = "propagate",
+        keep_names: bool = False,
+    ) -> "Array | pd.Series | pd.DataFrame":
         """The measure of a law or of a sample.
 
         Args:
@@ -95,11 +127,16 @@ class Measure(Extensible):
             weights: the observations' relative probabilities: a vector, or an array shaped like the sample.
             axis: that of the observations; None for all.
             nan_policy: "propagate" makes the result NaN if a loss is; or "omit", or "raise".
+            keep_names: for a DataFrame, True gives a pandas Series under the names of its columns (or, with `axis=1`,
+                of its rows). Several levels, of shape (levels, 1), give a DataFrame with a row for each.
 
         Returns:
             The risk, positive for a loss, with the shape of the law's batch, or of the sample without `axis`.
         """
-        one_of(nan_policy, "nan_policy", NAN_POLICIES)
+        risk = self._risk_of(losses, weights, axis, one_of(nan_policy, "nan_policy", NAN_POLICIES))
+        return named_by_columns(risk, losses, axis, getattr(self, "level", None)) if keep_names else risk
+
+    def _risk_of(self, losses: Law | Data, weights: Data | None, axis: int | None, nan_policy: str) -> Array:
         if isinstance(losses, Law):
             if weights is not None:
                 raise TypeError("weights belong to a sample; a law carries its own probabilities")
@@ -197,6 +234,17 @@ class LevelMeasure(Measure):
 
     def _probabilities(self, law: Law) -> tuple[Array, Array]:
         return self._level.arrays(float_dtype(law), law.batch_shape)
+
+
+def as_function_of_law(measure: Callable[[Law], Array] | Mapping[str, Callable[[Law], Array]]) -> Any:
+    """A measure, a function of a law or a dict of them, ready for `jit`. Another level then compiles nothing."""
+
+    def one(part: Callable[[Law], Array]) -> Callable[[Law], Array]:
+        if hasattr(part, "of_sample"):
+            raise TypeError(f"measure must be a measure such as VaR(0.99), got the estimator {part!r}")
+        return loosen_levels(as_pytree_callable(part, "measure"))
+
+    return checked_each(one, measure, "measure")
 
 
 def ranks_of(measure: Measure, n: np.ndarray, errors: bool) -> tuple[Rank, ...]:

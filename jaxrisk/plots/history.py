@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrisk.backtests.alignment import aligned
-from jaxrisk.core.inputs import as_count
+from jaxrisk.backtests.arguments import ForecastLike, horizon_of, numbers_of
 from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.types import Data
 from jaxrisk.plots.axes import axes_or_new, plain
@@ -15,13 +15,19 @@ if TYPE_CHECKING:
 
 
 def exceedances(
-    losses: Data, var: Data, *, es: Data | None = None, label: str = "VaR", ax: "Axes | None" = None, horizon: int = 1
+    losses: Data,
+    var: ForecastLike,
+    *,
+    es: ForecastLike | None = None,
+    label: str = "VaR",
+    ax: "Axes | None" = None,
+    horizon: int = 1,
 ) -> "Axes":
     """One series of losses (positive is bad), its VaR forecast, and a mark on each day with loss > VaR.
 
     Args:
         losses: of shape (days,). A pandas index labels the days.
-        var: the forecasts, positive for a loss: one number, or one for each day.
+        var: the forecasts, positive for a loss: one number, or one for each day; or a forecast from `rolling`.
         es: ES forecasts to draw too, like `var`.
         label: the name of `var` in the legend.
         ax: the matplotlib axes to draw on; by default new ones.
@@ -38,7 +44,11 @@ def exceedances(
     Reference:
         docs/backtesting.md.
     """
-    arrays, used = aligned(losses, {"var": var} | ({} if es is None else {"es": es}), as_count(horizon, "horizon"))
+    horizon = horizon_of(var, horizon)
+    forecasts = {"var": numbers_of(var, "var", "VaR", None, horizon)}
+    if es is not None:
+        forecasts["es"] = numbers_of(es, "es", "ES", None, horizon)
+    arrays, used = aligned(losses, forecasts, horizon)
     loss, limit, *shortfall = (np.where(used, array, np.nan) for array in arrays)
     if loss.ndim != 1:
         raise ValueError(f"losses must be one series, got shape {loss.shape}; plot each column in turn")

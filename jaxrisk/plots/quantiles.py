@@ -12,7 +12,7 @@ from jaxrisk.laws.law import Law
 from jaxrisk.plots.axes import axes_or_new
 from jaxrisk.plots.tails import HEAVY, fitted_part, one_series
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.fitted import Fitted
+from jaxrisk.results.fitted import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,7 @@ def _ranks(censored: np.ndarray) -> np.ndarray:
 
 
 def _law_and_losses(model: Any, losses: Data | None) -> tuple[Law, np.ndarray]:
-    law = getattr(model, "law", None) if isinstance(model, Fitted | Estimate) else model
+    law = getattr(model, "law", None) if isinstance(model, Fit | Estimate) else model
     if not isinstance(law, Law) or law.batch_shape or not law.is_single_law:
         raise TypeError("model must be one law, or a fit or an estimate from one sample that has a law")
     if losses is None:
@@ -39,7 +39,7 @@ def _law_and_losses(model: Any, losses: Data | None) -> tuple[Law, np.ndarray]:
 
 
 def qq(
-    model: Law | Fitted | Estimate,
+    model: Law | Fit | Estimate,
     losses: Data | None = None,
     *,
     confidence: float = 0.95,
@@ -73,7 +73,7 @@ def qq(
     from scipy.special import betaincinv
 
     margin = (1 - single_probability(confidence, "confidence")) / 2
-    if isinstance(model, Fitted | Estimate) and not np.all(model.ok):
+    if isinstance(model, Fit | Estimate) and not np.all(model.ok):
         raise ValueError(f"model is not ok: {model.reason}")
     if isinstance(model, RecordFit):
         (sample, censored), labels = residuals_of(model), ("exponential quantile", "residual")

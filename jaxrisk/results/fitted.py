@@ -1,22 +1,72 @@
-"""What the fits of a family and of a volatility model share."""
+"""The base class of every fit."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.named import OneOrNamed
 from jaxrisk.core.tables import Table
+from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.report import Report
 
 
-class Fitted(Report):
-    """It has `params` and `stderr` by name, and the `loglik` of `n` observations. Each has the columns' shape."""
+class Fit(Report):
+    """What `fit` returns, whether of a family, a regression, a joint law or a volatility model.
+
+    The parameters θ maximise the log likelihood Σ log f(xᵢ; θ), unless they were fitted by moments. Their covariance is
+    the inverse of the observed information, or the sandwich. A fit that has failed is NaN, and `reason` says why.
+
+    Returns:
+        A pytree, which prints as a table. `params` and `stderr` are dicts with the same keys. Their entries have the
+        shape of the sample's columns, as have `loglik`, `n` and `ok`. `covariance` adds two axes, in the order of
+        `params`.
+
+    >>> import jaxrisk as risk
+    >>> fit = risk.fit(risk.Exponential, [1.0, 2.0, 3.0, 2.0])
+    >>> print(isinstance(fit, risk.Fit), f"{fit.params['rate']:.2f} ± {fit.stderr['rate']:.2f}")
+    True 0.50 ± 0.25
+
+    Reference:
+        van der Vaart (1998), Asymptotic Statistics.
+    """
 
     params: dict[str, Array]
     stderr: dict[str, Array]
+    covariance: Array
     loglik: Array
     n: Array
+
+    def estimate(
+        self, measure: Callable[..., Array] | Mapping[str, Callable[..., Array]], *, interval: str = "best"
+    ) -> OneOrNamed[Estimate]:
+        """A measure of the fitted law, with its standard error and interval; for a volatility model, of the next day.
+
+        Args:
+            measure: a measure or any function of the law, or a dict of them.
+            interval: "rstar", "profile" or "delta"; "best" is the first of them that applies.
+        """
+        raise NotImplementedError
+
+    def interval(
+        self, confidence: float = 0.95, *, interval: str = "best", method: str = "best"
+    ) -> dict[str, tuple[Array, Array]]:
+        """Each parameter's interval (low, high), by name.
+
+        Args:
+            confidence: the probability with which each should hold the truth.
+            interval: "best", "rstar", "profile" or "delta", as in `estimate`. With a likelihood method, an end that the
+                data cannot bound is that of the parameter's range.
+            method: another name for `interval`.
+        """
+        if "best" not in (interval, method) and interval != method:
+            raise TypeError(f"interval={interval!r} and method={method!r} name the same choice; pass only one")
+        return self._intervals(confidence, method if interval == "best" else interval)
+
+    def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Array, Array]]:
+        raise NotImplementedError
 
     @property
     def _estimated(self) -> list[str]:

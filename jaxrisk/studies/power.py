@@ -13,27 +13,26 @@ from jax import Array
 from jaxrisk.backtests.backtest import checked_simulations, tails_of
 from jaxrisk.backtests.battery import Battery
 from jaxrisk.backtests.pvalues import tests_of
+from jaxrisk.backtests.roles import roles_of, targets_of
 from jaxrisk.backtests.rolling import checked_refit
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key, as_probability, single_probability
+from jaxrisk.core.inputs import as_count, as_key, single_probability
 from jaxrisk.core.named import parts_of
 from jaxrisk.core.pytree import replace
 from jaxrisk.engine.checkpoint import Arrays, Checkpoint
 from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.engine.hosts import Hosts
-from jaxrisk.estimators.estimator import Estimator, names_in
+from jaxrisk.estimators.estimator import names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
 from jaxrisk.laws.law import Law
-from jaxrisk.measures.es import ES
-from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.processes.process import Process
 from jaxrisk.studies.collectors import AllValues, Records, run_sizes
 from jaxrisk.studies.description import describe
 from jaxrisk.studies.evidence import gather_evidence
 from jaxrisk.studies.identity import StudyIdentity
-from jaxrisk.studies.power_kernel import PowerKernel, Roles
+from jaxrisk.studies.power_kernel import PowerKernel
 from jaxrisk.studies.rejections import Power
 from jaxrisk.studies.sources import as_source, checked_sizes
 
@@ -93,7 +92,8 @@ def power(
         raise TypeError("power makes its p-values on the host; call it outside jit, vmap and grad")
     estimator, source, window = as_estimator(estimator), as_source(process, None), as_count(window, "window")
     sizes, replications = checked_sizes(days, "days", source), as_count(replications, "replications", maximum=2**53)
-    (roles, levels), significance = _roles(estimator, level), single_probability(significance, "significance")
+    targets = dict(zip(names_in(estimator) or ("",), parts_of(targets_of(estimator)), strict=True))
+    (roles, levels), significance = roles_of(targets, level), single_probability(significance, "significance")
     tails, cells, words = tails_of(levels), math.prod(source.grid), key_words(as_key(key, "power"))
     simulations = checked_simulations(pvalues, simulations, significance, roles.horizon)
     shape, dtype = source.layout(window)
@@ -139,36 +139,6 @@ def power(
         f"{estimator.method_name}, window {window:,}, tested at {100 * levels[0]:g}%: {replications:,} histories, "
         f"{pvalues} p-values below {significance:g}",
     )
-
-
-def _roles(estimator: Estimator, level: float | None) -> tuple[Roles, list[Any]]:
-    """Also the levels that are tested, the main one first."""
-    measures, names = parts_of(estimator.measure), names_in(estimator) or ("",)
-    own = [getattr(measure, "level", None) for measure in measures]
-    if any(np.ndim(at) for at in (level, *own) if at is not None):
-        raise ValueError("each level must be a single number; for several, pass a dict of measures")
-    own = [None if at is None else as_probability(at, "level") for at in own]
-    level = None if level is None else as_probability(level, "level")
-    quantiles = [i for i, measure in enumerate(measures) if isinstance(measure, VaR)]
-    is_lone = len(measures) == 1 and not isinstance(measures[0], ES)
-    at_level = [i for i in quantiles if own[i] == level]
-    var = (
-        names.index("var")
-        if "var" in names and not at_level
-        else next(iter(at_level + quantiles + [0] * is_lone), None)
-    )
-    if var is None:
-        raise ValueError("a backtest needs a VaR forecast; pass measures such as {'var': VaR(0.975), 'es': ES(0.975)}")
-    if (level := level or own[var]) is None:
-        raise ValueError("pass level=, since the estimator does not say at which level its VaR is")
-    shortfalls = [i for i, measure in enumerate(measures) if isinstance(measure, ES) or names[i] == "es"]
-    es = next((i for i in shortfalls if own[i] is None or own[var] in (own[i], None)), None)
-    if shortfalls and es is None:
-        raise ValueError(f"ES is tested along with VaR at its own level, but no ES has the level {own[var]:g}")
-    others, inner = tuple(i for i in quantiles if own[i] not in (level, own[var])), estimator
-    while not hasattr(inner, "horizon") and hasattr(inner, "estimator"):
-        inner = inner.estimator
-    return Roles(var, es, others, getattr(inner, "horizon", 1)), [level, *(own[i] for i in others)]
 
 
 def _plan(kernel: PowerKernel, itemsize: int, replications: int, cells: int, *choices: Any) -> Plan:

@@ -1,26 +1,18 @@
 """The device program of `power`: draw a chunk of paths, roll the estimator along each, and backtest it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.backtests.battery import Battery, Series, interleaved
+from jaxrisk.backtests.roles import Roles
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.pytree import Module, replace
 from jaxrisk.engine.runner import Row
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.studies.sources import Source
-
-
-class Roles(NamedTuple):
-    """Which of the estimator's results are the VaR, the ES and the VaR at other levels; and the days they cover."""
-
-    var: int
-    es: int | None
-    others: tuple[int, ...]
-    horizon: int
 
 
 class PowerKernel(Module):

@@ -56,7 +56,17 @@ class Dynamics(Module):
 
     @property
     def coordinates(self) -> list[Coordinate]:
-        return [*map(_OF_MEAN.__getitem__, self.of_mean), *self.space.coordinates, *self.innovations.coordinates]
+        return [*map(_OF_MEAN.__getitem__, self.of_mean), *self.space.coordinates, *self._shape_coordinates]
+
+    @property
+    def known_shape(self) -> dict[str, Array]:
+        """The innovations' parameters, if the model was given them."""
+        given = self.model.known_shape or {}
+        return {name: jnp.asarray(value, self.unit.dtype) for name, value in given.items()}
+
+    @property
+    def _shape_coordinates(self) -> tuple[Coordinate, ...]:
+        return () if self.model.known_shape else self.innovations.coordinates
 
     @property
     def _in_space(self) -> slice:
@@ -66,11 +76,19 @@ class Dynamics(Module):
         """Of shape (starts, coordinates)."""
         own = self.space.starts
         mean = jnp.zeros((len(own), len(self.of_mean)), own.dtype)
-        shape = jnp.tile(jnp.array(self.innovations.start, own.dtype), (len(own), 1))
+        shape = jnp.tile(jnp.array(self.innovations.start[: len(self._shape_coordinates)], own.dtype), (len(own), 1))
         return jnp.hstack([mean, own, shape])
 
     def shape(self, free: Array) -> list[Array]:
-        return list(free[len(free) - len(self.innovations.start) :])
+        """The coordinates of the innovations' shape; none if that is known."""
+        return list(free[len(free) - len(self._shape_coordinates) :])
+
+    def _whole_shape(self, shape: list[Array]) -> list[Array]:
+        return self.innovations.shape_of(self.known_shape) if self.model.known_shape else shape
+
+    def terms(self, shape: list[Array]) -> list[Array]:
+        """What the innovations' density needs, at these coordinates of their shape."""
+        return self.innovations.terms(self._whole_shape(shape))
 
     def moving(self, free: Array) -> dict[str, Array]:
         """The fitted parameters of the mean and of the variance."""
@@ -85,11 +103,21 @@ class Dynamics(Module):
 
     def fitted(self, free: Array) -> dict[str, Array]:
         """The parameters that move with the coordinates."""
-        return {} if self.space is None else self.moving(free) | self.innovations.parameters(self.shape(free))
+        if self.space is None:
+            return {}
+        if self.model.known_shape:
+            return self.moving(free)
+        return self.moving(free) | self.innovations.parameters(self.shape(free))
+
+    def fitted_vector(self, free: Array) -> Array:
+        """The same, in alphabetical order."""
+        fitted = self.fitted(free)
+        return jnp.stack([fitted[name] for name in sorted(fitted)])
 
     def law(self, free: Array, mean: Any, sd: Any) -> Law:
         """The innovations' law, moved to this mean and standard deviation."""
-        return self.innovations.law(jnp.asarray(mean, free.dtype), jnp.asarray(sd, free.dtype), self.shape(free))
+        shape = self._whole_shape(self.shape(free))
+        return self.innovations.law(jnp.asarray(mean, free.dtype), jnp.asarray(sd, free.dtype), shape)
 
     def on_bound(self, free: Array) -> Array:
         low, high, _ = np.array(self.coordinates, free.dtype).T

@@ -29,6 +29,7 @@ from jaxrisk.numerics import matrices
 from jaxrisk.volatility.dynamics import Dynamics
 from jaxrisk.volatility.forecast import NextDay, next_day
 from jaxrisk.volatility.likelihood import VolatilityLikelihood
+from jaxrisk.volatility.maximum import Maximum
 from jaxrisk.volatility.recursion import Recursion, State
 from jaxrisk.volatility.result import VolatilityFit
 from jaxrisk.volatility.stability import stable_before_each
@@ -51,6 +52,10 @@ class Filter(NamedTuple):
     @property
     def recursion(self) -> Recursion:
         return self.dynamics.recursion(self.free)
+
+    @property
+    def maximum(self) -> Maximum:
+        return Maximum(self.dynamics, jnp.where(self.result.ok, self.free, jnp.nan), self.covariance, self.model)
 
     def next_day(self, sample: Sample) -> NextDay:
         """What the parameters forecast after a series, and after the `later` days."""
@@ -118,7 +123,7 @@ def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> 
 
     recursion, fitted = dynamics.recursion(free), dynamics.fitted(free)
     mean = {name: getattr(recursion, name) for name in dynamics.of_mean}
-    params = Named(mean | recursion.params | {"df": jnp.asarray(jnp.inf, x.dtype)} | fitted)
+    params = Named(mean | recursion.params | {"df": jnp.asarray(jnp.inf, x.dtype)} | dynamics.known_shape | fitted)
     (means, variances), (next_mean, following) = recursion.states(sample)
     volatility, next_volatility, to_scale = jnp.sqrt(variances), jnp.sqrt(following), jnp.sqrt(1 - 2 / params["df"])
     status = _judged(sample, None if forecast_only else volatility * to_scale, next_volatility * to_scale, status)
@@ -155,7 +160,14 @@ def filter_series(model: Any, series: Sample, forecast_only: bool = False) -> Fi
     by_day = {name: sample.in_place(fields[name]) for name in ("volatility", "residuals")}
     n = jnp.asarray(sample.count, jnp.int32)
     result = unchecked(
-        VolatilityFit, **fields | by_day, n=n, _model=model, _day_axis=-1, _status=status, _caveats=caveats | singular
+        VolatilityFit,
+        **fields | by_day,
+        n=n,
+        _maximum=Maximum(dynamics, jnp.where(status == 0, free, jnp.nan), covariance, inverse),
+        _first_mean=first.mean,
+        _day_axis=-1,
+        _status=status,
+        _caveats=caveats | singular,
     )
     return Filter(result, series.with_values(fields["residuals"]), first, dynamics, free, covariance, caveats, inverse)
 

@@ -8,6 +8,7 @@ from jaxrisk.core.inputs import one_of
 from jaxrisk.core.pytree import derived
 from jaxrisk.core.status import Caveat, caveats_where
 from jaxrisk.numerics.solvers.search import Coordinate
+from jaxrisk.volatility.innovations import InnovationsLike
 from jaxrisk.volatility.linear import LinearVolatility
 from jaxrisk.volatility.space import SearchSpace
 
@@ -91,7 +92,7 @@ class Garch(LinearVolatility):
         self,
         *,
         asymmetric: bool = False,
-        innovations: str = "normal",
+        innovations: InnovationsLike = "normal",
         covariance: str = "model",
         mean: str = "constant",
     ) -> None:

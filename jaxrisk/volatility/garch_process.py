@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 from jaxrisk.core.compilation.jit import sized_jit
 from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, Interval, checked
 from jaxrisk.core.pytree import cast, is_traced
-from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.guards import each_in_batch
 from jaxrisk.laws.law import Law
 from jaxrisk.volatility.garch import Garch
+from jaxrisk.volatility.innovations import InnovationsLike, law_of
 from jaxrisk.volatility.process import VolatilityProcess
 
 
@@ -33,6 +33,8 @@ class GarchProcess(VolatilityProcess):
         mu: the mean of the losses; positive is a loss.
         phi: between −1 and 1.
         innovations: any law with a finite variance, which is moved to mean zero and unit variance; by default normal.
+            Or a name or a family, as for `Garch`.
+        df, skew: the parameters that such a name or family needs.
 
     Returns:
         A `Process` whose `batch_shape` is what the parameters, and those of the innovations, broadcast to.
@@ -56,11 +58,12 @@ class GarchProcess(VolatilityProcess):
         gamma: ArrayLike = 0.0,
         mu: ArrayLike = 0.0,
         phi: ArrayLike = 0.0,
-        innovations: Law | None = None,
+        innovations: InnovationsLike | None = None,
+        df: ArrayLike | None = None,
+        skew: ArrayLike | None = None,
     ) -> None:
-        innovations = Normal() if innovations is None else innovations
-        if not isinstance(innovations, Law) or not innovations.is_single_law:
-            raise TypeError(f"innovations must be a law with parameters, such as StudentT(5.0); got {innovations!r}")
+        shape = {name: value for name, value in (("df", df), ("skew", skew)) if value is not None}
+        innovations = law_of("normal" if innovations is None else innovations, shape)
         params = {
             "mu": checked(mu, "mu"),
             **({} if _is_zero(phi) else {"phi": checked(phi, "phi", Interval(-1, 1))}),

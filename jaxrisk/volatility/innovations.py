@@ -4,13 +4,16 @@ Minus the log density of z = shock·√precision is `kernel(shock, precision, te
 the shape, followed by whatever is to be computed from it only once.
 """
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.core.pytree import unchecked
+from jaxrisk.core.inputs import one_of
+from jaxrisk.core.pytree import is_traced, unchecked
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.families.skew_student import SkewStudentT, mean_size
 from jaxrisk.laws.families.student import StudentT
@@ -20,9 +23,12 @@ from jaxrisk.numerics.special.elementary import log1p
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI, student_log_constant
 
 Shape = Sequence[Array]
+InnovationsLike: TypeAlias = str | type[Law] | Law  # such as "student", StudentT or StudentT(5.0)
 
 
 class Innovations:
+    family: type[Law]
+    shape_names: tuple[str, ...] = ()  # the family's parameters, other than its location and scale
     title = ""  # what it adds to a model's name
     coordinates: tuple[Coordinate, ...] = ()  # of the shape
     start: tuple[float, ...] = ()
@@ -52,6 +58,8 @@ class Innovations:
 
 
 class NormalInnovations(Innovations):
+    family = Normal
+
     def kernel(self, shock: Array, precision: Array, terms: Shape) -> Array:
         return 0.5 * (shock * shock * precision)
 
@@ -68,6 +76,8 @@ class NormalInnovations(Innovations):
 class StudentInnovations(Innovations):
     """The shape is 1/df."""
 
+    family: type[Law] = StudentT
+    shape_names: tuple[str, ...] = ("df",)
     title = "Student innovations"
     coordinates: tuple[Coordinate, ...] = (Coordinate(1 / 500, 1 / 2.05, pole=0.55),)
     start: tuple[float, ...] = (1 / 6,)
@@ -100,6 +110,8 @@ class StudentInnovations(Innovations):
 class SkewStudentInnovations(StudentInnovations):
     """The shape is 1/df and the skew. The terms add Hansen's a and b: b·z + a has its mode at zero."""
 
+    family = SkewStudentT
+    shape_names = ("df", "skew")
     title = "skewed Student innovations"
     coordinates = (*StudentInnovations.coordinates, Coordinate(-0.95, 0.95, pole=-2.0))
     start = (*StudentInnovations.start, 0.0)
@@ -148,3 +160,45 @@ INNOVATIONS: dict[str, Innovations] = {
     "student": StudentInnovations(),
     "skew-student": SkewStudentInnovations(),
 }
+
+
+def name_of(innovations: InnovationsLike) -> str:
+    """The key of `INNOVATIONS` for a name, a family, or a law of that family."""
+    if isinstance(innovations, str):
+        return one_of(innovations, "innovations", INNOVATIONS)
+    family = type(innovations) if isinstance(innovations, Law) else innovations
+    for name, candidate in INNOVATIONS.items():
+        if family is candidate.family:
+            return name
+    raise ValueError(
+        f"innovations must be one of {', '.join(map(repr, INNOVATIONS))}, or Normal, StudentT or SkewStudentT with or "
+        f"without parameters; got {innovations!r}"
+    )
+
+
+def known_shape_of(law: Law) -> dict[str, float]:
+    """The parameters of a law that are left once it has been standardised."""
+    shape = {name: getattr(law, name) for name in INNOVATIONS[name_of(law)].shape_names}
+    if is_traced(shape) or law.batch_shape:
+        raise TypeError("innovations must be one law with concrete parameters; pass its family to have them fitted")
+    shape = {name: float(value) for name, value in shape.items()}
+    if "df" in shape and not 2 < shape["df"] < math.inf:
+        raise ValueError(f"innovations need a finite df above 2, so that they have a variance; got {shape['df']:g}")
+    return shape
+
+
+def law_of(innovations: InnovationsLike, shape: Mapping[str, ArrayLike]) -> Law:
+    """A law as it is, or the one that a name or a family has with the parameters in `shape`."""
+    if isinstance(innovations, Law) and innovations.is_single_law:
+        if shape:
+            raise TypeError(f"innovations is a law with its own parameters, so leave out {' and '.join(shape)}")
+        return innovations
+    if not isinstance(innovations, str | type):
+        raise TypeError(
+            f"innovations must be a name or a law with parameters, such as StudentT(5.0); got {innovations!r}"
+        )
+    kind = INNOVATIONS[name_of(innovations)]
+    if set(shape) != set(kind.shape_names):
+        wanted = " and ".join(f"{name}=" for name in kind.shape_names) or "no df or skew"
+        raise TypeError(f"{kind.family.__name__} innovations take {wanted}; or pass a law with parameters")
+    return kind.family(**shape)

@@ -19,7 +19,7 @@ from jaxrisk.volatility.dynamics import Dynamics
 
 def _log_densities(free: Array, dynamics: Dynamics, sample: Sample) -> Array:
     """Of the series divided by its unit."""
-    states, terms = dynamics.recursion(free).states(sample)[0], dynamics.innovations.terms(dynamics.shape(free))
+    states, terms = dynamics.recursion(free).states(sample)[0], dynamics.terms(dynamics.shape(free))
     variances, shocks = states.variance / dynamics.unit**2, (sample.values - states.mean) / dynamics.unit
     kernels = dynamics.innovations.kernel(shocks, 1 / variances, terms)
     return -(0.5 * log(variances) + kernels + dynamics.innovations.constant(terms))

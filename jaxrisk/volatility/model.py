@@ -18,9 +18,10 @@ from jaxrisk.core.sample import Sample
 from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.types import Data
 from jaxrisk.engine.columns import ColumnTask, map_columns
+from jaxrisk.laws.law import Law
 from jaxrisk.results.report import Caption, captioned
 from jaxrisk.volatility.filter import filter_series
-from jaxrisk.volatility.innovations import INNOVATIONS
+from jaxrisk.volatility.innovations import INNOVATIONS, InnovationsLike, known_shape_of, name_of
 from jaxrisk.volatility.recursion import MEANS
 from jaxrisk.volatility.result import VolatilityFit, days_first
 from jaxrisk.volatility.space import BoxedSpace, Parameters, SearchSpace, starts_like_garch
@@ -35,7 +36,8 @@ class Volatility(Extensible):
 
     Args:
         innovations: the law of Z, with mean zero and unit variance: "normal"; "student", with 2.05 ≤ df ≤ 500; or
-            "skew-student", a `SkewStudentT` that also has |skew| ≤ 0.95.
+            "skew-student", a `SkewStudentT` that also has |skew| ≤ 0.95. The families `Normal`, `StudentT` and
+            `SkewStudentT` mean the same. A law such as `StudentT(5.0)` is standardised, and its shape is not fitted.
         mean: "constant" for mₜ = mu; or "ar1" for mₜ = mu + phi·(xₜ₋₁ − mu), with the series' mean before its start.
         covariance: standard errors come from the observed information of the "model", or from the "sandwich".
 
@@ -60,6 +62,7 @@ class Volatility(Extensible):
 
     constraints: ClassVar[Mapping[str, Constraint]] = {}
     innovations, mean, covariance = "normal", "constant", "model"
+    known_shape: dict[str, float] | None = None  # the parameters of the innovations, if they are not fitted
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -76,11 +79,18 @@ class Volatility(Extensible):
     def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         return watched(method, elementwise=name in ("step", "first_variance"))
 
-    def __init__(self, *, innovations: str = "normal", covariance: str = "model", mean: str = "constant") -> None:
-        self.innovations = one_of(innovations, "innovations", INNOVATIONS)
+    def __init__(
+        self, *, innovations: InnovationsLike = "normal", covariance: str = "model", mean: str = "constant"
+    ) -> None:
+        self.innovations = name_of(innovations)
+        if isinstance(innovations, Law) and (shape := known_shape_of(innovations)):
+            self.known_shape = shape
         self.covariance = one_of(covariance, "covariance", ("model", "sandwich"))
         self.mean = one_of(mean, "mean", MEANS)
-        for name, option, is_used in (("phi", mean, mean == "ar1"), ("skew", innovations, "skew" in innovations)):
+        for name, option, is_used in (
+            ("phi", mean, mean == "ar1"),
+            ("skew", self.innovations, "skew" in self.innovations),
+        ):
             if is_used and name in self.constraints:
                 raise ValueError(f"{name!r} is fitted for {option!r}; rename the parameter of {type(self).__name__}")
 
@@ -102,11 +112,12 @@ class Volatility(Extensible):
             nan_policy: "propagate" or "raise"; or "omit", under which the days around a gap count as neighbours.
 
         Returns:
-            The fit, which prints as a table. Each parameter is a field, and an entry of `params` and of
+            A `Fit`, which prints as a table. Each parameter is a field, and an entry of `params` and of
             `stderr`, where it is zero unless it was fitted. They, `loglik`, `aic`, `bic`, `n`, `next_mean`,
             `next_volatility` and `ok` have the columns' shape. `volatility` and the standardised `residuals` are shaped
             like the series, with NaN in its gaps.
-            `process` is the fitted model as a `Process`, to simulate from.
+            `estimate(measure)` gives the next day's risk, `interval()` the parameters' intervals, and `covariance`
+            their covariance. `process` is the fitted model as a `Process`, to simulate from.
             A fit that failed is NaN, with a `reason`; `note` qualifies one that did not, as for a parameter on a bound.
         """
         require_date_order(series, "series")

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -9,15 +10,24 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import padding
-from jaxrisk.core.named import Named
+from jaxrisk.core.constraints import as_interval
+from jaxrisk.core.named import Named, OneOrNamed, each
 from jaxrisk.core.pytree import derived, is_traced, replace
+from jaxrisk.core.status import verdict_of
+from jaxrisk.inference.likelihood_interval import chosen_interval, remarked_interval
+from jaxrisk.laws.law import Law
+from jaxrisk.measures.measure import as_function_of_law
 from jaxrisk.processes.process import Process, checked_process
-from jaxrisk.results.fitted import Fitted
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.results.fitted import Fit
+from jaxrisk.results.report import labelled
+from jaxrisk.volatility.estimates import FitSummary, covariance_of, next_day_estimates, parameter_estimate
 from jaxrisk.volatility.innovations import INNOVATIONS
+from jaxrisk.volatility.maximum import Maximum
 from jaxrisk.volatility.process import VolatilityProcess, warn_if_far
 
 
-class VolatilityFit(Fitted, padding.ByObservation):
+class VolatilityFit(Fit, padding.ByObservation):
     """A filtered series, in the series' own units; see `Volatility.fit`. Each of its `params` reads as a field too."""
 
     _static = ("_day_axis",)
@@ -27,7 +37,8 @@ class VolatilityFit(Fitted, padding.ByObservation):
     next_mean: Array
     next_volatility: Array
     _errors: dict[str, Array]
-    _model: Any
+    _maximum: Maximum
+    _first_mean: Array
     _day_axis: int
 
     def __getattr__(self, name: str) -> Any:
@@ -37,6 +48,54 @@ class VolatilityFit(Fitted, padding.ByObservation):
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.params]
+
+    @property
+    def _model(self) -> Any:
+        return self._maximum.dynamics.model
+
+    @derived
+    def covariance(self) -> Array:
+        """Of `params`, on two last axes. It is zero for a parameter that is not fitted, or is on its bound."""
+        return covariance_of(self._maximum, self.ok, names=tuple(self.params))
+
+    def estimate(
+        self, measure: Callable[[Law], Array] | Mapping[str, Callable[[Law], Array]], *, interval: str = "best"
+    ) -> OneOrNamed[Estimate]:
+        """The next day's risk, as `Filtered` gives it with `parametric=True`, without fitting again.
+
+        Args:
+            measure: a measure or any function of a law, or a dict of them.
+            interval: "profile", which is the "best", or "delta". r* does not apply.
+        """
+        measure = as_function_of_law(measure)
+        estimates = next_day_estimates(self._summary(), measure, method=self._interval_method(interval))
+        at_limit = Named(self._parameters_at_limit())
+        estimates = each(lambda estimate: replace(estimate, _at_limit=at_limit), estimates)
+        model_name = self._caption.method or type(self._model).__name__
+        caption = replace(self._caption, method=f"{model_name}, for the next day")
+        return labelled(estimates, measure, caption)
+
+    def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Array, Array]]:
+        method = self._interval_method(method)
+        intervals = Named((name, (value, value)) for name, value in self.params.items())
+        if not self._errors:
+            return intervals
+        lows, highs = remarked_interval(parameter_estimate(self._summary(), method=method), confidence)
+        for i, name in enumerate(sorted(self._errors)):
+            limits = as_interval(self._model.constraints.get(name, "real"))
+            has_interval = (method == "profile") | ~jnp.isnan(self._errors[name])
+            low, high = (jnp.where(has_interval, jnp.clip(ends[..., i], *limits), jnp.nan) for ends in (lows, highs))
+            intervals[name] = low, high
+        return intervals
+
+    def _interval_method(self, interval: str) -> str:
+        no_profile = "" if self._errors else "a volatility model without parameters"
+        return chosen_interval(interval, no_profile, no_rstar="a volatility model")
+
+    def _summary(self) -> FitSummary:
+        shocks = _days_last(self.volatility, self._day_axis) * _days_last(self.residuals, self._day_axis)
+        tomorrow = self.next_mean, self.next_volatility
+        return FitSummary(self._maximum, shocks, self._first_mean, *tomorrow, *verdict_of(self))
 
     @property
     def process(self) -> Process:
@@ -84,6 +143,15 @@ class VolatilityFit(Fitted, padding.ByObservation):
     def _with_gaps(self, kept: np.ndarray) -> Self:
         volatility, residuals = (padding.spread(days, kept, np.nan) for days in (self.volatility, self.residuals))
         return replace(self, volatility=volatility, residuals=residuals)
+
+
+def _days_last(days: Array, axis: int) -> Array:
+    """If they are few, with NaN up to one of the usual lengths, so that a new length seldom compiles."""
+    if not padding.is_worth_padding(days):
+        return jnp.moveaxis(days, axis, -1)
+    host = np.moveaxis(np.asarray(days), axis, -1)
+    is_day = np.arange(padding.padded_length(host.shape[-1])) < host.shape[-1]
+    return padding.placed_like(padding.spread(host, is_day, np.nan), days)
 
 
 def _to_front(days: Array) -> Array:

@@ -44,7 +44,7 @@ def running_sums(free: Array, dynamics: Dynamics, sample: Sample, on_mean: Array
     changes = [jax.tree.map(lambda leaf, i=i: leaf[..., i], jacobian) for i in range(len(point))]
 
     def kernel(shock: Array, precision: Array, shape: list[Array]) -> Array:
-        return innovations.kernel(shock, precision, innovations.terms(shape))
+        return innovations.kernel(shock, precision, dynamics.terms(shape))
 
     def terms_of(shock: Array, variance: Array, shock_slopes: list[Array], slopes: list[Array]) -> list[list[Array]]:
         precision = 1 / (variance * per_unit**2)

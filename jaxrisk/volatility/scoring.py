@@ -37,7 +37,7 @@ class _Path(NamedTuple):
 
 def _path_at(free: Array, dynamics: Dynamics, sample: Sample) -> _Path:
     """The innovations' shape has no part in it, and so has no column among the derivatives."""
-    point, unit = free[: len(free) - len(dynamics.innovations.start)], dynamics.unit
+    point, unit = free[: len(free) - len(dynamics.shape(free))], dynamics.unit
     days = Days.of(dynamics.model, sample.values, dynamics.centre)
 
     def before_first_step(point: Array) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def _with_gradient(path: _Path, free: Array, dynamics: Dynamics, sample: Sample)
     innovations, precisions = dynamics.innovations, 1 / path.variances
 
     def total(shocks: Array, precisions: Array, shape: list[Array]) -> Array:
-        terms = innovations.terms(shape)
+        terms = dynamics.terms(shape)
         kernels = innovations.kernel(shocks, precisions, terms)
         return sample.masked(kernels).sum() + sample.size * innovations.constant(terms)
 
@@ -81,8 +81,10 @@ def _with_gradient(path: _Path, free: Array, dynamics: Dynamics, sample: Sample)
 
 def _of_one_innovation(free: Array, dynamics: Dynamics) -> tuple[ArrayLike, Array]:
     """Its information on the mean; and the matrix on the log variance, and then on the shape."""
-    on_mean, entries = dynamics.innovations.information(dynamics.innovations.terms(dynamics.shape(free)))
-    return on_mean, jnp.array(entries, free.dtype)
+    shape = dynamics.shape(free)
+    on_mean, entries = dynamics.innovations.information(dynamics.terms(shape))
+    size = 1 + len(shape)  # a known shape has no rows
+    return on_mean, jnp.array([row[:size] for row in entries[:size]], free.dtype)
 
 
 def _with_shape(information: Array, on_rest: Array, mean_slopes: Array) -> Array:
@@ -105,7 +107,7 @@ def _along_path(free: Array, dynamics: Dynamics, sample: Sample) -> Expansion:
 
 def _day_by_day(free: Array, dynamics: Dynamics, sample: Sample) -> Expansion:
     def constant(free: Array) -> Array:
-        return jnp.asarray(dynamics.innovations.constant(dynamics.innovations.terms(dynamics.shape(free))), free.dtype)
+        return jnp.asarray(dynamics.innovations.constant(dynamics.terms(dynamics.shape(free))), free.dtype)
 
     on_mean, on_rest = _of_one_innovation(free, dynamics)
     sums = running_sums(free, dynamics, sample, on_mean, on_rest[0, 0])

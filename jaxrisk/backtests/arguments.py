@@ -1,0 +1,87 @@
+"""Taking what `rolling` returns in the place of numbers. It knows its measure, its level and its horizon."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxrisk.backtests.alignment import single_level
+from jaxrisk.backtests.forecast import Forecast, target_of
+from jaxrisk.backtests.roles import roles_of
+from jaxrisk.core.inputs import as_count
+from jaxrisk.core.types import Data
+
+ForecastLike: TypeAlias = Data | Forecast
+
+
+class Forecasts(NamedTuple):
+    """The numbers that a backtest judges."""
+
+    var: Data
+    es: Data | None
+    other_levels: dict[float, Data]
+    level: float
+    horizon: int
+
+
+def numbers_of(forecast: ForecastLike, name: str, kind: str, level: float | None, horizon: int) -> Data:
+    """Those of a forecast, which must be of this `kind`, `level` and `horizon` as far as it knows."""
+    if not isinstance(forecast, Forecast):
+        return forecast
+    target = target_of(forecast)
+    advice = "; to test it as that all the same, pass its .value"
+    if target.kind not in (None, kind):
+        raise ValueError(f"{name} forecasts {target.kind}, where {kind} is needed{advice}")
+    if target.kind and level is not None and not math.isclose(np.asarray(target.level).item(), level, rel_tol=1e-7):
+        raise ValueError(f"{name} is a forecast at the level {target.level}, and not at {level:g}{advice}")
+    if target.horizon not in (None, horizon):
+        raise ValueError(f"{name} is a forecast with horizon={target.horizon}, and not {horizon}{advice}")
+    return forecast.value
+
+
+def horizon_of(forecast: ForecastLike, horizon: int) -> int:
+    """The caller's, unless that is the default of one day and the forecast knows its own."""
+    horizon = as_count(horizon, "horizon")
+    if horizon == 1 and isinstance(forecast, Forecast):
+        return target_of(forecast).horizon or 1
+    return horizon
+
+
+def level_of(forecast: ForecastLike, level: float | None) -> float:
+    """The caller's, or else that of a forecast of VaR or ES."""
+    if level is None and isinstance(forecast, Forecast) and target_of(forecast).kind:
+        return single_level(target_of(forecast).level)
+    if level is None:
+        raise TypeError("pass level=, such as 0.99; only what rolling returns for a VaR knows its own")
+    return single_level(level)
+
+
+def forecasts_of(
+    var: ForecastLike | Mapping[str, Forecast],
+    es: ForecastLike | None,
+    other_levels: Mapping[float, ForecastLike] | None,
+    level: float | None,
+    horizon: int,
+) -> Forecasts:
+    """From the arguments of `backtest`. A dict of forecasts is sorted into the VaR, the ES and the other levels."""
+    if not isinstance(other_levels, Mapping | None):
+        raise TypeError("other_levels must be a dict of VaR forecasts by level, such as {0.995: forecast.value}")
+    others = dict(other_levels or {})
+    if isinstance(var, Mapping):
+        if not var or not all(isinstance(part, Forecast) for part in var.values()):
+            raise TypeError("a dict as var must hold forecasts, as rolling returns them for a dict of measures")
+        parts = list(var.values())
+        roles, (_, *further) = roles_of({name: target_of(part) for name, part in var.items()}, level)
+        others = {at: parts[i] for at, i in zip(further, roles.others, strict=True)} | others
+        if es is None and roles.es is not None:
+            es = parts[roles.es]
+        var = parts[roles.var]
+    level, horizon = level_of(var, level), horizon_of(var, horizon)
+    return Forecasts(
+        var=numbers_of(var, "var", "VaR", level, horizon),
+        es=None if es is None else numbers_of(es, "es", "ES", level, horizon),
+        other_levels={at: numbers_of(part, f"other_levels[{at}]", "VaR", at, horizon) for at, part in others.items()},
+        level=level,
+        horizon=horizon,
+    )
