@@ -80,7 +80,9 @@ def _options() -> argparse.Namespace:
 def main() -> int:
     options = _options()
     wanted = options.only or (QUICK if options.quick else [""] if options.all else SHOWN)
-    races = [(module, name) for module in MODULES for name in importlib.import_module(f"benchmarks.{module}").RACES]
+    races = [
+        (module, name) for module in MODULES for name in importlib.import_module(f"benchmarks.races.{module}").RACES
+    ]
     if not (races := [race for race in races if any(text in race[1] for text in wanted)]):
         sys.exit(f"no race has {' or '.join(map(repr, wanted))} in its name")
     report: dict[str, Any] = {"machine": in_fresh_process("harness"), "races": {}, "failed": {}}

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxrisk as risk
 from benchmarks.harness import machine, peak_megabytes, publish
-from jaxrisk.core.compilation.programs import memory_maps
+from jaxrisk.compilation.programs import memory_maps
 
 
 def main(count: int) -> None:

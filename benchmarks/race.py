@@ -11,4 +11,4 @@ from benchmarks.harness import measure
 if __name__ == "__main__":
     module, name, rounds = sys.argv[1:]
     jax.config.update("jax_enable_x64", "float32" not in name)
-    print(json.dumps(measure(importlib.import_module(f"benchmarks.{module}").RACES[name](), int(rounds))))
+    print(json.dumps(measure(importlib.import_module(f"benchmarks.races.{module}").RACES[name](), int(rounds))))

@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxrisk as risk
 from benchmarks.harness import publish
-from jaxrisk.backtests.outcome import INCONCLUSIVE
 from jaxrisk.backtests.report import TESTS
+from jaxrisk.backtests.statistics.outcome import INCONCLUSIVE
 
 SERIES, SETTINGS = 2000, ((250, 0.99), (1000, 0.99), (1000, 0.975), (2500, 0.975))
 

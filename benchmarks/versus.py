@@ -21,7 +21,7 @@ WORKER = """
 import importlib, sys, jax
 from benchmarks.harness import timed
 jax.config.update("jax_enable_x64", "float32" not in sys.argv[2])
-race = importlib.import_module("benchmarks." + sys.argv[1]).RACES[sys.argv[2]]()
+race = importlib.import_module("benchmarks.races." + sys.argv[1]).RACES[sys.argv[2]]()
 while sys.stdin.readline():
     print(timed(race.ours)[0], flush=True)
 """
@@ -52,6 +52,6 @@ def compare(other: Path, module: str, name: str) -> str:
 
 if __name__ == "__main__":
     for module in MODULES:
-        for name in importlib.import_module(f"benchmarks.{module}").RACES:
+        for name in importlib.import_module(f"benchmarks.races.{module}").RACES:
             if len(sys.argv) == 2 or any(text in name for text in sys.argv[2:]):
                 print(compare(Path(sys.argv[1]).resolve(), module, name), flush=True)

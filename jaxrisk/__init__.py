@@ -9,26 +9,26 @@ from jaxrisk.backtests.backtest import backtest
 from jaxrisk.backtests.confidence_set import model_confidence_set
 from jaxrisk.backtests.rolling import rolling
 from jaxrisk.backtests.scores import diebold_mariano
-from jaxrisk.core.compilation import cache as _cache
-from jaxrisk.core.compilation.cache import enable_compilation_cache
-from jaxrisk.core.sample import Sample
+from jaxrisk.compilation import cache as _cache
+from jaxrisk.compilation.cache import enable_compilation_cache
 from jaxrisk.core.version import __version__ as __version__
+from jaxrisk.data.sample import Sample
 from jaxrisk.estimators.bootstrap import Bootstrap
-from jaxrisk.estimators.comparison import compare_families
-from jaxrisk.estimators.delta import delta_method
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.estimators.filtered import Filtered
-from jaxrisk.estimators.fit import fit
-from jaxrisk.estimators.from_fits import from_fits
 from jaxrisk.estimators.maxmean import MaxMean
 from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.estimators.plugin import PlugIn
 from jaxrisk.estimators.predictive import Predictive
 from jaxrisk.estimators.revalued import Revalued
-from jaxrisk.inference.bayesian import Bayesian
-from jaxrisk.inference.conjugate import ExponentialGamma, NormalInverseGamma
-from jaxrisk.inference.nested import likelihood_ratio
+from jaxrisk.fitting.comparison import compare_families
+from jaxrisk.fitting.delta import delta_method
+from jaxrisk.fitting.fit import fit
+from jaxrisk.fitting.from_fits import from_fits
+from jaxrisk.fitting.nested import likelihood_ratio
+from jaxrisk.inference.bayes.bayesian import Bayesian
+from jaxrisk.inference.bayes.conjugate import ExponentialGamma, NormalInverseGamma
 from jaxrisk.io.blocks import block_maxima
 from jaxrisk.io.series import read_losses
 from jaxrisk.laws.combinations.layer import Layer
@@ -70,20 +70,20 @@ from jaxrisk.measures.var import VaR
 from jaxrisk.portfolios.bonds import ZeroBonds
 from jaxrisk.portfolios.contributions import contributions
 from jaxrisk.portfolios.minimize import minimize_risk
-from jaxrisk.processes.process import Process
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.fitted import Fit
+from jaxrisk.results.fit import Fit
 from jaxrisk.sampling.monte_carlo import monte_carlo
 from jaxrisk.studies.axioms import check_axioms
 from jaxrisk.studies.power import power
 from jaxrisk.studies.replicate import replicate
 from jaxrisk.studies.study import Study
-from jaxrisk.volatility.aparch import Aparch
-from jaxrisk.volatility.egarch import Egarch
-from jaxrisk.volatility.ewma import Ewma
-from jaxrisk.volatility.garch import Garch
-from jaxrisk.volatility.garch_process import GarchProcess
-from jaxrisk.volatility.model import Volatility
+from jaxrisk.timeseries.models.aparch import Aparch
+from jaxrisk.timeseries.models.egarch import Egarch
+from jaxrisk.timeseries.models.ewma import Ewma
+from jaxrisk.timeseries.models.garch import Garch
+from jaxrisk.timeseries.models.garch_process import GarchProcess
+from jaxrisk.timeseries.models.model import Volatility
+from jaxrisk.timeseries.process import Process
 
 CVaR = ES
 aliases.install()

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jaxrisk as risk
+from jaxrisk.compilation import programs
+from jaxrisk.compilation.kernels import kernel, runtime
 from jaxrisk.core import kernel_mode
-from jaxrisk.core.compilation import programs
-from jaxrisk.core.compilation.kernels import kernel, runtime
 
 # Any other obstacle, such as a new interface in JAX, must fail the tests.
 needs_kernels = pytest.mark.skipif("untried" in runtime.obstacle(), reason=runtime.obstacle())

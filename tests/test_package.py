@@ -8,6 +8,7 @@ import typing
 from pathlib import Path
 
 import api_reference
+import pytest
 
 import jaxrisk as risk
 
@@ -89,12 +90,25 @@ assert not {"pandas", "matplotlib", "charset_normalizer", "openpyxl"} & set(sys.
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_public_names_import_from_the_modules_of_the_first_release():
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_public_names_import_from_the_modules_of_each_release(release):
     public = {name.split(".")[-1]: target for name, target in api_reference.public_objects()}
-    lines = (ROOT / "tests" / "fixtures" / "modules-v1.txt").read_text().splitlines()
+    lines = (ROOT / "tests" / "fixtures" / f"modules-{release}.txt").read_text().splitlines()
     assert len(lines) > 40
     for module, *names in map(str.split, lines):
         assert [getattr(importlib.import_module(module), name) for name in names] == [public[name] for name in names]
+
+
+def test_an_old_module_is_loaded_only_when_it_is_asked_for():
+    script = """
+import sys, jaxrisk
+assert "jaxrisk.volatility" not in sys.modules
+assert jaxrisk.volatility.garch.Garch is jaxrisk.Garch and jaxrisk.laws.gev.GEV is jaxrisk.GEV
+from jaxrisk.estimators.fit import fit
+assert fit is jaxrisk.fit and fit.__module__ == sys.modules["jaxrisk.estimators.fit"].__spec__.name
+assert not hasattr(jaxrisk, "no_such_module")
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_the_citation_has_this_version():

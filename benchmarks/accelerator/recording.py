@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from benchmarks.accelerator import counts, h100, turns
+from jaxrisk.compilation.programs import Program
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.programs import Program
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.types import PyTree
-from jaxrisk.engine import chunks
+from jaxrisk.execution import chunks
 
 _PLAIN_CALL = Program.__call__
 

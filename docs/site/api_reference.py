@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk
-from jaxrisk.estimators.comparison import Comparison
-from jaxrisk.inference.nested import LikelihoodRatio
+from jaxrisk.fitting.comparison import Comparison
+from jaxrisk.fitting.nested import LikelihoodRatio
 from jaxrisk.studies.rejections import Power
 
 PAGE, BIBLIOGRAPHY = (Path(__file__).parent.parent / name for name in ("api.md", "bibliography.md"))
@@ -19,9 +19,10 @@ SECTIONS = {
     "laws": "Laws",
     "measures": "Measures",
     "estimators": "Estimators",
+    "fitting": "Fits",
     "inference": "Bayesian models",
     "mcmc": "MCMC",
-    "volatility": "Volatility",
+    "timeseries": "Volatility",
     "processes": "Processes",
     "factors": "Factor models",
     "portfolios": "Portfolios",
@@ -30,14 +31,14 @@ SECTIONS = {
     "backtests": "Backtests",
     "io": "Files",
     "plots": "Plots",
-    "core": "Compilation",
+    "compilation": "Compilation",
 }
 FOLDERS = {
-    "likelihood_ratio": "estimators",
     "block_maxima": "estimators",
     "Estimate": "estimators",
-    "Fit": "estimators",
+    "Fit": "fitting",
     "Sample": "estimators",
+    "Process": "processes",
     "GarchProcess": "processes",
 }
 BASES = (jaxrisk.Law, jaxrisk.Measure, jaxrisk.Estimator, jaxrisk.Volatility, jaxrisk.Process)
@@ -70,8 +71,12 @@ def public_objects():
         )
 
 
+def folder_of(name, target):
+    return FOLDERS.get(name, target.__module__.split(".")[1])
+
+
 def in_section(folder):
-    return [item for item in public_objects() if FOLDERS.get(item[0], item[1].__module__.split(".")[1]) == folder]
+    return [item for item in public_objects() if folder_of(*item) == folder]
 
 
 def page_name(name, target):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.core.inputs import as_probability, host_floats, warn
-from jaxrisk.core.labels import is_pandas, require_date_order
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.data.inputs import as_probability, host_floats, warn
+from jaxrisk.data.labels import is_pandas, require_date_order
 
 
 def _on_index_of(losses: Any, forecast: Any, name: str) -> Any:

@@ -9,8 +9,8 @@ import numpy as np
 from jaxrisk.backtests.alignment import single_level
 from jaxrisk.backtests.forecast import Forecast, target_of
 from jaxrisk.backtests.roles import roles_of
-from jaxrisk.core.inputs import as_count
 from jaxrisk.core.types import Data
+from jaxrisk.data.inputs import as_count
 
 ForecastLike: TypeAlias = Data | Forecast
 

@@ -7,21 +7,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.backtests import coverage
 from jaxrisk.backtests.alignment import aligned
 from jaxrisk.backtests.arguments import ForecastLike, forecasts_of
 from jaxrisk.backtests.batches import in_batches, lengthened
 from jaxrisk.backtests.battery import Battery, Figures, Pattern, Series, interleaved
 from jaxrisk.backtests.forecast import Forecast
-from jaxrisk.backtests.outcome import Statistic, outcome_of, shaped
 from jaxrisk.backtests.pvalues import PVALUES, tests_of
 from jaxrisk.backtests.report import TESTS, Report
-from jaxrisk.core.inputs import as_key, as_size, one_of, single_probability, warn
-from jaxrisk.core.labels import is_pandas
-from jaxrisk.core.level import Level
-from jaxrisk.core.padding import padded_length
+from jaxrisk.backtests.statistics import coverage
+from jaxrisk.backtests.statistics.outcome import Statistic, outcome_of, shaped
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.types import Data
+from jaxrisk.data.inputs import as_key, as_size, one_of, single_probability, warn
+from jaxrisk.data.labels import is_pandas
+from jaxrisk.data.level import Level
+from jaxrisk.data.padding import padded_length
 from jaxrisk.numerics.random.streams import Stream, key_words
 
 _LITTLE = 2**14

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrisk.compilation.jit import compiler_options
+from jaxrisk.compilation.programs import program
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.jit import compiler_options
-from jaxrisk.core.compilation.programs import program
-from jaxrisk.core.padding import padded_length
 from jaxrisk.core.threads import in_order
+from jaxrisk.data.padding import padded_length
 
 _CPU_LANES, _MOST_ELEMENTS = 64, 2**24
 _FEW = 16  # series, which go one by one and share the program of a lone one

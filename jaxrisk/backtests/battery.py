@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import rel_entr
 
-from jaxrisk.backtests import clustering, multinomial, runs
-from jaxrisk.backtests.coverage import likelihood_ratio
-from jaxrisk.backtests.hits import Hits, at, null_capacity
-from jaxrisk.backtests.outcome import Statistic, statistic_of
 from jaxrisk.backtests.scores import daily_scores
-from jaxrisk.backtests.shortfall import RatioTests, Shortfalls, es_regression
-from jaxrisk.backtests.tail_null import TailNull, excess_at
+from jaxrisk.backtests.statistics import clustering, multinomial, runs
+from jaxrisk.backtests.statistics.coverage import likelihood_ratio
+from jaxrisk.backtests.statistics.hits import Hits, at, null_capacity
+from jaxrisk.backtests.statistics.outcome import Statistic, statistic_of
+from jaxrisk.backtests.statistics.shortfall import RatioTests, Shortfalls, es_regression
+from jaxrisk.backtests.statistics.tail_null import TailNull, excess_at
 from jaxrisk.core.pytree import Module, replace
-from jaxrisk.numerics.order.marks import Marks
+from jaxrisk.numerics.order.bit_set import Marks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
 

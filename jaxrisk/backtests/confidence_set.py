@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.extras import require
-from jaxrisk.core.inputs import as_key, as_size, host_floats, one_of, single_probability, warn
-from jaxrisk.core.labels import is_pandas, require_date_order
 from jaxrisk.core.pytree import is_traced
-from jaxrisk.core.tables import Listed, Table, number
 from jaxrisk.core.types import Data
+from jaxrisk.data.inputs import as_key, as_size, host_floats, one_of, single_probability, warn
+from jaxrisk.data.labels import is_pandas, require_date_order
 from jaxrisk.numerics.random.streams import Stream, key_words
+from jaxrisk.reporting.tables import Listed, Table, number
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxrisk.backtests.roles import Target
 from jaxrisk.core.extras import require
-from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.pytree import is_traced
-from jaxrisk.core.status import Judged, Status, each_text, note_of, reason_of, verdict_of
-from jaxrisk.core.tables import Table, Tabulated
+from jaxrisk.data.labels import is_pandas
+from jaxrisk.reporting.status import HasStatus, Status, each_text, note_of, reason_of, status_and_caveats
+from jaxrisk.reporting.tables import Table, Tabulated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,9 +25,9 @@ ByDay: TypeAlias = "np.ndarray | Array | pd.Series | pd.DataFrame"
 _FIELDS = ("value", "stderr", "low", "high", "ok", "reason", "note")
 
 
-def day_codes(result: Judged) -> Array:
+def day_codes(result: HasStatus) -> Array:
     """One number for each day: the status of a failure, or minus the caveats of a usable forecast."""
-    status, caveats = verdict_of(result)
+    status, caveats = status_and_caveats(result)
     return jnp.where(status == 0, -caveats.astype(jnp.int32), status.astype(jnp.int32))
 
 

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from jaxrisk.backtests import coverage, runs
 from jaxrisk.backtests.battery import Figures
-from jaxrisk.backtests.outcome import Statistic, Why
 from jaxrisk.backtests.report import TESTS
-from jaxrisk.backtests.shortfall import RatioTests
+from jaxrisk.backtests.statistics import coverage, runs
+from jaxrisk.backtests.statistics.outcome import Statistic, Why
+from jaxrisk.backtests.statistics.shortfall import RatioTests
 from jaxrisk.core.pytree import replace
 
 PVALUES = ("asymptotic", "exact")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxrisk.backtests.outcome import HEADER, INCONCLUSIVE, Outcome, cells_of
+from jaxrisk.backtests.statistics.outcome import HEADER, INCONCLUSIVE, Outcome, cells_of
 from jaxrisk.core.extras import require
-from jaxrisk.core.tables import Listed, Table, number
+from jaxrisk.reporting.tables import Listed, Table, number
 
 if TYPE_CHECKING:
     import pandas as pd

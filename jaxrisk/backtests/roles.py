@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.inputs import as_probability
-from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.types import Number
+from jaxrisk.data.inputs import as_probability
 from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.measures.es import ES
 from jaxrisk.measures.var import VaR
+from jaxrisk.reporting.named import OneOrNamed, each
 
 
 class Target(NamedTuple):

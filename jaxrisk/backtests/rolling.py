@@ -12,21 +12,21 @@ from jax import Array
 from jaxrisk.backtests.forecast import Forecast, described, labelled_like
 from jaxrisk.backtests.roles import Target, targets_of
 from jaxrisk.backtests.windows import RollingKernel
-from jaxrisk.core.columns import Rules, checked_row_weights, has_gaps
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key, as_sample, single_probability
-from jaxrisk.core.labels import require_date_order
-from jaxrisk.core.named import Named, OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import is_traced, replace
-from jaxrisk.core.status import Status
 from jaxrisk.core.types import Data
-from jaxrisk.engine import runner
-from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
-from jaxrisk.engine.progress import progress_bar
+from jaxrisk.data.columns import Rules, checked_row_weights, has_gaps
+from jaxrisk.data.inputs import as_count, as_key, as_sample, single_probability
+from jaxrisk.data.labels import require_date_order
 from jaxrisk.estimators.calling import refuse_gaps
 from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
+from jaxrisk.execution import runner
+from jaxrisk.execution.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.execution.progress import progress_bar
 from jaxrisk.numerics.random.streams import key_words
+from jaxrisk.reporting.named import Named, OneOrNamed, each, parts_of
+from jaxrisk.reporting.status import Status
 from jaxrisk.results.intervals import USUAL_CONFIDENCE
 
 # What the days before the first full window hold.

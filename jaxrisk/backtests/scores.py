@@ -9,12 +9,12 @@ from jax import Array, lax
 from jaxrisk.backtests.alignment import aligned
 from jaxrisk.backtests.arguments import ForecastLike, horizon_of, level_of, numbers_of
 from jaxrisk.backtests.batches import in_batches
-from jaxrisk.backtests.outcome import Outcome, Statistic, Why, outcome_of, shaped, statistic_of
-from jaxrisk.core.inputs import single_probability
+from jaxrisk.backtests.statistics.outcome import Outcome, Statistic, Why, outcome_of, shaped, statistic_of
 from jaxrisk.core.lanes import largest_in_batch
-from jaxrisk.core.level import Level
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.types import Data
+from jaxrisk.data.inputs import single_probability
+from jaxrisk.data.level import Level
 from jaxrisk.measures.pinball import pinball
 from jaxrisk.numerics.special.elementary import log
 

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.backtests.forecast import day_codes
-from jaxrisk.core.columns import Rules, missing_rows, on_sample
-from jaxrisk.core.named import parts_of
 from jaxrisk.core.pytree import Module, cast
-from jaxrisk.core.sample import Later
-from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, rejudged, voided
-from jaxrisk.engine import runner
+from jaxrisk.data.columns import Rules, missing_rows, on_sample
+from jaxrisk.data.sample import Later
 from jaxrisk.estimators.calling import estimate_one
 from jaxrisk.estimators.estimator import Estimator, scalar
+from jaxrisk.execution import runner
 from jaxrisk.numerics.order.sliding import counts_in_windows
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.results.estimate import Estimate, judged_at, with_interval
+from jaxrisk.reporting.named import parts_of
+from jaxrisk.reporting.status import Caveat, Status, caveats_where, first_failure, nan_if_failed, with_status
+from jaxrisk.results.estimate import Estimate, with_interval, with_interval_ends
 from jaxrisk.results.intervals import NormalInterval
 
 
@@ -74,10 +74,10 @@ class RollingKernel(Module):
 
     def _fields(self, estimate: Estimate, count: Any) -> dict[str, Array]:
         if self.rules.omit:
-            estimate = rejudged(estimate, adding=caveats_where((2 * count < self.window, Caveat.SHORT_WINDOW)))
+            estimate = with_status(estimate, adding=caveats_where((2 * count < self.window, Caveat.SHORT_WINDOW)))
         fields = {"stderr": estimate.stderr} if self.errors else {}
         if self.confidence is not None:
-            estimate, fields["low"], fields["high"] = judged_at(estimate, self.confidence)
+            estimate, fields["low"], fields["high"] = with_interval_ends(estimate, self.confidence)
         return fields | {"value": estimate.value, "_codes": day_codes(estimate).astype(self.code_dtype)}
 
     def _slide(self, first: Array, column: Array) -> list[dict[str, Array]]:
@@ -89,7 +89,9 @@ class RollingKernel(Module):
             return [self._fields(estimate, self.window) for estimate in estimates]
         counts = counts_in_windows(segment)
         enough = first_failure((counts >= self.rules.fewest, Status.TOO_FEW))
-        return [self._fields(voided(with_interval(part, NormalInterval()), enough), counts) for part in estimates]
+        return [
+            self._fields(nan_if_failed(with_interval(part, NormalInterval()), enough), counts) for part in estimates
+        ]
 
     def __call__(self, row: runner.Row, column: Array) -> list[dict[str, Array]]:
         """The fields of each measure."""

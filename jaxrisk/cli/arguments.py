@@ -8,9 +8,9 @@ from jaxrisk.backtests.pvalues import PVALUES
 from jaxrisk.cli.methods import METHOD_NAMES, METHODS
 from jaxrisk.cli.reproduce import PAPERS
 from jaxrisk.core.version import __version__
-from jaxrisk.inference.likelihood_interval import INTERVALS
+from jaxrisk.inference.intervals.likelihood_interval import INTERVALS
 from jaxrisk.io.options import DECIMALS, KINDS, ORDERS, REPEATS, positions_in
-from jaxrisk.volatility.recursion import MEANS
+from jaxrisk.timeseries.recursion import MEANS
 
 
 class UsageError(ValueError):

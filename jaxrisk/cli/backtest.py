@@ -12,7 +12,7 @@ from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result, as_png, prepare_folder, save
 from jaxrisk.cli.page import page
 from jaxrisk.cli.positions import Positions
-from jaxrisk.core.inputs import as_probability, warn
+from jaxrisk.data.inputs import as_probability, warn
 from jaxrisk.plots.axes import is_drawable, plain
 
 if TYPE_CHECKING:

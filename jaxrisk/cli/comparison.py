@@ -6,9 +6,9 @@ import numpy as np
 
 import jaxrisk as risk
 from jaxrisk.backtests.alignment import over_horizon
-from jaxrisk.backtests.outcome import Outcome
 from jaxrisk.backtests.report import Report, findings_of
-from jaxrisk.core.tables import Table, number
+from jaxrisk.backtests.statistics.outcome import Outcome
+from jaxrisk.reporting.tables import Table, number
 
 _FEWEST_DAYS = 20  # that do not overlap, for a confidence set
 

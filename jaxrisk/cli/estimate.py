@@ -9,8 +9,8 @@ import numpy as np
 from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result
 from jaxrisk.cli.positions import Positions
-from jaxrisk.core.status import Status, reason_of
-from jaxrisk.core.tables import render
+from jaxrisk.reporting.status import Status, reason_of
+from jaxrisk.reporting.tables import render
 
 _KINDS = {"var": "VaR", "es": "ES"}
 _NO_INTERVAL = reason_of(Status.INTERVAL_FAILED)

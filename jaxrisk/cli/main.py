@@ -11,7 +11,7 @@ import jax
 from jaxrisk.cli import backtest, estimate, reproduce
 from jaxrisk.cli.arguments import UsageError, parser
 from jaxrisk.cli.output import strict_json
-from jaxrisk.core.compilation.cache import enable_compilation_cache
+from jaxrisk.compilation.cache import enable_compilation_cache
 
 _COMMANDS = {"estimate": estimate.run, "backtest": backtest.run, "reproduce": reproduce.run}
 

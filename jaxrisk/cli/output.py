@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrisk.core.extras import require
-from jaxrisk.engine.storage import atomic
+from jaxrisk.studies.storage import atomic
 
 
 class Result(NamedTuple):

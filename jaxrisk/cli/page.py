@@ -11,13 +11,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import jaxrisk as risk
-from jaxrisk.backtests.outcome import INCONCLUSIVE
 from jaxrisk.backtests.report import TESTS, Report, meaning_of, outcomes_of
+from jaxrisk.backtests.statistics.outcome import INCONCLUSIVE
 from jaxrisk.cli.comparison import Comparison
 from jaxrisk.cli.output import as_png
 from jaxrisk.cli.positions import Positions
-from jaxrisk.engine.storage import versions
 from jaxrisk.io.reading import Reading
+from jaxrisk.studies.storage import versions
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff; max-width: 68rem; margin: 2rem auto;

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxrisk as risk
-from jaxrisk.core.tables import Table
 from jaxrisk.io.reading import Reading
+from jaxrisk.reporting.tables import Table
 
 _NOTE = (
     "These are Euler's contributions to the whole sample's own VaR and ES over one period, whatever the method. "

@@ -8,11 +8,11 @@ import jax
 
 from jaxrisk.cli.output import Result, as_png, prepare_folder, save
 from jaxrisk.core.platform import cores
-from jaxrisk.core.tables import number, render
 from jaxrisk.core.threads import in_order
 from jaxrisk.io.fred import read_rates
 from jaxrisk.papers import exponential_gamma, g_cvar, gumbel_entropic, mcmc_var
 from jaxrisk.papers.result import Reproduction, Table
+from jaxrisk.reporting.tables import number, render
 
 PAPERS: dict[str, Any] = {
     "exponential-gamma": exponential_gamma,

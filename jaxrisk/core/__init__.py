@@ -1,1 +1,1 @@
-"""Pytrees, input checks, labels, lanes and compilation; nothing about numerics or risk."""
+"""Pytrees, types, the platform and the state of JAX; nothing about numerics or risk."""

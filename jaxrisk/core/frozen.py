@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
-from jaxrisk.core.compilation import jaxprs
-from jaxrisk.core.compilation.closures import traced_anew
-from jaxrisk.core.compilation.user_code import Same
-from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Function, Module
+from jaxrisk.core.user_code import jaxprs
+from jaxrisk.core.user_code.closures import traced_anew
+from jaxrisk.core.user_code.origin import is_user_defined
+from jaxrisk.core.user_code.watching import Same
 
 
 def user_code_in(node: object) -> Iterator[object]:
@@ -21,13 +21,13 @@ def user_code_in(node: object) -> Iterator[object]:
     parts: list[object] = []
     if isinstance(node, Module):
         parts = [type(node), *vars(node).values()]
-        if isinstance(node, Function) and is_foreign(node.fn):
+        if isinstance(node, Function) and is_user_defined(node.fn):
             yield node.fn
     elif isinstance(node, functools.partial):
         parts = [node.func, node.args, node.keywords]
     elif isinstance(node, Mapping | list | tuple):
         parts = list(node.values() if isinstance(node, Mapping) else node)
-    elif isinstance(node, type | types.FunctionType) and is_foreign(node):
+    elif isinstance(node, type | types.FunctionType) and is_user_defined(node):
         yield node
     for part in parts:
         if not isinstance(part, Same):

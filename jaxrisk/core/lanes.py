@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import kernel_mode, platform
-from jaxrisk.core.compilation.closures import closure_converted
-from jaxrisk.core.compilation.user_code import traced_later
 from jaxrisk.core.types import PyTree
+from jaxrisk.core.user_code.closures import closure_converted
+from jaxrisk.core.user_code.watching import traced_later
 
 State = TypeVar("State")
 Result = TypeVar("Result")

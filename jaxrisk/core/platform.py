@@ -64,7 +64,7 @@ def by_platform(*args: Any, cpu: Callable[..., Any], accelerator: Callable[..., 
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
 
 
-def as_own_pass(fn: Callable[..., Any], *args: Any, accelerator: Callable[..., Any] | None = None) -> Any:
+def materialise(fn: Callable[..., Any], *args: Any, accelerator: Callable[..., Any] | None = None) -> Any:
     """`fn(*args)`, which a CPU writes to memory once. Elsewhere it is a plain call, of `accelerator` if one is given.
 
     XLA's CPU back end would repeat cheap work in every reader, each time with its own rounding. It drops optimisation

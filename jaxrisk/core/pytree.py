@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrisk.core.compilation.user_code import Same, depend_on, watched
-from jaxrisk.core.origin import is_foreign, note_origin
 from jaxrisk.core.shortcuts import Shortcut
+from jaxrisk.core.user_code.origin import is_user_defined, note_origin
+from jaxrisk.core.user_code.watching import Same, depend_on, watched
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ def derived(getter: Callable[[Any], T]) -> T:
 class Module:
     """An object whose attributes are pytree children, except those named in `_static`.
 
-    Two modules of one class with equal static attributes share compiled code. A `_caption` is for printing alone, and
+    Two modules of one class with equal static attributes share compiled code. A `_metadata` is for printing alone, and
     no transformation carries it along, so it can neither cause a compilation nor come back stale from one.
     """
 
@@ -40,17 +40,17 @@ class Module:
         note_origin(cls)
         cls._static = tuple(name for base in cls.__mro__ for name in vars(base).get("_static", ()))
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
-        if is_foreign(cls):
+        if is_user_defined(cls):
             _Overrides(cls).state()
 
     @classmethod
-    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    def _wrapped(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         """What the library calls in place of a method that a user's subclass overrides."""
         return watched(method)
 
     def _flatten(self) -> tuple[list[Any], Any]:
         attributes = vars(self)
-        names = tuple(name for name in attributes if name not in self._static and name != "_caption")
+        names = tuple(name for name in attributes if name not in self._static and name != "_metadata")
         static = tuple((name, value) for name, value in attributes.items() if name in self._static)
         return [attributes[name] for name in names], (names, static)
 
@@ -70,7 +70,7 @@ class Module:
 
 def unchecked(cls: type[T], /, **attributes: Any) -> T:
     """A module built without `__init__`: JAX passes placeholders that no validation would accept."""
-    if is_foreign(cls):
+    if is_user_defined(cls):
         depend_on(_Overrides(cls))
     module = object.__new__(cls)
     vars(module).update(attributes)
@@ -84,7 +84,7 @@ def replace(record: T, /, **changes: Any) -> T:
     return unchecked(type(record), **(vars(record) | changes))
 
 
-_ADOPTED: weakref.WeakSet[Any] = weakref.WeakSet()
+_WRAPPED: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 class _Overrides(NamedTuple):
@@ -97,18 +97,18 @@ class _Overrides(NamedTuple):
         own: dict[str, Any] = {}
         hooks: dict[str, Any] = {}
         for base in reversed(self.cls.__mro__):
-            if is_foreign(base):
+            if is_user_defined(base):
                 own |= {name: value for name, value in vars(base).items() if not isinstance(value, Shortcut)}
             else:
                 own = {name: value for name, value in own.items() if name not in vars(base)}
                 hooks |= {name: value for name, value in vars(base).items() if _is_hook(name, value)}
         names = sorted(hooks.keys() & own.keys())
         for name in names:
-            if _function_in(own[name]) not in _ADOPTED:
+            if _function_in(own[name]) not in _WRAPPED:
                 of_class = isinstance(hooks[name], classmethod)
-                method = self.cls._adopted(name, _as_function(own[name], of_class))
+                method = self.cls._wrapped(name, _as_function(own[name], of_class))
                 setattr(self.cls, name, classmethod(method) if of_class else method)
-                _ADOPTED.add(method)
+                _WRAPPED.add(method)
         return [_function_in(getattr(self.cls, name)) for name in names]
 
 
@@ -137,7 +137,7 @@ class Extensible(Module):
         super().__setattr__(name, value)
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        if not is_foreign(type(self)):
+        if not is_user_defined(type(self)):
             return super()._flatten()
         own = vars(self)
         settings = own.setdefault(
@@ -154,7 +154,7 @@ class Extensible(Module):
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
-        if not is_foreign(cls):
+        if not is_user_defined(cls):
             return super()._unflatten(structure, children)
         names, (settings, outline, leaves) = structure
         values = jax.tree.unflatten(outline, [leaf for _, leaf in leaves])
@@ -189,7 +189,7 @@ class Function(Module):
         return self._fn.target
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        fn = watched(self.fn) if is_foreign(self.fn) else self.fn
+        fn = watched(self.fn) if is_user_defined(self.fn) else self.fn
         return fn(*self.args, *args, **(self.keywords or {}) | kwargs)
 
     def __repr__(self) -> str:

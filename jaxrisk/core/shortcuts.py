@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any
 
-from jaxrisk.core.origin import is_foreign
+from jaxrisk.core.user_code.origin import is_user_defined
 
 
 class Shortcut:
@@ -37,14 +37,14 @@ def withdraw(cls: type, base: type, defining: Collection[str], shortcuts: Collec
 
     def has_own_definition(instance: object, cls: type) -> bool:
         assigned = vars(instance) if instance is not None else {}
-        return any(inspect.isfunction(assigned.get(name)) or is_foreign(owner_of(cls, name)) for name in defining)
+        return any(inspect.isfunction(assigned.get(name)) or is_user_defined(owner_of(cls, name)) for name in defining)
 
     def guard(name: str) -> Shortcut:
         def is_stale(instance: object, cls: type) -> bool:
-            return not is_foreign(owner_of(cls, name)) and has_own_definition(instance, cls)
+            return not is_user_defined(owner_of(cls, name)) and has_own_definition(instance, cls)
 
         return Shortcut(cls, name, vars(base)[name], is_stale)
 
-    for name in shortcuts if is_foreign(cls) else ():
-        if not is_foreign(owner := owner_of(cls, name)) and owner is not base:
+    for name in shortcuts if is_user_defined(cls) else ():
+        if not is_user_defined(owner := owner_of(cls, name)) and owner is not base:
             setattr(cls, name, guard(name))

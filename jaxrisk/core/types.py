@@ -11,3 +11,5 @@ Data: TypeAlias = numpy.typing.ArrayLike | jax.Array
 Number: TypeAlias = jax.typing.ArrayLike
 # Arrays in any nesting of dicts, lists, tuples and registered classes such as laws. No type can say more of it.
 PyTree: TypeAlias = Annotated[Any, "pytree"]
+# An array on the host or on a device, for code that works on both.
+AnyArray: TypeAlias = numpy.ndarray | jax.Array

@@ -1,1 +1,1 @@
-"""Estimators, one file for each, and what they return."""
+"""Estimators, one file for each."""

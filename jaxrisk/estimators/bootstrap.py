@@ -8,27 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.inputs import as_count, as_size, one_of, single_probability
-from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import derived, replace
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Status, first_failure, passed, rejudged, verdict_of
+from jaxrisk.data.inputs import as_count, as_size, one_of, single_probability
+from jaxrisk.data.sample import Sample
 from jaxrisk.estimators.calling import estimate_one
-from jaxrisk.estimators.doubts import Evidence, warn_of_few_beyond
+from jaxrisk.estimators.coverage_warnings import ObservedData, warn_of_few_beyond
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimator import Estimates, Estimator, Measures, Work
+from jaxrisk.estimators.estimator import Estimator, Work
 from jaxrisk.estimators.filtered import Filtered
 from jaxrisk.estimators.fitted_draws import from_family, from_tail
 from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
-from jaxrisk.inference.families import checked_family
-from jaxrisk.inference.fitter import Fitter
-from jaxrisk.inference.tail import TailFitter
+from jaxrisk.inference.family.checks import checked_family
+from jaxrisk.inference.family.fitter import Fitter
+from jaxrisk.inference.tails.tail import TailFitter
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.laws.law import Law
+from jaxrisk.measures.measure import Measures
 from jaxrisk.numerics.random.resampling import Jackknife, in_blocks
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.reporting.named import OneOrNamed, each
+from jaxrisk.reporting.status import Status, first_failure, passed, status_and_caveats, with_status
 from jaxrisk.results.draws import ResampledInterval, spread_of
-from jaxrisk.results.estimate import Estimate, estimate_of
+from jaxrisk.results.estimate import Estimate, Estimates, estimate_of
 from jaxrisk.results.influence import tied
 
 _CHUNK_ELEMENTS = 2**17
@@ -157,7 +158,7 @@ class Bootstrap(Wrapper):
             raise TypeError("draws from a fitted family or tail have no weights; drop the weights, or family and tail")
         super().check_weighted()
 
-    def check_interval(self, evidence: Evidence) -> None:
+    def check_interval(self, evidence: ObservedData) -> None:
         inner = self.estimator
         if isinstance(inner, Filtered) and not inner.parametric and inner.horizon == 1:
             inner, evidence = inner.estimator, replace(evidence, direct=False)
@@ -207,7 +208,9 @@ class Bootstrap(Wrapper):
 
         def summed_up(estimate: Estimate, values: Array) -> Estimate:
             values = jnp.where(fitted.status == 0, values, jnp.nan)
-            judged = rejudged(estimate, first_failure(passed(verdict_of(estimate)[0]), passed(fitted.status)))
+            judged = with_status(
+                estimate, first_failure(passed(status_and_caveats(estimate)[0]), passed(fitted.status))
+            )
             for_error, for_interval = (_from_resamples(judged, v) for v in (values[..., :count], values[..., -count:]))
             return replace(for_interval, stderr=for_error.stderr, resampled=for_error.resampled)
 
@@ -218,7 +221,9 @@ class Bootstrap(Wrapper):
         own_key = stream.child(0).to_key()
         estimate = self.estimator.of_sample(sample, own_key, False)
         if not errors:
-            return each(lambda part: estimate_of(part.value, status=verdict_of(part)[0], resampled=None), estimate)
+            return each(
+                lambda part: estimate_of(part.value, status=status_and_caveats(part)[0], resampled=None), estimate
+            )
         if self._source is not None:
             return self._from_fitted(estimate, sample, stream.child(1))
         units, estimate_from, restrict = self.estimator.resampler(sample)
@@ -252,7 +257,7 @@ def _from_resamples(estimate: Estimate, resampled: Array, left_out: Array | None
     if left_out is not None:
         bias, acceleration = _median_bias(resampled, value), _acceleration(left_out)
     status = first_failure(
-        passed(verdict_of(estimate)[0]),
+        passed(status_and_caveats(estimate)[0]),
         (jnp.isnan(resampled).astype(value.dtype).mean(-1) <= 0.05, Status.RESAMPLES_FAILED),
     )
     interval = ResampledInterval(resampled, bias, acceleration)

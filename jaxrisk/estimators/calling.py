@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core import padding
-from jaxrisk.core.columns import Columns, missing_rows, names_of
-from jaxrisk.core.inputs import as_key
-from jaxrisk.core.labels import require_date_order
-from jaxrisk.core.named import OneOrNamed, each
 from jaxrisk.core.pytree import cast, is_traced, replace
-from jaxrisk.core.sample import Later, Sample
-from jaxrisk.core.status import Status, voided
 from jaxrisk.core.types import Data
-from jaxrisk.engine.columns import ColumnTask, column_keys, map_columns, numbered
-from jaxrisk.estimators.doubts import Evidence
+from jaxrisk.data import padding
+from jaxrisk.data.columns import Columns, missing_rows, names_of
+from jaxrisk.data.inputs import as_key
+from jaxrisk.data.labels import require_date_order
+from jaxrisk.data.sample import Later, Sample
+from jaxrisk.estimators.coverage_warnings import ObservedData
+from jaxrisk.execution.columns import ColumnTask, column_keys, map_columns, numbered
+from jaxrisk.reporting.named import OneOrNamed, each
+from jaxrisk.reporting.status import Status, nan_if_failed
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.report import Caption, labelled
+from jaxrisk.results.report import Metadata, labelled
 
 
 def estimate_columns(
@@ -29,7 +29,7 @@ def estimate_columns(
         require_date_order(sample, "sample")
     if weights is not None:
         estimator.check_weighted()
-    columns = Columns(sample, "sample", estimator.rules, nan_policy, weights).closed_up()
+    columns = Columns(sample, "sample", estimator.rules, nan_policy, weights).without_gaps()
     estimator.check_shape(columns.values.shape, "sample")
     if not is_traced(columns.values):
         (estimator.check if columns.is_complete else estimator.check_series)(np.asarray(columns.values))
@@ -37,10 +37,10 @@ def estimate_columns(
     run = _one_by_one if columns.rules.omit and not estimator.takes_gaps else _together
     estimates = run(estimator, columns, key if estimator.needs_key else None, errors)
     if errors and weights is None and not is_traced(columns.values, estimator):
-        estimator.check_interval(Evidence(columns))
+        estimator.check_interval(ObservedData(columns))
     fitter = estimator.fitter if weights is None else None
-    caption = Caption(estimator.method_name, columns=names_of(sample, columns.shape), fitter=fitter)
-    return labelled(estimates, estimator.measure, caption)
+    metadata = Metadata(estimator.method_name, columns=names_of(sample, columns.shape), fitter=fitter)
+    return labelled(estimates, estimator.measure, metadata)
 
 
 def estimate_one(
@@ -91,7 +91,7 @@ def _one_by_one(estimator: Any, columns: Columns, key: Any, errors: bool) -> One
         kept |= not enough  # its result is of no use, but must have the shapes of the others
         found = _estimate_columns(estimator, columns.column(index, kept), own_key, errors=errors)
         status = jnp.int8(Status.OK if enough else Status.TOO_FEW)
-        return padding.with_gaps(each(lambda estimate: voided(estimate, status), found), kept)
+        return padding.with_gaps(each(lambda estimate: nan_if_failed(estimate, status), found), kept)
 
     results = map(of_column, np.ndindex(columns.shape))
     return jax.tree.map(lambda *leaves: jnp.stack(leaves).reshape(columns.shape + np.shape(leaves[0])), *results)

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.named import OneOrNamed, checked_each, each, parts_of
-from jaxrisk.core.sample import Sample, Sizes
-from jaxrisk.core.status import Status, first_failure, rejudged
-from jaxrisk.estimators.doubts import Evidence, warn_of_heavy_tail
-from jaxrisk.estimators.estimator import Estimates, MeasureEstimator, Sliding, Work
+from jaxrisk.data.sample import Sample, Sizes
+from jaxrisk.estimators.coverage_warnings import ObservedData, warn_of_heavy_tail
+from jaxrisk.estimators.estimator import MeasureEstimator, Sliding, Work
 from jaxrisk.measures.measure import Measure, measure_of, ranks_of
 from jaxrisk.numerics.order.ranked import Rank, Ranks, ResampledRanks, SampleRanks, deepest
 from jaxrisk.numerics.order.sliding import over_windows
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.results.estimate import Estimate, blamed_on, estimate_of
+from jaxrisk.reporting.named import OneOrNamed, checked_each, each, parts_of
+from jaxrisk.reporting.status import Status, first_failure, with_status
+from jaxrisk.results.estimate import Estimate, Estimates, blamed_on, estimate_of
 
 _LARGEST_RESAMPLED_TAILS = 2**24  # elements; beyond this, resample in chunks
 _DEEPEST_SLIDING_TAIL = 512  # beyond this, selecting in each window alone is faster
@@ -36,7 +36,7 @@ def _from_ranks(measure: Measure, ranks: Ranks, errors: bool, sample: Sample | N
     estimate = measure.estimate_from_ranks(ranks, sample) if errors else estimate_of(measure.of_ranks(ranks))
     # An order statistic is NaN only if the sample holds one; interpolating between two may also give inf − inf.
     missing = jnp.isnan(ranks.at(measure.ranks(ranks.n, errors)[0]))
-    return rejudged(
+    return with_status(
         estimate, first_failure((~missing, Status.HOLDS_NAN), (~jnp.isnan(estimate.value), Status.HOLDS_INF))
     )
 
@@ -89,7 +89,7 @@ class Empirical(MeasureEstimator):
 
         return each(of_measure, self.measure, by_measure)
 
-    def check_interval(self, evidence: Evidence) -> None:
+    def check_interval(self, evidence: ObservedData) -> None:
         warn_of_heavy_tail(self.measure, evidence)
 
     def work(self, shape: tuple[int, ...]) -> Work:

@@ -4,30 +4,26 @@ import functools
 import math
 import types
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.columns import Rules
-from jaxrisk.core.compilation.user_code import NEEDS_VALUES, watched
-from jaxrisk.core.named import Named, OneOrNamed, each, parts_of
-from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Extensible, capability, derived, replace
-from jaxrisk.core.sample import Later, Sample
 from jaxrisk.core.shortcuts import withdraw
-from jaxrisk.core.status import Caveat
 from jaxrisk.core.types import Data
+from jaxrisk.core.user_code.origin import is_user_defined
+from jaxrisk.core.user_code.watching import NEEDS_VALUES, watched
+from jaxrisk.data.columns import Rules
+from jaxrisk.data.sample import Later, Sample
 from jaxrisk.estimators.calling import estimate_columns, estimate_one
-from jaxrisk.estimators.doubts import Evidence
-from jaxrisk.laws.law import Law
-from jaxrisk.measures.measure import Measure
+from jaxrisk.estimators.coverage_warnings import ObservedData
+from jaxrisk.measures.measure import Measure, Measures
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.results.estimate import Estimate, blamed_on, explained
+from jaxrisk.reporting.named import Named, OneOrNamed, each, parts_of
+from jaxrisk.reporting.status import Caveat
+from jaxrisk.results.estimate import Estimate, Estimates, blamed_on, explained
 
-# A measure or any function of a law, or several by name.
-Measures: TypeAlias = Callable[[Law], Array] | Mapping[str, Callable[[Law], Array]]
-Estimates: TypeAlias = OneOrNamed[Estimate]
 # What holds for an estimator need not for a subclass that computes something else.
 _SHORTCUTS = (
     "takes_weights",
@@ -116,11 +112,11 @@ class Estimator(Extensible):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw(cls, Estimator, ["of_sample"], _SHORTCUTS)
-        if is_foreign(cls) and isinstance(measure := vars(cls).get("measure"), Mapping | types.FunctionType):
+        if is_user_defined(cls) and isinstance(measure := vars(cls).get("measure"), Mapping | types.FunctionType):
             cls.measure = Named(measure) if isinstance(measure, Mapping) else staticmethod(measure)
 
     @classmethod
-    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    def _wrapped(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         if name == "of_sample":
             return judged(watched(method))
         return (
@@ -203,7 +199,7 @@ class Estimator(Extensible):
         """Raise for concrete data of which no window or column can give an estimate; the others fail alone."""
 
     @capability
-    def check_interval(self, evidence: Evidence) -> None:
+    def check_interval(self, evidence: ObservedData) -> None:
         """Warn if the interval is known not to hold for these concrete data."""
 
     @capability

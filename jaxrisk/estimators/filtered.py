@@ -9,31 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.inputs import as_count
 from jaxrisk.core.memory import require_room
-from jaxrisk.core.named import OneOrNamed, each, parts_of
 from jaxrisk.core.pytree import derived, replace
-from jaxrisk.core.sample import Later, Sample
-from jaxrisk.core.status import Caveat, caveats_where, rejudged, verdict_of
-from jaxrisk.estimators.doubts import Evidence
+from jaxrisk.data.inputs import as_count
+from jaxrisk.data.sample import Later, Sample
+from jaxrisk.estimators.coverage_warnings import ObservedData
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimator import Estimates, Measures, Resampler, Work
+from jaxrisk.estimators.estimator import Resampler, Work
 from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.inference.likelihood_interval import (
+from jaxrisk.inference.intervals.likelihood_interval import (
     chosen_interval,
     with_searched_interval,
 )
 from jaxrisk.laws.law import draw
 from jaxrisk.laws.weights import choose
+from jaxrisk.measures.measure import Measures
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.dense import matmul
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.results.estimate import Estimate, estimate_of, scaled, widened, with_interval
-from jaxrisk.volatility.filter import Filter, filter_series
-from jaxrisk.volatility.model import Volatility, check_series
-from jaxrisk.volatility.recursion import State
-from jaxrisk.volatility.uncertainty import robust_covariance, slopes_for_one_day, slopes_of_paths
+from jaxrisk.reporting.named import OneOrNamed, each, parts_of
+from jaxrisk.reporting.status import Caveat, caveats_where, status_and_caveats, with_status
+from jaxrisk.results.estimate import Estimate, Estimates, estimate_of, scaled, widened, with_interval
+from jaxrisk.timeseries.estimation.filter import Filter, filter_series
+from jaxrisk.timeseries.estimation.uncertainty import robust_covariance, slopes_for_one_day, slopes_of_paths
+from jaxrisk.timeseries.models.model import Volatility, check_series
+from jaxrisk.timeseries.recursion import State
 
 _UNMOVED = (0.0, 1.0)
 _STEP = 0.1
@@ -157,7 +158,7 @@ class Filtered(Wrapper):
         if self.horizon == 1:
             super().check_weighted()
 
-    def check_interval(self, evidence: Evidence) -> None:
+    def check_interval(self, evidence: ObservedData) -> None:
         if self.horizon == 1:
             self.estimator.check_interval(replace(evidence, direct=False))
 
@@ -259,7 +260,7 @@ class Filtered(Wrapper):
 
         def of_measure(measure: Any) -> Estimate:
             delta = maximum.next_day(measure, mean, volatility, slopes)
-            estimate = estimate_of(delta.value, delta.stderr, caveats=verdict_of(fit.result)[1])
+            estimate = estimate_of(delta.value, delta.stderr, caveats=status_and_caveats(fit.result)[1])
             if self._own_interval() == "delta" or fit.later is not None:
                 return estimate
             rule = maximum.profile_of_next_day(measure, sample, delta)
@@ -271,12 +272,14 @@ class Filtered(Wrapper):
 def _with_fit(estimates: Estimates, fit: Filter, shift: Any, factor: Any) -> Estimates:
     """shift + factor·estimates, under the verdict on the fit."""
     shift, factor = (jnp.asarray(part, fit.free.dtype) for part in (shift, factor))
-    status = verdict_of(fit.result)[0]
+    status = status_and_caveats(fit.result)[0]
     return each(lambda part: scaled(part, shift, factor, status, fit.caveats, fit=fit.result), estimates)
 
 
 def _without_mean(estimate: Estimate, measure: Any) -> Estimate:
-    return rejudged(estimate, adding=caveats_where((not getattr(measure, "is_quantile", False), Caveat.NO_MEAN_AHEAD)))
+    return with_status(
+        estimate, adding=caveats_where((not getattr(measure, "is_quantile", False), Caveat.NO_MEAN_AHEAD))
+    )
 
 
 def _effects(estimates_at: Callable[[Array, Array], Estimates], shift: Array, factor: Array) -> OneOrNamed[Array]:
@@ -297,4 +300,4 @@ def _with_model_error(covariance: Array, estimate: Estimate, effects: Array) -> 
     further = Propagated(functools.partial(matmul, effects), jnp.zeros_like(covariance[0]), covariance).stderr
     known = jnp.isfinite(further)
     unknown = caveats_where((~known & jnp.isfinite(estimate.value), Caveat.WITHOUT_MODEL_ERROR))
-    return rejudged(widened(estimate, jnp.where(known, further, 0)), adding=unknown)
+    return with_status(widened(estimate, jnp.where(known, further, 0)), adding=unknown)

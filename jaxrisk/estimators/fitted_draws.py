@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.sample import Sample
-from jaxrisk.inference.fitter import Fitter, law_of
-from jaxrisk.inference.tail import TailFitter
-from jaxrisk.inference.tail_posterior import tail_posterior
+from jaxrisk.data.sample import Sample
+from jaxrisk.inference.family.fitter import Fitter, law_of
+from jaxrisk.inference.tails.tail import TailFitter
+from jaxrisk.inference.tails.tail_posterior import tail_posterior
 from jaxrisk.laws.families.gpd import unreduced
 from jaxrisk.laws.law import draw
 from jaxrisk.numerics.random.resampling import in_blocks

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 from jaxrisk.core.pytree import as_pytree_callable, derived
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.data.sample import Sample
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimator import Estimator, judged
 from jaxrisk.measures.measure import Measure

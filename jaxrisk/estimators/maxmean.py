@@ -8,25 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.inputs import as_count, one_of
-from jaxrisk.core.named import each, parts_of
-from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import derived, replace, unchecked
-from jaxrisk.core.sample import Sample, Sizes
-from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure
-from jaxrisk.estimators.estimator import (
-    Estimates,
-    MeasureEstimator,
-    Measures,
-    Resampler,
-    Sliding,
-)
+from jaxrisk.core.user_code.origin import is_user_defined
+from jaxrisk.data.inputs import as_count, one_of
+from jaxrisk.data.sample import Sample, Sizes
+from jaxrisk.estimators.estimator import MeasureEstimator, Resampler, Sliding
 from jaxrisk.laws.sets.gnormal import GNormal
-from jaxrisk.measures.measure import Measure, as_function_of_law
+from jaxrisk.measures.measure import Measure, Measures, as_function_of_law
 from jaxrisk.measures.pinball import pinball
 from jaxrisk.numerics.order.sliding import sliding
 from jaxrisk.numerics.special.elementary import sqrt_or_zero
-from jaxrisk.results.estimate import Estimate, blamed_on, estimate_of, explained, standard_error
+from jaxrisk.reporting.named import each, parts_of
+from jaxrisk.reporting.status import Caveat, Status, caveats_where, first_failure
+from jaxrisk.results.estimate import Estimate, Estimates, blamed_on, estimate_of, explained, standard_error
 
 _AUTOMATIC_SHARES = (1 / 40, 1 / 20, 1 / 10, 1 / 6, 1 / 4, 1 / 2)
 
@@ -180,7 +174,7 @@ class MaxMean(MeasureEstimator):
 
     def sliding(self, window: int, errors: bool, omit: bool) -> Sliding | None:
         elementwise = all(
-            isinstance(measure, Measure) and not is_foreign(measure) for measure in parts_of(self.measure)
+            isinstance(measure, Measure) and not is_user_defined(measure) for measure in parts_of(self.measure)
         )
         if omit or self.mean != "zero" or not isinstance(self.block, int) or not elementwise:
             return None

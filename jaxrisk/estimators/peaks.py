@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.core.constraints import checked
-from jaxrisk.core.inputs import as_count, one_of, single_probability
-from jaxrisk.core.named import each, parts_of
 from jaxrisk.core.pytree import derived, is_traced, replace
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Status, first_failure, passed
 from jaxrisk.core.types import Number
-from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures
-from jaxrisk.inference.clusters import AUTO
-from jaxrisk.inference.likelihood_interval import by_likelihood
+from jaxrisk.data.constraints import checked
+from jaxrisk.data.inputs import as_count, one_of, single_probability
+from jaxrisk.data.sample import Sample
+from jaxrisk.estimators.estimator import Estimator, MeasureEstimator
+from jaxrisk.inference.intervals.likelihood_interval import by_likelihood
 from jaxrisk.inference.plugged import measure_of_fit
-from jaxrisk.inference.tail import TailFit, TailFitter, spliced
+from jaxrisk.inference.tails.clusters import AUTO
+from jaxrisk.inference.tails.tail import TailFit, TailFitter, spliced
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
-from jaxrisk.measures.measure import as_function_of_law
-from jaxrisk.results.estimate import Estimate, explained, with_interval
+from jaxrisk.measures.measure import Measures, as_function_of_law
+from jaxrisk.reporting.named import each, parts_of
+from jaxrisk.reporting.status import Status, first_failure, passed
+from jaxrisk.results.estimate import Estimate, Estimates, explained, with_interval
 from jaxrisk.results.intervals import PowerInterval
 
 

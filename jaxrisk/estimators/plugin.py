@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.pytree import derived, replace
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
-from jaxrisk.estimators.doubts import Evidence, warn_of_steps
-from jaxrisk.estimators.estimator import Estimates, Estimator, MeasureEstimator, Measures, Work
-from jaxrisk.inference.fitter import Fitter, LawOf
+from jaxrisk.data.sample import Sample
+from jaxrisk.estimators.coverage_warnings import ObservedData, warn_of_steps
+from jaxrisk.estimators.estimator import Estimator, MeasureEstimator, Work
+from jaxrisk.inference.family.fitter import Fitter, LawOf
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.laws.law import Law
-from jaxrisk.measures.measure import as_function_of_law
+from jaxrisk.measures.measure import Measures, as_function_of_law
+from jaxrisk.results.estimate import Estimates
 
 
 class PlugIn(MeasureEstimator):
@@ -97,7 +98,7 @@ class PlugIn(MeasureEstimator):
     def check(self, x: np.ndarray) -> None:
         self.fitter.check(x)
 
-    def check_interval(self, evidence: Evidence) -> None:
+    def check_interval(self, evidence: ObservedData) -> None:
         if self.fitter.family.is_count and not self.searches_interval:
             warn_of_steps(self.measure)
 

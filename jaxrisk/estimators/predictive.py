@@ -4,21 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.inputs import one_of
-from jaxrisk.core.named import each
 from jaxrisk.core.pytree import derived, replace
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Caveat, caveats_where, rejudged
-from jaxrisk.estimators.estimator import (
-    Estimates,
-    Estimator,
-    MeasureEstimator,
-    Measures,
-    Work,
-)
-from jaxrisk.inference.posterior import BayesianModel
-from jaxrisk.measures.measure import as_function_of_law
-from jaxrisk.results.estimate import Estimate, explained
+from jaxrisk.data.inputs import one_of
+from jaxrisk.data.sample import Sample
+from jaxrisk.estimators.estimator import Estimator, MeasureEstimator, Work
+from jaxrisk.inference.bayes.posterior import BayesianModel
+from jaxrisk.measures.measure import Measures, as_function_of_law
+from jaxrisk.reporting.named import each
+from jaxrisk.reporting.status import Caveat, caveats_where, with_status
+from jaxrisk.results.estimate import Estimate, Estimates, explained
 
 
 class Predictive(MeasureEstimator):
@@ -89,4 +83,4 @@ class Predictive(MeasureEstimator):
 
 
 def _with_note_if_infinite(estimate: Estimate) -> Estimate:
-    return rejudged(estimate, adding=caveats_where((jnp.isinf(estimate.value), Caveat.INFINITE_PREDICTIVE)))
+    return with_status(estimate, adding=caveats_where((jnp.isinf(estimate.value), Caveat.INFINITE_PREDICTIVE)))

@@ -9,12 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.kernels import left_to_xla
-from jaxrisk.core.inputs import as_size, one_of
-from jaxrisk.core.named import OneOrNamed, each, parts_of
+from jaxrisk.compilation.kernels import left_to_xla
 from jaxrisk.core.pytree import Function, as_pytree_callable, derived, replace
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import (
+from jaxrisk.core.types import Number
+from jaxrisk.data.inputs import as_size, one_of
+from jaxrisk.data.sample import Sample
+from jaxrisk.estimators.empirical import Empirical
+from jaxrisk.estimators.estimator import Estimator, Resampler, Work
+from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening
+from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
+from jaxrisk.inference.family.fitter import law_of
+from jaxrisk.inference.family.likelihood import ParameterEstimate
+from jaxrisk.inference.plugged import measure_of_fit
+from jaxrisk.laws.families.normal import Normal
+from jaxrisk.mcmc.chains import convergence_checks
+from jaxrisk.measures.measure import Measure, measure_of
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.portfolios.revaluation import Revaluation
+from jaxrisk.reporting.named import OneOrNamed, each, parts_of
+from jaxrisk.reporting.status import (
     Caveat,
     Check,
     Status,
@@ -22,24 +35,11 @@ from jaxrisk.core.status import (
     finite_checks,
     first_failure,
     passed,
-    rejudged,
-    verdict_of,
+    status_and_caveats,
+    with_status,
 )
-from jaxrisk.core.types import Number
-from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimator import Estimates, Estimator, Resampler, Work
-from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening
-from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
-from jaxrisk.inference.fitter import law_of
-from jaxrisk.inference.likelihood import ParameterEstimate
-from jaxrisk.inference.plugged import measure_of_fit
-from jaxrisk.laws.families.normal import Normal
-from jaxrisk.mcmc.chains import convergence_checks
-from jaxrisk.measures.measure import Measure, measure_of
-from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.portfolios.revaluation import Revaluation
 from jaxrisk.results.draws import batch_error, spread_of
-from jaxrisk.results.estimate import Estimate, estimate_of, explained
+from jaxrisk.results.estimate import Estimate, Estimates, estimate_of, explained
 from jaxrisk.results.intervals import NormalInterval
 from jaxrisk.sampling import run
 from jaxrisk.sampling.scenarios import Book, Layout, ScenarioKernel
@@ -196,7 +196,7 @@ class Revalued(Estimator):
 
         def judged(estimate: Estimate) -> Estimate:
             status = first_failure(*checks, (estimate.ok, Status.VALUE_UNDEFINED), resolved)
-            return _without_simulation(rejudged(estimate, status))
+            return _without_simulation(with_status(estimate, status))
 
         return each(judged, Empirical(self.measure).of_sample(losses, None, errors))
 
@@ -225,7 +225,7 @@ class Revalued(Estimator):
         converged = [] if outlook.sampled is None else convergence_checks(outlook.sampled)
 
         def estimate(found: Estimate, stderr: Any = jnp.nan) -> Estimate:
-            (own, caveats), mcse = verdict_of(found), found.stderr
+            (own, caveats), mcse = status_and_caveats(found), found.stderr
             defined = [*checks, (own != Status.VALUE_UNDEFINED.value, Status.VALUE_UNDEFINED)]
             status = first_failure(*defined, self._book.resolves(today, losses), *converged, passed(own))
             if outlook.sampled is not None and self.sampling != "plain":

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.inputs import as_count, one_of
-from jaxrisk.core.sample import Sample
+from jaxrisk.data.inputs import as_count, one_of
+from jaxrisk.data.sample import Sample
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import Schedule, checked_schedule

@@ -4,17 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.compilation.derivatives import without_derivative
+from jaxrisk.compilation.kernels import kernel, sum_of_logs
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.kernels import kernel, sum_of_logs
-from jaxrisk.core.constraints import UNIT, Interval, checked
-from jaxrisk.core.derivatives import without_derivative
-from jaxrisk.core.inputs import as_count, as_floats, as_key, as_size
 from jaxrisk.core.pytree import is_traced
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Caveat, caveats_where
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.constraints import UNIT, Interval, checked
+from jaxrisk.data.inputs import as_count, as_floats, as_key, as_size
+from jaxrisk.data.sample import Sample
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening
-from jaxrisk.inference.bayesian import tail_index_prior
+from jaxrisk.inference.bayes.bayesian import tail_index_prior
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import checked_schedule
 from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, dispersed, random_walk
@@ -23,6 +22,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.recurrence import by_blocks
 from jaxrisk.numerics.special.elementary import log, log1p
 from jaxrisk.numerics.special.functions import student_log_constant
+from jaxrisk.reporting.status import Caveat, caveats_where
 
 _DF = Interval(2.0, jnp.inf)
 _MOST_TIES = 0.2  # the share of days without a change

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.pytree import Module, capability
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Caveat, Status
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.families.normal import normal_sf
 from jaxrisk.laws.joint.noise import log_mixing
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.ties import misses_the_untied
+from jaxrisk.reporting.status import Caveat, Status
 
 
 class Ellipses(NamedTuple):

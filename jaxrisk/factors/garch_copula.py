@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.derivatives import without_derivative
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, passed, verdict_of
+from jaxrisk.compilation.derivatives import without_derivative
+from jaxrisk.data.sample import Sample
 from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
-from jaxrisk.inference import dependence
+from jaxrisk.inference.multivariate import dependence
 from jaxrisk.laws.joint.copula import Margins, log_copula_density
 from jaxrisk.laws.joint.ellipse import root_of
 from jaxrisk.laws.joint.noise import Noise, TabulatedMargins
@@ -20,9 +19,10 @@ from jaxrisk.laws.joint.scores import Levels, scores_at
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.volatility.filter import Filter, filter_series
-from jaxrisk.volatility.garch import Garch
-from jaxrisk.volatility.model import Volatility
+from jaxrisk.reporting.status import Caveat, Status, caveats_where, first_failure, passed, status_and_caveats
+from jaxrisk.timeseries.estimation.filter import Filter, filter_series
+from jaxrisk.timeseries.models.garch import Garch
+from jaxrisk.timeseries.models.model import Volatility
 
 _TOLERANCE = 1e-4  # in a correlation and in 1/df; nothing is differentiated, so no more is needed
 _NO_DERIVATIVE = "GarchCopula goes by the ranks of its residuals, which have no derivative in the data"
@@ -156,7 +156,7 @@ class GarchCopula(FactorModel):
         (fits, tomorrow), (_, factors) = jax.vmap(of_factor, 1)(changes.values), changes.values.shape
         levels, shares = _levels(changes.with_values(fits.residuals.values.T)), changes.weights / changes.size
         df = dependence.first_df({}, shares.dtype)
-        found, converged = dependence.climb_copula(levels, shares, df, factors > 1, _TOLERANCE)
+        found, converged = dependence.maximise_copula(levels, shares, df, factors > 1, _TOLERANCE)
         predictive = Copulas(jnp.asarray(found.df)[None], root_of(found.matrix)[..., None], *tomorrow)
 
         def plausible() -> Copulas:
@@ -167,7 +167,7 @@ class GarchCopula(FactorModel):
             margins = jax.vmap(drawn)(fits, changes.values.T, jnp.arange(factors))
             return Copulas(*_plausible_copulas(found, levels, changes, stream.child(1)), *margins)
 
-        status = first_failure(passed(verdict_of(fits.result)[0].max()), (converged, Status.FIT_FAILED))
+        status = first_failure(passed(status_and_caveats(fits.result)[0].max()), (converged, Status.FIT_FAILED))
         singular = ~jnp.isfinite(fits.covariance).all(), Caveat.WITHOUT_MODEL_ERROR
         caveats = caveats_where((True, jnp.bitwise_or.reduce(fits.caveats)), singular)
         return Outlook(predictive, plausible, status=status, caveats=caveats)

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.constraints import UNIT, checked
 from jaxrisk.core.pytree import derived, replace
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.data.constraints import UNIT, checked
+from jaxrisk.data.sample import Sample
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.numerics.random.streams import Stream
 

@@ -1,1 +1,1 @@
-"""Fits, the delta method and Bayesian models."""
+"""Maximum likelihood, the delta method, likelihood intervals and Bayesian models, each for one sample."""

@@ -10,8 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk.core.contexts import unsharded
-from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import Module, is_traced
+from jaxrisk.data.inputs import as_floats
 from jaxrisk.numerics.matrices import is_covariance
 from jaxrisk.results.estimate import standard_error
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.named import Named
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Caveat, caveats_where
+from jaxrisk.data.sample import Sample
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.newton import Minimum
+from jaxrisk.reporting.named import Named
+from jaxrisk.reporting.status import Caveat, caveats_where
 
 
 class Likelihood(Protocol):

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.compilation.kernels import kernel
 from jaxrisk.core.pytree import replace
-from jaxrisk.core.status import Caveat, Status, caveats_where, rejudged
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.inference.likelihood import ParameterEstimate
-from jaxrisk.inference.likelihood_interval import by_likelihood
-from jaxrisk.inference.surface import Surface, without_steps
+from jaxrisk.inference.family.likelihood import ParameterEstimate
+from jaxrisk.inference.intervals.likelihood_interval import by_likelihood
+from jaxrisk.inference.intervals.surface import LikelihoodSurface, without_steps
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
+from jaxrisk.reporting.named import OneOrNamed, each
+from jaxrisk.reporting.status import Caveat, Status, caveats_where, with_status
 from jaxrisk.results.estimate import Estimate, estimate_of, explained, with_interval
 from jaxrisk.results.intervals import WholeInterval
 
@@ -69,14 +69,14 @@ def _with_note_of_steps(estimate: Estimate, measure: Callable[[Law], Array]) -> 
         return estimate
     smooth = measure(without_steps(jax.lax.stop_gradient(estimate.law)))
     has_steps = ~jnp.isclose(smooth, estimate.value, 100 * jnp.finfo(estimate.value.dtype).eps, 0)
-    return rejudged(estimate, adding=caveats_where((has_steps, Caveat.STEP_FUNCTION)))
+    return with_status(estimate, adding=caveats_where((has_steps, Caveat.STEP_FUNCTION)))
 
 
 def measures_of_family(
     measures: Any,
     law_at: Callable[[Array], Law],
     fit: ParameterEstimate,
-    surface: Surface | None,
+    surface: LikelihoodSurface | None,
     errors: bool,
     interval: str,
 ) -> OneOrNamed[Estimate]:
@@ -86,7 +86,7 @@ def measures_of_family(
         estimate = measure_of_fit(measure, law_at, fit, errors)
         if errors:
             is_flat = (estimate.gradient == 0).all(-1) & jnp.isfinite(estimate.value)
-            estimate = rejudged(estimate, adding=caveats_where((is_flat, Caveat.TIED_TAIL)))
+            estimate = with_status(estimate, adding=caveats_where((is_flat, Caveat.TIED_TAIL)))
         if surface is None or interval == "delta":
             is_whole = getattr(estimate.law, "is_count", False) and getattr(measure, "is_quantile", False)
             if is_whole:

@@ -9,19 +9,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jaxrisk.core.named import Named
 from jaxrisk.core.pytree import derived
-from jaxrisk.core.status import first_failure, passed
-from jaxrisk.inference.likelihood import ParameterEstimate
-from jaxrisk.inference.surface import Surface, joined
-from jaxrisk.numerics.solvers.ridge_step import Box
+from jaxrisk.inference.family.likelihood import ParameterEstimate
+from jaxrisk.inference.intervals.surface import LikelihoodSurface, joined
+from jaxrisk.numerics.solvers.sqp_step import Box
+from jaxrisk.reporting.named import Named
+from jaxrisk.reporting.status import first_failure, passed
 
 
 class Part(NamedTuple):
     """A fit of one sample. `model_at` of its vector is what its surface's `law_at` gives. All are pytrees."""
 
     fit: ParameterEstimate
-    surface: Surface | None
+    surface: LikelihoodSurface | None
     model_at: Callable[[Array], Any]
 
 
@@ -29,19 +29,19 @@ def _split(vector: Array, likes: Sequence[Array]) -> list[Array]:
     return jnp.split(vector, np.cumsum([len(like) for like in likes[:-1]], dtype=int))
 
 
-class ProductSurface(Surface):
+class ProductSurface(LikelihoodSurface):
     """Its `law_at` gives a list, with an entry for each part."""
 
-    def __init__(self, parts: Sequence[Surface]) -> None:
-        self.parts, self.top = list(parts), jnp.concatenate([part.top for part in parts])
+    def __init__(self, parts: Sequence[LikelihoodSurface]) -> None:
+        self.parts, self.maximum = list(parts), jnp.concatenate([part.maximum for part in parts])
         self.terms = sum(part.terms for part in parts)
 
     @derived
     def is_discrete(self) -> bool:
         return any(part.is_discrete for part in self.parts)
 
-    def _paired(self, x: Array) -> list[tuple[Surface, Array]]:
-        return list(zip(self.parts, _split(x, [part.top for part in self.parts]), strict=True))
+    def _paired(self, x: Array) -> list[tuple[LikelihoodSurface, Array]]:
+        return list(zip(self.parts, _split(x, [part.maximum for part in self.parts]), strict=True))
 
     def box(self) -> Box:
         return joined(*(part.box() for part in self.parts))

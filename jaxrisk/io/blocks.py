@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrisk.core.extras import require
-from jaxrisk.core.inputs import host_floats, warn
-from jaxrisk.core.labels import is_pandas, require_no_dates_or_text, with_one_level
+from jaxrisk.data.inputs import host_floats, warn
+from jaxrisk.data.labels import is_pandas, require_no_dates_or_text, with_one_level
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrisk.io import delimited, numbers, text
-from jaxrisk.io.archives import read_bytes
-from jaxrisk.io.cells import Cells, clean
-from jaxrisk.io.dates import Dates
+from jaxrisk.io.files import delimited
+from jaxrisk.io.files.archives import read_bytes
+from jaxrisk.io.parsing import numbers, text
+from jaxrisk.io.parsing.cells import Cells, clean
+from jaxrisk.io.timestamps.dates import Dates
 
 
 def _read_series(path: Path) -> dict[np.datetime64, float]:

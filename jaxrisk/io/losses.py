@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.extras import require
-from jaxrisk.engine.progress import progress_bar
-from jaxrisk.io import holdings
-from jaxrisk.io.alarms import alarms
-from jaxrisk.io.breaks import Section
-from jaxrisk.io.formats import read_grid
-from jaxrisk.io.grid import Grid
-from jaxrisk.io.meaning import find_kind
-from jaxrisk.io.observations import Observations, label, observe
+from jaxrisk.execution.progress import progress_bar
+from jaxrisk.io.columns import holdings
+from jaxrisk.io.columns.alarms import alarms
+from jaxrisk.io.columns.meaning import find_kind
+from jaxrisk.io.columns.observations import Observations, label, observe
+from jaxrisk.io.files.formats import read_grid
+from jaxrisk.io.layout.breaks import Section
+from jaxrisk.io.layout.sections import find_sections
+from jaxrisk.io.layout.table import Table
 from jaxrisk.io.options import Options, positions_in
+from jaxrisk.io.parsing.grid import Grid
 from jaxrisk.io.reading import NO_ORDER, Reading
-from jaxrisk.io.sections import find_sections
-from jaxrisk.io.table import Table
 
 
 def _contents(grid: Grid, sections: list[Section]) -> str:

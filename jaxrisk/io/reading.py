@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxrisk.core.inputs import warn
+from jaxrisk.data.inputs import warn
 
 NO_ORDER = "in file order, which is not that of time"
 _LOSSES = {  # held long, and held short

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.core.compilation.kernels import elementwise_kernel
-from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.compilation.derivatives import implicit_root
+from jaxrisk.compilation.kernels import elementwise_kernel
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import float_dtype
 from jaxrisk.laws.grids import for_integrals, is_on_a_grid

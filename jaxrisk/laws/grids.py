@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.compilation.jit import compiler_options, input_size, tuned_jit
+from jaxrisk.compilation.programs import program
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.jit import compiler_options, input_size, tuned_jit
-from jaxrisk.core.compilation.programs import program
 from jaxrisk.core.contexts import inside_transformation, standard_promotion
-from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
 from jaxrisk.core.threads import in_order
+from jaxrisk.core.user_code.origin import is_user_defined
 
 POINTS_AT_ONCE = 2**15  # what a CPU's cache holds
 _FEWEST_POINTS, _MOST_POINTS, _REFINEMENT = 2**8, 2**18, 4
@@ -89,7 +89,7 @@ def _ladder(parts: list[Gridded], starts_coarse: bool) -> list[int]:
 
 def _is_for_each_lane(law: Any, args: Any) -> bool:
     """Whether the call is of many laws on a CPU, with nothing else that has axes, and no code of a user's for them."""
-    if any(is_foreign(type(one)) for one in args if isinstance(one, Module)):
+    if any(is_user_defined(type(one)) for one in args if isinstance(one, Module)):
         return False
     is_local = platform.is_cpu() and jax.sharding.get_abstract_mesh().empty
     is_local = is_local and all(len(leaf.devices()) == 1 for leaf in jax.tree.leaves(law) if isinstance(leaf, Array))

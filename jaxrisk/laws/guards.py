@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.contexts import standard_promotion, unsharded
-from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import cast, float_dtype, is_traced
+from jaxrisk.data.inputs import as_floats
 from jaxrisk.laws.grids import law_jit
 
 Method = Callable[..., Any]

@@ -14,17 +14,17 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxrisk.compilation.derivatives import at_optimum
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.compilation.user_code import watched
-from jaxrisk.core.constraints import checked
-from jaxrisk.core.derivatives import at_optimum
-from jaxrisk.core.inputs import as_key, as_shape
 from jaxrisk.core.lanes import leading
-from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import Module, capability, cast, derived, float_dtype
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data, Number
+from jaxrisk.core.user_code.origin import is_user_defined
+from jaxrisk.core.user_code.watching import watched
+from jaxrisk.data.constraints import checked
+from jaxrisk.data.inputs import as_key, as_shape
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws import generic, guards, subclasses
 from jaxrisk.laws.generic import Distortion
 from jaxrisk.laws.guards import bounds_of, each_in_batch
@@ -84,13 +84,13 @@ class Law(Module):
             raise TypeError(f"{cls.__name__} must keep its parameters as plain attributes; drop its slots")
         for constraint in cls.constraints.values():
             interval_of(constraint)
-        for name in () if is_foreign(cls) else guards.GUARDS.keys() & vars(cls):
+        for name in () if is_user_defined(cls) else guards.GUARDS.keys() & vars(cls):
             setattr(cls, name, guards.GUARDS[name](vars(cls)[name]))
-        if is_foreign(cls):
+        if is_user_defined(cls):
             subclasses.withdraw_closed_forms(cls, Law)
 
     @classmethod
-    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    def _wrapped(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         method = watched(method, elementwise=bool(cls.constraints) and name in (*guards.GUARDS, "support"))
         method = subclasses.seeing_parent(method) if name in subclasses.DEFINING else method
         return guards.GUARDS[name](method) if name in guards.GUARDS else method
@@ -134,7 +134,7 @@ class Law(Module):
     @derived
     def may_end_in_atoms(self) -> bool:
         # Whether integrals look for a probability at each end of the support, as at a policy's limit.
-        if not is_foreign(type(self)):
+        if not is_user_defined(type(self)):
             return False
         high = self.support()[1]
         return not (self.is_atomless and isinstance(high, float) and high == np.inf)
@@ -419,7 +419,7 @@ def draw(law: Law, stream: Stream, shape: Shape) -> Array:
     def draws(law: Law, stream: Stream) -> Array:
         return guards.masked(law, law.draw_from(stream, shape))
 
-    return platform.as_own_pass(draws, cast(law), stream)
+    return platform.materialise(draws, cast(law), stream)
 
 
 @functools.partial(tuned_jit, static_argnames=("shape",))

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.constraints import POSITIVE, REAL, Interval, as_interval
+from jaxrisk.data.constraints import POSITIVE, REAL, Interval, as_interval
 
 # Each role's interval, and its value after the data x becomes shift + factor·x.
 # A threshold is a location that is also the lower end of the support.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.origin import is_foreign
 from jaxrisk.core.pytree import replace, unchecked
 from jaxrisk.core.shortcuts import Shortcut, defines, owner_of
+from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.laws import generic, guards
 from jaxrisk.laws.parameters import interval_of
 from jaxrisk.numerics.solvers.roots import solve_increasing
@@ -40,7 +40,9 @@ def redefined(cls: type) -> set[str]:
         owner = owner_of(cls, name)
         later = cls.__mro__[cls.__mro__.index(owner) + 1 :]
         parents = [base for base in later if not defines(base, "_has_parents_forms")]  # all but `Law` itself
-        return is_foreign(owner) and any(defines(base, name if is_foreign(base) else "cdf_and_sf") for base in parents)
+        return is_user_defined(owner) and any(
+            defines(base, name if is_user_defined(base) else "cdf_and_sf") for base in parents
+        )
 
     return set(filter(replaces, DEFINING))
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.data.inputs import as_floats
 
 
 def checked_weights(weights: Any, size: int, axis: int, of: str) -> Any:

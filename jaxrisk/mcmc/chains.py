@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxrisk.core.extras import require
 from jaxrisk.core.pytree import Module
-from jaxrisk.core.status import Check, Status
-from jaxrisk.core.tables import Table, Tabulated
 from jaxrisk.core.types import PyTree
 from jaxrisk.mcmc import diagnostics
+from jaxrisk.reporting.status import Check, Status
+from jaxrisk.reporting.tables import Table, Tabulated
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.numerics.solvers.roots import to_ordinal
 
 LARGEST_RHAT = 1.05

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compilation.closures import closure_converted
-from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.inputs import as_count
+from jaxrisk.compilation.kernels import kernel
 from jaxrisk.core.memory import require_room
 from jaxrisk.core.platform import repeat_small_steps, scan_small_steps
+from jaxrisk.core.user_code.closures import closure_converted
+from jaxrisk.data.inputs import as_count
 from jaxrisk.numerics.random.streams import Stream
 
 State = TypeVar("State")

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compilation.jit import input_size, tuned_jit
-from jaxrisk.core.inputs import as_key
+from jaxrisk.compilation.jit import input_size, tuned_jit
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.types import Data, Number, PyTree
+from jaxrisk.data.inputs import as_key
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import Schedule, checked_schedule, run_keyed
 from jaxrisk.mcmc.states import checked_initial

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import input_size, tuned_jit
-from jaxrisk.core.derivatives import without_derivative
-from jaxrisk.core.inputs import as_key, one_of
+from jaxrisk.compilation.derivatives import without_derivative
+from jaxrisk.compilation.jit import input_size, tuned_jit
 from jaxrisk.core.pytree import as_pytree_callable, is_traced
 from jaxrisk.core.types import Number, PyTree
+from jaxrisk.data.inputs import as_key, one_of
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import Schedule, checked_schedule, run_keyed
 from jaxrisk.mcmc.moves import accepts

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.compilation.closures import closure_converted
-from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.derivatives import with_derivative_of, without_derivative
+from jaxrisk.compilation.derivatives import with_derivative_of, without_derivative
+from jaxrisk.compilation.kernels import kernel
+from jaxrisk.core.user_code.closures import closure_converted
 from jaxrisk.mcmc import warmup as adaptation
 from jaxrisk.mcmc.driver import Schedule, run_chain
 from jaxrisk.mcmc.moves import NOISE_AXES, Density, Noise, Walker, joint_step, sweep

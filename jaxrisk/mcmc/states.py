@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.constraints import REAL, Interval, as_interval
-from jaxrisk.core.inputs import as_floats
 from jaxrisk.core.pytree import cast
+from jaxrisk.data.constraints import REAL, Interval, as_interval
+from jaxrisk.data.inputs import as_floats
 
 Intervals = tuple[tuple[Interval, ...], ...]  # for each leaf: one interval, or one for each of its entries
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.kernels import kernel
+from jaxrisk.compilation.kernels import kernel
 from jaxrisk.mcmc.driver import advance
 from jaxrisk.mcmc.moves import NOISE_AXES, Density, Noise, Walker, correlate, joint_step, sweep
 from jaxrisk.numerics import matrices

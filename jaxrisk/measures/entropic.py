@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.core.pytree import float_dtype, replace
+from jaxrisk.data.constraints import POSITIVE, checked
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 

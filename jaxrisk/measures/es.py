@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import derived
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure, measure_of
 from jaxrisk.numerics.order.positions import position

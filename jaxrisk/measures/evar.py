@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.compilation.derivatives import implicit_root
 from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure

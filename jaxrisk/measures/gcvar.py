@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxrisk.core.inputs import one_of
 from jaxrisk.core.types import Number
+from jaxrisk.data.inputs import one_of
 from jaxrisk.laws.law import Law, shortfall_from
 from jaxrisk.measures.es import ES
 

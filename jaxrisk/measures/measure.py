@@ -3,27 +3,27 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core import padding, platform
-from jaxrisk.core.columns import NAN_POLICIES
-from jaxrisk.core.compilation.jit import sized_jit
-from jaxrisk.core.compilation.user_code import watched
+from jaxrisk.compilation.jit import sized_jit
+from jaxrisk.core import platform
 from jaxrisk.core.contexts import inside_transformation, unsharded
-from jaxrisk.core.inputs import as_floats, as_sample, one_of
-from jaxrisk.core.labels import by_rows, named_by_columns
 from jaxrisk.core.lanes import over_columns
-from jaxrisk.core.level import Level, loosen_levels
-from jaxrisk.core.named import checked_each
 from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, cast, float_dtype, is_traced
-from jaxrisk.core.sample import Sample, Sizes
 from jaxrisk.core.shortcuts import withdraw
 from jaxrisk.core.types import Data, Number
+from jaxrisk.core.user_code.watching import watched
+from jaxrisk.data import padding
+from jaxrisk.data.columns import NAN_POLICIES
+from jaxrisk.data.inputs import as_floats, as_sample, one_of
+from jaxrisk.data.labels import by_rows, named_by_columns
+from jaxrisk.data.level import Level, loosen_levels
+from jaxrisk.data.sample import Sample, Sizes
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
 from jaxrisk.laws.grids import law_jit
@@ -31,12 +31,15 @@ from jaxrisk.laws.guards import masked
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.numerics.order.ranked import HostRanks, Rank, Ranks, SampleRanks
+from jaxrisk.reporting.named import checked_each
 from jaxrisk.results.estimate import Estimate, explained
 from jaxrisk.results.influence import from_influence
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# A measure or any function of a law, or several by name.
+Measures: TypeAlias = Callable[[Law], Array] | Mapping[str, Callable[[Law], Array]]
 # What is true of a measure need not be of a subclass that computes something else.
 _CLAIMS = (
     "homogeneous",
@@ -86,7 +89,7 @@ class Measure(Extensible):
         withdraw(cls, Measure, ["of_law"], _CLAIMS)
 
     @classmethod
-    def _adopted(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    def _wrapped(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         return method if name == "ranks" else watched(method)  # ranks are worked out on the host
 
     @overload
@@ -236,7 +239,7 @@ class LevelMeasure(Measure):
         return self._level.arrays(float_dtype(law), law.batch_shape)
 
 
-def as_function_of_law(measure: Callable[[Law], Array] | Mapping[str, Callable[[Law], Array]]) -> Any:
+def as_function_of_law(measure: Measures) -> Any:
     """A measure, a function of a law or a dict of them, ready for `jit`. Another level then compiles nothing."""
 
     def one(part: Callable[[Law], Array]) -> Callable[[Law], Array]:

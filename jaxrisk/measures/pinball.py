@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compilation.jit import sized_jit
-from jaxrisk.core.inputs import as_floats
-from jaxrisk.core.labels import by_name, is_pandas
-from jaxrisk.core.level import Level
+from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import float_dtype
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.inputs import as_floats
+from jaxrisk.data.labels import by_name, is_pandas
+from jaxrisk.data.level import Level
 
 
 def pinball(losses: Any, var: Any, level: Any, tail: Any, xp: Any) -> Any:

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.inputs import one_of
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import derived
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.data.inputs import one_of
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.combinations.smoothed import at_ranks
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure, measure_of

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.platform import as_own_pass
+from jaxrisk.core.platform import materialise
 
 OVERSAMPLING = 4  # grid points to the shortest wave that is kept
 _SPLINE = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])  # six times its pieces, by power
@@ -75,7 +75,7 @@ class Contour:
         A cubic B-spline spreads each weight on the grid.
         """
         # A cell and the place within it must come from the same rounding.
-        first, t, weights = as_own_pass(self._in_cells, places, weights)
+        first, t, weights = materialise(self._in_cells, places, weights)
         a, b, c, d = (_SPLINE[power].astype(self.dtype)[None] for power in range(4))
         shares = a + t[:, None] * (b + t[:, None] * (c + t[:, None] * d))
         rows = jnp.zeros((self.points, 4), self.dtype).at[first].add(weights[:, None] * shares, mode="drop")

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.compilation import kernels
-from jaxrisk.core.derivatives import with_derivative_of
+from jaxrisk.compilation import kernels
+from jaxrisk.compilation.derivatives import with_derivative_of
 from jaxrisk.core.lanes import on_lanes
-from jaxrisk.core.sample import Sample
+from jaxrisk.data.sample import Sample
 
 
 def _power(x: Array, order: int) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.sample import Sample
+from jaxrisk.data.sample import Sample
 
 _REACH = 10  # widths; half of a generalised Pareto law lies within them up to a shape of 6
 _ROUNDING = 1e-4  # of a log density

@@ -9,22 +9,22 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.core import padding
-from jaxrisk.core.compilation.jit import largest_input, tuned_jit
-from jaxrisk.core.inputs import warn
+from jaxrisk.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.pytree import cast, replace
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Status, reason_of
-from jaxrisk.estimators.delta import delta_method
+from jaxrisk.data import padding
+from jaxrisk.data.inputs import warn
+from jaxrisk.data.sample import Sample
 from jaxrisk.estimators.peaks import above_threshold
-from jaxrisk.inference.likelihood_interval import LikelihoodInterval, chosen_interval, stretch_of
-from jaxrisk.inference.surface import Surface
+from jaxrisk.fitting.delta import delta_method
+from jaxrisk.inference.intervals.likelihood_interval import LikelihoodInterval, chosen_interval, stretch_of
+from jaxrisk.inference.intervals.surface import LikelihoodSurface
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import vector_of
+from jaxrisk.reporting.status import Status, reason_of
 from jaxrisk.results.estimate import Estimate, interval_rule
 from jaxrisk.results.intervals import normal_critical_value
-from jaxrisk.results.report import caption_of
+from jaxrisk.results.report import metadata_of
 
 _NAMES = {"rstar": "r*", "profile": "profile likelihood", "delta": "delta method"}
 
@@ -57,7 +57,9 @@ def _quantile(tail: Array, law: Law) -> Array:
 
 
 @functools.partial(tuned_jit, static_argnames=("method",), work=largest_input)
-def _by_likelihood(surface: Surface, stretches: Array, tails: Array, z: Array, method: str) -> tuple[Array, Array]:
+def _by_likelihood(
+    surface: LikelihoodSurface, stretches: Array, tails: Array, z: Array, method: str
+) -> tuple[Array, Array]:
     def ends(tail: Array, stretch: Array) -> tuple[Array, Array]:
         return LikelihoodInterval(surface, Partial(_quantile, tail), stretch, method).at_roots(jnp.stack([-z, z]))
 
@@ -65,13 +67,13 @@ def _by_likelihood(surface: Surface, stretches: Array, tails: Array, z: Array, m
 
 
 @functools.partial(tuned_jit, work=largest_input)
-def _fitted_again(fitter: Any, values: Array, count: Array) -> tuple[Any, Surface | None]:
+def _fitted_again(fitter: Any, values: Array, count: Array) -> tuple[Any, LikelihoodSurface | None]:
     return cast(fitter, values.dtype).with_surface(Sample(values, jnp.arange(len(values)) < count))
 
 
 def _likelihood_of(estimate: Estimate, losses: np.ndarray, interval: str) -> tuple[Any, Array | None, str]:
     """The surface, the covariance that it implies if the estimate's is another, and the method for the band."""
-    fitter, rule = caption_of(estimate).fitter, interval_rule(estimate)
+    fitter, rule = metadata_of(estimate).fitter, interval_rule(estimate)
     method = chosen_interval(interval) if fitter is None else fitter.interval_for(interval)
     if method == "delta":
         return None, None, method

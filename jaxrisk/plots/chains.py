@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from jaxrisk.core.inputs import one_of
 from jaxrisk.core.pytree import replace
+from jaxrisk.data.inputs import one_of
 from jaxrisk.mcmc.chains import Chains, named_draws
 from jaxrisk.plots.axes import axes_or_new, plain
 

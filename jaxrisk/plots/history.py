@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxrisk.backtests.alignment import aligned
 from jaxrisk.backtests.arguments import ForecastLike, horizon_of, numbers_of
-from jaxrisk.core.labels import is_pandas
 from jaxrisk.core.types import Data
+from jaxrisk.data.labels import is_pandas
 from jaxrisk.plots.axes import axes_or_new, plain
 
 if TYPE_CHECKING:

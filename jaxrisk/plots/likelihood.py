@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrisk.core.inputs import single_probability
 from jaxrisk.core.pytree import replace
-from jaxrisk.inference.likelihood_interval import LikelihoodInterval
+from jaxrisk.data.inputs import single_probability
+from jaxrisk.inference.intervals.likelihood_interval import LikelihoodInterval
 from jaxrisk.plots.axes import axes_or_new, plain
 from jaxrisk.results.estimate import Estimate, interval_rule, with_interval
 from jaxrisk.results.intervals import normal_critical_value
-from jaxrisk.results.report import caption_of
+from jaxrisk.results.report import metadata_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +60,6 @@ def profile(estimate: Estimate, *, confidence: float = 0.95, ax: "Axes | None" =
     ax.axhline(
         -(normal_critical_value(confidence) ** 2) / 2, color="black", linewidth=1, label=f"{confidence:.0%} cut-off"
     )
-    ax.set(xlabel=plain(caption_of(estimate).measure or "value"), ylabel="log likelihood, less its maximum")
+    ax.set(xlabel=plain(metadata_of(estimate).measure or "value"), ylabel="log likelihood, less its maximum")
     ax.legend(loc="lower center", fontsize="small")
     return ax

@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrisk.core.inputs import single_probability
 from jaxrisk.core.types import Data
-from jaxrisk.estimators.record_fit import RecordFit, residuals_of
+from jaxrisk.data.inputs import single_probability
+from jaxrisk.fitting.record_fit import RecordFit, residuals_of
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.laws.law import Law
 from jaxrisk.plots.axes import axes_or_new
 from jaxrisk.plots.tails import HEAVY, fitted_part, one_series
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.fitted import Fit
+from jaxrisk.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.core.compilation.jit import largest_input, tuned_jit
-from jaxrisk.core.constraints import POSITIVE, checked
+from jaxrisk.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.extras import require
-from jaxrisk.core.inputs import host_floats, single_probability
 from jaxrisk.core.types import Data
-from jaxrisk.inference.clusters import clusters_of
+from jaxrisk.data.constraints import POSITIVE, checked
+from jaxrisk.data.inputs import host_floats, single_probability
+from jaxrisk.inference.tails.clusters import clusters_of
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.plots.axes import axes_or_new
 from jaxrisk.plots.bands import band_of

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.inputs import as_floats, host_floats, one_of, single_probability, warn
-from jaxrisk.core.labels import require_date_order
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.pytree import Module, replace
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Data
+from jaxrisk.data.inputs import as_floats, host_floats, one_of, single_probability, warn
+from jaxrisk.data.labels import require_date_order
+from jaxrisk.data.sample import Sample
 from jaxrisk.estimators.calling import estimate_one
 from jaxrisk.estimators.peaks import PeaksOverThreshold
-from jaxrisk.inference.tail import FEWEST_EXCEEDANCES
+from jaxrisk.inference.tails.tail import FEWEST_EXCEEDANCES
 from jaxrisk.laws.law import Law
 from jaxrisk.plots.axes import axes_or_new, plain
 from jaxrisk.plots.tails import OFF_THE_AXES, one_series

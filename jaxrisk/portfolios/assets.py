@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.inputs import as_sample
-from jaxrisk.core.labels import as_series, by_name, is_pandas
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.data.inputs import as_sample
+from jaxrisk.data.labels import as_series, by_name, is_pandas
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.sets.worstcase import WorstCase
 from jaxrisk.laws.weights import checked_weights

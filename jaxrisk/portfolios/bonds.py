@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.constraints import NON_NEGATIVE, POSITIVE, checked
-from jaxrisk.core.inputs import as_count, as_floats, warn
-from jaxrisk.core.labels import as_series, is_pandas
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.constraints import NON_NEGATIVE, POSITIVE, checked
+from jaxrisk.data.inputs import as_count, as_floats, warn
+from jaxrisk.data.labels import as_series, is_pandas
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.jit import sized_jit, tuned_jit
-from jaxrisk.core.constraints import NON_NEGATIVE, checked
-from jaxrisk.core.inputs import as_floats, warn
-from jaxrisk.core.labels import by_name, is_pandas, require_date_order
-from jaxrisk.core.named import OneOrNamed, checked_each
+from jaxrisk.compilation.jit import sized_jit, tuned_jit
 from jaxrisk.core.pytree import as_pytree_callable, is_traced, replace
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.constraints import NON_NEGATIVE, checked
+from jaxrisk.data.inputs import as_floats, warn
+from jaxrisk.data.labels import by_name, is_pandas, require_date_order
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
@@ -22,8 +21,9 @@ from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.order.nearby import shares_near, usual_bandwidth
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
 from jaxrisk.portfolios.replication import replicated_error
+from jaxrisk.reporting.named import OneOrNamed, checked_each
 from jaxrisk.results.estimate import Estimate, estimate_of
-from jaxrisk.results.report import Caption, captioned
+from jaxrisk.results.report import Metadata, with_metadata
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -166,8 +166,8 @@ def contributions(
         warn(f"the contributions are not finite: {_why_not_finite(model, weights, labels)}")
     if not stderr:
         return by_asset(parts, labels)
-    caption = Caption(f"Contributions to {measure!r}", columns=labels if parts.ndim == 1 else None)
-    return captioned(_with_errors(parts, measure, model, weights, weightings, bandwidth), caption)
+    metadata = Metadata(f"Contributions to {measure!r}", columns=labels if parts.ndim == 1 else None)
+    return with_metadata(_with_errors(parts, measure, model, weights, weightings, bandwidth), metadata)
 
 
 def _why_not_finite(model: Any, weights: Array, labels: Any) -> str:

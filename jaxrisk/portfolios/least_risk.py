@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.derivatives import with_derivative_of
+from jaxrisk.compilation.derivatives import with_derivative_of
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.pytree import is_traced
-from jaxrisk.core.status import Status, first_failure, passed, reason_of
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers.budget import Budget
 from jaxrisk.numerics.solvers.lbfgs import descend
 from jaxrisk.portfolios.assets import count_unusable, name_unusable
 from jaxrisk.portfolios.risk_surface import RiskSurface
+from jaxrisk.reporting.status import Status, first_failure, passed, reason_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.jit import sized_jit
-from jaxrisk.core.constraints import POSITIVE, checked
-from jaxrisk.core.derivatives import without_derivative
-from jaxrisk.core.labels import by_name, is_pandas
+from jaxrisk.compilation.derivatives import without_derivative
+from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import cast, is_traced, replace
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.constraints import POSITIVE, checked
+from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.laws.sets.gnormal import checked_covariances
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers.budget import Budget

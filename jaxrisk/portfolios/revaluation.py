@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.sample import Sample
-from jaxrisk.core.status import Check, Status
+from jaxrisk.data.sample import Sample
 from jaxrisk.portfolios.bonds import ZeroBonds, warn_of_percent
+from jaxrisk.reporting.status import Check, Status
 
 
 class Revaluation(NamedTuple):

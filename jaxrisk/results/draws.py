@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.numerics.order.selection import weighted_select
 from jaxrisk.results.estimate import standard_error
 from jaxrisk.results.intervals import Ends, IntervalRule, normal_critical_value

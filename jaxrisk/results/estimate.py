@@ -1,17 +1,19 @@
 """What every estimator returns."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.contexts import standard_promotion
-from jaxrisk.core.inputs import as_probability
-from jaxrisk.core.named import Named
 from jaxrisk.core.pytree import replace, unchecked
-from jaxrisk.core.status import (
+from jaxrisk.core.types import Number
+from jaxrisk.data.inputs import as_probability
+from jaxrisk.numerics.special.elementary import sqrt_or_zero
+from jaxrisk.reporting.named import Named, OneOrNamed
+from jaxrisk.reporting.status import (
     NO_STANDARD_ERROR,
     Caveat,
     Status,
@@ -20,12 +22,10 @@ from jaxrisk.core.status import (
     finite_checks,
     first_failure,
     passed,
-    rejudged,
-    verdict_of,
+    status_and_caveats,
+    with_status,
 )
-from jaxrisk.core.tables import Table, number
-from jaxrisk.core.types import Number
-from jaxrisk.numerics.special.elementary import sqrt_or_zero
+from jaxrisk.reporting.tables import Table, number
 from jaxrisk.results.intervals import IntervalRule, NormalInterval, ScaledInterval, WidenedInterval
 from jaxrisk.results.report import Report, parameters_at_limit
 
@@ -100,7 +100,7 @@ class Estimate(Report):
         return own | {f"law_{name}" if name in own else name: f for name, f in (parameters | details).items()}
 
     def _table(self) -> Table:
-        figures, (method, measure, *_) = self._figures(), self._caption
+        figures, (method, measure, *_) = self._figures(), self._metadata
         shape = np.shape(self.value)
         if measure is not None and np.shape(measure) == shape[len(shape) - np.ndim(measure) :]:
             figures = {"measure": np.broadcast_to(measure, shape)} | figures
@@ -111,6 +111,9 @@ class Estimate(Report):
         header = [{"low": "95% from", "high": "to"}.get(name, name) for name in header]
         interval = [f"Interval: {self.interval_method}."] * bool(np.any(~np.isnan(np.asarray(figures["high"]))))
         return Table(header, rows, method or "Estimate", interval + self._remarks())
+
+
+Estimates: TypeAlias = OneOrNamed[Estimate]
 
 
 @np.vectorize
@@ -145,13 +148,13 @@ def interval_rule(estimate: Estimate) -> IntervalRule:
     return estimate._interval
 
 
-def judged_at(estimate: Estimate, confidence: float) -> tuple[Estimate, Array, Array]:
+def with_interval_ends(estimate: Estimate, confidence: float) -> tuple[Estimate, Array, Array]:
     """Its interval, after the estimate itself, which has failed where a search for that interval has."""
     low, high = estimate.interval(confidence)
     if interval_rule(estimate).may_fail:
-        status, found = verdict_of(estimate)[0], ~(jnp.isnan(low) | jnp.isnan(high))
+        status, found = status_and_caveats(estimate)[0], ~(jnp.isnan(low) | jnp.isnan(high))
         others = (status == Status.OK.value) | (status == Status.INTERVAL_FAILED.value)
-        estimate = rejudged(estimate, first_failure((others, status), (found, Status.INTERVAL_FAILED)))
+        estimate = with_status(estimate, first_failure((others, status), (found, Status.INTERVAL_FAILED)))
     return estimate, low, high
 
 
@@ -167,7 +170,7 @@ def with_interval(estimate: Estimate, interval: IntervalRule) -> Estimate:
 
 def scaled(estimate: Estimate, shift: Array, factor: Array, status: Array, caveats: Array, **details: Any) -> Estimate:
     """shift + factor·estimate, where those come from a fit with this verdict."""
-    own_status, own_caveats = verdict_of(estimate)
+    own_status, own_caveats = status_and_caveats(estimate)
     return estimate_of(
         shift + factor * estimate.value,
         factor * estimate.stderr,
@@ -181,13 +184,15 @@ def scaled(estimate: Estimate, shift: Array, factor: Array, status: Array, cavea
 
 def blamed_on(estimate: Estimate, x: Array) -> Estimate:
     """With NaN or inf in the sample `x` as the cause of any failure."""
-    return rejudged(estimate, diagnosed(verdict_of(estimate)[0], lambda x: first_failure(*finite_checks(x)), x))
+    return with_status(
+        estimate, diagnosed(status_and_caveats(estimate)[0], lambda x: first_failure(*finite_checks(x)), x)
+    )
 
 
 def explained(estimate: Estimate, caveat: Caveat = Caveat.NO_DERIVATIVE) -> Estimate:
     """With `caveat` wherever the standard error is NaN and no other caveat says why."""
-    unexplained = jnp.isnan(estimate.stderr) & (verdict_of(estimate)[1] & jnp.uint32(NO_STANDARD_ERROR) == 0)
-    return rejudged(estimate, adding=caveats_where((unexplained, caveat)))
+    unexplained = jnp.isnan(estimate.stderr) & (status_and_caveats(estimate)[1] & jnp.uint32(NO_STANDARD_ERROR) == 0)
+    return with_status(estimate, adding=caveats_where((unexplained, caveat)))
 
 
 def standard_error(variance: Array, value: Array) -> Array:

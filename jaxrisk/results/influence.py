@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.status import Caveat, Status, caveats_where
+from jaxrisk.reporting.status import Caveat, Status, caveats_where
 from jaxrisk.results.estimate import Estimate, estimate_of
 from jaxrisk.results.intervals import SkewedInterval
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxrisk.core import padding
-from jaxrisk.core.level import Level
 from jaxrisk.core.pytree import is_traced, replace
+from jaxrisk.data import padding
+from jaxrisk.data.level import Level
 from jaxrisk.results.intervals import USUAL_CONFIDENCE, Ends, IntervalRule, is_usual
 
 
@@ -92,7 +92,7 @@ class OrderInterval(IntervalRule, padding.ByObservation):
     ) -> None:
         self.level, self.values, self.weights, self.size, self.usual = level, values, weights, size, usual
 
-    def _without_spare(self, spare: int) -> Self:
+    def _without_padding(self, spare: int) -> Self:
         if self.values is None or self.size is None or not padding.ends_in(np.isnan(np.asarray(self.values)), spare):
             return self
         values, weights = (

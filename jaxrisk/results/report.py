@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.extras import require
-from jaxrisk.core.named import Named, OneOrNamed, each
 from jaxrisk.core.pytree import replace
-from jaxrisk.core.status import ABOUT_PARAMETERS, Judged, Status, each_text, note_of, reason_of
-from jaxrisk.core.tables import Tabulated
+from jaxrisk.reporting.named import Named, OneOrNamed, each
+from jaxrisk.reporting.status import ABOUT_PARAMETERS, HasStatus, Status, each_text, note_of, reason_of
+from jaxrisk.reporting.tables import Tabulated
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Caption(NamedTuple):
+class Metadata(NamedTuple):
     """What a result is of, as far as its call knew."""
 
     method: str = ""
@@ -26,10 +26,10 @@ class Caption(NamedTuple):
     fitter: Any = None  # what fits the same law again, if the sample had no weights
 
 
-class Report(Tabulated, Judged):
+class Report(Tabulated, HasStatus):
     """It gives its `_figures()`, which have the shape of `ok` or of its leading axes."""
 
-    _caption = Caption()
+    _metadata = Metadata()
     _at_limit: Mapping[str, Array] = MappingProxyType({})  # where each parameter is on a bound, or runs to infinity
 
     def _parameters_at_limit(self) -> dict[str, Array]:
@@ -71,7 +71,7 @@ class Report(Tabulated, Judged):
 
     def _labels(self, named_axes: int = 0) -> list[tuple[Any, ...]]:
         """For each entry, its column's name or position, then its position on any further axes."""
-        names, shape = self._caption.columns, np.shape(self._status)
+        names, shape = self._metadata.columns, np.shape(self._status)
         places = [at[: len(at) - named_axes] for at in np.ndindex(shape)]
         if names is None:
             return places
@@ -90,7 +90,7 @@ class Report(Tabulated, Judged):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each of the sample's columns, under its name, with every figure, `ok`, `reason` and `note`."""
-        pd, labels, names = require("pandas", "data"), self._labels(), self._caption.columns
+        pd, labels, names = require("pandas", "data"), self._labels(), self._metadata.columns
         status = np.asarray(self._status)
         caveats = np.where(status == 0, self._caveats, 0)
         verdict = {"ok": status == 0, "reason": each_text(reason_of, status), "note": each_text(note_of, caveats)}
@@ -105,21 +105,21 @@ class Report(Tabulated, Judged):
 R = TypeVar("R", bound=Report)
 
 
-def captioned(report: R, caption: Caption) -> R:
-    return replace(report, _caption=caption)
+def with_metadata(report: R, metadata: Metadata) -> R:
+    return replace(report, _metadata=metadata)
 
 
-def caption_of(report: Report) -> Caption:
-    return report._caption
+def metadata_of(report: Report) -> Metadata:
+    return report._metadata
 
 
 def parameters_at_limit(report: Report) -> Named[Array]:
     return Named(report._parameters_at_limit())
 
 
-def labelled(estimates: OneOrNamed[R], measure: Any, caption: Caption) -> OneOrNamed[R]:
+def labelled(estimates: OneOrNamed[R], measure: Any, metadata: Metadata) -> OneOrNamed[R]:
     def one(estimate: R, measure: Any) -> R:
-        return captioned(estimate, replace(caption, measure=_text_of(measure)))
+        return with_metadata(estimate, replace(metadata, measure=_text_of(measure)))
 
     return each(one, estimates, measure)
 

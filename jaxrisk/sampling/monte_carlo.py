@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.compilation.user_code import one_call
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key
-from jaxrisk.core.level import loosen_levels
-from jaxrisk.core.named import OneOrNamed, checked_each, each, parts_of
 from jaxrisk.core.pytree import as_pytree_callable, cast, float_dtype
-from jaxrisk.core.status import Status, first_failure, voided
 from jaxrisk.core.types import Number
+from jaxrisk.core.user_code.watching import one_call
+from jaxrisk.data.inputs import as_count, as_key
+from jaxrisk.data.level import loosen_levels
 from jaxrisk.laws.joint.joint import JointLaw, over_batch
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.reporting.named import OneOrNamed, checked_each, each, parts_of
+from jaxrisk.reporting.status import Status, first_failure, nan_if_failed
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.report import Caption, labelled
+from jaxrisk.results.report import Metadata, labelled
 from jaxrisk.sampling.run import estimates_of, plan_for, revalue, streamed
 from jaxrisk.sampling.scenarios import Book, Layout, ScenarioKernel
 
@@ -46,7 +46,7 @@ def _at_once(measures: Any, loss: Any, law: JointLaw, key: Array, layout: Layout
         kernel = _kernel_of(measures, loss, law, key, layout)
         noise = kernel.book.noise
         status = first_failure((jnp.isfinite(noise.root).all() & jnp.isfinite(noise.loc).all(), Status.BAD_JOINT_LAW))
-        return each(lambda found: voided(found, status), estimates_of(measures, revalue(kernel, lanes), layout))
+        return each(lambda found: nan_if_failed(found, status), estimates_of(measures, revalue(kernel, lanes), layout))
 
     return over_batch(of_law, law)
 
@@ -125,7 +125,7 @@ def monte_carlo(
         with one_call():
             estimates = _one_by_one(stream, law)
     title = f"Monte Carlo by {_NAMES[layout.sampling]}, {layout.scenarios:,} scenarios"
-    return labelled(estimates, checked_each(lambda part: part, measure, "measure"), Caption(title))
+    return labelled(estimates, checked_each(lambda part: part, measure, "measure"), Metadata(title))
 
 
 def _one_by_one(fn: Callable[[JointLaw], Any], law: JointLaw) -> Any:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.pytree import float_dtype
-from jaxrisk.engine import runner
-from jaxrisk.engine.chunks import Plan, make_plan
-from jaxrisk.engine.progress import progress_bar
+from jaxrisk.execution import runner
+from jaxrisk.execution.chunks import Plan, make_plan
+from jaxrisk.execution.progress import progress_bar
+from jaxrisk.reporting.named import OneOrNamed, each
 from jaxrisk.results.estimate import Estimate
 from jaxrisk.sampling.scenarios import SETS, Layout, ScenarioKernel
 from jaxrisk.sampling.weighing import estimates_of_section, joined

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.compilation.user_code import NEEDS_VALUES
-from jaxrisk.core.derivatives import moving_as
-from jaxrisk.core.inputs import one_of
-from jaxrisk.core.named import parts_of
+from jaxrisk.compilation.derivatives import straight_through
 from jaxrisk.core.pytree import Module, float_dtype
-from jaxrisk.engine.runner import Row
+from jaxrisk.core.user_code.watching import NEEDS_VALUES
+from jaxrisk.data.inputs import one_of
+from jaxrisk.execution.runner import Row
 from jaxrisk.numerics.random.sobol import normal_scores, sobol
 from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.reporting.named import parts_of
 from jaxrisk.sampling.pilot import steer
 from jaxrisk.sampling.proposal import Proposal
 from jaxrisk.sampling.slopes import Probe
@@ -134,4 +134,4 @@ class ScenarioKernel(Module):
         # where the book is undefined, since even a scenario without weight would make it NaN.
         is_finite = jnp.isfinite(losses)
         again = jax.checkpoint(Book.__call__)(self.book, jnp.where(is_finite[None], z, 0))
-        return moving_as(losses, jnp.where(is_finite, again, 0)), weights
+        return straight_through(losses, jnp.where(is_finite, again, 0)), weights

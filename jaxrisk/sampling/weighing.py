@@ -6,15 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.derivatives import with_derivative_at, with_derivative_of
-from jaxrisk.core.named import OneOrNamed, each
+from jaxrisk.compilation.derivatives import with_derivative_at, with_derivative_of
 from jaxrisk.core.pytree import cast, replace
-from jaxrisk.core.status import Caveat, Status, caveats_where, first_failure, passed, rejudged, verdict_of, when_any
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.order.nearby import shares_near
 from jaxrisk.numerics.order.selection import weighted_select
+from jaxrisk.reporting.named import OneOrNamed, each
+from jaxrisk.reporting.status import (
+    Caveat,
+    Status,
+    caveats_where,
+    first_failure,
+    passed,
+    status_and_caveats,
+    when_any,
+    with_status,
+)
 from jaxrisk.results.estimate import Estimate, estimate_of, explained
 from jaxrisk.results.influence import from_influence, tied
 from jaxrisk.results.intervals import USUAL_CONFIDENCE, SkewedInterval, StretchedInterval, student_critical_value
@@ -112,8 +121,10 @@ def _judged(estimate: Estimate, parts: Array, is_weighted: bool, status: Array, 
     raising = jnp.where(parts > 1e-6 * top, parts / jnp.where(top > 0, top, 1), 0)
     effective = raising.sum(-1) ** 2 / jnp.maximum((raising**2).sum(-1), 1)
     is_degenerate = is_weighted & (effective < jnp.minimum(_FEWEST_EFFECTIVE, (raising > 0).sum(-1) / 4))
-    status = first_failure(passed(status), passed(verdict_of(estimate)[0]), (~is_degenerate, Status.WEIGHTS_DEGENERATE))
-    return replace(rejudged(estimate, status, caveats), tail_ess=effective)
+    status = first_failure(
+        passed(status), passed(status_and_caveats(estimate)[0]), (~is_degenerate, Status.WEIGHTS_DEGENERATE)
+    )
+    return replace(with_status(estimate, status, caveats), tail_ess=effective)
 
 
 def estimates_of_section(measures: Any, losses: Array, ratios: Array | None, layout: Layout) -> OneOrNamed[Estimate]:
@@ -143,7 +154,7 @@ def joined(sections: Estimate, layout: Layout) -> Estimate:
     """The mean of independent estimates of one size, which lie on axis 0."""
     if layout.sections == 1:
         return jax.tree.map(lambda leaf: leaf[0], sections)
-    (status, caveats), value = verdict_of(sections), sections.value.mean(0)
+    (status, caveats), value = status_and_caveats(sections), sections.value.mean(0)
     inverse_df = jnp.full_like(value, (layout.sampling != "plain") / (layout.sets - layout.sections))
     return estimate_of(
         value,

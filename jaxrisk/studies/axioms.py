@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.inputs import as_count, as_key
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.memory import require_room
 from jaxrisk.core.pytree import as_pytree_callable
-from jaxrisk.core.tables import render
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.inputs import as_count, as_key
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.portfolios.assets import portfolio_risk
+from jaxrisk.reporting.tables import render
 
 _CLAIMS = {
     "monotonicity": "ρ(x) ≤ ρ(y) for x ≤ y",

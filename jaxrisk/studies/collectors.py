@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.engine import runner
-from jaxrisk.engine.checkpoint import Arrays, Checkpoint
-from jaxrisk.engine.chunks import Plan
-from jaxrisk.engine.progress import progress_bar
+from jaxrisk.execution import runner
+from jaxrisk.execution.chunks import Plan
+from jaxrisk.execution.progress import progress_bar
 from jaxrisk.studies import tally
+from jaxrisk.studies.checkpoint.folder import Arrays, Checkpoint
 
 Records = list[dict[str, Any]]  # for each estimator, its fields as arrays of shape (rows, cells)
 _SAVE_SECONDS = 1.0

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.named import parts_of
+from jaxrisk.compilation.kernels import kernel
 from jaxrisk.core.pytree import Module
-from jaxrisk.core.sample import Sample
-from jaxrisk.engine.runner import Row
+from jaxrisk.data.sample import Sample
 from jaxrisk.estimators.calling import estimate_one
 from jaxrisk.estimators.estimator import Estimator, scalar
+from jaxrisk.execution.runner import Row
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.results.estimate import Estimate, judged_at
+from jaxrisk.reporting.named import parts_of
+from jaxrisk.results.estimate import Estimate, with_interval_ends
 from jaxrisk.studies.sources import Source, truth_under
 
 
@@ -63,7 +63,7 @@ class StudyKernel(Module):
     def _fields(self, estimate: Estimate) -> dict[str, Array]:
         if self.confidence is None:
             return {"value": estimate.value, "ok": estimate.ok}
-        estimate, low, high = judged_at(estimate, self.confidence)
+        estimate, low, high = with_interval_ends(estimate, self.confidence)
         return {"value": estimate.value, "ok": estimate.ok, "stderr": estimate.stderr, "low": low, "high": high}
 
     def _records(self, estimator: Estimator, samples: Array, keys: Array) -> list[dict[str, Array]]:

@@ -17,24 +17,24 @@ from jaxrisk.backtests.roles import roles_of, targets_of
 from jaxrisk.backtests.rolling import checked_refit
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key, single_probability
-from jaxrisk.core.named import parts_of
 from jaxrisk.core.pytree import replace
-from jaxrisk.engine.checkpoint import Arrays, Checkpoint
-from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
-from jaxrisk.engine.hosts import Hosts
+from jaxrisk.data.inputs import as_count, as_key, single_probability
 from jaxrisk.estimators.estimator import names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
+from jaxrisk.execution.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.execution.hosts import Hosts
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
-from jaxrisk.processes.process import Process
+from jaxrisk.reporting.named import parts_of
+from jaxrisk.studies.checkpoint.description import describe
+from jaxrisk.studies.checkpoint.fingerprint import fingerprint_of
+from jaxrisk.studies.checkpoint.folder import Arrays, Checkpoint
+from jaxrisk.studies.checkpoint.identity import StudyIdentity
 from jaxrisk.studies.collectors import AllValues, Records, run_sizes
-from jaxrisk.studies.description import describe
-from jaxrisk.studies.evidence import gather_evidence
-from jaxrisk.studies.identity import StudyIdentity
 from jaxrisk.studies.power_kernel import PowerKernel
 from jaxrisk.studies.rejections import Power
 from jaxrisk.studies.sources import as_source, checked_sizes
+from jaxrisk.timeseries.process import Process
 
 
 def power(
@@ -124,8 +124,8 @@ def power(
                 "simulations": simulations,
             }
         )
-        evidence = functools.partial(gather_evidence, kernels, plans, cells, None)
-        folder = Checkpoint(checkpoint, StudyIdentity(identity, evidence), Hosts(plans[0].devices))
+        fingerprint = functools.partial(fingerprint_of, kernels, plans, cells, None)
+        folder = Checkpoint(checkpoint, StudyIdentity(identity, fingerprint), Hosts(plans[0].devices))
     collector = _Pvalues(len(sizes), cells, replications, tails[0], significance, bool(simulations))
     run_sizes("power", kernels, plans, replications, cells, collector, folder, progress)
 

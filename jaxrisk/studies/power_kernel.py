@@ -10,7 +10,7 @@ from jaxrisk.backtests.battery import Battery, Series, interleaved
 from jaxrisk.backtests.roles import Roles
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.pytree import Module, replace
-from jaxrisk.engine.runner import Row
+from jaxrisk.execution.runner import Row
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.studies.sources import Source
 

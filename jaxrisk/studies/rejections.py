@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrisk.backtests.report import TESTS
 from jaxrisk.core.extras import require
-from jaxrisk.core.tables import Listed, Table, number
+from jaxrisk.reporting.tables import Listed, Table, number
 
 if TYPE_CHECKING:
     import pandas as pd

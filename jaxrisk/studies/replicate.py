@@ -12,26 +12,27 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.inputs import as_count, as_key, one_of, single_probability
 from jaxrisk.core.types import Data
-from jaxrisk.engine import runner, storage
-from jaxrisk.engine.checkpoint import Checkpoint
-from jaxrisk.engine.chunks import Plan, make_plan, require_host_memory
-from jaxrisk.engine.hosts import Hosts
+from jaxrisk.data.inputs import as_count, as_key, one_of, single_probability
 from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
+from jaxrisk.execution import runner
+from jaxrisk.execution.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.execution.hosts import Hosts
 from jaxrisk.laws.joint.joint import JointLaw
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
-from jaxrisk.processes.process import Process
+from jaxrisk.studies import storage
+from jaxrisk.studies.checkpoint.description import describe
+from jaxrisk.studies.checkpoint.fingerprint import fingerprint_of
+from jaxrisk.studies.checkpoint.folder import Checkpoint
+from jaxrisk.studies.checkpoint.identity import StudyIdentity
 from jaxrisk.studies.collectors import AllValues, Tallies, run_sizes
-from jaxrisk.studies.description import describe
-from jaxrisk.studies.evidence import gather_evidence
-from jaxrisk.studies.identity import StudyIdentity
 from jaxrisk.studies.kernel import StudyKernel, targets_of
 from jaxrisk.studies.sources import ProcessSource, SamplerSource, Source, as_source, checked_sizes
 from jaxrisk.studies.stationary import stationary_truths
 from jaxrisk.studies.study import Study, resolve_truth
+from jaxrisk.timeseries.process import Process
 
 
 def replicate(
@@ -153,8 +154,8 @@ def replicate(
             "truth": truth if errors else describe(given) if summary_only else None,
         }
         identity |= {"own": list(own)} if isinstance(source, ProcessSource) else {}
-        evidence = functools.partial(gather_evidence, kernels, plans, cells, true_values if summary_only else None)
-        folder = Checkpoint(checkpoint, StudyIdentity(identity, evidence), Hosts(plans[0].devices))
+        fingerprint = functools.partial(fingerprint_of, kernels, plans, cells, true_values if summary_only else None)
+        folder = Checkpoint(checkpoint, StudyIdentity(identity, fingerprint), Hosts(plans[0].devices))
     run_sizes("replicate", kernels, plans, replications, cells, collector, folder, progress)
     return Study(metadata, arrays | {f"truth/{i}": value for i, value in enumerate(truths)} | collector.arrays)
 

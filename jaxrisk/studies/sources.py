@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.inputs import as_count, as_floats
-from jaxrisk.core.origin import is_foreign
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
+from jaxrisk.core.user_code.origin import is_user_defined
+from jaxrisk.data.inputs import as_count, as_floats
 from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.estimators.function import FunctionEstimator
 from jaxrisk.estimators.revalued import Revalued
@@ -22,9 +22,9 @@ from jaxrisk.laws.law import Law, draw
 from jaxrisk.laws.parameters import parameters_of
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.streams import Shape, Stream
-from jaxrisk.processes.paths import Paths, started
-from jaxrisk.processes.process import Process, checked_process, shown_parameters
-from jaxrisk.volatility.model import Volatility
+from jaxrisk.timeseries.models.model import Volatility
+from jaxrisk.timeseries.paths import Paths, started
+from jaxrisk.timeseries.process import Process, checked_process, shown_parameters
 
 
 def _in_cells(tree: Any, grid: Shape, cell: Array) -> Any:
@@ -97,7 +97,9 @@ class LawSource(Source):
 
     def truth(self, target: Any) -> Any:
         return (
-            truth_under(self.law, target) if is_foreign(target) or not isinstance(target, Measure) else target(self.law)
+            truth_under(self.law, target)
+            if is_user_defined(target) or not isinstance(target, Measure)
+            else target(self.law)
         )
 
     def labels(self) -> dict[str, np.ndarray]:
@@ -124,7 +126,9 @@ class JointSource(Source):
     def check_estimator(self, estimator: Estimator) -> None:
         if isinstance(estimator, Revalued):
             raise TypeError("Revalued reads the factors' levels; pass a sampler that adds up the law's draws")
-        if not (estimator.observation_ndim or isinstance(estimator, FunctionEstimator) or is_foreign(type(estimator))):
+        if not (
+            estimator.observation_ndim or isinstance(estimator, FunctionEstimator) or is_user_defined(type(estimator))
+        ):
             inner = getattr(estimator, "estimator", None)
             if not isinstance(inner, Estimator):
                 raise TypeError(

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.processes.paths import Paths, Start
 from jaxrisk.studies.sources import ProcessSource, truth_under
+from jaxrisk.timeseries.paths import Paths, Start
 
 _GROUPS, _PATHS, _DAYS = 16, 128, 2048
 

@@ -7,10 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxrisk.core.inputs import host_floats
 from jaxrisk.core.types import Data
-from jaxrisk.engine import storage
-from jaxrisk.studies import tally
+from jaxrisk.data.inputs import host_floats
+from jaxrisk.studies import storage, tally
 from jaxrisk.studies.summary import Statistics, Summary
 
 _TALLY_BLOCK = 2**18  # elements at a time, so that a summary needs little memory of its own

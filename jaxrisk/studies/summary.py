@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrisk.core.extras import require
-from jaxrisk.core.tables import render, with_error
+from jaxrisk.reporting.tables import render, with_error
 
 _STATISTICS = ("mean", "bias", "rmse", "sd", "stderr", "coverage", "miss_above", "miss_below", "exceedance", "failures")
 

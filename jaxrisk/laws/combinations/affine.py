@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrisk.core.constraints import checked
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import derived, is_traced, replace
+from jaxrisk.data.constraints import checked
 from jaxrisk.laws.generic import just_below
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.laws.law import Law, by_sums_if_discrete

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from jax import Array
 
-from jaxrisk.core.inputs import as_parameter
 from jaxrisk.core.pytree import replace
+from jaxrisk.data.inputs import as_parameter
 from jaxrisk.laws.combinations.members import Batched, Listed, members_of
 from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.constraints import checked
-from jaxrisk.core.inputs import as_parameter
 from jaxrisk.core.pytree import is_traced, replace
 from jaxrisk.core.types import Number
+from jaxrisk.data.constraints import checked
+from jaxrisk.data.inputs import as_parameter
 from jaxrisk.laws import generic
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.generic import Distortion

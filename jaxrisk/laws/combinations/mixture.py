@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.compilation.derivatives import implicit_root
 from jaxrisk.core.pytree import derived, float_dtype, replace
 from jaxrisk.core.types import Data
 from jaxrisk.laws.combinations.components import Components

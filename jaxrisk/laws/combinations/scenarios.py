@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.core import padding
-from jaxrisk.core.constraints import checked
 from jaxrisk.core.contexts import standard_promotion
-from jaxrisk.core.inputs import as_sample
-from jaxrisk.core.labels import by_rows
 from jaxrisk.core.pytree import float_dtype, replace, unchecked
 from jaxrisk.core.types import Data
+from jaxrisk.data import padding
+from jaxrisk.data.constraints import checked
+from jaxrisk.data.inputs import as_sample
+from jaxrisk.data.labels import by_rows
 from jaxrisk.laws.law import Law, shortfall_from
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.order.positions import between, position
@@ -75,7 +75,7 @@ class Scenarios(Law, padding.ByObservation):
         present = self._weights > 0
         return jnp.where(present, self._losses, jnp.inf).min(-1), jnp.where(present, self._losses, -jnp.inf).max(-1)
 
-    def _without_spare(self, spare: int) -> Self:
+    def _without_padding(self, spare: int) -> Self:
         if not padding.ends_in(~(np.asarray(self._weights) > 0), spare):
             return self
         return jax.tree.map(lambda leaf: padding.shortened(leaf, spare), self)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxrisk.compilation.derivatives import implicit_root
 from jaxrisk.core import platform
 from jaxrisk.core.contexts import standard_promotion, unsharded
-from jaxrisk.core.derivatives import implicit_root
-from jaxrisk.core.inputs import as_size
 from jaxrisk.core.pytree import derived, float_dtype, is_traced, replace
 from jaxrisk.core.types import Number
+from jaxrisk.data.inputs import as_size
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.counts import pointwise
 from jaxrisk.laws.grids import POINTS_AT_ONCE, Gridded, for_integrals

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.derivatives import with_derivative_at
+from jaxrisk.compilation.derivatives import with_derivative_at
 from jaxrisk.core.pytree import float_dtype, replace
 from jaxrisk.core.types import Number
 from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of

@@ -7,8 +7,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.families.gamma import gamma_central_moments, gamma_cumulant
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.elementary import log_probability

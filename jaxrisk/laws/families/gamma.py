@@ -9,8 +9,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.families.normal import normal_quantile
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream

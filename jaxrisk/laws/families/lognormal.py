@@ -5,8 +5,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrisk.core.pytree import float_dtype, replace
-from jaxrisk.core.sample import Sample
 from jaxrisk.core.types import Number
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.families.normal import Normal, normal_quantile, normal_sf
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream

@@ -10,9 +10,9 @@ from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.compilation.derivatives import implicit_root
 from jaxrisk.core.pytree import float_dtype
-from jaxrisk.core.sample import Sample
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI

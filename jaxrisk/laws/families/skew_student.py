@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.compilation.derivatives import implicit_root
 from jaxrisk.core.pytree import replace, unchecked
 from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law

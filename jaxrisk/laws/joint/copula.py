@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.constraints import POSITIVE, checked
 from jaxrisk.core.pytree import Module, is_traced, replace
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.constraints import POSITIVE, checked
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.joint.ellipse import checked_matrix, distances, labels_of, log_density_at, root_of
 from jaxrisk.laws.joint.joint import JointLaw

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.constraints import checked
-from jaxrisk.core.labels import by_name, is_pandas
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.data.constraints import checked
+from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.numerics import dense, matrices
 from jaxrisk.numerics.special.elementary import log1p
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI, stirling_error

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.jit import sized_jit
-from jaxrisk.core.constraints import POSITIVE, checked
+from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import cast, is_traced
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.constraints import POSITIVE, checked
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.joint.ellipse import checked_matrix, distances, labels_of, log_density_at, root_of

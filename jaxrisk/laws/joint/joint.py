@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import sized_jit, tuned_jit
+from jaxrisk.compilation.jit import sized_jit, tuned_jit
 from jaxrisk.core.contexts import unsharded
-from jaxrisk.core.inputs import as_floats, as_key, as_shape
-from jaxrisk.core.labels import by_name, is_pandas
 from jaxrisk.core.pytree import Module, cast, float_dtype, replace, shown
 from jaxrisk.core.types import Data
+from jaxrisk.data.inputs import as_floats, as_key, as_shape
+from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.laws.joint.ellipse import require_regular
 from jaxrisk.laws.joint.noise import Noise
 from jaxrisk.numerics.random.streams import Shape, Stream

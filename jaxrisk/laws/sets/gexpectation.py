@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.jit import tuned_jit
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import cast, float_dtype

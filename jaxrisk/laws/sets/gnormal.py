@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.core.compilation.jit import tuned_jit
-from jaxrisk.core.constraints import NON_NEGATIVE
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.contexts import standard_promotion
-from jaxrisk.core.inputs import as_count, as_floats, as_key, as_shape, as_size, one_of
-from jaxrisk.core.labels import by_name, by_rows, is_pandas
 from jaxrisk.core.pytree import as_pytree_callable, cast, is_traced, replace, unchecked
 from jaxrisk.core.types import Data, Number
+from jaxrisk.data.constraints import NON_NEGATIVE
+from jaxrisk.data.inputs import as_count, as_floats, as_key, as_shape, as_size, one_of
+from jaxrisk.data.labels import by_name, by_rows, is_pandas
 from jaxrisk.laws.combinations.affine import checked_map
 from jaxrisk.laws.families.normal import Normal, normal_excess, normal_quantile, normal_sf
 from jaxrisk.laws.law import Law

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.core.compilation.jit import sized_jit
-from jaxrisk.core.compilation.user_code import NEEDS_VALUES
+from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.types import Number
+from jaxrisk.core.user_code.watching import NEEDS_VALUES
 from jaxrisk.laws import generic
 from jaxrisk.laws.combinations.components import Components
 from jaxrisk.laws.combinations.members import members_of

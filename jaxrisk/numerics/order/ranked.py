@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core.pytree import Module
-from jaxrisk.core.sample import Sample, Sizes
+from jaxrisk.data.sample import Sample, Sizes
 from jaxrisk.numerics.order.host import largest_on_host
 from jaxrisk.numerics.order.selection import largest_at, order_statistics
 from jaxrisk.numerics.random.streams import Stream

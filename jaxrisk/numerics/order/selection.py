@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.compilation.derivatives import with_derivative_at
+from jaxrisk.compilation.kernels import kernel, kernels_run
 from jaxrisk.core import kernel_mode, platform
-from jaxrisk.core.compilation.kernels import kernel, kernels_run
-from jaxrisk.core.derivatives import with_derivative_at
 from jaxrisk.core.lanes import on_lanes
-from jaxrisk.core.sample import Sample
-from jaxrisk.numerics.order import leaders
+from jaxrisk.data.sample import Sample
+from jaxrisk.numerics.order import top_k
 from jaxrisk.numerics.solvers.roots import from_ordinal, midpoint, to_ordinal
 
 # A scan costs a step for each observation, whatever the number of lanes, and work that grows with its depth.
@@ -22,8 +22,8 @@ _SCAN_DEPTH_FOR_EACH = 8  # a scan this deep costs what a kernel takes for one o
 
 
 def _by_scan(x: Array, depths: tuple[int, ...]) -> Array:
-    nobody = leaders.empty(max(depths), x)
-    found = leaders.alternate(lambda top, spare, row: (leaders.insert(top, spare, row), None), nobody, x)[0]
+    nobody = top_k.empty(max(depths), x)
+    found = top_k.alternate(lambda top, spare, row: (top_k.insert(top, spare, row), None), nobody, x)[0]
     return jnp.stack([found[depth] for depth in depths])
 
 
@@ -108,10 +108,10 @@ def _select(x: Array, depths: tuple[int, ...] | Array) -> Array:
     # Selection compares values across passes, so they must be stored, not recomputed with other rounding.
     if isinstance(depths, tuple):
         on_cpu, elsewhere = (functools.partial(fn, depths=depths) for fn in (_without_sort, _by_sort))
-        values = platform.as_own_pass(on_cpu, x, accelerator=elsewhere)
+        values = platform.materialise(on_cpu, x, accelerator=elsewhere)
     else:
         x = jnp.broadcast_to(x, (len(x), max(x.shape[1], depths.shape[1])))
-        values = platform.as_own_pass(_each_by_counting, x, depths, accelerator=_each_by_sort)
+        values = platform.materialise(_each_by_counting, x, depths, accelerator=_each_by_sort)
     return jnp.where(_has_nan(x)[None], jnp.nan, values)
 
 
@@ -170,7 +170,7 @@ def largest_at(x: Array, depths: Array) -> Array:
 
 def weighted_select(x: Array, weights: Array, allowance: Array) -> Array:
     """The smallest entry along the last axis with no more than `allowance` of weight above it."""
-    found = platform.as_own_pass(
+    found = platform.materialise(
         _bisect_weight, *lax.stop_gradient((x, weights, allowance)), accelerator=_cumulate_weight
     )
     return with_derivative_at(found, mean_of_ties, x, weights)

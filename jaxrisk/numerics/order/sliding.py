@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.compilation.kernels import LONGEST_UNROLLED, kernel, kernels_run
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.closures import closure_converted
-from jaxrisk.core.compilation.kernels import LONGEST_UNROLLED, kernel, kernels_run
-from jaxrisk.core.sample import Sizes
-from jaxrisk.numerics.order import leaders
+from jaxrisk.core.user_code.closures import closure_converted
+from jaxrisk.data.sample import Sizes
+from jaxrisk.numerics.order import top_k
 from jaxrisk.numerics.order.ranked import Rank, Ranks, deepest
 from jaxrisk.numerics.sums import excess_sums_on_lanes
 
@@ -120,18 +120,18 @@ def _build(values: Array, depth: int) -> tuple[Array, Array]:
     """The leaders of all values, and what each displaced as it entered."""
 
     def enter(older: Array, spare: Array, x: Array) -> tuple[Array, Array]:
-        return leaders.insert(older, spare, x), leaders.displaced_by(older, x)
+        return top_k.insert(older, spare, x), top_k.displaced_by(older, x)
 
-    return leaders.alternate(enter, leaders.empty(depth, values), values)
+    return top_k.alternate(enter, top_k.empty(depth, values), values)
 
 
 def _slide(of_tails: _OfTails[Result], older: Array, days: _Days) -> Result:
     def advance(tails: _Tails, spares: _Tails, day: _Days) -> tuple[_Tails, Result]:
-        older = leaders.remove(tails[0], spares[0], day.leaving, day.displaced)
-        newer = leaders.insert(tails[1], spares[1], day.entering)
+        older = top_k.remove(tails[0], spares[0], day.leaving, day.displaced)
+        newer = top_k.insert(tails[1], spares[1], day.entering)
         return (older, newer), of_tails(tails, day.size, day.is_undefined)
 
-    return leaders.alternate(advance, (older, leaders.empty(len(older) - 2, older)), days)[1]
+    return top_k.alternate(advance, (older, top_k.empty(len(older) - 2, older)), days)[1]
 
 
 def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit: bool) -> Result:
@@ -152,7 +152,7 @@ def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit
 
     if not platform.is_cpu():  # all days at once
         both = jnp.concatenate([values[:n][::-1], values[n:]], 1)
-        older, newer = jnp.split(leaders.running(both, depth), 2, -1)
+        older, newer = jnp.split(top_k.running(both, depth), 2, -1)
         return jax.vmap(of_tails)((older[:0:-1], newer[:-1]), counts, is_undefined)
 
     # A kernel unrolls the tails, and cannot look up the ranks for a varying count.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.sample import Sample
+from jaxrisk.data.sample import Sample
 from jaxrisk.numerics.random.streams import Stream
 
 _MOST_GROUPS = 2500

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.compilation.derivatives import implicit_root
 from jaxrisk.numerics.random.threefry import threefry_once
 from jaxrisk.numerics.special.elementary import cos_turns, exprel, log
 from jaxrisk.numerics.special.functions import gamma_tails

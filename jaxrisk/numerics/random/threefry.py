@@ -42,7 +42,7 @@ def _staged(*words: Array) -> tuple[Array, Array]:
     def pack(*words: Array) -> Array:
         return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in threefry(*words)))
 
-    packed = platform.as_own_pass(pack, *words)
+    packed = platform.materialise(pack, *words)
     return lax.bitcast_convert_type(lax.real(packed), _WORD), lax.bitcast_convert_type(lax.imag(packed), _WORD)
 
 

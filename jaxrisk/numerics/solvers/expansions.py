@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.compilation.kernels import regrouped_sums
-from jaxrisk.core.derivatives import with_jacobian
+from jaxrisk.compilation.derivatives import with_jacobian
+from jaxrisk.compilation.kernels import regrouped_sums
 
 
 def derivatives(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, Array, Array]:

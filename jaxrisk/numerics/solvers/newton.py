@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.compilation.kernels import kernel
-from jaxrisk.core.derivatives import implicit_root, with_derivative_of
+from jaxrisk.compilation.derivatives import implicit_root, with_derivative_of
+from jaxrisk.compilation.kernels import kernel
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.solvers.expansions import derivatives
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrisk.core.derivatives import implicit_root
+from jaxrisk.compilation.derivatives import implicit_root
 
 _GROWTH = 4096
 _MOST_STEPS = 2000  # far more than growing and bisecting take, so that no residual can hang a search

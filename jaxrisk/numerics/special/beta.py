@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.core.derivatives import forward_partials
+from jaxrisk.compilation.derivatives import forward_partials
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI, gamma_log_kernel, loop_length, stirling_error
 
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrisk.compilation.formulas import formula
 from jaxrisk.core import platform
-from jaxrisk.core.compilation.formulas import formula
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrisk.core.compilation.formulas import formula
-from jaxrisk.core.derivatives import forward_partials, looping_function
+from jaxrisk.compilation.derivatives import forward_partials, looping_function
+from jaxrisk.compilation.formulas import formula
 from jaxrisk.core.lanes import largest_in_batch
 from jaxrisk.numerics.special.elementary import log, log1p_square, log_probability, near_zero, polynomial
 

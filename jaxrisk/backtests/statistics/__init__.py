@@ -1,0 +1,1 @@
+"""The statistics of the backtests, each a JAX function of one series."""

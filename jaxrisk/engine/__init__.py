@@ -1,1 +1,0 @@
-"""Running a kernel in chunks over cores, devices and hosts, with checkpoints; nothing about risk."""

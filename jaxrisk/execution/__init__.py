@@ -1,0 +1,1 @@
+"""Running a program in chunks over cores, devices and hosts; nothing about risk."""

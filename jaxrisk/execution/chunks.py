@@ -1,0 +1,155 @@
+"""Sizing chunks: to the cache on a CPU, to the memory on an accelerator, and within the user's budget.
+
+A plan starts from a guess at the memory. The compiler then tells what the program needs, and a chunk that needs too
+much is cut down and compiled again. So is one that runs out of memory all the same.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from jaxrisk.core import platform
+from jaxrisk.core.lanes import FEWEST_VECTOR_LANES
+from jaxrisk.core.memory import device_memory_bytes, host_memory_bytes, readable
+from jaxrisk.core.pytree import replace
+from jaxrisk.data.inputs import as_count, warn
+
+Result = TypeVar("Result")
+_LIVE_ARRAYS = 8  # the first guess at how many arrays of its largest size an estimate holds at once
+_MOST_LANES = {"cpu": 2**11, "accelerator": 2**20}
+_PIECE_WORK = {"cpu": 2**22, "accelerator": 2**29}  # elements for each dispatch: long enough to hide its cost
+
+
+class Plan(NamedTuple):
+    """A piece of work is up to `chunks` chunks of `lanes` estimates on each device; `workers` pieces run at once.
+
+    `budget` is the memory in bytes that each piece may take on a device.
+    """
+
+    devices: tuple[Any, ...]
+    lanes: int
+    chunks: int
+    workers: int
+    budget: float = math.inf
+
+
+def require_host_memory(size: int, remedy: str) -> None:
+    available = host_memory_bytes()
+    if size > 0.8 * available:
+        raise ValueError(f"the results need {readable(size)}, and this machine has {readable(available)}; {remedy}")
+
+
+def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
+    if devices is None:
+        devices = jax.devices(platform.default_device().platform)
+    chosen = tuple(devices if isinstance(devices, Iterable) else [devices])
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen) or len(set(chosen)) != len(chosen):
+        raise ValueError(f"devices must be a list of distinct entries of jax.devices(), got {devices!r}")
+    return chosen
+
+
+def _power_of_two_below(count: int) -> int:
+    return 1 << (max(count, 1).bit_length() - 1)
+
+
+def _rounded_up(count: int, kind: str) -> int:
+    """To one of a few sizes, so that another count seldom compiles anew. An accelerator gets the closer ones."""
+    power = _power_of_two_below(2 * count - 1)
+    return power * 3 // 4 if kind != "cpu" and 4 * count <= 3 * power else power
+
+
+def size_lanes(kind: str, lane_bytes: int, budget: int, cache: int = 2**20) -> int:
+    """The lanes of a chunk whose largest array takes `lane_bytes` in each."""
+    fitting = budget // (_LIVE_ARRAYS * lane_bytes)
+    if kind == "cpu":
+        vectorised = min(FEWEST_VECTOR_LANES, 32 * cache // lane_bytes)
+        fitting = min(fitting, max(vectorised, cache // 2 // lane_bytes))
+    return _power_of_two_below(min(fitting, _MOST_LANES[kind]))
+
+
+def make_plan(
+    work: int,
+    itemsize: int,
+    rows: int,
+    columns: int,
+    devices: Sequence[Any] | None,
+    chunk: int | None,
+    memory: float | None,
+) -> Plan:
+    """Plan `rows` × `columns` estimates, each of whose largest array has `work` elements."""
+    chosen = _checked_devices(devices)
+    kind = "cpu" if platform.name_of(chosen[0]) == "cpu" else "accelerator"
+    workers = platform.cores() if kind == "cpu" and len(chosen) == 1 else 1
+    local = [device for device in chosen if device.process_index == jax.process_index()]
+    if not local:
+        raise ValueError("devices holds none of this process's devices; every process that calls must take part")
+    # Every process must reach the same plan, so several hosts assume sizes in place of measuring their own.
+    measured = {"cache": platform.cache_bytes()} if len(local) == len(chosen) else {}
+    if memory is not None:
+        available = as_count(memory, "memory", maximum=2**63)
+    elif len(local) < len(chosen):
+        available = 2**31
+    else:
+        available = device_memory_bytes(local[0]) // 2 // (len(local) if kind == "cpu" else 1)
+    lane_bytes = work * itemsize
+    need = _LIVE_ARRAYS * lane_bytes * (1 if chunk is None else as_count(chunk, "chunk"))
+    if need > available:
+        raise ValueError(
+            f"{'one estimate' if chunk is None else f'a chunk of {chunk}'} needs about {readable(need)}, "
+            f"and the budget is {readable(available)}; raise memory=, or lower "
+            f"{'the sample size' if chunk is None else 'chunk='}"
+        )
+    workers = min(workers, available // need)
+    share = -(-rows * columns // (len(chosen) * workers))
+    fitting = min(size_lanes(kind, lane_bytes, available // workers, **measured), _rounded_up(share, kind))
+    lanes = fitting if chunk is None else as_count(chunk, "chunk")
+    chunks = min(_PIECE_WORK[kind] // (lanes * work), 32 * _MOST_LANES[kind] // lanes)
+    if kind != "cpu":  # a piece's buffers are written and copied whole, however few of their chunks are used
+        chunks = min(chunks, fitting // lanes)
+    return _with_lanes(Plan(chosen, lanes, chunks, workers, available // workers), lanes, columns)
+
+
+def _with_lanes(plan: Plan, lanes: int, columns: int) -> Plan:
+    """A piece holds at least one row."""
+    return replace(plan, lanes=lanes, chunks=max(plan.chunks, -(-columns // (lanes * len(plan.devices)))))
+
+
+def bytes_needed(compiled: jax.stages.Compiled) -> int:
+    """On each device, beside the arguments; 0 if the compiler does not tell."""
+    analysis = compiled.memory_analysis()
+    return 0 if analysis is None else analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+
+
+def _may_try_again(error: jax.errors.JaxRuntimeError, plan: Plan) -> bool:
+    """Not with several hosts, since the others would not know of it."""
+    is_alone = all(device.process_index == jax.process_index() for device in plan.devices)
+    return is_alone and plan.lanes > 1 and ("RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error))
+
+
+def within_memory(
+    plan: Plan,
+    columns: int,
+    compile_for: Callable[[Plan], jax.stages.Compiled],
+    run: Callable[[Plan, jax.stages.Compiled], Iterable[Result]],
+) -> Generator[Result]:
+    """Yield what `run` yields, with chunks that fit. If it is called again, `run` must go on from where it stopped."""
+    needed_before = math.inf
+    while True:
+        try:
+            compiled = compile_for(plan)
+            needed = bytes_needed(compiled)
+            would_gain = plan.lanes > 1 and needed < 0.9 * needed_before
+            if needed > plan.budget and would_gain:
+                lanes, needed_before = _power_of_two_below(int(plan.lanes * plan.budget / needed)), needed
+            else:
+                if needed > plan.budget:
+                    warn(f"a chunk needs {readable(needed)} however small it is, more than the budget; raise memory=")
+                yield from run(plan, compiled)
+                return
+        except jax.errors.JaxRuntimeError as error:
+            if not _may_try_again(error, plan):
+                raise
+            lanes = plan.lanes // 2
+        plan = _with_lanes(plan, lanes, columns)

@@ -1,0 +1,1 @@
+"""Bayesian models: conjugate ones, and any family by Metropolis."""

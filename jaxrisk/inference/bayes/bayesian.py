@@ -1,0 +1,197 @@
+"""Any family with any prior, sampled by Metropolis."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.pytree import as_pytree_callable, derived, replace, unchecked
+from jaxrisk.core.types import Number
+from jaxrisk.data.constraints import POSITIVE
+from jaxrisk.data.inputs import as_count
+from jaxrisk.data.sample import Sample
+from jaxrisk.inference.bayes.posterior import BayesianModel
+from jaxrisk.inference.family.checks import blaming_sample, check_sample, checked_family, checked_fixed
+from jaxrisk.inference.family.coordinates import Coordinates, prepare
+from jaxrisk.inference.family.likelihood import FamilyLikelihood, collapses, mean_log_loss
+from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
+from jaxrisk.laws.families.gev import GEV
+from jaxrisk.laws.families.gpd import GPD
+from jaxrisk.laws.families.lomax import Lomax
+from jaxrisk.laws.families.skew_student import SkewStudentT
+from jaxrisk.laws.families.student import StudentT
+from jaxrisk.laws.law import Law
+from jaxrisk.laws.parameters import has_scale, parameters_of, rescale
+from jaxrisk.mcmc.chains import Chains, convergence_checks
+from jaxrisk.mcmc.driver import checked_schedule
+from jaxrisk.mcmc.random_walk import dispersed, random_walk, score_weights
+from jaxrisk.numerics.random.streams import Stream
+from jaxrisk.reporting.status import Status, first_failure
+from jaxrisk.results.draws import CredibleInterval, batch_error, spread_of
+from jaxrisk.results.estimate import Estimate, estimate_of
+
+
+def tail_index_prior(index: Array) -> Array:
+    """Gamma(2, 0.1), which Juárez and Steel (2010) propose for degrees of freedom."""
+    return jnp.log(index) - 0.1 * index
+
+
+# A flat prior would leave these posteriors improper, or nearly so in small samples.
+_SHAPE_PRIORS: dict[tuple[type, str], Callable[[Array], Array]] = {
+    (StudentT, "df"): tail_index_prior,
+    (SkewStudentT, "df"): tail_index_prior,
+    (Lomax, "shape"): tail_index_prior,
+    (GEV, "shape"): lambda shape: -2 * shape**2,
+    (GPD, "shape"): lambda shape: -2 * shape**2,
+}
+
+
+class Draws(NamedTuple):
+    """`laws` has all draws on its one batch axis. Their `weights` are one, and carry the derivative in the data."""
+
+    chains: Chains
+    laws: Law
+    weights: Array
+    mixture: type[Mixture]
+    usable: Array
+    status: Array
+
+    def estimate(self, measure: Callable[[Law], Array], predictive: bool, errors: bool) -> Estimate:
+        def value_of(laws: Law, weights: Array) -> Array:
+            if predictive:
+                return measure(unchecked(self.mixture, components=laws, weights=weights))
+            return measure(jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws))
+
+        value = jnp.where(self.usable, value_of(self.laws, self.weights), jnp.nan)
+        stderr = mcse = jnp.full_like(value, jnp.nan)
+        interval = None
+        if errors:
+            draws = jax.vmap(measure, out_axes=-1)(self.laws)
+            stderr, mcse, interval = (
+                spread_of(draws),
+                batch_error(value_of, self.laws, self.weights),
+                CredibleInterval(draws),
+            )
+        law, stderr = (
+            unchecked(self.mixture, components=self.laws, weights=self.weights),
+            jnp.where(jnp.isinf(value), jnp.inf, stderr),
+        )
+        return estimate_of(value, stderr, self.status, interval=interval, mcse=mcse, posterior=self.chains, law=law)
+
+
+def _log_posterior(free: Array, coordinates: Coordinates, z: Sample, n: Any, log_prior: Any) -> Array:
+    values, total = coordinates.constrain(free), -n * mean_log_loss(free, coordinates, z)
+    if log_prior is not None:
+        total += jnp.sum(log_prior(coordinates.law(values)))
+    for i, (name, interval) in enumerate(zip(coordinates.free, coordinates.intervals, strict=True)):
+        special = _SHAPE_PRIORS.get((coordinates.family, name)) if log_prior is None else None
+        if special is not None:
+            total += special(values[name])
+        elif log_prior is None and name in coordinates.family.fit_ceilings:
+            # The likelihood levels off towards a limiting law, so 1/x alone would leave the posterior improper.
+            total -= values[name] / coordinates.family.fit_ceilings[name]
+        if log_prior is not None or special is not None or interval != POSITIVE:  # else 1/x cancels the Jacobian
+            total += interval.log_jacobian(free[i])
+    return total
+
+
+def _prior_before_rescaling(log_prior: Any, shift: Array, factor: Array, law: Law) -> Array:
+    return log_prior(replace(law, **rescale(law.constraints, parameters_of(law), -shift / factor, 1 / factor)))
+
+
+class Bayesian(BayesianModel):
+    """A model for `Predictive`: losses from `family`, whose parameters have the prior exp(log_prior(law)).
+
+    The default prior is flat in real and bounded parameters and 1/x in positive ones, so 1/scale for a location-scale
+    family; but Gamma(2, 0.1) for Student's `df` and Lomax's `shape`, and Normal(0, 0.5) for the `shape` of GEV and GPD.
+    Where another positive one can run off to a limiting law, its 1/x tapers off far out (docs/mcmc.md).
+
+    Args:
+        family: a subclass of `Law` with constraints, such as `GEV`.
+        log_prior: gets a law of the family, in the data's units, and returns the log density of its parameters up to a
+            constant.
+        fixed: known values of parameters, by name.
+        chains: the number of random-walk Metropolis chains.
+        warmup, draws, thin: as for `metropolis`.
+
+    Returns:
+        A model with which `Predictive` needs a key. The predictive law is the mixture over the draws.
+
+    >>> import jax, jaxrisk as risk
+    >>> model = risk.Bayesian(risk.Exponential, log_prior=lambda law: risk.Gamma(2.0, 4.0).log_prob(law.rate))
+    >>> estimate = risk.Predictive(risk.VaR(0.95), model)([1.0, 2.0, 3.0], key=jax.random.key(0))
+    >>> bool(abs(estimate.value - 8.2056) < 4 * estimate.mcse)
+    True
+
+    Reference:
+        Gelman, Carlin, Stern, Dunson, Vehtari and Rubin (2013), Bayesian Data Analysis.
+    """
+
+    _static = ("family", "chains", "schedule")
+    needs_key = True
+
+    def __init__(
+        self,
+        family: type[Law],
+        log_prior: Callable[..., Number] | None = None,
+        *,
+        fixed: Mapping[str, Number] | None = None,
+        chains: int = 4,
+        warmup: int = 600,
+        draws: int = 1000,
+        thin: int = 3,
+    ) -> None:
+        self.family, self.fixed = checked_family(family), checked_fixed(family, fixed)
+        self.log_prior = None if log_prior is None else as_pytree_callable(log_prior, "log_prior")
+        self.chains = as_count(chains, "chains")
+        self.schedule = checked_schedule(warmup, draws, thin, self.chains)
+
+    @property
+    def _mixture(self) -> type[Mixture]:
+        """The default prior leaves a free scale's posterior with a power tail."""
+        free = {name: role for name, role in self.family.constraints.items() if name not in self.fixed}
+        return ScaleMixture if self.log_prior is None and has_scale(free) else Mixture
+
+    @derived
+    def fewest(self) -> int:
+        return len(self.family.constraints) - len(self.fixed)
+
+    @derived
+    def method_name(self) -> str:
+        return f"Bayesian({self.family.__name__})"
+
+    def check(self, x: np.ndarray) -> None:
+        check_sample(self.family, self.fixed, x)
+
+    def work(self, n: int) -> tuple[int, int]:
+        return self.chains * max(n, self.schedule.draws * len(self.family.constraints)), self.chains * n
+
+    def for_data_in(self, shift: Array, factor: Array) -> Self:
+        prior = self.log_prior and jax.tree_util.Partial(_prior_before_rescaling, self.log_prior, shift, factor)
+        return replace(self, fixed=rescale(self.family.constraints, self.fixed, shift, factor), log_prior=prior)
+
+    def posterior_of(self, sample: Sample, key: Any) -> Draws:
+        coordinates, moments, usable = prepare(self.family, sample, self.fixed)
+        # The coordinates stay put, so that the posterior's whole dependence on the data lies in its density.
+        likelihood = FamilyLikelihood.of(coordinates := lax.stop_gradient(coordinates), sample, moments)
+        z, n = likelihood.shortened(), sample.effective_size
+        args = (coordinates, z, jnp.asarray(n, z.values.dtype), self.log_prior)
+        fixed, stream = lax.stop_gradient(args), Stream.from_key(key)
+
+        def log_density(free: Array) -> Array:
+            return _log_posterior(free, *fixed)
+
+        centre = coordinates.start(fixed[1].values, likelihood.moments, lambda free: -log_density(free))
+        start = dispersed(log_density, centre, 2 / fixed[2] ** 0.5, self.chains, stream.child(0))
+        free, acceptance = random_walk(log_density, start, stream.child(1), self.schedule)
+        flat = free.reshape(-1, free.shape[-1])
+        laws = jax.vmap(lambda free: coordinates.law(coordinates.constrain(free)))(flat)
+        chains = Chains({name: getattr(laws, name).reshape(free.shape[:2]) for name in coordinates.free}, acceptance)
+        # Ties leave the posterior improper, and a chain that finds their spike stays in it.
+        stuck = jax.vmap(lambda last: collapses(coordinates.law_at(last), z))(free[:, -1]).any()
+        status = first_failure((usable, Status.BAD_DATA), (~stuck, Status.TIES), *convergence_checks(chains))
+        status = blaming_sample(status, self.family, self.fixed, sample.values)
+        return Draws(chains, laws, score_weights(_log_posterior, flat, *args), self._mixture, usable & ~stuck, status)

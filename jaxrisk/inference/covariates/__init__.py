@@ -1,0 +1,1 @@
+"""Fitting a family to losses with covariates, truncation, censoring or exposure."""

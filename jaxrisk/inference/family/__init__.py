@@ -1,0 +1,1 @@
+"""Fitting a family to independent losses, by maximum likelihood or by moments."""

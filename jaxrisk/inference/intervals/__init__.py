@@ -1,0 +1,1 @@
+"""Profile-likelihood and r* intervals, for any likelihood."""

@@ -1,0 +1,1 @@
+"""Fitting joint laws and copulas."""

@@ -1,0 +1,1 @@
+"""Fitting a generalised Pareto law above a threshold."""

@@ -1,0 +1,220 @@
+"""A generalised Pareto law fitted to the losses above a threshold, together with their rate."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.compilation.kernels import kernel
+from jaxrisk.core.pytree import Module, derived, replace, unchecked
+from jaxrisk.data.sample import Sample, Sizes
+from jaxrisk.inference.family.coordinates import Coordinates
+from jaxrisk.inference.family.likelihood import FamilyLikelihood, ParameterEstimate, fit_likelihood
+from jaxrisk.inference.family.surface import FAR, FamilySurface
+from jaxrisk.inference.intervals.likelihood_interval import chosen_interval
+from jaxrisk.inference.intervals.surface import LikelihoodSurface, joined
+from jaxrisk.inference.tails.clusters import Clusters, clusters_of
+from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
+from jaxrisk.laws.combinations.spliced import Spliced
+from jaxrisk.laws.families.gpd import GPD, unreduced
+from jaxrisk.laws.law import Law
+from jaxrisk.numerics.order.ranked import SampleRanks
+from jaxrisk.numerics.solvers.expansions import derivatives
+from jaxrisk.numerics.solvers.sqp_step import Box
+from jaxrisk.numerics.sums import Moments, moments_of
+from jaxrisk.reporting.status import Status, finite_checks, first_failure, passed
+
+FEWEST_EXCEEDANCES = 5
+
+
+def _after(first: Array, matrix: Array) -> Array:
+    """The matrix with `first` before it on the diagonal."""
+    return jnp.pad(matrix, [(1, 0), (1, 0)]).at[0, 0].set(first)
+
+
+class TailSurface(LikelihoodSurface):
+    """The binomial likelihood of the rate, in its logit, times that of the `peaks`. `size` counts all losses.
+
+    Without a `body` the tail's own formula goes on below the threshold, so that a level may cross the rate smoothly.
+    """
+
+    def __init__(self, peaks: FamilySurface, size: Any, body: Scenarios | None) -> None:
+        self.peaks, self.size, self.body = peaks, jnp.asarray(size, peaks.maximum.dtype), body
+        logit = jnp.log(peaks.terms) - jnp.log(jnp.maximum(self.size - peaks.terms, peaks.terms * np.exp(-FAR).item()))
+        self.maximum = jnp.concatenate([logit[None], peaks.maximum])
+
+    @derived
+    def terms(self) -> Array:
+        return self.peaks.terms
+
+    def box(self) -> Box:
+        logit = self.maximum[:1]
+        highest = jnp.where(self.terms < self.size, logit + FAR, logit)
+        return joined(Box(logit - FAR, highest, jnp.zeros_like(logit)), self.peaks.box())
+
+    def law_at(self, x: Array) -> Law:
+        tail: Any = self.peaks.law_at(x[1:])
+        if self.body is not None:
+            return Spliced(self.body, tail, jax.nn.sigmoid(x[0]))
+        log_rate = -jax.nn.softplus(-x[0])
+        loc = tail.loc + tail.scale * unreduced(log_rate, tail.shape)
+        return replace(tail, loc=loc, scale=tail.scale * jnp.exp(tail.shape * log_rate))
+
+    def _binomial(self, logit: Array) -> Array:
+        return self.terms * jax.nn.softplus(-logit[0]) + (self.size - self.terms) * jax.nn.softplus(logit[0])
+
+    def loss(self, x: Array) -> Array:
+        return self._binomial(x[:1]) + self.peaks.loss(x[1:])
+
+    def expansion(self, x: Array) -> tuple[Array, Array, Array]:
+        rate, tail = derivatives(self._binomial, x[:1]), self.peaks.expansion(x[1:])
+        return rate[0] + tail[0], jnp.concatenate([rate[1], tail[1]]), _after(rate[2][0, 0], tail[2])
+
+    def directions(self) -> Array:
+        return self.peaks.directions()
+
+    def canonical(self, x: Array, directions: Array) -> Array:
+        """The count has no derivative, but its law is an exponential family in the logit."""
+        return jnp.concatenate([x[:1], self.peaks.canonical(x[1:], directions)])
+
+    def canonical_expansion(self, x: Array, directions: Array) -> tuple[Array, Array]:
+        canonical, slopes = self.peaks.canonical_expansion(x[1:], directions)
+        return jnp.concatenate([x[:1], canonical]), _after(jnp.ones_like(x[0]), slopes)
+
+
+def spliced(body: Scenarios, threshold: Array, vector: Array) -> Spliced:
+    """The law with this rate, scale and shape above the threshold."""
+    return Spliced(body, unchecked(GPD, loc=threshold, scale=vector[1], shape=vector[2]), vector[0])
+
+
+class TailFit(NamedTuple):
+    """The parameters of `fit` are the rate, the scale and the shape. `losses` and `weights` make the body's law."""
+
+    fit: ParameterEstimate
+    threshold: Array
+    likelihood: FamilyLikelihood
+    size: Any
+    losses: Array
+    weights: Array
+    clusters: Clusters | None
+
+    def law(self, vector: Array, body: Scenarios) -> Spliced:
+        return spliced(body, self.threshold, vector)
+
+    def surface(self, body: Scenarios | None = None) -> TailSurface:
+        peaks = self.likelihood.sample
+        terms = self.fit.vector[0] * self.size if peaks.is_weighted else peaks.size
+        return TailSurface(FamilySurface(self.likelihood, self.fit, terms), self.size, body)
+
+
+@kernel
+def _tail_fit(peaks: Sample, threshold: Array) -> tuple[ParameterEstimate, Coordinates, Moments]:
+    moments = moments_of(peaks)
+    coordinates = Coordinates(GPD, moments, {"loc": threshold})
+    return fit_likelihood(FamilyLikelihood.of(coordinates, peaks, moments)), coordinates, moments
+
+
+def _with_rate(fit: ParameterEstimate, sample: Sample, above: Array) -> ParameterEstimate:
+    """The GPD's fit, with the rate of exceedances in the place of its threshold."""
+    exceeds = above.astype(sample.values.dtype)
+    rate = sample.mean(exceeds)
+    fit, binomial = replace(fit, vector=fit.vector.at[0].set(rate)), rate * (1 - rate) / sample.size
+    if fit.influence is None or fit.model is None:
+        return replace(fit, covariance=fit.covariance.at[0, 0].set(binomial))
+    # Weights that depend on the losses tie the rate's error to the tail's. Equal ones do not, as scores sum to 0.
+    shares = sample.weights**2 * exceeds * (1 - rate) / (rate * sample.size**2)
+    row = (shares[:, None] * fit.influence).sum(0).at[0].set(sample.stderr(exceeds) ** 2)
+    model = (fit.model * (exceeds.sum() / (rate * sample.size))).at[0, 0].set(binomial)
+    return replace(fit, covariance=fit.covariance.at[0].set(row).at[:, 0].set(row), model=model)
+
+
+class TailFitter(Module):
+    """Either the `threshold` is given, or the share `tail` of the sample that lies above it.
+
+    With a run length to `decluster` by, an exceedance that is not its cluster's peak counts as on the threshold.
+    """
+
+    _static = ("tail", "decluster")
+
+    def __init__(self, threshold: Array | None, tail: float | None, decluster: int | str | None = None) -> None:
+        self.threshold, self.tail, self.decluster = threshold, tail, decluster
+
+    @property
+    def fewest(self) -> int:
+        return FEWEST_EXCEEDANCES + 1 if self.tail is None else int(np.ceil(FEWEST_EXCEEDANCES / self.tail - 1e-9))
+
+    def interval_for(self, interval: str, weighted: bool = False) -> str:
+        return chosen_interval(interval, no_rstar="a weighted sample" * weighted)
+
+    def _peaks(self, n: Any) -> Any:
+        return np.minimum(np.asarray(n * (self.tail or 1) + 1e-9).astype(int), n - 1)
+
+    def checked_counts(self, x: np.ndarray) -> np.ndarray:
+        """The exceedances in each concrete column. Raises if one has too few."""
+        rank = len(x) - self._peaks(len(x)) - 1
+        threshold = np.partition(x, rank, axis=0)[rank] if self.tail else np.asarray(self.threshold, x.dtype)
+        count = np.sum(x > threshold, axis=0)
+        if count.min() < FEWEST_EXCEEDANCES:
+            raise ValueError(
+                f"only {count.min()} losses lie above the threshold, and a fit needs {FEWEST_EXCEEDANCES}; lower it"
+            )
+        return count
+
+    def check(self, x: np.ndarray) -> None:
+        if not np.isnan(x).any():
+            self.checked_counts(x)
+
+    def _threshold_of(self, sample: Sample) -> Array:
+        if self.threshold is not None:
+            return self.threshold
+        if sample.is_weighted:
+            tail = jnp.asarray(self.tail, sample.values.dtype)
+            return scenarios_of(sample.values, sample.weights).quantile_at(1 - tail, tail)
+        n = Sizes.of(sample).n
+        return SampleRanks(sample, [n - self._peaks(n)]).at(n - self._peaks(n))
+
+    def _peaks_of(self, sample: Sample, above: Array) -> Sample:
+        x = sample.values
+        if self.tail is None or sample.is_weighted:
+            return Sample(jnp.where(above, x, x.max()), above, sample.weights if sample.is_weighted else None)
+        # Their number is known, so the fit need not pass over the rest.
+        return sample.taken(jnp.nonzero(above, size=int(self._peaks(len(x))))[0], above.sum(dtype=jnp.int32))
+
+    def exceedances(self, sample: Sample) -> tuple[Array, Array, Sample, Array, Clusters | None]:
+        """The threshold, which rows are peaks above it, the sample of those, and whether that can show a tail."""
+        x, threshold = sample.values, self._threshold_of(sample)
+        above = (x > threshold) & sample.present
+        clusters = None if self.decluster is None else clusters_of(x, above, self.decluster)
+        above = above if clusters is None else clusters.is_peak
+        peaks = self._peaks_of(sample, above)
+        status = first_failure(
+            *finite_checks(x),
+            (x.min() < x.max(), Status.CONSTANT),
+            (peaks.count >= FEWEST_EXCEEDANCES, Status.FEW_EXCEEDANCES),
+            (peaks.values.min() < peaks.values.max(), Status.EQUAL_EXCEEDANCES),
+        )
+        return threshold, above, peaks, status, clusters
+
+    def __call__(self, sample: Sample) -> TailFit:
+        x, (threshold, above, peaks, status, clusters) = sample.values, self.exceedances(sample)
+        fit, coordinates, moments = _tail_fit(peaks, threshold)
+        likelihood = FamilyLikelihood.of(coordinates, peaks, moments)
+        fit = _with_rate(fit, sample, above)
+        status = first_failure(passed(status), passed(fit.status))
+        # With every loss above the threshold the body has no probability, but still needs some weight of its own.
+        weights = sample.weights * (~above | (peaks.count == sample.count))
+        return TailFit(
+            replace(fit, status=status),
+            threshold,
+            likelihood,
+            sample.size,
+            jnp.minimum(x, threshold),
+            weights,
+            clusters,
+        )
+
+    def with_surface(self, sample: Sample) -> tuple[ParameterEstimate, TailSurface]:
+        found = self(sample)
+        return found.fit, found.surface()

@@ -1,0 +1,1 @@
+"""Choosing a column of a table, and reading its dated observations."""

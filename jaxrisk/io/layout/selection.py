@@ -1,0 +1,71 @@
+"""The rows that `--where` chooses."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxrisk.core.extras import require
+from jaxrisk.io.layout.table import Column, Table, listing, named
+from jaxrisk.io.parsing.cells import clean
+
+IDENTIFIER = r"\b(symbol[es]?|símbolo|sym|tickers?|tic|тикер|isin|cusip|sedol|figi|ric|wkn|permno|gvkey|secid|stkcd)\b"
+SYMBOL = IDENTIFIER + r"|^(security|instrument|stock|pair|coin|underlying|series)\W?(id|name|code)?$|代[码碼]|銘柄|종목"
+STATION = r"^(station|stn|gauge|gage|buoy|pegel)\W?(id|name|code|no|nr|num|number)?$|^site\W?(id|no|nr|number)$|^staid$"
+# Claims are rightly pooled across these, but prices and returns are not.
+SERIES = (
+    r"^(asset|fund|scheme|company|firm|country|currency|ccy|commodity|contract|portfolio|product|item|variable|share"
+    r"|indicator|entity|maturity|tenor|aktie|wertpapier|titel|titre|valeur|activo|stock|sec|market|ts)"
+    r"\W?(id|name|code|key|no|nr|number)?$|^(index\W?)?(id|name|code|key)$|名称"
+)
+
+
+def is_written_once(table: Table, column: Column) -> bool:
+    """Whether the column names each series in its first row only."""
+    filled = table.grid.sorts[column.position, table.rows] > 0
+    return bool(not filled.all() if column.says(SYMBOL) else column.says(SERIES) and filled[0] and filled.mean() < 0.2)
+
+
+def key_text(table: Table, column: Column) -> Any:
+    """The column's text. A symbol that is written once holds for the rows below it."""
+    compute, text = require("pyarrow.compute", "data"), table.grid.text[column.position]
+    if is_written_once(table, column):
+        return compute.fill_null_forward(compute.if_else(compute.equal(text, ""), None, text)).fill_null("")
+    return text
+
+
+def some(values: list[str]) -> str:
+    return ", ".join(map(repr, values[:8])) + ", ..." * (len(values) > 8)
+
+
+def _unpadded(cell: str) -> str:
+    """A number's id stays the same as 000001, 1 or 1.0."""
+    return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", cell.casefold())
+
+
+def matching(present: list[str], value: str) -> list[int]:
+    """The places of the cells that stand for `value`."""
+    value = clean(value)
+    exact = [code for code, cell in enumerate(present) if cell == value]
+    return exact or [code for code, cell in enumerate(present) if _unpadded(cell) == _unpadded(value)]
+
+
+def select(table: Table, rows: np.ndarray, conditions: dict[str, list[str]]) -> tuple[np.ndarray, list[Column]]:
+    """The rows that meet `--where`, and the columns that it names."""
+    used = []
+    for name, wanted in conditions.items():
+        if len(found := named(table.columns, name)) != 1:
+            raise ValueError(
+                f"--where needs one column named {name!r}; use a name or a position: {listing(table.columns)}"
+            )
+        coded = key_text(table, found[0]).take(rows).dictionary_encode()
+        present, codes = coded.dictionary.to_pylist(), []
+        for value in map(clean, wanted):
+            if not (matches := matching(present, value)):
+                raise ValueError(
+                    f"no row has {value!r} in column {found[0].name!r}; pass --where with one of {some(present)}"
+                )
+            codes += matches
+        rows = rows[np.isin(coded.indices.to_numpy(), codes)]
+        used += found
+    return rows, used

@@ -1,0 +1,1 @@
+"""From text to a grid of cells, and the numbers in them."""

@@ -1,0 +1,1 @@
+"""Status codes, tables for people, and dicts of results that print as one."""

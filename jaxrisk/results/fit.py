@@ -1,0 +1,133 @@
+"""The base class of every fit."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrisk.reporting.named import OneOrNamed
+from jaxrisk.reporting.tables import Table
+from jaxrisk.results.estimate import Estimate
+from jaxrisk.results.report import Report
+
+
+class Fit(Report):
+    """What `fit` returns, whether of a family, a regression, a joint law or a volatility model.
+
+    The parameters θ maximise the log likelihood Σ log f(xᵢ; θ), unless they were fitted by moments. Their covariance is
+    the inverse of the observed information, or the sandwich. A fit that has failed is NaN, and `reason` says why.
+
+    Returns:
+        A pytree, which prints as a table. `params` and `stderr` are dicts with the same keys. Their entries have the
+        shape of the sample's columns, as have `loglik`, `n` and `ok`. `covariance` adds two axes, in the order of
+        `params`.
+
+    >>> import jaxrisk as risk
+    >>> fit = risk.fit(risk.Exponential, [1.0, 2.0, 3.0, 2.0])
+    >>> print(isinstance(fit, risk.Fit), f"{fit.params['rate']:.2f} ± {fit.stderr['rate']:.2f}")
+    True 0.50 ± 0.25
+
+    Reference:
+        van der Vaart (1998), Asymptotic Statistics.
+    """
+
+    params: dict[str, Array]
+    stderr: dict[str, Array]
+    covariance: Array
+    loglik: Array
+    n: Array
+
+    def estimate(
+        self, measure: Callable[..., Array] | Mapping[str, Callable[..., Array]], *, interval: str = "best"
+    ) -> OneOrNamed[Estimate]:
+        """A measure of the fitted law, with its standard error and interval; for a volatility model, of the next day.
+
+        Args:
+            measure: a measure or any function of the law, or a dict of them.
+            interval: "rstar", "profile" or "delta"; "best" is the first of them that applies.
+        """
+        raise NotImplementedError
+
+    def interval(
+        self, confidence: float = 0.95, *, interval: str = "best", method: str = "best"
+    ) -> dict[str, tuple[Array, Array]]:
+        """Each parameter's interval (low, high), by name.
+
+        Args:
+            confidence: the probability with which each should hold the truth.
+            interval: "best", "rstar", "profile" or "delta", as in `estimate`. With a likelihood method, an end that the
+                data cannot bound is that of the parameter's range.
+            method: another name for `interval`.
+        """
+        if "best" not in (interval, method) and interval != method:
+            raise TypeError(f"interval={interval!r} and method={method!r} name the same choice; pass only one")
+        return self._intervals(confidence, method if interval == "best" else interval)
+
+    def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Array, Array]]:
+        raise NotImplementedError
+
+    @property
+    def _estimated(self) -> list[str]:
+        """The parameters that were not fixed."""
+        raise NotImplementedError
+
+    @property
+    def parameter_count(self) -> int:
+        """How many parameters were estimated."""
+        return len(self._estimated)
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether `loglik` is the maximum of a likelihood, which it is not with weights or by moments."""
+        return True
+
+    @property
+    def aic(self) -> Array:
+        """2k − 2·loglik, with k estimated parameters. Lower is better."""
+        return 2 * (self.parameter_count - self.loglik)
+
+    @property
+    def bic(self) -> Array:
+        """k·log(n) − 2·loglik. Lower is better."""
+        return self.parameter_count * jnp.log(self.n.astype(self.loglik.dtype)) - 2 * self.loglik
+
+    def _further(self) -> dict[str, Any]:
+        """What to show after the parameters."""
+        return {}
+
+    def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Each single parameter's value and error, by the name that is shown."""
+        return self.params, self.stderr
+
+    def _figures(self) -> dict[str, Any]:
+        params, stderr = self._entries()
+        return (
+            params
+            | {f"{name}_stderr": stderr[name] for name in params if name in stderr}
+            | self._further()
+            | {name: getattr(self, name) for name in ("n", "loglik", "aic", "bic")}
+        )
+
+    def _table(self) -> Table:
+        title, (params, stderr), estimated = self._metadata.method or "Fit", self._entries(), self._estimated
+        if np.ndim(self.loglik):
+            pairs = [{name: params[name], f"± {name}": stderr[name]} for name in estimated]
+            figures = {name: figure for pair in pairs for name, figure in pair.items()} | self._further()
+            criteria: dict[str, Any] = {"loglik": self.loglik, "AIC": self.aic}
+            criteria = {
+                name: np.where(self.ok, np.char.mod("%.2f", np.asarray(f)), "-") for name, f in criteria.items()
+            }
+            header, rows = self._rows(figures | {"n": self.n} | criteria | {"ok": self.ok})
+            return Table(["±" if name[0] == "±" else name for name in header], rows, title, self._remarks())
+        rows = [
+            [name, float(value), float(stderr[name]) if name in estimated else "fixed"]
+            for name, value in params.items()
+        ]
+        summary = [f"{name.replace('_', ' ')} {float(figure):.5g}" for name, figure in self._further().items()]
+        summary += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
+        title += f", {int(self.n):,} losses" + "".join(f" of {name}" for name in self._metadata.columns or ())
+        return Table(
+            ["parameter", "value", "stderr"], rows, title, [", ".join(summary)] * bool(self.ok) + self._remarks()
+        )

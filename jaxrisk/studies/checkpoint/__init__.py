@@ -1,0 +1,1 @@
+"""Keeping the finished pieces of a study, and telling whether they belong to the study at hand."""

@@ -1,0 +1,142 @@
+"""A folder of finished pieces of a study.
+
+There is no lock. A piece's content follows from the study and its rows, and each file appears whole or not at all,
+so runs that share a folder at worst compute the same rows twice.
+"""
+
+import contextlib
+import itertools
+import json
+import logging
+import os
+import re
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxrisk.execution.hosts import Hosts
+from jaxrisk.studies import storage
+
+Arrays = dict[str, np.ndarray]
+_PIECE_NAME = re.compile(r"n(\d+)-(\d+)-(\d+)\.npz")
+_STALE_SECONDS = 3600
+_LOG = logging.getLogger("jaxrisk")
+
+
+def _size_of(name: str) -> str:
+    return name.split("-")[0]
+
+
+class Owner(Protocol):
+    """The work that a checkpoint belongs to."""
+
+    def prepare(self) -> None:
+        """Called once, in the process that touches the files, before any is read."""
+
+    def stamp(self) -> tuple[dict[str, Any], Arrays]:
+        """What every file holds to name the work."""
+
+    def differences(self, header: dict[str, Any], arrays: Arrays) -> list[str]:
+        """Where a file's stamp differs from this work's. The stamp is taken out of `arrays`."""
+
+    def further_manifest(self, header: dict[str, Any]) -> tuple[str, str] | None:
+        """If the manifest with this header cannot vouch for the work in full: another's name, and any notice."""
+
+
+class Checkpoint:
+    """Opening one refuses a folder that belongs to another study, before anything is written."""
+
+    def __init__(self, folder: str | os.PathLike[str], owner: Owner, hosts: Hosts) -> None:
+        self._folder, self._owner, self._hosts = Path(folder), owner, hosts
+        hosts.share(self._claim)
+
+    def _claim(self) -> bytes:
+        if self._folder.exists() and not self._folder.is_dir():
+            raise ValueError(f"checkpoint must be a folder, and {self._folder} is a file")
+        self._owner.prepare()
+        self._folder.mkdir(parents=True, exist_ok=True)
+        manifest = self._folder / "study.npz"
+        header = self._agrees(manifest)
+        if header is None or self._owner.further_manifest(header):
+            # Every piece names its study too, so a lost manifest neither loses them nor lets another study in.
+            for _, names in itertools.groupby(sorted(self._names(), key=_size_of), _size_of):
+                any(self._agrees(self._folder / name) for name in names)
+        header = header or self._create(manifest)
+        further = header and self._owner.further_manifest(header)
+        if further and not self._agrees(self._folder / further[0]):
+            self._create(self._folder / further[0])
+            if further[1]:
+                _LOG.warning("The checkpoint in %s %s", self._folder, further[1])
+        for leftover in self._folder.glob(f".*{storage.TEMPORARY_SUFFIX}"):
+            with contextlib.suppress(OSError):
+                if time.time() - leftover.stat().st_mtime > _STALE_SECONDS:
+                    leftover.unlink()
+        return b""
+
+    def _create(self, manifest: Path) -> dict[str, Any] | None:
+        """Write a manifest that is missing or damaged. Returns the header of the one that stands there then."""
+        draft = self._folder / f".{uuid.uuid4().hex}{storage.TEMPORARY_SUFFIX}"
+        damaged = manifest.exists() and not self._agrees(manifest)
+        self._write(draft, {}, {})
+        try:
+            (os.replace if damaged else os.link)(draft, manifest)
+        except FileExistsError:  # another run came first
+            pass
+        except OSError:  # a file system without links
+            os.replace(draft, manifest)
+        draft.unlink(missing_ok=True)
+        return self._agrees(manifest)
+
+    def _names(self) -> list[str]:
+        found = [match for path in self._folder.iterdir() if (match := _PIECE_NAME.fullmatch(path.name))]
+        return [match[0] for match in sorted(found, key=lambda match: (int(match[2]), -int(match[3])))]
+
+    def _agrees(self, path: Path) -> dict[str, Any] | None:
+        """The file's header; None if the file is missing or damaged. Raises if it belongs to another study."""
+        try:
+            return self._read(path)[0]
+        except (FileNotFoundError, storage.DamagedFileError):
+            return None
+
+    def _read(self, source: Path | bytes) -> tuple[dict[str, Any], Arrays]:
+        header, arrays = storage.read(source, "checkpoint")
+        if changed := self._owner.differences(header, arrays):
+            raise ValueError(
+                f"the checkpoint in {self._folder} belongs to a different study (it differs in "
+                f"{', '.join(dict.fromkeys(changed))}); use another folder, or repeat the original call"
+            )
+        return header, arrays
+
+    def _write(self, path: Path, header: dict[str, Any], arrays: Arrays) -> None:
+        stamp, stamp_arrays = self._owner.stamp()
+        try:
+            with storage.atomic(path) as file:
+                storage.write(
+                    file, "checkpoint", stamp | {"versions": storage.versions()} | header, arrays | stamp_arrays
+                )
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"cannot write the checkpoint in {self._folder} ({error.strerror or error}); "
+                "the finished pieces are kept, and the same call resumes",
+            ) from error
+
+    def pieces(self, n: int) -> Iterator[tuple[range, Arrays]]:
+        """The sound pieces for this sample size, by their first row. A damaged one is skipped, and so recomputed."""
+        names = json.loads(self._hosts.share(lambda: json.dumps(self._names()).encode()))
+        for name in (name for name in names if name.startswith(f"n{n}-")):
+            try:
+                header, arrays = self._read(self._hosts.share((self._folder / name).read_bytes))
+            except storage.DamagedFileError:
+                continue
+            if header.get("n") == n:
+                yield range(*header["rows"]), arrays
+
+    def save(self, n: int, rows: range, arrays: Arrays) -> None:
+        if self._hosts.leads:
+            path = self._folder / f"n{n}-{rows.start:015d}-{rows.stop:015d}.npz"
+            self._write(path, {"n": n, "rows": [rows.start, rows.stop]}, arrays)

@@ -1,0 +1,1 @@
+"""Processes whose every day has a known law, and models of volatility."""

@@ -1,0 +1,114 @@
+"""Where the fit of a volatility model searches: a box, the parameters at each point of it, and points to start from."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrisk.core.pytree import Module
+from jaxrisk.data.constraints import REAL, Constraint, Interval, as_interval
+from jaxrisk.numerics.solvers.newton import minimize
+from jaxrisk.numerics.solvers.search import Coordinate
+from jaxrisk.reporting.status import Caveat, caveats_where
+
+Parameters: TypeAlias = Mapping[str, Array]
+
+# (omega, alpha, beta) of a long memory, a short one, and the usual one.
+_GARCH_STARTS = ((0.005, 0.025, 0.97), (0.5, 0.2, 0.3), (0.05, 0.1, 0.85))
+_MOST_GUESSES = 3**7
+_PROBES = np.array(list(itertools.product((0.5, 1.0, 2.0), (-2.0, -1.0, -0.3, 0.3, 1.0, 2.0)))).T  # variances, shocks
+_SHARE, _MULTIPLE, _SIGNED = (
+    Coordinate(1e-6, 1 - 1e-6, -0.03),
+    Coordinate(1e-6, np.inf, -0.2),
+    Coordinate(-np.inf, np.inf, -100.0),
+)
+
+
+class SearchSpace(Module):
+    """`starts` is (starts, coordinates). Unless the climbs from the first `scouts` disagree, the rest are skipped."""
+
+    coordinates: tuple[Coordinate, ...]
+    starts: Array
+    scouts: int
+
+    def parameters(self, point: Array) -> dict[str, Array]:
+        """In the units of the data."""
+        raise NotImplementedError
+
+    def caveats(self, point: Array, on_bound: Array) -> Array:
+        return caveats_where((on_bound.any(), Caveat.VOLATILITY_ON_BOUND))
+
+
+class BoxedSpace(SearchSpace):
+    """Each parameter is a share of its interval; or, where that has no end, a multiple of its first start."""
+
+    _static = ("coordinates", "scouts", "_intervals")
+
+    def __init__(self, constraints: Mapping[str, Constraint], starts: Sequence[Parameters]) -> None:
+        if not starts or any(set(start) != set(constraints) for start in starts):
+            raise ValueError(f"starts must return a list of dicts, each with the keys {list(constraints)}")
+        self._intervals = tuple((name, as_interval(constraint)) for name, constraint in constraints.items())
+        dtype = jnp.result_type(float, *jax.tree.leaves(starts))
+        self._origins, self._units, columns, coordinates = [], [], [], []
+        for name, interval in self._intervals:
+            values = lax.stop_gradient(jnp.array([start[name] for start in starts], dtype))
+            origin, unit, coordinate = _axis(interval, values[0])
+            self._origins.append(jnp.asarray(origin, dtype))
+            self._units.append(jnp.asarray(unit, dtype))
+            columns.append(jnp.clip((values - origin) / unit, coordinate.low, coordinate.high))
+            coordinates.append(coordinate)
+        self.coordinates, self.starts, self.scouts = tuple(coordinates), jnp.stack(columns, 1), len(starts)
+
+    def parameters(self, point: Array) -> dict[str, Array]:
+        axes = zip(self._intervals, self._origins, self._units, point, strict=True)
+        return {name: origin + unit * entry for (name, _), origin, unit, entry in axes}
+
+
+def _axis(interval: Interval, first: Array) -> tuple[float, Any, Coordinate]:
+    """A parameter's value at the coordinate zero, its change for each unit, and the coordinate's limits."""
+    if interval == REAL:
+        return 0.0, jnp.maximum(jnp.abs(first), 0.1), _SIGNED
+    if math.isfinite(interval.high - interval.low):
+        return interval.low, interval.high - interval.low, _SHARE
+    end = interval.low if math.isfinite(interval.low) else interval.high
+    return end, first - end, _MULTIPLE
+
+
+def starts_like_garch(model: Any, variance: Array) -> list[dict[str, Array]]:
+    """The parameters under which the model's step comes closest to each of a few GARCH steps. No data is needed."""
+    intervals = {name: as_interval(constraint) for name, constraint in model.constraints.items()}
+    relative, shocks = _PROBES.astype(variance.dtype)
+
+    def parameters(free: Array) -> dict[str, Array]:
+        return {name: interval.constrain(free[i]) for i, (name, interval) in enumerate(intervals.items())}
+
+    def unlikeness(free: Array, model: Any, variance: Array, garch: Array, origin: Array) -> Array:
+        found = model.step(
+            parameters(free) | model.known_parameters(), variance * relative, jnp.sqrt(variance) * shocks
+        )
+        found = jnp.asarray(found).astype(variance.dtype)
+        wanted = garch[0] + garch[1] * shocks**2 + garch[2] * relative
+        # The penalty keeps a parameter that GARCH has no use for inside its interval.
+        return (jnp.log(found / (variance * wanted)) ** 2).mean() + 1e-7 * ((free - origin) ** 2).sum()
+
+    def guesses(interval: Interval) -> Array:
+        """A parameter without an end may be a pure number, a volatility or a variance."""
+        if math.isfinite(interval.high - interval.low):
+            return jnp.array([-2.0, 0.0, 2.0], variance.dtype)
+        sizes = 0.1 * variance ** jnp.array([0, 0.5, 1], variance.dtype)
+        return sizes if interval == REAL else jnp.log(sizes)
+
+    choices = np.array(list(itertools.islice(itertools.product(range(3), repeat=len(intervals)), _MOST_GUESSES)))
+    grid = jnp.stack([guesses(interval)[choices[:, i]] for i, interval in enumerate(intervals.values())], 1)
+
+    def closest(garch: Array) -> Array:
+        scores = jax.vmap(lambda free: unlikeness(free, model, variance, garch, free))(grid)
+        origin = grid[jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores))]
+        return minimize(unlikeness, origin, model, variance, garch, origin).x
+
+    return [parameters(free) for free in lax.map(closest, jnp.asarray(_GARCH_STARTS, variance.dtype))]

@@ -1,0 +1,1 @@
+"""Models of volatility, one file for each."""
