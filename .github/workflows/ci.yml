@@ -15,7 +15,11 @@ concurrency:
 jobs:
   checks:
     runs-on: ubuntu-latest
-    timeout-minutes: 90
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        parts: [lint manual budgets, quick, newest, simulation, exhaustive]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -24,4 +28,4 @@ jobs:
           python-version: |
             3.13
             3.11
-      - run: .ci/run
+      - run: .ci/run ${{ matrix.parts }}
