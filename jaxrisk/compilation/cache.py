@@ -7,15 +7,21 @@ import contextlib
 import functools
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax.stages import Compiled, Traced
+from jax.tree_util import PyTreeDef
 
 from jaxrisk.compilation import naming
 from jaxrisk.compilation.folder import Folder
+from jaxrisk.core.types import PyTree
 from jaxrisk.core.user_code.jaxprs import digest, fingerprint
+
+# The second half of a compilation, after the tracing. Unlike that, it may run on any thread.
+Finish = Callable[[], Compiled]
 
 _VARIABLE = "JAXRISK_CACHE_DIR"
 _folder: Folder | None = None
@@ -58,7 +64,9 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None, *, ma
     if folder is None:
         folder = os.environ.get(_VARIABLE) or None
     try:
-        path = (platformdirs.user_cache_path("jaxrisk", False) if folder is None else Path(folder)).expanduser()
+        if folder is None:
+            folder = platformdirs.user_cache_path("jaxrisk", appauthor=False)
+        path = Path(folder).expanduser()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):  # the second where the user has no home
         return None
@@ -73,7 +81,7 @@ def enable_from_environment() -> None:
 
 
 def is_enabled() -> bool:
-    config: Any = jax.config
+    config: Any = jax.config  # its settings are attributes that are made at run time
     # A program that came from JAX's cache is written out without its machine code, and fails only when it is run.
     left_to_jax = config.jax_compilation_cache_dir and config.jax_enable_compilation_cache
     return _folder is not None and not (left_to_jax or config.jax_disable_jit) and jax.process_count() == 1
@@ -91,68 +99,98 @@ LINKERS: dict[bytes, Callable[[], object]] = {b"lapack_": _link_lapack}
 
 def remembered(build: Callable[[], bytes], *description: str) -> bytes:
     """`build()`, or what it gave for this description before."""
-    if (folder := _folder) is None:
+    folder = _folder  # read once, since another thread may turn the cache off
+    if folder is None:
         return build()
-    if (found := folder.read(name := naming.name_of(*description))) is None:
-        folder.write(name, found := build())
-    return found
+    name = naming.name_of(*description)
+    data = folder.read(name)
+    if data is None:
+        data = build()
+        folder.write(name, data)
+    return data
 
 
-def _load(folder: Folder, name: str, args: Any, results: Any = None) -> Any:
+def _load(folder: Folder, name: str, args: PyTree, out_tree: PyTreeDef | None = None) -> Compiled | None:
+    """The stored program, if any. The structure of its results is `out_tree`, or else the one stored with it."""
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    if (entry := folder.read(name)) is None:
+    entry = folder.read(name)
+    if entry is None:
         return None
     # Whatever keeps an entry from loading, compiling anew is right.
     with contextlib.suppress(Exception):
-        code, stored, backend, ids = pickle.loads(entry)
+        code, stored_out_tree, backend, device_ids = pickle.loads(entry)
         for word, link in LINKERS.items():
             if word in code:
                 link()
         devices = {device.id: device for device in jax.devices(backend)}
-        trees = jax.tree.structure((args, {})), stored if results is None else results
-        return deserialize_and_load(code, *trees, backend=backend, execution_devices=[devices[i] for i in ids])
+        return deserialize_and_load(
+            code,
+            jax.tree.structure((args, {})),
+            stored_out_tree if out_tree is None else out_tree,
+            backend=backend,
+            execution_devices=[devices[i] for i in device_ids],
+        )
     return None
 
 
-def _save(folder: Folder, name: str, compiled: Any, results: Any = None) -> None:
+def _save(folder: Folder, name: str, compiled: Compiled, out_tree: PyTreeDef | None = None) -> None:
     from jax.experimental.serialize_executable import serialize
 
     # Not every back end can write out every program.
     with contextlib.suppress(Exception):
-        devices = compiled.runtime_executable().local_devices()
-        entry = serialize(compiled)[0], results, devices[0].platform, [device.id for device in devices]
+        executable = compiled.runtime_executable()
+        assert executable is not None
+        devices = executable.local_devices()
+        code = serialize(compiled)[0]
+        entry = code, out_tree, devices[0].platform, [device.id for device in devices]
         folder.write(name, pickle.dumps(entry))
 
 
-def _can_be_stored(results: Any) -> bool:
+def _can_be_stored(out_tree: PyTreeDef) -> bool:
     try:
-        return bool(pickle.loads(pickle.dumps(results)) == results)
+        return bool(pickle.loads(pickle.dumps(out_tree)) == out_tree)
     except (pickle.PicklingError, TypeError, AttributeError):
         return False
 
 
-def begin(key: Any, options: Any, trace: Callable[[], Any], args: Any, circumstances: str) -> Callable[[], Any]:
-    """Look for a program by its key, or else by its lowered text. The result finishes the work, on any thread."""
-    folder, description = _folder, naming.described(key)
+def begin(
+    key: Hashable, options: Mapping[str, object], trace: Callable[[], Traced], args: PyTree, context: str
+) -> Finish:
+    """Look for a program on disk by its key, which needs no tracing, or else by its lowered text.
+
+    `context` is the `naming.context_key` of the arguments. A program that is not found is compiled and saved.
+    """
+    folder = _folder
     assert folder is not None
-    by_key = None if description is None else naming.name_of(description, repr(options), circumstances)
-    if by_key and (found := _load(folder, by_key, args)):
-        return lambda: found
-    lowered = (traced := trace()).lower()
-    if by_key and _can_be_stored(lowered.out_tree):
-        name, results = by_key, lowered.out_tree
-    elif "callback" in (text := lowered.as_text()):  # it holds an address in this process
-        return lowered.compile
+    description = naming.described(key)
+    name_by_key = None
+    if description is not None:
+        name_by_key = naming.name_of(description, repr(options), context)
+        loaded_by_key = _load(folder, name_by_key, args)
+        if loaded_by_key is not None:
+            return lambda: loaded_by_key
+
+    traced = trace()
+    lowered = traced.lower()
+    if name_by_key and _can_be_stored(lowered.out_tree):
+        name = name_by_key
+        stored_out_tree = lowered.out_tree
     else:
+        text = lowered.as_text()
+        if "callback" in text:  # a host callback holds an address in this process, so it cannot be stored
+            return lowered.compile
         constants = digest(fingerprint(traced.jaxpr))  # newer JAX leaves large ones out of the text
-        name, results = naming.name_of(text, constants, repr(options), circumstances), None
-        if found := _load(folder, name, args, lowered.out_tree):
-            return lambda: found
+        name = naming.name_of(text, constants, repr(options), context)
+        stored_out_tree = None  # whoever looks for this name has traced the program, and knows the structure
+        loaded_by_text = _load(folder, name, args, lowered.out_tree)
+        if loaded_by_text is not None:
+            return lambda: loaded_by_text
 
     @functools.cache
-    def finish() -> Any:
-        _save(folder, name, compiled := lowered.compile(), results)
+    def finish() -> Compiled:
+        compiled = lowered.compile()
+        _save(folder, name, compiled, stored_out_tree)
         return compiled
 
     return finish

@@ -5,8 +5,8 @@ The functions handed in must take their arrays as arguments, not close over them
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,14 @@ from jax.custom_derivatives import SymbolicZero
 from jaxrisk.compilation.kernels import elementwise_kernel, kernels_run
 from jaxrisk.core import kernel_mode
 from jaxrisk.core.contexts import standard_promotion
+from jaxrisk.core.types import PyTree
 from jaxrisk.core.user_code.watching import traced_later
 
 Tree = TypeVar("Tree")
+# `push(fn)` is the tangent of `fn(*args)`, for the arguments and their tangents that a rule is working on.
+_Push = Callable[[Callable[..., Tree]], Tree]
+# `rule(value, push, args)` is the tangent of `value`.
+_Rule = Callable[[Tree, _Push[Tree], PyTree], Tree]
 
 
 def with_jacobian(fn: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
@@ -27,67 +32,81 @@ def with_jacobian(fn: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
     return value, jacobian
 
 
-def _push_forward(fn: Callable[..., Any], args: Any, tangents: Any) -> Any:
+def _push_forward(fn: Callable[..., Tree], args: PyTree, tangents: PyTree) -> Tree:
     """The tangent of `fn(*args)`. Unperturbed leaves stay constants, so an infinite one cannot give 0 × inf."""
     leaves, structure = jax.tree.flatten(args)
-    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+    perturbed = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
-    def of_moving(values: dict[int, Any]) -> Any:
+    def of_perturbed(values: dict[int, Array]) -> Tree:
         return fn(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+    return jax.jvp(of_perturbed, ({i: leaves[i] for i in perturbed},), (perturbed,))[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_rule(rule: Callable[..., Any], value: Any, args: Any) -> Any:
+def _with_rule(rule: _Rule[Tree], value: Tree, args: PyTree) -> Tree:
     return value
 
 
-def _with_rule_jvp(rule: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    value = _with_rule(rule, *primals)
-    return value, rule(value, lambda fn: _push_forward(fn, primals[1], tangents[1]), primals[1])
+def _with_rule_jvp(rule: _Rule[Tree], primals: tuple[Tree, PyTree], tangents: tuple[Tree, PyTree]) -> tuple[Tree, Tree]:
+    value, args = primals
+    _, args_tangents = tangents
+    value = _with_rule(rule, value, args)  # so that the rule also holds for higher derivatives
+    return value, rule(value, lambda fn: _push_forward(fn, args, args_tangents), args)
 
 
 _with_rule.defjvp(_with_rule_jvp, symbolic_zeros=True)
 
 
-def _attach(rule: Callable[..., Any], value: Any, args: Any) -> Any:
+def _attach(rule: _Rule[Tree], value: Tree, args: PyTree) -> Tree:
+    """`value`, whose derivative in `args` is what the `rule` gives."""
     return _with_rule(traced_later(rule), value, args)
 
 
-def with_derivative_of(value: Any, fn: Callable[..., Any], *args: Any) -> Any:
+def with_derivative_of(value: Tree, fn: Callable[..., PyTree], *args: PyTree) -> Tree:
     """`value`, computed some faster way, differentiating as `fn(*args)` does."""
     return _attach(lambda _value, push, _args: push(fn), jax.lax.stop_gradient(value), args)
 
 
-def with_derivative_at(value: Any, fn: Callable[..., Any], *args: Any) -> Any:
+def with_derivative_at(value: Tree, fn: Callable[..., PyTree], *args: PyTree) -> Tree:
     """`value`, differentiating as `fn(value, *args)` does in `args`."""
     return _attach(lambda at, push, _args: push(functools.partial(fn, at)), jax.lax.stop_gradient(value), args)
 
 
-def implicit_root(root: Array, residual: Callable[..., Array], *args: Any, solve: Any = None) -> Array:
+def implicit_root(
+    root: Array, residual: Callable[..., Array], *args: PyTree, solve: Callable[[Array, Array], Array] | None = None
+) -> Array:
     """`root`, differentiating as the solution of `residual(root, *args) = 0`.
 
-    The residual is elementwise, unless `solve(jacobian, vector)` is given for a system of equations.
+    This is implicit differentiation: by the implicit function theorem, dx = −(∂r/∂x)⁻¹·(∂r/∂args)·d args for the
+    residual r, so the search for the root is never differentiated. The residual is elementwise, unless
+    `solve(jacobian, vector)` is given for a system of equations.
+
+    Reference:
+        Blondel et al. (2022), Efficient and modular implicit differentiation.
     """
 
-    def rule(x: Array, push: Callable[..., Array], args: Any) -> Array:
-        moved = push(functools.partial(residual, x))
+    def rule(x: Array, push: _Push[Array], args: PyTree) -> Array:
+        residual_tangent = push(functools.partial(residual, x))
         if solve is not None:
-            return -solve(jax.jacfwd(residual)(x, *args), moved)
+            return -solve(jax.jacfwd(residual)(x, *args), residual_tangent)
         slope = jax.jvp(lambda x: residual(x, *args), (x,), (jnp.ones_like(x),))[1]
+        # An infinite root, or one where the residual is flat, gets the derivative zero.
         regular = jnp.isfinite(x) & (slope != 0)
-        return moved * jnp.where(regular, -1 / jnp.where(regular, slope, 1), 0)
+        return residual_tangent * jnp.where(regular, -1 / jnp.where(regular, slope, 1), 0)
 
     return _attach(rule, jax.lax.stop_gradient(root), args)
 
 
-def at_optimum(fn: Callable[..., Array], best: Array, argmin: Callable[..., Array], *args: Any) -> Array:
-    """`fn(best, *args)`, where `best` is `argmin(*args)`. Its movement counts only from the second derivative on."""
+def at_optimum(fn: Callable[..., Array], best: Array, argmin: Callable[..., Array], *args: PyTree) -> Array:
+    """`fn(best, *args)`, where `best` is `argmin(*args)`.
 
-    def rule(_value: Array, push: Callable[..., Array], given: Any) -> Array:
-        moving = with_derivative_of(given[0], argmin, *given[1:])
-        return push(lambda _, *args: fn(moving, *args))
+    By the envelope theorem the first derivative holds `best` fixed. Its movement counts from the second derivative on.
+    """
+
+    def rule(_value: Array, push: _Push[Array], best_and_args: PyTree) -> Array:
+        minimiser = with_derivative_of(best_and_args[0], argmin, *best_and_args[1:])
+        return push(lambda _, *args: fn(minimiser, *args))
 
     best = jax.lax.stop_gradient(best)
     return _attach(rule, fn(best, *jax.lax.stop_gradient(args)), (best, *args))
@@ -96,6 +115,7 @@ def at_optimum(fn: Callable[..., Array], best: Array, argmin: Callable[..., Arra
 def forward_partials(fn: Callable[..., Tree], as_kernel: str = "") -> Callable[..., Tree]:
     """Differentiate an elementwise function in forward mode only, so that it may hold a loop of any length.
 
+    The tangent is Σ (∂fn/∂argᵢ)·tangentᵢ, which is linear in the tangents, so reverse mode needs no reversed loop.
     Given a name `as_kernel`, the function and each of its derivatives is a kernel on a CPU.
     """
     wrapped = jax.custom_jvp(elementwise_kernel(fn, as_kernel) if as_kernel else fn)
@@ -105,15 +125,15 @@ def forward_partials(fn: Callable[..., Tree], as_kernel: str = "") -> Callable[.
         def slope(*args: Array) -> Tree:
             return jax.jvp(lambda a: fn(*args[:i], a, *args[i + 1 :]), (args[i],), (jnp.ones_like(args[i]),))[1]
 
-        return forward_partials(slope, as_kernel and f"{as_kernel}_by_{i}")
+        return forward_partials(slope, f"{as_kernel}_by_{i}" if as_kernel else "")
 
-    def jvp(args: Any, tangents: Any) -> tuple[Tree, Tree]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    def jvp(args: Sequence[Array], tangents: Sequence[Array]) -> tuple[Tree, Tree]:
+        perturbed = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
         def total(*slopes: Array) -> Array | int:
-            return sum(slope * tangents[i] for i, slope in zip(moving, slopes, strict=True))
+            return sum(slope * tangents[i] for i, slope in zip(perturbed, slopes, strict=True))
 
-        return wrapped(*args), jax.tree.map(total, *(partial_in(i)(*args) for i in moving))
+        return wrapped(*args), jax.tree.map(total, *(partial_in(i)(*args) for i in perturbed))
 
     wrapped.defjvp(standard_promotion()(jvp), symbolic_zeros=True)
     return wrapped
@@ -126,12 +146,14 @@ def looping_function(fn: Callable[..., Tree]) -> Callable[..., Tree]:
 
     @functools.wraps(fn)
     def call(*args: Array) -> Tree:
-        return on_its_own(*args) if kernels_run() and not kernel_mode.is_tracing() else plain(*args)
+        if kernels_run() and not kernel_mode.is_tracing():
+            return on_its_own(*args)
+        return plain(*args)
 
     return call
 
 
-def stop_gradient_unless(condition: Array, tree: Any) -> Any:
+def stop_gradient_unless(condition: Array, tree: Tree) -> Tree:
     """`tree`, with no derivative unless `condition` holds. So the NaN of an unused result reaches no gradient."""
 
     def of_leaf(leaf: Array) -> Array:
@@ -141,10 +163,10 @@ def stop_gradient_unless(condition: Array, tree: Any) -> Any:
     return jax.tree.map(of_leaf, tree)
 
 
-def without_derivative(tree: Any, reason: str) -> Any:
+def without_derivative(tree: Tree, reason: str) -> Tree:
     """`tree`, refusing to be differentiated: a silent zero would be a wrong number."""
 
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> Tree:
         raise TypeError(reason)
 
     return _attach(refuse, jax.lax.stop_gradient(tree), tree)

@@ -6,7 +6,6 @@ compiler can put its own logarithms in their place.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +32,17 @@ def formula(fn: Elementwise, slope: Elementwise | None = None) -> Elementwise:
 
     @functools.wraps(fn)
     def operation(*args: Array) -> Array:
-        return _OPERATION.bind(*(jnp.broadcast_arrays(*args) if args[1:] else args), name=name, order=0)
+        operands = jnp.broadcast_arrays(*args) if len(args) > 1 else args
+        return _OPERATION.bind(*operands, name=name, order=0)
 
     return operation
 
 
 def _derivative(name: str, order: int, x: Array, *further: Array) -> Array:
+    """The formula's derivative of this order in x, by nested forward mode."""
     if order == 0:
-        return _FORMULAS[name][0](x, *further)
+        fn, _ = _FORMULAS[name]
+        return fn(x, *further)
     return jax.jvp(lambda x: _derivative(name, order - 1, x, *further), (x,), (jnp.ones_like(x),))[1]
 
 
@@ -52,28 +54,37 @@ def _expanded(*args: Array, name: str, order: int) -> Array:
 
 @functools.cache
 def jaxpr_of(name: str, order: int, arguments: int, dtype: np.dtype) -> ClosedJaxpr:
-    """Of a formula's derivative of this order, for scalars."""
+    """The jaxpr of a formula's derivative of this order, for scalars."""
     return jax.make_jaxpr(functools.partial(_expanded, name=name, order=order))(*[dtype.type(0)] * arguments)
 
 
-def _with_tangent(args: tuple[Array, ...], tangents: tuple[Any, ...], *, name: str, order: int) -> tuple[Array, Any]:
-    value, slope = _OPERATION.bind(*args, name=name, order=order), _FORMULAS[name][1]
-    if isinstance(tangents[0], ad.Zero):
-        return value, tangents[0]
-    return value, tangents[0] * (slope(args[0]) if slope else _OPERATION.bind(*args, name=name, order=order + 1))
+def _jvp_rule(
+    args: tuple[Array, ...], tangents: tuple[Array | ad.Zero, ...], *, name: str, order: int
+) -> tuple[Array, Array | ad.Zero]:
+    """Unless the formula has its own `slope`, the derivative is the same operation with the next order."""
+    value = _OPERATION.bind(*args, name=name, order=order)
+    tangent = tangents[0]
+    if isinstance(tangent, ad.Zero):
+        return value, tangent
+    _, slope = _FORMULAS[name]
+    if slope:
+        return value, tangent * slope(args[0])
+    return value, tangent * _OPERATION.bind(*args, name=name, order=order + 1)
 
 
-def _over_batch(args: tuple[Array, ...], axes: tuple[int | None, ...], **which: Any) -> tuple[Array, int]:
-    like, axis = next((arg, axis) for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    aligned = (
-        jnp.broadcast_to(jnp.expand_dims(arg, axis) if own is None else jnp.moveaxis(arg, own, axis), like.shape)
-        for arg, own in zip(args, axes, strict=True)
-    )
-    return _OPERATION.bind(*aligned, **which), axis
+def _batching_rule(args: tuple[Array, ...], axes: tuple[int | None, ...], **params: object) -> tuple[Array, int]:
+    """Give every argument the shape and the batch axis of the first one that is mapped."""
+    first_mapped, axis = next((arg, axis) for arg, axis in zip(args, axes, strict=True) if axis is not None)
+
+    def aligned(arg: Array, arg_axis: int | None) -> Array:
+        moved = jnp.expand_dims(arg, axis) if arg_axis is None else jnp.moveaxis(arg, arg_axis, axis)
+        return jnp.broadcast_to(moved, first_mapped.shape)
+
+    return _OPERATION.bind(*map(aligned, args, axes), **params), axis
 
 
 _OPERATION.def_impl(_expanded)
 _OPERATION.def_abstract_eval(lambda x, *_, **__: x)
-ad.primitive_jvps[_OPERATION] = _with_tangent
-batching.primitive_batchers[_OPERATION] = _over_batch
+ad.primitive_jvps[_OPERATION] = _jvp_rule
+batching.primitive_batchers[_OPERATION] = _batching_rule
 mlir.register_lowering(_OPERATION, mlir.lower_fun(_expanded, multiple_results=False))

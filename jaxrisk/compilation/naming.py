@@ -12,6 +12,7 @@ import re
 import sys
 import time
 import types
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ import jaxlib
 import numpy as np
 
 from jaxrisk.core import kernel_mode, platform
+from jaxrisk.core.types import PyTree
 from jaxrisk.core.user_code.origin import PACKAGE
 from jaxrisk.core.user_code.watching import Same
 
@@ -29,39 +31,44 @@ _IMPORTED_AT = time.time_ns()
 
 @functools.cache
 def installation() -> bytes | None:
-    """The library's own source, and the instructions that this processor has; None if they cannot be told."""
-    info, sources = Path("/proc/cpuinfo"), sorted(PACKAGE.rglob("[!.]*.py"))
+    """A hash of the library's source, its dependencies' versions and this processor; None if one cannot be read."""
+    cpuinfo = Path("/proc/cpuinfo")
+    sources = sorted(PACKAGE.rglob("[!.]*.py"))
     try:
-        features = re.findall(r"^(?:flags|Features)\s*:.*", info.read_text() if info.exists() else "", re.MULTILINE)
+        cpu_text = cpuinfo.read_text() if cpuinfo.exists() else ""
+        features = re.findall(r"^(?:flags|Features)\s*:.*", cpu_text, re.MULTILINE)
         versions = [
             jax.__version__,
             jaxlib.__version__,
             np.__version__,
             *map(importlib.metadata.version, ("scipy", "optax")),
-            *(found.version for found in importlib.metadata.distributions(name="llvmlite")),
+            *(package.version for package in importlib.metadata.distributions(name="llvmlite")),
         ]
         texts = [source.read_bytes() for source in sources]
         if not sources or any(source.stat().st_ctime_ns > _IMPORTED_AT for source in sources):
-            return None  # what runs is not what was read
+            return None  # the source has changed since its import, so it does not describe the running code
     except (OSError, importlib.metadata.PackageNotFoundError):
         return None
     machine = (host.machine(), features[:1] or host.node(), platform.cache_bytes())
     return hashlib.sha256(repr((sys.version, versions, machine)).encode() + b"".join(texts)).digest()
 
 
-def circumstances(args: Any) -> str:
-    """All else that a compiled program depends on: JAX's settings, and the types and places of its arguments."""
+def context_key(args: PyTree) -> str:
+    """The part of a program's cache key that depends on the call: JAX's settings, its arguments' types and devices."""
 
-    def place(leaf: Any) -> Any:
-        return getattr(leaf, "committed", False) and (leaf.sharding, leaf.sharding.devices_indices_map(leaf.shape))
+    def placement(leaf: jax.Array) -> object:
+        if not getattr(leaf, "committed", False):
+            return False
+        return leaf.sharding, leaf.sharding.devices_indices_map(leaf.shape)
 
     settings = sorted(item for item in jax.config.values.items() if not item[0].startswith("jax_log"))
-    places = [(jax.typeof(leaf), place(leaf)) for leaf in jax.tree.leaves(args)]
+    arguments = [(jax.typeof(leaf), placement(leaf)) for leaf in jax.tree.leaves(args)]
     mesh = jax.sharding.get_mesh()
-    return repr((places, mesh, mesh.empty or mesh.device_ids.tolist(), settings, kernel_mode.is_switched_off()))
+    return repr((arguments, mesh, mesh.empty or mesh.device_ids.tolist(), settings, kernel_mode.is_switched_off()))
 
 
 def name_of(*parts: str | bytes) -> str:
+    """The name of a cache entry: a hash of these parts, the installation, the devices and XLA's flags."""
     devices = [(device.device_kind, device.client.platform_version) for device in jax.devices()]
     digest = hashlib.sha256(repr((installation(), devices, os.environ.get("XLA_FLAGS"))).encode())
     for part in parts:
@@ -70,12 +77,12 @@ def name_of(*parts: str | bytes) -> str:
 
 
 class _Describer(pickle.Pickler):
-    """Its pickles are compared, never loaded."""
+    """Pickles a function by its bytecode and closure, not its name. The pickles are compared, never loaded."""
 
     def reducer_override(self, node: Any) -> Any:
         if isinstance(node, jax.Device):
             return str, (repr(node),)
-        if isinstance(node, Same):  # it also holds an address
+        if isinstance(node, Same):  # leave out the memory address that it also holds
             return list, ((node.target,),)
         is_function = isinstance(node, types.FunctionType)
         module = node.__globals__.get("__name__") if is_function else getattr(node, "__module__", "builtins")
@@ -87,10 +94,11 @@ class _Describer(pickle.Pickler):
         return NotImplemented
 
 
-def described(key: Any) -> bytes | None:
-    """What tells a program apart without tracing it; None if it holds a user's code, or cannot be told."""
-    describer = _Describer(text := io.BytesIO())
-    describer.fast = True  # or equal keys would differ by which of their parts are one object
+def described(key: Hashable) -> bytes | None:
+    """Bytes that identify a program without tracing it; None if its key holds a user's code, or cannot be pickled."""
+    text = io.BytesIO()
+    describer = _Describer(text)
+    describer.fast = True  # no memo, or equal keys would differ by which of their parts are the same object
     try:
         describer.dump(key)
     except (pickle.PicklingError, TypeError, ValueError, AttributeError, RecursionError):

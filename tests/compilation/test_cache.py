@@ -57,9 +57,9 @@ def test_another_level_precision_or_setting_is_another_program(folder, restart):
         assert risk.Empirical(risk.VaR(level))(X, stderr=False).value == np.sort(X)[round(50 * level) - 1]
     restart()
     assert risk.Empirical(risk.VaR(0.5))(X.astype(np.float32), stderr=False).value.dtype == np.float32
-    usual = naming.circumstances(X)
+    usual = naming.context_key(X)
     with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
-        assert naming.circumstances(X) != usual
+        assert naming.context_key(X) != usual
 
 
 def test_a_users_code_is_found_by_what_it_does(folder, restart, compiles_nothing):
