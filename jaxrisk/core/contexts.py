@@ -2,11 +2,15 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from jaxrisk.core.types import PyTree
+
+T = TypeVar("T")
 
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
@@ -26,21 +30,24 @@ def standard_promotion() -> Iterator[None]:
         yield
 
 
-def unsharded(array: Any) -> Any:
+def unsharded(array: T) -> T:
     """The whole array on each of its devices, for an operation that JAX cannot follow along explicit mesh axes."""
-    if not isinstance(array, jax.Array) or not (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
+    if not isinstance(array, jax.Array):
+        return array
+    mesh = jax.typeof(array).sharding.mesh
+    if not mesh.explicit_axes:
         return array
     if isinstance(array, jax.core.Tracer):
         return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
     return jax.device_put(array, NamedSharding(array.sharding.mesh, PartitionSpec()))  # type: ignore[attr-defined]
 
 
-def on_any_mesh(fn: Callable[..., Any], *args: Any) -> Any:
+def on_any_mesh(fn: Callable[..., T], *args: PyTree) -> T:
     """`fn(*args)` under a trace, with explicit mesh axes left to the compiler. Every device gets the whole result."""
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
         return fn(*args)
     with jax.sharding.use_abstract_mesh(mesh):
-        whole = NamedSharding(mesh, PartitionSpec())
-        return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=whole)(*args)
+        replicated = NamedSharding(mesh, PartitionSpec())
+        return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=replicated)(*args)

@@ -3,13 +3,13 @@
 import functools
 import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
 from jaxrisk.core.pytree import Function, Module
+from jaxrisk.core.types import PyTree
 from jaxrisk.core.user_code import jaxprs
 from jaxrisk.core.user_code.closures import traced_anew
 from jaxrisk.core.user_code.origin import is_user_defined
@@ -17,24 +17,25 @@ from jaxrisk.core.user_code.watching import Same
 
 
 def user_code_in(node: object) -> Iterator[object]:
-    """The user's functions and classes among the parts and the settings of a module."""
-    parts: list[object] = []
+    """The user's functions and classes among the children and the static attributes of a module."""
+    children: list[object] = []
     if isinstance(node, Module):
-        parts = [type(node), *vars(node).values()]
+        children = [type(node), *vars(node).values()]
         if isinstance(node, Function) and is_user_defined(node.fn):
             yield node.fn
     elif isinstance(node, functools.partial):
-        parts = [node.func, node.args, node.keywords]
+        children = [node.func, node.args, node.keywords]
     elif isinstance(node, Mapping | list | tuple):
-        parts = list(node.values() if isinstance(node, Mapping) else node)
+        children = list(node.values() if isinstance(node, Mapping) else node)
     elif isinstance(node, type | types.FunctionType) and is_user_defined(node):
         yield node
-    for part in parts:
-        if not isinstance(part, Same):
-            yield from user_code_in(part)
+    for child in children:
+        if not isinstance(child, Same):
+            yield from user_code_in(child)
 
 
-def _circumstances(args: object) -> tuple[object, ...]:
+def _cache_key(args: object) -> tuple[object, ...]:
+    """What must be unchanged for a trace to serve again: the arguments' shapes, the precision and the mesh."""
     leaves, structure = jax.tree.flatten(args)
     return structure, list(map(jnp.shape, leaves)), jax.enable_x64.value, jax.sharding.get_abstract_mesh()
 
@@ -43,9 +44,11 @@ class _Trace:
     """A jaxpr, with None for each constant that was itself being traced. It cannot be pickled, and is left out then."""
 
     def __init__(self, traced: ClosedJaxpr, results: object, args: object) -> None:
-        self.jaxpr, self.types = traced.jaxpr, traced.in_avals
+        self.jaxpr = traced.jaxpr
+        self.argument_types = traced.in_avals
         self.constants = [None if isinstance(value, jax.core.Tracer) else value for value in traced.consts]
-        self.results, self.circumstances = jax.tree.structure(results), _circumstances(args)
+        self.result_structure = jax.tree.structure(results)
+        self.cache_key = _cache_key(args)
 
     def __eq__(self, other: object) -> bool:
         return other is self or (isinstance(other, _Trace) and other.fingerprint() == self.fingerprint())
@@ -57,7 +60,7 @@ class _Trace:
         return type(None), ()
 
     def fingerprint(self) -> object:
-        return jaxprs.fingerprint(self.jaxpr)[0], jaxprs.fingerprint(self.constants)
+        return jaxprs.fingerprint_of_equations(self.jaxpr), jaxprs.fingerprint(self.constants)
 
 
 class Frozen(Module):
@@ -68,15 +71,19 @@ class Frozen(Module):
 
     _static = ("fn", "trace")
 
-    def __init__(self, fn: Callable[..., Any], *args: object) -> None:
+    def __init__(self, fn: Callable[..., PyTree], *args: object) -> None:
         traced, results = traced_anew(fn, *args)
-        self.fn, self.trace = fn, _Trace(traced, results, args)
+        self.fn = fn
+        self.trace = _Trace(traced, results, args)
+        # Traced constants must not outlive their transformation in a static attribute, so they are children.
         self.tracers = [value for value in traced.consts if isinstance(value, jax.core.Tracer)]
 
-    def __call__(self, *args: object) -> Any:
-        trace, tracers = self.trace, iter(self.tracers)
-        if trace is None or trace.circumstances != _circumstances(args):
+    def __call__(self, *args: object) -> PyTree:
+        trace = self.trace  # None after pickling
+        if trace is None or trace.cache_key != _cache_key(args):
             return self.fn(*args)
+        tracers = iter(self.tracers)
         constants = [next(tracers) if value is None else value for value in trace.constants]
-        leaves = [jnp.asarray(leaf, like.dtype) for leaf, like in zip(jax.tree.leaves(args), trace.types, strict=True)]
-        return jax.tree.unflatten(trace.results, jax.core.eval_jaxpr(trace.jaxpr, constants, *leaves))
+        typed_leaves = zip(jax.tree.leaves(args), trace.argument_types, strict=True)
+        leaves = [jnp.asarray(leaf, aval.dtype) for leaf, aval in typed_leaves]
+        return jax.tree.unflatten(trace.result_structure, jax.core.eval_jaxpr(trace.jaxpr, constants, *leaves))

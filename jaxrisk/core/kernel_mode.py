@@ -11,11 +11,11 @@ import jax
 Result = TypeVar("Result")
 
 
-class _Thread(threading.local):
+class _TracingState(threading.local):
     is_tracing = False
 
 
-_THREAD = _Thread()
+_THREAD = _TracingState()
 
 
 def is_switched_off() -> bool:
@@ -23,20 +23,25 @@ def is_switched_off() -> bool:
 
 
 def is_tracing() -> bool:
-    """If so, the forms that suit XLA are only in the way. JAX may reuse a trace, so any form must be right anywhere."""
+    """Whether a kernel is being traced, so that workarounds for XLA would only slow it down.
+
+    JAX may reuse a trace elsewhere, so the answer may only choose between forms that are both right anywhere.
+    """
     return _THREAD.is_tracing
 
 
 def with_own_rule(fn: Callable[..., Result]) -> Callable[..., Result]:
-    """`jax.jit(fn)`, under a name by which the compiler knows it, and which no function of a user's has."""
+    """`jax.jit(fn)`, under a reserved name by which the kernel compiler finds its special rule for `fn`."""
     fn.__name__ = f"jaxrisk.{fn.__name__.strip('_')}"
     return jax.jit(fn)
 
 
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
-    outer, _THREAD.is_tracing = _THREAD.is_tracing, True
+    """Mark this thread as tracing a kernel."""
+    was_tracing = _THREAD.is_tracing
+    _THREAD.is_tracing = True
     try:
         yield
     finally:
-        _THREAD.is_tracing = outer
+        _THREAD.is_tracing = was_tracing

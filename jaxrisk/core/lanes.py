@@ -1,9 +1,12 @@
-"""Keeping the batch on the last axis under `vmap`, where a CPU's vector units want it."""
+"""Keeping the batch on the last axis under `vmap`, where a CPU's vector units want it.
+
+A lane is one member of a batch. A lane kernel is a function whose arrays all have the lanes on their last axis.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core import kernel_mode, platform
-from jaxrisk.core.types import PyTree
+from jaxrisk.core.types import Data, PyTree
 from jaxrisk.core.user_code.closures import closure_converted
 from jaxrisk.core.user_code.watching import traced_later
 
@@ -25,7 +28,7 @@ def _with_lane(leaf: Array) -> Array:
     return jnp.asarray(leaf)[..., None]
 
 
-def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
+def on_lanes(kernel: Callable[..., Result], *args: PyTree) -> Result:
     """Call a kernel that handles a trailing lane axis itself; any nest of `vmap`s folds into that axis.
 
     `args` have no lane axis. The kernel sees each with one of length L, or 1 if all lanes share it, and returns
@@ -33,19 +36,21 @@ def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
     """
 
     @jax.custom_batching.custom_vmap
-    def laned(*args: Any) -> Any:
+    def laned(*args: PyTree) -> Result:
         return kernel(*args)
 
     @laned.def_vmap
     @traced_later
-    def fold(size: int, batched: Any, *args: Any) -> tuple[Any, Any]:
+    def fold(size: int, batched: PyTree, *args: PyTree) -> tuple[Result, PyTree]:
+        """The batching rule: merge `vmap`'s axis of this size into the lanes, and split it off the results."""
         lanes = _lanes_in(args)
 
         def merge(leaf: Array, is_batched: bool) -> Array:
             if not is_batched and leaf.shape[-1] == 1:
                 return leaf
             leaf = jnp.moveaxis(leaf, 0, -2) if is_batched else leaf[..., None, :]
-            return jnp.broadcast_to(leaf, (*leaf.shape[:-2], size, lanes)).reshape(*leaf.shape[:-2], size * lanes)
+            lead = leaf.shape[:-2]
+            return jnp.broadcast_to(leaf, (*lead, size, lanes)).reshape(*lead, size * lanes)
 
         def split(leaf: Array) -> Array:
             return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, lanes), -2, 0)
@@ -58,18 +63,18 @@ def on_lanes(kernel: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[..., 0], results)
 
 
-def in_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
+def in_blocks(kernel: Callable[..., Result], *args: PyTree) -> Result:
     """A lane kernel that passes over its input more than once, applied to blocks of lanes that fit a CPU's cache."""
     largest = max(jax.tree.leaves(args), key=lambda leaf: leaf.size)
     lanes = largest.shape[-1]
-    width = max(
-        FEWEST_VECTOR_LANES, platform.cache_bytes() // 2 // (largest.size // lanes * largest.dtype.itemsize) // 16 * 16
-    )
+    lane_bytes = largest.size // lanes * largest.dtype.itemsize
+    lanes_in_half_the_cache = platform.cache_bytes() // 2 // lane_bytes
+    width = max(FEWEST_VECTOR_LANES, lanes_in_half_the_cache // 16 * 16)
     if lanes <= 2 * width:
         return kernel(*args)
     starts = np.minimum(np.arange(0, lanes, width, dtype=np.int32), lanes - width)  # the last block overlaps
 
-    def of_block(start: Array, args: Any) -> Any:
+    def of_block(start: Array, args: PyTree) -> Result:
         def cut(leaf: Array) -> Array:
             return leaf if leaf.shape[-1] == 1 else jax.lax.dynamic_slice_in_dim(leaf, start, width, -1)
 
@@ -80,7 +85,7 @@ def in_blocks(kernel: Callable[..., Any], *args: Any) -> Any:
         earlier = blocks[..., :-1, :].reshape(*blocks.shape[:-2], -1)
         return jnp.concatenate([earlier[..., : lanes - width], blocks[..., -1, :]], -1)
 
-    def blockwise(*args: Any) -> Any:
+    def blockwise(*args: PyTree) -> Result:
         return jax.tree.map(join, jax.lax.map(lambda start: of_block(start, args), starts))
 
     return platform.by_platform(*args, cpu=blockwise, accelerator=kernel)
@@ -94,20 +99,26 @@ def _over_lanes(fn: Callable[..., Result], *args: PyTree) -> Result:
     """`vmap` of `fn` over arguments as `on_lanes` gives them."""
     axes = jax.tree.map(lambda leaf: None if leaf.shape[-1] == 1 else -1, args)
     squeezed = jax.tree.map(lambda leaf: leaf[..., 0] if leaf.shape[-1] == 1 else leaf, args)
-    return jax.vmap(fn, axes, -1, axis_size=_lanes_in(args))(*squeezed)
+    return jax.vmap(fn, in_axes=axes, out_axes=-1, axis_size=_lanes_in(args))(*squeezed)
 
 
 def by_width(*args: PyTree, usual: Callable[..., Result], wide: Callable[..., Result]) -> Result:
     """`usual(*args)` without a derivative; but `wide(*args)` in a batch that fills an accelerator by itself."""
     if platform.is_cpu():
         return usual(*args)
-    return on_lanes(lambda *args: _over_lanes(wide if _lanes_in(args) >= WIDE else usual, *args), *args)
+
+    def kernel(*args: PyTree) -> Result:
+        variant = wide if _lanes_in(args) >= WIDE else usual
+        return _over_lanes(variant, *args)
+
+    return on_lanes(kernel, *args)
 
 
 def while_each(is_open: Callable[[State], Array], advance: Callable[[State], State], first: State) -> State:
     """`lax.while_loop` without a derivative, for a search that a few lanes of a batch need far longer for.
 
-    An accelerator takes all lanes until an eighth are open, and then gathers those. `is_open` reads only the state.
+    A lane is open while its search goes on. An accelerator advances all lanes until at most an eighth are open, and
+    then gathers those and finishes them alone (stream compaction). `is_open` reads only the state.
     """
     if platform.is_cpu():
         return jax.lax.while_loop(is_open, advance, first)
@@ -117,18 +128,23 @@ def while_each(is_open: Callable[[State], Array], advance: Callable[[State], Sta
         return jax.tree.map(functools.partial(jnp.where, is_open(state)), advance(state), state)
 
     def run(advance: Callable[[State], State], states: State, left_open: int) -> State:
-        of_all = functools.partial(_over_lanes, step, advance)
-        return jax.lax.while_loop(lambda states: are_open(states).sum() > left_open, of_all, states)
+        step_all = functools.partial(_over_lanes, step, advance)
+        return jax.lax.while_loop(lambda states: are_open(states).sum() > left_open, step_all, states)
 
     def in_two_stages(advance: Callable[[State], State], states: State) -> State:
         lanes = _lanes_in((advance, states))
         states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), states)
         if lanes < WIDE:
-            return run(advance, states, 0)
-        states = run(advance, states, lanes // 8)
-        chosen = jnp.argsort(~are_open(states))[: lanes // 8]
-        advance, late = jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., chosen], (advance, states))
-        return jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part), states, run(advance, late, 0))
+            return run(advance, states, left_open=0)
+        states = run(advance, states, left_open=lanes // 8)
+        slowest = jnp.argsort(~are_open(states))[: lanes // 8]  # the open lanes sort first
+
+        def gather(leaf: Array) -> Array:
+            return leaf if leaf.shape[-1] == 1 else leaf[..., slowest]
+
+        slow_advance, slow_states = jax.tree.map(gather, (advance, states))
+        finished = run(slow_advance, slow_states, left_open=0)
+        return jax.tree.map(lambda leaf, update: leaf.at[..., slowest].set(update), states, finished)
 
     return on_lanes(in_two_stages, closure_converted(advance, first), first)
 
@@ -142,29 +158,40 @@ def largest_in_batch(x: Array) -> Array:
 largest_in_batch.def_vmap(lambda _size, _batched, x: (largest_in_batch(x), False))
 
 
-def over_columns(fn: Callable[..., Any], axes: int, in_axes: Any = -1) -> Callable[..., Any]:
+def over_columns(
+    fn: Callable[..., Result], axes: int, in_axes: int | None | tuple[int | None, ...] = -1
+) -> Callable[..., Result]:
     """Map `fn` over the last `axes` axes of its arguments; they lead in the results, in their order."""
     for depth in range(axes):
         fn = jax.vmap(fn, in_axes=in_axes, out_axes=depth)
     return fn
 
 
-def over_leading(fn: Callable[..., Any], shape: tuple[int, ...], *args: Any) -> Any:
+def over_leading(fn: Callable[..., Result], shape: tuple[int, ...], *args: PyTree) -> Result:
     """Map `fn` over the axes of this `shape`, which lead in every leaf.
 
     A CPU takes many in chunks, so that a search waits for the slowest of its own chunk alone.
     """
-    count, width = math.prod(shape), 2 * FEWEST_VECTOR_LANES
+    count = math.prod(shape)
+    width = 2 * FEWEST_VECTOR_LANES
     if count <= 2 * width or not platform.is_cpu():
         for _ in shape:
             fn = jax.vmap(fn)
         return fn(*args)
-    places = np.minimum(np.arange(-(-count // width) * width, dtype=np.int32), count - 1).reshape(-1, width)
+    chunks = -(-count // width)
+    # The last chunk is padded with repeats of the last entry.
+    indices = np.minimum(np.arange(chunks * width, dtype=np.int32), count - 1).reshape(-1, width)
     flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(shape) :]), args)
-    found = jax.lax.map(lambda chunk: jax.vmap(fn)(*jax.tree.map(lambda leaf: leaf[chunk], flat)), places)
-    return jax.tree.map(lambda leaf: leaf.reshape(places.size, -1)[:count].reshape(shape + leaf.shape[2:]), found)
+
+    def of_chunk(chunk: Array) -> Result:
+        return jax.vmap(fn)(*jax.tree.map(lambda leaf: leaf[chunk], flat))
+
+    def unchunked(leaf: Array) -> Array:
+        return leaf.reshape(indices.size, -1)[:count].reshape(shape + leaf.shape[2:])
+
+    return jax.tree.map(unchunked, jax.lax.map(of_chunk, indices))
 
 
-def leading(vector: Any, like: Array) -> Array:
+def leading(vector: Data, like: Array) -> Array:
     """`vector` on a new first axis that broadcasts against `like`, in its precision."""
     return jnp.asarray(vector, like.dtype).reshape(-1, *[1] * like.ndim)

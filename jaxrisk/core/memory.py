@@ -3,10 +3,11 @@
 import functools
 import os
 from pathlib import Path, PurePosixPath
-from typing import Any
+
+import jax
 
 _UNKNOWN_HOST_BYTES = 2**34
-_BYTES_FOR_EACH = 8  # a float64, or a float32 and one copy of it
+_BYTES_PER_NUMBER = 8  # a float64, or a float32 and one copy of it
 _UNKNOWN_ACCELERATOR_BYTES = 2**31  # less than any GPU that JAX supports has
 
 
@@ -23,13 +24,15 @@ def cgroup_limits(root: Path = Path("/")) -> list[int]:
     Slurm sets the limit on the job, a few levels above the task. In a container only the mount's top may exist.
     """
     files = []
+    # A line is "id:controllers:group", and version 2 lists no controllers. The first two stand for the mounts' tops.
     for line in ["0::/", "0:memory:/", *_read(root / "proc/self/cgroup").splitlines()]:
         _, controllers, group = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             name = "memory.limit_in_bytes" if controllers else "memory.max"
             groups = (PurePosixPath(group), *PurePosixPath(group).parents)
             files += [root / "sys/fs/cgroup" / controllers / str(above).lstrip("/") / name for above in groups]
-    return [int(text) for file in files if (text := _read(file).strip()).isdigit()]
+    limits = [_read(file).strip() for file in files]
+    return [int(limit) for limit in limits if limit.isdigit()]
 
 
 @functools.cache
@@ -42,7 +45,7 @@ def host_memory_bytes() -> int:
     return min([physical, *cgroup_limits()])
 
 
-def device_memory_bytes(device: Any) -> int:
+def device_memory_bytes(device: jax.Device) -> int:
     """An accelerator reports nothing under some allocators; it then gets a figure that is safe on any."""
     if device.platform == "cpu":
         return host_memory_bytes()
@@ -53,6 +56,7 @@ def device_memory_bytes(device: Any) -> int:
 
 
 def readable(size: float) -> str:
+    """A number of bytes as text, such as "1.5 GB"."""
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
         if size < 1000 or unit == "TB":
             break
@@ -62,9 +66,9 @@ def readable(size: float) -> str:
 
 def require_room(numbers: int, name: str) -> None:
     """Raise if that many numbers cannot be held at once. `name` is the argument, or the product, that asks for them."""
-    most = host_memory_bytes() // _BYTES_FOR_EACH
-    if numbers > most:
+    limit = host_memory_bytes() // _BYTES_PER_NUMBER
+    if numbers > limit:
         raise ValueError(
             f"{name} asks for {numbers:,} numbers at once, and the limit with this machine's "
-            f"{readable(host_memory_bytes())} of memory is {most:,}"
+            f"{readable(host_memory_bytes())} of memory is {limit:,}"
         )

@@ -3,17 +3,23 @@
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxrisk.core.shortcuts import Shortcut
+from jaxrisk.core.types import PyTree
 from jaxrisk.core.user_code.origin import is_user_defined, note_origin
 from jaxrisk.core.user_code.watching import Same, depend_on, watched
 
 T = TypeVar("T")
+Owner = TypeVar("Owner")
+# What JAX keeps of a module beside its children: their names, and the static attributes. `Extensible` stores the
+# latter in a form of its own.
+_AuxData: TypeAlias = tuple[tuple[str, ...], tuple[Any, ...]]
 
 
 def capability(method: T) -> T:
@@ -22,7 +28,7 @@ def capability(method: T) -> T:
     return method
 
 
-def derived(getter: Callable[[Any], T]) -> T:
+def derived(getter: Callable[[Owner], T]) -> T:
     """A property, in the place of what other classes give as a plain attribute."""
     return property(getter)  # type: ignore[return-value]
 
@@ -41,34 +47,36 @@ class Module:
         cls._static = tuple(name for base in cls.__mro__ for name in vars(base).get("_static", ()))
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
         if is_user_defined(cls):
-            _Overrides(cls).state()
+            _Overrides(cls).state()  # called for its effect: it wraps the overriding methods
 
     @classmethod
     def _wrapped(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         """What the library calls in place of a method that a user's subclass overrides."""
         return watched(method)
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _flatten(self) -> tuple[list[PyTree], _AuxData]:
         attributes = vars(self)
-        names = tuple(name for name in attributes if name not in self._static and name != "_metadata")
+        child_names = tuple(name for name in attributes if name not in self._static and name != "_metadata")
         static = tuple((name, value) for name, value in attributes.items() if name in self._static)
-        return [attributes[name] for name in names], (names, static)
+        return [attributes[name] for name in child_names], (child_names, static)
 
-    def _flatten_with_keys(self) -> tuple[list[Any], Any]:
-        children, structure = self._flatten()
-        return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
+    def _flatten_with_keys(self) -> tuple[list[tuple[Hashable, PyTree]], _AuxData]:
+        children, aux_data = self._flatten()
+        child_names, _ = aux_data
+        keys = map(jax.tree_util.GetAttrKey, child_names)
+        return list(zip(keys, children, strict=True)), aux_data
 
     @classmethod
-    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
-        names, static = structure
-        return unchecked(cls, **dict(zip(names, children, strict=True)), **dict(static))
+    def _unflatten(cls, aux_data: _AuxData, children: Iterable[PyTree]) -> Self:
+        child_names, static = aux_data
+        return unchecked(cls, **dict(zip(child_names, children, strict=True)), **dict(static))
 
     def __repr__(self) -> str:
-        parts = (f"{name}={shown(value)}" for name, value in vars(self).items() if not name.startswith("_"))
-        return f"{type(self).__name__}({', '.join(parts)})"
+        fields = (f"{name}={shown(value)}" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def unchecked(cls: type[T], /, **attributes: Any) -> T:
+def unchecked(cls: type[T], /, **attributes: object) -> T:
     """A module built without `__init__`: JAX passes placeholders that no validation would accept."""
     if is_user_defined(cls):
         depend_on(_Overrides(cls))
@@ -77,53 +85,57 @@ def unchecked(cls: type[T], /, **attributes: Any) -> T:
     return module
 
 
-def replace(record: T, /, **changes: Any) -> T:
+def replace(record: T, /, **changes: object) -> T:
     """A copy of a module or a named tuple, with these attributes changed and none checked."""
     if isinstance(record, tuple):
         return record._replace(**changes)  # type: ignore[attr-defined]
     return unchecked(type(record), **(vars(record) | changes))
 
 
-_WRAPPED: weakref.WeakSet[Any] = weakref.WeakSet()
+# The wrappers that stand in users' classes, so that no method is wrapped twice.
+_WRAPPED: weakref.WeakSet[object] = weakref.WeakSet()
 
 
 class _Overrides(NamedTuple):
     """The library's methods that a user's class overrides. They may be assigned after the class is made, too."""
 
-    cls: Any
+    cls: type[Any]
 
-    def state(self) -> list[Any]:
-        """The methods, each put under watch if it was not."""
-        own: dict[str, Any] = {}
-        hooks: dict[str, Any] = {}
+    def state(self) -> list[object]:
+        """The overriding functions. Those that `Module._wrapped` has not yet wrapped are wrapped now."""
+        user_attributes: dict[str, object] = {}
+        library_methods: dict[str, object] = {}
         for base in reversed(self.cls.__mro__):
+            defined = vars(base)
             if is_user_defined(base):
-                own |= {name: value for name, value in vars(base).items() if not isinstance(value, Shortcut)}
+                user_attributes |= {name: value for name, value in defined.items() if not isinstance(value, Shortcut)}
             else:
-                own = {name: value for name, value in own.items() if name not in vars(base)}
-                hooks |= {name: value for name, value in vars(base).items() if _is_hook(name, value)}
-        names = sorted(hooks.keys() & own.keys())
-        for name in names:
-            if _function_in(own[name]) not in _WRAPPED:
-                of_class = isinstance(hooks[name], classmethod)
-                method = self.cls._wrapped(name, _as_function(own[name], of_class))
-                setattr(self.cls, name, classmethod(method) if of_class else method)
+                # A library class that comes earlier in the method resolution order hides the user's attribute.
+                user_attributes = {name: value for name, value in user_attributes.items() if name not in defined}
+                library_methods |= {name: value for name, value in defined.items() if _is_public_method(name, value)}
+        overridden = sorted(library_methods.keys() & user_attributes.keys())
+        for name in overridden:
+            if _function_in(user_attributes[name]) not in _WRAPPED:
+                is_classmethod = isinstance(library_methods[name], classmethod)
+                method = self.cls._wrapped(name, _as_function(user_attributes[name], is_classmethod))
+                setattr(self.cls, name, classmethod(method) if is_classmethod else method)
                 _WRAPPED.add(method)
-        return [_function_in(getattr(self.cls, name)) for name in names]
+        return [_function_in(getattr(self.cls, name)) for name in overridden]
 
 
-def _function_in(method: Any) -> Any:
+def _function_in(method: object) -> object:
     return getattr(method, "__func__", method)
 
 
-def _is_hook(name: str, value: Any) -> bool:
+def _is_public_method(name: str, value: object) -> bool:
     return isinstance(_function_in(value), types.FunctionType) and (name == "__call__" or not name.startswith("_"))
 
 
-def _as_function(method: Any, of_class: bool) -> Callable[..., Any]:
-    if isinstance(method, staticmethod | classmethod):
-        return lambda own, *args, **kwargs: method.__get__(None, own if of_class else type(own))(*args, **kwargs)
-    return method
+def _as_function(method: Any, takes_class: bool) -> Callable[..., object]:
+    """`method` as a plain function whose first argument is the instance, or the class if it `takes_class`."""
+    if not isinstance(method, staticmethod | classmethod):
+        return method
+    return lambda owner, *args, **kwargs: method.__get__(None, owner if takes_class else type(owner))(*args, **kwargs)
 
 
 class Extensible(Module):
@@ -132,43 +144,42 @@ class Extensible(Module):
     So a number may set a shape or a rank. The choice is kept, as JAX later puts placeholders in the place of data.
     """
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         vars(self).pop("_settings", None)
         super().__setattr__(name, value)
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _flatten(self) -> tuple[list[PyTree], _AuxData]:
         if not is_user_defined(type(self)):
             return super()._flatten()
-        own = vars(self)
-        settings = own.setdefault(
-            "_settings", tuple(name for name in own if name in self._static or _is_setting(own[name]))
-        )
-        names = tuple(name for name in own if name not in (*settings, "_settings"))
-        leaves, structure = jax.tree.flatten([own[name] for name in settings])
-        frozen = (
-            settings,
-            structure,
-            tuple((type(leaf), leaf) for leaf in leaves),
-        )  # a list is not hashable, and 1 == 1.0
-        return [own[name] for name in names], (names, frozen)
+        attributes = vars(self)
+        setting_names = tuple(name for name in attributes if name in self._static or _is_setting(attributes[name]))
+        setting_names = attributes.setdefault("_settings", setting_names)  # an earlier choice stands
+        child_names = tuple(name for name in attributes if name not in (*setting_names, "_settings"))
+        # The settings are flattened because a list is not hashable, and keep their types because 1 == 1.0.
+        leaves, structure = jax.tree.flatten([attributes[name] for name in setting_names])
+        typed_leaves = tuple((type(leaf), leaf) for leaf in leaves)
+        return [attributes[name] for name in child_names], (child_names, (setting_names, structure, typed_leaves))
 
     @classmethod
-    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
+    def _unflatten(cls, aux_data: _AuxData, children: Iterable[PyTree]) -> Self:
         if not is_user_defined(cls):
-            return super()._unflatten(structure, children)
-        names, (settings, outline, leaves) = structure
-        values = jax.tree.unflatten(outline, [leaf for _, leaf in leaves])
-        return super()._unflatten((names, (*zip(settings, values, strict=True), ("_settings", settings))), children)
+            return super()._unflatten(aux_data, children)
+        child_names, (setting_names, structure, typed_leaves) = aux_data
+        settings = jax.tree.unflatten(structure, [leaf for _, leaf in typed_leaves])
+        static = (*zip(setting_names, settings, strict=True), ("_settings", setting_names))
+        return super()._unflatten((child_names, static), children)
 
 
-def _is_setting(value: Any) -> bool:
+def _is_setting(value: object) -> bool:
+    """Whether an attribute can be static: it holds only hashable values, and neither arrays nor modules."""
     leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Module))
     return all(
         isinstance(leaf, Hashable) and not isinstance(leaf, Module | jax.Array | jax.core.Tracer) for leaf in leaves
     )
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
+    """An attribute as it appears in a `repr`, with long arrays abridged."""
     if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, jax.core.Tracer):
         return np.array2string(np.asarray(value), precision=6, threshold=8, edgeitems=2, separator=", ")
     return value.__name__ if isinstance(value, type) else repr(value)
@@ -180,17 +191,20 @@ class Function(Module):
     _static = ("_fn",)
 
     def __init__(
-        self, fn: Callable[..., Any], args: tuple[Any, ...] = (), keywords: dict[str, Any] | None = None
+        self, fn: Callable[..., PyTree], args: tuple[object, ...] = (), keywords: dict[str, object] | None = None
     ) -> None:
-        self._fn, self.args, self.keywords = Same(fn), args, keywords
+        self._fn = Same(fn)
+        self.args = args
+        self.keywords = keywords
 
     @property
-    def fn(self) -> Callable[..., Any]:
+    def fn(self) -> Callable[..., PyTree]:
         return self._fn.target
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> PyTree:
         fn = watched(self.fn) if is_user_defined(self.fn) else self.fn
-        return fn(*self.args, *args, **(self.keywords or {}) | kwargs)
+        keywords = (self.keywords or {}) | kwargs
+        return fn(*self.args, *args, **keywords)
 
     def __repr__(self) -> str:
         return getattr(self.fn, "__name__", type(self.fn).__name__)
@@ -209,20 +223,21 @@ def as_pytree_callable(fn: Any, name: str) -> Any:
     return Function(fn)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def _is_float(leaf: Any) -> bool:
+def _is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
-def float_dtype(*trees: Any) -> np.dtype:
+def float_dtype(*trees: object) -> np.dtype:
     """The precision that the floats in `trees` promote to; Python numbers follow the arrays."""
     return jnp.result_type(float, *filter(_is_float, jax.tree.leaves(trees)))
 
 
-def cast(tree: Any, dtype: Any = None) -> Any:
+def cast(tree: PyTree, dtype: DTypeLike | None = None) -> PyTree:
     """Give every float in `tree` one precision, by default the one they promote to."""
-    dtype = float_dtype(tree) if dtype is None else dtype
+    if dtype is None:
+        dtype = float_dtype(tree)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if _is_float(leaf) else leaf, tree)

@@ -1,8 +1,9 @@
 """From a user's table, with its gaps and weights, to one `Sample` for each column."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Sequence
+from types import EllipsisType
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jax import Array
 from jaxrisk.compilation.derivatives import stop_gradient_unless
 from jaxrisk.core.lanes import over_columns
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import AnyArray, Data, PyTree
 from jaxrisk.data import padding
 from jaxrisk.data.inputs import as_floats, as_sample, one_of
 from jaxrisk.data.labels import by_rows, is_pandas
@@ -19,24 +20,27 @@ from jaxrisk.data.sample import Sample
 from jaxrisk.reporting.named import each
 from jaxrisk.reporting.status import Status, first_failure, nan_if_failed
 
+Model = TypeVar("Model")
+Result = TypeVar("Result")
 NAN_POLICIES = ("propagate", "omit", "raise")
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # bytes
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """`np.empty`, at an address from which JAX takes it over without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+    offset = -memory.ctypes.data % _ALIGNMENT
+    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
-def missing_rows(x: Any, observation_ndim: int) -> Any:
+def missing_rows(x: AnyArray, observation_ndim: int) -> Any:
     """Where an observation holds a NaN, of shape (rows, *columns)."""
     missing = jnp.isnan(x) if is_traced(x) else np.isnan(np.asarray(x))
     return missing.any(tuple(range(1, 1 + observation_ndim))) if observation_ndim else missing
 
 
-def has_gaps(x: Any, nan_policy: str, name: str) -> bool:
+def has_gaps(x: AnyArray, nan_policy: str, name: str) -> bool:
     """Whether there may be missing values to leave out. Raises for one that the policy forbids."""
     if one_of(nan_policy, "nan_policy", NAN_POLICIES) == "propagate":
         return False
@@ -50,70 +54,83 @@ def has_gaps(x: Any, nan_policy: str, name: str) -> bool:
     return bool(missing.any())
 
 
-def checked_row_weights(weights: Any, shape: tuple[int, ...], unused: Any = False) -> Any:
+def checked_row_weights(weights: Data, shape: tuple[int, ...], unused: AnyArray | bool = False) -> Any:
     """One weight for each row, or for each entry of `shape`. Concrete ones may be NaN only where they are `unused`."""
-    weights = as_floats(weights, "weights")
-    if weights.shape not in (shape[:1], shape):
+    floats = as_floats(weights, "weights")
+    if floats.shape not in (shape[:1], shape):
         shapes = " or ".join(map(str, dict.fromkeys([shape[:1], shape])))
-        raise ValueError(f"weights has shape {weights.shape}; it needs one for each observation, so {shapes}")
-    if not is_traced(weights, unused):
-        host = np.asarray(weights)
-        allowed = (np.isfinite(host) & (host >= 0)).reshape(host.shape + (1,) * (len(shape) - host.ndim))
+        raise ValueError(f"weights has shape {floats.shape}; it needs one for each observation, so {shapes}")
+    if not is_traced(floats, unused):
+        host = np.asarray(floats)
+        allowed = np.isfinite(host) & (host >= 0)
+        allowed = allowed.reshape(host.shape + (1,) * (len(shape) - host.ndim))
         if not np.all(allowed | unused) or not np.any(host > 0):
             raise ValueError("weights must be finite and non-negative, and not all zero")
-    return weights
+    return floats
 
 
 def on_sample(
-    fn: Callable[[Any, Sample], Any], model: Any, x: Array, weights: Array | None, count: Array | None, rules: "Rules"
-) -> Any:
+    fn: Callable[[Model, Sample], Result],
+    model: Model,
+    x: Array,
+    weights: Array | None,
+    count: Array | None,
+    rules: "Rules",
+) -> Result:
     """`fn(model, sample)` for one column, whose first `count` rows are data. It fails if too few can be used."""
     present = None if count is None else jnp.arange(len(x), dtype=jnp.int32) < count
     if weights is None and not rules.omit:
         return fn(model, Sample(x, present))
     missing = missing_rows(x, x.ndim - 1)
-    absent, checks = missing & rules.omit, []
+    absent = missing & rules.omit
+    checks = []
     if weights is not None:
         weights = jnp.where(absent, 0, weights)
-        sound = ((weights >= 0) & (weights < jnp.inf)).all() & ((weights > 0).any() | absent.any())
-        checks.append((sound, Status.BAD_WEIGHTS))
+        are_valid = ((weights >= 0) & (weights < jnp.inf)).all() & ((weights > 0).any() | absent.any())
+        checks.append((are_valid, Status.BAD_WEIGHTS))
+        # A row without weight is dropped, unless it holds a NaN that must propagate or is a day of a time series.
         absent |= (weights == 0) & ~missing & (not rules.in_time_order)
     sample = Sample(x, present, weights).without(absent)
-    status = first_failure(*checks, ((sample.count >= rules.fewest) & (sample.weights > 0).any(), Status.TOO_FEW))
-    # Or the NaN of an empty column would reach the derivative in what all columns share.
-    return each(
-        lambda part: nan_if_failed(part, status), fn(*stop_gradient_unless(status == 0, (cast(model, x.dtype), sample)))
-    )
+    has_enough = (sample.count >= rules.fewest) & (sample.weights > 0).any()
+    status = first_failure(*checks, (has_enough, Status.TOO_FEW))
+    # All columns share the model. Stopping the gradient of a failed one keeps its NaN out of the model's derivative.
+    model, sample = stop_gradient_unless(status == Status.OK.value, (cast(model, x.dtype), sample))
+    return each(lambda result: nan_if_failed(result, status), fn(model, sample))
 
 
 class Rules(Module):
-    """How a column is read. `in_time_order`, a day without weight is still a day."""
+    """How a column is read.
+
+    A result needs `fewest` observations, each with `observation_ndim` axes. If they are `in_time_order`, a day without
+    weight is still a day. With `omit`, observations that hold a NaN are left out.
+    """
 
     _static = ("fewest", "observation_ndim", "in_time_order", "omit")
 
     def __init__(self, fewest: int, observation_ndim: int = 0, in_time_order: bool = False, omit: bool = False) -> None:
-        self.fewest, self.observation_ndim, self.in_time_order, self.omit = (
-            fewest,
-            observation_ndim,
-            in_time_order,
-            omit,
-        )
+        self.fewest = fewest
+        self.observation_ndim = observation_ndim
+        self.in_time_order = in_time_order
+        self.omit = omit
 
 
 class Columns(Module):
     """Samples side by side, shaped (rows, *observation, *columns). With a `count`, later rows are padding."""
 
     def __init__(self, sample: Data, name: str, rules: Rules, nan_policy: str, weights: Data | None = None) -> None:
-        self.values = x = as_sample(sample, name)
-        self.rules, self.count = replace(rules, omit=has_gaps(x, nan_policy, name)), None
-        self.weights = weights
+        values = as_sample(sample, name)
+        self.values = values
+        self.rules = replace(rules, omit=has_gaps(values, nan_policy, name))
+        self.count = None
+        self.weights: Any = None
         if weights is not None:
-            unused = self.rules.omit and missing_rows(x, rules.observation_ndim)
-            self.weights = checked_row_weights(by_rows(weights, sample, "weights"), (len(x), *self.shape), unused)
+            unused = self.rules.omit and missing_rows(values, rules.observation_ndim)
+            in_order = by_rows(weights, sample, "weights")
+            self.weights = checked_row_weights(in_order, (len(values), *self.shape), unused)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the columns."""
+        """The shape of the batch of columns; empty for a lone sample."""
         return self.values.shape[1 + self.rules.observation_ndim :]
 
     @property
@@ -123,19 +140,24 @@ class Columns(Module):
 
     def rows_of(self, index: tuple[int, ...]) -> np.ndarray:
         """One concrete column as it is."""
-        where: Any = (..., *index)
+        where: tuple[EllipsisType | int, ...] = (..., *index)
         return np.asarray(self.values)[where]
 
     def column(self, index: tuple[int, ...], keep: np.ndarray) -> Self:
         """These rows of one concrete column, by themselves."""
-        x, kept = self.rows_of(index), np.flatnonzero(keep)
-        weights: Any = self.weights
+        x = self.rows_of(index)
+        kept = np.flatnonzero(keep)
+        weights = self.weights
         if weights is not None:
-            weights = (weights if is_traced(weights) else np.asarray(weights))[(kept, *index[: weights.ndim - 1])]
+            if not is_traced(weights):
+                weights = np.asarray(weights)
+            column_index = index[: weights.ndim - 1]  # empty if all columns share the weights
+            weights = weights[(kept, *column_index)]
         return replace(self, values=x[kept], weights=weights, rules=replace(self.rules, omit=False))
 
-    def _by_column(self, fn: Callable[[Any], Any]) -> Self:
-        weights: Any = self.weights
+    def _by_column(self, fn: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Apply `fn` to the values, and to the weights if each column has its own."""
+        weights = self.weights
         shared = weights is None or weights.ndim == 1
         return replace(self, values=fn(self.values), weights=weights if shared else fn(weights))
 
@@ -148,9 +170,9 @@ class Columns(Module):
         """A range of the columns on the last axis."""
 
         def copied(array: np.ndarray) -> np.ndarray:
-            part = aligned_empty((*array.shape[:-1], last - first), array.dtype)
-            part[...] = array[..., first:last]
-            return part
+            copy = aligned_empty((*array.shape[:-1], last - first), array.dtype)
+            copy[...] = array[..., first:last]
+            return copy
 
         return self._by_column(copied)
 
@@ -168,21 +190,25 @@ class Columns(Module):
         longer = replace(self, values=padding.padded(self.values), weights=weights, count=np.int32(len(self.values)))
         return longer, len(longer.values) - len(self.values)
 
-    def map(self, fn: Callable[..., Any], model: Any, *extra: Any) -> Any:
+    def map(self, fn: Callable[..., Result], model: PyTree, *extra: PyTree) -> Result:
         """`fn(model, sample, *extra)` for each column, under a trace. The columns' axes lead in the results."""
-        weights: Any = self.weights
+        weights = self.weights
         if weights is not None:
             weights = weights.reshape(weights.shape + (1,) * (1 + len(self.shape) - weights.ndim))
             weights = jnp.broadcast_to(weights, (len(weights), *self.shape))
 
-        def one(x: Array, weights: Array | None, *extra: Any) -> Any:
+        def of_column(x: Array, weights: Array | None, *extra: PyTree) -> Result:
             return on_sample(lambda *args: fn(*args, *extra), model, x, weights, self.count, self.rules)
 
-        return over_columns(one, len(self.shape))(self.values, weights, *extra)
+        return over_columns(of_column, len(self.shape))(self.values, weights, *extra)
 
 
-def names_of(table: Any, columns: tuple[int, ...]) -> Any:
+def names_of(table: object, columns: tuple[int, ...]) -> Sequence[Hashable] | None:
     """The labels of a pandas object's separate samples; None if it has none."""
     if not is_pandas(table):
         return None
-    return table.columns if columns else [table.name] if table.ndim == 1 and table.name is not None else None
+    if columns:
+        return table.columns
+    if table.ndim == 1 and table.name is not None:
+        return [table.name]
+    return None

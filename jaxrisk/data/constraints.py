@@ -1,7 +1,7 @@
 """Open intervals that a parameter may lie in, and smooth maps onto them from the real line."""
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, overload
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,27 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.types import AnyArray
 from jaxrisk.data.inputs import as_parameter
 
 Constraint: TypeAlias = str | tuple[float, float]
 
 
 class Interval(NamedTuple):
+    """An open interval. Either end may be infinite."""
+
     low: float
     high: float
 
-    def contains(self, x: Any) -> Any:
+    @overload
+    def contains(self, x: Array) -> Array: ...
+    @overload
+    def contains(self, x: np.ndarray) -> np.ndarray: ...
+    def contains(self, x: AnyArray) -> AnyArray:
         return (x > self.low) & (x < self.high)
 
     def constrain(self, free: Array) -> Array:
+        """Map the real line onto the interval: by exp if one end is finite, by the logistic function if both are."""
         if math.isinf(self.high):
             return free if math.isinf(self.low) else self.low + jnp.exp(free)
         if math.isinf(self.low):
@@ -29,6 +37,7 @@ class Interval(NamedTuple):
         return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
 
     def unconstrain(self, x: Array) -> Array:
+        """The inverse of `constrain`."""
         if math.isinf(self.high):
             return x if math.isinf(self.low) else jnp.log(x - self.low)
         if math.isinf(self.low):
@@ -49,10 +58,11 @@ class Interval(NamedTuple):
 REAL = Interval(-math.inf, math.inf)
 POSITIVE = Interval(0.0, math.inf)
 UNIT = Interval(0.0, 1.0)
-NON_NEGATIVE = Interval(-1e-37, math.inf)  # the interval is open, and this is the nearest that float32 compares
+# To hold zero, an open interval must start below it. This is about as close as float32 can tell from zero.
+NON_NEGATIVE = Interval(-1e-37, math.inf)
 
 
-def as_interval(constraint: Any) -> Interval:
+def as_interval(constraint: object) -> Interval:
     """Read "real", "positive" or a pair (low, high)."""
     if constraint in ("real", "positive"):
         return REAL if constraint == "real" else POSITIVE
@@ -61,7 +71,7 @@ def as_interval(constraint: Any) -> Interval:
     raise ValueError(f"a constraint is 'real', 'positive' or a pair (low, high), got {constraint!r}")
 
 
-def checked(value: Any, name: str, interval: Interval = REAL, scalar: bool = False) -> Any:
+def checked(value: object, name: str, interval: Interval = REAL, scalar: bool = False) -> Array:
     """A parameter as an array. A concrete one outside `interval` raises; a traced one is the caller's to mask."""
     array = as_parameter(value, name)
     if scalar and array.ndim:

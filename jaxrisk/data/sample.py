@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxrisk.core.lanes import leading
 from jaxrisk.core.pytree import Module, replace
@@ -40,7 +40,8 @@ class Sample(Module):
     _by_row = ("values", "_present", "_origin", "_weights")
 
     def __init__(self, values: Array, present: Array | None = None, weights: Array | None = None) -> None:
-        self.values, self._present = values, present
+        self.values = values
+        self._present = present
         self._origin: Array | None = None  # which rows were present before the gaps were closed
         self._size = None if present is None else present.astype(values.dtype).sum()
         self._weights = None
@@ -50,7 +51,7 @@ class Sample(Module):
             self._weights = weights * (self.size / weights.sum())
 
     def _length(self, dtype: DTypeLike) -> int | Array:
-        """A kernel learns it only when it runs."""
+        """The number of rows. In a kernel the shape is symbolic, and the number is an array known only at run time."""
         length = self.values.shape[0]
         return length if isinstance(length, int) else jnp.asarray(length).astype(dtype)
 
@@ -108,7 +109,8 @@ class Sample(Module):
         Args:
             influence: of shape (rows, ...). It need not be centred.
         """
-        return jnp.sqrt((self.weighted(influence - self.mean(influence)[None]) ** 2).sum(0)) / self.size
+        centred = influence - self.mean(influence)[None]
+        return jnp.sqrt((self.weighted(centred) ** 2).sum(0)) / self.size
 
     def weighted(self, terms: Array) -> Array:
         """Each row's term times its weight.
@@ -128,7 +130,8 @@ class Sample(Module):
         """
         if self._present is None:
             return terms
-        return jnp.where(self._present.reshape(-1, *[1] * (terms.ndim - 1)), terms, jnp.asarray(fill, terms.dtype))
+        present = self._present.reshape(-1, *[1] * (terms.ndim - 1))
+        return jnp.where(present, terms, jnp.asarray(fill, terms.dtype))
 
     def with_values(self, values: Array) -> Self:
         """The same rows and weights for other values, such as a function of these.
@@ -149,14 +152,14 @@ class Sample(Module):
             rows: a vector of row numbers, which may repeat. Their bounds are not checked.
             count: how many of them are observations; by default all.
         """
-        present = None if count is None else jnp.arange(len(rows), dtype=jnp.int32) < count
-        if present is not None:
-            rows = jnp.where(present, rows, rows[jnp.maximum(cast(Array, count) - 1, 0)])
-        values, weights = (
-            None if part is None else part.at[rows].get(mode="promise_in_bounds")
-            for part in (self.values, self._weights)
-        )
-        return Sample(values, present, weights)  # type: ignore[arg-type]
+        present = None
+        if count is not None:
+            present = jnp.arange(len(rows), dtype=jnp.int32) < count
+            last_row = rows[jnp.maximum(count - 1, 0)]
+            rows = jnp.where(present, rows, last_row)  # padding rows repeat the last observation
+        values = self.values.at[rows].get(mode="promise_in_bounds")
+        weights = None if self._weights is None else self._weights.at[rows].get(mode="promise_in_bounds")
+        return Sample(values, present, weights)
 
     def first(self, rows: int, count: int | Array) -> "Sample":
         """The first `rows` rows, of which `count` are observations if this sample is padded.
@@ -176,7 +179,9 @@ class Sample(Module):
         Returns:
             A padded sample with as many rows as this one.
         """
-        kept, rows = self.present & ~absent, jnp.arange(len(absent), dtype=jnp.int32)
+        kept = self.present & ~absent
+        rows = jnp.arange(len(absent), dtype=jnp.int32)
+        # Stream compaction: a running count gives each kept row its new place. The others go out of bounds.
         places = jnp.where(kept, jnp.cumsum(kept, dtype=jnp.int32) - 1, len(rows))
         order = jnp.zeros_like(rows).at[places].set(rows, mode="drop")
         return replace(self.taken(order, kept.sum(dtype=jnp.int32)), _origin=kept)
@@ -189,7 +194,8 @@ class Sample(Module):
         """
         if self._origin is None:
             return self.masked(terms, np.nan)
-        return jnp.where(self._origin, terms[jnp.cumsum(self._origin, dtype=jnp.int32) - 1], jnp.nan)
+        places = jnp.cumsum(self._origin, dtype=jnp.int32) - 1
+        return jnp.where(self._origin, terms[places], jnp.nan)
 
 
 class Later(NamedTuple):
@@ -210,7 +216,8 @@ class Sizes(Module):
     _static = ("rows",)
 
     def __init__(self, rows: int, count: Array | None = None) -> None:
-        self.rows, self.count = rows, count
+        self.rows = rows
+        self.count = count
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
@@ -218,9 +225,12 @@ class Sizes(Module):
 
     @property
     def n(self) -> np.ndarray:
-        return np.asarray(self.rows) if self.count is None else np.maximum(np.arange(self.rows + 1), 1)
+        """The one size, or a vector of sizes to be indexed by `count`. An empty sample is given the size 1."""
+        if self.count is None:
+            return np.asarray(self.rows)
+        return np.maximum(np.arange(self.rows + 1), 1)
 
-    def pick(self, table: Any, dtype: Any = None) -> Any:
+    def pick(self, table: ArrayLike, dtype: DTypeLike | None = None) -> Any:
         """A Python number if the size is known; else a traced one, which has `dtype` unless it is whole."""
         table = np.broadcast_to(table, self.n.shape)
         if self.count is None:

@@ -6,7 +6,7 @@ much is cut down and compiled again. So is one that runs out of memory all the s
 
 import math
 from collections.abc import Callable, Generator, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 
@@ -18,6 +18,8 @@ from jaxrisk.data.inputs import as_count, warn
 
 Result = TypeVar("Result")
 _LIVE_ARRAYS = 8  # the first guess at how many arrays of its largest size an estimate holds at once
+_ASSUMED_CACHE_BYTES = 2**20
+_ASSUMED_BUDGET_BYTES = 2**31
 _MOST_LANES = {"cpu": 2**11, "accelerator": 2**20}
 _PIECE_WORK = {"cpu": 2**22, "accelerator": 2**29}  # elements for each dispatch: long enough to hide its cost
 
@@ -28,7 +30,7 @@ class Plan(NamedTuple):
     `budget` is the memory in bytes that each piece may take on a device.
     """
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     lanes: int
     chunks: int
     workers: int
@@ -36,37 +38,67 @@ class Plan(NamedTuple):
 
 
 def require_host_memory(size: int, remedy: str) -> None:
+    """Raise if results of `size` bytes would take more than four fifths of the host's memory."""
     available = host_memory_bytes()
     if size > 0.8 * available:
         raise ValueError(f"the results need {readable(size)}, and this machine has {readable(available)}; {remedy}")
 
 
-def _checked_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
+def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
     if devices is None:
         devices = jax.devices(platform.default_device().platform)
     chosen = tuple(devices if isinstance(devices, Iterable) else [devices])
-    if not chosen or not all(isinstance(device, jax.Device) for device in chosen) or len(set(chosen)) != len(chosen):
+    are_devices = all(isinstance(device, jax.Device) for device in chosen)
+    if not chosen or not are_devices or len(set(chosen)) != len(chosen):
         raise ValueError(f"devices must be a list of distinct entries of jax.devices(), got {devices!r}")
     return chosen
 
 
+def ceil_div(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
+
+
 def _power_of_two_below(count: int) -> int:
+    """The largest power of two that is at most `count`, and at least 1."""
     return 1 << (max(count, 1).bit_length() - 1)
 
 
 def _rounded_up(count: int, kind: str) -> int:
-    """To one of a few sizes, so that another count seldom compiles anew. An accelerator gets the closer ones."""
+    """The next power of two, so that another count seldom compiles anew. An accelerator may get 3/4 of that."""
     power = _power_of_two_below(2 * count - 1)
     return power * 3 // 4 if kind != "cpu" and 4 * count <= 3 * power else power
 
 
-def size_lanes(kind: str, lane_bytes: int, budget: int, cache: int = 2**20) -> int:
+def size_lanes(kind: str, lane_bytes: int, budget: int, cache: int = _ASSUMED_CACHE_BYTES) -> int:
     """The lanes of a chunk whose largest array takes `lane_bytes` in each."""
     fitting = budget // (_LIVE_ARRAYS * lane_bytes)
     if kind == "cpu":
+        # Fill half the cache; but exceed it, up to 32 times, to have enough lanes for the vector units.
+        in_cache = cache // 2 // lane_bytes
         vectorised = min(FEWEST_VECTOR_LANES, 32 * cache // lane_bytes)
-        fitting = min(fitting, max(vectorised, cache // 2 // lane_bytes))
+        fitting = min(fitting, max(vectorised, in_cache))
     return _power_of_two_below(min(fitting, _MOST_LANES[kind]))
+
+
+def _available_bytes(memory: float | None, local: Sequence[jax.Device], several_hosts: bool, kind: str) -> int:
+    """The budget for one device: the user's `memory`, or else half of what the device has."""
+    if memory is not None:
+        return as_count(memory, "memory", maximum=2**63)
+    if several_hosts:
+        return _ASSUMED_BUDGET_BYTES
+    half = device_memory_bytes(local[0]) // 2
+    return half // len(local) if kind == "cpu" else half  # CPU devices share the host's memory
+
+
+def _require_within_budget(need: int, available: int, chunk: int | None) -> None:
+    if need <= available:
+        return
+    subject = "one estimate" if chunk is None else f"a chunk of {chunk}"
+    to_lower = "the sample size" if chunk is None else "chunk="
+    raise ValueError(
+        f"{subject} needs about {readable(need)}, and the budget is {readable(available)}; "
+        f"raise memory=, or lower {to_lower}"
+    )
 
 
 def make_plan(
@@ -74,7 +106,7 @@ def make_plan(
     itemsize: int,
     rows: int,
     columns: int,
-    devices: Sequence[Any] | None,
+    devices: Sequence[jax.Device] | None,
     chunk: int | None,
     memory: float | None,
 ) -> Plan:
@@ -86,46 +118,44 @@ def make_plan(
     if not local:
         raise ValueError("devices holds none of this process's devices; every process that calls must take part")
     # Every process must reach the same plan, so several hosts assume sizes in place of measuring their own.
-    measured = {"cache": platform.cache_bytes()} if len(local) == len(chosen) else {}
-    if memory is not None:
-        available = as_count(memory, "memory", maximum=2**63)
-    elif len(local) < len(chosen):
-        available = 2**31
-    else:
-        available = device_memory_bytes(local[0]) // 2 // (len(local) if kind == "cpu" else 1)
+    several_hosts = len(local) < len(chosen)
+    cache = _ASSUMED_CACHE_BYTES if several_hosts else platform.cache_bytes()
+    available = _available_bytes(memory, local, several_hosts, kind)
+
     lane_bytes = work * itemsize
-    need = _LIVE_ARRAYS * lane_bytes * (1 if chunk is None else as_count(chunk, "chunk"))
-    if need > available:
-        raise ValueError(
-            f"{'one estimate' if chunk is None else f'a chunk of {chunk}'} needs about {readable(need)}, "
-            f"and the budget is {readable(available)}; raise memory=, or lower "
-            f"{'the sample size' if chunk is None else 'chunk='}"
-        )
+    fewest_lanes = 1 if chunk is None else as_count(chunk, "chunk")
+    need = _LIVE_ARRAYS * lane_bytes * fewest_lanes
+    _require_within_budget(need, available, chunk)
     workers = min(workers, available // need)
-    share = -(-rows * columns // (len(chosen) * workers))
-    fitting = min(size_lanes(kind, lane_bytes, available // workers, **measured), _rounded_up(share, kind))
-    lanes = fitting if chunk is None else as_count(chunk, "chunk")
+    budget = available // workers
+
+    estimates_per_worker = ceil_div(rows * columns, len(chosen) * workers)
+    fitting = min(size_lanes(kind, lane_bytes, budget, cache), _rounded_up(estimates_per_worker, kind))
+    lanes = fitting if chunk is None else fewest_lanes
     chunks = min(_PIECE_WORK[kind] // (lanes * work), 32 * _MOST_LANES[kind] // lanes)
     if kind != "cpu":  # a piece's buffers are written and copied whole, however few of their chunks are used
         chunks = min(chunks, fitting // lanes)
-    return _with_lanes(Plan(chosen, lanes, chunks, workers, available // workers), lanes, columns)
+    plan = Plan(devices=chosen, lanes=lanes, chunks=chunks, workers=workers, budget=budget)
+    return _with_lanes(plan, lanes, columns)
 
 
 def _with_lanes(plan: Plan, lanes: int, columns: int) -> Plan:
-    """A piece holds at least one row."""
-    return replace(plan, lanes=lanes, chunks=max(plan.chunks, -(-columns // (lanes * len(plan.devices)))))
+    """The plan with this many lanes, and with enough chunks for a piece to hold at least one row."""
+    chunks_per_row = ceil_div(columns, lanes * len(plan.devices))
+    return replace(plan, lanes=lanes, chunks=max(plan.chunks, chunks_per_row))
 
 
 def bytes_needed(compiled: jax.stages.Compiled) -> int:
-    """On each device, beside the arguments; 0 if the compiler does not tell."""
+    """The memory that a program takes on each device, beside its arguments; 0 if the compiler does not tell."""
     analysis = compiled.memory_analysis()
     return 0 if analysis is None else analysis.temp_size_in_bytes + analysis.output_size_in_bytes
 
 
 def _may_try_again(error: jax.errors.JaxRuntimeError, plan: Plan) -> bool:
-    """Not with several hosts, since the others would not know of it."""
-    is_alone = all(device.process_index == jax.process_index() for device in plan.devices)
-    return is_alone and plan.lanes > 1 and ("RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error))
+    """Whether a smaller chunk may cure this error. Never with several hosts, since the others would not know of it."""
+    is_one_host = all(device.process_index == jax.process_index() for device in plan.devices)
+    is_out_of_memory = "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)
+    return is_one_host and plan.lanes > 1 and is_out_of_memory
 
 
 def within_memory(
@@ -140,9 +170,11 @@ def within_memory(
         try:
             compiled = compile_for(plan)
             needed = bytes_needed(compiled)
+            # Shrinking stops once it no longer saves a tenth: the rest does not depend on the lanes.
             would_gain = plan.lanes > 1 and needed < 0.9 * needed_before
             if needed > plan.budget and would_gain:
-                lanes, needed_before = _power_of_two_below(int(plan.lanes * plan.budget / needed)), needed
+                lanes = _power_of_two_below(int(plan.lanes * plan.budget / needed))
+                needed_before = needed
             else:
                 if needed > plan.budget:
                     warn(f"a chunk needs {readable(needed)} however small it is, more than the budget; raise memory=")

@@ -6,21 +6,25 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-_PATIENCE_SECONDS, _SECONDS_BETWEEN_LINES = 1.0, 60.0
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
-Show = Callable[[int], None]
+_SECONDS_BEFORE_BAR = 1.0
+_SECONDS_BETWEEN_LINES = 60.0
+
+Show = Callable[[int], None]  # takes the count that is done so far
 
 
 @contextlib.contextmanager
 def _bar(label: str, total: int, is_wanted: bool) -> Iterator[Show]:
     started = time.monotonic()
-    bar: Any = None
+    bar: Progress | None = None
 
     def show(done: int) -> None:
         nonlocal bar
-        if bar is None and (is_wanted or time.monotonic() - started > _PATIENCE_SECONDS):
+        if bar is None and (is_wanted or time.monotonic() - started > _SECONDS_BEFORE_BAR):
             from rich.console import Console
             from rich.progress import Progress
 
@@ -42,19 +46,24 @@ def _lines(label: str, total: int) -> Show:
 
     def show(done: int) -> None:
         nonlocal due
-        if (now := time.monotonic()) >= due or done == total:
-            elapsed, due = datetime.timedelta(seconds=round(now - started)), now + _SECONDS_BETWEEN_LINES
+        now = time.monotonic()
+        if now >= due or done == total:
+            elapsed = datetime.timedelta(seconds=round(now - started))
+            due = now + _SECONDS_BETWEEN_LINES
             print(f"{label}: {100 * done // total}% after {elapsed}", file=sys.stderr, flush=True)
 
     return show
 
 
 def _display(label: str, total: int, wanted: bool | None) -> contextlib.AbstractContextManager[Show]:
-    is_alone = threading.current_thread() is threading.main_thread()  # several threads' bars would overwrite each other
+    # Only the main thread shows a bar, since the bars of several threads would overwrite each other.
+    is_main_thread = threading.current_thread() is threading.main_thread()
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if is_alone and is_terminal and (wanted or wanted is None):
+    if is_main_thread and is_terminal and (wanted or wanted is None):
         return _bar(label, total, bool(wanted))
-    return contextlib.nullcontext(_lines(label, total) if wanted else lambda done: None)
+    if wanted:
+        return contextlib.nullcontext(_lines(label, total))
+    return contextlib.nullcontext(lambda done: None)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Several measures, or their results, by name. Code is written for one, and `each` applies it to all."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, TypeVar
 
 import jax
 
@@ -14,16 +14,22 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+class _PrettyPrinter(Protocol):
+    """What IPython passes to `_repr_pretty_`."""
+
+    def text(self, text: str, /) -> None: ...
+
+
 @jax.tree_util.register_pytree_with_keys_class
 class Named(dict[str, T]):
     """A dict that keeps its order through `jit`, which sorts the keys of a plain one."""
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, T]], tuple[str, ...]]:
-        return [(jax.tree_util.DictKey(name), part) for name, part in self.items()], tuple(self)
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Hashable, T]], tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(name), entry) for name, entry in self.items()], tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], parts: Iterable[T]) -> "Named[T]":
-        return cls(zip(names, parts, strict=True))
+    def tree_unflatten(cls, names: tuple[str, ...], entries: Iterable[T]) -> "Named[T]":
+        return cls(zip(names, entries, strict=True))
 
     def __repr__(self) -> str:
         tables = tables_of(self)
@@ -33,30 +39,33 @@ class Named(dict[str, T]):
         tables = tables_of(self)
         return None if tables is None else "".join(table.html() for table in tables)
 
-    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+    def _repr_pretty_(self, printer: _PrettyPrinter, _: bool) -> None:
         """IPython would print any dict entry by entry."""
         printer.text(repr(self))
 
     def to_pandas(self) -> "pd.DataFrame":
         """The results' own tables, one below the other, under their names."""
-        return require("pandas", "data").concat({name: part.to_pandas() for name, part in self.items()})  # type: ignore[attr-defined]
+        pandas = require("pandas", "data")
+        frames = {name: result.to_pandas() for name, result in self.items()}  # type: ignore[attr-defined]
+        return pandas.concat(frames)
 
 
 OneOrNamed: TypeAlias = T | Named[T]
 
 
-def each(fn: Callable[..., T], first: Any, *others: Any) -> Any:
+def each(fn: Callable[..., object], first: object, *others: Any) -> Any:
     """`fn(first, *others)`; or if `first` is `Named`, that for each name, which the others then have too."""
     if not isinstance(first, Named):
         return fn(first, *others)
-    return Named((name, fn(part, *(other[name] for other in others))) for name, part in first.items())
+    return Named((name, fn(entry, *(other[name] for other in others))) for name, entry in first.items())
 
 
 def parts_of(whole: OneOrNamed[T]) -> list[T]:
+    """The entries of a `Named`, or a list of the one value."""
     return list(whole.values()) if isinstance(whole, Named) else [whole]
 
 
-def checked_each(check: Callable[[Any], T], given: Any, name: str) -> OneOrNamed[T]:
+def checked_each(check: Callable[[Any], T], given: object, name: str) -> OneOrNamed[T]:
     """`check(given)`; or for a user's dict, that of each entry."""
     if not isinstance(given, Mapping):
         return check(given)

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.lanes import largest_in_batch
 from jaxrisk.core.pytree import Module, replace
+from jaxrisk.core.types import PyTree
 
 
 class Status(enum.IntEnum):
@@ -235,7 +236,8 @@ _NOTES = {
     ),
 }
 
-Check = tuple[Any, Any]
+# A condition that must hold, and the status to report where it does not.
+Check: TypeAlias = tuple[ArrayLike, ArrayLike]
 
 
 def first_failure(*checks: Check) -> Array:
@@ -246,7 +248,7 @@ def first_failure(*checks: Check) -> Array:
     return status
 
 
-def passed(status: Any) -> Check:
+def passed(status: ArrayLike) -> Check:
     """A status as a check, to hand an inner failure on through `first_failure`."""
     return status == Status.OK.value, status
 
@@ -256,8 +258,8 @@ def finite_checks(x: Array, axis: int | None = None) -> list[Check]:
     return [(~jnp.isnan(x).any(axis), Status.HOLDS_NAN), (~jnp.isinf(x).any(axis), Status.HOLDS_INF)]
 
 
-def diagnosed(status: Array, cause_of: Callable[..., Array], *args: Any) -> Array:
-    """`status`, with each failure put down to the status `cause_of(*args)`, unless that is OK.
+def diagnosed(status: Array, cause_of: Callable[..., Array], *args: PyTree) -> Array:
+    """`status`, with each failure replaced by the more specific status `cause_of(*args)`, unless that is OK.
 
     The cause is sought only if some lane has failed, so sound data pay nothing for it.
     """
@@ -266,13 +268,13 @@ def diagnosed(status: Array, cause_of: Callable[..., Array], *args: Any) -> Arra
     return jnp.where(failed & (cause != Status.OK.value), cause, status)
 
 
-def when_any(needed: Array, fn: Callable[..., Array], otherwise: Array, *args: Any) -> Array:
-    """`fn(*args)` if it is needed in any lane, those of `vmap` included. It has no derivative."""
+def when_any(needed: Array, fn: Callable[..., Array], otherwise: Array, *args: PyTree) -> Array:
+    """`fn(*args)` if it is needed in any lane, those of `vmap` included; else `otherwise`. It has no derivative."""
     anywhere = largest_in_batch(jnp.asarray(needed, jnp.int32)) > 0
     return lax.cond(anywhere, fn, lambda *_: otherwise, *lax.stop_gradient(args))
 
 
-def caveats_where(*conditions: tuple[Any, Any]) -> Array:
+def caveats_where(*conditions: tuple[ArrayLike, ArrayLike]) -> Array:
     """The union of the caveats of all pairs (applies, caveats) that apply."""
     flags = jnp.uint32(Caveat.NONE)
     for applies, caveats in conditions:
@@ -300,7 +302,7 @@ class HasStatus(Module):
     @property
     def ok(self) -> Array:
         """False where the result must not be used; `reason` says why."""
-        return self._status == 0
+        return self._status == Status.OK.value
 
     @property
     def reason(self) -> str:
@@ -310,10 +312,11 @@ class HasStatus(Module):
     @property
     def note(self) -> str:
         """What to know of a result that is `ok`, such as why it has no standard error; empty if there is nothing."""
-        return note_of(np.where(np.asarray(self._status) == 0, np.asarray(self._caveats), 0))
+        is_ok = np.asarray(self._status) == Status.OK.value
+        return note_of(np.where(is_ok, np.asarray(self._caveats), 0))
 
 
-J = TypeVar("J", bound=HasStatus)
+Result = TypeVar("Result", bound=HasStatus)
 
 
 def status_and_caveats(result: HasStatus) -> tuple[Array, Array]:
@@ -321,22 +324,27 @@ def status_and_caveats(result: HasStatus) -> tuple[Array, Array]:
     return result._status, result._caveats
 
 
-def with_status(result: J, status: Any = None, adding: Any = None) -> J:
+def with_status(result: Result, status: ArrayLike | None = None, adding: ArrayLike | None = None) -> Result:
     """`result` with another status, or with further caveats."""
-    own, caveats = status_and_caveats(result)
-    status = own if status is None else jnp.broadcast_to(status, own.shape)
-    return replace(result, _status=status, _caveats=caveats if adding is None else caveats | adding)
+    new_status, caveats = status_and_caveats(result)
+    if status is not None:
+        new_status = jnp.broadcast_to(status, new_status.shape)
+    if adding is not None:
+        caveats = caveats | adding
+    return replace(result, _status=new_status, _caveats=caveats)
 
 
-def nan_if_failed(result: J, status: Array) -> J:
+def nan_if_failed(result: Result, status: Array) -> Result:
     """`result` for one sample; but NaN throughout, and failed for this cause, unless `status` is OK."""
 
     def or_nan(leaf: Array) -> Array:
-        return jnp.where(status == 0, leaf, jnp.nan) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        return jnp.where(status == Status.OK.value, leaf, jnp.nan)
 
-    return with_status(
-        jax.tree.map(or_nan, result), first_failure(passed(status), passed(status_and_caveats(result)[0]))
-    )
+    masked = jax.tree.map(or_nan, result)
+    earlier_status, _ = status_and_caveats(result)
+    return with_status(masked, first_failure(passed(status), passed(earlier_status)))
 
 
 def each_text(text_of: Callable[[int], str], codes: np.ndarray) -> np.ndarray:

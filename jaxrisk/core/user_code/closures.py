@@ -21,7 +21,8 @@ def closure_converted(fn: Callable[..., Result], *examples: object) -> Callable[
     `jax.closure_convert` would leave the constants in the function.
     """
     traced, shapes = traced_anew(fn, *examples)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    jaxpr = traced.jaxpr
+    structure = jax.tree.structure(shapes)
 
     def converted(constants: list[Array], *args: object) -> Result:
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))

@@ -4,30 +4,40 @@ import hashlib
 import os
 import re
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 from jax.extend.linear_util import WrappedFun
 
 from jaxrisk.core.user_code.origin import PACKAGE
 
 _LIBRARIES = tuple(folder + os.sep for folder in (jax.__path__[0], str(PACKAGE)))
 
+
+class EquationsFingerprint(NamedTuple):
+    """A jaxpr without its constants. Its variables are numbered in the order in which they are defined."""
+
+    has_custom_derivative: bool
+    input_types: tuple[object, ...]
+    equations: tuple[object, ...]  # each is the primitive's name, its operands and its parameters
+    outputs: tuple[object, ...]
+
+
 # JAX shares the jaxprs of jitted functions between traces, so each is read once.
-_FINGERPRINTS: weakref.WeakKeyDictionary[Jaxpr, tuple[Any, ...]] = weakref.WeakKeyDictionary()
+_FINGERPRINTS: weakref.WeakKeyDictionary[Jaxpr, EquationsFingerprint] = weakref.WeakKeyDictionary()
 _COPIES: weakref.WeakKeyDictionary[Jaxpr, Jaxpr] = weakref.WeakKeyDictionary()
 
 
 class _DeviceArray:
-    """A constant that cannot be edited, so that it is read only when another has taken its place."""
+    """A JAX array among the constants. It is immutable, so its contents are read only to compare it with another."""
 
     def __init__(self, array: jax.Array) -> None:
         self.array = array
 
-    def contents(self) -> Any:
+    def contents(self) -> object:
         is_key = jnp.issubdtype(self.array.dtype, jax.dtypes.prng_key)
         return fingerprint(np.asarray(jax.random.key_data(self.array) if is_key else self.array))
 
@@ -35,67 +45,86 @@ class _DeviceArray:
         return isinstance(other, _DeviceArray) and (other.array is self.array or other.contents() == self.contents())
 
 
-def _parts(jaxpr: Any) -> tuple[Any, list[Any]]:
+def _jaxpr_and_constants(jaxpr: Jaxpr | ClosedJaxpr) -> tuple[Any, list[object]]:
     """The equations and the constants; older JAX keeps them in two classes."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", [])
 
 
-def fingerprint(node: Any) -> Any:
+def fingerprint(node: object) -> object:
     """Nested tuples that are equal only if two jaxprs do the same operations, in order, on the same constants."""
     if isinstance(node, Jaxpr | ClosedJaxpr):
-        jaxpr, constants = _parts(node)
-        if jaxpr not in _FINGERPRINTS:
-            _FINGERPRINTS[jaxpr] = _equations(jaxpr)
-        return _FINGERPRINTS[jaxpr], fingerprint(constants)
+        _, constants = _jaxpr_and_constants(node)
+        return fingerprint_of_equations(node), fingerprint(constants)
     if isinstance(node, tuple | list):
         return tuple(map(fingerprint, node))
     if isinstance(node, jax.core.Tracer):
-        return object()  # a value of the caller's own transformation, which never comes back
+        return object()  # equal to nothing: a tracer of the caller's own transformation never recurs
     if isinstance(node, jax.Array):
         return _DeviceArray(node)
     if isinstance(node, np.ndarray | np.generic):
         return node.dtype.name, node.shape, node.tobytes()
     if isinstance(node, float | complex):
         return repr(node)  # NaN equals itself here
-    # Rules for derivatives and batches are new objects in every trace; see `has_custom_derivative`.
-    return None if isinstance(node, WrappedFun) or (callable(node) and not isinstance(node, type)) else node
+    if isinstance(node, WrappedFun) or (callable(node) and not isinstance(node, type)):
+        return None  # rules for derivatives and batches are new objects in every trace; see `has_custom_derivative`
+    return node
 
 
-def _equations(jaxpr: Jaxpr) -> tuple[Any, ...]:
+def fingerprint_of_equations(node: Jaxpr | ClosedJaxpr) -> EquationsFingerprint:
+    """The part of a jaxpr's `fingerprint` that does not depend on its constants."""
+    jaxpr, _ = _jaxpr_and_constants(node)
+    if jaxpr not in _FINGERPRINTS:
+        _FINGERPRINTS[jaxpr] = _read_equations(jaxpr)
+    return _FINGERPRINTS[jaxpr]
+
+
+def _read_equations(jaxpr: Jaxpr) -> EquationsFingerprint:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {var: i for i, var in enumerate(inputs)}
 
-    def operand(atom: Any) -> Any:
+    def operand(atom: Var | Literal) -> object:
         return (atom.aval, fingerprint(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
-    steps, custom = [], False
+    equations = []
+    has_user_rule = False
     for eqn in jaxpr.eqns:
-        settings = tuple(
+        parameters = tuple(
             (name, value if name == "callback" else fingerprint(value)) for name, value in sorted(eqn.params.items())
         )
-        steps.append((eqn.primitive.name, tuple(map(operand, eqn.invars)), settings))
+        equations.append((eqn.primitive.name, tuple(map(operand, eqn.invars)), parameters))
         numbers.update({var: len(numbers) + i for i, var in enumerate(eqn.outvars)})
         if eqn.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-            custom |= not (eqn.params["call_jaxpr"].jaxpr.debug_info.func_filename or "").startswith(_LIBRARIES)
-        custom |= any(map(has_custom_derivative, jaxprs_in_params(eqn.params)))
-    return custom, tuple(var.aval for var in inputs), tuple(steps), tuple(map(operand, jaxpr.outvars))
+            filename = eqn.params["call_jaxpr"].jaxpr.debug_info.func_filename or ""
+            has_user_rule |= not filename.startswith(_LIBRARIES)
+        has_user_rule |= any(map(has_custom_derivative, jaxprs_in_params(eqn.params)))
+    return EquationsFingerprint(
+        has_custom_derivative=has_user_rule,
+        input_types=tuple(var.aval for var in inputs),
+        equations=tuple(equations),
+        outputs=tuple(map(operand, jaxpr.outvars)),
+    )
 
 
 def has_custom_derivative(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     """Whether a user's own derivative rule is in it. Only a trace of the derivative shows what that rule does."""
-    return fingerprint(jaxpr)[0][0]
+    return fingerprint_of_equations(jaxpr).has_custom_derivative
 
 
-def digest(token: Any, known: dict[int, str] | None = None) -> str:
-    """A fingerprint's hash, which other processes with the same versions arrive at too."""
-    known = {} if known is None else known
+def digest(token: object, known: dict[int, str] | None = None) -> str:
+    """A fingerprint's hash, which other processes with the same versions arrive at too.
+
+    The tuples are hashed from the leaves up, as a Merkle tree. `known` holds the hashes of those already met, by `id`.
+    """
+    if known is None:
+        known = {}
     if isinstance(token, _DeviceArray):
         return digest(token.contents())
     if not isinstance(token, tuple):
+        # Addresses differ between processes, so they are left out.
         text = token if isinstance(token, bytes) else re.sub(r"0x[0-9a-f]+", "", repr(token)).encode()
         return hashlib.sha256(text).hexdigest()
     if id(token) not in known:
-        known[id(token)] = digest(",".join(digest(part, known) for part in token).encode())
+        known[id(token)] = digest(",".join(digest(entry, known) for entry in token).encode())
     return known[id(token)]
 
 
@@ -105,7 +134,7 @@ def detached(node: Any) -> Any:
     While anything holds the float32 array that JAX made of a user's array, JAX reuses it, even after an edit in place.
     """
     if isinstance(node, Jaxpr | ClosedJaxpr):
-        jaxpr, constants = _parts(node)
+        jaxpr, constants = _jaxpr_and_constants(node)
         if jaxpr not in _COPIES:
             eqns = [
                 eqn.replace(invars=detached(eqn.invars), params={k: detached(v) for k, v in eqn.params.items()})

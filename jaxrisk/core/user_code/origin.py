@@ -19,7 +19,10 @@ def is_library_file(path: str) -> bool:
 
 
 def note_origin(cls: type) -> None:
-    """Called from `__init_subclass__`, where the class statement is the nearest frame that is not such a call."""
+    """Record a class as the library's if its class statement is in one of the library's files.
+
+    This is called from `__init_subclass__`, so that statement is in the nearest frame that is not such a call.
+    """
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_name in ("note_origin", "__init_subclass__"):
         frame = frame.f_back
@@ -30,7 +33,7 @@ def note_origin(cls: type) -> None:
 def is_user_defined(code: object) -> bool:
     """Whether a function, a class or an object's class comes from outside the library, or wraps one that does."""
     if isinstance(code, type):
-        return not (code in _LIBRARY_CLASSES or _stands_in_a_library_module(code))
+        return not (code in _LIBRARY_CLASSES or _is_in_library_module(code))
     if inspect.ismethod(code):
         return is_user_defined(code.__func__)
     if not isinstance(code, types.FunctionType):
@@ -39,6 +42,6 @@ def is_user_defined(code: object) -> bool:
     return not is_library_file(code.__code__.co_filename) or (wrapped is not None and is_user_defined(wrapped))
 
 
-def _stands_in_a_library_module(cls: type) -> bool:
+def _is_in_library_module(cls: type) -> bool:
     module = sys.modules.get(cls.__module__)
     return getattr(module, cls.__name__, None) is cls and is_library_file(getattr(module, "__file__", None) or "")
