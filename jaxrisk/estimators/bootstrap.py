@@ -1,7 +1,16 @@
-"""Standard errors and intervals by resampling."""
+"""Standard errors and intervals by resampling.
+
+The standard error is the spread of the resampled values. The percentile interval lies between their quantiles, and the
+BCa interval moves those quantiles' levels by a median bias and a jackknife acceleration. With `block`, the resamples
+come from the circular block bootstrap.
+
+Reference:
+    Efron (1987), Better bootstrap confidence intervals.
+    Politis and Romano (1992), A circular block-resampling procedure for stationary data.
+"""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +41,11 @@ from jaxrisk.results.draws import ResampledInterval, spread_of
 from jaxrisk.results.estimate import Estimate, Estimates, estimate_of
 from jaxrisk.results.influence import tied
 
-_CHUNK_ELEMENTS = 2**17
-_MOST_PADDED_DRAWS = 2**23
+_CHUNK_ELEMENTS = 2**17  # about so many are in the resamples that are worked on at once
+_MOST_PADDED_DRAWS = 2**23  # rows × resamples; a larger call is not padded
+
+# From the numbers of some resamples to those resamples, on axis 1, and a key for each.
+_DrawChunk = Callable[[Array], tuple[Array, Array]]
 
 
 class Bootstrap(Wrapper):
@@ -84,8 +96,10 @@ class Bootstrap(Wrapper):
         family: type[Law] | None = None,
         tail: float | None = None,
     ) -> None:
-        self.estimator, self.resamples = as_estimator(estimator), as_size(resamples, "resamples", 2, each=4)
-        self.method, self.block = one_of(method, "method", ("percentile", "bca")), as_count(block, "block")
+        self.estimator = as_estimator(estimator)
+        self.resamples = as_size(resamples, "resamples", 2, each=4)
+        self.method = one_of(method, "method", ("percentile", "bca"))
+        self.block = as_count(block, "block")
         self.family = None if family is None else checked_family(family)
         self.tail = None if tail is None else single_probability(tail, "tail")
         self.estimator.check_resampling()
@@ -140,8 +154,10 @@ class Bootstrap(Wrapper):
 
     @derived
     def method_name(self) -> str:
-        law = "tail" if self.family is None else self.family.__name__
-        source = f" from a fitted {law}" * (self._source is not None)
+        source = ""
+        if self._source is not None:
+            law = "tail" if self.family is None else self.family.__name__
+            source = f" from a fitted {law}"
         return f"{self.estimator.method_name}, with {self.resamples:,} resamples{source} ({self.method})"
 
     def check_shape(self, shape: tuple[int, ...], name: str) -> None:
@@ -161,7 +177,8 @@ class Bootstrap(Wrapper):
     def check_interval(self, evidence: ObservedData) -> None:
         inner = self.estimator
         if isinstance(inner, Filtered) and not inner.parametric and inner.horizon == 1:
-            inner, evidence = inner.estimator, replace(evidence, direct=False)
+            inner = inner.estimator
+            evidence = replace(evidence, direct=False)
         if self._source is None and isinstance(inner, Empirical) and not warn_of_few_beyond(self.measure, evidence):
             inner.check_interval(evidence)
 
@@ -169,6 +186,7 @@ class Bootstrap(Wrapper):
         self.estimator.check_series(x)
 
     def _lanes(self, shape: tuple[int, ...]) -> int:
+        """The number of resamples in a chunk."""
         return int(np.clip(_CHUNK_ELEMENTS // self.estimator.work(shape).largest, 16, 256))
 
     def work(self, shape: tuple[int, ...]) -> Work:
@@ -186,18 +204,28 @@ class Bootstrap(Wrapper):
         return replace(self, estimator=self.estimator.for_data_in(shift, factor))
 
     def _values(
-        self, sample: Sample, total: int, chunk: Callable[[Array], Any], estimate: Callable[[Array, Array], Estimates]
+        self, sample: Sample, total: int, chunk: _DrawChunk, estimate: Callable[[Array, Array], Estimates]
     ) -> OneOrNamed[Array]:
         """`estimate(rows, key)` for `total` resamples, which `chunk(numbers)` gives on axis 1, with their keys."""
         lanes = min(self._lanes(sample.values.shape), total)
-        numbers = (np.arange(-(-total // lanes) * lanes, dtype=np.uint32) % total).reshape(-1, lanes)
-        of_chunk = jax.vmap(lambda rows, key: each(_or_nan, estimate(rows, key)), (1, 0))
+        chunks = -(-total // lanes)
+        # The last chunk is filled up by repeating the first resamples, which are dropped again below.
+        numbers = (np.arange(chunks * lanes, dtype=np.uint32) % total).reshape(-1, lanes)
+        of_chunk = jax.vmap(lambda rows, key: each(_value_or_nan, estimate(rows, key)), (1, 0))
         results = lax.map(lambda numbers: of_chunk(*chunk(numbers)), numbers)
-        return each(lambda part: jnp.moveaxis(part.reshape(-1, *part.shape[2:])[:total], 0, -1), results)
+        return each(lambda values: jnp.moveaxis(values.reshape(-1, *values.shape[2:])[:total], 0, -1), results)
 
     def _from_fitted(self, estimate: Estimates, sample: Sample, stream: Stream) -> Estimates:
-        source, count = self._source, self.resamples
-        fitted = from_tail(source, sample) if isinstance(source, TailFitter) else from_family(cast(Any, source), sample)
+        """The parametric bootstrap, from a fitted family or tail.
+
+        A tail draws twice `count` resamples. The first half, from one GPD, gives the standard error. The second, each
+        from its own posterior GPD, gives the interval.
+        """
+        source = self._source
+        assert source is not None
+        fitted = from_tail(source, sample) if isinstance(source, TailFitter) else from_family(source, sample)
+        count = self.resamples
+        total = count if self.tail is None else 2 * count
 
         def chunk(numbers: Array) -> tuple[Array, Array]:
             lanes = stream.fold(0, numbers)
@@ -206,56 +234,65 @@ class Bootstrap(Wrapper):
         def of_draws(x: Array, key: Array) -> Estimates:
             return estimate_one(self.estimator, sample.with_values(x).first(len(x), sample.count), key, False)
 
-        def summed_up(estimate: Estimate, values: Array) -> Estimate:
+        def summarised(estimate: Estimate, values: Array) -> Estimate:
             values = jnp.where(fitted.status == 0, values, jnp.nan)
-            judged = with_status(
-                estimate, first_failure(passed(status_and_caveats(estimate)[0]), passed(fitted.status))
-            )
-            for_error, for_interval = (_from_resamples(judged, v) for v in (values[..., :count], values[..., -count:]))
+            status = first_failure(passed(status_and_caveats(estimate)[0]), passed(fitted.status))
+            estimate = with_status(estimate, status)
+            first_values, last_values = values[..., :count], values[..., -count:]
+            for_error = _from_resamples(estimate, first_values)
+            for_interval = _from_resamples(estimate, last_values)
             return replace(for_interval, stderr=for_error.stderr, resampled=for_error.resampled)
 
-        return each(summed_up, estimate, self._values(sample, count * (1 + (self.tail is not None)), chunk, of_draws))
+        return each(summarised, estimate, self._values(sample, total, chunk, of_draws))
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         stream = Stream.from_key(cast(Array, key))
-        own_key = stream.child(0).to_key()
-        estimate = self.estimator.of_sample(sample, own_key, False)
+        estimator_key = stream.child(0).to_key()
+        estimate = self.estimator.of_sample(sample, estimator_key, False)
         if not errors:
-            return each(
-                lambda part: estimate_of(part.value, status=status_and_caveats(part)[0], resampled=None), estimate
-            )
+            return each(_value_only, estimate)
         if self._source is not None:
             return self._from_fitted(estimate, sample, stream.child(1))
         units, estimate_from, restrict = self.estimator.resampler(sample)
 
-        def values(total: int, count: Any, chunk: Callable[[Array], tuple[Array, Array]]) -> OneOrNamed[Array]:
+        def values(total: int, count: int | Array, chunk: _DrawChunk) -> OneOrNamed[Array]:
             """The estimates from `total` sets of `count` rows, which `chunk(numbers)` gives with their keys."""
-            count = count if units.is_padded else None
-            return self._values(sample, total, chunk, lambda rows, key: estimate_from(rows, count, key))
+            padded_count = count if units.is_padded else None
+            return self._values(sample, total, chunk, lambda rows, key: estimate_from(rows, padded_count, key))
 
         def resample(numbers: Array) -> tuple[Array, Array]:
             lanes = stream.child(1).fold(0, numbers)
-            return jax.vmap(restrict, 1, 1)(in_blocks(units, self.block, lanes.child(0))), lanes.child(1).to_key()
+            rows = in_blocks(units, self.block, lanes.child(0))
+            return jax.vmap(restrict, 1, 1)(rows), lanes.child(1).to_key()
 
-        direct = self.estimator.resampled_values(sample, stream.child(1), self.resamples) if self.block == 1 else None
-        resampled = values(self.resamples, units.count, resample) if direct is None else direct
+        resampled = None
+        if self.block == 1:  # the estimator may know a faster way
+            resampled = self.estimator.resampled_values(sample, stream.child(1), self.resamples)
+        if resampled is None:
+            resampled = values(self.resamples, units.count, resample)
         if self.method == "percentile":
             return each(_from_resamples, estimate, resampled)
         jackknife = Jackknife(units, self.block)
-        left_out = values(
-            jackknife.most_groups,
-            jackknife.kept,
-            lambda numbers: (jackknife.rows_without(numbers), jnp.broadcast_to(own_key, numbers.shape)),
-        )
+
+        def leave_out(numbers: Array) -> tuple[Array, Array]:
+            return jackknife.rows_without(numbers), jnp.broadcast_to(estimator_key, numbers.shape)
+
+        left_out = values(jackknife.most_groups, jackknife.kept, leave_out)
         return each(_from_resamples, estimate, resampled, each(jackknife.of_real_groups, left_out))
+
+
+def _value_only(estimate: Estimate) -> Estimate:
+    return estimate_of(estimate.value, status=status_and_caveats(estimate)[0], resampled=None)
 
 
 def _from_resamples(estimate: Estimate, resampled: Array, left_out: Array | None = None) -> Estimate:
     """With the jackknife's values `left_out`, the interval is bias-corrected and accelerated."""
-    value, stderr = estimate.value, spread_of(resampled)
+    value = estimate.value
+    stderr = spread_of(resampled)
     bias = acceleration = jnp.zeros_like(value)
     if left_out is not None:
-        bias, acceleration = _median_bias(resampled, value), _acceleration(left_out)
+        bias = _median_bias(resampled, value)
+        acceleration = _acceleration(left_out)
     status = first_failure(
         passed(status_and_caveats(estimate)[0]),
         (jnp.isnan(resampled).astype(value.dtype).mean(-1) <= 0.05, Status.RESAMPLES_FAILED),
@@ -264,18 +301,19 @@ def _from_resamples(estimate: Estimate, resampled: Array, left_out: Array | None
     return estimate_of(value, stderr, status, tied(stderr), interval, resampled=resampled)
 
 
-def _or_nan(estimate: Estimate) -> Array:
+def _value_or_nan(estimate: Estimate) -> Array:
     return jnp.where(estimate.ok, estimate.value, jnp.nan)
 
 
 def _median_bias(resampled: Array, value: Array) -> Array:
+    """BCa's z₀: the normal quantile of the share of resampled values below the estimate. Ties count half."""
     below = jnp.nanmean(jnp.sign(value[..., None] - resampled), -1) / 2 + 0.5
     below = jnp.clip(below, 0.5 / resampled.shape[-1], 1 - 0.5 / resampled.shape[-1])
     return normal_quantile(below, 1 - below)
 
 
 def _acceleration(left_out: Array) -> Array:
-    """A sixth of the skewness of the estimator's influence."""
+    """BCa's a: a sixth of the skewness of the estimator's influence, from the jackknife."""
     influence = jnp.nan_to_num(jnp.nanmean(left_out, -1, keepdims=True) - left_out, posinf=0, neginf=0)
     largest = jnp.abs(influence).max(-1, keepdims=True)
     influence = jnp.where(largest > 0, influence / jnp.where(largest > 0, largest, 1), 0)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +22,7 @@ _LARGEST_RESAMPLED_TAILS = 2**24  # elements; beyond this, resample in chunks
 _DEEPEST_SLIDING_TAIL = 512  # beyond this, selecting in each window alone is faster
 
 
-def _checked(measure: Any) -> Measure:
+def _checked(measure: object) -> Measure:
     if not isinstance(measure, Measure):
         raise TypeError(
             f"measure must be a measure such as VaR(0.99), got {measure!r}; "
@@ -81,8 +80,8 @@ class Empirical(MeasureEstimator):
         wanted = sum(parts_of(by_measure), ())
         ranks = SampleRanks(sample, wanted) if wanted else None
 
-        def of_measure(measure: Measure, own: tuple[Rank, ...]) -> Estimate:
-            if ranks is not None and own:
+        def of_measure(measure: Measure, measure_ranks: tuple[Rank, ...]) -> Estimate:
+            if ranks is not None and measure_ranks:
                 return _from_ranks(measure, ranks, errors, sample)
             estimate = measure.estimate_from(sample) if errors else estimate_of(measure_of(measure, sample))
             return blamed_on(estimate, sample.values)
@@ -93,7 +92,8 @@ class Empirical(MeasureEstimator):
         warn_of_heavy_tail(self.measure, evidence)
 
     def work(self, shape: tuple[int, ...]) -> Work:
-        size = shape[0] * (4 if self._depth(np.asarray(shape[0]), False) is None else 1)
+        uses_ranks = self._depth(np.asarray(shape[0]), False) is not None
+        size = shape[0] if uses_ranks else 4 * shape[0]
         return Work(size, size)
 
     def resampled_values(self, sample: Sample, stream: Stream, count: int) -> OneOrNamed[Array] | None:

@@ -43,18 +43,17 @@ _FOR_SEVERAL = (
 
 
 class Work(NamedTuple):
-    """The elements in an estimate's `largest` array, which size the drivers' chunks; and those in a `step` of its
-    innermost loop, which tell whether optimising it pays. What kernels do counts for little there."""
+    """The size of one estimate, in array elements."""
 
-    largest: int
-    step: int
+    largest: int  # in its largest array, which sets the size of a chunk of columns or replications
+    step: int  # in a step of its innermost loop, which tells whether optimising pays; kernels' work counts for little
 
 
 class Resampler(NamedTuple):
     """A bootstrap draws from the rows of `units`, and calls `estimate(rows, count, key)`; see `Sample.taken`."""
 
     units: Sample
-    estimate: Callable[[Array, Any, Any], Estimates]
+    estimate: Callable[[Array, int | Array | None, Array], Estimates]
     restrict: Callable[[Array], Array] = lambda rows: rows  # applied to the rows that were drawn
 
 
@@ -112,21 +111,25 @@ class Estimator(Extensible):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         withdraw(cls, Estimator, ["of_sample"], _SHORTCUTS)
-        if is_user_defined(cls) and isinstance(measure := vars(cls).get("measure"), Mapping | types.FunctionType):
-            cls.measure = Named(measure) if isinstance(measure, Mapping) else staticmethod(measure)
+        if is_user_defined(cls):
+            measure = vars(cls).get("measure")
+            if isinstance(measure, Mapping):
+                cls.measure = Named(measure)
+            elif isinstance(measure, types.FunctionType):  # or it would be bound as a method
+                cls.measure = staticmethod(measure)
 
     @classmethod
     def _wrapped(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         if name == "of_sample":
-            return judged(watched(method))
-        return (
-            watched(method)
-            if name in ("__call__", "in_unit", "for_data_in", "resampled_values", "of_later_day")
-            else method
-        )
+            return returning_estimates(watched(method))
+        if name in ("__call__", "in_unit", "for_data_in", "resampled_values", "of_later_day"):
+            return watched(method)
+        return method
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, Named(value) if name == "measure" and isinstance(value, Mapping) else value)
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "measure" and isinstance(value, Mapping):
+            value = Named(value)
+        super().__setattr__(name, value)
 
     def __call__(
         self,
@@ -189,9 +192,9 @@ class Estimator(Extensible):
     def check_shape(self, shape: tuple[int, ...], name: str) -> None:
         """Raise for a sample, called `name`, that has the wrong shape."""
         if shape[0] < self.fewest:
+            observations = "observation" if shape[0] == 1 else "observations"
             raise ValueError(
-                f"{name} has {shape[0]} observation{'s' * (shape[0] != 1)}, "
-                f"and {type(self).__name__} needs at least {self.fewest}"
+                f"{name} has {shape[0]} {observations}, and {type(self).__name__} needs at least {self.fewest}"
             )
 
     @capability
@@ -208,7 +211,8 @@ class Estimator(Extensible):
         if not self.takes_weights:
             raise TypeError(f"{self!r} takes no weights; a subclass of Estimator that sets takes_weights does")
         for measure in parts_of(self.measure):
-            getattr(measure, "check_weighted", lambda: None)()
+            if hasattr(measure, "check_weighted"):
+                measure.check_weighted()
 
     @capability
     def check_resampling(self) -> None:
@@ -265,15 +269,17 @@ class MeasureEstimator(Estimator):
     takes_weights = True
 
     def in_unit(self, unit: Array) -> Estimator | None:
-        measure = each(lambda part: part.in_unit(unit) if isinstance(part, Measure) else None, self.measure)
-        return None if any(part is None for part in parts_of(measure)) else replace(self, measure=measure)
+        rescaled = each(lambda measure: measure.in_unit(unit) if isinstance(measure, Measure) else None, self.measure)
+        if any(measure is None for measure in parts_of(rescaled)):
+            return None
+        return replace(self, measure=rescaled)
 
 
-def judged(of_sample: Callable[..., Any]) -> Callable[..., Estimates]:
-    """A user's `of_sample`, whose number or `Estimate` gets the causes and the notes that the library's own have."""
+def returning_estimates(of_sample: Callable[..., Any]) -> Callable[..., Estimates]:
+    """Wrap a user's `of_sample`: check its result, and give that the status and notes of the library's estimates."""
 
     @functools.wraps(of_sample)
-    def call(estimator: Estimator, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def call(estimator: Estimator, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         try:
             result = of_sample(estimator, sample, key, errors)
         except NEEDS_VALUES as error:
@@ -282,27 +288,33 @@ def judged(of_sample: Callable[..., Any]) -> Callable[..., Estimates]:
                 "and use jnp.where in place of `if`"
             ) from error
         names = names_in(estimator)
-        if (set(result) if isinstance(result, Mapping) else None) != (names and set(names)):
+        returned_names = set(result) if isinstance(result, Mapping) else None
+        expected_names = names and set(names)
+        if returned_names != expected_names:
             wanted = f"a dict with the names {list(names)}" if names else f"one estimate, not a dict; {_FOR_SEVERAL}"
             raise TypeError(f"the estimator {estimator!r} must return {wanted}")
 
-        def judge(part: Any) -> Estimate:
-            if isinstance(part, tuple | list):
+        def as_estimate(returned: Estimate | Array) -> Estimate:
+            if isinstance(returned, tuple | list):
                 raise TypeError(f"the estimator {estimator!r} must return one estimate, not several; {_FOR_SEVERAL}")
-            estimate = blamed_on(part if isinstance(part, Estimate) else Estimate(part), sample.values)
+            estimate = returned if isinstance(returned, Estimate) else Estimate(returned)
+            estimate = blamed_on(estimate, sample.values)
             return explained(estimate, Caveat.NO_FORMULA) if errors else estimate
 
-        return each(judge, Named((name, result[name]) for name in names) if names else result)
+        if names:
+            result = Named((name, result[name]) for name in names)
+        return each(as_estimate, result)
 
     return call
 
 
 def names_in(estimator: Estimator) -> tuple[str, ...] | None:
-    """Those of its dict of measures."""
+    """The names in its dict of measures; None if it has a single measure."""
     return tuple(estimator.measure) if isinstance(estimator.measure, Named) else None
 
 
 def scalar(estimate: Estimate, estimator: Estimator) -> Estimate:
+    """The estimate, which must be a single number."""
     if estimate.value.shape != ():
         raise ValueError(
             f"{estimator!r} must give one number for each sample, got shape {estimate.value.shape}; {_FOR_SEVERAL}"

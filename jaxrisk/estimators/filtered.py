@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrisk.core.memory import require_room
 from jaxrisk.core.pytree import derived, replace
+from jaxrisk.core.types import Number
 from jaxrisk.data.inputs import as_count
 from jaxrisk.data.sample import Later, Sample
 from jaxrisk.estimators.coverage_warnings import ObservedData
@@ -22,7 +23,7 @@ from jaxrisk.inference.intervals.likelihood_interval import (
     chosen_interval,
     with_searched_interval,
 )
-from jaxrisk.laws.law import draw
+from jaxrisk.laws.law import Law, draw
 from jaxrisk.laws.weights import choose
 from jaxrisk.measures.measure import Measures
 from jaxrisk.numerics import matrices
@@ -36,8 +37,7 @@ from jaxrisk.timeseries.estimation.uncertainty import robust_covariance, slopes_
 from jaxrisk.timeseries.models.model import Volatility, check_series
 from jaxrisk.timeseries.recursion import State
 
-_UNMOVED = (0.0, 1.0)
-_STEP = 0.1
+_STEP = 0.1  # of the central differences in `_effects`
 
 
 class Filtered(Wrapper):
@@ -79,7 +79,8 @@ class Filtered(Wrapper):
     """
 
     _static = ("parametric", "horizon", "scenarios", "interval")
-    in_time_order, interval = True, "best"
+    in_time_order = True
+    interval = "best"
 
     def __init__(
         self,
@@ -109,13 +110,16 @@ class Filtered(Wrapper):
         if self.horizon > 1:
             require_room(2 * self.horizon * self.scenarios, "horizon × scenarios")
         self.interval = interval
-        self._own_interval()
+        self._interval_method()  # raises if that interval does not apply
 
-    def _own_interval(self) -> str:
-        """ "delta" too where the interval is the inner estimator's."""
-        obstacle = "a volatility model without parameters" * (not self.volatility.constraints)
+    def _interval_method(self) -> str:
+        """The method that `interval` stands for. It is "delta" too where the interval is the inner estimator's."""
         if not self.parametric or self.horizon > 1:
             obstacle = "Filtered unless it is parametric and for one day (its inner estimator may take one)"
+        elif not self.volatility.constraints:
+            obstacle = "a volatility model without parameters"
+        else:
+            obstacle = ""
         return chosen_interval(self.interval, obstacle, "a volatility model")
 
     @derived
@@ -144,8 +148,10 @@ class Filtered(Wrapper):
 
     @derived
     def method_name(self) -> str:
-        own = f"its own {self.volatility.innovations} law"
-        residuals = own if self.parametric else f"the residuals ({self.estimator.method_name})"
+        if self.parametric:
+            residuals = f"its own {self.volatility.innovations} law"
+        else:
+            residuals = f"the residuals ({self.estimator.method_name})"
         days = "the next day" if self.horizon == 1 else f"{self.horizon} days"
         return f"Filtered by {self.volatility.method_name}, for {days}, from {residuals}"
 
@@ -172,21 +178,21 @@ class Filtered(Wrapper):
 
     def work(self, shape: tuple[int, ...]) -> Work:
         inner = self.estimator.work(shape if self.horizon == 1 else (self.scenarios,)).largest
-        size = max(inner, 2 * shape[0], self.scenarios * self.horizon * (self.horizon > 1))
+        paths = self.scenarios * self.horizon if self.horizon > 1 else 0
+        size = max(inner, 2 * shape[0], paths)
         return Work(size, size)
 
     def pads(self, rows: int) -> bool:
         return self.horizon > 1 or self.estimator.pads(rows)
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
-        return self._forecast(
-            filter_series(self.volatility, sample, forecast_only=self.parametric), sample, key, errors
-        )
+        fit = filter_series(self.volatility, sample, forecast_only=self.parametric)
+        return self._forecast(fit, sample, key, errors)
 
     def check_later(self) -> None:
-        own = type(self)
-        if own.of_sample is not Filtered.of_sample and own.of_later_day is Filtered.of_later_day:
-            raise ValueError(f"{own.__name__} has its own of_sample, so with refit it needs its own of_later_day too")
+        cls = type(self)
+        if cls.of_sample is not Filtered.of_sample and cls.of_later_day is Filtered.of_later_day:
+            raise ValueError(f"{cls.__name__} has its own of_sample, so with refit it needs its own of_later_day too")
         if self.interval == "profile":
             raise ValueError("between refits there is no profile interval, only the delta method's; drop interval=")
 
@@ -198,51 +204,67 @@ class Filtered(Wrapper):
         """Refit on a series rebuilt from resampled residuals, then forecast from the real one."""
         fit = filter_series(self.volatility, sample)
 
-        def estimate(rows: Array, count: Any, key: Any) -> Estimates:
+        def estimate(rows: Array, count: int | Array | None, key: Array | None) -> Estimates:
             drawn = fit.residuals.taken(rows, count)
             path = drawn.with_values(fit.recursion.simulate(fit.first, drawn.values))
-            refit = filter_series(self.volatility, path if count is None else path.first(len(rows), count))
+            if count is not None:
+                path = path.first(len(rows), count)
+            refit = filter_series(self.volatility, path)
             return self._forecast(refit.forecasting_from(sample), sample, key, False)
 
         return Resampler(sample, estimate)
 
-    def _forecast(self, fit: Filter, sample: Sample, key: Any, errors: bool) -> Estimates:
+    def _forecast(self, fit: Filter, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         if self.parametric and self.horizon == 1:
-            return _with_fit(self._under_model(fit, sample, errors), fit, *_UNMOVED)
-        z, mean, volatility = fit.residuals, fit.result.next_mean, fit.result.next_volatility
-        shift, factor = fit.recursion.total_mean(mean, self.horizon), volatility * self.horizon**0.5
-        z, days = z.without(z.weights == 0) if z.is_weighted else z, sample.unweighted()
+            return _with_fit(self._under_model(fit, sample, errors), fit, shift=0.0, factor=1.0)
+
+        # The loss over the horizon is shift + factor·z.
+        mean = fit.result.next_mean
+        volatility = fit.result.next_volatility
+        shift = fit.recursion.total_mean(mean, self.horizon)
+        factor = volatility * self.horizon**0.5
+        z = fit.residuals
+        if z.is_weighted:
+            z = z.without(z.weights == 0)
+        days = sample.unweighted()
         slopes = functools.partial(slopes_for_one_day, fit, days)
         if self.horizon > 1:
-            stream = Stream.from_key(key)
+            stream = Stream.from_key(cast(Array, key))
             innovations = functools.partial(self._innovations, fit, z, stream.child(0))
             paths = fit.recursion.simulate(State(mean, volatility**2), innovations(fit.free))
-            z, key = Sample((paths.sum(0) - shift) / factor), stream.child(1).to_key()
+            z = Sample((paths.sum(0) - shift) / factor)
+            key = stream.child(1).to_key()
             slopes = functools.partial(slopes_of_paths, fit, days, innovations)
         estimates = self._from_residuals(fit, z, key, errors, shift, factor)
         if self.parametric and not self.volatility.has_mean_ahead():
-            estimates = each(_without_mean, estimates, self.measure)
+            estimates = each(_with_no_mean_note, estimates, self.measure)
         if not (errors and len(fit.free)):
             return estimates
-        covariance = matrices.sandwich(
-            slopes() / jnp.stack([factor, factor / factor])[:, None],
-            fit.covariance if self.parametric else robust_covariance(fit, days),
-        )
-        if all(getattr(part, "homogeneous", False) for part in parts_of(self.measure)):
-            effects = each(lambda one: jnp.stack([factor + 0 * one.value, one.value - shift], -1), estimates)
+
+        # Add the error of the volatility model's parameters, through the location (in units of `factor`) and the log
+        # spread of the loss.
+        scaled_slopes = slopes() / jnp.stack([factor, factor / factor])[:, None]
+        parameter_covariance = fit.covariance if self.parametric else robust_covariance(fit, days)
+        covariance = matrices.sandwich(scaled_slopes, parameter_covariance)
+        if all(getattr(measure, "homogeneous", False) for measure in parts_of(self.measure)):
+            effects = each(lambda estimate: _homogeneous_effects(estimate.value, shift, factor), estimates)
         else:
             effects = _effects(functools.partial(self._from_residuals, fit, z, key, False), shift, factor)
         return each(functools.partial(_with_model_error, covariance), estimates, effects)
 
-    def _from_residuals(self, fit: Filter, z: Sample, key: Any, errors: bool, shift: Array, factor: Array) -> Estimates:
+    def _from_residuals(
+        self, fit: Filter, z: Sample, key: Array | None, errors: bool, shift: Array, factor: Array
+    ) -> Estimates:
         """The estimates for the losses shift + factor·z."""
-        if (estimator := self.estimator.in_unit(factor)) is not None:
+        estimator = self.estimator.in_unit(factor)
+        if estimator is not None:
             return _with_fit(estimator.of_sample(z, key, errors), fit, shift, factor)
         losses = z.with_values(shift + factor * z.values)
-        return _with_fit(self.estimator.for_data_in(shift, factor).of_sample(losses, key, errors), fit, *_UNMOVED)
+        estimates = self.estimator.for_data_in(shift, factor).of_sample(losses, key, errors)
+        return _with_fit(estimates, fit, shift=0.0, factor=1.0)
 
     def _innovations(self, fit: Filter, z: Sample, stream: Stream, free: Array) -> Array:
-        """Those of each day ahead, in each scenario."""
+        """Draws of shape (horizon, scenarios): from the model's own law, or else from the residuals `z`."""
         shape = (self.horizon, self.scenarios)
         if self.parametric:
             return draw(fit.dynamics.law(free, 0.0, 1.0), stream, shape)
@@ -251,53 +273,67 @@ class Filtered(Wrapper):
         return z.values[stream.indices(z.count, shape)]
 
     def _under_model(self, fit: Filter, sample: Sample, errors: bool) -> Estimates:
-        mean, volatility = fit.result.next_mean, fit.result.next_volatility
+        """The measures of tomorrow's law under the model's own innovations."""
+        mean = fit.result.next_mean
+        volatility = fit.result.next_volatility
         if not (errors and len(fit.free)):
-            caveats, law = Caveat.NO_PARAMETERS if errors else Caveat.NONE, fit.dynamics.law(fit.free, mean, volatility)
+            caveats = Caveat.NO_PARAMETERS if errors else Caveat.NONE
+            law = fit.dynamics.law(fit.free, mean, volatility)
             return each(lambda measure: estimate_of(measure(law), caveats=caveats), self.measure)
 
-        maximum, slopes = fit.maximum, fit.next_day(sample).slopes
+        maximum = fit.maximum
+        slopes = fit.next_day(sample).slopes
 
-        def of_measure(measure: Any) -> Estimate:
+        def of_measure(measure: Callable[[Law], Array]) -> Estimate:
             delta = maximum.next_day(measure, mean, volatility, slopes)
             estimate = estimate_of(delta.value, delta.stderr, caveats=status_and_caveats(fit.result)[1])
-            if self._own_interval() == "delta" or fit.later is not None:
+            if self._interval_method() == "delta" or fit.later is not None:
                 return estimate
             rule = maximum.profile_of_next_day(measure, sample, delta)
-            return (with_interval if self.interval == "best" else with_searched_interval)(estimate, rule)
+            if self.interval == "best":  # searched for only when it is read
+                return with_interval(estimate, rule)
+            return with_searched_interval(estimate, rule)
 
         return each(of_measure, self.measure)
 
 
-def _with_fit(estimates: Estimates, fit: Filter, shift: Any, factor: Any) -> Estimates:
-    """shift + factor·estimates, under the verdict on the fit."""
-    shift, factor = (jnp.asarray(part, fit.free.dtype) for part in (shift, factor))
+def _with_fit(estimates: Estimates, fit: Filter, shift: Number, factor: Number) -> Estimates:
+    """shift + factor·estimates, with the status and the caveats of the fit."""
+    shift = jnp.asarray(shift, fit.free.dtype)
+    factor = jnp.asarray(factor, fit.free.dtype)
     status = status_and_caveats(fit.result)[0]
-    return each(lambda part: scaled(part, shift, factor, status, fit.caveats, fit=fit.result), estimates)
+    return each(lambda estimate: scaled(estimate, shift, factor, status, fit.caveats, fit=fit.result), estimates)
 
 
-def _without_mean(estimate: Estimate, measure: Any) -> Estimate:
-    return with_status(
-        estimate, adding=caveats_where((not getattr(measure, "is_quantile", False), Caveat.NO_MEAN_AHEAD))
-    )
+def _with_no_mean_note(estimate: Estimate, measure: Callable[[Law], Array]) -> Estimate:
+    """Note that the losses ahead have no mean, which every measure but a quantile needs."""
+    needs_mean = not getattr(measure, "is_quantile", False)
+    return with_status(estimate, adding=caveats_where((needs_mean, Caveat.NO_MEAN_AHEAD)))
+
+
+def _homogeneous_effects(value: Array, shift: Array, factor: Array) -> Array:
+    """`_effects` in closed form, for a measure whose value is shift + factor·ρ(z)."""
+    return jnp.stack([factor + 0 * value, value - shift], -1)
 
 
 def _effects(estimates_at: Callable[[Array, Array], Estimates], shift: Array, factor: Array) -> OneOrNamed[Array]:
     """The values' slopes in the location, in units of `factor`, and in the log spread; on a last axis.
 
-    They are differences, because an estimator of the user's need have no derivative in its sample.
+    They are central differences, because an estimator of the user's need have no derivative in its sample.
     """
 
     def values(steps: Array) -> OneOrNamed[Array]:
-        return each(lambda one: one.value, estimates_at(shift + factor * steps[0], factor * jnp.exp(steps[1])))
+        estimates = estimates_at(shift + factor * steps[0], factor * jnp.exp(steps[1]))
+        return each(lambda estimate: estimate.value, estimates)
 
-    found = jax.vmap(values, out_axes=-1)(jnp.asarray(_STEP * np.vstack([np.eye(2), -np.eye(2)]), factor.dtype))
-    return each(lambda part: (part[..., :2] - part[..., 2:]) / (2 * _STEP), found)
+    up_then_down = jnp.asarray(_STEP * np.vstack([np.eye(2), -np.eye(2)]), factor.dtype)
+    stepped_values = jax.vmap(values, out_axes=-1)(up_then_down)
+    return each(lambda stepped: (stepped[..., :2] - stepped[..., 2:]) / (2 * _STEP), stepped_values)
 
 
 def _with_model_error(covariance: Array, estimate: Estimate, effects: Array) -> Estimate:
     """`covariance` is that of the location and the log spread. Where it is unknown, the note says so."""
-    further = Propagated(functools.partial(matmul, effects), jnp.zeros_like(covariance[0]), covariance).stderr
-    known = jnp.isfinite(further)
+    model_error = Propagated(functools.partial(matmul, effects), jnp.zeros_like(covariance[0]), covariance).stderr
+    known = jnp.isfinite(model_error)
     unknown = caveats_where((~known & jnp.isfinite(estimate.value), Caveat.WITHOUT_MODEL_ERROR))
-    return with_status(widened(estimate, jnp.where(known, further, 0)), adding=unknown)
+    return with_status(widened(estimate, jnp.where(known, model_error, 0)), adding=unknown)

@@ -36,8 +36,8 @@ def from_tail(fitter: TailFitter, sample: Sample) -> FittedDraws:
     posterior = tail_posterior(peaks.with_values(peaks.values - threshold))
 
     def draws(lanes: Stream, uncertain: Array) -> Array:
-        own = zip(posterior.draw(lanes.child(0)), posterior.median(), strict=True)
-        scale, shape = (jnp.where(uncertain, drawn, median)[None] for drawn, median in own)
+        drawn_and_median = zip(posterior.draw(lanes.child(0)), posterior.median(), strict=True)
+        scale, shape = (jnp.where(uncertain, drawn, median)[None] for drawn, median in drawn_and_median)
         x = sample.values[in_blocks(sample, 1, lanes.child(1))]
         excesses = scale * unreduced(-log(lanes.child(2).uniform(x.shape[:1], x.dtype)), shape)
         return jnp.where(x > threshold, threshold + excesses, x)

@@ -5,11 +5,13 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+from jax import Array
+
 from jaxrisk.core.pytree import as_pytree_callable, derived
 from jaxrisk.core.types import Number
 from jaxrisk.data.sample import Sample
 from jaxrisk.estimators.empirical import Empirical
-from jaxrisk.estimators.estimator import Estimator, judged
+from jaxrisk.estimators.estimator import Estimator, returning_estimates
 from jaxrisk.measures.measure import Measure
 from jaxrisk.results.estimate import Estimate
 
@@ -20,7 +22,7 @@ class FunctionEstimator(Estimator):
     _static = ("takes_key",)
     fewest = 1
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
+    def __init__(self, fn: Callable[..., Number | Estimate]) -> None:
         self.fn = as_pytree_callable(fn, "estimator")
         try:
             self.takes_key = "key" in inspect.signature(fn).parameters
@@ -38,12 +40,13 @@ class FunctionEstimator(Estimator):
     def method_name(self) -> str:
         return repr(self)
 
-    @judged
-    def of_sample(self, sample: Sample, key: Any, errors: bool) -> Any:
+    @returning_estimates
+    def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Number | Estimate:
         try:
             return self.fn(sample.values, key=key) if self.takes_key else self.fn(sample.values)
         except (IndexError, TypeError, ValueError) as error:
-            if not re.search("shape|ndices|dimension|axis", str(error)) or "cannot be compiled" in str(error):
+            is_about_shapes = re.search("shape|ndices|dimension|axis", str(error))
+            if not is_about_shapes or "cannot be compiled" in str(error):
                 raise
             kind = next(kind for kind in (IndexError, TypeError, ValueError) if isinstance(error, kind))
             raise kind(

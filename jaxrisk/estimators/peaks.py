@@ -1,6 +1,6 @@
 """Extreme-value estimates from the losses above a threshold."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxrisk.inference.tails.clusters import AUTO
 from jaxrisk.inference.tails.tail import TailFit, TailFitter, spliced
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
+from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measures, as_function_of_law
 from jaxrisk.reporting.named import each, parts_of
 from jaxrisk.reporting.status import Status, first_failure, passed
@@ -27,41 +28,70 @@ from jaxrisk.results.estimate import Estimate, Estimates, explained, with_interv
 from jaxrisk.results.intervals import PowerInterval
 
 
-def _tail_share(measure: Any) -> Any:
-    """1 − level, for the measures that look at the tail alone."""
+def _tail_share(measure: object) -> Array | float | None:
+    """1 − level, for the measures that look at the tail alone; None for the others."""
     return getattr(measure, "tail_share", None)
 
 
 def above_threshold(estimate: Estimate, threshold: Array, rate_variance: Array) -> Estimate:
     """A delta-method estimate whose first parameter is the rate, with the interval of a fitted tail."""
-    by_rate = (
-        jnp.zeros_like(estimate.value) if estimate.gradient is None else estimate.gradient[..., 0] ** 2 * rate_variance
-    )
+    if estimate.gradient is None:
+        by_rate = jnp.zeros_like(estimate.value)
+    else:
+        by_rate = estimate.gradient[..., 0] ** 2 * rate_variance  # the rate's part of the value's variance
     return with_interval(estimate, PowerInterval(threshold, by_rate))
 
 
-def _of_tail(measure: Any, found: TailFit, errors: bool, interval: str) -> Estimate:
-    (fit, threshold, likelihood, _, losses, weights, clusters), needed = found, _tail_share(measure)
-    in_tail = needed is None or jnp.all(needed <= fit.vector[0] * (1 + 1e-6))
-    fit = replace(fit, status=first_failure(passed(fit.status), (in_tail, Status.BELOW_THRESHOLD)))
-    seen = (losses, weights) if needed is None else (threshold[None], jnp.ones(1, losses.dtype))
-    body = (smoothed if errors and needed is None else scenarios_of)(*seen)
+def _of_tail(measure: Callable[[Law], Array], tail: TailFit, errors: bool, interval: str) -> Estimate:
+    """One measure of the spliced law: the sample itself (the body) up to the threshold, and the fitted GPD above."""
+    threshold = tail.threshold
+    tail_share = _tail_share(measure)
+    needs_body = tail_share is None
+    in_tail = tail_share is None or jnp.all(tail_share <= tail.fit.vector[0] * (1 + 1e-6))
+    fit = replace(tail.fit, status=first_failure(passed(tail.fit.status), (in_tail, Status.BELOW_THRESHOLD)))
+
+    if not needs_body:  # one point at the threshold can stand for it
+        body = scenarios_of(threshold[None], jnp.ones(1, tail.losses.dtype))
+    elif errors:
+        body = smoothed(tail.losses, tail.weights)
+    else:
+        body = scenarios_of(tail.losses, tail.weights)
     estimate = measure_of_fit(measure, Partial(spliced, body, threshold), fit, errors)
-    stderr, model = estimate.stderr, fit.model
-    if errors and needed is None:
-        slopes = jax.jacrev(lambda weights: measure(found.law(fit.vector, smoothed(losses, weights))))(weights)
-        from_body = (jnp.where(weights > 0, slopes * weights, 0) ** 2).sum(-1)
-        stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + from_body))
-        model = fit.covariance if model is None else model
-    law = found.law(jnp.where(fit.status == Status.OK, fit.vector, jnp.nan), scenarios_of(losses, weights))
-    estimate = replace(estimate, stderr=stderr, law=law, exceedances=likelihood.sample.count)
-    if clusters is not None:
-        counts = {"exceedances": clusters.exceedances, "clusters": likelihood.sample.count}
-        estimate = replace(estimate, **counts, run_length=clusters.run_length, extremal_index=clusters.extremal_index)
-    estimate = explained(estimate) if errors else estimate
+
+    stderr = estimate.stderr
+    inverse_information = fit.model
+    if errors and needs_body:
+        # The body's sampling error, by the infinitesimal jackknife: from the measure's derivatives in the weights.
+        def at_weights(weights: Array) -> Array:
+            return measure(tail.law(fit.vector, smoothed(tail.losses, weights)))
+
+        slopes = jax.jacrev(at_weights)(tail.weights)
+        body_variance = (jnp.where(tail.weights > 0, slopes * tail.weights, 0) ** 2).sum(-1)
+        stderr = jnp.where(jnp.isinf(stderr), stderr, jnp.sqrt(stderr**2 + body_variance))
+        if inverse_information is None:
+            inverse_information = fit.covariance
+
+    parameters = jnp.where(fit.status == Status.OK, fit.vector, jnp.nan)
+    law = tail.law(parameters, scenarios_of(tail.losses, tail.weights))
+    peaks = tail.likelihood.sample
+    estimate = replace(estimate, stderr=stderr, law=law, exceedances=peaks.count)
+    if tail.clusters is not None:
+        estimate = replace(
+            estimate,
+            exceedances=tail.clusters.exceedances,
+            clusters=peaks.count,
+            run_length=tail.clusters.run_length,
+            extremal_index=tail.clusters.extremal_index,
+        )
+    if errors:
+        estimate = explained(estimate)
+
     if interval != "delta":
-        return by_likelihood(estimate, found.surface(body if needed is None else None), measure, model, interval)
-    return estimate if needed is None else above_threshold(estimate, threshold, fit.covariance[0, 0])
+        surface = tail.surface(body if needs_body else None)
+        return by_likelihood(estimate, surface, measure, inverse_information, interval)
+    if needs_body:
+        return estimate
+    return above_threshold(estimate, threshold, fit.covariance[0, 0])
 
 
 class PeaksOverThreshold(MeasureEstimator):
@@ -125,11 +155,11 @@ class PeaksOverThreshold(MeasureEstimator):
         if self.tail is not None:
             self._require_level_in_tail(self.tail)
 
-    def _require_level_in_tail(self, rate: Any) -> None:
-        for needed in map(_tail_share, parts_of(self.measure)):
-            if needed is not None and not is_traced(needed) and np.max(needed) > np.min(rate) * (1 + 1e-6):
+    def _require_level_in_tail(self, rate: float | np.ndarray) -> None:
+        for share in map(_tail_share, parts_of(self.measure)):
+            if share is not None and not is_traced(share) and np.max(share) > np.min(rate) * (1 + 1e-6):
                 raise ValueError(
-                    f"level {1 - np.max(needed):g} is below the threshold's own, {1 - np.min(rate):.6g}; "
+                    f"level {1 - np.max(share):g} is below the threshold's own, {1 - np.min(rate):.6g}; "
                     "raise the level or lower the threshold"
                 )
 
@@ -177,5 +207,5 @@ class PeaksOverThreshold(MeasureEstimator):
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         interval = self.fitter.interval_for(self.interval, sample.is_weighted) if errors else "delta"
-        found = self.fitter(sample)
-        return each(lambda measure: _of_tail(measure, found, errors, interval), self.measure)
+        tail_fit = self.fitter(sample)
+        return each(lambda measure: _of_tail(measure, tail_fit, errors, interval), self.measure)

@@ -76,7 +76,9 @@ class PlugIn(MeasureEstimator):
         return getattr(self.fitter, name)
 
     def __repr__(self) -> str:
-        settings = repr(self.fitter)[len("Fitter(") : -1] + f", interval={self.interval!r}" * (self.interval != "delta")
+        settings = repr(self.fitter)[len("Fitter(") : -1]
+        if self.interval != "delta":
+            settings += f", interval={self.interval!r}"
         return f"{type(self).__name__}(measure={self.measure!r}, {settings})"
 
     @derived
@@ -111,5 +113,8 @@ class PlugIn(MeasureEstimator):
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         interval = self.fitter.interval_for(self.interval, sample.is_weighted) if errors else "delta"
-        fit, surface = (self.fitter(sample), None) if interval == "delta" else self.fitter.with_surface(sample)
+        if interval == "delta":
+            fit, surface = self.fitter(sample), None
+        else:
+            fit, surface = self.fitter.with_surface(sample)
         return measures_of_family(self.measure, LawOf(self.fitter.family), fit, surface, errors, interval)

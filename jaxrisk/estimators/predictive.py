@@ -62,9 +62,8 @@ class Predictive(MeasureEstimator):
 
     @derived
     def method_name(self) -> str:
-        return (
-            f"{'The predictive law' if self.rule == 'predictive' else 'The posterior mean'} of {self.model.method_name}"
-        )
+        rule = "The predictive law" if self.rule == "predictive" else "The posterior mean"
+        return f"{rule} of {self.model.method_name}"
 
     def check(self, x: np.ndarray) -> None:
         self.model.check(x)
@@ -77,8 +76,10 @@ class Predictive(MeasureEstimator):
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
         posterior = self.model.posterior_of(sample, key)
-        estimates = each(lambda measure: posterior.estimate(measure, self.rule == "predictive", errors), self.measure)
-        estimates = each(_with_note_if_infinite, estimates) if self.rule == "predictive" else estimates
+        is_predictive = self.rule == "predictive"
+        estimates = each(lambda measure: posterior.estimate(measure, is_predictive, errors), self.measure)
+        if is_predictive:
+            estimates = each(_with_note_if_infinite, estimates)
         return each(explained, estimates) if errors else estimates
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -86,7 +86,10 @@ class Revalued(Estimator):
     _static = ("scenarios", "changes", "approximation", "sampling")
     sampling = "plain"
     in_time_order = True
-    observation_ndim, fewest, takes_gaps, target = 1, 3, True, None
+    observation_ndim = 1
+    fewest = 3
+    takes_gaps = True
+    target = None
 
     def __init__(
         self,
@@ -102,17 +105,20 @@ class Revalued(Estimator):
     ) -> None:
         if not isinstance(model, FactorModel):
             raise TypeError(f"model must be a factor model such as factors.PlugInNormal(), got {model!r}")
-        self.measure, self.model = Empirical(measure).measure, model
+        self.measure = Empirical(measure).measure
+        self.model = model
         self.value = as_pytree_callable(value, "value")
         self.future_value = None if future_value is None else as_pytree_callable(future_value, "future_value")
         self.scenarios = as_size(scenarios, "scenarios", 100, each=4)
         self.changes = one_of(changes, "changes", ("log", "absolute"))
         self.approximation = one_of(approximation, "approximation", (None, "delta", "delta-gamma"))
-        self.sampling, is_steered = sampling, Layout.of(sampling, self.scenarios).pilot > 0
+        self.sampling = sampling
+        uses_importance_weights = Layout.of(sampling, self.scenarios).pilot > 0
         if sampling not in ("plain", "auto") and not self.needs_key:
             raise ValueError(f"sampling={sampling!r} needs scenarios to draw, and {self.method_name} draws none")
-        for part in parts_of(self.measure) if is_steered and self.needs_key else ():
-            part.check_weighted()
+        if uses_importance_weights and self.needs_key:
+            for single_measure in parts_of(self.measure):
+                single_measure.check_weighted()
 
     @property
     def _book(self) -> Revaluation:
@@ -132,12 +138,14 @@ class Revalued(Estimator):
 
     @derived
     def method_name(self) -> str:
-        return f"Revalued under {type(self.model).__name__}" + f" ({self.approximation})" * bool(self.approximation)
+        name = f"Revalued under {type(self.model).__name__}"
+        return f"{name} ({self.approximation})" if self.approximation else name
 
     def check_shape(self, shape: tuple[int, ...], name: str) -> None:
         if len(shape) < 2:
             raise ValueError(f"{name} must have shape (days, factors), got {shape}; use rates[:, None] for one factor")
-        if shape[0] < (fewest := self.model.fewest_changes(shape[1]) + 1):
+        fewest = self.model.fewest_changes(shape[1]) + 1
+        if shape[0] < fewest:
             raise ValueError(
                 f"{name} has {shape[0]} days, too few for {shape[1]} factors; a window needs at least {fewest}"
             )
@@ -163,13 +171,14 @@ class Revalued(Estimator):
             )
 
     def work(self, shape: tuple[int, ...]) -> Work:
-        size = max(self.model.work(*shape[:2]), self.scenarios * shape[1] ** 2 * self.needs_key)
+        simulation = self.scenarios * shape[1] ** 2 if self.needs_key else 0
+        size = max(self.model.work(*shape[:2]), simulation)
         return Work(size, left_to_xla(size) if self.model.is_mostly_searches else size)
 
     def resampler(self, sample: Sample) -> Resampler:
         changes = self._book.changes_in(sample)
 
-        def estimate(rows: Array, count: Any, key: Any) -> Estimates:
+        def estimate(rows: Array, count: int | Array | None, key: Array | None) -> Estimates:
             return self._from_changes(sample.values[-1], changes.taken(rows, count), [], key, False)
 
         return Resampler(changes, estimate)
@@ -179,7 +188,9 @@ class Revalued(Estimator):
         checks = [*finite_checks(x), (self.changes == "absolute" or (x > 0).all(), Status.FACTOR_NOT_POSITIVE)]
         return self._from_changes(x[-1], self._book.changes_in(sample), checks, key, errors)
 
-    def _from_changes(self, today: Array, changes: Sample, checks: list[Check], key: Any, errors: bool) -> Estimates:
+    def _from_changes(
+        self, today: Array, changes: Sample, checks: list[Check], key: Array | None, errors: bool
+    ) -> Estimates:
         checks = [*checks, (jnp.isfinite(changes.values).all(), Status.BAD_FACTORS)]
         if not self.model.is_simulated:
             return self._from_history(today, changes, checks, errors)
@@ -187,75 +198,89 @@ class Revalued(Estimator):
         checks += [(self.model.valid_lanes(), Status.BAD_FACTORS), (whitening.regular, Status.SINGULAR_FACTORS)]
         if self._is_delta_normal:
             return self._in_closed_form(today, changes, whitening, checks, errors)
-        return self._from_scenarios(today, changes, whitening, checks, key, errors)
+        return self._from_scenarios(today, changes, whitening, checks, cast(Array, key), errors)
 
     def _from_history(self, today: Array, changes: Sample, checks: list[Check], errors: bool) -> Estimates:
+        """Historical simulation: each past change is applied to today's factors."""
         revalued = jax.vmap(self._book.loss_from(today))(changes.values)
         losses = changes.with_values(jnp.where(first_failure(*checks) == 0, revalued, jnp.nan))
         resolved = self._book.resolves(today, losses)
 
-        def judged(estimate: Estimate) -> Estimate:
+        def with_checks(estimate: Estimate) -> Estimate:
             status = first_failure(*checks, (estimate.ok, Status.VALUE_UNDEFINED), resolved)
             return _without_simulation(with_status(estimate, status))
 
-        return each(judged, Empirical(self.measure).of_sample(losses, None, errors))
+        return each(with_checks, Empirical(self.measure).of_sample(losses, None, errors))
 
     def _in_closed_form(
         self, today: Array, changes: Sample, whitening: Whitening, checks: list[Check], errors: bool
     ) -> Estimates:
+        """The delta-normal method: the loss is linear in normal changes, and so is normal itself."""
         status = first_failure(*checks, (~whitening.as_normal().collapsed_on(changes), Status.TIES))
         mean, delta = jax.value_and_grad(self._book.loss_from(today))(whitening.mean)
         variance = ((whitening.root * delta[:, None]).sum(0) ** 2).sum()
         mean_share, df = self.model.information_in(changes)
         covariance = variance * jnp.diag(jnp.stack([mean_share, 0.5 / df]))
-        fit, law_at = (
-            ParameterEstimate(jnp.stack([mean, variance**0.5]), covariance, status, caveats_where()),
-            functools.partial(law_of, Normal),
+        fit = ParameterEstimate(
+            vector=jnp.stack([mean, variance**0.5]), covariance=covariance, status=status, caveats=caveats_where()
         )
+        law_at = functools.partial(law_of, Normal)
         return each(lambda measure: _without_simulation(measure_of_fit(measure, law_at, fit, errors)), self.measure)
 
     def _from_scenarios(
         self, today: Array, changes: Sample, whitening: Whitening, checks: list[Check], key: Array, errors: bool
     ) -> Estimates:
-        stream, loss = Stream.from_key(key), self._book.loss_from(today)
-        outlook, revalue = self.model.outlook_from(changes, whitening, stream.child(0)), jax.vmap(loss, in_axes=1)
-        simulate = self._plainly if self.sampling == "plain" else self._evenly
+        """Monte Carlo: the value comes from the predictive law, and `stderr` from the laws at plausible parameters."""
+        stream = Stream.from_key(key)
+        loss = self._book.loss_from(today)
+        outlook = self.model.outlook_from(changes, whitening, stream.child(0))
+        simulate = self._simulate_plain if self.sampling == "plain" else self._simulate_variance_reduced
         losses, simulated = simulate(loss, outlook, stream.child(1), errors)
         checks += [passed(outlook.status), (~outlook.predictive.collapsed_on(changes), Status.TIES)]
         converged = [] if outlook.sampled is None else convergence_checks(outlook.sampled)
 
-        def estimate(found: Estimate, stderr: Any = jnp.nan) -> Estimate:
-            (own, caveats), mcse = status_and_caveats(found), found.stderr
-            defined = [*checks, (own != Status.VALUE_UNDEFINED.value, Status.VALUE_UNDEFINED)]
-            status = first_failure(*defined, self._book.resolves(today, losses), *converged, passed(own))
+        def finished(raw: Estimate, stderr: float | Array = jnp.nan) -> Estimate:
+            """From a `raw` estimate, whose own stderr is the Monte Carlo error, and the parameters' `stderr`."""
+            raw_status, caveats = status_and_caveats(raw)
+            mcse = raw.stderr
+            defined = [*checks, (raw_status != Status.VALUE_UNDEFINED.value, Status.VALUE_UNDEFINED)]
+            status = first_failure(*defined, self._book.resolves(today, losses), *converged, passed(raw_status))
             if outlook.sampled is not None and self.sampling != "plain":
                 # Many scenarios share each of the chain's draws, so those draws' own error remains.
                 mcse = jnp.sqrt(mcse**2 + stderr**2 / outlook.sampled.ess.min())
-            # With a long history the scenarios' error is as large as the parameters'.
-            value, interval = jnp.where(first_failure(*defined) == 0, found.value, jnp.nan), NormalInterval(mcse)
+            value = jnp.where(first_failure(*defined) == 0, raw.value, jnp.nan)
+            # The interval includes `mcse`: with a long history the scenarios' error is as large as the parameters'.
+            interval = NormalInterval(mcse)
             caveats = caveats_where((True, caveats & jnp.uint32(Caveat.RARELY_UNDEFINED)), (True, outlook.caveats))
             return estimate_of(value, stderr, status, caveats, interval, mcse=mcse, posterior=outlook.chains)
 
         if not errors:
-            return each(lambda found: estimate(replace(found, stderr=jnp.full_like(found.value, jnp.nan))), simulated)
-        laws = jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], outlook.plausible().spaced(PLAUSIBLE_DRAWS)
-        )
-        # The same noise for every law, so that the spread is the parameters' and not the scenarios'.
-        plausible = jax.lax.map(lambda law: self._values(revalue(law.draw(stream.child(2), self.scenarios // 4))), laws)
-        spreads = each(lambda values: spread_of(jnp.moveaxis(values, 0, -1)), plausible)
-        return each(lambda found, spread: explained(estimate(found, spread)), simulated, spreads)
+            return each(lambda raw: finished(replace(raw, stderr=jnp.full_like(raw.value, jnp.nan))), simulated)
+
+        def values_under(law: Any) -> OneOrNamed[Array]:
+            # The same noise for every law, so that the spread is the parameters' and not the scenarios'.
+            scenarios = law.draw(stream.child(2), self.scenarios // 4)
+            return self._values(jax.vmap(loss, in_axes=1)(scenarios))
+
+        laws = outlook.plausible().spaced(PLAUSIBLE_DRAWS)
+        laws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], laws)
+        plausible_values = jax.lax.map(values_under, laws)
+        spreads = each(lambda values: spread_of(jnp.moveaxis(values, 0, -1)), plausible_values)
+        return each(lambda raw, spread: explained(finished(raw, spread)), simulated, spreads)
 
     def _values(self, losses: Array) -> OneOrNamed[Array]:
         return each(lambda measure: measure_of(measure, Sample(losses)), self.measure)
 
-    def _plainly(self, loss: Any, outlook: Outlook, stream: Stream, errors: bool) -> tuple[Sample, Estimates]:
+    def _simulate_plain(
+        self, loss: Callable[[Array], Array], outlook: Outlook, stream: Stream, errors: bool
+    ) -> tuple[Sample, Estimates]:
         """The scenarios' losses, and the estimates with their Monte Carlo errors."""
-        losses = jax.vmap(loss, in_axes=1)(outlook.predictive.spaced(self.scenarios).draw(stream, self.scenarios))
+        scenarios = outlook.predictive.spaced(self.scenarios).draw(stream, self.scenarios)
+        losses = jax.vmap(loss, in_axes=1)(scenarios)
         status = first_failure((~jnp.isnan(losses).any(), Status.VALUE_UNDEFINED))
 
         def with_error(measure: Measure, value: Array, empirical: Estimate) -> Estimate:
-            # Independent scenarios have the empirical error; a chain's add what its batches show beyond that.
+            # Independent scenarios have the empirical error. Those from a chain may have more, as batch means show.
             mcse = empirical.stderr
             if outlook.sampled is not None:
                 mcse = jnp.maximum(mcse, batch_error(lambda batch: measure_of(measure, Sample(batch)), losses))
@@ -267,10 +292,12 @@ class Revalued(Estimator):
         empirical = Empirical(self.measure).of_sample(Sample(losses), None, True)
         return Sample(losses), each(with_error, self.measure, values, empirical)
 
-    def _evenly(self, loss: Any, outlook: Outlook, stream: Stream, errors: bool) -> tuple[Sample, Estimates]:
+    def _simulate_variance_reduced(
+        self, loss: Callable[[Array], Array], outlook: Outlook, stream: Stream, errors: bool
+    ) -> tuple[Sample, Estimates]:
+        """The same, by Sobol points or importance sampling."""
         layout = Layout.of(self.sampling, self.scenarios)
-        found = run.revalue(
-            ScenarioKernel(Book(Function(loss), outlook.predictive.noise()), stream, layout, self.measure)
-        )
-        losses, weights = jax.tree.map(jnp.ravel, found)
-        return Sample(jnp.nan_to_num(losses), weights=weights), run.estimates_of(self.measure, found, layout)
+        book = Book(Function(loss), outlook.predictive.noise())
+        revalued = run.revalue(ScenarioKernel(book, stream, layout, self.measure))
+        losses, weights = jax.tree.map(jnp.ravel, revalued)
+        return Sample(jnp.nan_to_num(losses), weights=weights), run.estimates_of(self.measure, revalued, layout)

@@ -41,27 +41,28 @@ class Chains(Tabulated, Module):
     """
 
     def __init__(self, draws: PyTree, acceptance: Array) -> None:
-        self.draws, self.acceptance = draws, acceptance
+        self.draws = draws
+        self.acceptance = acceptance
 
     @property
     def rhat(self) -> PyTree:
         """Rank-normalised split R-hat: near 1 if the chains agree."""
-        return _each_part(self, lambda x: diagnostics.rhat_and_ess(x)[0])
+        return _map_over_leaves(self, lambda x: diagnostics.rhat_and_ess(x)[0])
 
     @property
     def ess(self) -> PyTree:
         """The bulk effective sample size, over all chains."""
-        return _each_part(self, lambda x: diagnostics.rhat_and_ess(x)[1])
+        return _map_over_leaves(self, lambda x: diagnostics.rhat_and_ess(x)[1])
 
     @property
     def tail_ess(self) -> PyTree:
         """The effective sample size of the 5% and 95% quantiles."""
-        return _each_part(self, diagnostics.tail_ess)
+        return _map_over_leaves(self, diagnostics.tail_ess)
 
     @property
     def mcse(self) -> PyTree:
         """The Monte Carlo error of the posterior mean."""
-        return _each_part(self, diagnostics.mean_error)
+        return _map_over_leaves(self, diagnostics.mean_error)
 
     @property
     def running_mean(self) -> PyTree:
@@ -83,19 +84,24 @@ class Chains(Tabulated, Module):
         rhat, ess = map(np.asarray, diagnostics.rhat_and_ess(_stacked(self)))
         if np.isnan(rhat).any():
             return "a chain started at zero density, or a parameter never moved"
-        faults = [f"R-hat reaches {rhat.max():.3f}"] * bool(rhat.max() > diagnostics.LARGEST_RHAT)
-        faults += [f"the effective sample size falls to {ess.min():.0f}"] * bool(ess.min() < diagnostics.SMALLEST_ESS)
+        faults = []
+        if rhat.max() > diagnostics.LARGEST_RHAT:
+            faults.append(f"R-hat reaches {rhat.max():.3f}")
+        if ess.min() < diagnostics.SMALLEST_ESS:
+            faults.append(f"the effective sample size falls to {ess.min():.0f}")
         return f"the chains did not converge: {' and '.join(faults)}; raise warmup and draws" if faults else ""
 
     def _figures(self) -> tuple[list[str], dict[str, np.ndarray]]:
-        """The name of each number in the state, led by its place in any batch, and its figures."""
-        batch, x = self.acceptance.shape[:-1], _stacked(self)
+        """The summary table: a label for each number in the state, led by its index in any batch; and the columns."""
+        batch = self.acceptance.shape[:-1]
+        x = _stacked(self)
         names = [
-            f"{name}{list(at) or ''}"
+            f"{name}{list(index) or ''}"
             for name, leaf in _by_name(self.draws).items()
-            for at in np.ndindex(leaf.shape[len(batch) + 2 :])
+            for index in np.ndindex(leaf.shape[len(batch) + 2 :])
         ]
-        pooled, (rhat, ess) = np.asarray(x).reshape(*x.shape[:-2], -1), diagnostics.rhat_and_ess(x)
+        pooled = np.asarray(x).reshape(*x.shape[:-2], -1)
+        rhat, ess = diagnostics.rhat_and_ess(x)
         low, high = np.quantile(pooled, [0.025, 0.975], -1)
         figures = {
             "mean": pooled.mean(-1),
@@ -105,21 +111,24 @@ class Chains(Tabulated, Module):
             "ess": ess,
             "rhat": rhat,
         }
-        labels = [", ".join([*map(str, at), name]) for at in np.ndindex(batch) for name in names]
+        labels = [", ".join([*map(str, index), name]) for index in np.ndindex(batch) for name in names]
         return labels, {name: np.ravel(figure) for name, figure in figures.items()}
 
     def _table(self) -> Table:
-        (names, figures), chains = self._figures(), self.acceptance.shape[-1]
+        names, figures = self._figures()
+        chains = self.acceptance.shape[-1]
         figures |= {"ess": figures["ess"].round(), "rhat": np.array([f"{rhat:.3f}" for rhat in figures["rhat"]])}
         draws = jax.tree.leaves(self.draws)[0].shape[self.acceptance.ndim]
         title = f"{chains:,} chains of {draws:,} draws, {np.mean(np.asarray(self.acceptance)):.0%} accepted"
         rows = list(zip(names, *(figure.tolist() for figure in figures.values()), strict=True))
-        return Table(["parameter", *figures], rows, title, [f"Failed: {self.reason}."] * bool(self.reason))
+        reason = self.reason
+        notes = [f"Failed: {reason}."] if reason else []
+        return Table(["parameter", *figures], rows, title, notes)
 
-    def _shown(self) -> dict[str, Array]:
+    def _shown(self) -> dict[str, np.ndarray]:
         """What an estimate prints of its posterior: the means of the parameters that are single numbers."""
-        parts = _by_name(self.draws).items()
-        return {name: np.mean(leaf, (-2, -1)) for name, leaf in parts if leaf.ndim == self.acceptance.ndim + 1}
+        leaves = _by_name(self.draws).items()
+        return {name: np.mean(leaf, (-2, -1)) for name, leaf in leaves if leaf.ndim == self.acceptance.ndim + 1}
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each number in the state: its mean, `sd`, central 95% interval, `ess` and `rhat`."""
@@ -129,18 +138,16 @@ class Chains(Tabulated, Module):
     def to_arviz(self) -> Any:
         """The draws as the posterior group of an ArviZ object; a bare array is named "x"."""
         arviz = require("arviz", None)
-        return (
-            arviz.from_dict(posterior=named_draws(self))
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict({"posterior": named_draws(self)})
-        )
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=named_draws(self))
+        return arviz.from_dict({"posterior": named_draws(self)})
 
 
 def _as_float(leaf: Array) -> Array:
     return leaf.astype(jnp.result_type(float, leaf))
 
 
-def _by_name(draws: Any) -> dict[str, Any]:
+def _by_name(draws: PyTree) -> dict[str, np.ndarray]:
     leaves = jax.tree.flatten_with_path(draws)[0]
     return {jax.tree_util.keystr(path, simple=True, separator=".") or "x": np.asarray(leaf) for path, leaf in leaves}
 
@@ -152,8 +159,8 @@ def named_draws(chains: Chains) -> dict[str, np.ndarray]:
     return _by_name(chains.draws)
 
 
-def _each_part(chains: Chains, fn: Callable[[Array], Array]) -> Any:
-    """`fn` of each part of the state, with the chains and the draws on its last two axes."""
+def _map_over_leaves(chains: Chains, fn: Callable[[Array], Array]) -> PyTree:
+    """`fn` of each leaf of the state, with the chains and the draws on its last two axes."""
     axis = chains.acceptance.ndim - 1
     return jax.tree.map(lambda leaf: fn(jnp.moveaxis(_as_float(leaf), (axis, axis + 1), (-2, -1))), chains.draws)
 
@@ -161,7 +168,8 @@ def _each_part(chains: Chains, fn: Callable[[Array], Array]) -> Any:
 def _stacked(chains: Chains) -> Array:
     """All draws as (..., parameters, chains, draws)."""
     batch = chains.acceptance.shape[:-1]
-    return jnp.concatenate(jax.tree.leaves(_each_part(chains, lambda x: x.reshape(*batch, -1, *x.shape[-2:]))), axis=-3)
+    flattened = _map_over_leaves(chains, lambda x: x.reshape(*batch, -1, *x.shape[-2:]))
+    return jnp.concatenate(jax.tree.leaves(flattened), axis=-3)
 
 
 def convergence_checks(chains: Chains) -> list[Check]:

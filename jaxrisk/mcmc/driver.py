@@ -1,4 +1,4 @@
-"""The one loop that runs a chain. Every sampler is a step for it. All is written for one chain, and then mapped."""
+"""The loop that runs a chain. Each sampler supplies a step for one chain, and `vmap` maps it over the chains."""
 
 import functools
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from jaxrisk.numerics.random.streams import Stream
 State = TypeVar("State")
 # (state, number of the step) to (state, share of its moves that was accepted)
 Step = Callable[[State, Array], tuple[State, Array]]
+# The same, from (random key, state)
 KeyedStep = Callable[[Array, State], tuple[State, Array]]
 
 
@@ -31,7 +32,9 @@ class Schedule(NamedTuple):
 
 def checked_schedule(warmup: int, draws: int, thin: int, numbers: int) -> Schedule:
     """`numbers` is the size of one draw of all the chains."""
-    schedule = Schedule(as_count(warmup, "warmup", 0), as_count(draws, "draws", 4), as_count(thin, "thin"))
+    schedule = Schedule(
+        warmup=as_count(warmup, "warmup", 0), draws=as_count(draws, "draws", 4), thin=as_count(thin, "thin")
+    )
     as_count(schedule.warmup + schedule.draws * schedule.thin, "warmup + draws × thin")
     require_room(2 * schedule.draws * numbers, "draws × chains")
     return schedule
@@ -40,11 +43,12 @@ def checked_schedule(warmup: int, draws: int, thin: int, numbers: int) -> Schedu
 def advance(step: Step[State], state: State, first: Array | int, count: int) -> tuple[State, Array]:
     """The state after `count` steps, which are numbered from `first` on; and the sum of their accepted shares."""
 
-    def counted(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, accepted = step(carry[0], first + number)
-        return state, carry[1] + accepted.astype(jnp.float32)
+    def counting_step(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, total_accepted = carry
+        state, accepted = step(state, first + number)
+        return state, total_accepted + accepted.astype(jnp.float32)
 
-    return repeat_small_steps(counted, (state, jnp.float32(0)), count)
+    return repeat_small_steps(counting_step, (state, jnp.float32(0)), count)
 
 
 def run_chain(step: Step[State], state: State, draws: Array, thin: int) -> tuple[State, Array]:
@@ -62,13 +66,15 @@ def run_chain(step: Step[State], state: State, draws: Array, thin: int) -> tuple
 def _keyed_chain(
     step: KeyedStep[State], state: State, stream: Stream, chain: Array, draws: Array, warmup: int, thin: int
 ) -> tuple[State, Array]:
+    """Warm up and run one chain. A step's key depends only on the stream, the step's number and the chain."""
+
     @jax.jit
-    def numbered(state: State, number: Array) -> tuple[State, Array]:
+    def numbered_step(state: State, number: Array) -> tuple[State, Array]:
         moved, accepted = step(stream.fold(number.astype(jnp.uint32), chain).to_key(), state)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state), accepted
 
-    warm = advance(numbered, state, 0, warmup)[0]
-    return run_chain(lambda state, number: numbered(state, warmup + number), warm, draws, thin)
+    warmed_up = advance(numbered_step, state, 0, warmup)[0]
+    return run_chain(lambda state, number: numbered_step(state, warmup + number), warmed_up, draws, thin)
 
 
 def run_keyed(step: KeyedStep[State], initial: State, stream: Stream, schedule: Schedule) -> tuple[State, Array]:

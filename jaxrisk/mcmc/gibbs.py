@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,10 +52,10 @@ def gibbs(
     """
     if not (isinstance(conditionals, Mapping) and isinstance(initial, Mapping) and set(conditionals) == set(initial)):
         raise ValueError("conditionals and initial must be dicts with the same names")
-    draw = {name: as_pytree_callable(fn, f"conditionals[{name!r}]") for name, fn in conditionals.items()}
+    samplers = {name: as_pytree_callable(fn, f"conditionals[{name!r}]") for name, fn in conditionals.items()}
     initial = checked_initial(dict(initial), keep_integers=True)
     return _gibbs(
-        draw,
+        samplers,
         () if data is None else (data,),
         initial,
         as_key(key, "gibbs"),
@@ -67,24 +66,24 @@ def gibbs(
 
 @functools.partial(tuned_jit, static_argnames=("order", "schedule"))
 def _gibbs(
-    draw: dict[str, Any],
-    extra: tuple[Any, ...],
-    initial: dict[str, Any],
+    samplers: dict[str, Callable[..., Number]],
+    data_args: tuple[PyTree, ...],
+    initial: dict[str, Array],
     key: Array,
     order: tuple[str, ...],
     schedule: Schedule,
 ) -> Chains:
-    def sweep(key: Array, state: dict[str, Any]) -> tuple[dict[str, Any], Array]:
+    """A systematic-scan Gibbs sampler. `order` is passed separately, because `jit` sorts the keys of a dict."""
+
+    def sweep(key: Array, state: dict[str, Array]) -> tuple[dict[str, Array], Array]:
         for name, block_key in zip(order, jax.random.split(key, len(order)), strict=True):
-            block = draw[name](block_key, state, *extra)
-            if (
-                jnp.result_type(block, state[name]).kind != state[name].dtype.kind
-                or jnp.shape(block) != state[name].shape
-            ):
+            block = samplers[name](block_key, state, *data_args)
+            is_same_kind = jnp.result_type(block, state[name]).kind == state[name].dtype.kind
+            if not is_same_kind or jnp.shape(block) != state[name].shape:
                 raise ValueError(
                     f"conditionals[{name!r}] returns {jax.typeof(block)}, but initial holds {jax.typeof(state[name])}"
                 )
             state = state | {name: jnp.asarray(block)}
-        return state, jnp.bool_(True)
+        return state, jnp.bool_(True)  # a Gibbs move is always accepted
 
     return Chains(*run_keyed(sweep, initial, Stream.from_key(key), schedule))

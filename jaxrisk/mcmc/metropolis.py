@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,8 @@ from jaxrisk.mcmc.moves import accepts
 from jaxrisk.mcmc.random_walk import NO_DERIVATIVE, UPDATES, random_walk
 from jaxrisk.mcmc.states import Intervals, Packing, checked_initial, leaf_intervals
 from jaxrisk.numerics.random.streams import Stream
+
+_LogDensity = Callable[..., Array]  # of one chain's state, and of the data if there are any
 
 
 def metropolis(
@@ -74,23 +75,26 @@ def metropolis(
     initial = checked_initial(initial, keep_integers=proposal is not None)
     schedule = checked_schedule(warmup, draws, thin, input_size(initial))
     target = as_pytree_callable(logdensity, "logdensity")
-    extra = () if data is None else (data,)
+    data_args = () if data is None else (data,)
     intervals = leaf_intervals(constraints, initial)
-    possible = _possible_starts(target, extra, initial, intervals=intervals)
+    possible = _possible_starts(target, data_args, initial, intervals=intervals)
     if not is_traced(possible) and not np.all(possible):
         raise ValueError(
             f"initial has zero or NaN density, or breaks a constraint, in chain {np.argmin(possible)}; "
             "start every chain inside the support"
         )
     if proposal is None:
-        return _walk(target, extra, initial, key, intervals=intervals, schedule=schedule, update=update)
-    draw, log_q = (as_pytree_callable(part, "proposal") for part in proposal)
-    return _hastings(target, extra, initial, key, draw, log_q, schedule=schedule)
+        return _walk(target, data_args, initial, key, intervals=intervals, schedule=schedule, update=update)
+    draw, log_q = (as_pytree_callable(fn, "proposal") for fn in proposal)
+    return _hastings(target, data_args, initial, key, draw, log_q, schedule=schedule)
 
 
 @functools.partial(tuned_jit, static_argnames=("intervals",))
-def _possible_starts(target: Any, extra: tuple[Any, ...], initial: Any, intervals: Intervals) -> Array:
-    densities = jax.vmap(lambda state: jnp.asarray(target(state, *extra)))(initial)
+def _possible_starts(
+    target: _LogDensity, data_args: tuple[PyTree, ...], initial: PyTree, intervals: Intervals
+) -> Array:
+    """For each chain, whether its initial state has a finite log density and meets the constraints."""
+    densities = jax.vmap(lambda state: jnp.asarray(target(state, *data_args)))(initial)
     if densities.ndim != 1:
         raise ValueError(f"logdensity must return one number for one chain's state, got shape {densities.shape[1:]}")
     return jnp.isfinite(densities) & jnp.isfinite(Packing(initial, intervals).pack(initial)).all(-1)
@@ -98,11 +102,18 @@ def _possible_starts(target: Any, extra: tuple[Any, ...], initial: Any, interval
 
 @functools.partial(tuned_jit, static_argnames=("intervals", "schedule", "update"))
 def _walk(
-    target: Any, extra: tuple[Any, ...], initial: Any, key: Array, intervals: Intervals, schedule: Schedule, update: str
+    target: _LogDensity,
+    data_args: tuple[PyTree, ...],
+    initial: PyTree,
+    key: Array,
+    intervals: Intervals,
+    schedule: Schedule,
+    update: str,
 ) -> Chains:
+    """Adaptive random-walk Metropolis in unconstrained coordinates."""
     packing = Packing(initial, intervals)
     free, acceptance = random_walk(
-        lambda free: target(packing.unpack(free), *extra) + packing.log_jacobian(free),
+        lambda free: target(packing.unpack(free), *data_args) + packing.log_jacobian(free),
         packing.pack(initial),
         Stream.from_key(key),
         schedule,
@@ -113,21 +124,32 @@ def _walk(
 
 @functools.partial(tuned_jit, static_argnames=("schedule",))
 def _hastings(
-    target: Any, extra: tuple[Any, ...], initial: Any, key: Array, draw: Any, log_q: Any, schedule: Schedule
+    target: _LogDensity,
+    data_args: tuple[PyTree, ...],
+    initial: PyTree,
+    key: Array,
+    draw: Callable[[Array, PyTree], PyTree],
+    log_q: Callable[[PyTree, PyTree], Array],
+    schedule: Schedule,
 ) -> Chains:
-    def step(key: Array, current: tuple[Any, Array]) -> tuple[tuple[Any, Array], Array]:
-        (x, here), (move_key, accept_key) = current, jax.random.split(key)
+    """Metropolis-Hastings with the user's proposal. Each state is carried along with its log density."""
+
+    def step(key: Array, current: tuple[PyTree, Array]) -> tuple[tuple[PyTree, Array], Array]:
+        x, log_density_x = current
+        move_key, accept_key = jax.random.split(key)
         y = draw(move_key, x)
-        there = target(y, *extra)
-        log_uniform = jnp.log(jax.random.uniform(accept_key, dtype=here.dtype))
-        accepted = accepts(there + jnp.sum(log_q(x, y) - log_q(y, x)), here, log_uniform)
-        return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (y, there), current), accepted
+        log_density_y = target(y, *data_args)
+        log_uniform = jnp.log(jax.random.uniform(accept_key, dtype=log_density_x.dtype))
+        accepted = accepts(log_density_y + jnp.sum(log_q(x, y) - log_q(y, x)), log_density_x, log_uniform)
+        return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), (y, log_density_y), current), accepted
 
-    first = jax.vmap(lambda state: target(state, *extra))(initial)
-    (draws, densities), acceptance = run_keyed(step, (initial, first), Stream.from_key(key), schedule)
+    initial_densities = jax.vmap(lambda state: target(state, *data_args))(initial)
+    (draws, densities), acceptance = run_keyed(step, (initial, initial_densities), Stream.from_key(key), schedule)
 
-    def unless_impossible(leaf: Array) -> Array:
-        possible = jnp.isfinite(first).reshape(-1, *[1] * (leaf.ndim - 1))
+    def nan_if_start_impossible(leaf: Array) -> Array:
+        possible = jnp.isfinite(initial_densities).reshape(-1, *[1] * (leaf.ndim - 1))
         return jnp.where(possible, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
-    return Chains(without_derivative((jax.tree.map(unless_impossible, draws), densities), NO_DERIVATIVE)[0], acceptance)
+    draws = jax.tree.map(nan_if_start_impossible, draws)
+    draws, _ = without_derivative((draws, densities), NO_DERIVATIVE)
+    return Chains(draws, acceptance)

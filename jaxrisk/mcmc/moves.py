@@ -1,4 +1,12 @@
-"""The random-walk Metropolis steps of one chain. Uniform steps mix as well as normal ones, and cost far less."""
+"""The random-walk Metropolis steps of one chain.
+
+A step proposes a symmetric move, and accepts it with probability min(1, ratio of the densities). The moves are uniform,
+which mixes as well as normal ones and costs far less.
+
+Reference:
+    Metropolis, Rosenbluth, Rosenbluth, Teller and Teller (1953), Equation of state calculations by fast computing
+        machines.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,12 +25,18 @@ _LARGEST_FUSED = 12  # beyond this dimension a matrix product is worth a call of
 
 
 class Walker(NamedTuple):
+    """A chain's position, and the log density there."""
+
     x: Array
     log_density: Array
 
 
 class Noise(NamedTuple):
-    """One chain's random numbers. Those of a stream lie in an array (steps, ..., chains), which is never made."""
+    """The random numbers of one `chain` out of so many `chains`.
+
+    A stream's numbers are laid out as an array (steps, ..., chains). That array is never made: each chain computes
+    only its own entries, from their flat indices.
+    """
 
     stream: Stream
     chain: Array
@@ -36,14 +50,16 @@ class Noise(NamedTuple):
     def child(self, index: Array | int) -> "Noise":
         return self._replace(stream=self.stream.child(index))
 
-    def _places(self, entries: Array) -> Array:
+    def _flat_indices(self, entries: Array) -> Array:
         return entries.astype(jnp.uint32) * self.chains + self.chain
 
     def signed(self, entries: Array, dtype: np.dtype) -> Array:
-        return self.stream.child(0).signed_at(self._places(entries), dtype)
+        """Uniform(−1, 1) draws, for the proposal."""
+        return self.stream.child(0).signed_at(self._flat_indices(entries), dtype)
 
     def log_uniform(self, entry: Array, dtype: np.dtype) -> Array:
-        return log(self.stream.child(1).uniform_at(self._places(entry[None])))[0].astype(dtype)
+        """The log of a Uniform(0, 1) draw, for the acceptance test."""
+        return log(self.stream.child(1).uniform_at(self._flat_indices(entry[None])))[0].astype(dtype)
 
 
 NOISE_AXES = Noise(None, 0, None)  # type: ignore[arg-type]
@@ -54,7 +70,7 @@ def accepts(proposed: Array, current: Array, log_uniform: Array) -> Array:
     return (log_uniform < proposed - current) & (proposed < jnp.inf)
 
 
-def _move(density: Density, walker: Walker, x: Array, log_uniform: Array) -> tuple[Walker, Array]:
+def _accept_or_reject(density: Density, walker: Walker, x: Array, log_uniform: Array) -> tuple[Walker, Array]:
     proposed = density(x)
     accepted = accepts(proposed, walker.log_density, log_uniform)
     return Walker(jnp.where(accepted, x, walker.x), jnp.where(accepted, proposed, walker.log_density)), accepted
@@ -70,23 +86,25 @@ def correlate(factor: Array, vector: Array) -> Array:
 
 def joint_step(density: Density, factor: Array, noise: Noise, walker: Walker, number: Array) -> tuple[Walker, Array]:
     """The step with this number, by factor·Uniform(−1, 1). Returns the new state, and whether it was accepted."""
-    dim, dtype = len(walker.x), walker.x.dtype
+    dim = len(walker.x)
+    dtype = walker.x.dtype
     step = correlate(factor, noise.signed(number * dim + jnp.arange(dim, dtype=number.dtype), dtype))
-    return _move(density, walker, walker.x + step, noise.log_uniform(number, dtype))
+    return _accept_or_reject(density, walker, walker.x + step, noise.log_uniform(number, dtype))
 
 
 def sweep(density: Density, widths: Array, noise: Noise, walker: Walker, unrolled: bool) -> tuple[Walker, Array]:
     """Update each coordinate in turn by widths·Uniform(−1, 1). Returns the end, and which updates were accepted.
 
-    It is not to be `unrolled` on an accelerator if the caller's loop is.
+    This is Metropolis within Gibbs. Pass `unrolled=False` if the caller's own loop is unrolled on an accelerator.
     """
-    dtype, coordinates = walker.x.dtype, jnp.arange(len(walker.x), dtype=jnp.int32)
+    dtype = walker.x.dtype
+    coordinates = jnp.arange(len(walker.x), dtype=jnp.int32)
 
     def update(index: Array, state: tuple[Walker, Array]) -> tuple[Walker, Array]:
-        walker, shares = state
+        walker, acceptances = state
         is_updated = coordinates == index
         x = jnp.where(is_updated, walker.x + widths * noise.signed(index, dtype), walker.x)
-        walker, accepted = _move(density, walker, x, noise.log_uniform(index, dtype))
-        return walker, jnp.where(is_updated, accepted.astype(dtype), shares)
+        walker, accepted = _accept_or_reject(density, walker, x, noise.log_uniform(index, dtype))
+        return walker, jnp.where(is_updated, accepted.astype(dtype), acceptances)
 
     return repeat_small_steps(update, (walker, jnp.zeros_like(walker.x)), len(coordinates), unrolled)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.compilation.derivatives import with_derivative_of, without_derivative
 from jaxrisk.compilation.kernels import kernel
+from jaxrisk.core.types import Number, PyTree
 from jaxrisk.core.user_code.closures import closure_converted
 from jaxrisk.mcmc import warmup as adaptation
 from jaxrisk.mcmc.driver import Schedule, run_chain
@@ -20,15 +20,18 @@ NO_DERIVATIVE = (
     "draws from a Markov chain have no derivative, because acceptance is a jump; "
     "differentiate a function of the draws, or stop the gradient of the sampler's inputs"
 )
-_STEPS_OF_A_STREAM = 8  # rounded to whole draws; it settles which numbers a key gives
+# So many steps, rounded to whole draws, share one child stream. Changing it changes the draws that a key gives.
+_STEPS_PER_STREAM = 8
 
 
 def _tuned_widths(density: Density, walkers: Walker, stream: Stream, sweeps: int) -> tuple[Walker, Array]:
     widths = adaptation.first_widths(walkers.x)
-    return adaptation.tune_widths(density, walkers, widths, stream, sweeps) if sweeps else (walkers, widths)
+    if not sweeps:
+        return walkers, widths
+    return adaptation.tune_widths(density, walkers, widths, stream, sweeps)
 
 
-# Each warms the walkers up, and gives the scale of the steps that it has learnt.
+# The warm-up for each kind of update. It returns the walkers, and the scale of the proposal that it has learnt.
 UPDATES = {"joint": adaptation.tune_factor, "componentwise": _tuned_widths}
 
 
@@ -36,8 +39,10 @@ UPDATES = {"joint": adaptation.tune_factor, "componentwise": _tuned_widths}
 def _chain(
     density: Density, scale: Array, noise: Noise, walker: Walker, draws: Array, update: str, thin: int
 ) -> tuple[Array, Array]:
+    """One chain's draws after warm-up, and its acceptance rate. The proposal's `scale` no longer changes."""
+
     def joint(walker: Walker, number: Array) -> tuple[Walker, Array]:
-        steps = jnp.int32(thin * max(_STEPS_OF_A_STREAM // thin, 1))
+        steps = jnp.int32(thin * max(_STEPS_PER_STREAM // thin, 1))
         return joint_step(density, scale, noise.child(lax.div(number, steps)), walker, lax.rem(number, steps))
 
     def componentwise(walker: Walker, number: Array) -> tuple[Walker, Array]:
@@ -63,9 +68,9 @@ def random_walk(
         raise ValueError("chains × dimension × thin must be below 2³²; run the chains in several calls")
     density = closure_converted(lambda x: jnp.asarray(log_density(x), x.dtype), start[0])
     density, start = without_derivative((density, start), NO_DERIVATIVE)
-    first = adaptation.densities_at(density, start)
-    walkers, scale = UPDATES[update](density, Walker(start, first), stream.child(0), schedule.warmup)
-    walkers = Walker(jnp.where(jnp.isfinite(first)[:, None], walkers.x, jnp.nan), walkers.log_density)
+    start_densities = adaptation.densities_at(density, start)
+    walkers, scale = UPDATES[update](density, Walker(start, start_densities), stream.child(0), schedule.warmup)
+    walkers = Walker(jnp.where(jnp.isfinite(start_densities)[:, None], walkers.x, jnp.nan), walkers.log_density)
     draws = jnp.arange(schedule.draws, dtype=jnp.int32)
 
     def of_chain(noise: Noise, walker: Walker) -> tuple[Array, Array]:
@@ -74,17 +79,25 @@ def random_walk(
     return jax.vmap(of_chain, (NOISE_AXES, 0))(Noise.of_all(stream.child(1), len(start)), walkers)
 
 
-def dispersed(log_density: Callable[[Array], Array], centre: Array, width: Any, chains: int, stream: Stream) -> Array:
-    """Starts scattered about `centre`, so that R-hat can see chains disagree; the centre where that is impossible."""
+def dispersed(
+    log_density: Callable[[Array], Array], centre: Array, width: Number, chains: int, stream: Stream
+) -> Array:
+    """Overdispersed starts, so that R-hat can see chains disagree. One with zero density is replaced by `centre`."""
     starts = centre[None] + (width * stream.signed((chains, len(centre)), centre.dtype))
     densities = adaptation.densities_at(closure_converted(log_density, centre), starts)
     return jnp.where(jnp.isfinite(densities)[:, None], starts, centre[None])
 
 
-def score_weights(log_density: Callable[..., Array], draws: Array, *args: Any) -> Array:
-    """Importance weights of the draws (count, dim): all one, with the derivative of the density in `args`."""
+def score_weights(log_density: Callable[..., Array], draws: Array, *args: PyTree) -> Array:
+    """Importance weights of the draws (count, dim) that all equal one, but have the log density's derivative in `args`.
 
-    def weights(draws: Array, *args: Any) -> Array:
+    A weighted mean of fixed draws then has the score-function (likelihood-ratio) gradient.
+
+    Reference:
+        Glynn (1990), Likelihood ratio gradient estimation for stochastic systems.
+    """
+
+    def weights(draws: Array, *args: PyTree) -> Array:
         densities = jax.vmap(lambda x: log_density(x, *args))(draws)
         return jnp.exp(densities - lax.stop_gradient(densities))
 

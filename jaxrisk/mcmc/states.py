@@ -1,7 +1,6 @@
 """A chain's state: any pytree, with constraints, seen by the random walk as one unconstrained vector."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +8,23 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.pytree import cast
+from jaxrisk.core.types import Data, PyTree
 from jaxrisk.data.constraints import REAL, Interval, as_interval
 from jaxrisk.data.inputs import as_floats
 
 Intervals = tuple[tuple[Interval, ...], ...]  # for each leaf: one interval, or one for each of its entries
 
 
-def checked_initial(initial: Any, keep_integers: bool = False) -> Any:
+def checked_initial(initial: PyTree, keep_integers: bool = False) -> PyTree:
     """Arrays in one precision that share a leading chain axis."""
 
-    def is_nested_list(node: Any) -> bool:
+    def is_nested_list(node: object) -> bool:
         return isinstance(node, list) and not any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(node))
 
-    def convert(leaf: Any) -> Any:
-        return jnp.asarray(leaf) if keep_integers and hasattr(leaf, "dtype") else as_floats(leaf, "initial")
+    def convert(leaf: Data) -> Data:
+        if keep_integers and hasattr(leaf, "dtype"):
+            return jnp.asarray(leaf)
+        return as_floats(leaf, "initial")
 
     state = cast(jax.tree.map(convert, initial, is_leaf=is_nested_list))
     shapes = [leaf.shape for leaf in jax.tree.leaves(state)]
@@ -33,15 +35,14 @@ def checked_initial(initial: Any, keep_integers: bool = False) -> Any:
     return state
 
 
-def leaf_intervals(constraints: Any, state: Any) -> Intervals:
+def leaf_intervals(constraints: PyTree, state: PyTree) -> Intervals:
     """Match constraints to the leaves. A dict may leave names out, and a list runs over one leaf's entries."""
     leaves = jax.tree.leaves(state)
-    if (
-        constraints is None
-        or isinstance(constraints, str)
-        or (isinstance(constraints, tuple) and isinstance(constraints[0], int | float))
-    ):
-        return ((REAL if constraints is None else as_interval(constraints),),) * len(leaves)
+    if constraints is None:
+        return ((REAL,),) * len(leaves)
+    is_pair_of_bounds = isinstance(constraints, tuple) and isinstance(constraints[0], int | float)
+    if isinstance(constraints, str) or is_pair_of_bounds:
+        return ((as_interval(constraints),),) * len(leaves)
     if hasattr(state, "shape") and isinstance(constraints, list | tuple):
         if state.shape[1:] != (len(constraints),):
             raise ValueError(f"constraints has {len(constraints)} entries for a state of shape {state.shape[1:]}")
@@ -58,32 +59,36 @@ def leaf_intervals(constraints: Any, state: Any) -> Intervals:
 class Packing:
     """Converts between states and unconstrained vectors; any axes may lead in both."""
 
-    def __init__(self, initial: Any, intervals: Intervals) -> None:
+    def __init__(self, initial: PyTree, intervals: Intervals) -> None:
         leaves, self._structure = jax.tree.flatten(initial)
-        self._shapes, self._intervals = [leaf.shape[1:] for leaf in leaves], intervals
+        self._shapes = [leaf.shape[1:] for leaf in leaves]
+        self._intervals = intervals
         self._splits = np.cumsum([int(np.prod(shape)) for shape in self._shapes])[:-1]
 
-    def _apply(self, method: Callable[[Interval, Array], Array], parts: list[Array]) -> list[Array]:
-        return [
-            method(intervals[0], part)
-            if len(intervals) == 1
-            else jnp.stack([method(interval, part[..., i]) for i, interval in enumerate(intervals)], -1)
-            for intervals, part in zip(self._intervals, parts, strict=True)
-        ]
+    def _apply(self, method: Callable[[Interval, Array], Array], blocks: list[Array]) -> list[Array]:
+        """`method` of each flattened leaf, with its one interval or entry by entry."""
+        results = []
+        for intervals, block in zip(self._intervals, blocks, strict=True):
+            if len(intervals) == 1:
+                results.append(method(intervals[0], block))
+            else:
+                entries = [method(interval, block[..., i]) for i, interval in enumerate(intervals)]
+                results.append(jnp.stack(entries, -1))
+        return results
 
-    def pack(self, initial: Any) -> Array:
-        parts = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(initial)]
-        return jnp.concatenate(self._apply(Interval.unconstrain, parts), -1)
+    def pack(self, initial: PyTree) -> Array:
+        blocks = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(initial)]
+        return jnp.concatenate(self._apply(Interval.unconstrain, blocks), -1)
 
-    def unpack(self, free: Array) -> Any:
-        parts = self._apply(Interval.constrain, jnp.split(free, self._splits, -1))
+    def unpack(self, free: Array) -> PyTree:
+        blocks = self._apply(Interval.constrain, jnp.split(free, self._splits, -1))
         return jax.tree.unflatten(
             self._structure,
-            [part.reshape(free.shape[:-1] + shape) for part, shape in zip(parts, self._shapes, strict=True)],
+            [block.reshape(free.shape[:-1] + shape) for block, shape in zip(blocks, self._shapes, strict=True)],
         )
 
-    def log_jacobian(self, free: Array) -> Any:
-        parts = self._apply(Interval.log_jacobian, jnp.split(free, self._splits, -1))
+    def log_jacobian(self, free: Array) -> Array | int:
+        blocks = self._apply(Interval.log_jacobian, jnp.split(free, self._splits, -1))
         return sum(
-            part.sum() for part, intervals in zip(parts, self._intervals, strict=True) if set(intervals) != {REAL}
+            block.sum() for block, intervals in zip(blocks, self._intervals, strict=True) if set(intervals) != {REAL}
         )

@@ -27,6 +27,8 @@ InnovationsLike: TypeAlias = str | type[Law] | Law  # such as "student", Student
 
 
 class Innovations:
+    """A family of standardised laws. Its `shape` is a list of the coordinates in which the fit searches."""
+
     family: type[Law]
     shape_names: tuple[str, ...] = ()  # the family's parameters, other than its location and scale
     title = ""  # what it adds to a model's name
@@ -34,12 +36,15 @@ class Innovations:
     start: tuple[float, ...] = ()
 
     def terms(self, shape: Shape) -> list[Array]:
+        """The shape, followed by any functions of it that all days share."""
         return list(shape)
 
     def kernel(self, shock: Array, precision: Array, terms: Shape) -> Array:
+        """The part of minus the log density that depends on the day. `precision` is one over the variance."""
         raise NotImplementedError
 
     def constant(self, terms: Shape) -> ArrayLike:
+        """The rest of minus the log density."""
         raise NotImplementedError
 
     def parameters(self, shape: Shape) -> dict[str, Array]:
@@ -47,13 +52,17 @@ class Innovations:
         return {}
 
     def shape_of(self, parameters: Mapping[str, Array]) -> list[Array]:
+        """The inverse of `parameters`."""
         return []
 
     def law(self, mean: Array, sd: Array, shape: Shape) -> Law:
         raise NotImplementedError
 
     def information(self, terms: Shape) -> tuple[ArrayLike, list[list[ArrayLike]]]:
-        """One draw's information on the mean, and its matrix on (log variance, *shape). It only steers the search."""
+        """One draw's Fisher information on the mean, and its matrix on (log variance, *shape).
+
+        It only steers the search, and so may be approximate.
+        """
         raise NotImplementedError
 
 
@@ -83,10 +92,12 @@ class StudentInnovations(Innovations):
     start: tuple[float, ...] = (1 / 6,)
 
     def kernel(self, shock: Array, precision: Array, terms: Shape) -> Array:
-        return (0.5 + 0.5 / terms[0]) * log1p(shock * shock * precision * (terms[0] / (1 - 2 * terms[0])))
+        inverse_df = terms[0]
+        return (0.5 + 0.5 / inverse_df) * log1p(shock * shock * precision * (inverse_df / (1 - 2 * inverse_df)))
 
     def constant(self, terms: Shape) -> ArrayLike:
-        return 0.5 * log1p(-2 * terms[0]) - student_log_constant(1 / terms[0])
+        inverse_df = terms[0]
+        return 0.5 * log1p(-2 * inverse_df) - student_log_constant(1 / inverse_df)
 
     def parameters(self, shape: Shape) -> dict[str, Array]:
         return {"df": 1 / shape[0]}
@@ -98,17 +109,26 @@ class StudentInnovations(Innovations):
         return unchecked(StudentT, df=1 / shape[0], loc=mean, scale=sd * jnp.sqrt(1 - 2 * shape[0]))
 
     def information(self, terms: Shape) -> tuple[ArrayLike, list[list[ArrayLike]]]:
-        # First on the log of the squared scale, which is variance·(1 − 2/df). `tails` is a rational function within
-        # 1% of the exact difference of trigammas.
-        inverse = terms[0]
-        scale, cross = 0.5 / (1 + 3 * inverse), 1 / ((1 + inverse) * (1 + 3 * inverse))
-        tails, drift = 3.5 / (1 + inverse * (26 / 7 + 2.9 * inverse)), -2 / (1 - 2 * inverse)
-        mixed = cross + drift * scale
-        return 2 * scale * (1 + inverse) / (1 - 2 * inverse), [[scale, mixed], [mixed, tails + drift * (cross + mixed)]]
+        # First on (log squared scale, 1/df). `on_tails` is a rational function within 1% of the exact difference of
+        # trigammas.
+        inverse_df = terms[0]
+        on_scale = 0.5 / (1 + 3 * inverse_df)
+        cross = 1 / ((1 + inverse_df) * (1 + 3 * inverse_df))
+        on_tails = 3.5 / (1 + inverse_df * (26 / 7 + 2.9 * inverse_df))
+        # Then the chain rule: the squared scale is variance·(1 − 2/df), whose log has this slope in 1/df.
+        slope = -2 / (1 - 2 * inverse_df)
+        mixed = cross + slope * on_scale
+        on_mean = 2 * on_scale * (1 + inverse_df) / (1 - 2 * inverse_df)
+        on_shape = on_tails + slope * (cross + mixed)
+        return on_mean, [[on_scale, mixed], [mixed, on_shape]]
 
 
 class SkewStudentInnovations(StudentInnovations):
-    """The shape is 1/df and the skew. The terms add Hansen's a and b: b·z + a has its mode at zero."""
+    """The shape is 1/df and the skew. The terms add Hansen's a (`offset`) and b (`spread`): b·z + a has its mode at 0.
+
+    Reference:
+        Hansen (1994), Autoregressive conditional density estimation.
+    """
 
     family = SkewStudentT
     shape_names = ("df", "skew")
@@ -117,9 +137,9 @@ class SkewStudentInnovations(StudentInnovations):
     start = (*StudentInnovations.start, 0.0)
 
     def terms(self, shape: Shape) -> list[Array]:
-        inverse, skew = shape
-        offset = 2 * skew * _mean_size(inverse)
-        return [inverse, skew, offset, jnp.sqrt(1 + 3 * skew**2 - offset**2)]
+        inverse_df, skew = shape
+        offset = 2 * skew * _mean_size(inverse_df)
+        return [inverse_df, skew, offset, jnp.sqrt(1 + 3 * skew**2 - offset**2)]
 
     def kernel(self, shock: Array, precision: Array, terms: Shape) -> Array:
         _, skew, offset, spread = terms
@@ -137,22 +157,25 @@ class SkewStudentInnovations(StudentInnovations):
         return [*super().shape_of(parameters), parameters["skew"]]
 
     def law(self, mean: Array, sd: Array, shape: Shape) -> Law:
-        inverse, skew, offset, spread = self.terms(shape)
-        scale = sd * jnp.sqrt(1 - 2 * inverse) / spread
-        return unchecked(SkewStudentT, df=1 / inverse, skew=skew, loc=mean - sd * offset / spread, scale=scale)
+        inverse_df, skew, offset, spread = self.terms(shape)
+        scale = sd * jnp.sqrt(1 - 2 * inverse_df) / spread
+        return unchecked(SkewStudentT, df=1 / inverse_df, skew=skew, loc=mean - sd * offset / spread, scale=scale)
 
     def information(self, terms: Shape) -> tuple[ArrayLike, list[list[ArrayLike]]]:
         # As at a skew of zero, where the skew moves z by 2·E|z| − |z|.
-        (on_mean, matrix), inverse, size = super().information(terms), terms[0], _mean_size(terms[0])
-        ratio = (1 + inverse) / (1 + 3 * inverse)
-        on_skew = 4 * size**2 * (on_mean - 2 * ratio * (1 - inverse) / (1 - 2 * inverse)) + 3 * ratio
-        zero = jnp.zeros_like(inverse)
-        return on_mean, [*([*row, zero] for row in matrix), [zero, zero, on_skew / (1 - terms[1] ** 2)]]
+        on_mean, matrix = super().information(terms)
+        inverse_df, skew = terms[:2]
+        mean_abs = _mean_size(inverse_df)
+        ratio = (1 + inverse_df) / (1 + 3 * inverse_df)
+        on_skew = 4 * mean_abs**2 * (on_mean - 2 * ratio * (1 - inverse_df) / (1 - 2 * inverse_df)) + 3 * ratio
+        zero = jnp.zeros_like(inverse_df)
+        symmetric_rows = [[*row, zero] for row in matrix]
+        return on_mean, [*symmetric_rows, [zero, zero, on_skew / (1 - skew**2)]]
 
 
-def _mean_size(inverse: Array) -> Array:
+def _mean_size(inverse_df: Array) -> Array:
     """E |z| for Student's law with unit variance."""
-    return mean_size(1 / inverse) * jnp.sqrt(1 - 2 * inverse)
+    return mean_size(1 / inverse_df) * jnp.sqrt(1 - 2 * inverse_df)
 
 
 INNOVATIONS: dict[str, Innovations] = {

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,14 @@ from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.timeseries.paths import LONGEST_BURN_IN, Paths, started
 
-_TRIALS, _HEAD_START, _COMPARED_DAYS, _FORGOTTEN = 32, 367, 32, 0.01
+# The default test of stationarity; see `_memory_of`.
+_TRIALS = 32  # pairs of paths
+_HEAD_START = 367  # days
+_COMPARED_DAYS = 32
+_FORGOTTEN = 0.01  # the largest gap that counts as none, in units of a day's change
 
 
-def _is_law(node: Any) -> bool:
+def _is_law(node: object) -> TypeGuard[Law]:
     return isinstance(node, Law)
 
 
@@ -80,8 +84,8 @@ class Process(Extensible):
     @property
     def batch_shape(self) -> Shape:
         """The shape that the parameters broadcast to."""
-        parts = jax.tree.leaves(self, is_leaf=_is_law)
-        return np.broadcast_shapes(*(part.batch_shape if _is_law(part) else jnp.shape(part) for part in parts))
+        parameters = jax.tree.leaves(self, is_leaf=_is_law)
+        return np.broadcast_shapes(*(value.batch_shape if _is_law(value) else jnp.shape(value) for value in parameters))
 
     def sample(self, key: Array, shape: int | Sequence[int]) -> Array:
         """Independent paths of shape `shape + batch_shape`, each stationary from its first day.
@@ -93,7 +97,8 @@ class Process(Extensible):
             key: a JAX random key.
             shape: the days; or a shape with the days first, whose further axes are separate paths.
         """
-        if not (shape := as_shape(shape)):
+        shape = as_shape(shape)
+        if not shape:
             raise ValueError("shape must start with the number of days, such as (1000,)")
         return _sample(checked_process(self), as_key(key, "sample"), shape=shape)
 
@@ -129,17 +134,19 @@ class Process(Extensible):
     def with_batch_shape(self, shape: Shape) -> Self:
         """The same process with `shape` leading in every leaf, ready to be indexed or mapped over."""
 
-        def widened(part: Any) -> Any:
-            return part.with_batch_shape(shape) if _is_law(part) else jnp.broadcast_to(part, shape)
+        def widened(parameter: Law | Array) -> Law | Array:
+            if isinstance(parameter, Law):
+                return parameter.with_batch_shape(shape)
+            return jnp.broadcast_to(parameter, shape)
 
         return jax.tree.map(widened, cast(self), is_leaf=_is_law)
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> dict[str, Array]:
         """The parameters that may tell the cells of a grid apart."""
-        return {name: part for name, part in vars(self).items() if hasattr(part, "shape") and name[0] != "_"}
+        return {name: value for name, value in vars(self).items() if hasattr(value, "shape") and name[0] != "_"}
 
 
-def shown_parameters(process: Process) -> dict[str, Any]:
+def shown_parameters(process: Process) -> dict[str, Array]:
     return process._shown()
 
 
@@ -151,7 +158,7 @@ def checked_process(process: Process) -> Process:
 
 
 def paths_from(process: Process, stream: Stream, each: int) -> Paths:
-    """That many for each cell of the batch, which runs fastest."""
+    """`each` stationary paths for every cell of the batch. Along the lanes, the cell's index changes fastest."""
     cells = math.prod(process.batch_shape)
     lanes = jnp.arange(each * cells, dtype=jnp.uint32)
     return Paths.of(started(process), (lanes % cells).astype(jnp.int32), stream.fold(0, lanes))
@@ -165,10 +172,15 @@ def _sample(process: Process, key: Array, shape: Shape) -> Array:
 
 @tuned_jit
 def _memory_of(process: Process) -> Array:
-    """For each cell: how far apart the losses of two paths still are, in units of a day's change."""
-    one, other = (paths_from(process, Stream.from_words(jnp.full(2, i, jnp.uint32)), _TRIALS) for i in (0, 1))
-    other = other.run(_HEAD_START)[0]  # or a trend would be the same in both
-    pair = jax.tree.map(lambda *parts: jnp.concatenate(parts), one, replace(other, stream=one.stream))
+    """A coupling test: two paths from different states get the same noise, and should meet during the burn-in.
+
+    Returns, for each cell, how far apart their losses still are, in units of a day's change.
+    """
+    first, second = (paths_from(process, Stream.from_words(jnp.full(2, i, jnp.uint32)), _TRIALS) for i in (0, 1))
+    second, _ = second.run(_HEAD_START)  # without a head start, a trend would be the same in both
+    second = replace(second, stream=first.stream)
+    pair = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), first, second)
     losses = pair.burnt_in().run(_COMPARED_DAYS)[1].reshape(_COMPARED_DAYS, 2, _TRIALS, -1)
-    gaps, changes = jnp.abs(losses[:, 0] - losses[:, 1]).mean(0), jnp.abs(jnp.diff(losses[:, 0], axis=0)).mean(0)
+    gaps = jnp.abs(losses[:, 0] - losses[:, 1]).mean(0)
+    changes = jnp.abs(jnp.diff(losses[:, 0], axis=0)).mean(0)
     return jnp.median(jnp.where(gaps == 0, 0, gaps / changes), 0)

@@ -1,7 +1,7 @@
 """A volatility model as a process."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.core.pytree import shown, unchecked
+from jaxrisk.core.types import Number
 from jaxrisk.data.inputs import warn
 from jaxrisk.laws.combinations.affine import Affine
 from jaxrisk.laws.law import Law
@@ -18,25 +19,31 @@ from jaxrisk.numerics.solvers.quadrature import probabilities
 from jaxrisk.reporting.named import Named
 from jaxrisk.timeseries.paths import LONGEST_BURN_IN, started
 from jaxrisk.timeseries.process import Process
-from jaxrisk.timeseries.recursion import Recursion, State
+from jaxrisk.timeseries.recursion import Recursion, State, VarianceModel
 
 _LOGITS = np.linspace(-14, 14, 225)  # of the levels at which a mean over the innovations is taken
-_REACH = 25.0  # in the log variance, either way from the one that is known to be near
+_REACH = 25.0  # the search covers this much of the log variance on either side of its guess
+_BISECTIONS = 24
 _FORGETTING = 12.0  # the burn-in shrinks the first state's effect by e to this power
-_FAR = 3.0
+_FAR = 3.0  # a stationary volatility that differs from the series' own by this factor gets a warning
 
 
-class _Balance(NamedTuple):
+class _Equilibrium(NamedTuple):
     """The variance whose logarithm is expected to stay put, and the daily rate at which a departure from it decays."""
 
     variance: Array
     rate: Array
 
 
-def _balance_of(recursion: Recursion, z: Array, weights: Array, near: Array) -> _Balance:
-    """NaN unless the log variance drifts up from far below and down from far above, under innovations `z`.
+def _equilibrium_of(recursion: Recursion, z: Array, weights: Array, near: Array) -> _Equilibrium:
+    """Bisect for the level at which the log variance has no drift, over innovations `z` with quadrature `weights`.
 
-    For GARCH the rate is −E log(alpha·Z² + beta), whose sign decides strict stationarity (Nelson, 1990).
+    The result is NaN unless the log variance drifts up from far below `near` and down from far above. The rate is minus
+    the Lyapunov exponent at that level. For GARCH it is −E log(alpha·Z² + beta), whose sign decides strict
+    stationarity.
+
+    Reference:
+        Nelson (1990), Stationarity and persistence in the GARCH(1,1) model.
     """
 
     def growth(level: Array) -> Array:
@@ -47,11 +54,13 @@ def _balance_of(recursion: Recursion, z: Array, weights: Array, near: Array) -> 
         level, width = bracket
         return jnp.where((weights * growth(level)).sum() < 0, level - width, level + width), width / 2
 
-    level = lax.fori_loop(0, 24, halve, (jnp.zeros_like(near), jnp.full_like(near, _REACH / 2)))[0]
-    kept = jnp.abs(1 + jax.jvp(growth, (level,), (jnp.ones_like(level),))[1])
-    rate = -(weights * jnp.log(jnp.maximum(kept, 1e-6))).sum()
-    inside = (jnp.abs(level) < _REACH - 1) & (rate > 0)
-    return _Balance(*(jnp.where(inside, part, jnp.nan) for part in (near * jnp.exp(level), rate)))
+    level = lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros_like(near), jnp.full_like(near, _REACH / 2)))[0]
+    _, growth_slope = jax.jvp(growth, (level,), (jnp.ones_like(level),))
+    contraction = jnp.abs(1 + growth_slope)  # what one day leaves of a departure from the level
+    rate = -(weights * jnp.log(jnp.maximum(contraction, 1e-6))).sum()
+    is_stable = (jnp.abs(level) < _REACH - 1) & (rate > 0)
+    variance = near * jnp.exp(level)
+    return _Equilibrium(jnp.where(is_stable, variance, jnp.nan), jnp.where(is_stable, rate, jnp.nan))
 
 
 class VolatilityProcess(Process):
@@ -61,50 +70,55 @@ class VolatilityProcess(Process):
     Each of the `params` reads as a field too.
     """
 
-    def __init__(self, model: Any, params: Mapping[str, Array], innovations: Law, near: Array) -> None:
-        self.model, self.params, self.innovations, self._near = model, Named(params), innovations, near
+    def __init__(self, model: VarianceModel, params: Mapping[str, Array], innovations: Law, near: Array) -> None:
+        self.model = model
+        self.params = Named(params)
+        self.innovations = innovations
+        self._near = near
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name not in vars(self).get("params", ()):
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
         return self.params[name]
 
     def __repr__(self) -> str:
-        params = ", ".join(f"{name}={shown(part)}" for name, part in self.params.items())
+        params = ", ".join(f"{name}={shown(value)}" for name, value in self.params.items())
         return f"{type(self.model).__name__}Process({params}, innovations={self.innovations!r})"
 
     @property
     def _recursion(self) -> Recursion:
         return Recursion.of(self.model, self.params)
 
-    def _moved(self, mean: Any, sd: Any) -> Law:
+    def _innovations_with(self, mean: Number, sd: Number) -> Law:
         """The innovations' law, with this mean and standard deviation."""
         factor = sd * lax.rsqrt(self.innovations.variance())
         shift = mean - factor * self.innovations.mean()
         return unchecked(Affine, base=self.innovations, factor=factor, shift=shift, _sign=1)
 
     @property
-    def _balance(self) -> _Balance:
+    def _equilibrium(self) -> _Equilibrium:
         p, tail = probabilities(jnp.asarray(_LOGITS, self._near.dtype))
-        recursion, law, near = lax.stop_gradient((self._recursion, self._moved(0, 1), self._near))
-        return _balance_of(recursion, law.quantile_at(p, tail), p * tail / (p * tail).sum(), near)
+        recursion, law, near = lax.stop_gradient((self._recursion, self._innovations_with(0, 1), self._near))
+        return _equilibrium_of(recursion, law.quantile_at(p, tail), p * tail / (p * tail).sum(), near)
 
     def first_state(self) -> State:
-        return State(self._recursion.mu, self._balance.variance)
+        return State(self._recursion.mu, self._equilibrium.variance)
 
     def next_law(self, state: State) -> Law:
-        return self._moved(state.mean, jnp.sqrt(state.variance))
+        return self._innovations_with(state.mean, jnp.sqrt(state.variance))
 
     def step(self, state: State, loss: Array) -> State:
         return self._recursion.after(state, loss - state.mean)
 
     def burn_in(self) -> Array:
-        rate, phi = self._balance.rate, self._recursion.phi
-        rate = rate if phi is None else jnp.minimum(rate, -jnp.log(jnp.abs(lax.stop_gradient(phi))))
+        rate = self._equilibrium.rate
+        phi = self._recursion.phi
+        if phi is not None:  # the mean may forget more slowly than the variance
+            rate = jnp.minimum(rate, -jnp.log(jnp.abs(lax.stop_gradient(phi))))
         return jnp.where(rate > 0, jnp.minimum(_FORGETTING / rate, LONGEST_BURN_IN), jnp.nan)
 
     def check(self) -> None:
-        """The lanes of fits that have failed are NaN already, and stay so."""
+        """Raise if it is not stationary. The cells of failed fits are NaN already, and do not count."""
         unstable = np.isnan(np.asarray(started(self).days)).reshape(self.batch_shape) & ~np.isnan(self._near)
         if unstable.any():
             at = tuple(np.argwhere(unstable)[0])
@@ -115,22 +129,26 @@ class VolatilityProcess(Process):
             )
 
     def noise_from(self, stream: Stream, shape: Shape) -> Array:
-        return self._moved(0, 1).draw_from(stream, shape)
+        return self._innovations_with(0, 1).draw_from(stream, shape)
 
     def advance(self, state: State, noise: Array) -> tuple[State, Array]:
         return self._recursion.advance(state, noise)
 
-    def _shown(self) -> dict[str, Any]:
+    def _shown(self) -> dict[str, Array]:
         return parameters_of(self.innovations) | self.params
 
 
 def warn_if_far(process: VolatilityProcess, variance: Array) -> None:
-    """A fit may take a slow drift of the volatility for the way to a level that the series never came near."""
+    """Warn if the stationary variance is far from the series' own.
+
+    A fit may mistake a slow drift of the volatility for convergence to a level that the series never came near.
+    """
     with jax.core.eval_context():
         ratios = np.sqrt(np.asarray(started(process).state.variance) / np.ravel(variance))
-    if (far := (ratios > _FAR) | (ratios < 1 / _FAR)).any():
+    far = (ratios > _FAR) | (ratios < 1 / _FAR)
+    if far.any():
+        where = f" in column {far.argmax()}, and is far off in {far.sum()} of {far.size}" if far.size > 1 else ""
         warn(
-            f"the volatility of the fitted process settles at {ratios[far][0]:.3g} times that of the series"
-            + f" in column {far.argmax()}, and is far off in {far.sum()} of {far.size}" * (far.size > 1)
-            + "; the fit describes a drift, so stationary paths will not resemble the series"
+            f"the volatility of the fitted process settles at {ratios[far][0]:.3g} times that of the series{where}"
+            "; the fit describes a drift, so stationary paths will not resemble the series"
         )

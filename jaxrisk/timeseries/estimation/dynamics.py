@@ -8,16 +8,17 @@ from jax import Array, lax
 
 from jaxrisk.compilation.kernels import kernel
 from jaxrisk.core.pytree import Module, cast
+from jaxrisk.core.types import Number
 from jaxrisk.data.sample import Sample
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.solvers.search import Coordinate
 from jaxrisk.numerics.sums import moments_of
 from jaxrisk.reporting.status import Caveat, caveats_where
-from jaxrisk.timeseries.estimation.space import SearchSpace
+from jaxrisk.timeseries.estimation.space import FittableModel, SearchSpace
 from jaxrisk.timeseries.innovations import INNOVATIONS, Innovations
 from jaxrisk.timeseries.recursion import MEANS, Recursion
 
-_OF_MEAN = {"mu": Coordinate(-np.inf, np.inf, pole=-3.0), "phi": Coordinate(-0.999, 0.999, pole=-2.0)}
+_MEAN_COORDINATES = {"mu": Coordinate(-np.inf, np.inf, pole=-3.0), "phi": Coordinate(-0.999, 0.999, pole=-2.0)}
 
 
 @kernel
@@ -26,18 +27,31 @@ def _mean_and_sd(sample: Sample) -> tuple[Array, Array]:
 
 
 class Dynamics(Module):
-    """The coordinates `free` are mu in `unit`s from `centre`, any phi, the point in `space`, the innovations' shape."""
+    """Maps the vector `free`, in which the fit searches, to a model's parameters and its recursion.
+
+    The vector holds, in order:
+
+    1. (mu − `centre`)/`unit`, where those are the series' mean and standard deviation;
+    2. phi, for an AR(1) mean;
+    3. a point of the model's `space`;
+    4. the innovations' shape, unless that is known.
+
+    A model without parameters has no `space`, and an empty vector.
+    """
 
     _static = ("innovations",)
 
     def __init__(
-        self, model: Any, space: SearchSpace | None, innovations: Innovations, centre: Array, unit: Array
+        self, model: FittableModel, space: SearchSpace | None, innovations: Innovations, centre: Array, unit: Array
     ) -> None:
-        self.model, self.innovations, self.centre, self.unit = model, innovations, centre, unit
-        self.space: Any = space
+        self.model = model
+        self.innovations = innovations
+        self.centre = centre
+        self.unit = unit
+        self.space: Any = space  # None only if nothing is fitted, and then nothing asks for its coordinates
 
     @classmethod
-    def of(cls, model: Any, sample: Sample) -> Self:
+    def of(cls, model: FittableModel, sample: Sample) -> Self:
         """For a fit to this sample; or, if the model has no parameters, for filtering it about a mean of zero."""
         dtype = sample.values.dtype
         if model.constraints:
@@ -48,15 +62,16 @@ class Dynamics(Module):
             raise ValueError(
                 f"{type(model).__name__} has no parameters, so nothing is fitted, and neither is Student's df or a mean"
             )
-        return cls(model, None, INNOVATIONS["normal"], jnp.zeros((), dtype), jnp.ones((), dtype))
+        return cls(model, None, INNOVATIONS["normal"], centre=jnp.zeros((), dtype), unit=jnp.ones((), dtype))
 
     @property
-    def of_mean(self) -> tuple[str, ...]:
+    def mean_names(self) -> tuple[str, ...]:
         return MEANS[self.model.mean]
 
     @property
     def coordinates(self) -> list[Coordinate]:
-        return [*map(_OF_MEAN.__getitem__, self.of_mean), *self.space.coordinates, *self._shape_coordinates]
+        mean_coordinates = [_MEAN_COORDINATES[name] for name in self.mean_names]
+        return [*mean_coordinates, *self.space.coordinates, *self._shape_coordinates]
 
     @property
     def known_shape(self) -> dict[str, Array]:
@@ -69,15 +84,16 @@ class Dynamics(Module):
         return () if self.model.known_shape else self.innovations.coordinates
 
     @property
-    def _in_space(self) -> slice:
-        return slice(len(self.of_mean), len(self.of_mean) + len(self.space.coordinates))
+    def _space_slice(self) -> slice:
+        return slice(len(self.mean_names), len(self.mean_names) + len(self.space.coordinates))
 
     def starts(self) -> Array:
         """Of shape (starts, coordinates)."""
-        own = self.space.starts
-        mean = jnp.zeros((len(own), len(self.of_mean)), own.dtype)
-        shape = jnp.tile(jnp.array(self.innovations.start[: len(self._shape_coordinates)], own.dtype), (len(own), 1))
-        return jnp.hstack([mean, own, shape])
+        points = self.space.starts
+        mean = jnp.zeros((len(points), len(self.mean_names)), points.dtype)
+        first_shape = jnp.array(self.innovations.start[: len(self._shape_coordinates)], points.dtype)
+        shape = jnp.tile(first_shape, (len(points), 1))
+        return jnp.hstack([mean, points, shape])
 
     def shape(self, free: Array) -> list[Array]:
         """The coordinates of the innovations' shape; none if that is known."""
@@ -90,31 +106,31 @@ class Dynamics(Module):
         """What the innovations' density needs, at these coordinates of their shape."""
         return self.innovations.terms(self._whole_shape(shape))
 
-    def moving(self, free: Array) -> dict[str, Array]:
+    def _recursion_parameters(self, free: Array) -> dict[str, Array]:
         """The fitted parameters of the mean and of the variance."""
-        mean = dict(zip(self.of_mean, free, strict=False)) | {"mu": self.centre + self.unit * free[0]}
-        return mean | self.space.parameters(free[self._in_space])
+        mean = dict(zip(self.mean_names, free, strict=False)) | {"mu": self.centre + self.unit * free[0]}
+        return mean | self.space.parameters(free[self._space_slice])
 
     def recursion(self, free: Array) -> Recursion:
         """The innovations' shape may be left out of `free`."""
-        moving = {"mu": self.centre} if self.space is None else self.moving(free)
-        known = self.model.known_parameters().items()
-        return Recursion.of(self.model, moving | {name: jnp.asarray(value, self.unit.dtype) for name, value in known})
+        fitted = {"mu": self.centre} if self.space is None else self._recursion_parameters(free)
+        known = {name: jnp.asarray(value, self.unit.dtype) for name, value in self.model.known_parameters().items()}
+        return Recursion.of(self.model, fitted | known)
 
     def fitted(self, free: Array) -> dict[str, Array]:
         """The parameters that move with the coordinates."""
         if self.space is None:
             return {}
         if self.model.known_shape:
-            return self.moving(free)
-        return self.moving(free) | self.innovations.parameters(self.shape(free))
+            return self._recursion_parameters(free)
+        return self._recursion_parameters(free) | self.innovations.parameters(self.shape(free))
 
     def fitted_vector(self, free: Array) -> Array:
         """The same, in alphabetical order."""
         fitted = self.fitted(free)
         return jnp.stack([fitted[name] for name in sorted(fitted)])
 
-    def law(self, free: Array, mean: Any, sd: Any) -> Law:
+    def law(self, free: Array, mean: Number, sd: Number) -> Law:
         """The innovations' law, moved to this mean and standard deviation."""
         shape = self._whole_shape(self.shape(free))
         return self.innovations.law(jnp.asarray(mean, free.dtype), jnp.asarray(sd, free.dtype), shape)
@@ -124,6 +140,9 @@ class Dynamics(Module):
         return (free <= low) | (free >= high)
 
     def caveats(self, free: Array) -> Array:
-        own, on_bound = self._in_space, self.on_bound(free)
-        others = caveats_where((on_bound[: own.start].any() | on_bound[own.stop :].any(), Caveat.VOLATILITY_ON_BOUND))
-        return self.space.caveats(free[own], on_bound[own]) | others
+        """Notes on the coordinates that are on a bound. The space gives those for its own."""
+        in_space = self._space_slice
+        on_bound = self.on_bound(free)
+        mean_or_shape_on_bound = on_bound[: in_space.start].any() | on_bound[in_space.stop :].any()
+        other_caveats = caveats_where((mean_or_shape_on_bound, Caveat.VOLATILITY_ON_BOUND))
+        return self.space.caveats(free[in_space], on_bound[in_space]) | other_caveats

@@ -48,13 +48,13 @@ class FitSummary(NamedTuple):
 
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("names",))
 def covariance_of(maximum: Maximum, ok: Array, names: tuple[str, ...]) -> Array:
-    """That of the parameters with these names. Those that were not fitted have zeros."""
+    """The covariance of the parameters with these names. Those that were not fitted have zeros."""
 
     def of_column(maximum: Maximum, ok: Array) -> Array:
         matrix = jnp.zeros((len(names), len(names)), maximum.free.dtype)
-        places = np.array([names.index(name) for name in sorted(maximum.dynamics.fitted(maximum.free))])
-        if places.size:
-            matrix = matrix.at[np.ix_(places, places)].set(maximum.parameters().covariance)
+        indices = np.array([names.index(name) for name in sorted(maximum.dynamics.fitted(maximum.free))])
+        if indices.size:
+            matrix = matrix.at[np.ix_(indices, indices)].set(maximum.parameters().covariance)
         return jnp.where(ok, matrix, jnp.nan)
 
     return over_leading(of_column, ok.shape, maximum, ok)

@@ -1,7 +1,7 @@
-"""Fitting a volatility model to one series, filtering the series with it, and judging the result."""
+"""Fitting a volatility model to one series, filtering the series with it, and finding the status of the result."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from jaxrisk.timeseries.estimation.forecast import NextDay, next_day
 from jaxrisk.timeseries.estimation.likelihood import VolatilityLikelihood
 from jaxrisk.timeseries.estimation.maximum import Maximum
 from jaxrisk.timeseries.estimation.result import VolatilityFit
+from jaxrisk.timeseries.estimation.space import FittableModel
 from jaxrisk.timeseries.estimation.stability import stable_before_each
 from jaxrisk.timeseries.estimation.ties import collapses, ends_in_halt, ties_since
 from jaxrisk.timeseries.recursion import Recursion, State
@@ -46,7 +47,7 @@ class Filter(NamedTuple):
     free: Array
     covariance: Array
     caveats: Array  # those that hold even where the parameters' standard errors are not used
-    model: Array  # the inverse of the information
+    inverse_information: Array  # the same as the covariance, unless that is the sandwich
     later: Later | None = None  # days that the filter has gone through since the fit
 
     @property
@@ -55,7 +56,8 @@ class Filter(NamedTuple):
 
     @property
     def maximum(self) -> Maximum:
-        return Maximum(self.dynamics, jnp.where(self.result.ok, self.free, jnp.nan), self.covariance, self.model)
+        free = jnp.where(self.result.ok, self.free, jnp.nan)
+        return Maximum(self.dynamics, free, self.covariance, self.inverse_information)
 
     def next_day(self, sample: Sample) -> NextDay:
         """What the parameters forecast after a series, and after the `later` days."""
@@ -63,13 +65,16 @@ class Filter(NamedTuple):
 
     def forecasting_from(self, sample: Sample, later: Later | None = None) -> "Filter":
         """The same fit, with the next day's mean and volatility of another series, or of a later day."""
-        fit, status, caveats = replace(self, later=later), status_and_caveats(self.result)[0], self.caveats
+        fit = replace(self, later=later)
+        status = status_and_caveats(self.result)[0]
+        caveats = self.caveats
         mean, variance = fit.next_day(sample).state
         if later is not None:
             seen = later.present & (jnp.arange(len(later.values), dtype=jnp.int32) < later.day)
             scale = jnp.sqrt(variance * (1 - 2 / self.result.params["df"]))
             collapsed, halted = ties_since(sample.unweighted(), later.values, seen, scale)
-            first, days = self.next_day(sample).state, Sample(later.values, later.present)
+            first = self.next_day(sample).state
+            days = Sample(later.values, later.present)
             status = first_failure(
                 passed(status),
                 *finite_checks(jnp.where(seen, later.values, 0)),
@@ -78,13 +83,13 @@ class Filter(NamedTuple):
                 ((variance > 0) & (variance < jnp.inf), Status.UNDEFINED),
             )
             caveats |= caveats_where((halted, Caveat.ENDS_IN_HALT))
-        mean, volatility = (jnp.where(status == 0, part, jnp.nan) for part in (mean, jnp.sqrt(variance)))
+        mean, volatility = (jnp.where(status == 0, value, jnp.nan) for value in (mean, jnp.sqrt(variance)))
         result = with_status(replace(self.result, next_mean=mean, next_volatility=volatility), status)
         return replace(fit, result=result, caveats=caveats)
 
 
 def _standard_errors(dynamics: Dynamics, free: Array, covariance: Array) -> dict[str, Array]:
-    """Each row of slopes is first divided by its size, since float32 may not hold the square of a variance."""
+    """By the delta method. Each gradient is first normalised, since float32 may not hold the square of a variance."""
     errors = {}
     for name, slopes in jax.jacfwd(dynamics.fitted)(free).items():
         unit = lax.stop_gradient(jnp.abs(slopes).max())
@@ -93,8 +98,8 @@ def _standard_errors(dynamics: Dynamics, free: Array, covariance: Array) -> dict
     return errors
 
 
-class _Found(NamedTuple):
-    """The `fields` of a `VolatilityFit`, with the days' gaps still closed; and the rest of a `Filter`."""
+class _KernelResult(NamedTuple):
+    """The `fields` of a `VolatilityFit`, with missing days still dropped; and the rest of a `Filter`."""
 
     fields: dict[str, PyTree]
     status: Array
@@ -102,38 +107,54 @@ class _Found(NamedTuple):
     free: Array
     covariance: Array
     caveats: Array
-    model: Array
+    inverse_information: Array
 
 
 @functools.partial(kernel, static_argnames=("forecast_only",))
-def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> _Found:
-    x, model = sample.values, dynamics.model
-    # The derivatives of a user's step may hold the square of the variance.
-    is_far = jnp.logical_and(bool(model.constraints) and is_user_defined(model.step), ~holds_power(dynamics.unit, 4))
+def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> _KernelResult:
+    x = sample.values
+    model = dynamics.model
+    # The derivatives of a user's step may hold the square of the variance, which is the unit to the fourth power.
+    fits_user_step = bool(model.constraints) and is_user_defined(model.step)
+    may_overflow = jnp.logical_and(fits_user_step, ~holds_power(dynamics.unit, 4))
+
+    # Maximise the likelihood, if there is anything to fit.
     if model.constraints:
-        found, covariance, _, inverse = maximize(VolatilityLikelihood(dynamics, sample), model.covariance == "sandwich")
-        free, bounds = found.x, dynamics.caveats(found.x)
+        likelihood = VolatilityLikelihood(dynamics, sample)
+        optimum, covariance, _, inverse_information = maximize(likelihood, model.covariance == "sandwich")
+        free = optimum.x
+        bound_caveats = dynamics.caveats(free)
         status = first_failure(
-            (found.stationary | ~is_far, Status.VARIANCE_OUT_OF_RANGE), (found.stationary, Status.FIT_FAILED)
+            (optimum.stationary | ~may_overflow, Status.VARIANCE_OUT_OF_RANGE), (optimum.stationary, Status.FIT_FAILED)
         )
     else:
-        free, bounds = jnp.zeros(0, x.dtype), caveats_where()
-        covariance = inverse = jnp.zeros((0, 0), x.dtype)
-        status = first_failure((~jnp.isnan(dynamics.recursion(free).first(jnp.ones((), x.dtype))), Status.UNDEFINED))
+        free = jnp.zeros(0, x.dtype)
+        bound_caveats = caveats_where()
+        covariance = inverse_information = jnp.zeros((0, 0), x.dtype)
+        first_variance = dynamics.recursion(free).first(jnp.ones((), x.dtype))
+        status = first_failure((~jnp.isnan(first_variance), Status.UNDEFINED))
 
-    recursion, fitted = dynamics.recursion(free), dynamics.fitted(free)
-    mean = {name: getattr(recursion, name) for name in dynamics.of_mean}
-    params = Named(mean | recursion.params | {"df": jnp.asarray(jnp.inf, x.dtype)} | dynamics.known_shape | fitted)
-    (means, variances), (next_mean, following) = recursion.states(sample)
-    volatility, next_volatility, to_scale = jnp.sqrt(variances), jnp.sqrt(following), jnp.sqrt(1 - 2 / params["df"])
-    status = _judged(sample, None if forecast_only else volatility * to_scale, next_volatility * to_scale, status)
+    recursion = dynamics.recursion(free)
+    fitted = dynamics.fitted(free)
+    mean_params = {name: getattr(recursion, name) for name in dynamics.mean_names}
+    normal_df = {"df": jnp.asarray(jnp.inf, x.dtype)}  # a known or a fitted df replaces it
+    params = Named(mean_params | recursion.params | normal_df | dynamics.known_shape | fitted)
+
+    # Filter the series.
+    (means, variances), (next_mean, next_variance) = recursion.states(sample)
+    volatility = jnp.sqrt(variances)
+    next_volatility = jnp.sqrt(next_variance)
+    scale_per_sd = jnp.sqrt(1 - 2 / params["df"])  # of Student's law
+    scales = None if forecast_only else volatility * scale_per_sd
+    status = _filter_status(sample, scales, next_volatility * scale_per_sd, status)
     if model.constraints:
-        loglik = -sample.size * (found.value + jnp.log(dynamics.unit))
+        loglik = -sample.size * (optimum.value + jnp.log(dynamics.unit))
     else:
         loglik = sample.masked(dynamics.law(free, means, volatility).log_prob(x)).sum()
     residuals = (x - means) / volatility
-    if sample.is_padded:
+    if sample.is_padded:  # the padding rows of a `Sample` repeat its last observation
         residuals = jnp.where(sample.present, residuals, residuals[sample.count - 1])
+
     fields = {
         "params": params,
         "_errors": _standard_errors(dynamics, free, covariance) if fitted else {},
@@ -144,37 +165,60 @@ def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> 
         "next_volatility": next_volatility,
     }
     fields = jax.tree.map(lambda leaf: jnp.where(status == 0, leaf, jnp.nan), fields)
-    caveats = caveats_where((True, bounds), (ends_in_halt(sample), Caveat.ENDS_IN_HALT), (is_far, Caveat.FAR_FROM_UNIT))
-    return _Found(fields, status, State(means[0], variances[0]), free, covariance, caveats, inverse)
+    caveats = caveats_where(
+        (True, bound_caveats), (ends_in_halt(sample), Caveat.ENDS_IN_HALT), (may_overflow, Caveat.FAR_FROM_UNIT)
+    )
+    return _KernelResult(
+        fields=fields,
+        status=status,
+        first=State(means[0], variances[0]),
+        free=free,
+        covariance=covariance,
+        caveats=caveats,
+        inverse_information=inverse_information,
+    )
 
 
-def filter_series(model: Any, series: Sample, forecast_only: bool = False) -> Filter:
-    """With `forecast_only`, a fault in the past that cannot reach `next_volatility` is no failure.
+def filter_series(model: FittableModel, series: Sample, forecast_only: bool = False) -> Filter:
+    """Fit the model to one series, and filter the series with it.
+
+    With `forecast_only`, a fault in the past that cannot reach `next_volatility` is no failure.
 
     The model takes no notice of weights, and hands them on with the residuals.
     """
     sample = series.unweighted()
     dynamics = Dynamics.of(model, sample)
-    fields, status, first, free, covariance, caveats, inverse = _volatility_fit(dynamics, sample, forecast_only)
-    singular = caveats_where((~jnp.isfinite(covariance).all(), Caveat.SINGULAR_INFORMATION))
-    by_day = {name: sample.in_place(fields[name]) for name in ("volatility", "residuals")}
+    fit = _volatility_fit(dynamics, sample, forecast_only)
+    singular = caveats_where((~jnp.isfinite(fit.covariance).all(), Caveat.SINGULAR_INFORMATION))
+    by_day = {name: sample.in_place(fit.fields[name]) for name in ("volatility", "residuals")}
     n = jnp.asarray(sample.count, jnp.int32)
+    free_or_nan = jnp.where(fit.status == 0, fit.free, jnp.nan)
     result = unchecked(
         VolatilityFit,
-        **fields | by_day,
+        **fit.fields | by_day,
         n=n,
-        _maximum=Maximum(dynamics, jnp.where(status == 0, free, jnp.nan), covariance, inverse),
-        _first_mean=first.mean,
+        _maximum=Maximum(dynamics, free_or_nan, fit.covariance, fit.inverse_information),
+        _first_mean=fit.first.mean,
         _day_axis=-1,
-        _status=status,
-        _caveats=caveats | singular,
+        _status=fit.status,
+        _caveats=fit.caveats | singular,
     )
-    return Filter(result, series.with_values(fields["residuals"]), first, dynamics, free, covariance, caveats, inverse)
+    return Filter(
+        result=result,
+        residuals=series.with_values(fit.fields["residuals"]),
+        first=fit.first,
+        dynamics=dynamics,
+        free=fit.free,
+        covariance=fit.covariance,
+        caveats=fit.caveats,
+        inverse_information=fit.inverse_information,
+    )
 
 
-def _judged(sample: Sample, scales: Array | None, next_scale: Array, status: Array) -> Array:
+def _filter_status(sample: Sample, scales: Array | None, next_scale: Array, status: Array) -> Array:
     """A fault in the data comes before the model's own `status`. Without the days' `scales`, only the next counts."""
-    x, info = sample.values, jnp.finfo(sample.values.dtype)
+    x = sample.values
+    info = jnp.finfo(x.dtype)
     square = (x * x).max()
     return first_failure(
         *finite_checks(x),

@@ -42,5 +42,5 @@ def next_day(dynamics: Dynamics, free: Array, sample: Sample, later: Later | Non
     first = _after_series(dynamics, free, sample.unweighted())
     if later is None:
         return first
-    every = _on_later_days(dynamics, free, first, Sample(later.values, later.present))
-    return jax.tree.map(lambda days: days[later.day], every)
+    by_day = _on_later_days(dynamics, free, first, Sample(later.values, later.present))
+    return jax.tree.map(lambda days: days[later.day], by_day)

@@ -1,7 +1,7 @@
 """The likelihood of a volatility model, from its parameters and one step of its recursion.
 
-It is climbed by Fisher scoring from several starts, not by the Newton's method that fits a family. That needs no second
-derivative of the recursion until the end, and is five times as fast in the race of rolling GARCH fits.
+It is maximised by Fisher scoring from several starts, not by Newton's method as a family's is. Scoring needs no second
+derivative of the recursion until the end, and is five times as fast in the benchmark of rolling GARCH fits.
 """
 
 from typing import NamedTuple
@@ -18,9 +18,11 @@ from jaxrisk.timeseries.estimation.dynamics import Dynamics
 
 
 def _log_densities(free: Array, dynamics: Dynamics, sample: Sample) -> Array:
-    """Of the series divided by its unit."""
-    states, terms = dynamics.recursion(free).states(sample)[0], dynamics.terms(dynamics.shape(free))
-    variances, shocks = states.variance / dynamics.unit**2, (sample.values - states.mean) / dynamics.unit
+    """Each day's conditional log density, for the series divided by its unit."""
+    states, _ = dynamics.recursion(free).states(sample)
+    terms = dynamics.terms(dynamics.shape(free))
+    variances = states.variance / dynamics.unit**2
+    shocks = (sample.values - states.mean) / dynamics.unit
     kernels = dynamics.innovations.kernel(shocks, 1 / variances, terms)
     return -(0.5 * log(variances) + kernels + dynamics.innovations.constant(terms))
 
@@ -48,8 +50,9 @@ class VolatilityLikelihood(NamedTuple):
     sample: Sample
 
     def log_densities(self, free: Array) -> Array:
-        return _log_densities(free, *self)
+        return _log_densities(free, self.dynamics, self.sample)
 
     def search(self) -> Minimum:
         best, value, hessian, stationary = _scoring_search(*lax.stop_gradient(self))
-        return minimum_at(_mean_log_loss, best, value, hessian, ~self.dynamics.on_bound(best), stationary, *self)
+        is_interior = ~self.dynamics.on_bound(best)
+        return minimum_at(_mean_log_loss, best, value, hessian, is_interior, stationary, self.dynamics, self.sample)

@@ -30,18 +30,19 @@ class Maximum(NamedTuple):
     inverse_information: Array  # the same as the covariance, unless that is the sandwich
 
     def parameters(self) -> Propagated:
-        """The vector of those that were fitted, with their covariance."""
+        """The vector of the fitted parameters, with their covariance."""
         return Propagated(self.dynamics.fitted_vector, self.free, self.covariance)
 
     def next_day(self, measure: Callable[[Law], Array], mean: Array, volatility: Array, slopes: State) -> Propagated:
         """A measure of the next day's law, given the derivatives of that day's mean and variance."""
-        of_mean, of_volatility = slopes.mean, slopes.variance / (2 * volatility)
+        volatility_slopes = slopes.variance / (2 * volatility)
 
-        def at(steps: Array) -> Array:
-            moved = mean + (of_mean * steps).sum(), volatility + (of_volatility * steps).sum()
-            return measure(self.dynamics.law(self.free + steps, *moved))
+        def measure_after(steps: Array) -> Array:
+            moved_mean = mean + (slopes.mean * steps).sum()
+            moved_volatility = volatility + (volatility_slopes * steps).sum()
+            return measure(self.dynamics.law(self.free + steps, moved_mean, moved_volatility))
 
-        return Propagated(at, jnp.zeros_like(self.free), self.covariance)
+        return Propagated(measure_after, jnp.zeros_like(self.free), self.covariance)
 
     def profile_of_parameters(self, sample: Sample, delta: Propagated) -> LikelihoodInterval:
         surface = ParameterSurface(self.dynamics, self.free, sample)
@@ -54,10 +55,10 @@ class Maximum(NamedTuple):
         return LikelihoodInterval(surface, loosen_levels(measure), self._stretch(delta), "profile")
 
     def _stretch(self, delta: Propagated) -> Array:
+        """The factor that widens a likelihood interval to match the sandwich covariance."""
         is_sandwich = self.dynamics.model.covariance == "sandwich"
-        return stretch_of(
-            delta.stderr, delta.gradient, self.covariance, self.inverse_information if is_sandwich else None
-        )
+        inverse_information = self.inverse_information if is_sandwich else None
+        return stretch_of(delta.stderr, delta.gradient, self.covariance, inverse_information)
 
 
 def _itself(parameters: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,7 @@ from jaxrisk.results.fit import Fit
 from jaxrisk.results.report import labelled
 from jaxrisk.timeseries.estimation.estimates import FitSummary, covariance_of, next_day_estimates, parameter_estimate
 from jaxrisk.timeseries.estimation.maximum import Maximum
+from jaxrisk.timeseries.estimation.space import FittableModel
 from jaxrisk.timeseries.innovations import INNOVATIONS
 from jaxrisk.timeseries.process import Process, checked_process
 from jaxrisk.timeseries.volatility_process import VolatilityProcess, warn_if_far
@@ -39,7 +40,7 @@ class VolatilityFit(Fit, padding.ByObservation):
     _first_mean: Array
     _day_axis: int
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name not in vars(self).get("params", ()):
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
         return self.params[name]
@@ -48,7 +49,7 @@ class VolatilityFit(Fit, padding.ByObservation):
         return [*super().__dir__(), *self.params]
 
     @property
-    def _model(self) -> Any:
+    def _model(self) -> FittableModel:
         return self._maximum.dynamics.model
 
     @derived
@@ -90,8 +91,16 @@ class VolatilityFit(Fit, padding.ByObservation):
 
     def _summary(self) -> FitSummary:
         shocks = _days_last(self.volatility, self._day_axis) * _days_last(self.residuals, self._day_axis)
-        tomorrow = self.next_mean, self.next_volatility
-        return FitSummary(self._maximum, shocks, self._first_mean, *tomorrow, *status_and_caveats(self))
+        status, caveats = status_and_caveats(self)
+        return FitSummary(
+            maximum=self._maximum,
+            shocks=shocks,
+            first_mean=self._first_mean,
+            next_mean=self.next_mean,
+            next_volatility=self.next_volatility,
+            status=status,
+            caveats=caveats,
+        )
 
     @property
     def process(self) -> Process:
@@ -99,14 +108,15 @@ class VolatilityFit(Fit, padding.ByObservation):
 
         It warns if its stationary volatility is far from the series' own.
         """
-        innovations, params = INNOVATIONS[self._model.innovations], self.params
-        shape = innovations.shape_of(params)
-        own = {name: value for name, value in params.items() if name not in ("df", *innovations.parameters(shape))}
+        innovations = INNOVATIONS[self._model.innovations]
+        shape = innovations.shape_of(self.params)
+        shape_names = ("df", *innovations.parameters(shape))
+        recursion_params = {name: value for name, value in self.params.items() if name not in shape_names}
         law = innovations.law(jnp.zeros_like(self.loglik), jnp.ones_like(self.loglik), shape)
-        usual = jnp.exp(2 * jnp.nanmean(jnp.log(self.volatility), self._day_axis))
-        process = VolatilityProcess(self._model, own, law, usual)
+        typical_variance = jnp.exp(2 * jnp.nanmean(jnp.log(self.volatility), self._day_axis))
+        process = VolatilityProcess(self._model, recursion_params, law, typical_variance)
         if not is_traced(checked_process(process)):
-            warn_if_far(process, usual)
+            warn_if_far(process, typical_variance)
         return process
 
     @derived
@@ -123,16 +133,16 @@ class VolatilityFit(Fit, padding.ByObservation):
     def _estimated(self) -> list[str]:
         return [name for name in self.params if name in self._errors]
 
-    def _further(self) -> dict[str, Any]:
+    def _further(self) -> dict[str, Array]:
         mean = {"next_mean": self.next_mean} if self._model.mean == "ar1" else {}
         return mean | {"next_volatility": self.next_volatility}
 
     def _shown(self) -> dict[str, Array]:
         return {name: self.params[name] for name in self._estimated} | self._further()
 
-    def _without_padding(self, spare: int) -> Self:
+    def _without_padding(self, padding_rows: int) -> Self:
         volatility, residuals = (
-            padding.shortened(days, spare, self._day_axis) for days in (self.volatility, self.residuals)
+            padding.shortened(days, padding_rows, self._day_axis) for days in (self.volatility, self.residuals)
         )
         return replace(self, volatility=volatility, residuals=residuals)
 
@@ -142,7 +152,7 @@ class VolatilityFit(Fit, padding.ByObservation):
 
 
 def _days_last(days: Array, axis: int) -> Array:
-    """If they are few, with NaN up to one of the usual lengths, so that a new length seldom compiles."""
+    """Move the days to the last axis. A small array is padded with NaN to a usual length, so that few compile."""
     if not padding.is_worth_padding(days):
         return jnp.moveaxis(days, axis, -1)
     host = np.moveaxis(np.asarray(days), axis, -1)
@@ -151,7 +161,7 @@ def _days_last(days: Array, axis: int) -> Array:
 
 
 def _to_front(days: Array) -> Array:
-    """On the host if small, where a new length compiles nothing."""
+    """Move the days to axis 0. A small array is moved on the host, where a new length compiles nothing."""
     if not padding.is_worth_padding(days):
         return jnp.moveaxis(days, -1, 0)
     return padding.placed_like(np.moveaxis(np.asarray(days), -1, 0), days)

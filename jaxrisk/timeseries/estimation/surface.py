@@ -26,17 +26,19 @@ class VolatilitySurface(LikelihoodSurface, padding.ByObservation):
 
     _by_row = ("values", "present")
 
-    def __init__(self, dynamics: Dynamics, top: Array, sample: Sample) -> None:
-        self.dynamics, self.maximum = dynamics, top
-        self.values, self.present = sample.values, sample.present if sample.is_padded else None
+    def __init__(self, dynamics: Dynamics, maximum: Array, sample: Sample) -> None:
+        self.dynamics = dynamics
+        self.maximum = maximum
+        self.values = sample.values
+        self.present = sample.present if sample.is_padded else None
 
-    def _without_padding(self, spare: int) -> Self:
-        return self  # with them a later search compiles nothing
+    def _without_padding(self, padding_rows: int) -> Self:
+        return self  # keeping the padding lets a later search reuse its compiled program
 
     def _with_gaps(self, kept: np.ndarray) -> Self:
-        spare = (0, max(len(kept) - len(self.values), 0))
+        pad_width = (0, max(len(kept) - len(self.values), 0))
         present = np.ones(len(self.values), bool) if self.present is None else self.present
-        return replace(self, values=np.pad(self.values, spare, "edge"), present=np.pad(present, spare))
+        return replace(self, values=np.pad(self.values, pad_width, "edge"), present=np.pad(present, pad_width))
 
     @derived
     def _sample(self) -> Sample:
@@ -64,6 +66,8 @@ class VolatilitySurface(LikelihoodSurface, padding.ByObservation):
         return self.terms * value, self.terms * gradient, self.terms * hessian
 
     def law_around(self, x: Array) -> Callable[[Array], Law]:
+        """`law_at` for points near `x`, with the next variance expanded to second order in place of a new filtering."""
+
         def next_variance(x: Array) -> Array:
             return self.dynamics.recursion(x).states(self._sample)[1].variance / self.dynamics.unit**2
 

@@ -8,9 +8,9 @@ from jaxrisk.numerics.recurrence import lagged, varying_sums
 from jaxrisk.numerics.special.elementary import log
 from jaxrisk.reporting.status import when_any
 
-_PACE = 0.06  # the weight of the latest day among the recent ones
-_COLLAPSED = 1 / 3
-_HALT = 5  # days
+_PACE = 0.06  # the weight of the latest day in an exponentially weighted average
+_COLLAPSED = 1 / 3  # of the recent moves; see `collapses`
+_HALT = 5  # so many equal values at the end of a series are a halt
 
 
 def _moves(x: Array) -> Array:
@@ -35,34 +35,42 @@ def collapses(sample: Sample, scales: Array | None, next_scale: Array) -> Array:
     be as far below as their share, so that a filter that is low for any other reason passes.
     """
 
-    def judge(moves: Array, is_tie: Array, sample: Sample, scales: Array | None, next_scale: Array) -> Array:
-        moved, tied = (moves > 0).astype(moves.dtype), is_tie.astype(moves.dtype)
+    def compare_with_moves(
+        moves: Array, is_tie: Array, sample: Sample, scales: Array | None, next_scale: Array
+    ) -> Array:
+        moved = (moves > 0).astype(moves.dtype)
+        tied = is_tie.astype(moves.dtype)
         logs = log(jnp.where(moves > 0, moves, 1))
-        usual = logs.sum() / moved.sum()
+        mean_log_move = logs.sum() / moved.sum()
         # What thin trading alone takes from the volatility is no collapse.
-        least = _COLLAPSED * jnp.sqrt(moved.sum() / (sample.size - 1))
+        largest_fraction = _COLLAPSED * jnp.sqrt(moved.sum() / (sample.size - 1))
 
         def floor(recent: Array) -> Array:
-            """From the recent moves' mean logarithm, and the recent share of ties."""
-            return jnp.exp(recent[..., 0]) * jnp.minimum(recent[..., 1], least)
+            """The lowest scale that passes, from the recent moves' mean logarithm and the recent share of ties."""
+            return jnp.exp(recent[..., 0]) * jnp.minimum(recent[..., 1], largest_fraction)
 
-        decays, news = 1 - _PACE * jnp.stack([moved, moved + tied], 1), _PACE * jnp.stack([logs, tied], 1)
-        before_each, after_all = varying_sums(decays, jnp.stack([usual, jnp.zeros_like(usual)]), news)
+        # Two exponentially weighted averages: of the log move, which skips the ties, and of the share of ties.
+        decays = 1 - _PACE * jnp.stack([moved, moved + tied], 1)
+        news = _PACE * jnp.stack([logs, tied], 1)
+        before_each, after_all = varying_sums(decays, jnp.stack([mean_log_move, jnp.zeros_like(mean_log_move)]), news)
         has_collapsed = next_scale < floor(after_all)
-        return has_collapsed if scales is None else has_collapsed | (scales < floor(before_each)).any()
+        if scales is None:
+            return has_collapsed
+        return has_collapsed | (scales < floor(before_each)).any()
 
     moves = _moves(sample.values)
     is_tie = (moves == 0) & sample.present & (_day_numbers(sample) > 0)
-    return when_any(is_tie.any(), judge, jnp.bool_(False), moves, is_tie, sample, scales, next_scale)
+    return when_any(is_tie.any(), compare_with_moves, jnp.bool_(False), moves, is_tie, sample, scales, next_scale)
 
 
 def ties_since(sample: Sample, later: Array, seen: Array, scale: Array) -> Array:
     """Whether the next day's `scale` has collapsed, and whether a halt is on, once these `later` days are `seen`."""
 
-    def judge(values: Array, present: Array, scale: Array) -> Array:
+    def check_whole_series(values: Array, present: Array, scale: Array) -> Array:
         whole = Sample(values).without(~present)
         return jnp.stack([collapses(whole, None, scale), ends_in_halt(whole)])
 
     has_ties = (_moves(jnp.nan_to_num(jnp.concatenate([sample.values[-1:], later])))[1:] == 0).any()
-    joined = jnp.concatenate([sample.values, later]), jnp.concatenate([sample.present, seen])
-    return when_any(has_ties, judge, jnp.zeros(2, bool), *joined, scale)
+    values = jnp.concatenate([sample.values, later])
+    present = jnp.concatenate([sample.present, seen])
+    return when_any(has_ties, check_whole_series, jnp.zeros(2, bool), values, present, scale)

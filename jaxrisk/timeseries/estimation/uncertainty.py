@@ -1,4 +1,10 @@
-"""How the error of a volatility model's parameters reaches its forecast."""
+"""How the error of a volatility model's parameters reaches its forecast, by the delta method.
+
+Reference:
+    Bollerslev and Wooldridge (1992), Quasi-maximum likelihood estimation and inference in dynamic models with
+        time-varying covariances.
+    Francq and Zakoïan (2015), Risk-parameter estimation in volatility models.
+"""
 
 from collections.abc import Callable
 
@@ -22,28 +28,30 @@ def _covariance_of_scores(dynamics: Dynamics, free: Array, sample: Sample) -> Ar
 
 
 def robust_covariance(fit: Filter, sample: Sample) -> Array:
-    """That of the coordinates by the sandwich, which holds for any law of the innovations."""
-    return matrices.sandwich(fit.model * sample.size, _covariance_of_scores(fit.dynamics, fit.free, sample))
+    """The sandwich covariance of the coordinates, which holds for any law of the innovations."""
+    return matrices.sandwich(
+        fit.inverse_information * sample.size, _covariance_of_scores(fit.dynamics, fit.free, sample)
+    )
 
 
 @kernel
 def _average_slopes(dynamics: Dynamics, free: Array, sample: Sample) -> tuple[Array, Array]:
-    """Over the days: of the mean in units of the volatility, and of the log variance."""
+    """Derivatives averaged over the days: of the mean, in units of the volatility; and of the log variance."""
     states, slopes = with_jacobian(lambda free: dynamics.recursion(free).states(sample)[0], free)
     variances = states.variance[:, None]
     return sample.mean(slopes.mean * jax.lax.rsqrt(variances)), sample.mean(slopes.variance / variances)
 
 
 def slopes_for_one_day(fit: Filter, sample: Sample) -> Array:
-    """The derivatives of the location and the log spread of mean + σ·residuals in the coordinates, of shape (2, them).
+    """The derivatives of the location and the log spread of mean + σ·residuals, of shape (2, coordinates).
 
     The residuals move too: a model whose volatility is too high on every day has residuals that are too small, and so
     only tomorrow's departure from the average counts (Francq and Zakoïan, 2015).
     """
-    of_mean, of_log_variance = _average_slopes(fit.dynamics, fit.free, sample)
+    average_mean_slopes, average_log_variance_slopes = _average_slopes(fit.dynamics, fit.free, sample)
     state, slopes = fit.next_day(sample)
-    location = slopes.mean - fit.result.next_volatility * of_mean
-    return jnp.stack([location, (slopes.variance / state.variance - of_log_variance) / 2])
+    location = slopes.mean - fit.result.next_volatility * average_mean_slopes
+    return jnp.stack([location, (slopes.variance / state.variance - average_log_variance_slopes) / 2])
 
 
 def slopes_of_paths(fit: Filter, sample: Sample, innovations: Callable[[Array], Array]) -> Array:
@@ -53,11 +61,11 @@ def slopes_of_paths(fit: Filter, sample: Sample, innovations: Callable[[Array], 
     """
     first = fit.next_day(sample)
 
-    def moved(steps: Array) -> Array:
+    def location_and_log_spread(steps: Array) -> Array:
         free = fit.free + steps
         totals = fit.dynamics.recursion(free).simulate(first.moved(steps), innovations(free)).sum(0)
-        gaps = totals - totals.mean()
-        far = (gaps >= jnp.minimum(2 * gaps.std(), gaps.max())).astype(gaps.dtype)
-        return jnp.stack([totals.mean(), jnp.log((far * gaps).sum())])
+        deviations = totals - totals.mean()
+        in_tail = (deviations >= jnp.minimum(2 * deviations.std(), deviations.max())).astype(deviations.dtype)
+        return jnp.stack([totals.mean(), jnp.log((in_tail * deviations).sum())])
 
-    return jax.jacfwd(moved)(jnp.zeros_like(fit.free))
+    return jax.jacfwd(location_and_log_spread)(jnp.zeros_like(fit.free))

@@ -10,16 +10,21 @@ from jaxrisk.numerics.special.elementary import log
 from jaxrisk.timeseries.estimation.space import Parameters, SearchSpace
 from jaxrisk.timeseries.models.model import Volatility
 
-_MOST_GAMMA, _DELTAS = 0.9997, (0.5, 4.0)
+_MOST_GAMMA = 0.9997
+_DELTAS = (0.5, 4.0)
+
+# (omega, alpha, gamma, beta, delta). The first starts, with a long memory and a short one, are always tried.
+_FIRST_STARTS = [(0.02, 0.06, 0, 0.925, 1.5), (0.5, 0.2, 0, 0.3, 2)]
+_OTHER_STARTS = [(0.05, 0.1, 0.5, 0.87, 1), (0.001, 0.008, 0, 0.991, 2), (0.05, 0.06, 0, 0.85, 3)]
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    """With a derivative of zero at a base of zero, as on a day without a shock."""
+    """base^exponent, with a derivative of zero at a base of zero, as on a day without a shock."""
     return jnp.where(base == 0, 0, jnp.exp(exponent * log(jnp.where(base == 0, 1, base))))
 
 
 class _Space(SearchSpace):
-    """The first coordinate is what omega would be for a series of unit variance."""
+    """The coordinates are omega, alpha, gamma, beta and delta, with omega as for a series of unit variance."""
 
     coordinates = (
         Coordinate(1e-8, np.inf, pole=-1e-3),
@@ -28,12 +33,11 @@ class _Space(SearchSpace):
         Coordinate(0, 1 - 1e-6, pole=1.003),
         Coordinate(*_DELTAS, pole=-1.0),
     )
-    scouts = 2
+    scouts = len(_FIRST_STARTS)
 
     def __init__(self, variance: Array) -> None:
-        scouts = [(0.02, 0.06, 0, 0.925, 1.5), (0.5, 0.2, 0, 0.3, 2)]
-        others = [(0.05, 0.1, 0.5, 0.87, 1), (0.001, 0.008, 0, 0.991, 2), (0.05, 0.06, 0, 0.85, 3)]
-        self.variance, self.starts = variance, jnp.asarray(scouts + others, variance.dtype)
+        self.variance = variance
+        self.starts = jnp.asarray(_FIRST_STARTS + _OTHER_STARTS, variance.dtype)
 
     def parameters(self, point: Array) -> dict[str, Array]:
         omega, alpha, gamma, beta, delta = point
@@ -69,17 +73,19 @@ class Aparch(Volatility):
         return params["omega"] + params["alpha"] * _power(jnp.abs(shock) + params["gamma"] * shock, params["delta"])
 
     def step(self, params: Parameters, variance: Array, shock: Array) -> Array:
-        half = params["delta"] / 2
-        return _power(self._news(params, shock) + params["beta"] * _power(variance, half), 1 / half)
+        half_delta = params["delta"] / 2
+        return _power(self._news(params, shock) + params["beta"] * _power(variance, half_delta), 1 / half_delta)
 
     def first_variance(self, params: Parameters, mean_square: Array) -> Array:
-        half = params["delta"] / 2
-        return _power(params["omega"] + (params["alpha"] + params["beta"]) * _power(mean_square, half), 1 / half)
+        half_delta = params["delta"] / 2
+        return _power(
+            params["omega"] + (params["alpha"] + params["beta"]) * _power(mean_square, half_delta), 1 / half_delta
+        )
 
     def variances(self, params: Parameters, first: Array, shocks: Array) -> tuple[Array, Array]:
-        half = params["delta"] / 2
-        earlier, last = decayed_sums(params["beta"], _power(first, half), self._news(params, shocks))
-        return _power(earlier, 1 / half), _power(last, 1 / half)
+        half_delta = params["delta"] / 2
+        earlier, last = decayed_sums(params["beta"], _power(first, half_delta), self._news(params, shocks))
+        return _power(earlier, 1 / half_delta), _power(last, 1 / half_delta)
 
     def search_space(self, variance: Array) -> SearchSpace:
         return _Space(variance)

@@ -11,9 +11,13 @@ from jaxrisk.numerics.special.elementary import inverse_root, log
 from jaxrisk.timeseries.estimation.space import Parameters, SearchSpace
 from jaxrisk.timeseries.models.model import Volatility
 
+# (omega, alpha, gamma, beta). The first starts, with a long memory and a short one, are always tried.
+_FIRST_STARTS = [(0, 0.1, 0, 0.98), (0, 0.3, 0, 0.5)]
+_OTHER_STARTS = [(0, 0.2, 0, 0.9), (0, 0.02, 0, 0.998), (0, 0.2, 0, 0)]
+
 
 class _Space(SearchSpace):
-    """The first coordinate is what omega would be for a series of unit variance."""
+    """The coordinates are omega, alpha, gamma and beta, with omega as for a series of unit variance."""
 
     coordinates = (
         Coordinate(-np.inf, np.inf, pole=-10.0),
@@ -21,11 +25,11 @@ class _Space(SearchSpace):
         Coordinate(-np.inf, np.inf, pole=-10.0),
         Coordinate(0, 1 - 1e-6, pole=1.003),
     )
-    scouts = 2
+    scouts = len(_FIRST_STARTS)
 
     def __init__(self, variance: Array) -> None:
-        starts = [(0, 0.1, 0, 0.98), (0, 0.3, 0, 0.5), (0, 0.2, 0, 0.9), (0, 0.02, 0, 0.998), (0, 0.2, 0, 0)]
-        self.log_variance, self.starts = jnp.log(variance), jnp.asarray(starts, variance.dtype)
+        self.log_variance = jnp.log(variance)
+        self.starts = jnp.asarray(_FIRST_STARTS + _OTHER_STARTS, variance.dtype)
 
     def parameters(self, point: Array) -> dict[str, Array]:
         omega, alpha, gamma, beta = point

@@ -12,46 +12,61 @@ from jaxrisk.timeseries.estimation.space import SearchSpace
 from jaxrisk.timeseries.innovations import InnovationsLike
 from jaxrisk.timeseries.models.linear import LinearVolatility
 
-# The fit's coordinates, omega first, in units of the variance. The news (of gains, then of losses) and beta each
-# take a share of the persistence that is still left, so that every constraint is a box.
-_MOST = 1 - 1e-6
+# The fit's coordinates. The first is omega, in units of the variance. The others break the persistence like a stick:
+# the weight of the news (of gains, then of losses) and beta each take a share of what is still left, so that every
+# constraint is a box.
+_MOST_PERSISTENCE = 1 - 1e-6
 _OMEGA = Coordinate(1e-8, np.inf, pole=-1e-3)
-_NEWS = Coordinate(0, _MOST, pole=-0.03)
+_NEWS = Coordinate(0, _MOST_PERSISTENCE, pole=-0.03)
 _BETA = Coordinate(0, 1, pole=1.003)
 
-# (omega, alpha, beta). The scouts stand for the three kinds of maximum: a long memory, a short one, and a mere drift.
+# (omega, alpha, beta). The first starts are always tried. They stand for the three kinds of maximum: a long memory, a
+# short one, and a mere drift.
 _FIRST_STARTS = [(0.005, 0.025, 0.97), (0.5, 0.2, 0.3), (1e-4, 0, 0.999)]
-_OTHERS = [(0.001, 0.008, 0.991), (0.85, 0.1, 0), (0.05, 0.1, 0.85), (0.001, 0, 0.9999), (0.4, 0.9, 0.05)]
-_ONE_SIDED = [(0.001, 0.008, 0.991), (0.5, 0.2, 0.3)]  # tried with all the news on either side
+_OTHER_STARTS = [(0.001, 0.008, 0.991), (0.85, 0.1, 0), (0.05, 0.1, 0.85), (0.001, 0, 0.9999), (0.4, 0.9, 0.05)]
+_ONE_SIDED_STARTS = [(0.001, 0.008, 0.991), (0.5, 0.2, 0.3)]  # tried with all the news on either side
 
 
 class _Stationary(SearchSpace):
+    """The parameters whose persistence alpha + gamma/2 + beta is below one."""
+
     _static = ("asymmetric",)
     scouts = len(_FIRST_STARTS)
 
     def __init__(self, asymmetric: bool, variance: Array) -> None:
         def start(omega: float, alpha: float, beta: float, on_losses: float = 0.5) -> list[float]:
-            parts = np.array([alpha * (1 - on_losses), alpha * on_losses, beta] if asymmetric else [alpha, beta])
-            return [omega, *(parts / (1 - parts.cumsum() + parts))]
+            """The coordinates of these parameters, with the share `on_losses` of alpha given to losses."""
+            weights = np.array([alpha * (1 - on_losses), alpha * on_losses, beta] if asymmetric else [alpha, beta])
+            left_before = 1 - weights.cumsum() + weights
+            return [omega, *(weights / left_before)]
 
-        sides = (0, 1) if asymmetric else ()
-        starts = [start(*even) for even in _FIRST_STARTS + _OTHERS] + [
-            start(*s, side) for s in _ONE_SIDED for side in sides
-        ]
-        self.asymmetric, self.variance, self.starts = asymmetric, variance, jnp.asarray(starts, variance.dtype)
+        starts = [start(*params) for params in _FIRST_STARTS + _OTHER_STARTS]
+        if asymmetric:
+            starts += [start(*params, on_losses) for params in _ONE_SIDED_STARTS for on_losses in (0, 1)]
+        self.asymmetric = asymmetric
+        self.variance = variance
+        self.starts = jnp.asarray(starts, variance.dtype)
 
     @derived
     def coordinates(self) -> tuple[Coordinate, ...]:
-        return _OMEGA, *[_NEWS] * (1 + self.asymmetric), _BETA
+        if self.asymmetric:
+            return _OMEGA, _NEWS, _NEWS, _BETA
+        return _OMEGA, _NEWS, _BETA
 
     def parameters(self, point: Array) -> dict[str, Array]:
         omega, *shares = point
-        parts, left = [], jnp.full_like(omega, _MOST)
+        weights = []
+        left = jnp.full_like(omega, _MOST_PERSISTENCE)
         for share in shares:
-            parts.append(left * share)
+            weights.append(left * share)
             left *= 1 - share
-        news = {"alpha": 2 * parts[0], "gamma": 2 * (parts[1] - parts[0])} if self.asymmetric else {"alpha": parts[0]}
-        return {"omega": omega * self.variance, **news, "beta": parts[-1]}
+        if self.asymmetric:
+            of_gains, of_losses, beta = weights
+            news = {"alpha": 2 * of_gains, "gamma": 2 * (of_losses - of_gains)}
+        else:
+            alpha, beta = weights
+            news = {"alpha": alpha}
+        return {"omega": omega * self.variance, **news, "beta": beta}
 
     def caveats(self, point: Array, on_bound: Array) -> Array:
         persistent = point[-1] >= _BETA.high
@@ -62,7 +77,7 @@ class _Stationary(SearchSpace):
 class Garch(LinearVolatility):
     """σ²ₜ₊₁ = omega + (alpha + gamma·[eₜ > 0])·eₜ² + beta·σ²ₜ for the shocks eₜ, and alpha + gamma/2 + beta < 1.
 
-    The likelihood may have several maxima, so it is climbed from several starts. The presample variance and squared
+    The likelihood may have several maxima, so it is maximised from several starts. The presample variance and squared
     shock are both the mean of e².
 
     Args:
@@ -103,7 +118,8 @@ class Garch(LinearVolatility):
 
     @derived
     def method_name(self) -> str:
-        return "GJR-" * self.asymmetric + super().method_name
+        prefix = "GJR-" if self.asymmetric else ""
+        return prefix + super().method_name
 
     def known_parameters(self) -> dict[str, Array | float]:
         return {} if self.asymmetric else {"gamma": 0.0}

@@ -49,6 +49,8 @@ class GarchProcess(VolatilityProcess):
         Bollerslev (1986), Generalized autoregressive conditional heteroskedasticity.
     """
 
+    model: Garch
+
     def __init__(
         self,
         omega: ArrayLike,
@@ -64,16 +66,17 @@ class GarchProcess(VolatilityProcess):
     ) -> None:
         shape = {name: value for name, value in (("df", df), ("skew", skew)) if value is not None}
         innovations = law_of("normal" if innovations is None else innovations, shape)
-        params = {
-            "mu": checked(mu, "mu"),
-            **({} if _is_zero(phi) else {"phi": checked(phi, "phi", Interval(-1, 1))}),
+        params = {"mu": checked(mu, "mu")}
+        if not _is_zero(phi):
+            params["phi"] = checked(phi, "phi", Interval(-1, 1))
+        params |= {
             "omega": checked(omega, "omega", POSITIVE),
             "alpha": checked(alpha, "alpha", NON_NEGATIVE),
             "gamma": checked(gamma, "gamma"),
             "beta": checked(beta, "beta", NON_NEGATIVE),
         }
         model = Garch(asymmetric=not _is_zero(gamma), mean="ar1" if "phi" in params else "constant")
-        super().__init__(model, params, innovations, params["omega"])
+        super().__init__(model, params, innovations, near=params["omega"])
         try:
             self.batch_shape  # noqa: B018
         except ValueError as error:
@@ -94,7 +97,7 @@ class GarchProcess(VolatilityProcess):
             )
         if np.any(np.asarray(self.alpha) + np.asarray(self.gamma) < 0):
             raise ValueError("alpha + gamma must not be negative, or a large loss would make the variance so")
-        # What rounding leaves of 0.1 + 0.9 is one.
+        # A sum such as 0.1 + 0.9 counts as one, even if it rounds to just below.
         persistence = np.asarray(_persistence(self))
         if not np.all(persistence < 1 - np.finfo(persistence.dtype).eps):
             raise ValueError(

@@ -14,7 +14,10 @@ class LinearVolatility(Volatility):
     asymmetric = False
 
     def _news(self, params: Parameters, shock: Array) -> Array:
-        weight = params["alpha"] + jnp.where(shock > 0, params["gamma"], 0) if self.asymmetric else params["alpha"]
+        """The part of tomorrow's variance that does not depend on today's."""
+        weight = params["alpha"]
+        if self.asymmetric:
+            weight = weight + jnp.where(shock > 0, params["gamma"], 0)
         return params["omega"] + weight * shock * shock
 
     def step(self, params: Parameters, variance: Array, shock: Array) -> Array:

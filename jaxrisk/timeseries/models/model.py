@@ -61,7 +61,9 @@ class Volatility(Extensible):
     _static: ClassVar[tuple[str, ...]] = ("innovations", "mean", "covariance")
 
     constraints: ClassVar[Mapping[str, Constraint]] = {}
-    innovations, mean, covariance = "normal", "constant", "model"
+    innovations = "normal"
+    mean = "constant"
+    covariance = "model"
     known_shape: dict[str, float] | None = None  # the parameters of the innovations, if they are not fitted
 
     def __init_subclass__(cls) -> None:
@@ -87,11 +89,13 @@ class Volatility(Extensible):
             self.known_shape = shape
         self.covariance = one_of(covariance, "covariance", ("model", "sandwich"))
         self.mean = one_of(mean, "mean", MEANS)
-        for name, option, is_used in (
-            ("phi", mean, mean == "ar1"),
-            ("skew", self.innovations, "skew" in self.innovations),
-        ):
-            if is_used and name in self.constraints:
+        reserved = {}  # a parameter's name, and the option that fits it
+        if mean == "ar1":
+            reserved["phi"] = mean
+        if "skew" in self.innovations:
+            reserved["skew"] = self.innovations
+        for name, option in reserved.items():
+            if name in self.constraints:
                 raise ValueError(f"{name!r} is fitted for {option!r}; rename the parameter of {type(self).__name__}")
 
     def step(self, params: Parameters, variance: Array, shock: Array) -> Array:
@@ -122,13 +126,15 @@ class Volatility(Extensible):
         """
         require_date_order(series, "series")
         columns = Columns(series, "series", Rules(self.fewest, in_time_order=True), nan_policy)
-        if (days := len(columns.values)) < self.fewest:
+        days = len(columns.values)
+        if days < self.fewest:
             raise ValueError(f"series has {days} days, and {type(self).__name__} needs at least {self.fewest}")
         if columns.is_complete:
             check_series(np.asarray(columns.values))
-        columns, spare = columns.padded()
+        columns, added_padding = columns.padded()
         work = 2 * len(columns.values)
-        fit = days_first(padding.trimmed(map_columns(ColumnTask(_fit_one, self), columns, work, work), spare))
+        fit = map_columns(ColumnTask(_fit_one, self), columns, work, work)
+        fit = days_first(padding.trimmed(fit, added_padding))
         return with_metadata(fit, Metadata(self.method_name, columns=names_of(series, columns.shape)))
 
     @derived
@@ -137,10 +143,13 @@ class Volatility(Extensible):
 
     @derived
     def method_name(self) -> str:
-        parts = " and ".join(
-            filter(None, ["an AR(1) mean" * (self.mean == "ar1"), INNOVATIONS[self.innovations].title])
-        )
-        return type(self).__name__ + f" with {parts}" * bool(parts)
+        features = []
+        if self.mean == "ar1":
+            features.append("an AR(1) mean")
+        if title := INNOVATIONS[self.innovations].title:
+            features.append(title)
+        name = type(self).__name__
+        return f"{name} with {' and '.join(features)}" if features else name
 
     @capability
     def has_mean_ahead(self) -> bool:
@@ -175,11 +184,13 @@ class Volatility(Extensible):
 
 
 def check_series(x: np.ndarray) -> None:
-    top, bottom = x.max(0), x.min(0)
-    infinite = np.zeros_like(top, bool) if np.isfinite([top, bottom]).all() else np.isinf(x).any(0)
-    for fault, found in (("holds inf", infinite), ("is constant", top == bottom)):
-        if found.any():
-            column = f"column {', '.join(map(str, np.argwhere(found)[0]))} of " if found.ndim else ""
+    """Raise if a column holds inf or is constant."""
+    largest, smallest = x.max(0), x.min(0)
+    is_finite = np.isfinite([largest, smallest]).all()  # the usual case, which needs no further pass over the data
+    infinite = np.zeros_like(largest, bool) if is_finite else np.isinf(x).any(0)
+    for fault, has_fault in (("holds inf", infinite), ("is constant", largest == smallest)):
+        if has_fault.any():
+            column = f"column {', '.join(map(str, np.argwhere(has_fault)[0]))} of " if has_fault.ndim else ""
             raise ValueError(f"{column}the series {fault}, so its volatility cannot be estimated")
 
 
