@@ -13,8 +13,8 @@ from jaxrisk.compilation.kernels.arrays import (
     Operation,
     array_of,
     axis_of,
-    each,
     is_long,
+    map_nodes,
     node_of_length,
     pick,
 )
@@ -37,11 +37,13 @@ _HIGHEST_POLYGAMMA = 4
 
 def _divide_integers(op: str, x: Node, y: Node) -> Node:
     """The quotient towards zero, or the remainder. A processor traps at y = 0, and at the least integer over −1."""
-    negates = y.equals(-1) if y.dtype.kind == "i" else y.graph.constant(False, BOOL)
-    found = apply(op, x, select(y.equals(0) | negates, 1, y))
+    by_minus_one = y.equals(-1) if y.dtype.kind == "i" else y.graph.constant(False, BOOL)
+    safe_divisor = select(y.equals(0) | by_minus_one, 1, y)
+    result = apply(op, x, safe_divisor)
+    # As in XLA, x % 0 is x, and x / 0 has all bits set.
     if op == "rem":
-        return select(y.equals(0), x, found)
-    return select(y.equals(0), ~y.like(0), select(negates, -found, found))
+        return select(y.equals(0), x, result)
+    return select(y.equals(0), ~y.like(0), select(by_minus_one, -result, result))
 
 
 def _divide(x: Node, y: Node) -> Node:
@@ -53,14 +55,19 @@ def _remainder(x: Node, y: Node) -> Node:
 
 
 def _shift(op: str, kind: str, x: Node, count: Node) -> Node:
-    """Of x read as this `kind` of integer. A count beyond its width shifts everything out."""
-    bits, unsigned = 8 * x.dtype.itemsize, np.dtype(f"u{x.dtype.itemsize}")
-    within, dtype = bitcast(count, unsigned) < bits, np.dtype(f"{kind}{x.dtype.itemsize}")
-    shifted = bitcast(apply(op, bitcast(x, dtype), select(within, bitcast(count, dtype), bits - 1)), x.dtype)
-    return shifted if kind == "i" else select(within, shifted, 0)
+    """A shift of x, read as this `kind` of integer. A count beyond its width shifts everything out."""
+    bits = 8 * x.dtype.itemsize
+    unsigned = np.dtype(f"u{x.dtype.itemsize}")
+    dtype = np.dtype(f"{kind}{x.dtype.itemsize}")
+    in_range = bitcast(count, unsigned) < bits
+    operand = bitcast(x, dtype)
+    safe_count = select(in_range, bitcast(count, dtype), bits - 1)
+    shifted = bitcast(apply(op, operand, safe_count), x.dtype)
+    return shifted if kind == "i" else select(in_range, shifted, 0)
 
 
 def _integer_power(x: Node, power: int) -> Node:
+    """Exponentiation by repeated squaring."""
     if power < 0:
         return 1 / _integer_power(x, -power)
     if power == 0:
@@ -70,11 +77,15 @@ def _integer_power(x: Node, power: int) -> Node:
 
 
 def _power(x: Node, y: Node) -> Node:
+    """Vectorised in a pass, where it is needed for every entry; elsewhere the C library's."""
     y = convert(y, x.dtype)
-    return elementary.power(x, y) if x.graph.is_in_pass(x) or x.graph.is_in_pass(y) else call("pow", x, y)
+    if x.graph.is_in_pass(x) or x.graph.is_in_pass(y):
+        return elementary.power(x, y)
+    return call("pow", x, y)
 
 
 def _horner(x: Node, *coefficients: Node) -> Node:
+    """Σ coefficients[k]·xᵏ by Horner's rule."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = elementary.fma(total, x, coefficient) if x.dtype.kind == "f" else total * x + coefficient
@@ -86,9 +97,11 @@ def _sign(x: Node) -> Node:
 
 
 def _next_after(x: Node, towards: Node) -> Node:
+    """Read as integers, the bits of neighbouring floats differ by one, and grow with the distance from zero."""
     bits = bitcast(x, np.dtype(f"i{x.dtype.itemsize}"))
     least = bitcast(bits.like(1), x.dtype)
-    moved = bitcast(select((x < towards).equals(x > 0), bits + 1, bits - 1), x.dtype)
+    away_from_zero = (x < towards).equals(x > 0)
+    moved = bitcast(select(away_from_zero, bits + 1, bits - 1), x.dtype)
     moved = select(x.equals(0), select(towards > 0, least, -least), moved)
     return select((x < towards) | (x > towards), moved, select(x.equals(x), towards, x))
 
@@ -146,24 +159,24 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
 
 
 def _elementwise(fn: Callable[..., Node], op: Operation) -> Nodes:
-    return each(fn, *op.operands)
+    return map_nodes(fn, *op.operands)
 
 
 def _bitcast(op: Operation) -> Nodes:
     if len(op.shape) != len(op.operand_shape()):
         raise UnsupportedError("a bitcast to another size")
-    return each(lambda x: bitcast(x, op.dtype), op.operands[0])
+    return map_nodes(lambda x: bitcast(x, op.dtype), op.operands[0])
 
 
 def _round(op: Operation) -> Nodes:
     to_even = op.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
-    return each(functools.partial(apply, "roundeven" if to_even else "round"), op.operands[0])
+    return map_nodes(functools.partial(apply, "roundeven" if to_even else "round"), op.operands[0])
 
 
 def _reduced(kind: str, x: Nodes, axis: int, length: int, op: Operation) -> Nodes:
-    """Over one axis, whose `length` is as JAX has it."""
+    """The reduction over one axis, whose `length` is as JAX has it."""
     if is_long(length):
-        return each(lambda entry: passes.reduce(kind, entry, axis_of(length)), x.squeeze(axis))
+        return map_nodes(lambda entry: passes.reduce(kind, entry, axis_of(length)), x.squeeze(axis))
     reduction = passes.REDUCTIONS[kind]
     if length == 0:
         return np.full(np.delete(x.shape, axis), op.graph.constant(reduction.start(op.dtype)[0], op.dtype))
@@ -178,7 +191,8 @@ def _reduce(kind: str, op: Operation) -> Nodes:
 
 
 def _accumulate(kind: str, op: Operation) -> Nodes:
-    axis, flipped = op.params["axis"], (op.params["axis"],) if op.params["reverse"] else ()
+    axis = op.params["axis"]
+    flipped = (axis,) if op.params["reverse"] else ()
     op.refuse_long([axis])
     join = np.frompyfunc(passes.REDUCTIONS[kind].join, 2, 1)
     return np.flip(join.accumulate(np.flip(op.operands[0], flipped), axis), flipped)
@@ -189,10 +203,14 @@ def _index_of_extreme(comparison: str, op: Operation) -> Nodes:
     op.refuse_long(op.params["axes"])
 
     def index_in(line: Nodes) -> Node:
-        best, index = line[0], op.graph.constant(0, op.dtype)
+        best = line[0]
+        index = op.graph.constant(0, op.dtype)
         for i, x in enumerate(line[1:], 1):
-            better = apply(comparison, x, best) | (x.differs(x) & best.equals(best))
-            best, index = select(better, x, best), select(better, i, index)
+            beats_best = apply(comparison, x, best)
+            is_first_nan = x.differs(x) & best.equals(best)
+            better = beats_best | is_first_nan
+            best = select(better, x, best)
+            index = select(better, i, index)
         return index
 
     lines = np.moveaxis(op.operands[0], op.params["axes"][0], -1)
@@ -204,13 +222,15 @@ def _dot_general(op: Operation) -> Nodes:
     contracted, batch = op.params["dimension_numbers"]
     if op.dtype == BOOL:
         raise UnsupportedError("a product of boolean matrices")
-    own = [[a for a in range(x.ndim) if a not in (*contracted[i], *batch[i])] for i, x in enumerate(op.operands)]
+    free = [[a for a in range(x.ndim) if a not in (*contracted[i], *batch[i])] for i, x in enumerate(op.operands)]
     factors = []
     for i, x in enumerate(op.operands):
-        x = each(lambda entry: convert(entry, op.dtype), x).transpose([*batch[i], *own[i], *contracted[i]])
-        first = len(batch[i]) + (len(own[0]) if i == 0 else 0)
-        factors.append(np.expand_dims(x, tuple(range(first, first + len(own[1 - i])))))
-    product = each(Node.__mul__, *factors)
+        x = map_nodes(lambda entry: convert(entry, op.dtype), x).transpose([*batch[i], *free[i], *contracted[i]])
+        # Insert axes of length one where the other operand has its free axes.
+        first = len(batch[i]) + (len(free[0]) if i == 0 else 0)
+        other_axes = tuple(range(first, first + len(free[1 - i])))
+        factors.append(np.expand_dims(x, other_axes))
+    product = map_nodes(Node.__mul__, *factors)
     for axis in reversed(contracted[0]):
         product = _reduced("sum", product, product.ndim - 1, op.operand_shape()[axis], op)
     return product
@@ -224,8 +244,8 @@ RULES: dict[str, Callable[[Operation], Nodes]] = {
     **{name: functools.partial(_elementwise, fn) for name, fn in ELEMENTWISE.items()},
     **{f"reduce_{kind}": functools.partial(_reduce, kind) for kind in ("sum", "prod", "max", "min", "and", "or")},
     **{f"cum{kind}": functools.partial(_accumulate, kind) for kind in ("sum", "prod", "max", "min")},
-    "integer_pow": lambda op: each(lambda x: _integer_power(x, op.params["y"]), op.operands[0]),
-    "convert_element_type": lambda op: each(lambda x: convert(x, op.dtype), op.operands[0]),
+    "integer_pow": lambda op: map_nodes(lambda x: _integer_power(x, op.params["y"]), op.operands[0]),
+    "convert_element_type": lambda op: map_nodes(lambda x: convert(x, op.dtype), op.operands[0]),
     "bitcast_convert_type": _bitcast,
     "round": _round,
     "argmax": functools.partial(_index_of_extreme, "gt"),

@@ -50,13 +50,17 @@ def node_of_length(graph: Graph, length: int) -> Node:
     """The node of a length: a constant, or the number of rows plus a constant."""
     if isinstance(length, int | np.integer):
         return graph.constant(length, INT64)
-    if not isinstance(surplus := length - N_ROWS, int):
+    surplus = length - N_ROWS
+    if not isinstance(surplus, int):
         raise UnsupportedError(f"the length {length}")
     return passes.row_count(graph) + surplus
 
 
-def held(shape: Sequence[int]) -> Shape:
-    """The shape of the array of nodes. Loops go by their length, so no two axes may be equally long."""
+def node_shape(shape: Sequence[int]) -> Shape:
+    """The shape of the array of nodes, in which a long axis has one entry.
+
+    The loop along a long axis is identified by its length, so no two long axes of an array may be equally long.
+    """
     long = list(filter(is_long, shape))
     if not long:
         return tuple(shape)
@@ -76,8 +80,8 @@ def require_storable(shapes: Sequence[Shape]) -> None:
     for shape in shapes:
         if sum(map(is_long, shape)) > 1:
             raise UnsupportedError(f"an array of shape {tuple(shape)}")
-    entries = sum(math.prod(shape) for shape in shapes if any(map(is_long, shape)) and not any(map(is_rows, shape)))
-    if entries > _MOST_LONG_ENTRIES:
+    fixed_and_long = [shape for shape in shapes if any(map(is_long, shape)) and not any(map(is_rows, shape))]
+    if sum(map(math.prod, fixed_and_long)) > _MOST_LONG_ENTRIES:
         raise UnsupportedError(f"more than {_MOST_LONG_ENTRIES:,} numbers in arrays of a fixed length")
 
 
@@ -96,17 +100,18 @@ def checked_dtype(dtype: np.dtype) -> np.dtype:
     return dtype
 
 
-def type_of(atom: Var | Literal) -> ShapedArray:
+def aval_of(atom: Var | Literal) -> ShapedArray:
     if not isinstance(atom.aval, ShapedArray):
         raise UnsupportedError(f"a value of type {atom.aval}")
     return atom.aval
 
 
 def array_of(nodes: Iterable[Node], shape: Sequence[int]) -> Nodes:
-    return np.fromiter(nodes, object).reshape(held(shape))
+    return np.fromiter(nodes, object).reshape(node_shape(shape))
 
 
 def constants(graph: Graph, numbers: np.ndarray) -> Nodes:
+    """The nodes of a constant array. Along a long axis its numbers are read from a table."""
     long = [axis for axis, length in enumerate(numbers.shape) if is_long(length)]
     if not long:
         return array_of((graph.constant(number, numbers.dtype) for number in numbers.flat), numbers.shape)
@@ -116,7 +121,7 @@ def constants(graph: Graph, numbers: np.ndarray) -> Nodes:
     return array_of((passes.table(graph, line) for line in lines), numbers.shape)
 
 
-def each(fn: Callable[..., Node], *arrays: Nodes) -> Nodes:
+def map_nodes(fn: Callable[..., Node], *arrays: Nodes) -> Nodes:
     """`fn` of each entry, with broadcasting."""
     with np.errstate(all="ignore"):  # NumPy would report a comparison of constants with NaN
         return np.asarray(np.frompyfunc(fn, len(arrays), 1)(*arrays), object)
@@ -135,15 +140,15 @@ class Operation(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        """That of the first result, as JAX has it."""
-        return type_of(self.equation.outvars[0]).shape
+        """The shape of the first result, as JAX has it."""
+        return aval_of(self.equation.outvars[0]).shape
 
     @property
     def dtype(self) -> np.dtype:
-        return type_of(self.equation.outvars[0]).dtype
+        return aval_of(self.equation.outvars[0]).dtype
 
     def operand_shape(self, i: int = 0) -> Shape:
-        return type_of(self.equation.invars[i]).shape
+        return aval_of(self.equation.invars[i]).shape
 
     def refuse_long(self, axes: Iterable[int], operand: int = 0) -> None:
         """Raise if the operation works along these axes of that operand, and one of them is long."""
@@ -151,7 +156,7 @@ class Operation(NamedTuple):
             raise UnsupportedError(f"{self.equation.primitive.name} along a long axis")
 
     def resized_axes(self, sizes: Sequence[int]) -> list[int]:
-        """Those of the first operand whose lengths are not these."""
+        """The axes of the first operand whose lengths differ from these `sizes`."""
         return [axis for axis, length in enumerate(self.operand_shape()) if length != sizes[axis]]
 
 
@@ -159,7 +164,8 @@ def pick(choices: Sequence[Nodes] | Sequence[Node] | Nodes, index: Node) -> Node
     """`choices[index]`, with the index clipped to their range."""
     if index.whole_number is not None:
         return np.asarray(choices[min(max(index.whole_number, 0), len(choices) - 1)], object)
-    found = np.asarray(choices[0], object)
+    chosen = np.asarray(choices[0], object)
     for i in range(1, len(choices)):
-        found = each(functools.partial(select, convert(index, INT64) >= i), np.asarray(choices[i], object), found)
-    return found
+        is_at_least_i = convert(index, INT64) >= i
+        chosen = map_nodes(functools.partial(select, is_at_least_i), np.asarray(choices[i], object), chosen)
+    return chosen

@@ -24,13 +24,13 @@ class Value(NamedTuple):
 
     @property
     def type(self) -> str:
-        return type_of(self.dtype, self.width)
+        return llvm_type(self.dtype, self.width)
 
     def __str__(self) -> str:
         return f"{self.type} {self.text}"
 
 
-def type_of(dtype: np.dtype, width: int = 1) -> str:
+def llvm_type(dtype: np.dtype, width: int = 1) -> str:
     scalar = {"b1": "i1", "f4": "float", "f8": "double"}.get(dtype.str[1:]) or f"i{8 * dtype.itemsize}"
     return scalar if width == 1 else f"<{width} x {scalar}>"
 
@@ -43,13 +43,13 @@ def literal(*numbers: np.generic) -> Value:
             return f"0x{np.float64(number).view(np.uint64):016X}"
         return str(int(number) if isinstance(number, np.bool_) else number.view(f"i{number.itemsize}"))
 
-    dtype, texts = numbers[0].dtype, {number.tobytes(): text_of(number) for number in numbers}
+    dtype = numbers[0].dtype
+    texts = {number.tobytes(): text_of(number) for number in numbers}
     if len(numbers) == 1:
         return Value(texts[numbers[0].tobytes()], dtype)
-    scalar = type_of(dtype)
-    return Value(
-        "<" + ", ".join(f"{scalar} {texts[number.tobytes()]}" for number in numbers) + ">", dtype, len(numbers)
-    )
+    scalar = llvm_type(dtype)
+    lanes = ", ".join(f"{scalar} {texts[number.tobytes()]}" for number in numbers)
+    return Value(f"<{lanes}>", dtype, len(numbers))
 
 
 def integer(number: "Value | int") -> Value:
@@ -70,8 +70,10 @@ class Function:
     """The text of one function. `declarations` gathers what its module must hold besides."""
 
     def __init__(self, head: str, declarations: dict[str, str]) -> None:
-        self.lines, self.declarations = [f"define {head} {_ATTRIBUTES} {{", "entry:"], declarations
-        self._label, self._numbers = "entry", itertools.count()
+        self.lines = [f"define {head} {_ATTRIBUTES} {{", "entry:"]
+        self.declarations = declarations
+        self._label = "entry"  # of the basic block that is being written
+        self._numbers = itertools.count()
 
     def text(self) -> str:
         return "\n".join([*self.lines, "}"])
@@ -80,9 +82,11 @@ class Function:
         return f"v{next(self._numbers)}"
 
     def do(self, instruction: str) -> None:
+        """Write an instruction that has no result."""
         self.lines.append(instruction)
 
     def let(self, instruction: str, dtype: np.dtype, width: int = 1) -> Value:
+        """Write an instruction, and give its result a new name."""
         name = "%" + self.fresh()
         self.lines.append(f"{name} = {instruction}")
         return Value(name, dtype, width)
@@ -100,7 +104,7 @@ class Function:
         return self.let(f"select {condition}, {if_true}, {if_false}", if_true.dtype, if_true.width)
 
     def call(self, name: str, args: Sequence[Value], dtype: np.dtype, width: int = 1) -> Value:
-        result = type_of(dtype, width)
+        result = llvm_type(dtype, width)
         self.declarations.setdefault(name, f"declare {result} @{name}({', '.join(arg.type for arg in args)})")
         return self.let(f"call {result} @{name}({', '.join(map(str, args))})", dtype, width)
 
@@ -108,9 +112,9 @@ class Function:
         """A scalar in every lane; a vector as it is."""
         if x.width == width:
             return x
-        vector = type_of(x.dtype, width)
-        one = self.let(f"insertelement {vector} undef, {x}, i32 0", x.dtype, width)
-        return self.let(f"shufflevector {one}, {vector} undef, <{width} x i32> zeroinitializer", x.dtype, width)
+        vector = llvm_type(x.dtype, width)
+        lane_zero = self.let(f"insertelement {vector} undef, {x}, i32 0", x.dtype, width)
+        return self.let(f"shufflevector {lane_zero}, {vector} undef, <{width} x i32> zeroinitializer", x.dtype, width)
 
     def lanes(self, x: Value) -> list[Value]:
         return [x] if x.width == 1 else [self.let(f"extractelement {x}, i32 {i}", x.dtype) for i in range(x.width)]
@@ -118,10 +122,10 @@ class Function:
     def vector(self, lanes: Sequence[Value]) -> Value:
         if len(lanes) == 1:
             return lanes[0]
-        found = Value("undef", lanes[0].dtype, len(lanes))
+        filled = Value("undef", lanes[0].dtype, len(lanes))
         for i, lane in enumerate(lanes):
-            found = self.let(f"insertelement {found}, {lane}, i32 {i}", found.dtype, found.width)
-        return found
+            filled = self.let(f"insertelement {filled}, {lane}, i32 {i}", filled.dtype, filled.width)
+        return filled
 
     def offset(self, address: Value, index: Value | int, stride: Value | int = 1) -> Value:
         """address + index·stride."""
@@ -129,7 +133,8 @@ class Function:
 
     def constant_bytes(self, data: bytes) -> Value:
         """The address of a constant of the module."""
-        name, kind = f"table.{hashlib.sha256(data).hexdigest()[:16]}", f"[{len(data)} x i8]"
+        name = f"table.{hashlib.sha256(data).hexdigest()[:16]}"
+        kind = f"[{len(data)} x i8]"
         escaped = "".join(f"\\{byte:02X}" for byte in data)
         self.declarations[name] = f'@{name} = private constant {kind} c"{escaped}", align 8'
         return self.let(f"ptrtoint {kind}* @{name} to i64", np.dtype(np.int64))
@@ -138,18 +143,21 @@ class Function:
         return f"{to}* {self.let(f'inttoptr {address} to {to}*', address.dtype).text}"
 
     def load(self, address: Value, dtype: np.dtype, width: int = 1) -> Value:
-        loaded = type_of(dtype, width)
+        loaded = llvm_type(dtype, width)
         return self.let(f"load {loaded}, {self.pointer(address, loaded)}, align 1", dtype, width)
 
     def store(self, x: Value, address: Value) -> None:
         self.do(f"store {x}, {self.pointer(address, x.type)}, align 1")
 
     def begin_loop(self, first: Sequence[Value]) -> OpenLoop:
+        """Open a loop whose state starts as `first`. Write its test, `leave_unless`, its body, and then `end_loop`."""
         state = [Value("%" + self.fresh(), x.dtype, x.width) for x in first]
-        loop = OpenLoop(self.fresh(), state, first, self._label, len(self.lines) + 2)
+        loop = OpenLoop(
+            label=self.fresh(), state=state, first=first, entered_from=self._label, line=len(self.lines) + 2
+        )
         self.do(f"br label %{loop.label}")
         self.begin_block(loop.label)
-        self.do("")
+        self.do("")  # `end_loop` puts the phi nodes here, once the next state is known
         return loop
 
     def leave_unless(self, condition: Value, loop: OpenLoop) -> None:
@@ -182,6 +190,6 @@ class Function:
         self.begin_block(f"{label}.end")
 
     def return_now(self, x: Value) -> None:
-        """From inside a block; what follows there is never reached."""
+        """Return from inside a block; what follows there is never reached."""
         self.do(f"ret {x}")
         self.begin_block(self.fresh())

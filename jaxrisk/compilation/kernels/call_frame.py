@@ -52,7 +52,7 @@ class CallFrame(ctypes.Structure):
     _fields_ = (*_HEAD, ("api", c_void_p), ("ctx", c_void_p), ("stage", c_int), ("args", Arguments), ("rets", Results))
 
 
-# As patterns, since one has been renamed.
+# The structures' names in the header, as patterns, since XLA has renamed one.
 NAMES_IN_C: dict[type[ctypes.Structure], str] = {
     Extension: "XLA_FFI_(?:Extension_Base|InternalExtension)",
     MetadataExtension: "XLA_FFI_Metadata_Extension",
@@ -68,7 +68,7 @@ NAMES_IN_C: dict[type[ctypes.Structure], str] = {
 
 
 def header() -> str:
-    """As it came with this JAX, without its comments; empty if it is missing."""
+    """The text of the header that came with this JAX, without its comments; empty if it is missing."""
     try:
         return re.sub(r"//.*", "", Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text())
     except OSError:
@@ -76,7 +76,7 @@ def header() -> str:
 
 
 def minor_version(text: str) -> int | None:
-    """That of the interface in this header. None unless its major version and its structures are the ones above."""
+    """The minor version of the interface in this header; None unless its major is 0 and its structures are as above."""
     for structure, name in NAMES_IN_C.items():
         body = re.search(rf"struct {name} \{{(.*?)\}}", text, re.DOTALL)
         fields = [field[0] for field in vars(structure)["_fields_"]]

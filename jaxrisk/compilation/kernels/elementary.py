@@ -59,14 +59,18 @@ def _unsigned(x: Node) -> Node:
 
 
 def exp(x: Node) -> Node:
-    """Write x = k·log 2 + r with a whole k and |r| ≤ log(2)/2. Then eˣ is eʳ with k added to its exponent."""
+    """Write x = k·log 2 + r with a whole k and |r| ≤ log(2)/2. Then eˣ is eʳ with k added to its exponent.
+
+    This is Cody and Waite's range reduction: log 2 is subtracted in two parts, so that r keeps its digits.
+    """
     info = np.finfo(x.dtype)
     rounder = 1.5 * 2.0**info.nmant  # a sum with this is rounded to a whole number, which shows in its last bits
     rounded = fma(x, 1 / _LOG_TWO, rounder)
     k = rounded - rounder
     leading = float(x.dtype.type(_LOG_TWO))
     r = fma(k, -(_LOG_TWO - leading + _LOG_TWO_ROUNDING), fma(k, -leading, x))
-    result = bitcast(_unsigned(fma(r, _exprel_near_zero(r), 1)) + (_unsigned(rounded) << info.nmant), x.dtype)
+    exp_r = fma(r, _exprel_near_zero(r), 1)
+    result = bitcast(_unsigned(exp_r) + (_unsigned(rounded) << info.nmant), x.dtype)
     lowest, highest = (np.nextafter(x.dtype.type(math.log(end)), x.dtype.type(0)) for end in (info.tiny, info.max))
     return select(x <= highest, select(x >= lowest, result, 0), x + math.inf)
 
@@ -77,14 +81,18 @@ def expm1(x: Node) -> Node:
 
 def _split(x: Node) -> tuple[Node, Node]:
     """The biased exponent e, as an integer, and the m in [√½, √2) for which x = 2^(e − bias)·m."""
-    info, bits = np.finfo(x.dtype), _unsigned(x)
+    info = np.finfo(x.dtype)
+    bits = _unsigned(x)
     one, root_half = (_unsigned(x.like(number)) for number in (1, math.sqrt(0.5)))
     shifted = bits + (one - root_half)
     return shifted >> info.nmant, bitcast((shifted & (2**info.nmant - 1)) + root_half, x.dtype)
 
 
 def _unbiased(exponent: Node, dtype: np.dtype) -> Node:
-    """As a float. The last bits of a large power of two count ones, so an integer that is put there is converted."""
+    """The exponent less its bias, as a float.
+
+    The last bit of the float 2^nmant is worth one, so an integer that is written into its last bits is added to it.
+    """
     info = np.finfo(dtype)
     whole = exponent.graph.constant(2.0**info.nmant, dtype)
     return bitcast(exponent | _unsigned(whole), dtype) - (whole + (info.maxexp - 1))
@@ -97,6 +105,7 @@ def _artanh_series(square: Node) -> Node:
 
 
 def _or_special(x: Node, logarithm: Node) -> Node:
+    """The `logarithm` for a finite x > 0; inf at inf, −inf at zero, and otherwise NaN."""
     return select(x > 0, select(x < math.inf, logarithm, x), select(x.equals(0), x.like(-math.inf), math.nan))
 
 
@@ -115,7 +124,8 @@ def log(x: Node, x_minus_one: Node) -> Node:
 def _log_in_two_parts(x: Node) -> tuple[Node, Node]:
     """`log` of a float64 with some more digits: the rounded value, and what that leaves out (Dekker, 1971)."""
     exponent, mantissa = _split(x)
-    k, f = _unbiased(exponent, FLOAT64), mantissa - 1
+    k = _unbiased(exponent, FLOAT64)
+    f = mantissa - 1
     s = f / (2 + f)
     twice_error_of_s = fma(-s, f, f - 2 * s) * (1 - s)
     short_log_two = round(_LOG_TWO * 2**32) / 2**32  # its product with k is exact
@@ -127,15 +137,20 @@ def _log_in_two_parts(x: Node) -> tuple[Node, Node]:
 
 def power(x: Node, y: Node) -> Node:
     """exp(y·log|x|), with the product in two parts, and C's signs and special values. Powers of one x share its log."""
-    given, x, y = x.dtype, convert(x, FLOAT64), convert(y, FLOAT64)
+    dtype = x.dtype
+    x, y = convert(x, FLOAT64), convert(y, FLOAT64)
     high, low = _log_in_two_parts(abs(x))
     product = y * high
     left_out = select(abs(product) < 1000, fma(y, low, fma(y, high, -product)), 0)
     size = call("exp", product) * (1 + left_out)
-    is_whole, is_even = (apply("floor", part).equals(part) for part in (y, y * 0.5))
-    signed = select((bitcast(x, INT64) < 0) & is_whole & ~is_even, -size, size)
+    half = y * 0.5
+    is_whole = apply("floor", y).equals(y)
+    is_even = apply("floor", half).equals(half)
+    has_sign_bit = bitcast(x, INT64) < 0
+    signed = select(has_sign_bit & is_whole & ~is_even, -size, size)
     is_one = y.equals(0) | x.equals(1) | (x.equals(-1) & is_even)
-    return convert(select(is_one, 1, select((x < 0) & (x > -math.inf) & ~is_whole, math.nan, signed)), given)
+    is_undefined = (x < 0) & (x > -math.inf) & ~is_whole
+    return convert(select(is_one, 1, select(is_undefined, math.nan, signed)), dtype)
 
 
 def log1p_square(x: Node) -> Node:
@@ -150,8 +165,10 @@ def polygamma(order: int, x: Node) -> Node:
 
     A negative argument is reflected. It is then raised by the recurrence, until the asymptotic series holds.
     """
-    given, x = x.dtype, convert(x, FLOAT64)
-    sign, a = (-1) ** order, select(x > 0, x, 1 - x)
+    dtype = x.dtype
+    x = convert(x, FLOAT64)
+    sign = (-1) ** order
+    a = select(x > 0, x, 1 - x)
 
     def reciprocal_power(base: Node, power: int) -> Node:
         return functools.reduce(Node.__mul__, [1 / base] * power)
@@ -167,9 +184,11 @@ def polygamma(order: int, x: Node) -> Node:
     for _ in range(order):
         in_cotangent = in_cotangent.deriv() * Polynomial([-math.pi, 0, -math.pi])
     fraction = x - apply("roundeven", x)
-    reflected = sign * value - _polynomial(1 / call("tan", math.pi * fraction), list(map(float, in_cotangent.coef)))
+    signed = sign * value
+    cotangent = 1 / call("tan", math.pi * fraction)
+    reflected = signed - _polynomial(cotangent, list(map(float, in_cotangent.coef)))
     at_pole = math.inf if order % 2 else math.nan
-    return convert(select(x > 0, value, select(fraction.equals(0), at_pole, reflected)), given)
+    return convert(select(x > 0, value, select(fraction.equals(0), at_pole, reflected)), dtype)
 
 
 FUNCTIONS: dict[str, Callable[..., Node]] = {"exp": exp, "expm1": expm1, "log": log, "log1p_square": log1p_square}

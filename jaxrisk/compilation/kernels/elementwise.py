@@ -34,10 +34,10 @@ def elementwise_kernel(fn: Callable[..., Result], name: str) -> Callable[..., Re
             return one_entry(jax.tree.unflatten(structure, leaves))
 
         # No argument is broadcast: one that is the same along an axis is not mapped over it.
-        lengths = [(1,) * (len(shape) - jnp.ndim(leaf)) + jnp.shape(leaf) for leaf in leaves]
+        padded_shapes = [(1,) * (len(shape) - jnp.ndim(leaf)) + jnp.shape(leaf) for leaf in leaves]
         for axis in reversed(range(len(shape))):
-            axes = tuple(None if own[axis] == 1 else 0 for own in lengths)
-            mapped = jax.vmap(mapped, axes, axis_size=shape[axis])
+            in_axes = tuple(None if padded[axis] == 1 else 0 for padded in padded_shapes)
+            mapped = jax.vmap(mapped, in_axes, axis_size=shape[axis])
         return mapped(*map(jnp.squeeze, leaves))
 
     return call

@@ -47,7 +47,8 @@ class Tile:
 
     def __init__(self, translation: Translation) -> None:
         live = reachable(cell.node for cell in translation.outputs)
-        self.arrays = {node: i for i, node in enumerate(node for node in live if node.op in _ARRAYS)}
+        arrays = [node for node in live if node.op in _ARRAYS]
+        self.arrays = {node: i for i, node in enumerate(arrays)}
         self.has_recurrence = any(map(_is_sequential, live))
         self.is_mostly_random_bits = 2 * sum(node.dtype == np.uint32 for node in live) > len(live)
         inputs = [node for node in live if node.op == "input"]
@@ -60,11 +61,14 @@ class Tile:
 
 
 class _Emitter:
+    """Writes the steps of a schedule into `code`. `values` has the LLVM value of each node, with a scope for a loop."""
+
     def __init__(self, tile: Tile, widths: Widths) -> None:
-        self.tile, self.widths = tile, widths
+        self.tile = tile
+        self.widths = widths
         self.code = Function(f"void @kernel({_TILE}, {_ROWS}, {_ARRAY_BYTES})", {})
         self.values: ChainMap[Node, Value] = ChainMap()
-        self.index: dict[Hashable, Value] = {}  # of each pass that is being written, by its length
+        self.index: dict[Hashable, Value] = {}  # of each pass that is open, by its length
         self.is_fused = False
 
     def width_of(self, node: Node) -> int:
@@ -73,7 +77,9 @@ class _Emitter:
         return max(self.widths) if node.is_by_row else self.widths.replications
 
     def read(self, node: Node, width: int) -> Value:
-        return self.code.splat(self.values[node], width) if node.value is None else repeated(node.value, width)
+        if node.value is not None:
+            return repeated(node.value, width)
+        return self.code.splat(self.values[node], width)
 
     def slot_of(self, node: Node) -> Value:
         return self.code.offset(_TILE, self.tile.numbers[node], SLOT_BYTES)
@@ -84,12 +90,15 @@ class _Emitter:
         return self.code.offset(start, row, array.dtype.itemsize * self.widths.replications)
 
     def row_numbers(self) -> Value:
+        """The row that each lane holds in the current iteration of a pass."""
         width = max(self.widths)
         steps = literal(*(np.int64(i % self.widths.rows) for i in range(width)))
         return self.code.binary("add", self.code.splat(self.index[None], width), steps)
 
     def node(self, node: Node) -> Value:
-        code, width = self.code, self.width_of(node)
+        """Write the instructions of one node."""
+        code = self.code
+        width = self.width_of(node)
         match node.op:
             case "input":
                 return code.load(self.slot_of(node), node.dtype, width)
@@ -110,8 +119,9 @@ class _Emitter:
         if node.op != "call":
             return instruction(code, node, args, self.is_fused and node.is_by_row)
         # A call would cost a pass its registers. Elsewhere it keeps the code short.
-        is_inlined = node.graph.is_in_pass(node) and node.detail in elementary.FUNCTIONS
-        return (elementary_in_line if is_inlined else elementary_by_call)(code, str(node.detail), args)
+        if node.graph.is_in_pass(node) and node.detail in elementary.FUNCTIONS:
+            return elementary_in_line(code, str(node.detail), args)
+        return elementary_by_call(code, str(node.detail), args)
 
     def steps(self, steps: Sequence[Node | Block]) -> None:
         for step in steps:
@@ -124,60 +134,80 @@ class _Emitter:
 
     def loop(self, block: While) -> None:
         """It runs until every lane has finished, and a lane that has finished keeps its state."""
-        code, loop, outer = self.code, block.loop, self.values
+        code = self.code
+        loop = block.loop
+        outer = self.values
         width = self.width_of(loop.state[0])
-        written = code.begin_loop([self.read(loop.first[i], width) for i in block.needed])
-        self.values = outer.new_child(dict(zip((loop.state[i] for i in block.needed), written.state, strict=True)))
+        open_loop = code.begin_loop([self.read(loop.first[i], width) for i in block.needed])
+        self.values = outer.new_child(dict(zip((loop.state[i] for i in block.needed), open_loop.state, strict=True)))
         self.steps(block.steps[: block.tested])
         going = self.read(loop.test, width)
         mask = code.let(f"bitcast {going} to i{width}", INT64)
-        code.leave_unless(code.let(f"icmp ne i{width} {mask.text}, 0", BOOL), written)
+        any_going = code.let(f"icmp ne i{width} {mask.text}, 0", BOOL)
+        code.leave_unless(any_going, open_loop)
         self.steps(block.steps[block.tested :])
         following = [self.read(loop.following[i], width) for i in block.needed]
         if width > 1:
-            following = [code.select(going, new, old) for new, old in zip(following, written.state, strict=True)]
-        code.end_loop(written, following)
+            following = [code.select(going, new, old) for new, old in zip(following, open_loop.state, strict=True)]
+        code.end_loop(open_loop, following)
         self.values = outer
-        outer.update(zip((loop.results[i] for i in block.needed), written.state, strict=True))
+        outer.update(zip((loop.results[i] for i in block.needed), open_loop.state, strict=True))
 
     def one_pass(self, block: Pass) -> None:
-        code, around = self.code, (self.values, self.index, self.is_fused)
-        outer, self.index = self.values, dict(self.index)
+        """A loop along a long axis. Its state is the index, the states of the reductions, and the carried nodes."""
+        code = self.code
+        outer_values = self.values
+        outer_index = self.index
+        outer_is_fused = self.is_fused
         along_rows = block.length is None
         width = max(self.widths) if along_rows else self.width_of(block.results[0])
-        reductions = {node: REDUCTIONS[outcome_of(node).kind] for node in block.results if node.op == "reduce"}
-        starts = {node: [repeated(x, width) for x in own.start(node.dtype)] for node, own in reductions.items()}
-        first = [self.read(operands(node)[0], width) for node in block.carried]
-        written = code.begin_loop([integer(0), *itertools.chain(*starts.values()), *first])
-        self.index[block.length], *totals = written.state
-        remaining = iter(totals)
-        states = {node: [next(remaining) for _ in start] for node, start in starts.items()}
-        code.leave_unless(code.binary("icmp slt", written.state[0], block.length or _ROWS), written)
+        step_size = self.widths.rows if along_rows else 1
 
-        self.values, self.is_fused = outer.new_child(dict(zip(block.carried, remaining, strict=True))), block.is_fused
-        following = {}
+        # The head of the loop.
+        reductions = {node: REDUCTIONS[outcome_of(node).kind] for node in block.results if node.op == "reduce"}
+        starts = {
+            node: [repeated(x, width) for x in reduction.start(node.dtype)] for node, reduction in reductions.items()
+        }
+        first_carried = [self.read(operands(node)[0], width) for node in block.carried]
+        open_loop = code.begin_loop([integer(0), *itertools.chain(*starts.values()), *first_carried])
+        remaining = iter(open_loop.state)
+        index = next(remaining)
+        states = {node: [next(remaining) for _ in start] for node, start in starts.items()}
+        carried = dict(zip(block.carried, remaining, strict=True))
+        code.leave_unless(code.binary("icmp slt", index, block.length or _ROWS), open_loop)
+
+        # Its body, in a scope of its own.
+        self.values = outer_values.new_child(carried)
+        self.index = outer_index | {block.length: index}
+        self.is_fused = block.is_fused
+        next_states = {}
         for step in block.steps:
             if not isinstance(step, Node) or step not in block.results:
                 self.steps([step])
             elif step.op == "store":
-                code.store(self.read(step.args[0], width), self.address(step, self.index[block.length]))
+                code.store(self.read(step.args[0], width), self.address(step, index))
             else:
-                following[step] = self.accumulated(step, states[step])
-        step_size = self.widths.rows if along_rows else 1
-        index = code.binary("add", written.state[0], step_size)
-        carried = [self.read(operands(node)[1], width) for node in block.carried]
-        code.end_loop(written, [index, *(x for node in states for x in following[node]), *carried])
+                next_states[step] = self.accumulated(step, states[step])
+        next_index = code.binary("add", index, step_size)
+        next_carried = [self.read(operands(node)[1], width) for node in block.carried]
+        code.end_loop(open_loop, [next_index, *(x for node in states for x in next_states[node]), *next_carried])
+        self.values = outer_values
+        self.index = outer_index
+        self.is_fused = outer_is_fused
 
-        self.values, self.index, self.is_fused = around
-        for node, own in reductions.items():
-            (total,) = inline(code, own.finish, states[node])
-            outer[node], *others = code.lanes(total) if step_size > 1 else [total]
-            for other in others:
-                (outer[node],) = inline(code, own.join, [outer[node], other])
+        for node, reduction in reductions.items():
+            (total,) = inline(code, reduction.finish, states[node])
+            if step_size > 1:  # each lane has reduced its own share of the rows
+                total, *other_lanes = code.lanes(total)
+                for lane in other_lanes:
+                    (total,) = inline(code, reduction.join, [total, lane])
+            self.values[node] = total
 
     def accumulated(self, node: Node, state: list[Value]) -> list[Value]:
         """The state of a reduction after the current rows. Those of a vector that lie beyond the last do not count."""
-        code, width, outcome = self.code, state[0].width, outcome_of(node)
+        code = self.code
+        width = state[0].width
+        outcome = outcome_of(node)
         x = self.read(node.args[0], width)
         if outcome.kind == "sum" and outcome.is_fused:
             following = [code.binary("fadd contract", state[0], x)]
@@ -185,14 +215,15 @@ class _Emitter:
             following = inline(code, REDUCTIONS[outcome.kind].step, [*state, x])
         if self.widths.rows == 1 or outcome.length:
             return following
-        counts = code.binary("icmp slt", self.row_numbers(), code.splat(_ROWS, width))
-        return [code.select(counts, new, old) for new, old in zip(following, state, strict=True)]
+        is_in_range = code.binary("icmp slt", self.row_numbers(), code.splat(_ROWS, width))
+        return [code.select(is_in_range, new, old) for new, old in zip(following, state, strict=True)]
 
 
 def emit(translation: Translation, tile: Tile, widths: Widths) -> str:
     """The module of the kernel."""
     emitter = _Emitter(tile, widths)
-    emitter.steps(schedule([cell.node for cell in translation.outputs], tile.is_mostly_random_bits).steps)
+    roots = [cell.node for cell in translation.outputs]
+    emitter.steps(schedule(roots, interleaved=tile.is_mostly_random_bits).steps)
     for node in tile.numbers:
         if node.op != "input":
             emitter.code.store(emitter.read(node, widths.replications), emitter.slot_of(node))

@@ -45,21 +45,28 @@ class UnsupportedError(Exception):
 class Node:
     """One operation `op` on the `args`. Python's operators build further nodes.
 
-    `varies_with` has a bit for each loop whose turns change the value. `stage` counts the passes over the rows that
-    must come one after another before it is known. `value` is None unless it is a constant. It `is_uniform` if it
+    `detail` is whatever else the operation needs, such as the name of a function to call, or its loop. `number` counts
+    the nodes in the order of their creation, so an operand's is lower than its user's.
+
+    `varies_with` has a bit for each loop whose iterations change the value. `stage` counts the passes over the rows
+    that must come one after another before it is known. `value` is None unless it is a constant. It `is_uniform` if it
     is the same for all replications.
     """
 
     __slots__ = ("args", "detail", "dtype", "graph", "is_uniform", "number", "op", "stage", "value", "varies_with")
 
     def __init__(self, graph: "Graph", op: str, dtype: np.dtype, args: tuple["Node", ...], detail: Hashable) -> None:
-        self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
+        self.graph = graph
+        self.op = op
+        self.dtype = dtype
+        self.args = args
+        self.detail = detail
         self.number = len(graph.nodes)
         self.value: np.generic | None = None
-        self.varies_with = self.stage = 0
-        self.is_uniform: bool = op in ("constant", "zero", "table") or (
-            bool(args) and all(arg.is_uniform for arg in args)
-        )
+        self.varies_with = 0
+        self.stage = 0
+        has_uniform_args = bool(args) and all(arg.is_uniform for arg in args)
+        self.is_uniform: bool = op in ("constant", "zero", "table") or has_uniform_args
         for arg in args:
             self.varies_with |= arg.varies_with
             self.stage = max(self.stage, arg.stage)
@@ -141,7 +148,8 @@ class Loop:
     """While `test` holds, each `state` node takes its `following` value. It starts as the `first`."""
 
     def __init__(self, graph: "Graph", first: list[Node], is_by_row: bool) -> None:
-        self.bit, self.first = graph.new_bit(), first
+        self.bit = graph.new_bit()
+        self.first = first
         self.state = [graph.node("state", start.dtype, (), (self, i)) for i, start in enumerate(first)]
         for node in self.state:
             node.varies_with = self.bit | (ROWS if is_by_row else 0)
@@ -149,19 +157,23 @@ class Loop:
             graph.loops_in_rows |= self.bit
 
     def close(self, test: Node, following: list[Node]) -> list[Node]:
-        """The nodes of the state after the last turn."""
-        self.test, self.following = test, following
+        """Set the loop's test and body. Returns the nodes of the state after the last iteration."""
+        self.test = test
+        self.following = following
+        # A node with the whole loop as its operands gathers their `varies_with` and their `stage`.
         whole = test.graph.node("loop", BOOL, (*self.first, *self.state, test, *following), self)
         self.results = [test.graph.node("result", node.dtype, (node,), self) for node in self.state]
         for result in self.results:
-            result.varies_with, result.stage = whole.varies_with & ~self.bit, whole.stage
+            result.varies_with = whole.varies_with & ~self.bit
+            result.stage = whole.stage
         return self.results
 
 
 class Recurrence:
-    """A scan along the long axis of this `length`. Each `state` node is the `first`, and then the `following` before.
+    """A scan along the long axis of this `length`.
 
-    It is not stored: any pass that reads it works it out again. The step may read nothing but the `inputs`.
+    Each `state` node starts as the `first`, and then takes the `following` value of the step before. The state is not
+    stored: any pass that reads it works it out again. The step may read nothing but the `inputs`.
     """
 
     def __init__(self, graph: "Graph", length: int | None, first: list[Node], inputs: list[Node]) -> None:
@@ -169,13 +181,18 @@ class Recurrence:
         # The step must reduce any other long axis of its inputs, unless a scan around this one goes along it.
         reduced = sum(bit for axis, bit in graph.axes.items() if axis and axis not in graph.scanned)
         varies_with = (whole.varies_with & ~reduced) | graph.bit_of_axis(length)
-        self.first, self.following = first, first
+        self.first = first
+        self.following = first  # until the step has been translated
         self.state = [graph.node("carried", start.dtype, (), (self, i)) for i, start in enumerate(first)]
         for node in self.state:
-            node.varies_with, node.stage = varies_with, whole.stage
+            node.varies_with = varies_with
+            node.stage = whole.stage
 
     def seen_outside(self, x: Node) -> Node:
-        """A result of the step. Through the state it also needs all the step's passes, so it gets their stage."""
+        """A result of the step, for use after the scan.
+
+        Through the state it depends on all the step's passes, so it gets their stage.
+        """
         stage = max((node.stage for node in self.following), default=0)
         if x.stage >= stage or x.value is not None:
             return x
@@ -197,8 +214,12 @@ class Graph:
 
     @contextlib.contextmanager
     def only_if(self, condition: Node) -> Iterator[None]:
-        """Code is worked out even where it is not reached. But a loop must not start there, as it might never end."""
-        outer, self.is_reached = self.is_reached, self.is_reached & condition
+        """Translate code that control flow reaches only under this `condition`.
+
+        Straight code is worked out in all lanes. But a loop must not start where it is not reached: it might never end.
+        """
+        outer = self.is_reached
+        self.is_reached = outer & condition
         yield
         self.is_reached = outer
 
@@ -207,7 +228,7 @@ class Graph:
         return None in self.scanned
 
     def new_bit(self) -> int:
-        """For a loop. It is higher than that of any loop around it."""
+        """The bit of a new loop. It is higher than that of any loop around it."""
         self._loops += 1
         return 1 << self._loops
 
@@ -218,16 +239,19 @@ class Graph:
         return x.is_by_row or self.varies_with_axis(x)
 
     def varies_with_axis(self, x: Node) -> bool:
-        """Whether it does with a long one other than the rows."""
+        """Whether x varies along a long axis other than the rows."""
         return any(x.varies_with & bit for length, bit in self.axes.items() if length)
 
     def node(self, op: str, dtype: np.dtype, args: tuple[Node, ...] = (), detail: Hashable = None) -> Node:
+        """The one node with these fields, which is made if there is none yet."""
         key = (op, dtype, args, detail)
-        if (found := self.nodes.get(key)) is None:
+        node = self.nodes.get(key)
+        if node is None:
             if len(self.nodes) > _MOST_NODES:
                 raise UnsupportedError(f"more than {_MOST_NODES:,} operations")
-            found = self.nodes[key] = Node(self, op, dtype, args, detail)
-        return found
+            node = Node(self, op, dtype, args, detail)
+            self.nodes[key] = node
+        return node
 
     def constant(self, value: float | np.generic, dtype: np.dtype, op: str = "constant") -> Node:
         number = dtype.type(value)
@@ -264,12 +288,14 @@ def _simplified(op: str, left: Node, right: Node) -> Node | None:
 def apply(op: str, first: Node, *others: Operand) -> Node:
     """The node of an elementwise operation on operands of one type."""
     args = (first, *map(first.like, others))
-    if op in _COMMUTATIVE:
+    if op in _COMMUTATIVE:  # a fixed order, with constants last, makes x + y and y + x one node
         args = tuple(sorted(args, key=lambda arg: (arg.value is not None, arg.op == "zero", arg.number)))
     if len(args) == 2 and (simpler := _simplified(op, *args)):
         return simpler
-    if op == "neg" and first.op in ("neg", "zero"):
-        return first.args[0] if first.args else first
+    if op == "neg" and first.op == "neg":
+        return first.args[0]
+    if op == "neg" and first.op == "zero":
+        return first
     dtype = BOOL if op in COMPARISONS else first.dtype
     if op in _FOLDED and all(arg.value is not None for arg in args):
         with np.errstate(all="ignore"):
@@ -333,20 +359,23 @@ def _or_nan(condition: Node, x: Node) -> Node:
 
 
 def operands(node: Node) -> tuple[Node, ...]:
-    """All that a node needs, in later turns of its loop too."""
+    """All that a node needs, in later iterations of its loop too."""
     if node.op not in ("state", "carried"):
         return node.args
     assert isinstance(node.detail, tuple)
     loop, i = node.detail
-    return loop.first[i], loop.following[i], *([loop.test] if node.op == "state" else [])
+    if node.op == "state":
+        return loop.first[i], loop.following[i], loop.test
+    return loop.first[i], loop.following[i]
 
 
 def reachable(roots: Iterable[Node], within: Callable[[Node], bool] = lambda _: True) -> list[Node]:
     """The nodes that `roots` need, oldest first. The search does not leave the nodes that are `within`."""
-    found: set[Node] = set()
+    seen: set[Node] = set()
     waiting = list(roots)
     while waiting:
-        if (node := waiting.pop()) not in found and within(node):
-            found.add(node)
+        node = waiting.pop()
+        if node not in seen and within(node):
+            seen.add(node)
             waiting += operands(node)
-    return sorted(found, key=lambda node: node.number)
+    return sorted(seen, key=lambda node: node.number)

@@ -1,7 +1,7 @@
 """The one foreign function through which XLA runs every kernel, in LLVM's assembly.
 
 Its arguments are a kernel's object code, the table of `layout`, and the data. Its last result is scratch memory. For
-each tile it copies some replications in, calls the kernel, and copies their results out. Spare lanes repeat the last
+each tile it copies some replications in, calls the kernel, and copies their results out. Padding lanes repeat the last
 replication, so nothing beyond a buffer is touched.
 """
 
@@ -18,8 +18,10 @@ from jaxrisk.compilation.kernels.layout import Copy, Head
 
 LEADING_ARGUMENTS = 2
 MOST_LOADED = 256
-_HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14
-_HEAD, _COPY = tuple(Head.__annotations__), tuple(Copy.__annotations__)
+_HUGE_PAGE = 2**21  # bytes
+_MADV_HUGEPAGE = 14  # Linux's constant for `madvise`
+_HEAD = tuple(Head.__annotations__)
+_COPY = tuple(Copy.__annotations__)
 
 
 class Loaded(ctypes.Structure):
@@ -46,6 +48,7 @@ def _word(code: Function, address: Value, index: Value | int = 0, offset: int = 
 
 
 def _call_at(code: Function, address: Value, result: str, *args: Value) -> str:
+    """The text of a call of the function at this address, whose result has the type `result`."""
     signature = f"{result} ({', '.join(arg.type for arg in args)})"
     return f"call {result} {code.pointer(address, signature).split()[-1]}({', '.join(map(str, args))})"
 
@@ -55,6 +58,7 @@ def _least(code: Function, x: Value, y: Value) -> Value:
 
 
 def _answer_for_version(code: Function, frame: Value, minor_version: int) -> None:
+    """XLA first calls a handler only to ask for its version of the interface. Answer such a call, and return."""
     extension = _word(code, frame, offset=xla.CallFrame.extension_start.offset)
     with code.when(code.binary("icmp ne", extension, 0)):
         kind = code.load(code.offset(extension, xla.Extension.type.offset), np.dtype("int32"))
@@ -72,7 +76,8 @@ def _answer_for_version(code: Function, frame: Value, minor_version: int) -> Non
 
 def _finder(shared: int, declarations: dict[str, str]) -> str:
     """`find(object code)`: the address of its `Loaded`; Python is asked only if it is not among them."""
-    code, wanted = Function("internal i64 @find(i64 %wanted)", declarations), Value("%wanted", INT64)
+    code = Function("internal i64 @find(i64 %wanted)", declarations)
+    wanted = Value("%wanted", INT64)
     with code.counting(MOST_LOADED) as i:
         place = code.pointer(code.offset(integer(shared + Shared.loaded.offset), i, 8), "i64")
         loaded = code.let(f"load atomic i64, {place} seq_cst, align 8", INT64)
@@ -86,6 +91,7 @@ def _finder(shared: int, declarations: dict[str, str]) -> str:
 
 
 def _count_running(code: Function, shared: int, change: int) -> None:
+    """Change the count of running calls. Python frees a dropped kernel only when that is zero."""
     counter = code.pointer(integer(shared + Shared.running.offset), "i64")
     code.let(f"atomicrmw add {counter}, i64 {change} seq_cst", INT64)
 
@@ -94,7 +100,8 @@ class _Copier:
     """Writes the copies between the buffers and the tile."""
 
     def __init__(self, code: Function, table: Value, tile: Value) -> None:
-        self.code, self.tile = code, tile
+        self.code = code
+        self.tile = tile
         self.head = {name: _word(code, table, i) for i, name in enumerate(_HEAD)}
         self.lengths = code.offset(table, len(_HEAD), 8)
         self.entry_bytes = code.offset(integer(8 * len(_COPY)), self.head["axes"], 8)
@@ -102,18 +109,21 @@ class _Copier:
         self.copies_out = code.offset(self.copies_in, self.head["copies_in"], self.entry_bytes)
 
     def _index_at(self, lane: Value | int, axis: Value) -> Value:
+        """The address at which this lane's index on this axis of replications is kept."""
         code = self.code
-        return code.offset(
-            code.offset(self.tile, self.head["indices_at"]), code.offset(axis, lane, self.head["axes"]), 8
-        )
+        indices = code.offset(self.tile, self.head["indices_at"])
+        return code.offset(indices, code.offset(axis, lane, self.head["axes"]), 8)
 
     def locate(self, first: Value) -> None:
-        """Note the place on each axis of the replications from `first` on."""
-        code, last = self.code, self.code.binary("sub", self.head["replications"], 1)
+        """Note the index on each axis of the replications from `first` on, as `np.unravel_index` would give it."""
+        code = self.code
+        last = code.binary("sub", self.head["replications"], 1)
         with code.counting(self.head["width"]) as lane:
-            loop = code.begin_loop([self.head["axes"], _least(code, code.binary("add", first, lane), last)])
-            code.leave_unless(code.binary("icmp sgt", loop.state[0], 0), loop)
-            axis, rest = code.binary("sub", loop.state[0], 1), loop.state[1]
+            replication = _least(code, code.binary("add", first, lane), last)
+            loop = code.begin_loop([self.head["axes"], replication])
+            axes_left, rest = loop.state
+            code.leave_unless(code.binary("icmp sgt", axes_left, 0), loop)
+            axis = code.binary("sub", axes_left, 1)
             length = _word(code, self.lengths, axis)
             code.store(code.binary("urem", rest, length), self._index_at(lane, axis))
             code.end_loop(loop, [axis, code.binary("udiv", rest, length)])
@@ -137,9 +147,11 @@ class _Copier:
             buffer, size = (_word(code, entry, _COPY.index(name)) for name in ("buffer", "buffer_bytes"))
             with code.when(code.binary("icmp sge", size, 2 * _HUGE_PAGE)):
                 data = _word(code, _word(code, results, buffer), offset=xla.Buffer.data.offset)
+                # The whole huge pages that lie inside the buffer.
                 start = code.binary("and", code.binary("add", data, _HUGE_PAGE - 1), -_HUGE_PAGE)
                 end = code.binary("and", code.binary("add", data, size), -_HUGE_PAGE)
-                length, advice = code.binary("sub", end, start), literal(np.int32(_MADV_HUGEPAGE))
+                length = code.binary("sub", end, start)
+                advice = literal(np.int32(_MADV_HUGEPAGE))
                 code.do(_call_at(code, madvise, "void", start, length, advice))
 
     def copy_in(self, arguments: Value, width: int, first: Value) -> None:
@@ -165,21 +177,24 @@ class _Copier:
             are_adjacent = literal(np.bool_(width > 1))
             for step in steps:
                 are_adjacent = code.binary("and", are_adjacent, code.binary("icmp eq", step, copy["itemsize"]))
+            # One loop is written for each size of number and each way to move it. Only one of them runs.
             for size, together in itertools.product((1, 2, 4, 8), {1, width}):
                 has_size = code.binary("icmp eq", copy["itemsize"], size)
                 applies = code.binary("and", has_size, code.binary("icmp eq", are_adjacent, int(together > 1)))
                 with code.when(applies), code.counting(copy["rows"]) as row:
-                    near = code.offset(in_tile, row, size * width)
-                    along = code.binary("mul", _least(code, row, copy["last_row"]), copy["row_stride"])
+                    row_in_tile = code.offset(in_tile, row, size * width)
+                    row_offset = code.binary("mul", _least(code, row, copy["last_row"]), copy["row_stride"])
                     for lane in range(0, width, together):
-                        places = code.binary("add", starts[lane], along), code.offset(near, lane * size)
-                        source, target = places if inward else places[::-1]
+                        in_buffer = code.binary("add", starts[lane], row_offset)
+                        lane_in_tile = code.offset(row_in_tile, lane * size)
+                        source, target = (in_buffer, lane_in_tile) if inward else (lane_in_tile, in_buffer)
                         code.store(code.load(source, np.dtype(f"i{size}"), together), target)
 
 
 def module(shared: int, minor_version: int, widths: Iterable[int]) -> str:
     """The handler for the `Shared` at this address, this version of XLA's interface, and tiles of these widths."""
-    code, frame = Function("i64 @handler(i64 %frame)", {}), Value("%frame", INT64)
+    code = Function("i64 @handler(i64 %frame)", {})
+    frame = Value("%frame", INT64)
     _answer_for_version(code, frame, minor_version)
     arguments = _word(code, frame, offset=xla.CallFrame.args.offset + xla.Arguments.args.offset)
     results = _word(code, frame, offset=xla.CallFrame.rets.offset + xla.Results.rets.offset)
@@ -189,13 +204,14 @@ def module(shared: int, minor_version: int, widths: Iterable[int]) -> str:
 
     _count_running(code, shared, 1)
     loaded = code.let(f"call i64 @find({object_code})", INT64)
-    with code.when(code.binary("icmp eq", loaded, 0)):
+    with code.when(code.binary("icmp eq", loaded, 0)):  # it could not be loaded, so return an error to XLA
         _count_running(code, shared, -1)
         api = _word(code, frame, offset=xla.CallFrame.api.offset)
         create = _word(code, api, offset=xla.Api.XLA_FFI_Error_Create.offset)
         code.return_now(code.let(_call_at(code, create, "i64", integer(shared + Shared.error.offset)), INT64))
 
-    kernel, copier = _word(code, loaded, offset=Loaded.address.offset), _Copier(code, table, tile)
+    kernel = _word(code, loaded, offset=Loaded.address.offset)
+    copier = _Copier(code, table, tile)
     copier.ask_for_huge_pages(results, _word(code, integer(shared), offset=Shared.madvise.offset))
     for width in widths:
         has_width = code.binary("icmp eq", copier.head["width"], width)

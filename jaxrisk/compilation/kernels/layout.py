@@ -4,6 +4,7 @@ A kernel knows nothing of the shapes of a call. They are all in this table, so o
 every number of replications, and whichever axes `vmap` has put them on.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,8 @@ import numpy as np
 from jaxrisk.compilation.kernels.arrays import is_long, is_rows, long_axis
 from jaxrisk.compilation.kernels.emission import SLOT_BYTES, Tile, Widths
 from jaxrisk.compilation.kernels.translation import Cell, Translation
+
+_WORD_BYTES = 8  # of an index, and of the widest number
 
 
 class Head(NamedTuple):
@@ -30,7 +33,7 @@ class Head(NamedTuple):
 
 
 class Copy(NamedTuple):
-    """Of one cell, with places and strides in bytes. The buffer's stride on each axis of replications follows."""
+    """How to copy a cell, with places and strides in bytes. The buffer's stride on each replication axis follows."""
 
     buffer: int
     start: int
@@ -51,12 +54,17 @@ class Placement(NamedTuple):
 
 
 def _strides(placement: Placement, itemsize: int) -> tuple[list[int], list[int]]:
-    """Those along the axes of replications, and those along the others."""
-    own = [itemsize * math.prod(placement.shape[axis + 1 :]) for axis in range(len(placement.shape))]
-    return [0 if axis is None else own.pop(axis) for axis in placement.axes], own
+    """The strides in bytes along the axes of replications, and those along the axes of one replication."""
+    within = [itemsize * math.prod(placement.shape[axis + 1 :]) for axis in range(len(placement.shape))]
+    across = [0 if axis is None else within.pop(axis) for axis in placement.axes]
+    return across, within
 
 
-class Call(NamedTuple):
+def _rounded_up(number: int, multiple: int) -> int:
+    return -(-number // multiple) * multiple
+
+
+class CallShapes(NamedTuple):
     """The shapes of one call."""
 
     replications: tuple[int, ...]
@@ -65,35 +73,53 @@ class Call(NamedTuple):
     results: list[Placement]
 
 
-def table_for(call: Call, translation: Translation, tile: Tile, widths: Widths) -> tuple[np.ndarray, int]:
+def table_for(call: CallShapes, translation: Translation, tile: Tile, widths: Widths) -> tuple[np.ndarray, int]:
     """The table, and the bytes of scratch memory that the call needs."""
-    whole_rows = -(-call.rows // widths.rows) * widths.rows
-    fixed = [length for one in call.arguments + call.results for length in one.single if not is_rows(length)]
-    longest = max([whole_rows, *filter(is_long, fixed)])
-    array_bytes = SLOT_BYTES * -(-longest * widths.replications * 8 // SLOT_BYTES)
+    padded_rows = _rounded_up(call.rows, widths.rows)
+    placements = call.arguments + call.results
+    fixed_lengths = [length for placement in placements for length in placement.single if not is_rows(length)]
+    longest = max([padded_rows, *filter(is_long, fixed_lengths)])
+    array_bytes = _rounded_up(longest * widths.replications * _WORD_BYTES, SLOT_BYTES)
 
     def copy_of(cell: Cell, placement: Placement, rows: int) -> list[int]:
         itemsize = cell.node.dtype.itemsize
-        across, own = _strides(placement, itemsize)
-        start = sum(i * stride for i, stride in zip(cell.place, own, strict=True))
-        if (axis := long_axis(placement.single)) is None:
-            return [*Copy(cell.array, start, 0, 1, 0, itemsize, SLOT_BYTES * tile.numbers[cell.node]), *across]
+        across, within = _strides(placement, itemsize)
+        start = sum(i * stride for i, stride in zip(cell.place, within, strict=True))
+        axis = long_axis(placement.single)
+        if axis is None:
+            in_tile = SLOT_BYTES * tile.numbers[cell.node]
+            copy = Copy(cell.array, start, row_stride=0, rows=1, last_row=0, itemsize=itemsize, in_tile=in_tile)
+            return [*copy, *across]
         length = placement.single[axis]
         copied, present = (rows, call.rows) if is_rows(length) else (length, length)
-        in_tile = tile.number_bytes + array_bytes * tile.arrays[cell.node]
-        whole = 0 if start else itemsize * math.prod(placement.shape)
-        return [*Copy(cell.array, start, own[axis], copied, present - 1, itemsize, in_tile, whole), *across]
+        copy = Copy(
+            buffer=cell.array,
+            start=start,
+            row_stride=within[axis],
+            rows=copied,
+            last_row=present - 1,
+            itemsize=itemsize,
+            in_tile=tile.number_bytes + array_bytes * tile.arrays[cell.node],
+            buffer_bytes=0 if start else itemsize * math.prod(placement.shape),
+        )
+        return [*copy, *across]
 
     def is_mapped(cell: Cell) -> bool:
         return any(axis is not None for axis in call.arguments[cell.array].axes)
 
     used = [cell for cell in translation.inputs if cell.node in tile.numbers or cell.node in tile.arrays]
-    copies_in = [copy_of(cell, call.arguments[cell.array], whole_rows) for cell in sorted(used, key=is_mapped)]
+    copies_in = [copy_of(cell, call.arguments[cell.array], padded_rows) for cell in sorted(used, key=is_mapped)]
     copies_out = [copy_of(cell, call.results[cell.array], call.rows) for cell in translation.outputs]
-    indices_at, axes = tile.number_bytes + array_bytes * len(tile.arrays), len(call.replications)
-    copies = len(copies_in), len(used) - sum(map(is_mapped, used)), len(copies_out)
-    head = Head(math.prod(call.replications), widths.replications, call.rows, array_bytes, indices_at, axes, *copies)
-    table = np.array(
-        [*head, *call.replications, *(entry for copy in copies_in + copies_out for entry in copy)], np.int64
+    head = Head(
+        replications=math.prod(call.replications),
+        width=widths.replications,
+        rows=call.rows,
+        array_bytes=array_bytes,
+        indices_at=tile.number_bytes + array_bytes * len(tile.arrays),
+        axes=len(call.replications),
+        copies_in=len(copies_in),
+        shared=sum(not is_mapped(cell) for cell in used),
+        copies_out=len(copies_out),
     )
-    return table, indices_at + 8 * widths.replications * max(axes, 1)
+    table = np.array([*head, *call.replications, *itertools.chain(*copies_in, *copies_out)], np.int64)
+    return table, head.indices_at + _WORD_BYTES * widths.replications * max(head.axes, 1)

@@ -14,7 +14,7 @@ LANES_IN_RECURRENCE = 8  # its state takes many registers, and with more lanes w
 
 
 class Processor(NamedTuple):
-    """As LLVM names it."""
+    """A processor, as LLVM names it."""
 
     triple: str
     name: str
@@ -22,7 +22,7 @@ class Processor(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """Those of two registers of float64, so that one is worked on while the other waits for a result."""
+        """The lanes of two registers of float64, so that one is worked on while the other waits for a result."""
         return 16 if "+avx512f" in self.features else 8
 
 
@@ -40,7 +40,11 @@ def llvm() -> ModuleType:
 
 @functools.cache
 def this_processor() -> Processor:
-    return Processor(llvm().get_process_triple(), llvm().get_host_cpu_name(), llvm().get_host_cpu_features().flatten())
+    return Processor(
+        triple=llvm().get_process_triple(),
+        name=llvm().get_host_cpu_name(),
+        features=llvm().get_host_cpu_features().flatten(),
+    )
 
 
 def is_tried() -> bool:

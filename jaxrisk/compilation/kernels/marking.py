@@ -25,12 +25,12 @@ _ARRAY_LIKE = (Array, np.ndarray, np.generic, int, float)
 
 
 def kernels_run() -> bool:
-    """For a caller that has another algorithm for XLA."""
+    """Whether kernels are in use here; for a caller that has another algorithm for XLA."""
     return platform.is_cpu() and not runtime.obstacle()
 
 
 def left_to_xla(work: int) -> int:
-    """Roughly what XLA has to do of a work that is nearly all searches, if those are kernels."""
+    """Roughly how much of this `work` XLA does, if it is nearly all searches, which run as kernels where they can."""
     return work // 64 if kernels_run() else work
 
 
@@ -38,24 +38,24 @@ def _can_be_kernel(leaves: Sequence[object]) -> bool:
     """Not if it is a part of another, if no program is being traced, or if an argument is a plain function."""
     if kernel_mode.is_tracing() or not inside_transformation() or not platform.is_cpu():
         return False
-    # A `shard_map` that checks how values vary between devices knows that of JAX's own operations alone.
+    # A `shard_map` that checks how values vary between devices has rules for JAX's own operations only.
     return all(isinstance(leaf, _ARRAY_LIKE) and not jax.typeof(leaf).mat.varying for leaf in leaves)
 
 
 def _has_rows(tree: object) -> list[bool]:
     """For each leaf, whether its first axis is the rows. A class names such attributes in `_by_row`."""
 
-    def is_marked(node: object) -> bool:
+    def declares_rows(node: object) -> bool:
         return hasattr(type(node), "_by_row")
 
-    def marks_of(node: object) -> list[bool]:
-        if not is_marked(node):
+    def flags_of(node: object) -> list[bool]:
+        if not declares_rows(node):
             return [False]
-        children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
+        children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
         names = inspect.getattr_static(node, "_by_row")
-        return [mark or path[0].name in names for path, child in children for mark in _has_rows(child)]
+        return [flag or path[0].name in names for path, child in children for flag in _has_rows(child)]
 
-    return [mark for node in jax.tree.leaves(tree, is_leaf=is_marked) for mark in marks_of(node)]
+    return [flag for node in jax.tree.leaves(tree, is_leaf=declares_rows) for flag in flags_of(node)]
 
 
 def _type_in_kernel(leaf: Array, has_rows: bool) -> jax.ShapeDtypeStruct:
@@ -83,7 +83,8 @@ def kernel(
     It is written for one replication, and is traced once for all sample lengths. Its arguments are pytrees of arrays,
     unless they are static, and all that it needs must be in them. The arguments named in `by_row` have rows.
     """
-    name, parameters = fn.__name__.strip("_"), tuple(inspect.signature(fn).parameters)
+    name = fn.__name__.strip("_")
+    parameters = tuple(inspect.signature(fn).parameters)
 
     @functools.wraps(fn)
     def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
@@ -96,8 +97,9 @@ def kernel(
         def flat(*leaves: Array) -> Result:
             return fn(**jax.tree.unflatten(structure, leaves), **static)  # type: ignore[call-arg,arg-type]
 
-        has_rows = [mark or key in by_row for key in sorted(arrays) for mark in _has_rows(arrays[key])]
-        lengths = {leaf.shape[0] for leaf, mark in zip(leaves, has_rows, strict=True) if mark}
+        # JAX flattens a dict in the order of its sorted keys.
+        has_rows = [flag or key in by_row for key in sorted(arrays) for flag in _has_rows(arrays[key])]
+        lengths = {leaf.shape[0] for leaf, flag in zip(leaves, has_rows, strict=True) if flag}
         obstacle = runtime.obstacle()
         if len(lengths) > 1 or 0 in lengths:
             obstacle = "its samples are empty or differ in length"

@@ -23,6 +23,7 @@ from jaxrisk.compilation.kernels.graph import (
 )
 
 BYTE = np.dtype("uint8")
+_MANTISSA_BITS = 52  # of a float64
 
 
 def in_memory(dtype: np.dtype) -> np.dtype:
@@ -68,13 +69,15 @@ def outcome_of(node: Node) -> Outcome:
 
 
 def _after_pass(op: str, x: Node, outcome: Outcome) -> Node:
+    """The node of what a pass over x gives. It no longer varies along the pass's axis, and is one stage later."""
     graph = x.graph
     if outcome.length is None and x.varies_with & graph.loops_in_rows:
         raise UnsupportedError("a loop whose state has rows, and which also reduces over them")
     if outcome.length is None and graph.varies_with_axis(x):
         raise UnsupportedError("a pass over the rows for each entry of a long axis")
     node = graph.node(op, x.dtype, (x,), outcome)
-    node.varies_with, node.stage = x.varies_with & ~graph.bit_of_axis(outcome.length), x.stage + 1
+    node.varies_with = x.varies_with & ~graph.bit_of_axis(outcome.length)
+    node.stage = x.stage + 1
     node.is_uniform = False
     return node
 
@@ -82,10 +85,12 @@ def _after_pass(op: str, x: Node, outcome: Outcome) -> Node:
 def store(x: Node, length: int | None = None) -> Node:
     """The array in memory that holds x for every row, or for every entry of the axis of this `length`."""
     x = convert(x, in_memory(x.dtype))
-    return x.args[0] if x.op == "load" and x.detail == length else _after_pass("store", x, Outcome("store", length))
+    if x.op == "load" and x.detail == length:  # it is in memory already
+        return x.args[0]
+    return _after_pass("store", x, Outcome("store", length))
 
 
-def stored(x: Node) -> Node:
+def materialised(x: Node) -> Node:
     """x, worked out once and then read back by each later pass."""
     graph = x.graph
     if not x.is_by_row or graph.is_in_scan_of_rows or x.varies_with & graph.loops_in_rows or graph.varies_with_axis(x):
@@ -115,7 +120,7 @@ def length_of(graph: Graph, length: int | None) -> Node:
 
 
 def clipped(index: Node, last: Node) -> Node:
-    """Within 0 and `last`, as an int64."""
+    """The index clipped to the range from 0 to `last`, as an int64."""
     wide = convert(index, INT64)
     if_negative = last if index.dtype.kind == "u" else last.like(0)  # an unsigned one has wrapped around
     return select(wide < 0, if_negative, minimum(wide, last))
@@ -130,12 +135,17 @@ def entry_at(length: int | None, index: Node, x: Node) -> Node:
     if length is None and index.whole_number == 0:
         return first_row(x)
     index = clipped(index, length_of(x.graph, length) - 1)
+    # The other entries are masked to zero, so the bitwise or of all is the one that is wanted.
     bits = x if x.dtype.kind != "f" else bitcast(x, np.dtype(f"u{x.dtype.itemsize}"))
-    return bitcast(reduce("or", select(index_along(x.graph, length).equals(index), bits, 0), length), x.dtype)
+    is_wanted = index_along(x.graph, length).equals(index)
+    return bitcast(reduce("or", select(is_wanted, bits, 0), length), x.dtype)
 
 
 class Reduction(NamedTuple):
-    """From the state `start(dtype)`, each row makes `step(*state, x)`. `join` merges two partial results."""
+    """From the state `start(dtype)`, each row makes `step(*state, x)`, and `finish(*state)` is the result.
+
+    `join` merges two partial results, such as those of two lanes.
+    """
 
     start: Callable[[np.dtype], list[np.generic]]
     step: Callable[..., list[Node]]
@@ -143,8 +153,14 @@ class Reduction(NamedTuple):
     join: Callable[[Node, Node], Node]
 
 
-def _by(join: Callable[[Node, Node], Node], neutral: Callable[[np.dtype], float]) -> Reduction:
-    return Reduction(lambda dtype: [dtype.type(neutral(dtype))], lambda total, x: [join(total, x)], lambda x: x, join)
+def _fold(join: Callable[[Node, Node], Node], neutral: Callable[[np.dtype], float]) -> Reduction:
+    """The reduction whose state is one number, which starts as the `neutral` element of `join`."""
+    return Reduction(
+        start=lambda dtype: [dtype.type(neutral(dtype))],
+        step=lambda total, x: [join(total, x)],
+        finish=lambda total: total,
+        join=join,
+    )
 
 
 def _extreme(dtype: np.dtype, highest: bool) -> float:
@@ -157,11 +173,14 @@ def _extreme(dtype: np.dtype, highest: bool) -> float:
 
 def _normalised(product: Node, exponents: Node) -> list[Node]:
     """A positive product's mantissa, and the `exponents` with its power of two added."""
-    bits, one = (bitcast(x, INT64) for x in (product, product.like(1)))
-    return [bitcast((bits & (2**52 - 1)) | one, FLOAT64), exponents + ((bits - one) >> 52)]
+    one = product.like(1)
+    bits = bitcast(product, INT64)
+    bits_of_one = bitcast(one, INT64)
+    mantissa = bitcast((bits & (2**_MANTISSA_BITS - 1)) | bits_of_one, FLOAT64)
+    return [mantissa, exponents + ((bits - bits_of_one) >> _MANTISSA_BITS)]
 
 
-def _multiply_in(product: Node, exponents: Node, errors: Node, total: Node, t: Node) -> list[Node]:
+def _sum_of_log1p_step(product: Node, exponents: Node, errors: Node, total: Node, t: Node) -> list[Node]:
     """Σ log(1 + t) for t ≥ 0 is the logarithm of one product, whose power of two is taken out in every row.
 
     The product's rounding `errors` are added up too, so that a sum of tiny terms keeps its digits. `total` shows an
@@ -177,7 +196,7 @@ def _log_of_product(product: Node, exponents: Node, errors: Node, total: Node) -
     return select(total < 1e300, result, total + math.inf)
 
 
-def _multiply_by(product: Node, exponents: Node, least: Node, total: Node, x: Node) -> list[Node]:
+def _sum_of_logs_step(product: Node, exponents: Node, least: Node, total: Node, x: Node) -> list[Node]:
     """Likewise Σ log x, to an absolute error of one rounding for each row. `least` shows a zero or a negative x."""
     return [*_normalised(product * x, exponents), select(x < least, x, least), total + x]
 
@@ -188,23 +207,23 @@ def _log_of_positive_product(product: Node, exponents: Node, least: Node, total:
 
 
 REDUCTIONS = {
-    "sum": _by(Node.__add__, lambda _: 0),
-    "prod": _by(Node.__mul__, lambda _: 1),
-    "or": _by(Node.__or__, lambda _: 0),
-    "and": _by(Node.__and__, lambda dtype: ~dtype.type(0)),
-    "max": _by(maximum, functools.partial(_extreme, highest=False)),
-    "min": _by(minimum, functools.partial(_extreme, highest=True)),
-    "last": _by(lambda _, x: x, lambda _: 0),  # of a recurrence, whose pass takes one entry at a time
+    "sum": _fold(Node.__add__, lambda _: 0),
+    "prod": _fold(Node.__mul__, lambda _: 1),
+    "or": _fold(Node.__or__, lambda _: 0),
+    "and": _fold(Node.__and__, lambda dtype: ~dtype.type(0)),
+    "max": _fold(maximum, functools.partial(_extreme, highest=False)),
+    "min": _fold(minimum, functools.partial(_extreme, highest=True)),
+    "last": _fold(lambda _, x: x, lambda _: 0),  # of a recurrence, whose pass takes one entry at a time
     "sum_of_log1p": Reduction(
-        lambda _: [np.float64(1), np.int64(0), np.float64(0), np.float64(0)],
-        _multiply_in,
-        _log_of_product,
-        Node.__add__,
+        start=lambda _: [np.float64(1), np.int64(0), np.float64(0), np.float64(0)],
+        step=_sum_of_log1p_step,
+        finish=_log_of_product,
+        join=Node.__add__,
     ),
     "sum_of_logs": Reduction(
-        lambda _: [np.float64(1), np.int64(0), np.float64(1), np.float64(0)],
-        _multiply_by,
-        _log_of_positive_product,
-        Node.__add__,
+        start=lambda _: [np.float64(1), np.int64(0), np.float64(1), np.float64(0)],
+        step=_sum_of_logs_step,
+        finish=_log_of_positive_product,
+        join=Node.__add__,
     ),
 }

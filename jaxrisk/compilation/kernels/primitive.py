@@ -18,7 +18,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxrisk.compilation.kernels import layout, machine, runtime, translation
-from jaxrisk.compilation.kernels.arrays import Nodes, Operation, is_rows, type_of
+from jaxrisk.compilation.kernels.arrays import Nodes, Operation, aval_of, is_rows
 from jaxrisk.compilation.kernels.emission import Widths
 from jaxrisk.compilation.kernels.region import Region
 
@@ -33,15 +33,16 @@ KERNEL_CALL.multiple_results = True
 
 def _replications(shapes: Sequence[tuple[int, ...]], axes: Axes) -> tuple[int, ...]:
     """The length of each `vmap`."""
-    remaining, lengths = list(map(list, shapes)), []
-    for own in axes:
-        mapped = [shape.pop(axis) for shape, axis in zip(remaining, own, strict=True) if axis is not None]
+    remaining = [list(shape) for shape in shapes]
+    lengths = []
+    for in_axes in axes:
+        mapped = [shape.pop(axis) for shape, axis in zip(remaining, in_axes, strict=True) if axis is not None]
         lengths.append(mapped[0])
     return tuple(lengths)
 
 
-def _results(*args: ShapedArray, region: Region, rows: int, axes: Axes, plain: Flat) -> list[ShapedArray]:
-    """The replications lead in each."""
+def _abstract_eval(*args: ShapedArray, region: Region, rows: int, axes: Axes, plain: Flat) -> list[ShapedArray]:
+    """The types of the results. The axes of the replications come first in each."""
     leading = _replications([arg.shape for arg in args], axes)
     return [
         ShapedArray(leading + tuple(rows if is_rows(n) else n for n in aval.shape), aval.dtype, aval.weak_type)
@@ -50,36 +51,45 @@ def _results(*args: ShapedArray, region: Region, rows: int, axes: Axes, plain: F
 
 
 def _as_plain_jax(*args: Array, region: Region, rows: int, axes: Axes, plain: Flat) -> list[Array]:
-    for own in reversed(axes):
-        plain = jax.vmap(plain, own)
+    for in_axes in reversed(axes):
+        plain = jax.vmap(plain, in_axes)
     return plain(*args)
 
 
 def _widths(region: Region, rows: int, replications: tuple[int, ...]) -> Widths:
-    lanes, is_short = machine.this_processor().lanes, rows <= _MOST_ROWS_SIDE_BY_SIDE
+    """Whether the lanes of a vector hold replications or rows, and how many."""
+    lanes = machine.this_processor().lanes
+    is_short = rows <= _MOST_ROWS_SIDE_BY_SIDE
     if region.tile.is_mostly_random_bits and is_short and math.prod(replications) > machine.LANES_IN_RECURRENCE:
-        return Widths(lanes, 1)  # which fill only one register
+        return Widths(replications=lanes, rows=1)  # so many 32-bit words fill only one register
     if region.tile.has_recurrence:  # idle lanes cost it little, so a lone series shares the kernel of a batch
-        return Widths(machine.LANES_IN_RECURRENCE if is_short else 1, 1)
-    return Widths(lanes, 1) if is_short and replications else Widths(1, lanes)
+        return Widths(replications=machine.LANES_IN_RECURRENCE if is_short else 1, rows=1)
+    if is_short and replications:
+        return Widths(replications=lanes, rows=1)
+    return Widths(replications=1, rows=lanes)
 
 
 def _as_kernel(*args: Array, region: Region, rows: int, axes: Axes, plain: Flat) -> Sequence[Array]:
-    results = _results(*map(jax.typeof, args), region=region, rows=rows, axes=axes, plain=plain)
-    call = layout.Call(
-        _replications([arg.shape for arg in args], axes),
-        rows,
-        [
-            layout.Placement(arg.shape, [own[i] for own in axes], region.arguments[i].shape)
+    """A call of the `handler` through XLA's foreign function interface, with the kernel's code as a constant."""
+    results = _abstract_eval(*map(jax.typeof, args), region=region, rows=rows, axes=axes, plain=plain)
+    call = layout.CallShapes(
+        replications=_replications([arg.shape for arg in args], axes),
+        rows=rows,
+        arguments=[
+            layout.Placement(arg.shape, axes=[in_axes[i] for in_axes in axes], single=region.arguments[i].shape)
             for i, arg in enumerate(args)
         ],
-        [layout.Placement(one.shape, [0] * len(axes), region.results[i].shape) for i, one in enumerate(results)],
+        results=[
+            layout.Placement(result.shape, axes=[0] * len(axes), single=region.results[i].shape)
+            for i, result in enumerate(results)
+        ],
     )
     widths = _widths(region, rows, call.replications)
     table, scratch_bytes = layout.table_for(call, region.translation, region.tile, widths)
-    runtime.loader().load(code := region.code(widths))
+    code = region.code(widths)
+    runtime.loader().load(code)
 
-    shapes = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in results]
+    shapes = [jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results]
     handler = jax.ffi.ffi_call(runtime.TARGET, [*shapes, jax.ShapeDtypeStruct((scratch_bytes,), np.uint8)])
     # A program's text may leave large constants out, and must still tell kernels apart.
     name = f"{region.name}.{hashlib.sha256(code + table.tobytes()).hexdigest()[:32]}"
@@ -104,29 +114,29 @@ def _lower_for_cpu(
     return mlir.lower_fun(_as_plain_jax)(context, *args, **params)
 
 
-def _over_batch(
-    args: Sequence[Array], own: Sequence[int | None], *, axes: Axes, **params: object
+def _batching_rule(
+    args: Sequence[Array], in_axes: Sequence[int | None], *, axes: Axes, **params: object
 ) -> tuple[list[Array], list[int]]:
-    results = KERNEL_CALL.bind(*args, axes=(tuple(own), *axes), **params)
+    results = KERNEL_CALL.bind(*args, axes=(tuple(in_axes), *axes), **params)
     return results, [0] * len(results)
 
 
-def _with_tangents(
+def _jvp_rule(
     args: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, region: Region, rows: int, axes: Axes, plain: Flat
 ) -> tuple[list[Array], list[Array | ad.Zero]]:
-    """Arguments that do not move stay constants, so an infinite one cannot give 0 × inf."""
-    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+    """Unperturbed arguments stay constants, so an infinite one cannot give 0 × inf."""
+    perturbed = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
-    def of_moving(values: dict[int, Array]) -> list[Array]:
+    def of_perturbed(values: dict[int, Array]) -> list[Array]:
         merged = [values.get(i, arg) for i, arg in enumerate(args)]
         return _as_plain_jax(*merged, region=region, rows=rows, axes=axes, plain=plain)
 
-    results, slopes = jax.jvp(of_moving, ({i: args[i] for i in moving},), (moving,))
+    results, slopes = jax.jvp(of_perturbed, ({i: args[i] for i in perturbed},), (perturbed,))
     return results, [ad.Zero(jax.typeof(slope)) if slope.dtype == jax.dtypes.float0 else slope for slope in slopes]
 
 
-def _without_unused(used: list[bool], *rest: object) -> tuple[list[bool], JaxprEqn | None]:
-    """JAX tells which results a program reads. The others are not worked out."""
+def _dce_rule(used: list[bool], *rest: object) -> tuple[list[bool], JaxprEqn | None]:
+    """Dead code elimination: JAX says which results a program reads, and the others are dropped from the kernel."""
     equation = rest[-1]  # from JAX 0.12 on, another argument comes before it
     assert isinstance(equation, JaxprEqn)
     if not any(used):
@@ -141,19 +151,19 @@ def _without_unused(used: list[bool], *rest: object) -> tuple[list[bool], JaxprE
     return [True] * len(equation.invars), equation
 
 
-def _inside_another(op: Operation) -> list[Nodes]:
-    """A `jit` may hand a trace that it made earlier, with this primitive in it, to a region around it."""
-    avals = map(type_of, op.equation.invars)
+def _translation_rule(op: Operation) -> list[Nodes]:
+    """Inline a kernel's call in another kernel. A `jit` inside that one may reuse an earlier trace that holds it."""
+    avals = map(aval_of, op.equation.invars)
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
     jaxpr = jax.make_jaxpr(functools.partial(_as_plain_jax, **op.params))(*types)
     return translation.evaluate(op.graph, jaxpr, op.operands)
 
 
-KERNEL_CALL.def_abstract_eval(_results)
+KERNEL_CALL.def_abstract_eval(_abstract_eval)
 KERNEL_CALL.def_impl(_as_plain_jax)
-batching.primitive_batchers[KERNEL_CALL] = _over_batch
-ad.primitive_jvps[KERNEL_CALL] = _with_tangents
-partial_eval.dce_rules[KERNEL_CALL] = _without_unused
+batching.primitive_batchers[KERNEL_CALL] = _batching_rule
+ad.primitive_jvps[KERNEL_CALL] = _jvp_rule
+partial_eval.dce_rules[KERNEL_CALL] = _dce_rule
 mlir.register_lowering(KERNEL_CALL, mlir.lower_fun(_as_plain_jax))
 mlir.register_lowering(KERNEL_CALL, _lower_for_cpu, platform="cpu")
-translation.RULES[KERNEL_CALL.name] = _inside_another
+translation.RULES[KERNEL_CALL.name] = _translation_rule

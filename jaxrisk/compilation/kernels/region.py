@@ -16,7 +16,7 @@ from jaxrisk.compilation.kernels import machine, runtime
 from jaxrisk.compilation.kernels.arrays import require_storable
 from jaxrisk.compilation.kernels.emission import Tile, Widths, emit
 from jaxrisk.compilation.kernels.graph import UnsupportedError
-from jaxrisk.compilation.kernels.translation import Cell, Translation, translate
+from jaxrisk.compilation.kernels.translation import Translation, translate
 from jaxrisk.core import kernel_mode
 from jaxrisk.core.contexts import NO_MESH
 from jaxrisk.core.user_code.watching import Watch
@@ -38,12 +38,14 @@ class Region:
     """A function of flat arrays of these `types`. `obstacle` says why it cannot be a kernel, if it cannot."""
 
     def __init__(self, name: str, fn: Callable[..., object], types: Sequence[jax.ShapeDtypeStruct]) -> None:
-        self.name, self.watch, self.obstacle = name, Watch(), ""
+        self.name = name
+        self.watch = Watch()
+        self.obstacle = ""
         self._built: dict[Widths, bytes] = {}
-        self._parts: dict[tuple[bool, ...], Region] = {}
+        self._with_fewer_results: dict[tuple[bool, ...], Region] = {}
         self._lock = threading.Lock()
         try:
-            require_storable([one.shape for one in types])
+            require_storable([argument.shape for argument in types])
             runtime.begin_loader()
             with (
                 _no_collection(),
@@ -58,8 +60,10 @@ class Region:
         except Exception as error:  # it may need a known length; if it is simply wrong, the plain trace will say so
             self.obstacle = f"for an unknown length it raises {error!r:.150}"
         else:
-            self.arguments, self.results = jaxpr.in_avals, jaxpr.out_avals
-            self.structure, self.tile = jax.tree.structure(shapes), Tile(self.translation)
+            self.arguments = jaxpr.in_avals
+            self.results = jaxpr.out_avals
+            self.structure = jax.tree.structure(shapes)
+            self.tile = Tile(self.translation)
 
     def __repr__(self) -> str:
         return self.name
@@ -67,25 +71,29 @@ class Region:
     def keeping(self, used: tuple[bool, ...]) -> "Region":
         """The same function with only these of its results."""
         with self._lock:
-            if used not in self._parts:
-                self._parts[used] = copy.copy(self)
-                self._parts[used].drop_results(used)
-        return self._parts[used]
+            if used not in self._with_fewer_results:
+                self._with_fewer_results[used] = copy.copy(self)
+                self._with_fewer_results[used].drop_results(used)
+        return self._with_fewer_results[used]
 
     def drop_results(self, used: tuple[bool, ...]) -> None:
-        """Those that are not `used`; for a fresh copy."""
+        """Drop the results that are not `used`, in place. Call it only on a fresh copy."""
         kept = [i for i, is_used in enumerate(used) if is_used]
         inputs, outputs = self.translation
-        outputs = [Cell(kept.index(cell.array), *cell[1:]) for cell in outputs if used[cell.array]]
-        self.results, self.translation = [self.results[i] for i in kept], Translation(inputs, outputs)
-        self.tile, self._built, self._parts = Tile(self.translation), {}, {}
+        outputs = [cell._replace(array=kept.index(cell.array)) for cell in outputs if used[cell.array]]
+        self.results = [self.results[i] for i in kept]
+        self.translation = Translation(inputs, outputs)
+        self.tile = Tile(self.translation)
+        self._built = {}
+        self._with_fewer_results = {}
 
     def code(self, widths: Widths) -> bytes:
         """The sealed object code, which is built on the first call."""
         with self._lock, _no_collection():
             if widths not in self._built:
                 began = time.perf_counter()
-                assembly, processor = emit(self.translation, self.tile, widths), machine.this_processor()
+                assembly = emit(self.translation, self.tile, widths)
+                processor = machine.this_processor()
                 build = functools.partial(machine.object_code, assembly, processor)
                 self._built[widths] = runtime.sealed(cache.remembered(build, assembly, repr(processor)))
                 logging.getLogger("jaxrisk").info("%s became a kernel in %.2f s", self, time.perf_counter() - began)

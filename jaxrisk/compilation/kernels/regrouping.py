@@ -32,7 +32,7 @@ def _is_continuous(node: Node) -> bool:
 
 
 def _with_reciprocals(terms: list[Node]) -> list[Node]:
-    """The terms with reciprocals in the place of divisions; but not behind a comparison, where rounding would tell."""
+    """The terms with a/b written as a·(1/b); except in an operand of a comparison, which the rounding could flip."""
     new: dict[Node, Node] = {}
     for node in reachable(terms, _is_continuous):
         args = tuple(new.get(arg, arg) for arg in node.args)
@@ -46,39 +46,47 @@ def _with_reciprocals(terms: list[Node]) -> list[Node]:
 
 
 def _collected(parts: list[tuple[Monomial, Node]]) -> Polynomial:
-    found: Polynomial = {}
+    """The polynomial of these terms, with the coefficients of equal monomials added."""
+    polynomial: Polynomial = {}
     for monomial, coefficient in parts:
-        found[monomial] = found[monomial] + coefficient if monomial in found else coefficient
-    return found
+        if monomial in polynomial:
+            polynomial[monomial] += coefficient
+        else:
+            polynomial[monomial] = coefficient
+    return polynomial
 
 
 def _polynomials(terms: list[Node]) -> list[Polynomial]:
     """Each term multiplied out. A factor with a constant part, such as x − loc, stays whole, or sums would cancel."""
-    known: dict[Node, Polynomial] = {}
+    expanded: dict[Node, Polynomial] = {}
 
-    def whole(node: Node) -> Polynomial:
+    def unexpanded(node: Node) -> Polynomial:
         return {(node,): node.like(1)} if node.is_by_row else {(): node}
 
-    def of(node: Node) -> Polynomial:
-        return known.get(node) or whole(node)
+    def polynomial_of(node: Node) -> Polynomial:
+        return expanded.get(node) or unexpanded(node)
 
     def as_factor(node: Node) -> Polynomial:
-        return whole(node) if () in of(node) else of(node)
+        has_constant_part = () in polynomial_of(node)
+        return unexpanded(node) if has_constant_part else polynomial_of(node)
 
     for node in reachable(terms, lambda node: node.is_by_row and node.op in _ARITHMETIC):
         if node.op == "mul":
             pairs = itertools.product(*(as_factor(arg).items() for arg in node.args))
             parts = [(tuple(sorted(u + v, key=lambda x: x.number)), a * b) for (u, a), (v, b) in pairs]
         else:
-            *first, last = (list(of(arg).items()) for arg in node.args)
-            parts = [*itertools.chain(*first), *(last if node.op == "add" else [(u, -a) for u, a in last])]
-        if len(found := _collected(parts)) <= _MOST_MONOMIALS:
-            known[node] = found
-    return list(map(of, terms))
+            *first, last = (list(polynomial_of(arg).items()) for arg in node.args)
+            if node.op != "add":  # "sub" and "neg" both negate their last operand
+                last = [(monomial, -coefficient) for monomial, coefficient in last]
+            parts = list(itertools.chain(*first, last))
+        polynomial = _collected(parts)
+        if len(polynomial) <= _MOST_MONOMIALS:
+            expanded[node] = polynomial
+    return list(map(polynomial_of, terms))
 
 
 def _sum_of(monomial: Monomial, count: Node) -> Node:
-    """In float64."""
+    """The sum of a monomial over the `count` rows, in float64."""
     if not monomial:
         return count
     product = functools.reduce(Node.__mul__, reversed(monomial))
@@ -89,7 +97,7 @@ def _sum_of(monomial: Monomial, count: Node) -> Node:
 
 
 def _cost(sums: list[Node], stage: int) -> int:
-    """Of one row, in the passes after this stage."""
+    """The cost of these sums for one row, in the passes after this stage."""
     needed = reachable(sums, lambda node: node.stage > stage or _is_in_pass(node))
     return sum(_COSTS.get(node.op, 1) for node in needed if node.is_by_row or node.op == "reduce")
 
@@ -106,4 +114,4 @@ def sums(terms: list[Node]) -> list[Node]:
     direct = [passes.reduce("sum", term, fused=True) for term in terms]
     factored = list(map(sum_by_monomials, _polynomials(terms)))
     stage = max(term.stage for term in terms)
-    return min(direct, factored, key=lambda found: _cost(found, stage))
+    return min(direct, factored, key=lambda candidate: _cost(candidate, stage))

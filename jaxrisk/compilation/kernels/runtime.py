@@ -11,6 +11,7 @@ import hashlib
 import logging
 import threading
 from collections import deque
+from typing import NamedTuple
 
 import jax
 
@@ -49,23 +50,28 @@ def sealed(code: bytes) -> bytes:
     return _hash_of(code) + len(code).to_bytes(_LENGTH_BYTES, "little") + code
 
 
-Kept = tuple[handler.Loaded, machine.Linked]
+class _LoadedKernel(NamedTuple):
+    entry: handler.Loaded  # what the handler reads
+    linked: machine.Linked  # keeps the code in memory
 
 
 class _Loader:
     """The oldest kernel makes room for a new one. Its memory is freed once no call is running."""
 
     def __init__(self) -> None:
-        self.shared, self._lock = handler.Shared(), threading.Lock()
-        self.loaded: dict[bytes, Kept] = {}
-        self._free = deque(range(handler.MOST_LOADED))
-        self._places: dict[bytes, int] = {}
-        self._dropped: list[Kept] = []
+        self.shared = handler.Shared()
+        self._lock = threading.Lock()
+        self.loaded: dict[bytes, _LoadedKernel] = {}
+        self._free_slots = deque(range(handler.MOST_LOADED))
+        self._slots: dict[bytes, int] = {}
+        self._dropped: list[_LoadedKernel] = []
         self._callback = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(self._load_from)
         self.shared.load = ctypes.cast(self._callback, ctypes.c_void_p)
         self.shared.madvise = ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p)
         size = call_frame.ErrorArguments.errc.offset + ctypes.sizeof(ctypes.c_int)
-        self.shared.error = call_frame.ErrorArguments(size, None, _CANNOT_LOAD, call_frame.INTERNAL_ERROR)
+        self.shared.error = call_frame.ErrorArguments(
+            struct_size=size, extension_start=None, message=_CANNOT_LOAD, errc=call_frame.INTERNAL_ERROR
+        )
 
         version = call_frame.minor_version(call_frame.header())
         assert version is not None
@@ -77,26 +83,30 @@ class _Loader:
 
     def load(self, packet: bytes) -> int | None:
         """The address of the `Loaded` for this `sealed` code; None if it is not for this processor."""
-        name, code = packet[:_HASH_BYTES], packet[_HASH_BYTES + _LENGTH_BYTES :]
+        name = packet[:_HASH_BYTES]
+        code = packet[_HASH_BYTES + _LENGTH_BYTES :]
         with self._lock:
             if name not in self.loaded:
                 if name != _hash_of(code):
                     return None
                 self._add(name, machine.Linked(code, "kernel"))
-            return ctypes.addressof(self.loaded[name][0])
+            return ctypes.addressof(self.loaded[name].entry)
 
     def _add(self, name: bytes, linked: machine.Linked) -> None:
         if self.shared.running == 0:
             self._dropped.clear()
-        if not self._free:
+        if not self._free_slots:
             oldest = next(iter(self.loaded))
             self._dropped.append(self.loaded.pop(oldest))
-            self._free.append(self._places.pop(oldest))
+            self._free_slots.append(self._slots.pop(oldest))
         entry = handler.Loaded((ctypes.c_uint64 * 2).from_buffer_copy(name), linked.address)
-        self.loaded[name], self._places[name] = (entry, linked), self._free.popleft()
-        self.shared.loaded[self._places[name]] = ctypes.addressof(entry)
+        slot = self._free_slots.popleft()
+        self.loaded[name] = _LoadedKernel(entry, linked)
+        self._slots[name] = slot
+        self.shared.loaded[slot] = ctypes.addressof(entry)
 
     def _load_from(self, address: int) -> int | None:
+        """The handler calls this with the address of `sealed` code that it has not found among the loaded kernels."""
         length = int.from_bytes(ctypes.string_at(address + _HASH_BYTES, _LENGTH_BYTES), "little")
         return self.load(ctypes.string_at(address, _HASH_BYTES + _LENGTH_BYTES + length))
 
@@ -106,7 +116,7 @@ _REGISTERING = threading.Lock()
 
 
 def loader() -> _Loader:
-    """The one of this process. The first call registers the handler with XLA."""
+    """The one loader of this process. The first call registers the handler with XLA."""
     with _REGISTERING:
         if not _LOADERS:
             _LOADERS.append(_Loader())
@@ -117,7 +127,7 @@ def loader() -> _Loader:
 
 @functools.cache
 def begin_loader() -> None:
-    """Have it made on another core, while the first kernel is traced."""
+    """Start to make the `loader` on another core, while the first kernel is traced."""
 
     def make() -> None:
         with contextlib.suppress(Exception):  # whoever needs it meets the same error, and reports it
@@ -129,7 +139,7 @@ def begin_loader() -> None:
 
 @functools.lru_cache(256)
 def note_left_to_xla(name: str, obstacle: str) -> None:
-    """Once for each function and cause."""
+    """Log why a function is not a kernel, once for each function and cause."""
     logging.getLogger("jaxrisk").info("%s runs on XLA: %s", name, obstacle)
 
 

@@ -1,7 +1,8 @@
 """Ordering the graph into nested blocks of straight code: the whole function, its loops, and its passes over the rows.
 
 A node is placed only if a result needs it, which removes dead code. It goes into the outermost block in which its
-value is fixed, which moves invariants out of loops. All reductions that are ready at the same stage share one pass.
+value is fixed, which moves invariants out of loops. All reductions that are ready at the same stage share one pass,
+which is loop fusion.
 """
 
 import itertools
@@ -16,15 +17,16 @@ _ENDS_A_PASS = ("reduce", "store")
 
 
 class Block:
-    """Steps in their order. Its turns change the nodes that vary with its `bit`."""
+    """Steps in their order. Its iterations change the nodes that vary with its `bit`."""
 
     def __init__(self, parent: "Block | None" = None, bit: int = 0) -> None:
-        self.parent, self.bit = parent, bit
+        self.parent = parent
+        self.bit = bit
         self.steps: list[Node | Block] = []
         self.placed: set[Node] = set()
 
     def home_of(self, node: Node) -> "Block":
-        """This block or one around it."""
+        """Where the node belongs: the innermost block, from this one outwards, whose iterations change it."""
         block = self
         while block.parent is not None and not node.varies_with & block.bit:
             block = block.parent
@@ -38,7 +40,9 @@ class Pass(Block):
     """
 
     def __init__(self, parent: Block, results: list[Node]) -> None:
-        _, self.length, self.is_fused = outcome_of(results[0])
+        outcome = outcome_of(results[0])
+        self.length = outcome.length
+        self.is_fused = outcome.is_fused
         super().__init__(parent, results[0].graph.bit_of_axis(self.length))
         self.results = results
         self.carried: list[Node] = []
@@ -49,11 +53,16 @@ class While(Block):
 
     def __init__(self, parent: Block, loop: Loop, needed: list[int]) -> None:
         super().__init__(parent, loop.bit)
-        self.loop, self.needed, self.tested = loop, needed, 0
+        self.loop = loop
+        self.needed = needed
+        self.tested = 0
 
 
 def _pass_of(node: Node) -> Hashable:
-    """Over the rows, those of one innermost loop can share a pass. Along another axis, all loops must be the same."""
+    """A key that is equal for the reductions and stores that can share a pass.
+
+    Over the rows they must have the same innermost loop. Along another axis, all their loops must be the same.
+    """
     _, length, is_fused = outcome_of(node)
     innermost_loop = node.varies_with.bit_length()  # the highest bit
     return node.stage, length, is_fused, node.varies_with if length else innermost_loop
@@ -68,10 +77,13 @@ class _Scheduler:
                 self.passes[_pass_of(node)].append(node)
 
     def place(self, roots: Sequence[Node], within: Block) -> None:
-        """Depth first, with a stack of its own, as chains of nodes are longer than Python's stack is deep."""
+        """Add these nodes, each after its operands, to the block `within` or to one around it.
+
+        The search is depth first. It has an explicit stack, as chains of nodes exceed Python's recursion limit.
+        """
         waiting = [(root, within, False) for root in reversed(roots)]
         while waiting:
-            node, block, is_ready = waiting.pop()
+            node, block, has_operands_placed = waiting.pop()
             block = block.home_of(node)
             if node.value is not None or node in block.placed:
                 continue
@@ -83,7 +95,7 @@ class _Scheduler:
                 assert isinstance(block, Pass)
                 block.carried.append(node)
                 block.placed.add(node)
-            elif is_ready:
+            elif has_operands_placed:
                 block.steps.append(node)
                 block.placed.add(node)
             else:
@@ -95,7 +107,7 @@ class _Scheduler:
         for result in results:
             self.place(result.args, block)
             block.steps.append(result)
-        for node in block.carried:  # which grows meanwhile
+        for node in block.carried:  # placing these may add to the list
             self.place(operands(node), block)
         parent.steps.append(block)
         parent.placed.update(results)
@@ -112,13 +124,15 @@ class _Scheduler:
 
 
 def _interleave(block: Block) -> None:
-    """Put each stretch of straight code in the order of its making, which takes the entries of an array in turn."""
+    """Put each stretch of straight code in the order of its creation, which takes the entries of an array in turn."""
 
     def sorted_stretches(steps: list[Node | Block]) -> list[Node | Block]:
         ordered: list[Node | Block] = []
         for is_straight, stretch in itertools.groupby(steps, lambda step: isinstance(step, Node)):
-            found = list(stretch)
-            ordered += sorted(found, key=operator.attrgetter("number")) if is_straight else found
+            if is_straight:
+                ordered += sorted(stretch, key=operator.attrgetter("number"))
+            else:
+                ordered += stretch
         return ordered
 
     tested = block.tested if isinstance(block, While) else 0
