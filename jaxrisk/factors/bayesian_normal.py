@@ -1,7 +1,6 @@
 """Normal factor changes with the posterior of their mean and covariance."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +18,25 @@ from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
 
 
-def _log_posterior(x: Array, n: Any, factors: int) -> Array:
-    """For whitened data. x holds the mean, then the rows of the precision's lower factor T, with log diagonal."""
-    entries, total, rotated = iter(range(factors, len(x))), jnp.zeros((), x.dtype), [0.0 * x[0]] * factors
+def _log_posterior(x: Array, n: int | Array, factors: int) -> Array:
+    """For whitened data. x holds the mean μ, then the rows of the precision's lower factor T, with log diagonal.
+
+    With the Jacobian, it is Σ (n − i)·log Tᵢᵢ − n/2·Σ Tᵢⱼ² − n/2·|Tᵀμ|², for i from 0.
+    """
+    positions = iter(range(factors, len(x)))
+    total = jnp.zeros((), x.dtype)
+    rotated_mean = [0.0 * x[0]] * factors  # Tᵀμ
     for i in range(factors):
         for j in range(i + 1):
-            free = x[next(entries)]
+            free = x[next(positions)]
             entry = jnp.exp(free) if i == j else free
             total += (n - i) * free * (i == j) - n / 2 * entry * entry
-            rotated[j] += entry * x[i]
-    return total - n / 2 * sum(part * part for part in rotated)
+            rotated_mean[j] += entry * x[i]
+    return total - n / 2 * sum(component * component for component in rotated_mean)
 
 
 def _draw_mean(key: Array, state: dict[str, Array], n: Array) -> Array:
+    """The mean given the precision TTᵀ is normal about zero, with the precision n·TTᵀ."""
     noise = Stream.from_key(key).normal(state["mean"].shape, n.dtype)
     return matrices.times(matrices.invert_lower(state["factor"]).T, noise) / jnp.sqrt(n)
 
@@ -79,23 +84,32 @@ class BayesianNormal(FactorModel):
         draws: int = 250,
         thin: int | None = None,
     ) -> None:
-        self.sampler, self.chains = one_of(sampler, "sampler", ("metropolis", "gibbs")), as_count(chains, "chains")
-        self.warmup, self.draws, self.thin = warmup, draws, thin
-        self._schedule(1)
+        self.sampler = one_of(sampler, "sampler", ("metropolis", "gibbs"))
+        self.chains = as_count(chains, "chains")
+        self.warmup = warmup
+        self.draws = draws
+        self.thin = thin
+        self._schedule(1)  # checks those three
 
     def _schedule(self, parameters: int) -> Schedule:
-        # A random walk needs about three steps for each parameter to forget where it was.
-        warmup, thin = (50, 1) if self.sampler == "gibbs" else (300 + 40 * parameters, 3 * parameters)
-        warmup, thin = warmup if self.warmup is None else self.warmup, thin if self.thin is None else self.thin
+        if self.sampler == "gibbs":
+            warmup, thin = 50, 1
+        else:  # a random walk needs about three steps for each parameter to forget where it was
+            warmup, thin = 300 + 40 * parameters, 3 * parameters
+        if self.warmup is not None:
+            warmup = self.warmup
+        if self.thin is not None:
+            thin = self.thin
         return checked_schedule(warmup, self.draws, thin, self.chains * parameters)
 
     def work(self, days: int, factors: int) -> int:
         return max(days, self.chains * self.draws) * factors**2
 
-    def _sample(self, n: Any, factors: int, dtype: Any, stream: Stream) -> Chains:
-        """The mean and the lower triangle of T, on the last axis."""
+    def _sample(self, n: int | Array, factors: int, dtype: np.dtype, stream: Stream) -> Chains:
+        """Draws with the mean and the lower triangle of the precision's factor T on the last axis."""
         rows, columns = np.tril_indices(factors)
-        schedule = self._schedule(factors + len(rows))
+        parameters = factors + len(rows)
+        schedule = self._schedule(parameters)
         if self.sampler == "gibbs":
             start = {
                 "mean": jnp.zeros((self.chains, factors), dtype),
@@ -110,26 +124,28 @@ class BayesianNormal(FactorModel):
                 draws=schedule.draws,
                 thin=schedule.thin,
             )
-            return Chains(
-                jnp.concatenate([chains.draws["mean"], chains.draws["factor"][..., rows, columns]], -1),
-                chains.acceptance,
-            )
+            triangle = chains.draws["factor"][..., rows, columns]
+            return Chains(jnp.concatenate([chains.draws["mean"], triangle], -1), chains.acceptance)
         density = functools.partial(_log_posterior, n=n, factors=factors)
-        first = dispersed(density, jnp.zeros(factors + len(rows), dtype), 2 / n**0.5, self.chains, stream.child(0))
-        free, acceptance = random_walk(density, first, stream.child(1), schedule)
-        return Chains(
-            jnp.where(np.concatenate([np.zeros(factors, bool), rows == columns]), jnp.exp(free), free), acceptance
-        )
+        starts = dispersed(density, jnp.zeros(parameters, dtype), 2 / n**0.5, self.chains, stream.child(0))
+        free, acceptance = random_walk(density, starts, stream.child(1), schedule)
+        is_diagonal = np.concatenate([np.zeros(factors, bool), rows == columns])
+        return Chains(jnp.where(is_diagonal, jnp.exp(free), free), acceptance)
 
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
         # The model is the same in any affine coordinates, so whitened data leaves a posterior that depends on n alone.
-        n, factors = changes.effective_size, len(whitening.mean)
+        n = changes.effective_size
+        factors = len(whitening.mean)
         sampled = self._sample(n, factors, whitening.mean.dtype, stream)
-        flat = sampled.draws.reshape(-1, sampled.draws.shape[-1]).T
-        factor = (
-            jnp.zeros((factors, factors, flat.shape[1]), flat.dtype).at[np.tril_indices(factors)].set(flat[factors:])
-        )
-        laws = whitening.restore(Ellipses(flat[:factors], matrices.invert_lower(factor).swapaxes(0, 1)))
+        flat = sampled.draws.reshape(-1, sampled.draws.shape[-1]).T  # shape (parameters, draws of all chains)
+        zeros = jnp.zeros((factors, factors, flat.shape[1]), flat.dtype)
+        precision_factor = zeros.at[np.tril_indices(factors)].set(flat[factors:])
+        white = Ellipses(mean=flat[:factors], root=matrices.invert_lower(precision_factor).swapaxes(0, 1))
+        laws = whitening.restore(white)
+
+        def by_chain(leaf: Array) -> Array:
+            return jnp.moveaxis(leaf, -1, 0).reshape(self.chains, -1, *leaf.shape[:-1])
+
         draws = {"mean": laws.mean, "covariance": matrices.product(laws.root, laws.root.swapaxes(0, 1))}
-        draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0).reshape(self.chains, -1, *leaf.shape[:-1]), draws)
-        return Outlook(laws, lambda: laws, Chains(draws, sampled.acceptance), sampled)
+        chains = Chains(jax.tree.map(by_chain, draws), sampled.acceptance)
+        return Outlook(predictive=laws, plausible=lambda: laws, chains=chains, sampled=sampled)

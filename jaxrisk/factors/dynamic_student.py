@@ -25,12 +25,14 @@ from jaxrisk.numerics.special.functions import student_log_constant
 from jaxrisk.reporting.status import Caveat, caveats_where
 
 _DF = Interval(2.0, jnp.inf)
-_MOST_TIES = 0.2  # the share of days without a change
+_MOST_TIES = 0.2  # a larger share of days without a change gets a caveat
 
 
 def _parameters(free: Array) -> dict[str, Array]:
+    """From the unconstrained coordinates: logit(persistence), logit(reaction/persistence) and log(df − 2)."""
     persistence = UNIT.constrain(free[0])
-    return {"persistence": persistence, "reaction": persistence * UNIT.constrain(free[1]), "df": _DF.constrain(free[2])}
+    reaction = persistence * UNIT.constrain(free[1])
+    return {"persistence": persistence, "reaction": reaction, "df": _DF.constrain(free[2])}
 
 
 def _next_covariance(covariance: Array, shock: Array, persistence: Array, reaction: Array) -> Array:
@@ -44,24 +46,27 @@ def _next_covariance(covariance: Array, shock: Array, persistence: Array, reacti
 
 def _determinant_and_distance(covariance: Array, shock: Array) -> tuple[Array, Array]:
     """det H and shockᵀH⁻¹shock, by Gaussian elimination."""
-    determinant, distance = jnp.ones_like(shock[0]), jnp.zeros_like(shock[0])
+    determinant = jnp.ones_like(shock[0])
+    distance = jnp.zeros_like(shock[0])
     for _ in range(len(shock)):
         pivot, column = covariance[0, 0], covariance[1:, 0]
         inverse = 1 / pivot
         ratios = column * inverse
-        determinant, distance = determinant * pivot, distance + shock[0] ** 2 * inverse
-        covariance, shock = covariance[1:, 1:] - matrices.outer(ratios, column), shock[1:] - ratios * shock[0]
+        determinant = determinant * pivot
+        distance = distance + shock[0] ** 2 * inverse
+        covariance = covariance[1:, 1:] - matrices.outer(ratios, column)  # the Schur complement
+        shock = shock[1:] - ratios * shock[0]
     return determinant, distance
 
 
-# Tomorrow's covariance; and for each day the determinant of its own, and its shock's distance.
+# Tomorrow's covariance; and for each day its covariance's determinant and its shock's squared Mahalanobis distance.
 _Filtered = tuple[Array, tuple[Array, Array]]
 
 
 def _day_by_day(persistence: Array, reaction: Array, white: Array, is_day: Array) -> _Filtered:
     def step(covariance: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        shock, counts = row
-        following = jnp.where(counts, _next_covariance(covariance, shock, persistence, reaction), covariance)
+        shock, is_observed = row
+        following = jnp.where(is_observed, _next_covariance(covariance, shock, persistence, reaction), covariance)
         return following, _determinant_and_distance(covariance, shock)
 
     return lax.scan(step, jnp.eye(white.shape[1], dtype=white.dtype), (white, is_day))
@@ -69,14 +74,16 @@ def _day_by_day(persistence: Array, reaction: Array, white: Array, is_day: Array
 
 def _all_days(persistence: Array, reaction: Array, white: Array, is_day: Array) -> _Filtered:
     """The covariance is linear in the one before, so an accelerator need not take the days in turn."""
-    first, counts = jnp.eye(white.shape[1], dtype=white.dtype), is_day[:, None, None]
+    first = jnp.eye(white.shape[1], dtype=white.dtype)
+    is_observed = is_day[:, None, None]
     news = jax.vmap(lambda shock: _next_covariance(jnp.zeros_like(first), shock, persistence, reaction))(white)
-    covariances, last = by_blocks(jnp.where(counts, persistence - reaction, 1), first, jnp.where(counts, news, 0))
+    decay = jnp.where(is_observed, persistence - reaction, 1)
+    covariances, last = by_blocks(decay, first, jnp.where(is_observed, news, 0))
     return last, jax.vmap(_determinant_and_distance)(covariances, white)
 
 
 def _filter(free: Array, white: Array, is_day: Array) -> _Filtered:
-    """For `white` of shape (days, factors), some of whose rows may be no days."""
+    """The covariance recursion over the whitened changes, of shape (days, factors). `is_day` is False for padding."""
     persistence, reaction, _ = _parameters(free).values()
     return platform.by_platform(persistence, reaction, white, is_day, cpu=_day_by_day, accelerator=_all_days)
 
@@ -87,7 +94,8 @@ def _tomorrows_covariance(free: Array, white: Array, is_day: Array) -> Array:
 
 
 def _log_likelihood(free: Array, white: Array, is_day: Array) -> Array:
-    factors, df = white.shape[1], _parameters(free)["df"]
+    factors = white.shape[1]
+    df = _parameters(free)["df"]
     determinants, distances = _filter(free, white, is_day)[1]
     # Γ((df + factors)/2)/Γ(df/2) as a product of half steps, which does not cancel at large df.
     halves = df + jnp.arange(factors, dtype=df.dtype)
@@ -138,7 +146,8 @@ class DynamicStudentT(FactorModel):
     """
 
     _static = ("chains", "schedule")
-    reads_time_order, takes_weights = True, False
+    reads_time_order = True
+    takes_weights = False
 
     def __init__(self, *, chains: int = 4, warmup: int = 500, draws: int = 250, thin: int = 10) -> None:
         self.chains = as_count(chains, "chains")
@@ -158,37 +167,45 @@ class DynamicStudentT(FactorModel):
             reaction: a positive number, at most `persistence`.
             df: the degrees of freedom, above 2.
         """
-        root, days = matrices.cholesky(jnp.asarray(as_floats(covariance, "covariance"))), as_size(days, "days", each=8)
-        persistence, reaction = checked(persistence, "persistence", UNIT), checked(reaction, "reaction", UNIT)
+        root = matrices.cholesky(jnp.asarray(as_floats(covariance, "covariance")))
+        days = as_size(days, "days", each=8)
+        persistence = checked(persistence, "persistence", UNIT)
+        reaction = checked(reaction, "reaction", UNIT)
         if not is_traced(root, persistence, reaction) and (jnp.isnan(root).any() or reaction > persistence):
             raise ValueError("covariance must be positive definite, and reaction at most persistence")
-        unit, df = matrices.identity(root)[..., None], checked(df, "df", _DF).astype(root.dtype)
-        noise = Ellipses(0 * unit[0], unit, df[None]).draw(Stream.from_key(as_key(key, "simulate")), days)
+        identity = matrices.identity(root)[..., None]
+        df = checked(df, "df", _DF).astype(root.dtype)
+        standard_t = Ellipses(mean=0 * identity[0], root=identity, df=df[None])
+        noise = standard_t.draw(Stream.from_key(as_key(key, "simulate")), days)
 
         def step(covariance: Array, z: Array) -> tuple[Array, Array]:
             shock = matrices.times(matrices.cholesky(covariance), z)
             return _next_covariance(covariance, shock, persistence, reaction), matrices.times(root, shock)
 
-        return lax.scan(step, unit[..., 0], noise.T)[1]
+        return lax.scan(step, identity[..., 0], noise.T)[1]
 
     def work(self, days: int, factors: int) -> int:
         return self.chains * max(days, self.schedule.draws) * factors**2
 
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
-        days, factors, dtype = changes.size, len(whitening.mean), whitening.mean.dtype
+        days = changes.size
+        factors = len(whitening.mean)
+        dtype = whitening.mean.dtype
         white = without_derivative(whitening.whiten(changes.values), NO_DERIVATIVE)
         is_day = changes.weights > 0 if changes.is_padded else jnp.ones(len(white), bool)
 
         def density(free: Array) -> Array:
             return _log_posterior(free, white, is_day)
 
-        first = dispersed(density, jnp.array([2.0, -2.5, 2.0], dtype), 1.0, self.chains, stream.child(0))
-        free, acceptance = random_walk(density, first, stream.child(1), self.schedule)
-        flat = free.reshape(-1, 3).T
-        root = matrices.cholesky(jax.vmap(_tomorrows_covariance, (-1, None, None), -1)(flat, white, is_day))
+        starts = dispersed(density, jnp.array([2.0, -2.5, 2.0], dtype), 1.0, self.chains, stream.child(0))
+        free, acceptance = random_walk(density, starts, stream.child(1), self.schedule)
+        flat = free.reshape(-1, 3).T  # shape (parameters, draws of all chains)
+        covariances = jax.vmap(_tomorrows_covariance, (-1, None, None), -1)(flat, white, is_day)
+        root = matrices.cholesky(covariances)
         mean = stream.child(2).normal((factors, flat.shape[1]), dtype) / days**0.5  # the sample mean's own error
         laws = whitening.restore(Ellipses(mean, root, _parameters(flat)["df"]))
         chains = Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance)
         ties = changes.mean((changes.values == 0).astype(dtype)).max()
         caveats = caveats_where((ties > _MOST_TIES, Caveat.MANY_TIES))
-        return Outlook(laws, lambda: laws, chains, Chains(free, acceptance), caveats=caveats)
+        sampled = Chains(free, acceptance)
+        return Outlook(predictive=laws, plausible=lambda: laws, chains=chains, sampled=sampled, caveats=caveats)

@@ -1,22 +1,39 @@
 """What the models of daily factor changes share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.core.pytree import Module, capability
 from jaxrisk.data.sample import Sample
 from jaxrisk.laws.families.normal import normal_sf
-from jaxrisk.laws.joint.noise import log_mixing
+from jaxrisk.laws.joint.noise import Noise, log_mixing
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.ties import misses_the_untied
 from jaxrisk.reporting.status import Caveat, Status
+
+
+class ForecastLaws(Protocol):
+    """Several laws of tomorrow's changes, as a pytree with one law for each entry of its leaves' last axis."""
+
+    def spaced(self, count: int) -> "ForecastLaws":
+        """The laws from which to make `count` draws."""
+
+    def collapsed_on(self, changes: Sample) -> Array:
+        """Whether ties in the past `changes` have shrunk a factor's scale to nearly nothing."""
+
+    def draw(self, stream: Stream, count: int) -> Array:
+        """Changes of shape (factors, count)."""
+
+    def noise(self) -> "Ellipses | Noise":
+        """The changes as a function of standard normal numbers."""
 
 
 class Ellipses(NamedTuple):
@@ -31,20 +48,22 @@ class Ellipses(NamedTuple):
 
     def spaced(self, count: int) -> "Ellipses":
         """`count` of them, evenly spread and in order; each is repeated if there are fewer."""
-        have = self.mean.shape[-1]
-        chosen = ((np.arange(count) + 0.5) * (have / count)).astype(np.int32)
-        return self if have == 1 else jax.tree.map(lambda leaf: leaf[..., chosen], self)
+        available = self.mean.shape[-1]
+        if available == 1:
+            return self
+        chosen = ((np.arange(count) + 0.5) * (available / count)).astype(np.int32)
+        return jax.tree.map(lambda leaf: leaf[..., chosen], self)
 
     def collapsed_on(self, changes: Sample) -> Array:
         """Whether a factor often stands still, and the laws leave no room for the moves of its other days.
 
         Thin trading takes a t law's scale to zero through df → 2, and a halt does so through a covariance that forgets.
         """
-        shrink = 1 if self.df is None else ((self.df - 2) / self.df)[None]
-        scale = jnp.sqrt((self.root**2).sum(1) * shrink).mean(-1)
+        squared_scale_per_variance = 1 if self.df is None else ((self.df - 2) / self.df)[None]
+        scale = jnp.sqrt((self.root**2).sum(1) * squared_scale_per_variance).mean(-1)
         sizes = changes.with_values(jnp.abs(changes.values))
         collapsed = misses_the_untied(sizes, (jnp.abs(self.mean).mean(-1) + 5 * scale)[None], 10)
-        if self.df is not None:  # with this many ties, a narrow law is their doing and no calm spell's
+        if self.df is not None:  # with this many ties, a narrow law is caused by them and not by a calm spell
             collapsed |= misses_the_untied(sizes, 3 * scale[None], 3)
         return collapsed.any()
 
@@ -53,9 +72,10 @@ class Ellipses(NamedTuple):
         z = stream.child(0).normal((len(self.mean), count), self.mean.dtype)
         if self.df is not None:
             z *= jnp.sqrt((self.df - 2) / 2 / stream.child(1).gamma(self.df / 2, (count,)))[None]
-        return self._placed(z)
+        return self._affine(z)
 
-    def _placed(self, z: Array) -> Array:
+    def _affine(self, z: Array) -> Array:
+        """mean + root·z."""
         return self.mean + sum(self.root[:, j] * z[j][None] for j in range(len(z)))
 
     def noise(self) -> "Ellipses":
@@ -63,34 +83,38 @@ class Ellipses(NamedTuple):
         return self
 
     def tabulated(self) -> "Ellipses":
+        """As `Noise.tabulated`; there are no margins to tabulate."""
         return self
 
     @property
     def dimension(self) -> int:
-        return (self.df is not None) + len(self.mean) + (self.mean.shape[-1] > 1)
+        """How many standard normal numbers one draw takes."""
+        for_mixing = int(self.df is not None)
+        for_choice_of_law = int(self.mean.shape[-1] > 1)
+        return for_mixing + len(self.mean) + for_choice_of_law
 
     def __call__(self, z: Array) -> Array:
-        laws, count = self, self.mean.shape[-1]
+        """From shape (dimension, draws) to (factors, draws). The last row chooses a law, and the first mixes a t."""
+        laws = self
+        count = self.mean.shape[-1]
         if count > 1:
             chosen = jnp.minimum(normal_sf(z[-1]) * count, count - 1).astype(jnp.int32)
-            laws, z = jax.tree.map(lambda leaf: leaf[..., chosen], self), z[:-1]
+            laws = jax.tree.map(lambda leaf: leaf[..., chosen], self)
+            z = z[:-1]
         if laws.df is not None:
             z = z[1:] * (jnp.exp(log_mixing(laws.df, z[0])) * jnp.sqrt(1 - 2 / laws.df))[None]
-        return Ellipses._placed(laws, z)
+        return Ellipses._affine(laws, z)
 
 
 class Outlook(NamedTuple):
-    """The `predictive` laws, mixed equally; `plausible` laws, whose spread is the statistical error; any chains.
+    """A model's forecast of tomorrow's changes."""
 
-    The laws are `Ellipses`, or have their methods.
-    """
-
-    predictive: Any
-    plausible: Callable[[], Any]  # traced only if errors are wanted
-    chains: Chains | None = None
-    sampled: Chains | None = None  # the coordinates in which convergence is judged
-    status: Any = Status.OK
-    caveats: Any = Caveat.NONE
+    predictive: ForecastLaws  # their equal mixture is the predictive law
+    plausible: Callable[[], ForecastLaws]  # their spread is the statistical error; traced only if errors are wanted
+    chains: Chains | None = None  # the posterior draws that a user sees
+    sampled: Chains | None = None  # the same in the sampler's coordinates, in which convergence is checked
+    status: ArrayLike = Status.OK
+    caveats: ArrayLike = Caveat.NONE
 
 
 class Whitening(NamedTuple):
@@ -98,7 +122,7 @@ class Whitening(NamedTuple):
 
     mean: Array
     root: Array
-    regular: Array
+    regular: Array  # False if a factor is nearly a linear combination of the others
 
     @classmethod
     def of(cls, changes: Sample, about_zero: bool = False) -> "Whitening":
@@ -106,8 +130,10 @@ class Whitening(NamedTuple):
         centred = changes.values - mean[None]
         covariance = matrices.outer(changes.weighted(centred).T, centred.T).sum(-1) / changes.size
         root = matrices.cholesky(covariance)
+        # The share of each factor's variance that the factors before it do not explain.
         unexplained = matrices.diagonal(root) ** 2 / matrices.diagonal(covariance)
-        return cls(mean, root, (unexplained > jnp.finfo(mean.dtype).eps ** 0.75).all())
+        regular = (unexplained > jnp.finfo(mean.dtype).eps ** 0.75).all()
+        return cls(mean, root, regular)
 
     def whiten(self, changes: Array) -> Array:
         """Shape (days, factors), with mean zero and unit covariance."""
@@ -117,10 +143,10 @@ class Whitening(NamedTuple):
         return Ellipses(self.mean[:, None], self.root[..., None])
 
     def restore(self, white: Ellipses) -> Ellipses:
+        """Laws of the whitened changes as laws of the changes themselves."""
         root = self.root[..., None]
-        return Ellipses(
-            self.mean[:, None] + matrices.times(root, white.mean), matrices.product(root, white.root), white.df
-        )
+        mean = self.mean[:, None] + matrices.times(root, white.mean)
+        return Ellipses(mean, matrices.product(root, white.root), white.df)
 
 
 class FactorModel(Module):
@@ -130,10 +156,10 @@ class FactorModel(Module):
     is_normal = False  # with known parameters, so that a linear loss has a closed form
     reads_time_order = False  # whether recent days count for more than earlier ones
     takes_weights = True
-    is_mostly_searches = False  # for fits and quantiles
+    is_mostly_searches = False  # whether its work is mostly fits and quantiles, which a CPU runs as kernels
 
     @capability
-    def valid_lanes(self) -> Any:
+    def valid_lanes(self) -> bool | Array:
         """False if a traced parameter is not allowed."""
         return True
 
@@ -178,8 +204,16 @@ class Historical(FactorModel):
 
 
 def bartlett(stream: Stream, df: Array, factors: int, count: int) -> Array:
-    """Lower factors T, shaped (factors, factors, count), such that TTᵀ is Wishart(df, I)."""
+    """Lower factors T, shaped (factors, factors, count), such that TTᵀ is Wishart(df, I).
+
+    This is Bartlett's decomposition: Tᵢᵢ² is χ² with df − i degrees of freedom, for i from 0, and the entries below the
+    diagonal are standard normal, all independently.
+
+    Reference:
+        Bartlett (1933), On the theory of statistical regression.
+    """
     row = jnp.arange(factors, dtype=df.dtype)
     diagonal = jnp.sqrt(2 * stream.child(0).gamma(((df - row) / 2)[:, None], (factors, count)))
     noise = stream.child(1).normal((factors, factors, count), df.dtype)
-    return jnp.where((row[:, None] > row[None])[..., None], noise, matrices.identity(noise) * diagonal[:, None])
+    is_below_diagonal = (row[:, None] > row[None])[..., None]
+    return jnp.where(is_below_diagonal, noise, matrices.identity(noise) * diagonal[:, None])

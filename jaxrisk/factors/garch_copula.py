@@ -1,6 +1,6 @@
 """Factor changes that each have a volatility of their own, and whose extremes come together."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +27,15 @@ from jaxrisk.timeseries.models.model import Volatility
 _TOLERANCE = 1e-4  # in a correlation and in 1/df; nothing is differentiated, so no more is needed
 _NO_DERIVATIVE = "GarchCopula goes by the ranks of its residuals, which have no derivative in the data"
 
+# A factor's law for tomorrow: its mean, its standard deviation, and the law of its standardised innovation.
+_Margin = tuple[Array, Array, Law]
+
 
 class Copulas(NamedTuple):
-    """Laws of tomorrow's changes, one for each entry of the last axis. They answer as `Ellipses` do."""
+    """`ForecastLaws` with a Student copula and margins mean + sd·innovation, one for each entry of the last axis."""
 
     df: Array
-    root: Array
+    root: Array  # of the copula's correlation matrix
     mean: Array
     sd: Array
     innovations: Law  # standardised, with the batch (factors, laws)
@@ -41,7 +44,7 @@ class Copulas(NamedTuple):
         return self
 
     def collapsed_on(self, changes: Sample) -> Array:
-        return jnp.bool_(False)  # each filter has judged that for itself
+        return jnp.bool_(False)  # each volatility filter has checked that for itself
 
     def noise(self) -> Noise:
         df, root, mean, sd, innovations = jax.tree.map(lambda leaf: leaf[..., 0], self)
@@ -58,8 +61,10 @@ def _levels(residuals: Sample) -> Levels:
     """Each factor's mid-ranks over n + 1, from below and from above; of shape (factors, days)."""
 
     def of_factor(x: Array) -> Array:
-        rising = jnp.sort(residuals.masked(x, np.inf))
-        return (jnp.searchsorted(rising, x) + jnp.searchsorted(rising, x, side="right") + 1).astype(x.dtype) / 2
+        ascending = jnp.sort(residuals.masked(x, np.inf))
+        below = jnp.searchsorted(ascending, x)
+        at_or_below = jnp.searchsorted(ascending, x, side="right")
+        return (below + at_or_below + 1).astype(x.dtype) / 2
 
     ranks = jax.vmap(of_factor, 1)(residuals.values)
     return Levels(ranks / (residuals.size + 1), (residuals.size + 1 - ranks) / (residuals.size + 1))
@@ -69,42 +74,54 @@ def _innovations(fit: Filter, free: Array) -> Law:
     return fit.dynamics.law(free, 0.0, 1.0).with_batch_shape(())
 
 
-def _tomorrow(fit: Filter, changes: Sample) -> tuple[Array, Array, Law]:
+def _tomorrow(fit: Filter, changes: Sample) -> _Margin:
     mean, variance = fit.next_day(changes).state
     return mean, jnp.sqrt(variance), _innovations(fit, fit.free)
 
 
-def _plausible_tomorrows(fit: Filter, changes: Sample, noise: Array) -> tuple[Array, Array, Law]:
-    """The mean and the log volatility move as their linear forms do, so that no draw leaves the stationary region."""
+def _plausible_tomorrows(fit: Filter, changes: Sample, noise: Array) -> _Margin:
+    """Margins for parameters drawn from their asymptotic normal law, one for each column of `noise`.
+
+    The mean and the log volatility are linearised in the parameters, so that no draw leaves the stationary region.
+    """
     if not len(fit.free):
         return jax.vmap(lambda _: _tomorrow(fit, changes), 1, -1)(noise)
-    steps = matrices.product(root_of(jnp.where(jnp.isfinite(fit.covariance).all(), fit.covariance, 0)), noise)
+    covariance = jnp.where(jnp.isfinite(fit.covariance).all(), fit.covariance, 0)
+    steps = matrices.product(root_of(covariance), noise)
     (mean, variance), slopes = fit.next_day(changes)
     low, high, _ = np.array(fit.dynamics.coordinates, mean.dtype).T
 
-    def drawn(step: Array) -> tuple[Array, Array, Law]:
-        shift, growth = (slopes.mean * step).sum(), (slopes.variance * step).sum() / variance
+    def drawn(step: Array) -> _Margin:
+        shift = (slopes.mean * step).sum()
+        growth = (slopes.variance * step).sum() / variance
         sd = jnp.sqrt(variance) * jnp.exp(growth / 2)
         return mean + shift, sd, _innovations(fit, jnp.clip(fit.free + step, low, high))
 
     return jax.vmap(drawn, 1, -1)(steps)
 
 
-def _plausible_copulas(found: Any, levels: Levels, changes: Sample, stream: Stream) -> tuple[Array, Array]:
-    """Draws of df, and of the correlation's root."""
-    df, factors = found.df, len(found.matrix)
+def _plausible_copulas(
+    copula: dependence.Shape, levels: Levels, changes: Sample, stream: Stream
+) -> tuple[Array, Array]:
+    """Draws of df, and of the correlation's root, from the asymptotic laws of their estimates.
+
+    1/df is normal, with the sum of its squared scores as the information. The correlation is that of a Wishart matrix.
+    """
+    df = copula.df
+    assert df is not None
+    factors = len(copula.matrix)
 
     def densities(inverse_df: Array) -> Array:
         y = scores_at(1 / inverse_df, levels)
-        return log_copula_density(1 / inverse_df, found.matrix, y)
+        return log_copula_density(1 / inverse_df, copula.matrix, y)
 
-    information = changes.weighted(jax.jvp(densities, (1 / df,), (jnp.ones_like(df),))[1] ** 2).sum()
+    _, scores = jax.jvp(densities, (1 / df,), (jnp.ones_like(df),))
+    information = changes.weighted(scores**2).sum()
     inverse_df = 1 / df + stream.child(0).normal((PLAUSIBLE_DRAWS,), df.dtype) * lax.rsqrt(information + 1)
     # A t law's scatter is as precise as that of fewer normal days (Tyler, 1983).
     days = jnp.maximum(changes.size * (df + factors) / (df + factors + 2), factors)
-    roots = matrices.product(
-        root_of(found.matrix)[..., None], bartlett(stream.child(1), days, factors, PLAUSIBLE_DRAWS)
-    )
+    fitted_root = root_of(copula.matrix)[..., None]
+    roots = matrices.product(fitted_root, bartlett(stream.child(1), days, factors, PLAUSIBLE_DRAWS))
     dfs = 1 / jnp.clip(inverse_df, 1 / dependence.MOST_DF, 1 / jnp.minimum(df, 2))
     return dfs, roots * lax.rsqrt((roots**2).sum(1, keepdims=True))
 
@@ -132,7 +149,8 @@ class GarchCopula(FactorModel):
             families of distributions.
     """
 
-    reads_time_order, takes_weights = True, False
+    reads_time_order = True
+    takes_weights = False
     is_mostly_searches = True
 
     def __init__(self, volatility: Volatility | None = None) -> None:
@@ -149,25 +167,30 @@ class GarchCopula(FactorModel):
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
         changes = without_derivative(changes, _NO_DERIVATIVE)
 
-        def of_factor(x: Array) -> tuple[Filter, Any]:
-            fit = filter_series(self.volatility, series := changes.with_values(x), forecast_only=True)
+        def of_factor(x: Array) -> tuple[Filter, _Margin]:
+            series = changes.with_values(x)
+            fit = filter_series(self.volatility, series, forecast_only=True)
             return fit, jax.tree.map(lambda leaf: leaf[..., None], _tomorrow(fit, series))
 
-        (fits, tomorrow), (_, factors) = jax.vmap(of_factor, 1)(changes.values), changes.values.shape
-        levels, shares = _levels(changes.with_values(fits.residuals.values.T)), changes.weights / changes.size
+        _, factors = changes.values.shape
+        fits, tomorrow = jax.vmap(of_factor, 1)(changes.values)
+        levels = _levels(changes.with_values(fits.residuals.values.T))
+        shares = changes.weights / changes.size
         df = dependence.first_df({}, shares.dtype)
-        found, converged = dependence.maximise_copula(levels, shares, df, factors > 1, _TOLERANCE)
-        predictive = Copulas(jnp.asarray(found.df)[None], root_of(found.matrix)[..., None], *tomorrow)
+        copula, converged = dependence.maximise_copula(levels, shares, df, factors > 1, _TOLERANCE)
+        predictive = Copulas(jnp.asarray(copula.df)[None], root_of(copula.matrix)[..., None], *tomorrow)
 
         def plausible() -> Copulas:
-            def drawn(fit: Filter, x: Array, number: Array) -> Any:
+            def drawn(fit: Filter, x: Array, number: Array) -> _Margin:
                 noise = stream.child(0).child(number).normal((len(fit.free), PLAUSIBLE_DRAWS), x.dtype)
                 return _plausible_tomorrows(fit, changes.with_values(x), noise)
 
             margins = jax.vmap(drawn)(fits, changes.values.T, jnp.arange(factors))
-            return Copulas(*_plausible_copulas(found, levels, changes, stream.child(1)), *margins)
+            dfs, roots = _plausible_copulas(copula, levels, changes, stream.child(1))
+            return Copulas(dfs, roots, *margins)
 
-        status = first_failure(passed(status_and_caveats(fits.result)[0].max()), (converged, Status.FIT_FAILED))
-        singular = ~jnp.isfinite(fits.covariance).all(), Caveat.WITHOUT_MODEL_ERROR
-        caveats = caveats_where((True, jnp.bitwise_or.reduce(fits.caveats)), singular)
+        statuses, _ = status_and_caveats(fits.result)
+        status = first_failure(passed(statuses.max()), (converged, Status.FIT_FAILED))
+        is_singular = ~jnp.isfinite(fits.covariance).all()
+        caveats = caveats_where((True, jnp.bitwise_or.reduce(fits.caveats)), (is_singular, Caveat.WITHOUT_MODEL_ERROR))
         return Outlook(predictive, plausible, status=status, caveats=caveats)

@@ -1,7 +1,5 @@
 """Normal factor changes with estimated parameters taken as known."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +10,7 @@ from jaxrisk.data.sample import Sample
 from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
 from jaxrisk.numerics.random.streams import Stream
 
-PLAUSIBLE_DRAWS = 64
+PLAUSIBLE_DRAWS = 64  # of the parameters; the spread of the measure over them is its standard error
 
 
 class PlugInNormal(FactorModel):
@@ -44,32 +42,36 @@ class PlugInNormal(FactorModel):
     def reads_time_order(self) -> bool:
         return self.decay is not None
 
-    def valid_lanes(self) -> Any:
+    def valid_lanes(self) -> bool | Array:
         return self.decay is None or UNIT.contains(self.decay)
 
     def _decayed(self, changes: Sample) -> Sample:
         if self.decay is None:
             return changes
         age = jnp.maximum(changes.size - 1 - jnp.arange(len(changes.values), dtype=changes.values.dtype), 0)
-        return Sample(
-            changes.values, weights=changes.weights * jnp.where(self.valid_lanes(), self.decay, jnp.nan) ** age
-        )
+        weights = changes.weights * jnp.where(self.valid_lanes(), self.decay, jnp.nan) ** age
+        return Sample(changes.values, weights=weights)
 
     def whitening_of(self, changes: Sample) -> Whitening:
         if self.decay is not None:
             return Whitening.of(self._decayed(changes), about_zero=True)
-        n, plain = changes.effective_size, Whitening.of(changes)
-        return replace(plain, root=plain.root * (n / (n - 1)) ** 0.5)
+        n = changes.effective_size
+        with_divisor_n = Whitening.of(changes)
+        return replace(with_divisor_n, root=with_divisor_n.root * (n / (n - 1)) ** 0.5)
 
     def information_in(self, changes: Sample) -> tuple[Array, Array]:
         n = jnp.asarray(self._decayed(changes).effective_size, changes.values.dtype)
-        return (1 / n, n - 1) if self.decay is None else (0 * n, n)
+        if self.decay is None:
+            return 1 / n, n - 1
+        return 0 * n, n  # the mean is taken as zero, and is not estimated
 
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
-        factors, (variance, df) = len(whitening.mean), self.information_in(changes)
+        factors = len(whitening.mean)
+        variance_of_mean, df = self.information_in(changes)
         df = jnp.maximum(df, factors)
+        # A parametric bootstrap: the sample mean is normal, and the sample covariance Wishart.
         resampled = Ellipses(
-            stream.child(0).normal((factors, PLAUSIBLE_DRAWS), df.dtype) * jnp.sqrt(variance),
-            bartlett(stream.child(1), df, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(df),
+            mean=stream.child(0).normal((factors, PLAUSIBLE_DRAWS), df.dtype) * jnp.sqrt(variance_of_mean),
+            root=bartlett(stream.child(1), df, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(df),
         )
-        return Outlook(whitening.as_normal(), lambda: whitening.restore(resampled))
+        return Outlook(predictive=whitening.as_normal(), plausible=lambda: whitening.restore(resampled))

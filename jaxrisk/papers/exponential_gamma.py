@@ -1,6 +1,6 @@
 """Zhang, Zhou and Wen (2015): the Bayes estimate of VaR for exponential losses with a gamma prior."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 import jaxrisk as risk
 from jaxrisk.papers.result import (
     Reproduction,
+    Row,
     Table,
     claims,
     distance_from_normal,
@@ -15,9 +16,14 @@ from jaxrisk.papers.result import (
     tends_to_normal,
 )
 
-LEVEL, SHAPE, RATE = 0.95, 2.0, 4.0
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVEL = 0.95
+SHAPE, RATE = 2.0, 4.0  # of the gamma prior of the exponential law's rate θ
 THETAS = np.array([0.3, 0.6, 0.9, 1.2, 1.5])
 COLUMNS = ("Bayes mean", "Bayes RMSE", "sample mean", "sample RMSE")
+# The paper's Table 1: for each sample size, a row of these columns for each θ.
 PRINTED = {
     20: [
         (10.2797, 2.1844, 8.6377, 2.8983),
@@ -37,20 +43,27 @@ PRINTED = {
 
 
 def exact(n: int, theta: float) -> tuple[float, ...]:
-    """The Bayes estimate is linear in a gamma sum; an order statistic is a sum of scaled exponentials (Rényi)."""
-    truth, slope = -np.log1p(-LEVEL) / theta, np.expm1(-np.log1p(-LEVEL) / (n + SHAPE))
-    spacings = 1 / (theta * (n - np.arange(round(n * LEVEL))))
-    bayes, sample = slope * (RATE + n / theta), spacings.sum()
-    return (
-        bayes,
-        np.hypot(bayes - truth, slope * n**0.5 / theta),
-        sample,
-        np.hypot(sample - truth, np.linalg.norm(spacings)),
-    )
+    """The exact values of the `COLUMNS`.
+
+    The Bayes estimate is linear in the sample's sum, which has a gamma law. The sample VaR is an order statistic, and
+    so a sum of independent scaled exponentials, by Rényi's representation.
+
+    Reference:
+        Rényi (1953), On the theory of order statistics.
+    """
+    truth = -np.log1p(-LEVEL) / theta
+    slope = np.expm1(-np.log1p(-LEVEL) / (n + SHAPE))
+    bayes_mean = slope * (RATE + n / theta)
+    bayes_sd = slope * n**0.5 / theta
+    mean_spacings = 1 / (theta * (n - np.arange(round(n * LEVEL))))
+    sample_mean = mean_spacings.sum()
+    sample_sd = np.linalg.norm(mean_spacings)
+    return bayes_mean, np.hypot(bayes_mean - truth, bayes_sd), sample_mean, np.hypot(sample_mean - truth, sample_sd)
 
 
 def reproduce(key: jax.Array) -> Reproduction:
-    var, (table_key, limit_key) = risk.VaR(LEVEL), jax.random.split(key)
+    table_key, limit_key = jax.random.split(key)
+    var = risk.VaR(LEVEL)
     bayes = risk.Predictive(var, risk.ExponentialGamma(SHAPE, RATE))
     study = risk.replicate(
         {"Bayes": bayes, "sample": risk.Empirical(var)},
@@ -60,7 +73,8 @@ def reproduce(key: jax.Array) -> Reproduction:
         key=table_key,
         stderr=False,
     )
-    summary, table = study.summary(), []
+    summary = study.summary()
+    table: list[Row] = []
     for i, n in enumerate(PRINTED):
         for j, theta in enumerate(THETAS):
             ours = [summary[name][statistic][i, j] for name in summary for statistic in ("mean", "rmse")]
@@ -69,7 +83,8 @@ def reproduce(key: jax.Array) -> Reproduction:
                 for source, figures in (("printed", PRINTED[n][j]), ("exact", exact(n, theta)), ("ours", ours))
             ]
 
-    sizes, theta = [20, 200, 2000], 0.9
+    sizes = [20, 200, 2000]
+    theta = 0.9
     limit = risk.replicate(bayes, risk.Exponential(theta), n=sizes, replications=10_000, key=limit_key, stderr=False)
     errors = limit.values["estimate"] - limit.truth["estimate"]
     standardised = errors * np.sqrt(sizes)[:, None] * theta / -np.log1p(-LEVEL)
@@ -80,18 +95,17 @@ def reproduce(key: jax.Array) -> Reproduction:
 
     printed = np.array(list(PRINTED.values()))
     true = np.array([[exact(n, theta) for theta in THETAS] for n in PRINTED])
-    mcse = np.stack([summary[name][f"{part}_mcse"] for name in summary for part in ("mean", "rmse")], -1)
-    close, wins = (
-        np.abs(printed - true) < 3 * mcse,
-        [np.sum(cells[..., 1] < cells[..., 3]) for cells in (printed, true)],
-    )
-    verdicts = claims(
+    mcse = np.stack([summary[name][f"{statistic}_mcse"] for name in summary for statistic in ("mean", "rmse")], -1)
+    close = np.abs(printed - true) < 3 * mcse
+    bayes_rmse, sample_rmse = COLUMNS.index("Bayes RMSE"), COLUMNS.index("sample RMSE")
+    wins = [np.sum(cells[..., bayes_rmse] < cells[..., sample_rmse]) for cells in (printed, true)]
+    claims_table = claims(
         ("Table 1's 40 figures", f"{close.sum()} are within 3 simulation errors", close.mean()),
         (f"Bayes beats the sample in {wins[0]} of 10 cells", f"in {wins[1]}, exactly", min(wins) / max(wins)),
         ("the Bayes estimate tends to normal", *tends_to_normal(limits)),
     )
 
-    def draw(figure: Any) -> None:
+    def draw(figure: "Figure") -> None:
         figure.set_size_inches(13, 3.2)
         first, *others = figure.subplots(1, 4)
         risk.plots.sampling_distribution(study, cell=(0, 2), ax=first).set_title("n = 20, θ = 0.9", fontsize="medium")
@@ -102,7 +116,7 @@ def reproduce(key: jax.Array) -> Reproduction:
     return Reproduction(
         "Bayesian VaR under exponential-gamma models (Zhang, Zhou and Wen, 2015)",
         {
-            "claims": verdicts,
+            "claims": claims_table,
             "table_1": Table(
                 "Table 1: 95% VaR, prior Gamma(2, 4), 10,000 replications",
                 table,

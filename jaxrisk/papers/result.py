@@ -1,16 +1,25 @@
 """What a reproduction returns."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-_MOSTLY = 0.85
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOSTLY = 0.85  # the least share of agreeing figures that counts as "mostly"
+
+# Whether a paper's claim agrees with our result, or in what share; None if that is unknown.
+Agreement = float | np.bool_ | None
+# A table's cells by column. Some columns hold text and others numbers.
+Row = dict[str, Any]
 
 
 class Table(NamedTuple):
     title: str
-    rows: list[dict[str, Any]]
+    rows: list[Row]
     note: str = ""
 
 
@@ -19,34 +28,43 @@ class Reproduction(NamedTuple):
 
     title: str
     tables: dict[str, Table]
-    figures: dict[str, Callable[[Any], None]]
+    figures: dict[str, Callable[["Figure"], None]]
     notice: str = ""  # what must be read before any figure
 
 
-def _verdict(share: float | None) -> str:
-    return "cannot tell" if share is None else "yes" if share == 1 else "mostly" if share >= _MOSTLY else "no"
+def _in_words(share: Agreement) -> str:
+    if share is None:
+        return "cannot tell"
+    if share == 1:
+        return "yes"
+    return "mostly" if share >= _MOSTLY else "no"
 
 
-def claims(*rows: tuple[str, str, Any]) -> Table:
-    """For each, what the paper says, what we get, and whether or in what share those agree; None if unknown."""
-    return Table("What the paper claims", [{"claim": a, "we get": b, "agree": _verdict(share)} for a, b, share in rows])
+def claims(*rows: tuple[str, str, Agreement]) -> Table:
+    """For each claim, what the paper says, what we get, and whether those agree."""
+    return Table(
+        "What the paper claims",
+        [{"claim": claim, "we get": ours, "agree": _in_words(share)} for claim, ours, share in rows],
+    )
 
 
-def tends_to_normal(rows: list[dict[str, Any]]) -> tuple[str, bool]:
+def tends_to_normal(rows: list[Row]) -> tuple[str, bool]:
     """From the distances at rising sample sizes: the last is under 0.05, and not above the first."""
-    first, last = rows[0]["KS"], rows[-1]["KS"]
-    return f"KS distance {first:.2f} at n={rows[0]['n']}, {last:.2f} at {rows[-1]['n']:,}", last <= min(first, 0.05)
+    first, last = rows[0], rows[-1]
+    text = f"KS distance {first['KS']:.2f} at n={first['n']}, {last['KS']:.2f} at {last['n']:,}"
+    return text, last["KS"] <= min(first["KS"], 0.05)
 
 
 def distance_from_normal(z: np.ndarray) -> dict[str, float]:
     """The mean, the standard deviation and the Kolmogorov distance of a statistic that should be N(0, 1)."""
     from scipy.special import ndtr
 
+    # To the middle of each step of the empirical cdf; the further end of the step is 0.5/n beyond.
     gaps = ndtr(np.sort(z)) - (np.arange(len(z)) + 0.5) / len(z)
     return {"mean": z.mean(), "sd": z.std(ddof=1), "KS": np.abs(gaps).max() + 0.5 / len(z)}
 
 
-def draw_against_normal(ax: Any, z: np.ndarray, title: str) -> None:
+def draw_against_normal(ax: "Axes", z: np.ndarray, title: str) -> None:
     """A histogram with its kernel density, dashed, and the N(0, 1) curve."""
     from scipy import stats
 
