@@ -1,7 +1,6 @@
 """Profile-likelihood and r* intervals as a part of an estimate, and which of them applies."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.data.inputs import holds_power, one_of, warn
 from jaxrisk.inference.delta import Propagated
-from jaxrisk.inference.intervals.profile import Function, values_at
+from jaxrisk.inference.intervals.profile import MeasureFunction, values_at
 from jaxrisk.inference.intervals.surface import LikelihoodSurface
 from jaxrisk.numerics.dense import matmul
 from jaxrisk.reporting.status import (
@@ -43,11 +42,11 @@ def chosen_interval(interval: str, no_profile: str = "", no_rstar: str = "") -> 
     return interval
 
 
-def _by_profile(surface: LikelihoodSurface, measure: Function, targets: Array) -> tuple[Array, Array]:
+def _by_profile(surface: LikelihoodSurface, measure: MeasureFunction, targets: Array) -> tuple[Array, Array]:
     return values_at(surface, measure, targets, modified=False)
 
 
-def _by_rstar(surface: LikelihoodSurface, measure: Function, targets: Array) -> tuple[Array, Array]:
+def _by_rstar(surface: LikelihoodSurface, measure: MeasureFunction, targets: Array) -> tuple[Array, Array]:
     return values_at(surface, measure, targets, modified=True)
 
 
@@ -55,10 +54,11 @@ _SEARCHES = {"profile": _by_profile, "rstar": _by_rstar}
 
 
 class LikelihoodInterval(IntervalRule):
-    """Where the root r or r* of the `measure` lies within ±z·`stretch`. The `usual` ends may have been found already.
+    """The values of the `measure` at which the root r or r* lies within ±z·`stretch`; see `profile`.
 
-    `stretch` is the standard error over the one that the likelihood implies, and has the estimate's shape. `model` is
-    the parameters' covariance by the likelihood, if theirs is another.
+    `stretch` is the standard error over the one that the likelihood implies, and has the estimate's shape. It is one
+    unless the estimate's covariance is another, such as a sandwich; `model` is then the parameters' covariance by the
+    likelihood. `usual` holds the ends at the usual confidence, if they have been found already.
 
     A user's code may have changed by the time another confidence is asked for, so the search is `frozen` if it has any.
     """
@@ -67,9 +67,17 @@ class LikelihoodInterval(IntervalRule):
     may_fail = True
 
     def __init__(
-        self, surface: LikelihoodSurface, measure: Function, stretch: Array, method: str, model: Array | None = None
+        self,
+        surface: LikelihoodSurface,
+        measure: MeasureFunction,
+        stretch: Array,
+        method: str,
+        model: Array | None = None,
     ) -> None:
-        self.surface, self.measure, self.stretch, self.method = surface, measure, stretch, method
+        self.surface = surface
+        self.measure = measure
+        self.stretch = stretch
+        self.method = method
         self.model = model
         self.usual: Ends | None = None
         self.frozen: Frozen | None = None
@@ -81,63 +89,70 @@ class LikelihoodInterval(IntervalRule):
         return {"profile": "profile likelihood", "rstar": "modified likelihood root r*"}[self.method]
 
     def at_roots(self, roots: Array) -> tuple[Array, Array]:
-        """For one sample; see `values_at`."""
+        """For one sample, the measure at these roots and whether r* was used; see `values_at`."""
         targets = self.stretch[..., None] * roots
         if self.frozen is None:
             return _SEARCHES[self.method](self.surface, self.measure, targets)
-        at_one = functools.partial(self.frozen, self.surface, self.measure)
-        values, corrected = jax.vmap(at_one, -2, -2)(targets[..., None])
+        # The frozen search was traced for one target, so it is mapped over them.
+        at_one_target = functools.partial(self.frozen, self.surface, self.measure)
+        values, corrected = jax.vmap(at_one_target, -2, -2)(targets[..., None])
         return values[..., 0], corrected[..., 0]
 
-    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+    def ends(self, value: Array, stderr: Array, confidence: float | Array) -> Ends:
         if self.usual is not None and is_usual(confidence):
             return self.usual
         z = jnp.asarray(normal_critical_value(confidence), value.dtype)
-        low, high, corrected = _searched(replace(self, usual=None), z, value)
+        low, high, corrected = _search_ends(replace(self, usual=None), z, value)
         if not is_traced(low):
-            known = ~np.isnan(np.asarray(value))
-            if np.any(known & (np.isnan(np.asarray(low)) | np.isnan(np.asarray(high)))):
+            has_value = ~np.isnan(np.asarray(value))
+            if np.any(has_value & (np.isnan(np.asarray(low)) | np.isnan(np.asarray(high)))):
                 warn(reason_of(Status.INTERVAL_FAILED))
-            elif self.method == "rstar" and np.any(known & ~np.asarray(corrected)):
+            elif self.method == "rstar" and np.any(has_value & ~np.asarray(corrected)):
                 warn(note_of(Caveat.UNCORRECTED))
         return low, high
 
 
-def _ends_of_one(rule: LikelihoodInterval, z: Array, value: Array) -> tuple[Array, Array, Array]:
-    """`z` has the value's shape, and a last axis of confidences."""
+def _ends_for_one_sample(rule: LikelihoodInterval, z: Array, value: Array) -> tuple[Array, Array, Array]:
+    """The lower ends, the upper ends, and whether r* gave each finite end of the pair.
+
+    `z` has the value's shape, and a last axis of confidences.
+    """
     ends, corrected = rule.at_roots(jnp.concatenate([-z, z], -1))
     low, high = jnp.split(jnp.where(jnp.isnan(value)[..., None], jnp.nan, ends), 2, -1)
     return low, high, jnp.logical_and(*jnp.split(corrected | jnp.isinf(ends), 2, -1))
 
 
 @functools.partial(tuned_jit, work=largest_input)
-def _searched(rule: LikelihoodInterval, z: Array, value: Array) -> tuple[Array, ...]:
+def _search_ends(rule: LikelihoodInterval, z: Array, value: Array) -> tuple[Array, ...]:
+    """`_ends_for_one_sample` for a batch of samples, and critical values `z` that broadcast with the estimate."""
     shape = jnp.broadcast_shapes(z.shape, value.shape)
     if shape[len(shape) - value.ndim :] != value.shape:
         raise ValueError(f"confidence has shape {z.shape}, and would stretch an axis of the estimate's {value.shape}")
     z = jnp.moveaxis(jnp.broadcast_to(z, shape).reshape(-1, *value.shape), 0, -1)
-    found = over_leading(_ends_of_one, rule.surface.maximum.shape[:-1], rule, z, value)
-    return tuple(jnp.moveaxis(part, -1, 0).reshape(shape) for part in found)
+    results = over_leading(_ends_for_one_sample, rule.surface.maximum.shape[:-1], rule, z, value)
+    return tuple(jnp.moveaxis(result, -1, 0).reshape(shape) for result in results)
 
 
 def stretch_of(stderr: Array, gradient: Array, covariance: Array, model: Array | None) -> Array:
-    """For a value with this gradient in parameters whose `covariance` by the likelihood alone is `model`.
+    """`stderr` over the standard error that the likelihood implies, for a value with this gradient.
 
+    The parameters have this `covariance`, and by the likelihood alone would have `model`; None if that is the same.
     A value that is infinite or constant takes the largest stretch of any parameter.
     """
     if model is None:
         return jnp.ones_like(stderr)
     implied = Propagated(functools.partial(matmul, gradient), jnp.zeros_like(model[0]), model).stderr
-    own, fitted = jnp.diagonal(covariance), jnp.diagonal(model) > 0
-    largest = jnp.sqrt(jnp.where(fitted, own / jnp.where(fitted, jnp.diagonal(model), 1), 0).max())
-    plain = (stderr == 0) | jnp.isinf(stderr)
-    return jnp.where(plain, largest, stderr / jnp.where(plain, 1, implied))
+    variances = jnp.diagonal(covariance)
+    is_fitted = jnp.diagonal(model) > 0
+    largest = jnp.sqrt(jnp.where(is_fitted, variances / jnp.where(is_fitted, jnp.diagonal(model), 1), 0).max())
+    is_degenerate = (stderr == 0) | jnp.isinf(stderr)
+    return jnp.where(is_degenerate, largest, stderr / jnp.where(is_degenerate, 1, implied))
 
 
 def with_searched_interval(estimate: Estimate, rule: LikelihoodInterval) -> Estimate:
-    """An estimate from one sample, with its usual interval found now, so that its verdict covers the search."""
+    """An estimate from one sample, with its usual interval found now, so that its status covers the search."""
     z = jnp.full((*estimate.value.shape, 1), normal_critical_value(USUAL_CONFIDENCE), estimate.value.dtype)
-    low, high, corrected = (part[..., 0] for part in _ends_of_one(rule, z, estimate.value))
+    low, high, corrected = (result[..., 0] for result in _ends_for_one_sample(rule, z, estimate.value))
     # r* rests on the measure's second derivatives, which hold the cube of the data's unit.
     is_far = (estimate.stderr > 1) & jnp.isfinite(estimate.stderr) & ~holds_power(10 * estimate.stderr, 3)
     is_rstar = rule.method == "rstar"
@@ -147,7 +162,7 @@ def with_searched_interval(estimate: Estimate, rule: LikelihoodInterval) -> Esti
 
 
 def by_likelihood(
-    estimate: Estimate, surface: LikelihoodSurface, measure: Function, model: Array | None, method: str
+    estimate: Estimate, surface: LikelihoodSurface, measure: MeasureFunction, model: Array | None, method: str
 ) -> Estimate:
     """A delta-method estimate from one sample, with the interval of this `method` in place of its own."""
     stretch = stretch_of(estimate.stderr, estimate.gradient, estimate.covariance, model)
@@ -155,7 +170,7 @@ def by_likelihood(
 
 
 def search_remarks(estimate: Estimate) -> str:
-    """What a concrete estimate's verdict says of the search for its interval; empty if that went well."""
+    """What a concrete estimate's status says of the search for its interval; empty if that went well."""
     status, caveats = map(np.asarray, status_and_caveats(estimate))
     if np.any(status == Status.INTERVAL_FAILED):
         return reason_of(Status.INTERVAL_FAILED)
@@ -163,8 +178,10 @@ def search_remarks(estimate: Estimate) -> str:
 
 
 def remarked_interval(estimate: Estimate, confidence: float) -> tuple[Array, Array]:
-    """For a caller that hands on the ends alone, and so must warn of what the estimate says of them."""
+    """The interval, with a warning if its search went wrong: for a caller that returns the ends without the status."""
     low, high = estimate.interval(confidence)
-    if is_usual(confidence) and not is_traced(low) and (remark := search_remarks(estimate)):
-        warn(remark)
+    if is_usual(confidence) and not is_traced(low):
+        remark = search_remarks(estimate)
+        if remark:
+            warn(remark)
     return low, high

@@ -1,7 +1,6 @@
 """The value, gradient and Hessian of a function of a few parameters, by autodiff."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,10 @@ from jax import Array
 
 from jaxrisk.compilation.derivatives import with_jacobian
 from jaxrisk.compilation.kernels import regrouped_sums
+from jaxrisk.core.types import PyTree
 
 
-def derivatives(fn: Callable[..., Array], x: Array, *args: Any) -> tuple[Array, Array, Array]:
+def derivatives(fn: Callable[..., Array], x: Array, *args: PyTree) -> tuple[Array, Array, Array]:
     """The value, gradient and Hessian of `fn` from one trace."""
 
     def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -32,26 +32,33 @@ def _means(terms: list[Array], weights: Array | None) -> list[Array]:
 
 
 def derivatives_of_mean(
-    term: Callable[..., Array], x: Array, data: Array, weights: Array | None, *args: Any
+    term: Callable[..., Array], x: Array, data: Array, weights: Array | None, *args: PyTree
 ) -> tuple[Array, Array, Array]:
     """`derivatives` of the mean of the elementwise `term(x, data, *args)` with these `weights`."""
     size = len(x)
+    # The Hessian is symmetric, so only its upper triangle is summed. `places` says where each entry is in that.
     pairs = [(i, j) for i in range(size) for j in range(i, size)]
     places = np.array([[pairs.index((min(i, j), max(i, j))) for j in range(size)] for i in range(size)], np.int32)
-    (values, slopes), (_, bends) = with_jacobian(lambda x: with_jacobian(lambda x: term(x, data, *args), x), x)
-    distinct = bends[:, *np.array(pairs, np.int32).T]
-    value, gradient, upper = _means([values, slopes, distinct], weights)
+
+    def values_and_gradients(x: Array) -> tuple[Array, Array]:
+        return with_jacobian(lambda x: term(x, data, *args), x)
+
+    (values, gradients), (_, hessians) = with_jacobian(values_and_gradients, x)
+    triangles = hessians[:, *np.array(pairs, np.int32).T]
+    value, gradient, upper = _means([values, gradients, triangles], weights)
     return value, gradient, upper[places]
 
 
 def slopes_of_mean_in_data(
-    term: Callable[..., Array], x: Array, data: Array, directions: Array, weights: Array | None, *args: Any
+    term: Callable[..., Array], x: Array, data: Array, directions: Array, weights: Array | None, *args: PyTree
 ) -> tuple[Array, Array]:
     """The derivative of that mean as the data move along each of the `directions`, and the Jacobian of those in x."""
 
     def in_data(x: Array) -> Array:
         return jax.jvp(lambda data: term(x, data, *args), (data,), (jnp.ones_like(data),))[1]
 
-    slopes, bends = with_jacobian(in_data, x)
-    value, jacobian = _means([directions.T * slopes[:, None], directions.T[:, :, None] * bends[:, None]], weights)
+    slopes, mixed_derivatives = with_jacobian(in_data, x)
+    value_terms = directions.T * slopes[:, None]
+    jacobian_terms = directions.T[:, :, None] * mixed_derivatives[:, None]
+    value, jacobian = _means([value_terms, jacobian_terms], weights)
     return value, jacobian

@@ -1,41 +1,58 @@
 """Integrals over a probability u in (0, 1), taken in t = logit u so that both tails get their share of nodes.
 
+The rule is composite Gauss-Lobatto, on panels that widen towards the tails. `refine` adds panels adaptively.
+
 Beyond the last node the integrand is continued as the exponential in t (a power of the tail probability) that it
 has become. That is exact for Pareto tails, and tells a divergent integral from a slowly converging one.
+
+Reference:
+    Davis and Rabinowitz (1984), Methods of Numerical Integration.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxrisk.core.lanes import leading
 
 
 def _lobatto(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1], and the map from values to the two highest Legendre coefficients."""
-    top = np.polynomial.Legendre.basis(size - 1)
-    nodes = np.concatenate([[-1.0], np.sort(top.deriv().roots().real), [1.0]])
+    legendre = np.polynomial.Legendre.basis(size - 1)
+    nodes = np.concatenate([[-1.0], np.sort(legendre.deriv().roots().real), [1.0]])
     roughness = np.linalg.inv(np.polynomial.legendre.legvander(nodes, size - 1))[-2:]
-    return (nodes + 1) / 2, 1 / (size * (size - 1) * top(nodes) ** 2), roughness
+    return (nodes + 1) / 2, 1 / (size * (size - 1) * legendre(nodes) ** 2), roughness
 
 
 # The nodes include each panel's ends, so no jump can hide between panels.
 NODES, WEIGHTS, _ROUGHNESS = _lobatto(10)
 _EDGES = np.array([0, 1, 2.2, 3.7, 5.5, 8, 11, 15, 20, 27, 36, 48, 64, 80, 110, 150, 200, 270, 370, 500, 680])
-_SPLITS = 160
+_MOST_SPLITS = 160
+_LAST_EDGE = {8: 200, 4: 27}  # by the bytes in a float
+_LAST_DEEP_EDGE = {8: 680, 4: 80}
 
 
-def half_line(dtype: Any, deep: bool = False) -> np.ndarray:
+class _Panels(NamedTuple):
+    """The panels of an adaptive rule, in arrays with room for all splits."""
+
+    used: Array
+    low: Array
+    high: Array
+    errors: Array
+
+
+def half_line(dtype: DTypeLike, deep: bool = False) -> np.ndarray:
     """Panel edges from 0 outwards. Unless `deep`, they end well before a Cauchy quantile's square overflows."""
-    reach = {(8, False): 200, (8, True): 680, (4, False): 27, (4, True): 80}[np.dtype(dtype).itemsize, deep]
+    last_edges = _LAST_DEEP_EDGE if deep else _LAST_EDGE
+    reach = last_edges[np.dtype(dtype).itemsize]
     return _EDGES[reach >= _EDGES]
 
 
-def whole_line(dtype: Any, deep: bool = False) -> np.ndarray:
+def whole_line(dtype: DTypeLike, deep: bool = False) -> np.ndarray:
     edges = half_line(dtype, deep)
     return np.concatenate([-edges[:0:-1], edges])
 
@@ -54,8 +71,9 @@ def rule(edges: Array) -> tuple[Array, Array]:
 
 def probabilities(t: Array) -> tuple[Array, Array]:
     """u and 1 − u. Their product is du/dt."""
-    small = jnp.exp(jnp.where(t > 0, -t, t))
-    small, large = small / (1 + small), 1 / (1 + small)
+    odds = jnp.exp(jnp.where(t > 0, -t, t))
+    small = odds / (1 + odds)
+    large = 1 / (1 + odds)
     return jnp.where(t > 0, large, small), jnp.where(t > 0, small, large)
 
 
@@ -70,17 +88,19 @@ def log_remainder(log_inner: Array, log_outer: Array, distance: Array) -> Array:
 def remainder(inner: Array, outer: Array, distance: Array) -> Array:
     """`log_remainder` for values of either sign."""
     present = outer != 0
-    logs = [jnp.log(jnp.abs(jnp.where(present & (value != 0), value, 1))) for value in (inner, outer)]
-    size = log_remainder(logs[0], logs[1], distance)
-    finite = size < jnp.inf
-    size = jnp.where(finite, jnp.exp(jnp.where(finite, size, 0)), size)
+    log_inner, log_outer = (jnp.log(jnp.abs(jnp.where(present & (value != 0), value, 1))) for value in (inner, outer))
+    log_size = log_remainder(log_inner, log_outer, distance)
+    finite = log_size < jnp.inf
+    size = jnp.where(finite, jnp.exp(jnp.where(finite, log_size, 0)), log_size)
     return jnp.where(present, jnp.where(outer < 0, -size, size), 0)
 
 
 def ends(values: Array, t: Array, panels: int = 1) -> list[tuple[Array, Array, Array]]:
     """The arguments of a remainder at the lower and at the upper end of a rule."""
     last = panels * len(NODES) - 1
-    return [(values[last], values[0], t[last] - t[0]), (values[-1 - last], values[-1], t[-1] - t[-1 - last])]
+    lower = (values[last], values[0], t[last] - t[0])
+    upper = (values[-1 - last], values[-1], t[-1] - t[-1 - last])
+    return [lower, upper]
 
 
 def refine(integrand: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
@@ -91,25 +111,33 @@ def refine(integrand: Callable[[Array], Array], edges: Array) -> tuple[Array, Ar
     tolerance = max(1e-9, 10 * float(jnp.finfo(edges.dtype).eps))
 
     def assess(low: Array, high: Array) -> tuple[Array, Array]:
+        """Each panel's error, from its two highest Legendre coefficients; and the integral of |integrand|."""
         nodes, weights = panel_rule(low, high)
         values = integrand(nodes)
         error = jnp.abs(jnp.sum(values[:, None] * _ROUGHNESS.astype(edges.dtype)[None], -1)).sum(-1) * (high - low)
         return error, jnp.sum(jnp.abs(values) * weights)
 
-    def split(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        free, low, high, errors = state
-        worst = jnp.argmax(errors).astype(free.dtype)
-        slots, middle = jnp.stack([worst, free]), (low[worst] + high[worst]) / 2
-        lows, highs = jnp.stack([low[worst], middle]), jnp.stack([middle, high[worst]])
-        return (
-            free + 1,
-            low.at[slots].set(lows),
-            high.at[slots].set(highs),
-            errors.at[slots].set(assess(lows, highs)[0]),
+    def split(panels: _Panels) -> _Panels:
+        used, low, high, errors = panels
+        worst = jnp.argmax(errors).astype(used.dtype)
+        slots = jnp.stack([worst, used])  # one half replaces the panel, and the other takes the first empty slot
+        middle = (low[worst] + high[worst]) / 2
+        lows = jnp.stack([low[worst], middle])
+        highs = jnp.stack([middle, high[worst]])
+        return _Panels(
+            used=used + 1,
+            low=low.at[slots].set(lows),
+            high=high.at[slots].set(highs),
+            errors=errors.at[slots].set(assess(lows, highs)[0]),
         )
 
     errors, size = assess(edges[:-1], edges[1:])
-    low, high, errors = (jnp.pad(part, (0, _SPLITS)) for part in (edges[:-1], edges[1:], errors))
-    state = (jnp.int32(len(edges) - 1), low, high, errors)
-    _, low, high, _ = lax.while_loop(lambda s: (s[0] < len(low)) & (s[3].max() > tolerance * size), split, state)
-    return jax.lax.stop_gradient((low, high))
+    low, high, errors = (jnp.pad(array, (0, _MOST_SPLITS)) for array in (edges[:-1], edges[1:], errors))
+
+    def unfinished(panels: _Panels) -> Array:
+        return (panels.used < len(panels.low)) & (panels.errors.max() > tolerance * size)
+
+    panels = lax.while_loop(
+        unfinished, split, _Panels(used=jnp.int32(len(edges) - 1), low=low, high=high, errors=errors)
+    )
+    return lax.stop_gradient((panels.low, panels.high))

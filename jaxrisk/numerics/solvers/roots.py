@@ -1,7 +1,15 @@
-"""Roots of increasing functions: Newton's method, kept safe by bisection over the floats themselves."""
+"""Roots of increasing functions: Newton's method, kept safe by bisection over the floats themselves.
+
+Each evaluation narrows a bracket. A Newton step is taken if it stays in the bracket and the last one has halved the
+residual; otherwise the bracket is bisected. Its ends are held as *ordinals*, integers that count the floats in order.
+So it may start infinite, and closes after as many bisections as a float has bits.
+
+Reference:
+    Press, Teukolsky, Vetterling and Flannery (2007), Numerical Recipes, section 9.4.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +18,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrisk.compilation.derivatives import implicit_root
+from jaxrisk.core.types import PyTree
 
-_GROWTH = 4096
+_GROWTH = 4096  # the largest factor by which one step may go beyond the sizes that have been tried
 _MOST_STEPS = 2000  # far more than growing and bisecting take, so that no residual can hang a search
 
 
@@ -36,17 +45,17 @@ def _limited(x: Array, limit: Array) -> Array:
     return from_ordinal(jnp.clip(to_ordinal(x), -to_ordinal(limit), to_ordinal(limit)))
 
 
-class _Search(NamedTuple):
+class _RootState(NamedTuple):
     x: Array
-    low: Array
+    low: Array  # the bracket's ends, as ordinals
     high: Array
-    size: Array  # |residual| before the last Newton step
+    last_residual: Array  # its size before the last step, if that was Newton's; else inf
     undefined: Array  # whether the residual is NaN at the lower and at the upper end
     done: Array
 
 
 def solve_increasing(
-    residual: Callable[..., Array], start: Array, *args: Any, low: Any = -jnp.inf, high: Any = jnp.inf
+    residual: Callable[..., Array], start: Array, *args: PyTree, low: ArrayLike = -jnp.inf, high: ArrayLike = jnp.inf
 ) -> Array:
     """Elementwise inf{x in (low, high]: residual(x, *args) ≥ 0}, differentiated implicitly.
 
@@ -63,43 +72,60 @@ def search_increasing(
     start, fixed, low, high = lax.stop_gradient((start, args, low, high))
     eps = float(jnp.finfo(start.dtype).eps)
 
-    def step(search: _Search) -> _Search:
+    def step(search: _RootState) -> _RootState:
         x = search.x
         value, slope = jax.jvp(lambda x: residual(x, *fixed), (x,), (jnp.ones_like(x),))
+
+        # Narrow the bracket.
         missing = jnp.isnan(value)
         above = jnp.where(missing, x > start, value >= -8 * eps)
-        low, high = jnp.where(above, search.low, to_ordinal(x)), jnp.where(above, to_ordinal(x), search.high)
+        low = jnp.where(above, search.low, to_ordinal(x))
+        high = jnp.where(above, to_ordinal(x), search.high)
         undefined = jnp.where(jnp.stack([~above, above]), missing, search.undefined)
+
         newton = x - value / slope
         usable = (slope > 0) & jnp.isfinite(slope) & jnp.isfinite(newton)
-        settled = usable & (jnp.abs(value) < 0.1 * eps**0.5)  # one more step squares the error
-        trusted = usable & (to_ordinal(newton) > low) & (to_ordinal(newton) < high) & (jnp.abs(value) < search.size / 2)
+        converged = usable & (jnp.abs(value) < 0.1 * eps**0.5)  # one more step squares the error
+        takes_newton = usable & (to_ordinal(newton) > low) & (to_ordinal(newton) < high)
+        takes_newton &= jnp.abs(value) < search.last_residual / 2
+
         closed = midpoint(low, high) == low
-        end = jnp.where(undefined.any(axis=0), jnp.nan, from_ordinal(high))
+        if_closed = jnp.where(undefined.any(axis=0), jnp.nan, from_ordinal(high))
         # Bisecting the floats would leap to sizes at which a user's formulas overflow, so grow towards them.
-        ends = jnp.abs(from_ordinal(jnp.stack([low, high])))
-        limit = _GROWTH * jnp.maximum(ends.min(axis=0), jnp.maximum(jnp.abs(x), 1))
+        end_sizes = jnp.abs(from_ordinal(jnp.stack([low, high])))
+        limit = _GROWTH * jnp.maximum(end_sizes.min(axis=0), jnp.maximum(jnp.abs(x), 1))
         middle = _limited(from_ordinal(midpoint(low, high)), limit)
-        final = jnp.where((to_ordinal(newton) >= low) & (to_ordinal(newton) <= high), newton, x)
-        following = jnp.where(
-            settled, final, jnp.where(trusted, _limited(newton, limit), jnp.where(closed, end, middle))
+
+        if_converged = jnp.where((to_ordinal(newton) >= low) & (to_ordinal(newton) <= high), newton, x)
+        next_x = jnp.where(takes_newton, _limited(newton, limit), jnp.where(closed, if_closed, middle))
+        next_x = jnp.where(converged, if_converged, next_x)
+        last_residual = jnp.where(takes_newton, jnp.abs(value), jnp.inf)
+        return _RootState(
+            x=jnp.where(search.done, x, next_x),
+            low=low,
+            high=high,
+            last_residual=last_residual,
+            undefined=undefined,
+            done=search.done | converged | closed,
         )
-        size = jnp.where(trusted, jnp.abs(value), jnp.inf)
-        return _Search(jnp.where(search.done, x, following), low, high, size, undefined, search.done | settled | closed)
+
+    def unfinished(carry: tuple[Array, _RootState]) -> Array:
+        steps, search = carry
+        return (steps < _MOST_STEPS) & ~search.done.all()
+
+    def counted_step(carry: tuple[Array, _RootState]) -> tuple[Array, _RootState]:
+        steps, search = carry
+        return steps + 1, step(search)
 
     low, high = (jnp.broadcast_to(jnp.asarray(end, start.dtype), start.shape) for end in (low, high))
-    no = jnp.zeros(start.shape, bool)
-    first = _Search(
-        jnp.clip(start, low, high),
-        to_ordinal(low),
-        to_ordinal(high),
-        jnp.full_like(low, jnp.inf),
-        jnp.stack([no, no]),
-        jnp.isnan(start + low + jnp.minimum(high, 0)) & ~jnp.isinf(start),
+    all_false = jnp.zeros(start.shape, bool)
+    first = _RootState(
+        x=jnp.clip(start, low, high),
+        low=to_ordinal(low),
+        high=to_ordinal(high),
+        last_residual=jnp.full_like(low, jnp.inf),
+        undefined=jnp.stack([all_false, all_false]),
+        done=jnp.isnan(start + low + jnp.minimum(high, 0)) & ~jnp.isinf(start),  # a NaN start or bound is not searched
     )
-    found = lax.while_loop(
-        lambda state: (state[0] < _MOST_STEPS) & ~state[1].done.all(),
-        lambda state: (state[0] + 1, step(state[1])),
-        (jnp.int32(0), first),
-    )[1]
-    return jnp.where(found.done, found.x, jnp.nan)
+    _, last = lax.while_loop(unfinished, counted_step, (jnp.int32(0), first))
+    return jnp.where(last.done, last.x, jnp.nan)

@@ -1,23 +1,50 @@
-"""One Newton step towards the point where a function ψ is extreme on a contour of a loss, inside a box.
+"""One step of sequential quadratic programming (SQP) towards an end of a profile-likelihood interval.
 
-Such points, for all contours, form a ridge: on it the loss is least among all points with the same ψ. The step uses
-only the direction and the bend of ψ's level sets. So it is the same for any increasing function of ψ, and is not
-misled where ψ grows exponentially or has a pole.
+The end is the point x of a box at which a function ψ is largest (`side` = 1) or least (`side` = −1), among those where
+a loss has risen by a given amount. There the Karush-Kuhn-Tucker (KKT) conditions hold: ∇loss = λ·∇ψ, for some
+multiplier λ, in every coordinate that no bound holds. The points that satisfy them form the *profile path*, on which
+the loss is least among all points with the same ψ. `profile_path` has the iteration that takes these steps.
+
+A step has two stages.
+
+1. `solve_kkt` solves the quadratic programme
+
+       minimise ∇loss·d + d·W·d/2  subject to  n·d = t,
+
+   where n is ∇ψ, normalised, and W is the Hessian of the Lagrangian, loss − λ·ψ. The solution is linear in t:
+   d = to_path + t·tangent. The first part leads onto the profile path at the same ψ, and the second follows the path.
+2. `sqp_step` chooses t, so that the loss's own quadratic model rises by the amount that is wanted.
+
+The step uses only the direction and the curvature of ψ's level sets. So it is the same for any increasing function of
+ψ, and is not misled where ψ grows exponentially or has a pole.
+
+Reference:
+    Nocedal and Wright (2006), Numerical Optimization, chapters 16 and 18.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.numerics import matrices
 
-_ACROSS = 10.0  # curvature added across the level set, which changes no step but makes the Hessian definite
-_STIFF = 1e10  # the curvature of a coordinate that is held on its bound
+# This multiple of n·nᵀ is added to W. As n·d is fixed it changes no step, but it makes the matrix positive definite.
+_NORMAL_CURVATURE = 10.0
+_BOUND_PENALTY = 1e10  # the curvature that holds a coordinate on its bound, in units of `coordinate_scales`
+_ACTIVE_SET_ROUNDS = 3
+# The least curvature along the tangent, so that t stays finite where the loss is flat or concave.
+_RELATIVE_CURVATURE_FLOOR = 1e-3
+_ABSOLUTE_CURVATURE_FLOOR = 1e-9
+_LEAST_FREE_SHARE = 1e-6  # of n's squared length; it guards a division where ψ depends on no free coordinate
 
 
 class Box(NamedTuple):
-    """`reach` is how far the space goes on beyond a bound that is there only to end the search; inf if unknown."""
+    """The bounds of the search, for each coordinate.
+
+    Some bounds are there only to end the search. `reach` is how far the parameter space goes on beyond them: zero if
+    it ends there, and inf if that is unknown.
+    """
 
     low: Array
     high: Array
@@ -25,78 +52,120 @@ class Box(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The loss and ψ at x, each with two derivatives; and whatever else a correction needs."""
+    """The loss and ψ at x, each with its first two derivatives."""
 
     x: Array
     loss: Array
     gradient: Array
     hessian: Array
-    value: Array
-    slope: Array
-    curvature: Array
-    extra: Any = None
+    psi: Array
+    psi_gradient: Array
+    psi_hessian: Array
+    canonical: tuple[Array, ...] = ()  # for r* alone: the canonical parameter and its Jacobian
 
 
-class Frame(NamedTuple):
-    """`settle` leads onto the ridge at the same ψ, and lowers the loss by half of `excess`; `along` follows it."""
+class KKTSystem(NamedTuple):
+    """The solved quadratic programme at a point. Its solutions are the steps `to_path` + t·`tangent`."""
 
-    free: Array
-    settle: Array
-    excess: Array
-    along: Array
-    multiplier: Array  # the loss's rise for each step `along`
-    normal: Array  # ψ's slope over `unit`
-    unit: Array
-    lagrangian: Array  # the Hessian of the loss less the multiple of ψ that levels it
-    inverse: Array
+    free: Array  # which coordinates no bound holds
+    to_path: Array  # the Newton step onto the profile path, at the same ψ
+    decrement: Array  # the squared Newton decrement: zero on the path, and twice what `to_path` takes off the loss
+    tangent: Array  # the direction of the path, scaled so that normal·tangent = 1
+    multiplier: Array  # λ·`psi_scale`: the loss's rise for each unit of t
+    normal: Array  # n = ∇ψ/`psi_scale`
+    psi_scale: Array  # the length of ∇ψ, in units of `coordinate_scales`
+    lagrangian_hessian: Array  # W
+    inverse: Array  # of W, with the curvature along n and the bounds' penalties added
 
 
-def sizes(point: Point) -> Array:
-    """For each coordinate, about the distance over which the loss rises by a half."""
+def coordinate_scales(point: Point) -> Array:
+    """For each coordinate, about the distance over which the loss rises by a half; at most one."""
     return lax.rsqrt(jnp.maximum(jnp.abs(matrices.diagonal(point.hessian)), 1))
 
 
-def stride(point: Point, frame: Frame, rise: Array, side: Array) -> tuple[Array, Array]:
-    """The step after which the loss has risen by `rise`, on this side of the minimum; and its part `along`."""
-    settled = point.gradient + matrices.times(point.hessian, frame.settle)
-    gap = rise - ((point.gradient + settled) * frame.settle).sum() / 2
-    held = jnp.where(frame.free, 0, _STIFF * (frame.along / sizes(point)) ** 2).sum()
-    bend = (frame.along * matrices.times(point.hessian, frame.along)).sum() + held
-    slope = (settled * frame.along).sum()
-    bend = jnp.maximum(bend, 1e-3 * slope**2 / (1 + jnp.abs(gap)) + 1e-9)
-    square = slope**2 + 2 * bend * gap
-    root = side * jnp.sqrt(jnp.maximum(square, 0))
-    length = jnp.where((side * slope > 0) & (square > 0), 2 * gap / (slope + root), (root - slope) / bend)
-    return frame.settle + length * frame.along, length
+def sqp_step(point: Point, kkt: KKTSystem, rise: Array, side: Array) -> tuple[Array, Array]:
+    """The step after which the loss has risen by `rise` from this point, on this side of the minimum; and its t.
+
+    Once on the path, the loss's quadratic model gives slope·t + curvature·t²/2 = remaining rise, and `side` picks one
+    of the two roots. If there is none, t leads to the model's lowest point.
+    """
+    gradient_on_path = point.gradient + matrices.times(point.hessian, kkt.to_path)
+    remaining = rise - ((point.gradient + gradient_on_path) * kkt.to_path).sum() / 2
+
+    penalty = jnp.where(kkt.free, 0, _BOUND_PENALTY * (kkt.tangent / coordinate_scales(point)) ** 2).sum()
+    curvature = (kkt.tangent * matrices.times(point.hessian, kkt.tangent)).sum() + penalty
+    slope = (gradient_on_path * kkt.tangent).sum()
+    floor = _RELATIVE_CURVATURE_FLOOR * slope**2 / (1 + jnp.abs(remaining)) + _ABSOLUTE_CURVATURE_FLOOR
+    curvature = jnp.maximum(curvature, floor)
+
+    discriminant = slope**2 + 2 * curvature * remaining
+    radical = side * jnp.sqrt(jnp.maximum(discriminant, 0))
+    # These are two forms of one root. The second would cancel where `radical` and `slope` have the same sign.
+    would_cancel = (side * slope > 0) & (discriminant > 0)
+    t = jnp.where(would_cancel, 2 * remaining / (slope + radical), (radical - slope) / curvature)
+    return kkt.to_path + t * kkt.tangent, t
 
 
-def frame_at(point: Point, box: Box, free: Array, rise: Array, side: Array) -> Frame:
-    """`free` is a guess at the coordinates that no bound holds. It is revised once, and then only narrowed."""
-    scale, largest = sizes(point), jnp.abs(point.slope).max()
-    unit = jnp.where(largest > 0, largest * jnp.sqrt(((point.slope / largest * scale) ** 2).sum()), 1)
-    normal, bend = point.slope / unit, point.curvature / unit
-    across, dual = matrices.outer(normal, normal), normal * scale**2
-    bend -= (dual * matrices.times(bend, dual)).sum() * across
-    outward = (point.x >= box.high).astype(scale.dtype) - (point.x <= box.low).astype(scale.dtype)
+def solve_kkt(point: Point, box: Box, free: Array, rise: Array, side: Array) -> KKTSystem:
+    """Solve the quadratic programme by a short active-set iteration. `rise` and `side` are as for `sqp_step`.
 
-    def build(free: Array, multiplier: Array) -> Frame:
-        lagrangian = point.hessian - multiplier * bend
-        stiffness = matrices.identity(bend) * jnp.where(free, 0, _STIFF / scale**2)[None]
-        inverse = matrices.invert(lagrangian + _ACROSS * across + stiffness, repair=True)
-        along = matrices.times(inverse, normal)
-        along /= jnp.where(largest > 0, (along * normal).sum(), 1)
-        multiplier = (point.gradient * along).sum()
-        pull = point.gradient - multiplier * normal
-        settle = -matrices.times(inverse, pull)
-        return Frame(free, settle, -(pull * settle).sum(), along, multiplier, normal, unit, lagrangian, inverse)
+    `free` is a guess at the coordinates that no bound holds. The first round uses the guess, the second may hold or
+    release any coordinate on a bound, and the third may only hold more. Each builds W from the multiplier of the last.
+    """
+    scales = coordinate_scales(point)
+    largest = jnp.abs(point.psi_gradient).max()  # divided out, so that no square overflows
+    psi_scale = jnp.where(largest > 0, largest * jnp.sqrt(((point.psi_gradient / largest * scales) ** 2).sum()), 1)
+    normal = point.psi_gradient / psi_scale
+    level_curvature = point.psi_hessian / psi_scale
+    normal_outer = matrices.outer(normal, normal)
+    ascent = normal * scales**2  # ψ's steepest ascent in the scaled coordinates; normal·ascent = 1
+    # An increasing function of ψ would change only the curvature along the normal, so that part is removed.
+    level_curvature -= (ascent * matrices.times(level_curvature, ascent)).sum() * normal_outer
+    # 1 on an upper bound, −1 on a lower one, and 0 between them.
+    outward = (point.x >= box.high).astype(scales.dtype) - (point.x <= box.low).astype(scales.dtype)
 
-    def revise(turn: Array, frame: Frame) -> Frame:
-        # A held coordinate still gives way a little, and so shows whether it wants in or out.
-        wanted = ~(outward * stride(point, frame, rise, side)[0] > 0)
-        free = jnp.where(turn == 0, frame.free, wanted & (frame.free | (turn == 1)))
-        return build(free, frame.multiplier)
+    def solve(free: Array, multiplier: Array) -> KKTSystem:
+        lagrangian_hessian = point.hessian - multiplier * level_curvature
+        penalties = matrices.identity(level_curvature) * jnp.where(free, 0, _BOUND_PENALTY / scales**2)[None]
+        inverse = matrices.invert(lagrangian_hessian + _NORMAL_CURVATURE * normal_outer + penalties, repair=True)
+        tangent = matrices.times(inverse, normal)
+        tangent /= jnp.where(largest > 0, (tangent * normal).sum(), 1)
+        multiplier = (point.gradient * tangent).sum()
+        lagrangian_gradient = point.gradient - multiplier * normal
+        to_path = -matrices.times(inverse, lagrangian_gradient)
+        return KKTSystem(
+            free=free,
+            to_path=to_path,
+            decrement=-(lagrangian_gradient * to_path).sum(),
+            tangent=tangent,
+            multiplier=multiplier,
+            normal=normal,
+            psi_scale=psi_scale,
+            lagrangian_hessian=lagrangian_hessian,
+            inverse=inverse,
+        )
+
+    def revise_active_set(round_number: Array, kkt: KKTSystem) -> KKTSystem:
+        # A penalty lets a held coordinate move a little, so the step's sign tells whether to release it.
+        step, _ = sqp_step(point, kkt, rise, side)
+        stays_inside = ~(outward * step > 0)
+        free = jnp.where(round_number == 0, kkt.free, stays_inside & (kkt.free | (round_number == 1)))
+        return solve(free, kkt.multiplier)
 
     free |= outward == 0
-    weight = jnp.where(free, dual, 0)
-    guess = (point.gradient * weight).sum() / jnp.maximum((normal * weight).sum(), 1e-6)
-    return lax.fori_loop(0, 3, revise, Frame(free, dual, guess, dual, guess, normal, unit, bend, bend))
+    # The first multiplier solves ∇loss = multiplier·n by least squares, in the free coordinates.
+    free_ascent = jnp.where(free, ascent, 0)
+    multiplier = (point.gradient * free_ascent).sum() / jnp.maximum((normal * free_ascent).sum(), _LEAST_FREE_SHARE)
+    # Only `free` and `multiplier` affect the first round. The other fields give the loop its shapes.
+    guess = KKTSystem(
+        free=free,
+        to_path=ascent,
+        decrement=multiplier,
+        tangent=ascent,
+        multiplier=multiplier,
+        normal=normal,
+        psi_scale=psi_scale,
+        lagrangian_hessian=level_curvature,
+        inverse=level_curvature,
+    )
+    return lax.fori_loop(0, _ACTIVE_SET_ROUNDS, revise_active_set, guess)
