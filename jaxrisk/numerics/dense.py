@@ -1,7 +1,7 @@
 """Factorisations of matrices of any size. Batched LAPACK calls can hang on a CPU, so a batch goes one at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,20 +9,23 @@ from jax import Array, lax
 
 from jaxrisk.core import platform
 
+Result = TypeVar("Result")
+
 
 def matmul(left: Array, right: Array) -> Array:
     """In full precision, which an accelerator does not use unless asked."""
     return jnp.matmul(left, right, precision="highest")
 
 
-def _one_at_a_time(fn: Callable[[Array], Any], matrix: Array) -> Any:
-    alone = jax.custom_batching.sequential_vmap(fn) if platform.is_cpu() else fn
-    return alone(lax.stop_gradient(matrix))
+def _one_at_a_time(fn: Callable[[Array], Result], matrix: Array) -> Result:
+    sequential = jax.custom_batching.sequential_vmap(fn) if platform.is_cpu() else fn
+    return sequential(lax.stop_gradient(matrix))
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of a symmetric matrix, and its eigenvectors as columns. They have no derivative."""
-    return _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+    values, vectors = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+    return values, vectors
 
 
 def orthonormal(columns: Array) -> Array:
@@ -39,9 +42,9 @@ def inverse(matrix: Array) -> Array:
 
 
 @inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    found = inverse(primals[0])
-    return found, -matmul(found, matmul(tangents[0], found))
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverted = inverse(primals[0])
+    return inverted, -matmul(inverted, matmul(tangents[0], inverted))
 
 
 def rounding_of(eigenvalues: Array) -> Array:
@@ -59,6 +62,7 @@ def symmetric_root(matrix: Array) -> tuple[Array, Array]:
 
 
 def _root_and_parts(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """The root, the eigenvalues, their square roots, and the eigenvectors."""
     values, vectors = eigen(matrix)
     roots = jnp.sqrt(jnp.where(values > rounding_of(values), values, 0 * values))
     return matmul(vectors * roots[None], vectors.T), values, roots, vectors
@@ -70,14 +74,16 @@ def _root(matrix: Array) -> tuple[Array, Array]:
 
 
 @_root.defjvp
-def _root_jvp(primals: Any, tangents: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """dS solves the Sylvester equation S·dS + dS·S = d(matrix), which is elementwise in the basis of eigenvectors."""
     root, values = _root(primals[0])
     roots, vectors = _root_and_parts(primals[0])[2:]
     sums = roots[:, None] + roots[None]
-    shares = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
+    inverse_sums = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 0)
 
-    def solve(_: Any, change: Array) -> Array:
-        return matmul(vectors, matmul(matmul(vectors.T, matmul(change, vectors)) * shares, vectors.T))
+    def solve(_: Callable[[Array], Array], change: Array) -> Array:
+        in_eigenbasis = matmul(vectors.T, matmul(change, vectors))
+        return matmul(vectors, matmul(in_eigenbasis * inverse_sums, vectors.T))
 
     change = lax.custom_linear_solve(lambda x: matmul(root, x) + matmul(x, root), tangents[0], solve, symmetric=True)
     return (root, values), (change, jnp.zeros_like(values))

@@ -1,7 +1,10 @@
-"""Laplace transforms on the unit interval, there and back by the FFT.
+"""Laplace transforms of functions on the unit interval, and their inversion, by the FFT with exponential tilting.
 
 Tilting by e^(−θy) damps what the FFT would wrap around from beyond one. It magnifies rounding as much, so a result
-is read well before the middle (Grübel and Hermesmeier, 1999).
+is read well before the middle.
+
+Reference:
+    Grübel and Hermesmeier (1999), Computation of compound distributions I: aliasing errors and exponential tilting.
 """
 
 import dataclasses
@@ -49,7 +52,11 @@ class Contour:
         return self.tilt + 2j * np.pi * np.arange(self.points // OVERSAMPLING)
 
     def _taper(self, band: float = 1.0) -> np.ndarray:
-        """It leaves a smooth function as it is, to the sixth order. For any other it is a blur, which cannot ripple."""
+        """A low-pass filter for the inversion.
+
+        It leaves a smooth function as it is, to the sixth order. For any other it is a Gaussian blur, which cannot
+        ripple at a jump.
+        """
         shares = self._s / (2j * np.pi * band * len(self._s))
         exponents = 30 * (shares.real**6 if self.is_smooth else shares**2)
         return np.exp(-np.where(exponents.real < 60, exponents, 60))
@@ -66,13 +73,15 @@ class Contour:
         return self._complex(-np.expm1(-self._s * end))
 
     def _in_cells(self, places: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Each place's cell of the grid, how far into that it lies, and its weight."""
         cells = jnp.floor(lax.stop_gradient(places) * self.points)
         return cells.astype(jnp.int32), places * self.points - cells, weights
 
     def transform(self, places: Array, weights: Array) -> tuple[Array, Array]:
         """Σ weights·e^(−s·places), for places in [0, 0.9]; and Σ weights, with the same rounding.
 
-        A cubic B-spline spreads each weight on the grid.
+        A cubic B-spline spreads each weight on four points of the grid. After the FFT, the transform of the spline is
+        divided out.
         """
         # A cell and the place within it must come from the same rounding.
         first, t, weights = materialise(self._in_cells, places, weights)
@@ -82,8 +91,8 @@ class Contour:
         grid = functools.reduce(jnp.add, (jnp.pad(rows[: self.points - i, i], (i, 0)) for i in range(4)))
         tilted = grid * np.exp(-self.tilt * np.arange(self.points) / self.points).astype(self.dtype)
         half = self._s / (2 * self.points)
-        unspread = np.exp(2 * half) * (half / np.sinh(half)) ** 4 / 6  # the grid starts one step before zero
-        return jnp.fft.rfft(tilted)[: len(self._s)] * self._complex(unspread), grid.sum() / 6
+        deconvolution = np.exp(2 * half) * (half / np.sinh(half)) ** 4 / 6  # the grid starts one step before zero
+        return jnp.fft.rfft(tilted)[: len(self._s)] * self._complex(deconvolution), grid.sum() / 6
 
     def table(self, transform: Array) -> Array:
         """The function with this transform, at the grid's points within reach."""
@@ -96,5 +105,5 @@ class Contour:
 
         `band` is the share of the frequencies that is used.
         """
-        doubled = np.where(self._s.imag > 0, 2, 1)
+        doubled = np.where(self._s.imag > 0, 2, 1)  # each positive frequency stands for its negative too
         return self._complex(self._taper(band) * doubled * np.exp(places[..., None] * self._s))

@@ -1,10 +1,13 @@
 """Small dense matrices in plain array operations. Batched LAPACK calls can hang on a CPU, and are slow at this size.
 
 The matrix axes come first, and any further axes are a batch.
+
+Reference:
+    Golub and Van Loan (2013), Matrix Computations, chapters 3 and 4.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +15,11 @@ from jax import Array, lax
 
 from jaxrisk.core.lanes import leading
 
+State = TypeVar("State")
 
-def _sweep(size: int, step: Callable[..., Any], state: Any) -> Any:
+
+def _sweep(size: int, step: Callable[[Array, State], State], state: State) -> State:
+    """One step of an elimination for each column."""
     return lax.fori_loop(0, size, step, state, unroll=size <= 3)
 
 
@@ -60,6 +66,7 @@ def cholesky(matrix: Array, repair: bool = False) -> Array:
 
 
 def invert_lower(factor: Array) -> Array:
+    """The inverse of a lower triangular matrix, by forward substitution."""
     rows = leading(jnp.arange(len(factor)), factor[0])
 
     def eliminate(j: Array, inverse: Array) -> Array:
@@ -76,11 +83,12 @@ def invert(matrix: Array, repair: bool = False) -> Array:
 
 
 def solve(matrix: Array, vector: Array) -> Array:
+    """For a positive definite matrix."""
     return times(invert(matrix), vector)
 
 
 def determinant(matrix: Array) -> Array:
-    """Of any square matrix, by elimination with the largest pivot of each column."""
+    """Of any square matrix, by Gaussian elimination with partial pivoting."""
     rows = leading(jnp.arange(len(matrix)), matrix[0, 0])
 
     def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -89,9 +97,8 @@ def determinant(matrix: Array) -> Array:
         chosen = (rows == best[None])[:, None]
         row = jnp.where(chosen, rest, 0).sum(0)
         rest = jnp.where(chosen, rest[j][None], rest)
-        return rest - outer(rest[:, j] / jnp.where(row[j] == 0, 1, row[j])[None], row), total * jnp.where(
-            best == j, row[j], -row[j]
-        )
+        rest -= outer(rest[:, j] / jnp.where(row[j] == 0, 1, row[j])[None], row)
+        return rest, total * jnp.where(best == j, row[j], -row[j])  # an exchange of rows changes the sign
 
     return _sweep(len(matrix), eliminate, (matrix, jnp.ones_like(matrix[0, 0])))[1]
 

@@ -1,7 +1,10 @@
-"""The first-order linear recurrence."""
+"""The first-order linear recurrence yₜ₊₁ = decayₜ·yₜ + inputₜ: a plain scan on a CPU, and a parallel one elsewhere.
+
+Reference:
+    Blelloch (1990), Prefix sums and their applications.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,38 +22,43 @@ def lagged(x: Array, before: Array) -> Array:
     return jnp.concatenate([before[None], x[:-1]])
 
 
-def _in_turn(decays: Array, first: Array, inputs: Array, unroll: bool = False) -> tuple[Array, Array]:
-    last, earlier = lax.scan(lambda y, row: (row[0] * y + row[1], y), first, (decays, inputs), unroll=unroll)
+def _sequential(decays: Array, first: Array, inputs: Array, unroll: bool = False) -> tuple[Array, Array]:
+    def step(y: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, entering = row
+        return decay * y + entering, y
+
+    last, earlier = lax.scan(step, first, (decays, inputs), unroll=unroll)
     return earlier, last
 
 
 def _blocked(array: Array, fill: float) -> Array:
     """With axis 0 cut into (place in a block, blocks). The last block is made up with `fill`."""
-    whole = jnp.pad(array, [(0, -len(array) % _BLOCK)] + [(0, 0)] * (array.ndim - 1), constant_values=fill)
-    return whole.reshape(-1, _BLOCK, *array.shape[1:]).swapaxes(0, 1)
+    widths = [(0, -len(array) % _BLOCK)] + [(0, 0)] * (array.ndim - 1)
+    padded = jnp.pad(array, widths, constant_values=fill)
+    return padded.reshape(-1, _BLOCK, *array.shape[1:]).swapaxes(0, 1)
 
 
 def by_blocks(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
-    """As `varying_sums`, in few steps in turn and with few passes over the rows (Blelloch, 1990).
+    """As `varying_sums`, in few sequential steps and with few passes over the rows.
 
     A block of rows acts as one row, with the product of their decays and the sum that they leave from zero. That
     shorter recurrence gives the start of each block, and all blocks then run side by side.
     """
     rows = len(inputs)
     if rows <= _BLOCK:
-        return _in_turn(decays, first, inputs, unroll=True)
+        return _sequential(decays, first, inputs, unroll=True)
     decays, inputs = _blocked(decays, 1), _blocked(inputs, 0)
-    left = _in_turn(decays, jnp.zeros_like(inputs[0]), inputs, unroll=True)[1]
-    starts, last = by_blocks(functools.reduce(jnp.multiply, decays), first, left)
-    earlier = _in_turn(decays, starts, inputs, unroll=True)[0]
+    block_sums = _sequential(decays, jnp.zeros_like(inputs[0]), inputs, unroll=True)[1]
+    starts, last = by_blocks(functools.reduce(jnp.multiply, decays), first, block_sums)
+    earlier = _sequential(decays, starts, inputs, unroll=True)[0]
     return earlier.swapaxes(0, 1).reshape(-1, *earlier.shape[2:])[:rows], last
 
 
 def varying_sums(decays: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
     """As `decayed_sums`, with a decay for each row."""
     if kernel_mode.is_tracing():
-        return _in_turn(decays, first, inputs)
-    return platform.by_platform(decays, first, inputs, cpu=_in_turn, accelerator=by_blocks)
+        return _sequential(decays, first, inputs)
+    return platform.by_platform(decays, first, inputs, cpu=_sequential, accelerator=by_blocks)
 
 
 def _run(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
@@ -61,14 +69,17 @@ _sums = jax.custom_jvp(_run)
 
 
 @_sums.defjvp
-def _sums_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _sums_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     # The derivative obeys the same recurrence, so every order runs the same one-operation loop.
-    earlier, last = _sums(*primals)
-    return (earlier, last), _run(primals[0], tangents[1], tangents[2] + tangents[0][None] * earlier)
+    decay, first, inputs = primals
+    d_decay, d_first, d_inputs = tangents
+    earlier, last = _sums(decay, first, inputs)
+    return (earlier, last), _run(decay, d_first, d_inputs + d_decay[None] * earlier)
 
 
 def decayed_sums(decay: Array, first: Array, inputs: Array) -> tuple[Array, Array]:
     """y₀ = first and yₜ₊₁ = decay·yₜ + inputsₜ along axis 0. Returns y₀ … yₙ₋₁, and yₙ."""
-    return _sums(
-        *(jnp.broadcast_to(jnp.asarray(part, inputs.dtype), inputs.shape[1:]) for part in (decay, first)), inputs
-    )
+    decay, first = (jnp.broadcast_to(jnp.asarray(given, inputs.dtype), inputs.shape[1:]) for given in (decay, first))
+    return _sums(decay, first, inputs)

@@ -18,6 +18,7 @@ def _power(x: Array, order: int) -> Array:
 
 
 def excess_sums_on_lanes(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
+    """As `excess_sums`, over axis 0 of a batch whose lanes are on the last axis."""
     excess = jnp.where(x > threshold[None], x - threshold[None], 0) * (1 / unit)[None]
     return jnp.stack([_power(excess, order).sum(axis=0) for order in orders])
 
@@ -30,8 +31,8 @@ def _excess_sums(sample: Sample, threshold: Array, unit: Array, orders: tuple[in
 @functools.partial(jax.jit, static_argnames="orders")
 def excess_sums(x: Array, threshold: Array, unit: Array, orders: tuple[int, ...]) -> Array:
     """Σ ((x − threshold)⁺/unit)ᵏ over the vector `x`, for each order k."""
-    found = _excess_sums(*lax.stop_gradient((Sample(x), threshold, unit)), orders)
-    return with_derivative_of(found, functools.partial(excess_sums_on_lanes, orders=orders), x, threshold, unit)
+    sums = _excess_sums(*lax.stop_gradient((Sample(x), threshold, unit)), orders)
+    return with_derivative_of(sums, functools.partial(excess_sums_on_lanes, orders=orders), x, threshold, unit)
 
 
 def _total_and_minimum(x: Array) -> tuple[Array, Array]:
@@ -52,27 +53,27 @@ class Moments(NamedTuple):
 
 def _moments(x: Array, weights: Array | None, highest: int) -> Moments:
     def mean(terms: Array) -> Array:
-        return terms.mean(axis=0) if weights is None else (terms * weights).sum(axis=0) / weights.sum(axis=0)
+        if weights is None:
+            return terms.mean(axis=0)
+        return (terms * weights).sum(axis=0) / weights.sum(axis=0)
 
     # Offsets are taken from the minimum and scaled by the range, so no unit overflows or cancels.
-    bottom, top = lax.stop_gradient((x.min(axis=0), x.max(axis=0)))
-    unit = jnp.where(top > bottom, top - bottom, 1)
-    shift = mean(x - bottom[None])
-    scaled = (x - bottom[None] - shift[None]) * (1 / unit)[None]
+    minimum, maximum = lax.stop_gradient((x.min(axis=0), x.max(axis=0)))
+    unit = jnp.where(maximum > minimum, maximum - minimum, 1)
+    shift = mean(x - minimum[None])
+    scaled = (x - minimum[None] - shift[None]) * (1 / unit)[None]
     variance, *higher = (mean(_power(scaled, order)) for order in range(2, highest + 1))
     spread = jnp.sqrt(jnp.where(variance == 0, 1, variance))
     return Moments(
-        bottom + shift,
-        jnp.where(variance == 0, 0, spread * unit),
-        tuple(moment / spread**order for order, moment in enumerate(higher, 3)),
+        mean=minimum + shift,
+        sd=jnp.where(variance == 0, 0, spread * unit),
+        higher=tuple(moment / spread**order for order, moment in enumerate(higher, 3)),
     )
 
 
 @functools.partial(jax.jit, static_argnames="highest")
 def moments_of(sample: Sample, highest: int = 2) -> Moments:
     """The moments of a sample of numbers, up to the order `highest`."""
-    kernel, args = (
-        functools.partial(_moments, highest=highest),
-        (sample.values, None if sample.is_plain else sample.weights),
-    )
-    return with_derivative_of(on_lanes(kernel, *args), kernel, *args)
+    moments = functools.partial(_moments, highest=highest)
+    weights = None if sample.is_plain else sample.weights
+    return with_derivative_of(on_lanes(moments, sample.values, weights), moments, sample.values, weights)

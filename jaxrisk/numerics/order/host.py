@@ -16,23 +16,29 @@ def _largest(rows: np.ndarray, depth: int) -> np.ndarray:
 
 def _of_long_sample(x: np.ndarray, depth: int) -> np.ndarray:
     """Every 64th value gives a floor that the tail almost surely lies above, so that little is copied."""
-    guess = depth / 64 + 8 * (depth / 64) ** 0.5 + 8
-    if guess > len(x) / 256:
+    # How many of those values may be in the tail: the expected number, and eight standard deviations more.
+    sampled_depth = depth / 64 + 8 * (depth / 64) ** 0.5 + 8
+    if sampled_depth > len(x) / 256:
         return _largest(x, depth)
-    floor, size = _largest(x[::64], int(guess))[0], cache_bytes() // x.itemsize
+    floor = _largest(x[::64], int(sampled_depth))[0]
+    size = cache_bytes() // x.itemsize
 
     def above(start: int) -> np.ndarray:
-        return np.compress(~((part := x[start : start + size]) < floor), part)
+        block = x[start : start + size]
+        return np.compress(~(block < floor), block)  # this keeps NaN too
 
     candidates = np.concatenate(list(in_order(above, range(0, len(x), size), cores())))
-    return _largest(candidates if len(candidates) >= depth else x, depth)
+    if len(candidates) < depth:  # the floor was too high after all
+        return _largest(x, depth)
+    return _largest(candidates, depth)
 
 
 def largest_on_host(rows: np.ndarray, depth: int) -> np.ndarray:
     """A copy of the `depth` largest entries along the last axis, with the least of them first. NaN counts as large."""
     if rows.size < _FEWEST_SHARED:
         return _largest(rows, depth)
-    flat, tail = rows.reshape(-1, rows.shape[-1]), np.empty((*rows.shape[:-1], depth), rows.dtype)
+    flat = rows.reshape(-1, rows.shape[-1])
+    tail = np.empty((*rows.shape[:-1], depth), rows.dtype)
     if flat.shape[1] >= _FEWEST_SHARED:
         return np.stack([_of_long_sample(row, depth) for row in flat]).reshape(tail.shape)
     height = max(cache_bytes() // flat[0].nbytes, 8)

@@ -1,11 +1,18 @@
-"""The scenarios near a sample's quantile, whose mean derivative stands for the quantile's own."""
+"""The scenarios near a sample's quantile, whose mean derivative stands for the quantile's own.
+
+The mean is a local linear regression with a Gaussian kernel, in the gap between each scenario's loss and the quantile.
+
+Reference:
+    Silverman (1986), Density Estimation for Statistics and Data Analysis.
+    Fan and Gijbels (1996), Local Polynomial Modelling and Its Applications.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
 
 def usual_bandwidth(losses: Array) -> Array:
-    """Silverman's rule."""
+    """Silverman's rule, with 1.25 mean absolute deviations for the standard deviation."""
     return 1.06 * 1.25 * jnp.abs(losses - losses.mean()).mean() * len(losses) ** -0.2
 
 

@@ -1,17 +1,21 @@
 """Statistics of every window of a series, in time that does not grow with the window.
 
-A window is a suffix of one window-sized block and a prefix of the next (van Herk, 1992). Nothing is subtracted,
-so a value leaves no trace in a window that does not hold it. Time lies on axis 0.
+A window is a suffix of one window-sized block and a prefix of the next. Nothing is subtracted, so a value leaves no
+trace in a window that does not hold it. Time lies on axis 0.
+
+Reference:
+    van Herk (1992), A fast algorithm for local minimum and maximum filters on rectangular and octagonal kernels.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.compilation.kernels import LONGEST_UNROLLED, kernel, kernels_run
 from jaxrisk.core import platform
@@ -24,6 +28,7 @@ from jaxrisk.numerics.sums import excess_sums_on_lanes
 Result = TypeVar("Result")
 _ROWS_IN_ONE_PASS = 32  # XLA splits a longer reduction, and stores what it reads
 _SLICES = 16
+# For each statistic: its running form, how two values combine, and the value that changes nothing.
 _COMBINATIONS = {
     "sum": (lax.cumsum, jnp.add, 0),
     "max": (lax.cummax, jnp.maximum, -jnp.inf),
@@ -43,7 +48,8 @@ def _by_doubling(combine: Callable[[Array, Array], Array], x: Array, width: Arra
         return (total, combine(stretches, ahead(stretches, size))), None
 
     sizes = jnp.asarray(2 ** np.arange(len(x).bit_length()), jnp.int32)
-    return lax.scan(add, (jnp.full_like(x, neutral), x), sizes)[0][0]
+    (total, _), _ = lax.scan(add, (jnp.full_like(x, neutral), x), sizes)
+    return total
 
 
 def sliding(kind: str, x: Array, width: int | Array) -> Array:
@@ -54,7 +60,8 @@ def sliding(kind: str, x: Array, width: int | Array) -> Array:
     accumulate, combine, neutral = _COMBINATIONS[kind]
     if not isinstance(width, int):
         return _by_doubling(combine, x, width, neutral)
-    blocks, lanes = len(x) // width + 1, x.shape[1:]
+    blocks = len(x) // width + 1
+    lanes = x.shape[1:]
     padded = jnp.pad(x, [(0, blocks * width - len(x))] + [(0, 0)] * len(lanes), constant_values=neutral)
     padded = padded.reshape(blocks, width, *lanes)
     suffixes = accumulate(padded[:-1], axis=1, reverse=True)
@@ -67,18 +74,21 @@ def _lowest(rows: Array) -> Array:
     """The minimum over axis 0. Many rows are first compared as overlapping slices, elementwise, which fuses."""
     height = len(rows) if len(rows) <= _ROWS_IN_ONE_PASS else -(-len(rows) // _SLICES)
     starts = sorted({min(start, len(rows) - height) for start in range(0, len(rows), height)})
-    parts = (rows[start : start + height] for start in starts)
-    return functools.reduce(lambda a, b: jnp.where(b < a, b, a), parts).min(axis=0)
+    slices = (rows[start : start + height] for start in starts)
+    return functools.reduce(lambda a, b: jnp.where(b < a, b, a), slices).min(axis=0)
 
 
 class _WindowRanks(Ranks):
-    """Of the union of two parts of a window, from the `leaders` of each. Lanes are on the last axis."""
+    """Of the union of two parts of a window, from the top k of each. Lanes are on the last axis."""
 
     def __init__(self, sizes: Sizes, older: Array, newer: Array, missing: Array) -> None:
-        self.sizes, self._older, self._newer, self._missing = sizes, older, newer, missing
+        self.sizes = sizes
+        self._older = older
+        self._newer = newer
+        self._missing = missing
 
     def _largest(self, rank: Rank, fill: float) -> Array:
-        """The values of this rank and above, unsorted: the first stage of a bitonic merge. Spare rows hold `fill`."""
+        """The values of this rank and above, unsorted: the first stage of a bitonic merge. Unused rows hold `fill`."""
         most = deepest(self.n, [rank])
         falling = self._older[1 : most + 1]
         if self.sizes.count is None:
@@ -91,7 +101,7 @@ class _WindowRanks(Ranks):
     def at(self, rank: Rank) -> Array:
         return jnp.where(self._missing, jnp.nan, _lowest(self._largest(rank, jnp.inf)))
 
-    def excess(self, rank: Rank, orders: tuple[int, ...], unit: Any = 1.0) -> Array:
+    def excess(self, rank: Rank, orders: tuple[int, ...], unit: ArrayLike = 1.0) -> Array:
         threshold = self.at(rank)
         return excess_sums_on_lanes(self._largest(rank, -jnp.inf), threshold, jnp.full_like(threshold, unit), orders)
 
@@ -103,32 +113,36 @@ def counts_in_windows(segment: Array) -> Array:
 
 
 class _Days(NamedTuple):
-    """What each day's window needs: the value that then leaves it, the one that this displaced, the one to enter."""
+    """What each day's window needs, and how it then moves on."""
 
     leaving: Array
-    displaced: Array
+    displaced: Array  # what `leaving` pushed out of the older part's top k when it entered, and which now returns
     entering: Array
-    size: Array | None
+    size: Array | None  # the number of observations, if NaNs are omitted
     is_undefined: Array
 
 
-_Tails = tuple[Array, Array]  # the leaders of a window's older and newer part
+_Tails = tuple[Array, Array]  # the top k of a window's older and newer part
 _OfTails = Callable[[_Tails, Array | None, Array], Result]  # from those, its count, and whether it is undefined
 
 
 def _build(values: Array, depth: int) -> tuple[Array, Array]:
-    """The leaders of all values, and what each displaced as it entered."""
+    """The top k of all values, and what each displaced as it entered."""
 
-    def enter(older: Array, spare: Array, x: Array) -> tuple[Array, Array]:
-        return top_k.insert(older, spare, x), top_k.displaced_by(older, x)
+    def enter(older: Array, buffer: Array, x: Array) -> tuple[Array, Array]:
+        return top_k.insert(older, buffer, x), top_k.displaced_by(older, x)
 
     return top_k.alternate(enter, top_k.empty(depth, values), values)
 
 
 def _slide(of_tails: _OfTails[Result], older: Array, days: _Days) -> Result:
-    def advance(tails: _Tails, spares: _Tails, day: _Days) -> tuple[_Tails, Result]:
-        older = top_k.remove(tails[0], spares[0], day.leaving, day.displaced)
-        newer = top_k.insert(tails[1], spares[1], day.entering)
+    """`of_tails` for each day, as the older part of the window shrinks and the newer part grows."""
+
+    def advance(tails: _Tails, buffers: _Tails, day: _Days) -> tuple[_Tails, Result]:
+        older, newer = tails
+        older_buffer, newer_buffer = buffers
+        older = top_k.remove(older, older_buffer, day.leaving, day.displaced)
+        newer = top_k.insert(newer, newer_buffer, day.entering)
         return (older, newer), of_tails(tails, day.size, day.is_undefined)
 
     return top_k.alternate(advance, (older, top_k.empty(len(older) - 2, older)), days)[1]
@@ -141,11 +155,13 @@ def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit
     `depth` values. With `omit`, a NaN is no observation.
     """
     n = len(segment) // 2
-    day, missing = jnp.arange(n)[:, None], jnp.isnan(segment)
-    values, counts = jnp.where(missing, -jnp.inf, segment), counts_in_windows(segment) if omit else None
-    last = jnp.where(missing[:n], day, -1).max(axis=0)
-    first = jnp.where(missing[n:], day, n).min(axis=0)
-    is_undefined = (day <= last[None]) | (day > first[None]) if counts is None else counts == 0
+    day = jnp.arange(n)[:, None]
+    missing = jnp.isnan(segment)
+    values = jnp.where(missing, -jnp.inf, segment)
+    counts = counts_in_windows(segment) if omit else None
+    last_older_nan = jnp.where(missing[:n], day, -1).max(axis=0)
+    first_newer_nan = jnp.where(missing[n:], day, n).min(axis=0)
+    is_undefined = counts == 0 if counts is not None else (day <= last_older_nan[None]) | (day > first_newer_nan[None])
 
     def of_tails(tails: _Tails, count: Array | None, is_undefined: Array) -> Result:
         return fn(_WindowRanks(Sizes(n, count), *tails, is_undefined))
@@ -157,16 +173,22 @@ def over_windows(fn: Callable[[Ranks], Result], segment: Array, depth: int, omit
 
     # A kernel unrolls the tails, and cannot look up the ranks for a varying count.
     as_kernels = kernels_run() and depth + 2 <= LONGEST_UNROLLED and not omit
-    build: Callable[..., tuple[Array, Array]] = kernel(_build, ("depth",), by_row=("values",)) if as_kernels else _build
-    slide: Callable[..., Result] = kernel(_slide, by_row=("days",)) if as_kernels else _slide
+    build: Callable[..., tuple[Array, Array]] = _build
+    slide: Callable[..., Result] = _slide
+    if as_kernels:
+        build = kernel(_build, static_argnames=("depth",), by_row=("values",))
+        slide = kernel(_slide, by_row=("days",))
 
     def of_lanes(values: Array, is_undefined: Array) -> Result:
         older, displaced = build(values[:n][::-1], depth)
-        days = _Days(values[:n], displaced[::-1], values[n:], counts, is_undefined)
-        converted = closure_converted(of_tails, (older, older), None if counts is None else counts[0], is_undefined[0])
+        days = _Days(
+            leaving=values[:n], displaced=displaced[::-1], entering=values[n:], size=counts, is_undefined=is_undefined
+        )
+        first_count = None if counts is None else counts[0]
+        converted = closure_converted(of_tails, (older, older), first_count, is_undefined[0])
         return slide(converted, older, days)
 
     if not as_kernels:
         return of_lanes(values, is_undefined)
-    found = jax.vmap(of_lanes, 1, -1)(values[..., None], is_undefined[..., None])
-    return jax.tree.map(lambda leaf: leaf[..., 0, :], found)
+    results = jax.vmap(of_lanes, 1, -1)(values[..., None], is_undefined[..., None])
+    return jax.tree.map(lambda leaf: leaf[..., 0, :], results)

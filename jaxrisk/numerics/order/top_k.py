@@ -1,6 +1,7 @@
-"""The few largest values seen so far in each lane, updated without a copy.
+"""The k largest values seen so far in each lane, updated without a copy.
 
-Leaders fall along axis 0, between a first row of +inf and a last of −inf, so that every row has two neighbours.
+`top` has them in falling order along axis 0, between a first row of +inf and a last of −inf, so that every row has two
+neighbours. k is called the depth. An update is a step of insertion sort, in which all rows are compared at once.
 """
 
 from collections.abc import Callable
@@ -24,49 +25,50 @@ def _row(x: Array, i: Array) -> Array:
 
 
 def empty(depth: int, like: Array) -> Array:
+    """The top k of no values, with the lanes and the dtype of `like`."""
     rows = np.array([np.inf] + [-np.inf] * (depth + 1), like.dtype)
     return jnp.broadcast_to(rows[:, None], (depth + 2, like.shape[-1]))
 
 
-def insert(leaders: Array, spare: Array, x: Array) -> Array:
-    """The leaders once `x` has entered, before its equals; written into `spare`."""
-    above, own = leaders[:-2], leaders[1:-1]
+def insert(top: Array, buffer: Array, x: Array) -> Array:
+    """The top k once `x` has entered, before its equals; written into `buffer`."""
+    above, current = top[:-2], top[1:-1]
     entering = jnp.where(x[None] < above, x[None], above)
-    return lax.dynamic_update_slice_in_dim(spare, jnp.where(own > entering, own, entering), 1, 0)
+    return lax.dynamic_update_slice_in_dim(buffer, jnp.where(current > entering, current, entering), 1, 0)
 
 
-def displaced_by(leaders: Array, x: Array) -> Array:
+def displaced_by(top: Array, x: Array) -> Array:
     """The value that `insert` drops."""
-    return jnp.where(leaders[-2] <= x, leaders[-2], x)
+    return jnp.where(top[-2] <= x, top[-2], x)
 
 
-def remove(leaders: Array, spare: Array, x: Array, displaced: Array) -> Array:
-    """Undo `insert`."""
-    own, below = leaders[1:-1], leaders[2:]
+def remove(top: Array, buffer: Array, x: Array, displaced: Array) -> Array:
+    """Undo the last `insert`, which was of `x` and dropped `displaced`; written into `buffer`."""
+    current, below = top[1:-1], top[2:]
     rising = jnp.where(displaced[None] > below, displaced[None], below)
-    return lax.dynamic_update_slice_in_dim(spare, jnp.where(own > x[None], own, rising), 1, 0)
+    return lax.dynamic_update_slice_in_dim(buffer, jnp.where(current > x[None], current, rising), 1, 0)
 
 
 def running(x: Array, depth: int) -> Array:
-    """The leaders before each row of `x`, (rows, lanes), and after the last; of shape (rows + 1, depth + 2, lanes).
+    """The top k before each row of `x`, (rows, lanes), and after the last; of shape (rows + 1, depth + 2, lanes).
 
-    The k-th largest so far is the running maximum of min(xₜ, the (k − 1)-th largest before t). So the steps in turn are
-    as many as the depth, and not as the rows.
+    The k-th largest so far is the running maximum of min(xₜ, the (k − 1)-th largest before t). So the number of
+    sequential steps is the depth, and not the number of rows.
     """
-    top = jnp.full((len(x) + 1, x.shape[1]), jnp.inf, x.dtype)
+    ceiling = jnp.full((len(x) + 1, x.shape[1]), jnp.inf, x.dtype)
 
     def next_largest(larger: Array, _: None) -> tuple[Array, Array]:
-        found = jnp.concatenate([-top[:1], lax.cummax(jnp.where(x < larger[:-1], x, larger[:-1]))])
-        return found, found
+        kth_largest = jnp.concatenate([-ceiling[:1], lax.cummax(jnp.where(x < larger[:-1], x, larger[:-1]))])
+        return kth_largest, kth_largest
 
-    found = lax.scan(next_largest, top, length=depth)[1]
-    return jnp.concatenate([top[None], found, -top[None]]).swapaxes(0, 1)
+    by_rank = lax.scan(next_largest, ceiling, length=depth)[1]
+    return jnp.concatenate([ceiling[None], by_rank, -ceiling[None]]).swapaxes(0, 1)
 
 
 def alternate(
     step: Callable[[State, State, Row], tuple[State, Output]], first: State, rows: Row
 ) -> tuple[State, Output]:
-    """A scan of `step(state, spare, row) -> (state, output)` that writes back and forth between two states.
+    """A scan of `step(state, buffer, row) -> (state, output)` that writes back and forth between two states.
 
     XLA would copy the state of a plain scan in every step, because each entry reads its neighbour. A kernel would not.
     """
@@ -75,17 +77,17 @@ def alternate(
     count = len(jax.tree.leaves(rows)[0])
 
     @jax.jit
-    def numbered(state: State, spare: State, i: Array) -> tuple[State, Output]:
-        return step(state, spare, jax.tree.map(lambda leaf: _row(leaf, i), rows))
+    def step_at_row(state: State, buffer: State, i: Array) -> tuple[State, Output]:
+        return step(state, buffer, jax.tree.map(lambda leaf: _row(leaf, i), rows))
 
     def two_steps(states: tuple[State, State], i: Array) -> tuple[tuple[State, State], Output]:
-        between, early = numbered(*states, i)
-        after, late = numbered(between, states[0], i + 1)
+        between, early = step_at_row(*states, i)
+        after, late = step_at_row(between, states[0], i + 1)
         return (after, between), jax.tree.map(lambda *pair: jnp.stack(pair), early, late)
 
     states, outputs = scan_small_steps(two_steps, (first, first), np.arange(0, count - 1, 2, dtype=np.int32))
     outputs = jax.tree.map(lambda leaf: leaf.reshape(count // 2 * 2, *leaf.shape[2:]), outputs)
     if count % 2 == 0:
         return states[0], outputs
-    last, output = numbered(*states, jnp.int32(count - 1))
-    return last, jax.tree.map(lambda most, one: jnp.concatenate([most, one[None]]), outputs, output)
+    last, output = step_at_row(*states, jnp.int32(count - 1))
+    return last, jax.tree.map(lambda earlier, final: jnp.concatenate([earlier, final[None]]), outputs, output)

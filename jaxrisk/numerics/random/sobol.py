@@ -1,4 +1,14 @@
-"""Sobol points under Owen's nested scrambling, which leaves each point uniform and the set evenly spread."""
+"""Sobol points under Owen's nested scrambling, which leaves each point uniform and the set evenly spread.
+
+A point is the exclusive or of the direction numbers that the bits of its index select. The scrambling flips each of its
+digits by a hash of the more significant ones. Multiplication carries from low bits to high ones, so that is done with
+the bits reversed.
+
+Reference:
+    Owen (1995), Randomly permuted (t, m, s)-nets and (t, s)-sequences.
+    Joe and Kuo (2008), Constructing Sobol sequences with better two-dimensional projections.
+    Burley (2020), Practical hash-based Owen scrambling.
+"""
 
 import functools
 
@@ -11,7 +21,9 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
 
 _WORD = np.uint32
-_MIDDLE, _REACH = 5.1, 4.0
+# The table of normal scores covers √(−2·log u) within this reach of this middle.
+_MIDDLE = 5.1
+_REACH = 4.0
 
 
 @functools.cache
@@ -20,14 +32,15 @@ def _directions(dimensions: int, bits: int) -> np.ndarray:
     from scipy.stats import qmc
 
     # SciPy counts in Gray's code, in which point 2ᵏ⁺¹ − 1 is the k-th direction number alone.
-    engine, rows = qmc.Sobol(dimensions, scramble=False), []
+    engine = qmc.Sobol(dimensions, scramble=False)
+    rows = []
     for k in range(bits):
         rows.append(engine.fast_forward(2 ** (k + 1) - 1 - engine.num_generated).random(1)[0])
     digits = (np.array(rows)[..., None] * 2.0 ** np.arange(1, 33)).astype(np.int64) & 1
     return (digits << np.arange(32)).sum(-1).astype(_WORD)
 
 
-def _reversed(x: Array) -> Array:
+def _bits_reversed(x: Array) -> Array:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & _WORD(mask)) | ((x & _WORD(mask)) << shift)
     return (x >> 16) | (x << 16)
@@ -43,12 +56,13 @@ def _scrambled(x: Array, offset: Array, factor: Array) -> Array:
 
 def sobol(stream: Stream, index: Array, points: int, dimensions: int, dtype: np.dtype) -> tuple[Array, Array]:
     """u and 1 − u, of shape (dimensions, lanes), for point `index` of the set that each lane's stream names."""
-    directions, index = _directions(dimensions, max(points - 1, 1).bit_length()), index.astype(_WORD)
-    x = functools.reduce(
-        lax.bitwise_xor, (row[:, None] * ((index >> k) & _WORD(1))[None] for k, row in enumerate(directions))
-    )
-    words = _reversed(_scrambled(x, *stream.words(dimensions)))
-    u, rest = ((part.astype(dtype) + 0.5) * 2.0**-32 for part in (words, jnp.invert(words)))
+    bits = max(points - 1, 1).bit_length()
+    directions = _directions(dimensions, bits)
+    index = index.astype(_WORD)
+    selected = (row[:, None] * ((index >> k) & _WORD(1))[None] for k, row in enumerate(directions))
+    unscrambled = functools.reduce(lax.bitwise_xor, selected)
+    words = _bits_reversed(_scrambled(unscrambled, *stream.words(dimensions)))
+    u, rest = ((integers.astype(dtype) + 0.5) * 2.0**-32 for integers in (words, jnp.invert(words)))
     return u, rest
 
 

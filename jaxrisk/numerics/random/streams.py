@@ -1,17 +1,23 @@
 """Counter-based random draws, with the batch on the last axes.
 
 A draw depends only on the stream and its position, never on the batch.
+
+Reference:
+    Box and Muller (1958), A note on the generation of random normal deviates.
+    Bailey (1994), Polar generation of random variates with the t-distribution.
+    Marsaglia and Tsang (2000), A simple method for generating gamma variables.
+    Figurnov, Mohamed and Mnih (2018), Implicit reparameterization gradients.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxrisk.compilation.derivatives import implicit_root
 from jaxrisk.numerics.random.threefry import threefry_once
@@ -24,6 +30,7 @@ _WORD = np.uint32
 
 
 def _interleave(first: Array, second: Array, rows: int) -> Array:
+    """The first `rows` rows of first[0], second[0], first[1], second[1] and so on."""
     if first.size == len(first):  # without lanes, a choice by row would keep its readers from vectorising
         return jnp.stack([first, second], 1).reshape(-1, *first.shape[1:])[:rows]
     is_first = (np.arange(2) == 0).reshape(1, 2, *[1] * (first.ndim - 1))
@@ -62,15 +69,17 @@ class Stream(NamedTuple):
     def to_key(self) -> Array:
         return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
 
-    def fold(self, high: Any, low: Any) -> Self:
+    def fold(self, high: ArrayLike, low: ArrayLike) -> Self:
         """The stream with this 64-bit index; distinct indices give distinct streams. Do not also draw from `self`."""
-        return type(self)(*threefry_once(*self, *(_WORD(w) if isinstance(w, int) else w for w in (high, low))))
+        counter = [_WORD(word) if isinstance(word, int) else word for word in (high, low)]
+        return type(self)(*threefry_once(*self, *counter))
 
-    def child(self, index: Any) -> Self:
+    def child(self, index: ArrayLike) -> Self:
         """A stream independent of this one and of its other children. It is cheap, as Threefry mixes related keys."""
         return type(self)(self.word1, self.word0 * _WORD(0x9E3779B1) + (jnp.asarray(index).astype(_WORD) + _WORD(1)))
 
     def words(self, rows: int) -> tuple[Array, Array]:
+        """Two arrays of random 32-bit words, each of shape (rows, *lanes)."""
         if rows >= 2**32:
             raise ValueError(f"one sample cannot hold {rows:,} draws; split it over several keys")
         counters = lax.iota(_WORD, rows).reshape(rows, *[1] * self.word0.ndim)
@@ -79,11 +88,12 @@ class Stream(NamedTuple):
     def _shaped(self, draws: Array, shape: Shape) -> Array:
         return draws.reshape(shape + self.word0.shape)
 
-    def uniform(self, shape: Shape, dtype: Any) -> Array:
+    def uniform(self, shape: Shape, dtype: DTypeLike) -> Array:
         """Strictly inside (0, 1), and as small as 2⁻⁵³ in float64 or 2⁻³³ in float32."""
         rows = math.prod(shape)
         if np.dtype(dtype).itemsize == 8:
             high, low = (word.astype(jnp.uint64) for word in self.words(rows))
+            # 52 random bits are the mantissa of a float in [1, 2).
             one_to_two = lax.bitcast_convert_type((high << 20) | (low >> 12) | np.uint64(0x3FF << 52), dtype)
             return self._shaped(one_to_two - (1 - 2.0**-53), shape)
         return self._shaped(_as_uniform(_interleave(*self.words((rows + 1) // 2), rows), dtype), shape)
@@ -100,15 +110,15 @@ class Stream(NamedTuple):
         """These entries of one stream's flattened `signed`."""
         return _as_signed(self._words_at(places), dtype)
 
-    def normal(self, shape: Shape, dtype: Any) -> Array:
+    def normal(self, shape: Shape, dtype: DTypeLike) -> Array:
         """Box and Muller's transformation, using both coordinates."""
         rows = math.prod(shape)
         half = ((rows + 1) // 2,)
         radius = jnp.sqrt(-2 * log(self.child(0).uniform(half, dtype)))
         turns = self.child(1).uniform(half, dtype)
-        return self._shaped(
-            _interleave(radius, radius, rows) * cos_turns(_interleave(turns, turns - 0.25, rows)), shape
-        )
+        # A sine is the cosine of a quarter turn less.
+        draws = _interleave(radius, radius, rows) * cos_turns(_interleave(turns, turns - 0.25, rows))
+        return self._shaped(draws, shape)
 
     def student(self, df: Array, shape: Shape) -> Array:
         """Bailey's polar method with the angle drawn directly, so that nothing is rejected."""
@@ -120,6 +130,7 @@ class Stream(NamedTuple):
         """Marsaglia and Tsang's rejection method, differentiated implicitly through the cdf."""
         a = lax.broadcast_to_rank(a, len(shape) + self.word0.ndim)
         fixed = lax.stop_gradient(jnp.where((a > 0) & (a < jnp.inf), a, 1))
+        # The method needs a shape of at least one. A smaller one is raised by one, and `shrink` then scales its draws.
         centre = jnp.where(fixed < 1, fixed + 1, fixed) - 1 / 3
 
         def attempt(stream: Stream, shape: Shape) -> Array:
@@ -138,7 +149,7 @@ class Stream(NamedTuple):
         draws = jnp.maximum(draws, jnp.finfo(a.dtype).tiny)
         return implicit_root(draws, lambda x, a: gamma_tails(a, x)[0], a)
 
-    def signed(self, shape: Shape, dtype: Any) -> Array:
+    def signed(self, shape: Shape, dtype: DTypeLike) -> Array:
         """Uniform on (−1, 1) and symmetric, from 32 bits each."""
         rows = math.prod(shape)
         return self._shaped(_as_signed(_interleave(*self.words((rows + 1) // 2), rows), dtype), shape)
@@ -152,28 +163,37 @@ class Stream(NamedTuple):
 
 def _high_word(words: Array, factor: int | Array) -> Array:
     """⌊words · factor / 2³²⌋ from 16-bit halves, as float32 programs have no 64-bit integers."""
-    whole = _WORD(factor) if isinstance(factor, int) else factor.astype(_WORD)
-    high, low, factor_high, factor_low = words >> 16, words & 0xFFFF, whole >> 16, whole & 0xFFFF
+    factor_word = _WORD(factor) if isinstance(factor, int) else factor.astype(_WORD)
+    high, low = words >> 16, words & 0xFFFF
+    factor_high, factor_low = factor_word >> 16, factor_word & 0xFFFF
     cross = high * factor_low + ((low * factor_low) >> 16)
     return high * factor_high + (cross >> 16) + ((low * factor_high + (cross & 0xFFFF)) >> 16)
 
 
-def _until_accepted(source: Stream, attempt: Callable[[Any, Shape], Array], shape: Shape, rows_alike: bool) -> Array:
+def _until_accepted(source: Stream, attempt: Callable[[Stream, Shape], Array], shape: Shape, rows_alike: bool) -> Array:
     """Draws from `attempt(stream, shape)`, which marks a rejection by −1.
 
     Rejections are rare, so if all rows have one law, a group of them shares one further attempt in each round.
     """
-    members = min(_RETRY_GROUP, max(shape[0], 1)) if rows_alike else 1
-    groups, rest = (-(-shape[0] // members), shape[1:]) if rows_alike else (1, shape)
+    if rows_alike:
+        members = min(_RETRY_GROUP, max(shape[0], 1))
+        groups = -(-shape[0] // members)
+        rest = shape[1:]
+    else:
+        members = groups = 1
+        rest = shape
     first = attempt(source.child(0), (groups, members, *rest))
+    # `pending` has a bit for each member of a group, which is set while that member has no draw.
     bits = (1 << np.arange(members, dtype=np.int32)).reshape(1, -1, *[1] * (first.ndim - 2))
 
     def retry(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, draws, pending = state
-        spare = attempt(source.child(count), (groups, 1, *rest))
-        turn = pending & -pending
-        return count + 1, jnp.where(bits == turn, spare, draws), pending - turn * (spare >= 0)
+        redrawn = attempt(source.child(count), (groups, 1, *rest))
+        lowest_bit = pending & -pending
+        return count + 1, jnp.where(bits == lowest_bit, redrawn, draws), pending - lowest_bit * (redrawn >= 0)
 
     pending = jnp.where(first < 0, bits.astype(first.dtype), 0).sum(axis=1, keepdims=True).astype(jnp.int32)
-    draws = lax.while_loop(lambda state: state[2].any(), retry, (jnp.int32(1), first, pending))[1]
-    return draws.reshape(groups * members, *draws.shape[2:])[: shape[0]] if rows_alike else draws[0, 0]
+    _, draws, _ = lax.while_loop(lambda state: state[2].any(), retry, (jnp.int32(1), first, pending))
+    if rows_alike:
+        return draws.reshape(groups * members, *draws.shape[2:])[: shape[0]]
+    return draws[0, 0]

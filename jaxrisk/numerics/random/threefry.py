@@ -1,14 +1,17 @@
-"""Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), the cipher behind JAX's keys.
+"""Threefry-2x32 with 20 rounds, the cipher behind JAX's keys.
 
+A round adds one word to the other, rotates it, and takes the exclusive or. The key is added after every four rounds.
 It is written out so that XLA vectorises it.
-"""
 
-from typing import Any
+Reference:
+    Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.core import kernel_mode, platform
 
@@ -17,7 +20,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 @jax.jit
-def threefry(key0: Array, key1: Array, counter0: Any, counter1: Any) -> tuple[Array, Array]:
+def threefry(key0: Array, key1: Array, counter0: ArrayLike, counter1: ArrayLike) -> tuple[Array, Array]:
     """Encrypt a 64-bit counter. All four words broadcast."""
     key0, key1, x0, x1 = jnp.broadcast_arrays(key0, key1, jnp.asarray(counter0, _WORD), jnp.asarray(counter1, _WORD))
     schedule = (key0, key1, key0 ^ key1 ^ _WORD(0x1BD11BDA))
@@ -47,6 +50,6 @@ def _staged(*words: Array) -> tuple[Array, Array]:
 
 
 @kernel_mode.with_own_rule
-def threefry_once(*words: Any) -> tuple[Array, Array]:
+def threefry_once(*words: ArrayLike) -> tuple[Array, Array]:
     """`threefry`, which a CPU does not repeat in each reader of its words."""
     return platform.by_platform(*words, cpu=_staged, accelerator=threefry)

@@ -1,12 +1,20 @@
-"""Gamma and Student-t tails that differentiate in every argument, and the pieces of log Γ that they need."""
+"""Gamma and Student-t tails that differentiate in every argument, and the pieces of log Γ that they need.
+
+Each tail is a density-like kernel times a power series or a continued fraction. Those are evaluated from the last term
+back, with a number of terms that is fixed in advance, so that autodiff goes through them.
+
+Reference:
+    Abramowitz and Stegun (1964), Handbook of Mathematical Functions, chapters 6, 15 and 26.
+    Loader (2000), Fast and accurate computation of binomial probabilities.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrisk.compilation.derivatives import forward_partials, looping_function
 from jaxrisk.compilation.formulas import formula
@@ -23,9 +31,11 @@ def zeta(k: int, terms: int = 200) -> float:
     return math.fsum(j**-k for j in range(1, terms)) + tail * terms**-k
 
 
-def moments_from_cumulants(cumulant: Callable[[int], Any], scale: Array, orders: tuple[int, ...]) -> list[Array]:
+def moments_from_cumulants(
+    cumulant: Callable[[int], float | Array], scale: Array, orders: tuple[int, ...]
+) -> list[Array]:
     """The central moments of scale·X, from the cumulants of X of order 2 and up."""
-    moments: list[Any] = [1, 0]
+    moments: list[float | Array] = [1, 0]
     for k in range(2, max(orders) + 1):
         moments.append(sum(math.comb(k - 1, j - 1) * cumulant(j) * moments[k - j] for j in range(2, k + 1)))
     return [moments[k] * scale**k for k in orders]
@@ -43,10 +53,11 @@ def stirling_error(a: Array) -> Array:
     """
     steps = 10 if a.dtype.itemsize == 8 else 3
     small = a < steps
-    b, c = jnp.where(small, a + steps, a), jnp.where(small, a, 1)
+    large = jnp.where(small, a + steps, a)  # large enough for Stirling's series
+    c = jnp.where(small, a, 1)
     rising = polynomial(c, np.poly(-np.arange(steps))[::-1].tolist())  # c·(c + 1)·…·(c + steps − 1)
-    climb = (c - 0.5) * jnp.log1p(steps / c) - steps - jnp.log(rising / (c + steps) ** steps)
-    return polynomial(1 / b**2, _STIRLING_SERIES) / b + jnp.where(small, climb, 0)
+    correction = (c - 0.5) * jnp.log1p(steps / c) - steps - jnp.log(rising / (c + steps) ** steps)
+    return polynomial(1 / large**2, _STIRLING_SERIES) / large + jnp.where(small, correction, 0)
 
 
 def log_gamma(a: Array) -> Array:
@@ -103,10 +114,11 @@ def _lower_gamma_ratio(a: Array, x: Array) -> Array:
 def gamma_tails(a: Array, x: Array) -> tuple[Array, Array]:
     """P(X ≤ x) and P(X > x) for X ~ Gamma(a, 1) and x > 0."""
     below = x < a + 1
+    # Both expansions run for every x. The one that is not needed gets an argument at which it is short and finite.
     lower = _lower_gamma_ratio(a, jnp.where(below, x, 0))
     upper = upper_gamma_ratio(a, jnp.where(below, a + 100, x))
-    near = jnp.exp(gamma_log_kernel(a, x)) * jnp.where(below, lower, upper)
-    return jnp.where(below, near, 1 - near), jnp.where(below, 1 - near, near)
+    direct = jnp.exp(gamma_log_kernel(a, x)) * jnp.where(below, lower, upper)
+    return jnp.where(below, direct, 1 - direct), jnp.where(below, 1 - direct, direct)
 
 
 @formula
@@ -116,7 +128,7 @@ def student_log_constant(df: Array) -> Array:
     return df / 2 * jnp.log1p(1 / df) - 0.5 + upper - lower - LOG_ROOT_TWO_PI
 
 
-def student_log_density(df: Array, x: Array, scale: Any = 1.0) -> Array:
+def student_log_density(df: Array, x: Array, scale: ArrayLike = 1.0) -> Array:
     """Of scale·T at x."""
     scale = jnp.asarray(scale, x.dtype)
     constant = student_log_constant(df) - jnp.log(scale)
@@ -139,7 +151,8 @@ def _student_centre(df: Array, y: Array) -> Array:
 def _student_tail(df: Array, z: Array) -> Array:
     """₂F₁(1, ½; df/2 + 1; −z) by Gauss's continued fraction, whose terms are all positive."""
     # Each term gains at least the factor (√(1 + z) − 1)/(√(1 + z) + 1), and much more where z is large because df is.
-    pairs, a = loop_length(jnp.minimum(4 + 10 * jnp.sqrt(z) + 4 * (z > 0), 40)), df / 2
+    pairs = loop_length(jnp.minimum(4 + 10 * jnp.sqrt(z) + 4 * (z > 0), 40))
+    a = df / 2
 
     def step(i: Array, rest: Array) -> Array:
         k = jnp.asarray(pairs - 1 - i, z.dtype)
@@ -154,12 +167,12 @@ def _student_tail(df: Array, z: Array) -> Array:
 def student_tails(df: Array, t: Array) -> tuple[Array, Array]:
     """P(T ≤ t) and P(T > t)."""
     central = jnp.abs(t) < jnp.sqrt(jnp.minimum(df, 4))
-    inner, outer = jnp.where(central, t, 0), jnp.where(central, 2, jnp.abs(t))
+    inner = jnp.where(central, t, 0)
+    outer = jnp.where(central, 2, jnp.abs(t))
     log_density = student_log_density(df, t)
-    middle = inner * jnp.exp(log_density) * _student_centre(df, inner**2 / (df + inner**2))
-    far = jnp.exp(log_density + log(outer / df + 1 / outer)) * _student_tail(
-        df, jnp.where(central, 0, df / outer / outer)
-    )
+    middle = inner * jnp.exp(log_density) * _student_centre(df, inner**2 / (df + inner**2))  # P(T ≤ t) − ½
+    tail_factor = jnp.exp(log_density + log(outer / df + 1 / outer))
+    far = tail_factor * _student_tail(df, jnp.where(central, 0, df / outer / outer))  # P(T > |t|)
     return (
         jnp.where(central, 0.5 + middle, jnp.where(t < 0, far, 1 - far)),
         jnp.where(central, 0.5 - middle, jnp.where(t < 0, 1 - far, far)),
