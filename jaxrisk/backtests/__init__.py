@@ -1,1 +1,1 @@
-"""Forecasts over history, and the tests that judge them."""
+"""Forecasts over history, and their backtests. To add a backtest, see `battery.py`."""

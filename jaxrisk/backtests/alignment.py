@@ -1,30 +1,32 @@
 """Lining forecasts up with losses."""
 
 import functools
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.types import Data, Number
 from jaxrisk.data.inputs import as_probability, host_floats, warn
 from jaxrisk.data.labels import is_pandas, require_date_order
 
 
-def _on_index_of(losses: Any, forecast: Any, name: str) -> Any:
+def _on_index_of(losses: object, forecast: object, name: str) -> object:
+    """The forecast with the days and the columns of the losses, if both are pandas objects."""
     if not (is_pandas(losses) and is_pandas(forecast)):
         return forecast
-    if not forecast.index.equals(losses.index):
-        if not (forecast.index.is_unique and losses.index.is_unique):
+    table = forecast
+    if not table.index.equals(losses.index):
+        if not (table.index.is_unique and losses.index.is_unique):
             raise ValueError(
                 f"{name} and losses have different indexes with repeated labels, so they cannot be aligned"
             )
-        forecast = forecast.reindex(losses.index)
-    if losses.ndim == forecast.ndim == 2 and not forecast.columns.equals(losses.columns):
-        if missing := list(losses.columns.difference(forecast.columns)):
+        table = table.reindex(losses.index)
+    if losses.ndim == table.ndim == 2 and not table.columns.equals(losses.columns):
+        if missing := list(losses.columns.difference(table.columns)):
             raise ValueError(f"{name} has no column for {missing}")
-        forecast = forecast[losses.columns]
-    return forecast
+        table = table[losses.columns]
+    return table
 
 
 def over_horizon(losses: np.ndarray, horizon: int) -> np.ndarray:
@@ -38,7 +40,7 @@ def over_horizon(losses: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def aligned(
-    losses: Any, forecasts: dict[str, Any], horizon: int = 1, optional: Collection[str] = ()
+    losses: Data, forecasts: Mapping[str, Data], horizon: int = 1, optional: Collection[str] = ()
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The losses over the horizon and each forecast, as float64 views of one shape; and the days that can be used.
 
@@ -70,13 +72,20 @@ def aligned(
     if not used.any():
         raise ValueError("no day has both a loss and a forecast; check the window, and that the indexes overlap")
     if missing.any():
-        listed = len(used) - np.isnan(arrays[0][::-1]).argmin(0)  # the days after the last loss are a delisting
-        if gaps := np.sum((listed - used.argmax(0) - used.sum(0)) * used.any(0)):
-            warn(f"{gaps} days after the first forecast have no loss or no forecast, and are skipped")
+        _warn_of_gaps(arrays[0], used)
     return arrays, used
 
 
-def single_level(level: Any) -> float:
+def _warn_of_gaps(losses: np.ndarray, used: np.ndarray) -> None:
+    """The days before a series' first forecast are no gap, nor are those after its last loss, as after a delisting."""
+    start = used.argmax(0)
+    stop = len(used) - np.isnan(losses[::-1]).argmin(0)
+    gaps = np.sum((stop - start - used.sum(0)) * used.any(0))
+    if gaps:
+        warn(f"{gaps} days after the first forecast have no loss or no forecast, and are skipped")
+
+
+def single_level(level: Number) -> float:
     if np.ndim(level):
         raise ValueError("level must be a single number; backtest each level in turn")
     return as_probability(level, "level")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrisk.backtests.alignment import single_level
 from jaxrisk.backtests.forecast import Forecast, target_of
-from jaxrisk.backtests.roles import roles_of
+from jaxrisk.backtests.roles import Target, roles_of
 from jaxrisk.core.types import Data
 from jaxrisk.data.inputs import as_count
 
@@ -16,7 +16,7 @@ ForecastLike: TypeAlias = Data | Forecast
 
 
 class Forecasts(NamedTuple):
-    """The numbers that a backtest judges."""
+    """The numbers that a backtest tests."""
 
     var: Data
     es: Data | None
@@ -26,7 +26,7 @@ class Forecasts(NamedTuple):
 
 
 def numbers_of(forecast: ForecastLike, name: str, kind: str, level: float | None, horizon: int) -> Data:
-    """Those of a forecast, which must be of this `kind`, `level` and `horizon` as far as it knows."""
+    """The values of a forecast, which must be of this `kind`, `level` and `horizon` as far as it knows."""
     if not isinstance(forecast, Forecast):
         return forecast
     target = target_of(forecast)
@@ -41,7 +41,7 @@ def numbers_of(forecast: ForecastLike, name: str, kind: str, level: float | None
 
 
 def horizon_of(forecast: ForecastLike, horizon: int) -> int:
-    """The caller's, unless that is the default of one day and the forecast knows its own."""
+    """The caller's horizon, unless that is the default of one day and the forecast knows its own."""
     horizon = as_count(horizon, "horizon")
     if horizon == 1 and isinstance(forecast, Forecast):
         return target_of(forecast).horizon or 1
@@ -49,12 +49,13 @@ def horizon_of(forecast: ForecastLike, horizon: int) -> int:
 
 
 def level_of(forecast: ForecastLike, level: float | None) -> float:
-    """The caller's, or else that of a forecast of VaR or ES."""
-    if level is None and isinstance(forecast, Forecast) and target_of(forecast).kind:
-        return single_level(target_of(forecast).level)
-    if level is None:
+    """The caller's level, or else that of a forecast of VaR or ES."""
+    if level is not None:
+        return single_level(level)
+    target = target_of(forecast) if isinstance(forecast, Forecast) else Target()
+    if not target.kind or target.level is None:
         raise TypeError("pass level=, such as 0.99; only what rolling returns for a VaR knows its own")
-    return single_level(level)
+    return single_level(target.level)
 
 
 def forecasts_of(
@@ -69,19 +70,22 @@ def forecasts_of(
         raise TypeError("other_levels must be a dict of VaR forecasts by level, such as {0.995: forecast.value}")
     others = dict(other_levels or {})
     if isinstance(var, Mapping):
-        if not var or not all(isinstance(part, Forecast) for part in var.values()):
+        if not var or not all(isinstance(forecast, Forecast) for forecast in var.values()):
             raise TypeError("a dict as var must hold forecasts, as rolling returns them for a dict of measures")
-        parts = list(var.values())
-        roles, (_, *further) = roles_of({name: target_of(part) for name, part in var.items()}, level)
-        others = {at: parts[i] for at, i in zip(further, roles.others, strict=True)} | others
+        forecasts = list(var.values())
+        roles, levels = roles_of({name: target_of(forecast) for name, forecast in var.items()}, level)
+        others = {at: forecasts[i] for at, i in zip(levels[1:], roles.others, strict=True)} | others
         if es is None and roles.es is not None:
-            es = parts[roles.es]
-        var = parts[roles.var]
-    level, horizon = level_of(var, level), horizon_of(var, horizon)
+            es = forecasts[roles.es]
+        var = forecasts[roles.var]
+    level = level_of(var, level)
+    horizon = horizon_of(var, horizon)
     return Forecasts(
         var=numbers_of(var, "var", "VaR", level, horizon),
         es=None if es is None else numbers_of(es, "es", "ES", level, horizon),
-        other_levels={at: numbers_of(part, f"other_levels[{at}]", "VaR", at, horizon) for at, part in others.items()},
+        other_levels={
+            at: numbers_of(forecast, f"other_levels[{at}]", "VaR", at, horizon) for at, forecast in others.items()
+        },
         level=level,
         horizon=horizon,
     )

@@ -1,4 +1,4 @@
-"""Judging forecasts against the losses that followed."""
+"""`backtest`: testing forecasts against the losses that followed. The tests themselves are in `battery.py`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from jax import Array
 from jaxrisk.backtests.alignment import aligned
 from jaxrisk.backtests.arguments import ForecastLike, forecasts_of
 from jaxrisk.backtests.batches import in_batches, lengthened
-from jaxrisk.backtests.battery import Battery, Figures, Pattern, Series, interleaved
+from jaxrisk.backtests.battery import Battery, Figures, History, UsableDays, interleaved
 from jaxrisk.backtests.forecast import Forecast
 from jaxrisk.backtests.pvalues import PVALUES, tests_of
 from jaxrisk.backtests.report import TESTS, Report
@@ -24,7 +24,7 @@ from jaxrisk.data.level import Level
 from jaxrisk.data.padding import padded_length
 from jaxrisk.numerics.random.streams import Stream, key_words
 
-_LITTLE = 2**14
+_LITTLE = 2**14  # days in all series together
 _WILD = 100  # times the usual VaR, or that fraction of it
 
 
@@ -84,34 +84,58 @@ def backtest(
         Bayer and Dimitriadis (2022), Regression-based expected shortfall backtesting.
     """
     var, es, others, level, horizon = forecasts_of(var, es, other_levels, level, horizon)
-    further = {f"other_levels[{at}]": forecast for at, forecast in others.items()}
-    arrays, used = aligned(losses, {"var": var} | further | ({} if es is None else {"es": es}), horizon, further)
-    tails, significance = tails_of([level, *others]), single_probability(significance, "significance")
+    optional = {f"other_levels[{at}]": forecast for at, forecast in others.items()}
+    forecasts = {"var": var} | optional
+    if es is not None:
+        forecasts["es"] = es
+    arrays, used = aligned(losses, forecasts, horizon, optional)
+    tails = tails_of([level, *others])
+    significance = single_probability(significance, "significance")
     simulations = checked_simulations(pvalues, simulations, significance, horizon)
     if horizon > 1 and not simulations:
         warn("over several days, asymptotic p-values reject right forecasts far too often; use the exact ones")
     words = np.asarray(key_words(as_key(key, "pvalues='exact'"))) if simulations else None
-    shape, (used, *arrays) = used.shape[1:], (array.reshape(len(array), -1) for array in (used, *arrays))
-    series = Series(arrays[0], arrays[1], None if es is None else arrays[-1], tuple(arrays[2 : len(tails) + 1]))
+
+    # From here on every array has the shape (days, series).
+    shape = used.shape[1:]
+    used = used.reshape(len(used), -1)
+    tables = {name: array.reshape(len(array), -1) for name, array in zip(["losses", *forecasts], arrays, strict=True)}
+    series = History(
+        losses=tables["losses"], var=tables["var"], es=tables.get("es"), others=tuple(tables[name] for name in optional)
+    )
     counts = np.count_nonzero(used & (series.losses > series.var), axis=0)
     _warn_of_mix_ups(series, used, counts, tails[0])
 
-    parts = interleaved(series, horizon, np)
-    rows = padded_length(len(parts.losses))
-    # With little work, one program serves any number of exceedances.
-    capacity = rows if used.size <= _LITTLE else min(rows, 1 << max(int(counts.max() - 1).bit_length(), 5))
-    battery = Battery(rows, capacity, tails, es is not None, simulations, np.dtype(float))
-    figures = in_batches(Battery.figures, battery, parts, np.arange(parts.losses.shape[1]), rows)
-    if simulations:
-        figures = replace(figures, tests=_simulated(battery, figures.tests, parts, words))
+    subseries = interleaved(series, horizon, np)
+    rows = padded_length(len(subseries.losses))
+    battery = Battery(
+        days=rows,
+        capacity=_capacity(rows, counts, used.size),
+        tails=tails,
+        has_es=es is not None,
+        simulations=simulations,
+        dtype=np.dtype(float),
+    )
+    figures = in_batches(Battery.figures, battery, subseries, np.arange(subseries.losses.shape[1]), largest=rows)
+    if words is not None:
+        figures = replace(figures, tests=_simulated(battery, figures.tests, subseries, words))
     figures = jax.tree.map(lambda leaf: leaf.reshape(horizon, -1), figures)
-    fields = shaped(_fields(figures, len(used), tails[0], significance, bool(simulations)), shape)
+
+    fields = shaped(_fields(figures, len(used), tails[0], significance, exact=bool(simulations)), shape)
     labelled = [table for table in (losses, var) if is_pandas(table) and table.ndim == 2 and len(shape) == 1]
     names = list(map(str, labelled[0].columns)) if labelled else None
     return Report(level, names, **fields, horizon=horizon, pvalues=pvalues)
 
 
-def tails_of(levels: list[Any]) -> list[float]:
+def _capacity(rows: int, counts: np.ndarray, work: int) -> int:
+    """The length of the lists of exceedances: a power of two from 32 on, so that few programs are compiled."""
+    if work <= _LITTLE:  # with little work, one program serves any number of exceedances
+        return rows
+    return min(rows, 1 << max(int(counts.max() - 1).bit_length(), 5))
+
+
+def tails_of(levels: list[float]) -> list[float]:
+    """1 − level for each."""
     tails = [float(Level(level).both()[1]) for level in levels]
     if len(set(tails)) < len(tails):
         raise ValueError(f"the levels must differ from each other, got {levels}")
@@ -119,10 +143,11 @@ def tails_of(levels: list[Any]) -> list[float]:
 
 
 def checked_simulations(pvalues: str, simulations: int, significance: float, horizon: int) -> int:
-    """None are needed for asymptotic p-values."""
+    """Their number, which is 0 for asymptotic p-values."""
     if one_of(pvalues, "pvalues", PVALUES) != "exact":
         return 0
-    if (simulations := as_size(simulations, "simulations", each=16)) + 1 <= horizon / significance:
+    simulations = as_size(simulations, "simulations", each=16)
+    if simulations + 1 <= horizon / significance:
         raise ValueError(
             f"{simulations:,} simulations are too few for a p-value below {significance:g}; "
             f"pass simulations={10 * round(horizon / significance) - 1} or more"
@@ -130,15 +155,18 @@ def checked_simulations(pvalues: str, simulations: int, significance: float, hor
     return simulations
 
 
-def _warn_of_mix_ups(series: Series, used: np.ndarray, count: np.ndarray, tail: float) -> None:
+def _warn_of_mix_ups(series: History[np.ndarray], used: np.ndarray, count: np.ndarray, tail: float) -> None:
     days = np.count_nonzero(used, axis=0)
-    if np.any(often := (count > min(10 * tail, (1 + tail) / 2) * days) & (count > 10)):
+    often = (count > min(10 * tail, (1 + tail) / 2) * days) & (count > 10)
+    if np.any(often):
         warn(
             f"{np.max(np.where(often, count / np.maximum(days, 1), 0)):.0%} of the days exceed VaR, "
             f"where {tail:.1%} should; "
             "check the sign (losses and VaR are positive) and the units (percent or decimals)"
         )
-    typical_loss, typical_var = (np.abs(x[:, count == 0]).sum(0, where=used[:, count == 0]) for x in series[:2])
+    never = count == 0
+    typical_loss = np.abs(series.losses[:, never]).sum(0, where=used[:, never])
+    typical_var = np.abs(series.var[:, never]).sum(0, where=used[:, never])
     if np.any((typical_loss > 0) & (typical_var > 50 * typical_loss)):
         warn("VaR is never exceeded and is over 50 times the typical loss; check the units (percent or decimals)")
     _warn_of_wild_forecasts(series, used, tail)
@@ -146,61 +174,84 @@ def _warn_of_mix_ups(series: Series, used: np.ndarray, count: np.ndarray, tail: 
         warn("es is often below var, which cannot be at the same level; are they swapped?")
 
 
-def _warn_of_wild_forecasts(series: Series, used: np.ndarray, tail: float) -> None:
+def _warn_of_wild_forecasts(series: History[np.ndarray], used: np.ndarray, tail: float) -> None:
     """Of single days whose VaR is out of all proportion, as when a volatility filter has run away."""
-    lowest, highest = series.var.min(0, where=used, initial=np.inf), series.var.max(0, where=used, initial=-np.inf)
+    lowest = series.var.min(0, where=used, initial=np.inf)
+    highest = series.var.max(0, where=used, initial=-np.inf)
     for column in np.flatnonzero(lowest < highest / _WILD):
-        var, losses = series.var[used[:, column], column], series.losses[used[:, column], column]
-        usual, largest = np.median(var), np.abs(losses).max()
+        var = series.var[used[:, column], column]
+        usual = np.median(var)
+        largest = np.abs(series.losses[used[:, column], column]).max()
         is_wild = (var > _WILD * largest) & (var > _WILD * usual)
         if tail <= 0.1 and usual > 0:  # nearer the median, a VaR may well pass through zero
             is_wild |= (var < usual / _WILD) & (var != 0)
         if is_wild.any():
+            of_series = f" of series {column}" if used.shape[1] > 1 else ""
             warn(
-                f"VaR cannot be meant on {is_wild.sum()} of the days{f' of series {column}' * (used.shape[1] > 1)}: it "
+                f"VaR cannot be meant on {is_wild.sum()} of the days{of_series}: it "
                 f"runs from {var.min():.3g} to {var.max():.3g}, where it is usually {usual:.3g} and no loss is beyond "
                 f"{largest:.3g}; check the model's stability, and the units"
             )
             return
 
 
-def _simulate(shared: tuple[Battery, Pattern, Array], own: tuple[dict[str, Statistic], Series]) -> dict[str, Statistic]:
-    battery, pattern, words = shared
-    return battery.simulated_pvalues(*own, pattern, Stream.from_words(words))
+def _simulate(
+    shared: tuple[Battery, UsableDays[Array], Array], of_series: tuple[dict[str, Statistic], History[Array]]
+) -> dict[str, Statistic]:
+    battery, usable, words = shared
+    tests, series = of_series
+    return battery.simulated_pvalues(tests, series, usable, Stream.from_words(words))
 
 
-def _simulated(battery: Battery, tests: dict[str, Statistic], series: Series, words: Any) -> dict[str, Statistic]:
-    """Series that use the same days go together, since their simulations are then much the same work."""
-    pattern, groups = series.pattern(np), dict[bytes, list[int]]()
-    for column, bits in enumerate(np.packbits(np.concatenate(pattern), 0).T):
+def _simulated(
+    battery: Battery, tests: dict[str, Statistic], series: History[np.ndarray], words: np.ndarray
+) -> dict[str, Statistic]:
+    """The tests with Monte Carlo p-values. Series that use the same days go together, and share most of the work."""
+    usable = series.usable_days(np)
+    groups: dict[bytes, list[int]] = {}
+    for column, bits in enumerate(np.packbits(np.concatenate(usable), 0).T):
         groups.setdefault(bits.tobytes(), []).append(column)
-    work, found = (battery.simulated_size, battery.blocks), []
+    by_group = []
     for columns in groups.values():
-        own = Pattern(*(lengthened(flags[:, columns[0]], False) for flags in pattern))
-        found.append(in_batches(_simulate, (battery, own, words), (tests, series), np.array(columns), *work))
+        shared_days = UsableDays(*(lengthened(flags[:, columns[0]], False) for flags in usable))
+        by_group.append(
+            in_batches(
+                _simulate,
+                shared=(battery, shared_days, words),
+                by_series=(tests, series),
+                columns=np.array(columns),
+                largest=battery.simulated_size,
+                passes=battery.blocks,
+            )
+        )
     order = np.argsort(np.concatenate(list(groups.values())))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *by_group)
 
 
 def _fields(figures: Figures, rows: int, tail: float, significance: float, exact: bool) -> dict[str, Any]:
-    """Those of the report. The zones and the region of overlapping forecasts are those of their mean sub-series."""
-    days, count, horizon = figures.days.sum(0, dtype=int), figures.exceedances.sum(0, dtype=int), len(figures.days)
-    tests, largest = tests_of(figures, tail, significance, exact), figures.ratios and figures.ratios.largest.max(0)
-    typical_days, typical_count = -(-days // horizon), np.rint(count / horizon).astype(int)
+    """The report's fields, from figures of shape (horizon, series)."""
+    horizon = len(figures.days)
+    days = np.asarray(figures.days).sum(0, dtype=int)
+    count = np.asarray(figures.exceedances).sum(0, dtype=int)
+    tests = tests_of(figures, tail, significance, exact)
+    largest_ratio = None if figures.ratios is None else np.asarray(figures.ratios.largest).max(0)
+    outcomes = {name: outcome_of(test, significance, largest_ratio) for name, test in tests.items()}
     with np.errstate(invalid="ignore"):
-        scores = jax.tree.map(lambda total: total.sum(0) / days, (figures.pinball, figures.fissler_ziegel))
-    return (
-        dict.fromkeys(TESTS)
-        | {name: outcome_of(test, significance, largest) for name, test in tests.items()}
-        | dict(zip(("pinball", "fissler_ziegel"), scores, strict=True))
-        | {
-            "observations": days,
-            "skipped": rows - days,
-            "exceedances": count,
-            "expected": days * tail,
-            "acceptance_region": tuple(
-                horizon * end for end in coverage.acceptance_region(typical_days, tail, significance, exact)
-            ),
-            "traffic_light": coverage.traffic_light(typical_count, typical_days, tail),
-        }
-    )
+        pinball = figures.pinball.sum(0) / days
+        fissler_ziegel = None if figures.fissler_ziegel is None else figures.fissler_ziegel.sum(0) / days
+    # The traffic light and the acceptance region of overlapping forecasts are those of their mean sub-series.
+    typical_days = -(-days // horizon)
+    typical_count = np.rint(count / horizon).astype(int)
+    region = coverage.acceptance_region(typical_days, tail, significance, exact)
+    return {
+        **dict.fromkeys(TESTS),  # None for a test that was not run
+        **outcomes,
+        "pinball": pinball,
+        "fissler_ziegel": fissler_ziegel,
+        "observations": days,
+        "skipped": rows - days,
+        "exceedances": count,
+        "expected": days * tail,
+        "acceptance_region": tuple(horizon * end for end in region),
+        "traffic_light": coverage.traffic_light(typical_count, typical_days, tail),
+    }

@@ -1,9 +1,13 @@
-"""The models among which the best one lies."""
+"""The model confidence set: the models among which the best one lies.
+
+Models are eliminated one by one, the worst first. Before each elimination a statistic tests that all those left score
+alike, against its law under the bootstrap. See Hansen, Lunde and Nason (2011), The model confidence set.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,18 +33,18 @@ _FEWEST_DAYS = 10
 class ConfidenceSet(Listed):
     """See `model_confidence_set`."""
 
-    pvalues: dict[Any, float]
-    scores: dict[Any, float]
+    pvalues: dict[Hashable, float]
+    scores: dict[Hashable, float]
     significance: float
     observations: int
     block: float
 
     @property
-    def included(self) -> list[Any]:
+    def included(self) -> list[Hashable]:
         return [name for name, pvalue in self.pvalues.items() if pvalue >= self.significance]
 
     @property
-    def excluded(self) -> list[Any]:
+    def excluded(self) -> list[Hashable]:
         return [name for name in self.pvalues if name not in self.included]
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -56,19 +60,29 @@ class ConfidenceSet(Listed):
 
 
 def _resampled_means(centred: Array, stream: Stream, block: Array, resamples: int) -> Array:
-    """Of shape (resamples, models), by Politis and Romano's (1994) stationary bootstrap, a whole block at a time."""
-    days = len(centred)
+    """Bootstrap means of shape (resamples, models); see Politis and Romano (1994), The stationary bootstrap.
+
+    A resample joins blocks that start on random days, wrap around the end, and have geometric lengths with the mean
+    `block`. A block's sum is a difference of running sums, so each step adds a whole block to every resample.
+    """
+    days, models = centred.shape
     running = jnp.cumsum(jnp.concatenate([jnp.zeros_like(centred[:1]), centred, centred]), 0)
 
-    def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, left, totals = state
-        own = stream.fold(0, number)
-        length = jnp.floor(jnp.log(own.child(0).uniform((resamples,), block.dtype)) / jnp.log1p(-1 / block)) + 1
-        first, length = own.child(1).indices(days, (resamples,)), jnp.minimum(length, left).astype(left.dtype)
-        return number + 1, left - length, totals + running[first + length] - running[first]
+    def is_unfinished(state: tuple[Array, Array, Array]) -> Array:
+        _, days_left, _ = state
+        return days_left.any()
 
-    start = jnp.uint32(0), jnp.full(resamples, days, jnp.int32), jnp.zeros((resamples, centred.shape[1]), block.dtype)
-    return lax.while_loop(lambda state: state[1].any(), add_block, start)[2] / days
+    def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, days_left, totals = state
+        draws = stream.fold(0, number)
+        length = jnp.floor(jnp.log(draws.child(0).uniform((resamples,), block.dtype)) / jnp.log1p(-1 / block)) + 1
+        first = draws.child(1).indices(days, (resamples,))
+        length = jnp.minimum(length, days_left).astype(days_left.dtype)
+        return number + 1, days_left - length, totals + running[first + length] - running[first]
+
+    start = jnp.uint32(0), jnp.full(resamples, days, jnp.int32), jnp.zeros((resamples, models), block.dtype)
+    _, _, totals = lax.while_loop(is_unfinished, add_block, start)
+    return totals / days
 
 
 def _studentised(gaps: Array, errors: Array) -> tuple[Array, Array]:
@@ -77,8 +91,19 @@ def _studentised(gaps: Array, errors: Array) -> tuple[Array, Array]:
     return jnp.where(gaps == 0, 0, gaps / spread), jnp.where(spread > 0, errors / spread, 0)
 
 
-def _by_range(means: Array, errors: Array) -> tuple[Array, Array, Array]:
-    """The order does not depend on the resamples' maxima, so those are built up from the last survivor backwards."""
+class _Eliminations(NamedTuple):
+    """One entry for each step."""
+
+    model: Array  # the one that is eliminated
+    observed: Array  # the statistic of the set that it is eliminated from
+    resampled: Array  # the same under the bootstrap, of shape (steps, resamples)
+
+
+def _by_range(means: Array, errors: Array) -> _Eliminations:
+    """By the largest t statistic between two models.
+
+    The order does not depend on the resamples' maxima, so those are built up from the last survivor backwards.
+    """
 
     def against(model: Array) -> tuple[Array, Array]:
         return _studentised(means[model] - means, errors[:, model, None] - errors)
@@ -90,23 +115,31 @@ def _by_range(means: Array, errors: Array) -> tuple[Array, Array, Array]:
         worst = jnp.where(left[:, None] & left, pairs, -jnp.inf).max(1)
         return left & (models != worst.argmax()), (worst.argmax(), worst.max(), left)
 
-    order, statistics, sets = lax.scan(eliminate, models >= 0, length=len(means))[1]
+    _, (order, observed, sets) = lax.scan(eliminate, models >= 0, length=len(means))
 
     def restore(largest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        largest = jnp.maximum(largest, jnp.where(step[1], jnp.abs(against(step[0])[1]), 0).max(1))
+        model, left = step
+        _, resampled = against(model)
+        largest = jnp.maximum(largest, jnp.where(left, jnp.abs(resampled), 0).max(1))
         return largest, largest
 
-    return order, statistics, lax.scan(restore, jnp.zeros_like(errors[:, 0]), (order, sets), reverse=True)[1]
+    _, resampled = lax.scan(restore, jnp.zeros_like(errors[:, 0]), (order, sets), reverse=True)
+    return _Eliminations(order, observed, resampled)
 
 
-def _by_maximum(means: Array, errors: Array) -> tuple[Array, Array, Array]:
-    def eliminate(left: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+def _by_maximum(means: Array, errors: Array) -> _Eliminations:
+    """By the largest t statistic of one model against the average of those left."""
+
+    def eliminate(left: Array, _: None) -> tuple[Array, _Eliminations]:
         def from_average(values: Array) -> Array:
             values -= values[..., left.argmax(), None]  # so that equal scores leave exactly nothing
             return values - jnp.where(left, values, 0).sum(-1, keepdims=True) / left.sum()
 
-        own, drawn = (jnp.where(left, t, -jnp.inf) for t in _studentised(from_average(means), from_average(errors)))
-        return left.at[own.argmax()].set(False), (own.argmax(), own.max(), drawn.max(1))
+        observed, resampled = _studentised(from_average(means), from_average(errors))
+        observed = jnp.where(left, observed, -jnp.inf)
+        resampled = jnp.where(left, resampled, -jnp.inf)
+        survivors = left.at[observed.argmax()].set(False)
+        return survivors, _Eliminations(observed.argmax(), observed.max(), resampled.max(1))
 
     return lax.scan(eliminate, jnp.ones(len(means), bool), length=len(means))[1]
 
@@ -115,9 +148,9 @@ _STATISTICS = {"range": _by_range, "max": _by_maximum}
 
 
 def pvalues_of(means: Array, errors: Array, statistic: str) -> Array:
-    """Each model's: the largest p-value of any set that it is eliminated from, or that comes before."""
-    order, observed, drawn = _STATISTICS[statistic](means, errors)
-    of_sets = (1 + (drawn >= observed[:, None]).sum(1).astype(means.dtype)) / (1 + len(errors))
+    """Each model's p-value: the largest of the set that it is eliminated from, and of all the sets before that."""
+    order, observed, resampled = _STATISTICS[statistic](means, errors)
+    of_sets = (1 + (resampled >= observed[:, None]).sum(1).astype(means.dtype)) / (1 + len(errors))
     return jnp.zeros_like(means).at[order].set(lax.cummax(of_sets))
 
 
@@ -127,16 +160,18 @@ def _pvalues(scores: Array, words: Array, block: Array, resamples: int, statisti
     return pvalues_of(scores.mean(0), errors, statistic)
 
 
-def _named_table(scores: Any) -> tuple[list[Any], np.ndarray]:
+def _named_table(scores: Data | Mapping[str, Data]) -> tuple[list[Hashable], np.ndarray]:
     if is_traced(scores):
         raise TypeError("model_confidence_set makes its table on the host; call it outside jit, vmap and grad")
     if isinstance(scores, Mapping) and scores and all(map(is_pandas, scores.values())):
         scores = require("pandas", "data").DataFrame(dict(scores))  # which aligns their days
     if isinstance(scores, Mapping):
         columns = [host_floats(column, f"scores[{name!r}]") for name, column in scores.items()]
-        if len(shapes := {column.shape for column in columns}) > 1:
+        shapes = {column.shape for column in columns}
+        if len(shapes) > 1:
             raise ValueError(f"the models' scores must line up day by day, but have the shapes {sorted(shapes)}")
-        names, table = list(scores), np.moveaxis(np.array(columns, float), 0, -1)
+        names: list[Hashable] = list(scores)
+        table = np.moveaxis(np.array(columns, float), 0, -1)
     else:
         require_date_order(scores, "scores")
         table = host_floats(scores, "scores").astype(float)
@@ -190,16 +225,22 @@ def model_confidence_set(
         raise ValueError(f"only {len(complete)} days have a score for every model; at least {_FEWEST_DAYS} are needed")
     if gaps := np.ptp(complete) + 1 - len(complete):
         warn(f"{gaps} days between the first and the last lack a score for some model, and are skipped")
-    table, block = table[complete], len(complete) ** 0.5 if block is None else float(block)
+    table = table[complete]
+    block = len(complete) ** 0.5 if block is None else float(block)
     if not 1 <= block <= len(table) / 2:
         raise ValueError(f"block must lie between 1 and half of the {len(table)} days, got {block:g}")
-    significance, words = (
-        single_probability(significance, "significance"),
-        key_words(as_key(key, "model_confidence_set")),
-    )
-    if (resamples := as_size(resamples, "resamples", each=4)) + 1 <= 1 / significance:
+    significance = single_probability(significance, "significance")
+    words = key_words(as_key(key, "model_confidence_set"))
+    resamples = as_size(resamples, "resamples", each=4)
+    if resamples + 1 <= 1 / significance:
         raise ValueError(f"{resamples} resamples are too few for a p-value below {significance:g}")
+    statistic = one_of(statistic, "statistic", _STATISTICS)
     with jax.enable_x64(True):
-        found = _pvalues(table, words, np.float64(block), resamples, one_of(statistic, "statistic", _STATISTICS))
-    pvalues, means = (dict(zip(names, np.asarray(part).tolist(), strict=True)) for part in (found, table.mean(0)))
-    return ConfidenceSet(pvalues, means, significance, len(table), block)
+        pvalues = _pvalues(table, words, np.float64(block), resamples, statistic)
+    return ConfidenceSet(
+        pvalues=dict(zip(names, np.asarray(pvalues).tolist(), strict=True)),
+        scores=dict(zip(names, table.mean(0).tolist(), strict=True)),
+        significance=significance,
+        observations=len(table),
+        block=block,
+    )

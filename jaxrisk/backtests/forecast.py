@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 from jaxrisk.backtests.roles import Target
 from jaxrisk.core.extras import require
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.types import AnyArray
 from jaxrisk.data.labels import is_pandas
 from jaxrisk.reporting.status import HasStatus, Status, each_text, note_of, reason_of, status_and_caveats
 from jaxrisk.reporting.tables import Table, Tabulated
@@ -31,14 +33,14 @@ def day_codes(result: HasStatus) -> Array:
     return jnp.where(status == 0, -caveats.astype(jnp.int32), status.astype(jnp.int32))
 
 
-def labelled_like(table: Any, array: Any) -> Any:
+def labelled_like(table: object, array: AnyArray) -> ByDay:
     """`array` with the index and the names of `table`, if that is a pandas object."""
     if not is_pandas(table) or is_traced(array):
         return array
     import pandas as pd
 
     if array.ndim == 2:
-        return pd.DataFrame(array, table.index, table.columns, array.dtype, copy=not array.flags.writeable)
+        return pd.DataFrame(array, table.index, table.columns, array.dtype, copy=not np.asarray(array).flags.writeable)
     return pd.Series(array, table.index, array.dtype, table.name if table.ndim == 1 else None)
 
 
@@ -50,7 +52,7 @@ class Forecast(Tabulated):
     value: ByDay
     stderr: ByDay
     ok: ByDay
-    _codes: Any
+    _codes: ByDay  # see `day_codes`
     low: "ByDay | None" = None  # the interval's ends, if one was computed
     high: "ByDay | None" = None
     _title = "Forecast"
@@ -67,19 +69,20 @@ class Forecast(Tabulated):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each day, with every field that the forecast has; for each series, under its name."""
-        pd, days = require("pandas", "data"), len(self.value)
+        pd = require("pandas", "data")
+        days = len(self.value)
         index = self.value.index if is_pandas(self.value) else None
         fields = {name: getattr(self, name) for name in _FIELDS}
         fields = {name: np.asarray(field).reshape(days, -1) for name, field in fields.items() if field is not None}
         if np.ndim(self.value) == 1:
             return pd.DataFrame({name: array[:, 0] for name, array in fields.items()}, index)
-        parts = [
+        by_series = [
             pd.DataFrame({name: array[:, i] for name, array in fields.items()}, index)
             for i in range(len(self._names()))
         ]
-        return pd.concat(parts, axis=1, keys=self._names())
+        return pd.concat(by_series, axis=1, keys=self._names())
 
-    def _names(self) -> list[Any]:
+    def _names(self) -> list[Hashable]:
         if is_pandas(self.value):
             return list(self.value.columns) if self.value.ndim == 2 else [self.value.name or ""]
         return [at[0] if len(at) == 1 else ", ".join(map(str, at)) for at in np.ndindex(np.shape(self.value)[1:])]
@@ -88,23 +91,28 @@ class Forecast(Tabulated):
         """A row for each series: how many forecasts it has, and its last."""
         value, stderr, codes = (np.asarray(a).reshape(len(a), -1) for a in (self.value, self.stderr, self._codes))
         days = self.value.index if is_pandas(self.value) else range(len(value))
-        failed, rows = (codes > 0) & (codes != Status.NO_FULL_WINDOW), []
+        failed = (codes > 0) & (codes != Status.NO_FULL_WINDOW)
+        header = ["series", "forecasts", "failed", "from", "to", "median", "last", "its stderr"]
+        rows = []
         for i, name in enumerate(self._names()):
             made = np.flatnonzero(codes[:, i] <= 0)
-            span = [str(days[day]).removesuffix(" 00:00:00") for day in made[[0, -1]]] if made.size else ["-", "-"]
-            figures = [np.median(value[made, i]), value[made[-1], i], stderr[made[-1], i]] if made.size else [None] * 3
-            rows.append([str(name), made.size, int(failed[:, i].sum()), *span, *figures])
-        texts = (("Failed", reason_of(codes[failed])), ("Note", note_of(np.maximum(-codes, 0))))
-        header, first = (
-            ["series", "forecasts", "failed", "from", "to", "median", "last", "its stderr"],
-            int(not rows[0][0]),
-        )
-        notes = [f"{kind} on some days: {text}." for kind, text in texts if text]
-        return Table(header[first:], [row[first:] for row in rows], self._title, notes)
+            row: list[object] = [str(name), made.size, int(failed[:, i].sum())]
+            if made.size:
+                row += [str(days[day]).removesuffix(" 00:00:00") for day in made[[0, -1]]]
+                row += [np.median(value[made, i]), value[made[-1], i], stderr[made[-1], i]]
+            else:
+                row += ["-", "-", None, None, None]
+            rows.append(row)
+        if not rows[0][0]:  # a series without a name
+            header = header[1:]
+            rows = [row[1:] for row in rows]
+        texts = {"Failed": reason_of(codes[failed]), "Note": note_of(np.maximum(-codes, 0))}
+        notes = [f"{kind} on some days: {text}." for kind, text in texts.items() if text]
+        return Table(header, rows, self._title, notes)
 
 
 def described(forecast: Forecast, title: str, target: Target) -> Forecast:
-    """Neither is a field, so that they take no part in transformations."""
+    """Attach a title and a target. Neither is a field, so that they take no part in transformations."""
     vars(forecast).update(_title=title, _target=target)
     return forecast
 

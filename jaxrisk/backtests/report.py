@@ -1,7 +1,7 @@
 """The result of a backtest, and its table."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,18 +13,24 @@ from jaxrisk.reporting.tables import Listed, Table, number
 if TYPE_CHECKING:
     import pandas as pd
 
-# Each test's printed name, and what a rejection means.
+
+class Wording(NamedTuple):
+    label: str  # a test's printed name
+    meaning: str  # what its rejection says
+
+
+# Every test, in the order of the tables. Each is a field of `Report` too.
 TESTS = {
-    "kupiec": ("Kupiec", "too {direction} exceedances"),
-    "binomial": ("exact binomial", "too {direction} exceedances"),
-    "independence": ("independence", "exceedances depend on the day before"),
-    "conditional_coverage": ("conditional coverage", "wrong rate, or clustered"),
-    "duration": ("duration", "the waits between exceedances have memory"),
-    "dynamic_quantile": ("dynamic quantile", "exceedances can be foreseen"),
-    "exceedance_residuals": ("ES residuals", "ES is too low"),
-    "acerbi_szekely": ("Acerbi-Székely Z2", "ES is too low"),
-    "es_regression": ("ES regression", "ES is too low or too high, throughout or on some days"),
-    "multinomial": ("multinomial", "the rate is wrong at some of the levels"),
+    "kupiec": Wording("Kupiec", "too {direction} exceedances"),
+    "binomial": Wording("exact binomial", "too {direction} exceedances"),
+    "independence": Wording("independence", "exceedances depend on the day before"),
+    "conditional_coverage": Wording("conditional coverage", "wrong rate, or clustered"),
+    "duration": Wording("duration", "the waits between exceedances have memory"),
+    "dynamic_quantile": Wording("dynamic quantile", "exceedances can be foreseen"),
+    "exceedance_residuals": Wording("ES residuals", "ES is too low"),
+    "acerbi_szekely": Wording("Acerbi-Székely Z2", "ES is too low"),
+    "es_regression": Wording("ES regression", "ES is too low or too high, throughout or on some days"),
+    "multinomial": Wording("multinomial", "the rate is wrong at some of the levels"),
 }
 
 _ASYMPTOTIC = "The p-values are asymptotic: they need many exceedances. With few, pass pvalues='exact'."
@@ -39,6 +45,7 @@ class Report(Listed):
 
     level: float
     _names: list[str] | None
+    # Python's own numbers and strings for a lone series, and otherwise arrays.
     observations: Any
     skipped: Any
     exceedances: Any
@@ -61,6 +68,7 @@ class Report(Listed):
     pvalues: str = "asymptotic"
 
     def _series(self) -> list[tuple[str, "Report"]]:
+        """The name and the report of each series on its own."""
         settings = {"level": self.level, "_names": None, "horizon": self.horizon, "pvalues": self.pvalues}
         figures: dict[str, Any] = {name: value for name, value in vars(self).items() if name not in settings}
         columns = list(np.ndindex(np.shape(self.observations)))
@@ -71,14 +79,14 @@ class Report(Listed):
         ]
 
     def _rejections(self) -> list[str]:
-        return [TESTS[name][0] for name, outcome in outcomes_of(self).items() if outcome.reject]
+        return [TESTS[name].label for name, outcome in outcomes_of(self).items() if outcome.reject]
 
     def _inconclusive(self) -> list[str]:
         return [name for name, outcome in outcomes_of(self).items() if outcome.reason.startswith(INCONCLUSIVE)]
 
     def _findings(self) -> str:
-        doubts = [f"{TESTS[name][0]} {INCONCLUSIVE}" for name in self._inconclusive()]
-        return "; ".join(filter(None, [", ".join(self._rejections()), *doubts])) or "none"
+        inconclusive = [f"{TESTS[name].label} {INCONCLUSIVE}" for name in self._inconclusive()]
+        return "; ".join(filter(None, [", ".join(self._rejections()), *inconclusive])) or "none"
 
     def to_pandas(self) -> "pd.DataFrame":
         """A DataFrame with one row for each series, each test's statistic and p-value, and those `inconclusive`."""
@@ -104,29 +112,38 @@ class Report(Listed):
         return notes
 
     def _table(self) -> Table:
-        title = f"Backtest at {100 * self.level:g}%" + f" over {self.horizon} days" * (self.horizon > 1)
-        notes = self._notes()
-        if np.ndim(self.observations):
-            fields = ("observations", "exceedances", "expected", "traffic_light", "pinball")
-            rows = [[name, *(getattr(one, f) for f in fields), one._findings()] for name, one in self._series()]
-            header = ["series", "days", "exceedances", "expected", "light", "pinball", "rejected by"]
-            return Table(header, rows, title, notes)
-        region = "Kupiec accepts {} to {}; ".format(*self.acceptance_region) * (self.horizon == 1)
-        title += (
-            f": {self.exceedances} exceedances in {self.observations} days ({self.skipped} skipped), "
-            f"{self.expected:.1f} expected; {region}traffic light {self.traffic_light}"
-        )
+        title = f"Backtest at {100 * self.level:g}%"
+        if self.horizon > 1:
+            title += f" over {self.horizon} days"
+        return self._table_by_series(title) if np.ndim(self.observations) else self._table_by_test(title)
+
+    def _table_by_series(self, title: str) -> Table:
+        fields = ("observations", "exceedances", "expected", "traffic_light", "pinball")
         rows = [
-            [TESTS[name][0], *cells_of(outcome, f"rejected: {meaning_of(self, name)}")]
+            [name, *(getattr(report, field) for field in fields), findings_of(report)]
+            for name, report in self._series()
+        ]
+        header = ["series", "days", "exceedances", "expected", "light", "pinball", "rejected by"]
+        return Table(header, rows, title, self._notes())
+
+    def _table_by_test(self, title: str) -> Table:
+        title += f": {self.exceedances} exceedances in {self.observations} days ({self.skipped} skipped), "
+        title += f"{self.expected:.1f} expected; "
+        if self.horizon == 1:
+            title += "Kupiec accepts {} to {}; ".format(*self.acceptance_region)
+        title += f"traffic light {self.traffic_light}"
+        rows = [
+            [TESTS[name].label, *cells_of(outcome, f"rejected: {meaning_of(self, name)}")]
             for name, outcome in outcomes_of(self).items()
         ]
         scores = f"Mean scores (lower is better): pinball {number(self.pinball)}"
-        joint = "" if self.fissler_ziegel is None else f", Fissler-Ziegel {number(self.fissler_ziegel)}"
-        return Table(["test", *HEADER], rows, title, [scores + joint, *notes])
+        if self.fissler_ziegel is not None:
+            scores += f", Fissler-Ziegel {number(self.fissler_ziegel)}"
+        return Table(["test", *HEADER], rows, title, [scores, *self._notes()])
 
 
 def outcomes_of(report: Report) -> dict[str, Outcome]:
-    """Those of the tests that were run."""
+    """The outcomes of the tests that were run."""
     return {name: getattr(report, name) for name in TESTS if getattr(report, name) is not None}
 
 
@@ -136,5 +153,5 @@ def findings_of(report: Report) -> str:
 
 
 def meaning_of(report: Report, test: str) -> str:
-    """What its rejection says of one series."""
-    return TESTS[test][1].format(direction="many" if report.exceedances > report.expected else "few")
+    """What the rejection by this test says of one series."""
+    return TESTS[test].meaning.format(direction="many" if report.exceedances > report.expected else "few")

@@ -32,7 +32,7 @@ class Roles(NamedTuple):
 
 
 def targets_of(estimator: Estimator) -> OneOrNamed[Target]:
-    """One for each of its measures."""
+    """What an estimator forecasts, for each of its measures."""
     inner = estimator
     while not hasattr(inner, "horizon") and hasattr(inner, "estimator"):
         inner = inner.estimator
@@ -49,7 +49,8 @@ def targets_of(estimator: Estimator) -> OneOrNamed[Target]:
 
 def roles_of(targets: Mapping[str, Target], level: float | None) -> tuple[Roles, list[float]]:
     """The roles, and the levels that are tested with the main one first. By default that is the first VaR's."""
-    names, kinds = list(targets), [target.kind for target in targets.values()]
+    names = list(targets)
+    kinds = [target.kind for target in targets.values()]
     levels = [_single(target.level) for target in targets.values()]
     level = _single(level)
 
@@ -64,7 +65,8 @@ def roles_of(targets: Mapping[str, Target], level: float | None) -> tuple[Roles,
         raise ValueError(f"ES is tested along with VaR at its own level, but no ES has the level {levels[var]:g}")
 
     others = {i: at for i, at in enumerate(levels) if kinds[i] == "VaR" and at and at not in (level, levels[var])}
-    return Roles(var, es, tuple(others), targets[names[var]].horizon or 1), [level, *others.values()]
+    roles = Roles(var=var, es=es, others=tuple(others), horizon=targets[names[var]].horizon or 1)
+    return roles, [level, *others.values()]
 
 
 def _single(level: Number | None) -> float | None:

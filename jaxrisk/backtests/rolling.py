@@ -1,8 +1,7 @@
 """An estimator on every window of a history."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxrisk.backtests.roles import Target, targets_of
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.pytree import is_traced, replace
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import AnyArray, Data
 from jaxrisk.data.columns import Rules, checked_row_weights, has_gaps
 from jaxrisk.data.inputs import as_count, as_key, as_sample, single_probability
 from jaxrisk.data.labels import require_date_order
@@ -83,7 +82,9 @@ def rolling(
         Tashman (2000), Out-of-sample tests of forecasting accuracy: an analysis and review.
         Christoffersen (1998), Evaluating interval forecasts.
     """
-    estimator, x, window = as_estimator(estimator), as_sample(losses, "losses"), as_count(window, "window")
+    estimator = as_estimator(estimator)
+    x = as_sample(losses, "losses")
+    window = as_count(window, "window")
     if window >= len(x):
         raise ValueError(f"window is {window}, but losses has only {len(x)} days; nothing is left to forecast")
     require_date_order(losses, "losses")
@@ -91,30 +92,46 @@ def rolling(
     if not is_traced(x):
         estimator.check_series(np.asarray(x))
     rules = _rules(estimator, has_gaps(x, nan_policy, "losses"), fewest, window)
+    day_weights = None
     if weights is not None:
         estimator.check_weighted()
-        weights = checked_row_weights(weights, (window,))
-    observation, shape = x.shape[1 : 1 + estimator.observation_ndim], x.shape[1 + estimator.observation_ndim :]
-    columns, windows, traced = math.prod(shape), len(x) - window, inside_transformation()
+        day_weights = checked_row_weights(weights, (window,))
+
+    # The axes of x are the days, those of one observation, and those that tell the series apart.
+    observation = x.shape[1 : 1 + estimator.observation_ndim]
+    shape = x.shape[1 + estimator.observation_ndim :]
+    columns = math.prod(shape)
+    windows = len(x) - window
     words = key_words(as_key(key, type(estimator).__name__)) if estimator.needs_key else None
-    series = x.reshape(len(x), *observation, columns)
-    confidence = _confidence(confidence, estimator, bool(stderr))
-    refit = checked_refit(refit, estimator, windows)
-    kernel = RollingKernel(estimator, series, weights, rules, words, window, bool(stderr), confidence, refit)
+    kernel = RollingKernel(
+        estimator,
+        series=x.reshape(len(x), *observation, columns),
+        weights=day_weights,
+        rules=rules,
+        words=words,
+        window=window,
+        errors=bool(stderr),
+        confidence=_confidence(confidence, estimator, bool(stderr)),
+        refit=checked_refit(refit, estimator, windows),
+    )
     rows = -(-windows // kernel.per_row)
     plan = make_plan(kernel.work, x.dtype.itemsize, rows, columns, devices, chunk, memory)
 
-    if traced:
+    results: Sequence[Mapping[str, AnyArray]]
+    if inside_transformation():
         results = [
             {name: _by_day(array, windows, window, _BEFORE_THE_FIRST[name]) for name, array in fields.items()}
             for fields in runner.run_traced(kernel, rows, columns, plan.lanes)
         ]
     else:
-        size = len(parts_of(estimator.measure)) * len(x) * columns * ((4 if confidence else 2) * x.dtype.itemsize + 5)
-        require_host_memory(size, "roll fewer series at a time")
+        floats = 4 if kernel.confidence else 2
+        bytes_each = floats * x.dtype.itemsize + 5  # with a code and `ok`
+        require_host_memory(
+            len(parts_of(estimator.measure)) * len(x) * columns * bytes_each, "roll fewer series at a time"
+        )
         results = _run_on_host(kernel, rows, plan, progress)
 
-    def forecast(fields: dict[str, Any], measure: Any, target: Target) -> Forecast:
+    def forecast(fields: dict[str, AnyArray], measure: object, target: Target) -> Forecast:
         fields["ok"] = fields["_codes"] <= 0
         if not stderr:
             fields["stderr"] = np.broadcast_to(np.array(np.nan, x.dtype), fields["value"].shape)
@@ -131,7 +148,8 @@ def rolling(
 
 
 def checked_refit(refit: int, estimator: Estimator, windows: int) -> int:
-    if (refit := as_count(refit, "refit")) > 1:
+    refit = as_count(refit, "refit")
+    if refit > 1:
         estimator.check_later()
     return min(refit, windows)
 
@@ -153,13 +171,20 @@ def _rules(estimator: Estimator, omit: bool, fewest: int | None, window: int) ->
 
 
 def _by_day(array: Array, windows: int, window: int, fill: float) -> Array:
+    """From the kernel's (per_row, rows, columns) to (days, columns), with `fill` before the first full window."""
     days = array.swapaxes(0, 1).reshape(-1, array.shape[-1])[:windows]
     return jnp.pad(days, [(window, 0), (0, 0)], constant_values=fill)
 
 
-def _run_on_host(kernel: RollingKernel, rows: int, plan: Plan, progress: bool | None) -> list[dict[str, Any]]:
-    columns, window, per_row = kernel.series.shape[-1], kernel.window, kernel.per_row
-    figures = ["value", *["stderr"] * kernel.errors, *["low", "high"] * (kernel.confidence is not None)]
+def _run_on_host(kernel: RollingKernel, rows: int, plan: Plan, progress: bool | None) -> list[dict[str, np.ndarray]]:
+    """Each measure's fields, of shape (days, columns). The last row may add days beyond the series."""
+    columns = kernel.series.shape[-1]
+    window, per_row = kernel.window, kernel.per_row
+    figures = ["value"]
+    if kernel.errors:
+        figures.append("stderr")
+    if kernel.confidence is not None:
+        figures += ["low", "high"]
     dtypes = dict.fromkeys(figures, kernel.series.dtype) | {"_codes": kernel.code_dtype}
 
     def blank(name: str) -> np.ndarray:
@@ -169,9 +194,9 @@ def _run_on_host(kernel: RollingKernel, rows: int, plan: Plan, progress: bool | 
 
     results = [{name: blank(name) for name in dtypes} for _ in parts_of(kernel.estimator.measure)]
 
-    def store(piece: range, found: list[dict[str, np.ndarray]]) -> int:
-        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
-            whole[window:].reshape(rows, per_row, columns)[piece.start : piece.stop] = part.swapaxes(0, 1)
+    def store(piece: range, computed: list[dict[str, np.ndarray]]) -> int:
+        for whole, of_piece in zip(jax.tree.leaves(results), jax.tree.leaves(computed), strict=True):
+            whole[window:].reshape(rows, per_row, columns)[piece.start : piece.stop] = of_piece.swapaxes(0, 1)
         return len(piece)
 
     with progress_bar("rolling", rows, progress) as advance:

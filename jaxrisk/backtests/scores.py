@@ -1,6 +1,6 @@
 """Scores that the true forecast minimises, and the comparison of two forecasts by them."""
 
-from typing import Any
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxrisk.backtests.batches import in_batches
 from jaxrisk.backtests.statistics.outcome import Outcome, Statistic, Why, outcome_of, shaped, statistic_of
 from jaxrisk.core.lanes import largest_in_batch
 from jaxrisk.core.pytree import replace
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import AnyArray, Data
 from jaxrisk.data.inputs import single_probability
 from jaxrisk.data.level import Level
 from jaxrisk.measures.pinball import pinball
@@ -26,23 +26,43 @@ def daily_scores(losses: Array, var: Array, es: Array | None, tail: Array) -> Ar
     return jnp.where(es > 0, (jnp.maximum(losses - var, 0) / tail + var) / es + log(es) - 1, jnp.nan)
 
 
-def _comparison(settings: tuple[Array, Array], series: list[Any]) -> Statistic:
-    """The days that count come first. Autocovariances count whole as far as the overlap reaches, and then taper."""
-    (tail, horizon), (losses, first, second, one, other, tapered) = settings, series
-    used = ~jnp.isnan(losses)
-    gaps = jnp.where(used, daily_scores(losses, first, one, tail) - daily_scores(losses, second, other, tail), 0)
+ArrayT = TypeVar("ArrayT", bound=AnyArray)  # NumPy's on the host, JAX's on the device
+
+
+class _Pair(NamedTuple, Generic[ArrayT]):
+    """One series with two forecasts. The days that count come first, and the rest are NaN."""
+
+    losses: ArrayT
+    first_var: ArrayT
+    second_var: ArrayT
+    first_es: ArrayT | None
+    second_es: ArrayT | None
+    tapered_lags: ArrayT
+
+
+def _comparison(settings: tuple[Array, Array], pair: _Pair[Array]) -> Statistic:
+    """Diebold and Mariano's statistic: the sum of the score differences over the root of its variance.
+
+    Autocovariances count whole as far as the forecasts overlap. Then they taper by Bartlett's weights, as in Newey and
+    West (1987), A simple, positive semi-definite, heteroskedasticity and autocorrelation consistent covariance matrix.
+    """
+    tail, horizon = settings
+    used = ~jnp.isnan(pair.losses)
+    first = daily_scores(pair.losses, pair.first_var, pair.first_es, tail)
+    second = daily_scores(pair.losses, pair.second_var, pair.second_es, tail)
+    differences = jnp.where(used, first - second, 0)
     days = used.sum()
-    centred = jnp.where(used, gaps - gaps.sum() / days, 0)
-    longer = jnp.concatenate([centred, jnp.zeros_like(centred)])
+    centred = jnp.where(used, differences - differences.sum() / days, 0)
+    padded = jnp.concatenate([centred, jnp.zeros_like(centred)])
 
-    def add(lag: Array, variance: Array) -> Array:
-        weight = jnp.clip(1 - (lag - horizon + 1) / (tapered + 1), 0, 1)
-        return variance + 2 * weight * (centred * lax.dynamic_slice_in_dim(longer, lag, len(centred))).sum()
+    def add_lag(lag: Array, variance: Array) -> Array:
+        weight = jnp.clip(1 - (lag - horizon + 1) / (pair.tapered_lags + 1), 0, 1)
+        return variance + 2 * weight * (centred * lax.dynamic_slice_in_dim(padded, lag, len(centred))).sum()
 
-    variance = lax.fori_loop(1, horizon + largest_in_batch(tapered), add, (centred**2).sum())
-    sound = (days >= 2 * horizon) & jnp.isfinite(gaps).all() & (variance >= 0)
-    checks = (sound, Why.BAD_SCORES), (gaps.any(), Why.SAME_SCORES)
-    return statistic_of(gaps.sum() / jnp.sqrt(variance), days / horizon - 1, *checks)
+    variance = lax.fori_loop(1, horizon + largest_in_batch(pair.tapered_lags), add_lag, (centred**2).sum())
+    is_usable = (days >= 2 * horizon) & jnp.isfinite(differences).all() & (variance >= 0)
+    checks = (is_usable, Why.BAD_SCORES), (differences.any(), Why.SAME_SCORES)
+    return statistic_of(differences.sum() / jnp.sqrt(variance), days / horizon - 1, *checks)
 
 
 def diebold_mariano(
@@ -82,18 +102,33 @@ def diebold_mariano(
     """
     from scipy.special import stdtr
 
-    level, horizon = level_of(first, level), horizon_of(first, horizon)
-    tail, significance = Level(level).both()[1], single_probability(significance, "significance")
+    level = level_of(first, level)
+    horizon = horizon_of(first, horizon)
+    _, tail = Level(level).both()
+    significance = single_probability(significance, "significance")
     given = {"first": (first, "VaR"), "second": (second, "VaR")}
     if es is not None:
         given |= {"es[0]": (es[0], "ES"), "es[1]": (es[1], "ES")}
-    forecasts = {name: numbers_of(part, name, kind, level, horizon) for name, (part, kind) in given.items()}
+    forecasts = {name: numbers_of(forecast, name, kind, level, horizon) for name, (forecast, kind) in given.items()}
     arrays, used = aligned(losses, forecasts, horizon)
-    shape, used = used.shape[1:], used.reshape(len(used), -1)
-    order, days = np.argsort(~used, 0, kind="stable"), used.sum(0)
-    closed = [np.take_along_axis(np.where(used, array.reshape(used.shape), np.nan), order, 0) for array in arrays]
-    tapered = np.minimum((4 * (days / 100) ** (2 / 9)).astype(int), np.maximum(days - 1, 0))
-    series = [*closed, *[None] * (5 - len(closed)), tapered]
-    found = in_batches(_comparison, (np.float64(tail), np.int64(horizon)), series, np.arange(len(days)), len(used))
-    found = replace(found, pvalue=2 * stdtr(found.degrees, -np.abs(found.value)))
-    return shaped(outcome_of(found, significance), shape)
+    shape = used.shape[1:]
+    used = used.reshape(len(used), -1)
+    days = used.sum(0)
+    used_first = np.argsort(~used, 0, kind="stable")
+    tables = {
+        name: np.take_along_axis(np.where(used, array.reshape(used.shape), np.nan), used_first, 0)
+        for name, array in zip(["losses", *forecasts], arrays, strict=True)
+    }
+    tapered_lags = np.minimum((4 * (days / 100) ** (2 / 9)).astype(int), np.maximum(days - 1, 0))  # the usual rule
+    pairs = _Pair(
+        losses=tables["losses"],
+        first_var=tables["first"],
+        second_var=tables["second"],
+        first_es=tables.get("es[0]"),
+        second_es=tables.get("es[1]"),
+        tapered_lags=tapered_lags,
+    )
+    settings = (np.float64(tail), np.int64(horizon))
+    test = in_batches(_comparison, settings, pairs, np.arange(len(days)), largest=len(used))
+    test = replace(test, pvalue=2 * stdtr(test.degrees, -np.abs(test.value)))
+    return shaped(outcome_of(test, significance), shape)

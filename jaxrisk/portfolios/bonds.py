@@ -60,16 +60,16 @@ class ZeroBonds(Module):
             tenors: the rising maturities of the rates, in years.
             frequency: the payments in a year.
         """
-        flows, frequency = [], as_count(frequency, "frequency", maximum=10_000)
-        terms = np.broadcast_arrays(
-            *map(np.atleast_1d, (checked(face, "face"), checked(coupon, "coupon"), checked(years, "years", POSITIVE)))
-        )
-        for amount, rate, maturity in zip(*terms, strict=True):
-            flows += [
-                (amount * (rate / frequency + (k == 0)), maturity - k / frequency)
-                for k in range(max(math.ceil(maturity * frequency - 1e-5), 1))
-            ]
-        return cls(*np.transpose(flows), tenors=tenors)
+        frequency = as_count(frequency, "frequency", maximum=10_000)
+        terms = (checked(face, "face"), checked(coupon, "coupon"), checked(years, "years", POSITIVE))
+        flows = []
+        for principal, rate, maturity in zip(*np.broadcast_arrays(*map(np.atleast_1d, terms)), strict=True):
+            payments = max(math.ceil(maturity * frequency - 1e-5), 1)  # rounding must not add a coupon today
+            for k in range(payments):
+                is_last = k == 0  # it repays the principal too
+                flows.append((principal * (rate / frequency + is_last), maturity - k / frequency))
+        amounts, times = np.transpose(flows)
+        return cls(amounts, times, tenors=tenors)
 
     def aged(self, years: Number) -> Self:
         """The book this much later. A flow that has fallen due counts as cash.
@@ -98,11 +98,13 @@ class ZeroBonds(Module):
             )
         warn_of_percent(rates)
         if book.tenors is not None:
+            # Interpolation is linear in the rates, so one matrix serves every curve.
             loadings = jnp.stack(
                 [jnp.interp(book.years, book.tenors, unit) for unit in jnp.eye(count, dtype=curve.dtype)]
             )
             curve = jnp.matmul(curve, loadings, precision="highest")
-        face, years = (jnp.broadcast_to(part, curve.shape) for part in (book.face, book.years))
+        face = jnp.broadcast_to(book.face, curve.shape)
+        years = jnp.broadcast_to(book.years, curve.shape)
         total = (face * jnp.exp(-curve * years)).sum(-1)
         if is_pandas(rates) and rates.ndim == 2 and not is_traced(total):
             return as_series(total, rates.index)

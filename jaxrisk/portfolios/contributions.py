@@ -1,7 +1,8 @@
 """Euler's allocation of a portfolio's risk to its positions."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.compilation.jit import sized_jit, tuned_jit
 from jaxrisk.core.pytree import as_pytree_callable, is_traced, replace
-from jaxrisk.core.types import Data, Number
+from jaxrisk.core.types import AnyArray, Data, Number
 from jaxrisk.data.constraints import NON_NEGATIVE, checked
 from jaxrisk.data.inputs import as_floats, warn
 from jaxrisk.data.labels import by_name, is_pandas, require_date_order
@@ -28,12 +29,18 @@ from jaxrisk.results.report import Metadata, with_metadata
 if TYPE_CHECKING:
     import pandas as pd
 
+# A table of losses (..., scenarios, assets), or a function from the weights to the law of the portfolio's loss.
+_LossModel: TypeAlias = AnyArray | Callable[[Array], Law]
 
-def _smoothed_var(measure: Measure, losses: Array, weightings: Array | None, bandwidth: Array | None) -> Array:
+
+def _smoothed_var(
+    measure: Callable[..., Array], losses: Array, weightings: Array | None, bandwidth: Array | None
+) -> Array:
     """VaR as a local linear fit to the scenarios near it: the same value, with a derivative that averages over them."""
     fixed = lax.stop_gradient(losses)
-    var, mass = portfolio_risk(measure, fixed, weightings), jnp.ones_like(losses)
-    if weightings is not None:
+    var = portfolio_risk(measure, fixed, weightings)
+    mass = jnp.ones_like(losses)
+    if weightings is not None:  # the worst of them
         mass = weightings[:, jnp.argmax(measure(Scenarios(fixed, weightings)))]
     gaps = fixed - var
     if bandwidth is None:  # widened in a sparse tail until it holds a few scenarios
@@ -43,9 +50,9 @@ def _smoothed_var(measure: Measure, losses: Array, weightings: Array | None, ban
 
 
 def _shares(
-    measure: Any, losses: Any, weights: Array, weightings: Array | None, bandwidth: Array | None
+    measure: Callable[..., Array], losses: _LossModel, weights: Array, weightings: Array | None, bandwidth: Array | None
 ) -> tuple[Array, Array]:
-    """Of one portfolio, and its risk."""
+    """One portfolio's contributions wᵢ·∂ρ/∂wᵢ, and its risk ρ."""
 
     def risk(weights: Array) -> Array:
         if callable(losses):
@@ -61,12 +68,14 @@ def _shares(
 
 @sized_jit
 def _allocate(
-    measure: Any, model: Any, weights: Array, weightings: Array | None, bandwidth: Array | None
+    measure: Callable[..., Array], model: _LossModel, weights: Array, weightings: Array | None, bandwidth: Array | None
 ) -> tuple[Array, Array]:
-    def allocate(weights: Array, losses: Any) -> tuple[Array, Array]:
-        parts, total = _shares(measure, losses, weights, weightings, bandwidth)
-        adds_up = jnp.abs(parts.sum() - total) <= 1e-3 * (jnp.abs(parts).sum() + jnp.abs(total))
-        return jnp.where(adds_up, parts, jnp.nan), adds_up | ~jnp.isfinite(total)
+    """Each portfolio's contributions; and whether they add up to its risk, as they do for a homogeneous measure."""
+
+    def allocate(weights: Array, losses: _LossModel) -> tuple[Array, Array]:
+        shares, total = _shares(measure, losses, weights, weightings, bandwidth)
+        adds_up = jnp.abs(shares.sum() - total) <= 1e-3 * (jnp.abs(shares).sum() + jnp.abs(total))
+        return jnp.where(adds_up, shares, jnp.nan), adds_up | ~jnp.isfinite(total)
 
     if callable(model):
         return jnp.vectorize(lambda weights: allocate(weights, model), signature="(a)->(a),()")(weights)
@@ -75,25 +84,33 @@ def _allocate(
 
 @tuned_jit
 def _with_errors(
-    parts: Array, measure: Any, losses: Array, weights: Array, weightings: Array | None, bandwidth: Array | None
+    shares: Array,
+    measure: Callable[..., Array],
+    losses: Array,
+    weights: Array,
+    weightings: Array | None,
+    bandwidth: Array | None,
 ) -> Estimate:
+    """The contributions with their standard errors, by balanced replication."""
     if isinstance(measure, VaR):
         measure = replace(measure, method="inverted_cdf")  # weights allow no other, and the error is the same
-    given = jnp.ones((losses.shape[-2], 1), losses.dtype) if weightings is None else weightings
+    base_weights = jnp.ones((losses.shape[-2], 1), losses.dtype) if weightings is None else weightings
 
     def of_portfolio(weights: Array, losses: Array) -> Array:
-        def shares(factors: Array) -> Array:
-            return _shares(measure, losses, weights, given * factors[:, None], bandwidth)[0]
+        def reweighted(factors: Array) -> Array:
+            return _shares(measure, losses, weights, base_weights * factors[:, None], bandwidth)[0]
 
         portfolio = (losses * weights[None]).sum(1)
-        # Beyond the largest loss the sample knows nothing, as for `Empirical`.
-        alone = (given[jnp.argmax(portfolio)] / given.sum(0)).max() >= (1 - 1e-6) * _tail_share(measure)
-        return jnp.where(alone & (weights != 0), jnp.inf, replicated_error(shares, portfolio))
+        # If the largest loss fills the tail alone, the sample says nothing of the error, as for `Empirical`.
+        chance_of_largest = (base_weights[jnp.argmax(portfolio)] / base_weights.sum(0)).max()
+        fills_tail = chance_of_largest >= (1 - 1e-6) * _tail_share(measure)
+        return jnp.where(fills_tail & (weights != 0), jnp.inf, replicated_error(reweighted, portfolio))
 
-    return estimate_of(parts, jnp.vectorize(of_portfolio, signature="(a),(n,a)->(a)")(weights, losses))
+    return estimate_of(shares, jnp.vectorize(of_portfolio, signature="(a),(n,a)->(a)")(weights, losses))
 
 
-def _tail_share(measure: Any) -> Any:
+def _tail_share(measure: object) -> Array | float:
+    """The probability of the tail that the measure looks at; or if it has none, more than any scenario can fill."""
     share = getattr(measure, "tail_share", None)
     return 2.0 if share is None else share
 
@@ -132,46 +149,64 @@ def contributions(
         Tasche (2008), Capital allocation to business units and sub-portfolios: the Euler principle.
     """
     if isinstance(measure, Mapping):
-        options: dict[str, Any] = {"scenario_weights": scenario_weights, "bandwidth": bandwidth, "stderr": stderr}
-        return checked_each(lambda part: contributions(part, asset_losses, weights, **options), measure, "measure")
+        of_measure = functools.partial(
+            contributions,
+            asset_losses=asset_losses,
+            weights=weights,
+            scenario_weights=scenario_weights,
+            bandwidth=bandwidth,
+            stderr=stderr,
+        )
+        return checked_each(of_measure, measure, "measure")
     measure = as_pytree_callable(measure, "measure")
     if getattr(measure, "in_time_order", False):
         require_date_order(asset_losses, "asset_losses")
     labels = asset_losses.columns if is_pandas(asset_losses) else None
-    table = is_pandas(weights) and weights.ndim == 2  # one portfolio in each row
-    weights = as_floats(
-        by_name(cast(Any, weights).T, labels, "weights").T if table else by_name(weights, labels, "weights"), "weights"
-    )
+    positions = _as_positions(weights, labels)
     if callable(asset_losses):
-        model, weightings = as_pytree_callable(asset_losses, "asset_losses"), None
+        model = as_pytree_callable(asset_losses, "asset_losses")
+        weightings = None
         if scenario_weights is not None:
             raise TypeError("scenario_weights belong to a table of losses; a law carries its own probabilities")
         if stderr:
             raise TypeError("stderr needs a table of losses; for the error of a law's parameters use delta_method")
     else:
         model, weightings = as_asset_losses(asset_losses, scenario_weights)
-        if weights.shape[-1:] != model.shape[-1:]:
-            raise ValueError(f"weights has shape {weights.shape}, but asset_losses has {model.shape[-1]} assets")
+        if positions.shape[-1:] != model.shape[-1:]:
+            raise ValueError(f"weights has shape {positions.shape}, but asset_losses has {model.shape[-1]} assets")
         if stderr and weightings is None and not isinstance(measure, Measure):
             raise TypeError(f"stderr reweights the scenarios, which needs a Measure such as ES(0.975); got {measure!r}")
-        weights = weights.astype(model.dtype)
+        positions = positions.astype(model.dtype)
     bandwidth = None if bandwidth is None else checked(bandwidth, "bandwidth", NON_NEGATIVE, scalar=True)
-    homogeneous = getattr(measure, "homogeneous", None) is not False
-    parts, adds_up = _allocate(measure, model, weights, weightings, bandwidth) if homogeneous else (weights, False)
+    if getattr(measure, "homogeneous", None) is False:
+        raise _not_homogeneous(measure)
+    shares, adds_up = _allocate(measure, model, positions, weightings, bandwidth)
     if not is_traced(adds_up) and not np.all(adds_up):
-        raise ValueError(
-            f"{measure!r} is not homogeneous, so its contributions would not sum to the risk; use ES or EVaR"
-        )
-    if not is_traced(parts) and not np.isfinite(parts).all():
-        warn(f"the contributions are not finite: {_why_not_finite(model, weights, labels)}")
+        raise _not_homogeneous(measure)
+    if not is_traced(shares) and not np.isfinite(shares).all():
+        warn(f"the contributions are not finite: {_why_not_finite(model, positions, labels)}")
     if not stderr:
-        return by_asset(parts, labels)
-    metadata = Metadata(f"Contributions to {measure!r}", columns=labels if parts.ndim == 1 else None)
-    return with_metadata(_with_errors(parts, measure, model, weights, weightings, bandwidth), metadata)
+        return by_asset(shares, labels)
+    metadata = Metadata(f"Contributions to {measure!r}", columns=labels if shares.ndim == 1 else None)
+    return with_metadata(_with_errors(shares, measure, model, positions, weightings, bandwidth), metadata)
 
 
-def _why_not_finite(model: Any, weights: Array, labels: Any) -> str:
+def _as_positions(weights: object, labels: "pd.Index | None") -> AnyArray:
+    """The weights in the order of the assets."""
+    if is_pandas(weights) and weights.ndim == 2:  # one portfolio in each row
+        return as_floats(by_name(weights.T, labels, "weights").T, "weights")
+    return as_floats(by_name(weights, labels, "weights"), "weights")
+
+
+def _not_homogeneous(measure: object) -> ValueError:
+    return ValueError(f"{measure!r} is not homogeneous, so its contributions would not sum to the risk; use ES or EVaR")
+
+
+def _why_not_finite(model: _LossModel, weights: AnyArray, labels: "pd.Index | None") -> str:
     if not np.isfinite(weights).all():
         return "weights holds NaN or inf"
-    unusable = not callable(model) and name_unusable(*(by_asset(counts, labels) for counts in count_unusable(model)))
-    return unusable or "the portfolio's risk is infinite or undefined, or has no derivative in the weights"
+    if not callable(model):
+        missing, infinite = count_unusable(model)
+        if message := name_unusable(by_asset(missing, labels), by_asset(infinite, labels)):
+            return message
+    return "the portfolio's risk is infinite or undefined, or has no derivative in the weights"

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,22 @@ from jax import Array, lax
 from jaxrisk.compilation.derivatives import without_derivative
 from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import cast, is_traced, replace
-from jaxrisk.core.types import Data, Number
+from jaxrisk.core.types import AnyArray, Data, Number
 from jaxrisk.data.constraints import POSITIVE, checked
 from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.laws.sets.gnormal import checked_covariances
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers.budget import Budget
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset
-from jaxrisk.portfolios.least_risk import Portfolio, solve_all
+from jaxrisk.portfolios.least_risk import Portfolio, Problem, solve_all
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @sized_jit
 def _feasible(limits: Budget) -> tuple[Array, Array, Array]:
+    """For each problem: whether weights within the bounds have the sum, and the return too; and the highest return."""
     return jax.vmap(lambda budget: (*budget.feasible(), (budget.gains * budget.richest()).sum()))(limits)
 
 
@@ -67,76 +71,98 @@ def minimize_risk(
     Reference:
         Rockafellar and Uryasev (2000), Optimization of conditional value-at-risk.
     """
-    uncertain = covariances is not None or np.ndim(scenario_weights) > 1  # type: ignore[arg-type]
+    has_several_laws = covariances is not None or np.ndim(scenario_weights) > 1  # type: ignore[arg-type]
     if (
         not isinstance(measure, Measure)
         or not np.all(measure.convex)
-        or (uncertain and getattr(measure, "definition", "coherent") != "coherent")
+        or (has_several_laws and getattr(measure, "definition", "coherent") != "coherent")
     ):
         raise ValueError(f"{measure!r} is not a convex measure, so a minimum cannot be trusted; use ES, for example")
     if (asset_losses is None) == (covariances is None) or (covariances is not None and scenario_weights is not None):
         raise TypeError("pass either asset_losses, with any scenario_weights, or covariances")
-    losses, weightings = (None, None) if asset_losses is None else as_asset_losses(asset_losses, scenario_weights)
-    labels = asset_losses.columns if is_pandas(asset_losses) else None
-    if covariances is not None:
-        covariances, labels = checked_covariances(covariances)
-    data: Any
-    data, core = (covariances, 3) if losses is None else (losses, 2)
+
+    # `data` is the losses or the covariances. Its last `core_ndim` axes belong to one problem.
+    if asset_losses is not None:
+        data, weightings = as_asset_losses(asset_losses, scenario_weights)
+        labels = asset_losses.columns if is_pandas(asset_losses) else None
+        core_ndim = 2
+    else:
+        data, labels = checked_covariances(covariances)
+        weightings = None
+        core_ndim = 3
+
     if expected_returns is not None:
         gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")
-    elif losses is not None:
-        gains = -(
-            losses.mean(-2)
-            if weightings is None
-            else (losses * (weightings / weightings.sum(0)).mean(1)[:, None]).sum(-2)
-        )
+    elif asset_losses is not None:
+        gains = -_mean_losses(data, weightings)
     elif target_return is None:
         gains = jnp.zeros(())
     else:
         raise TypeError("target_return with covariances needs expected_returns")
     low, high = _checked_bounds(bounds, labels)
     floor = jnp.asarray(-jnp.inf) if target_return is None else checked(target_return, "target_return")
-    limits = cast(Budget(low, high, None if budget is None else checked(budget, "budget"), gains, floor), data.dtype)
-    limits = without_derivative(
-        replace(limits, gains=lax.stop_gradient(limits.gains)), "minimize_risk has no derivative in its constraints"
-    )
-    try:
-        shape = np.broadcast_shapes(
-            data.shape[:-core], np.shape(limits.total), floor.shape, *(v.shape[:-1] for v in (low, high, gains))
-        )
-        limits = Budget(
-            *(
-                _as_rows(part, shape, data.shape[-1:] * is_vector)
-                for part, is_vector in zip(limits, (1, 1, 0, 1, 0), strict=True)
-            )
-        )
-    except ValueError:
-        raise ValueError(
-            f"bounds and expected_returns must have one entry, or one for each of {data.shape[-1]} assets"
-        ) from None
+    total = None if budget is None else checked(budget, "budget")
+    limits = cast(Budget(low=low, high=high, total=total, gains=gains, floor=floor), data.dtype)
+    limits = replace(limits, gains=lax.stop_gradient(limits.gains))
+    limits = without_derivative(limits, "minimize_risk has no derivative in its constraints")
+    shape, limits = _limits_in_rows(limits, data.shape[:-core_ndim], assets=data.shape[-1])
     _refuse_if_infeasible(limits)
-    rows = _as_rows(data, shape, data.shape[-core:])
-    problems = (None, rows, limits) if losses is None else (rows, None, limits)
-    found = solve_all(
-        cast(measure, data.dtype), weightings, checked(tolerance, "tolerance", POSITIVE).astype(data.dtype), problems
-    )
-    found = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
-    weights, unusable = jax.tree.map(lambda leaf: by_asset(leaf, labels), (found.weights, found._unusable))
-    return dataclasses.replace(found, weights=weights, _unusable=unusable)
+
+    rows = _as_rows(data, shape, data.shape[-core_ndim:])
+    if asset_losses is not None:
+        problems = Problem(losses=rows, covariances=None, budget=limits)
+    else:
+        problems = Problem(losses=None, covariances=rows, budget=limits)
+    measure = cast(measure, data.dtype)
+    portfolio = solve_all(measure, weightings, checked(tolerance, "tolerance", POSITIVE).astype(data.dtype), problems)
+    portfolio = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), portfolio)
+    weights, unusable = jax.tree.map(lambda leaf: by_asset(leaf, labels), (portfolio.weights, portfolio._unusable))
+    return dataclasses.replace(portfolio, weights=weights, _unusable=unusable)
 
 
-def _checked_bounds(bounds: Any, labels: Any) -> list[Array]:
+def _mean_losses(losses: AnyArray, weightings: Array | None) -> AnyArray:
+    """Each asset's, under the average of any weightings."""
+    if weightings is None:
+        return losses.mean(-2)
+    probabilities = (weightings / weightings.sum(0)).mean(1)
+    return (losses * probabilities[:, None]).sum(-2)
+
+
+def _checked_bounds(bounds: object, labels: "pd.Index | None") -> list[Array]:
     """SciPy's list of pairs is refused, because with two assets it would pass for (lowest, highest)."""
-    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    if not is_pair or any(isinstance(end, tuple) or (isinstance(bounds, list) and np.ndim(end)) for end in bounds):
+    if (
+        not isinstance(bounds, tuple | list)
+        or len(bounds) != 2
+        or any(isinstance(end, tuple) or (isinstance(bounds, list) and np.ndim(end)) for end in bounds)
+    ):
         raise TypeError(
             "bounds must be one tuple (lowest, highest); each is a number, or a list with one for each asset"
         )
     return [checked(by_name(end, labels, "bounds"), "bounds") for end in bounds]
 
 
-def _as_rows(array: Any, shape: tuple[int, ...], core: tuple[int, ...]) -> Any:
-    return None if array is None else jnp.broadcast_to(array, shape + core).reshape(-1, *core)
+def _as_rows(array: AnyArray, shape: tuple[int, ...], core: tuple[int, ...]) -> Array:
+    """One row of the shape `core` for each problem in a batch of this `shape`."""
+    return jnp.broadcast_to(array, shape + core).reshape(-1, *core)
+
+
+def _limits_in_rows(limits: Budget, data_batch: tuple[int, ...], assets: int) -> tuple[tuple[int, ...], Budget]:
+    """The shape of the batch of problems, and the constraints with a row for each."""
+    low, high, total, gains, floor = limits
+    try:
+        batches = [vector.shape[:-1] for vector in (low, high, gains)]
+        shape = np.broadcast_shapes(data_batch, () if total is None else total.shape, floor.shape, *batches)
+        return shape, Budget(
+            low=_as_rows(low, shape, (assets,)),
+            high=_as_rows(high, shape, (assets,)),
+            total=None if total is None else _as_rows(total, shape, ()),
+            gains=_as_rows(gains, shape, (assets,)),
+            floor=_as_rows(floor, shape, ()),
+        )
+    except ValueError:
+        raise ValueError(
+            f"bounds and expected_returns must have one entry, or one for each of {assets} assets"
+        ) from None
 
 
 def _refuse_if_infeasible(limits: Budget) -> None:
@@ -147,7 +173,8 @@ def _refuse_if_infeasible(limits: Budget) -> None:
         raise ValueError("the constraints are infeasible: a lowest weight is above its highest")
     if not np.all(sums):
         raise ValueError("the constraints are infeasible: no weights within bounds sum to the budget; widen the bounds")
-    if np.any(failed := ~np.asarray(reachable) & ~np.isnan(most)):
+    failed = ~np.asarray(reachable) & ~np.isnan(most)
+    if np.any(failed):
         raise ValueError(
             f"target_return is infeasible: the most that the bounds allow is {np.asarray(most)[failed][0]:.6g}"
         )

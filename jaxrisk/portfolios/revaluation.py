@@ -1,7 +1,7 @@
 """A portfolio's loss as a function of one day's changes in its market factors."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,8 @@ from jaxrisk.reporting.status import Check, Status
 class Revaluation(NamedTuple):
     """The arguments of `Revalued` that say how a portfolio is valued."""
 
-    value: Callable[[Array], Any]
-    future_value: Callable[[Array], Any] | None
+    value: Callable[[Array], Array]
+    future_value: Callable[[Array], Array] | None
     changes: str
     approximation: str | None
 
@@ -34,7 +34,8 @@ class Revaluation(NamedTuple):
         levels = np.log(x.astype(float)) if self.changes == "log" else x.astype(float)
         moves = np.moveaxis(np.diff(levels, axis=0), (0, 1), (-2, -1))
         moves = moves - moves.mean(-2, keepdims=True)
-        lengths, least = np.linalg.norm(moves, axis=-2, keepdims=True), np.finfo(x.dtype).eps ** 0.75
+        lengths = np.linalg.norm(moves, axis=-2, keepdims=True)
+        least = np.finfo(x.dtype).eps ** 0.75  # for an eigenvalue of the correlation matrix
         if not lengths.all() or np.linalg.svd(moves / lengths, compute_uv=False).min() ** 2 < least:
             raise ValueError(
                 "the covariance of the factors' changes is singular: a factor is constant or a "
@@ -42,7 +43,7 @@ class Revaluation(NamedTuple):
             )
 
     def changes_in(self, levels: Sample) -> Sample:
-        """Each has the weight of the day on which it ends."""
+        """The factors' daily changes. Each has the weight of the day on which it ends."""
         x = levels.values
         moves = jnp.diff(x, axis=0) if self.changes == "absolute" else jnp.log1p(jnp.diff(x, axis=0) / x[:-1])
         if levels.is_plain:
@@ -54,6 +55,8 @@ class Revaluation(NamedTuple):
         return today + change if self.changes == "absolute" else today * jnp.exp(change)
 
     def loss_from(self, today: Array) -> Callable[[Array], Array]:
+        """The loss as a function of a change from `today`: by full revaluation, or its delta or delta-gamma form."""
+
         def full(change: Array) -> Array:
             tomorrow = (self.future_value or self.value)(self.moved(today, change))
             loss = jnp.asarray(self.value(today) - tomorrow, today.dtype)

@@ -1,4 +1,9 @@
-"""A portfolio's risk as a function of its weights: exact, and smoothed for an optimiser."""
+"""A portfolio's risk as a function of its weights: exact, and smoothed for an optimiser.
+
+ES is the least value over a threshold t of t + E(loss − t)⁺/tail, so the threshold is optimised along with the weights;
+see Rockafellar and Uryasev (2000), Optimization of conditional value-at-risk. Smoothing rounds the corner of x⁺, and
+replaces a maximum over several laws by log-sum-exp.
+"""
 
 from typing import Any
 
@@ -36,8 +41,9 @@ class RiskSurface(Module):
     def __init__(
         self, measure: Measure, losses: Array | None, weightings: Array | None, means: Array, covariances: Array | None
     ) -> None:
-        self.measure, self.weightings = measure, weightings
-        self.losses: Any = losses
+        self.measure = measure
+        self.weightings = weightings
+        self.losses: Any = losses  # exactly one of the losses and the covariances is None
         self.means = means
         self.covariances: Any = covariances
 
@@ -51,6 +57,7 @@ class RiskSurface(Module):
         return self._is_shortfall and self.losses is not None
 
     def portfolio(self, w: Array) -> Array:
+        """The portfolio's loss in each scenario."""
         return jnp.matmul(self.losses, w, precision="highest")
 
     def spreads(self) -> Array:
@@ -67,15 +74,14 @@ class RiskSurface(Module):
 
     def exact(self, w: Array) -> Array:
         if self.losses is None:
-            return self._members(w, w[0], w[0]).max()
+            return self._members(w, threshold=w[0], width=w[0]).max()  # normal laws use neither
         return portfolio_risk(self.measure, self.portfolio(w), self.weightings)
 
     def _members(self, w: Array, threshold: Array, width: Array) -> Array:
         """The convex functions whose largest is the risk; for ES, once that is minimised over the threshold."""
         if self.covariances is not None:
-            return self.measure(
-                unchecked(Normal, loc=(self.means * w).sum(), scale=portfolio_sigmas(w, self.covariances))
-            )
+            laws = unchecked(Normal, loc=(self.means * w).sum(), scale=portfolio_sigmas(w, self.covariances))
+            return self.measure(laws)
         losses = self.portfolio(w)
         weights = jnp.ones_like(losses)[None] if self.weightings is None else self.weightings.T
         law = unchecked(_Softened, _losses=losses[None], _weights=weights, _width=width[None, None])
@@ -91,21 +97,26 @@ class RiskSurface(Module):
         """An intercept and slopes such that intercept + slopes·v is at most the exact risk of every portfolio v."""
         if self._has_threshold:
             threshold = self._best_threshold(w, width)
-        slopes, drift = jax.grad(self.smooth, (0, 1))(w, threshold, width)
+        slopes, threshold_slope = jax.grad(self.smooth, (0, 1))(w, threshold, width)
         if self.measure.homogeneous:
-            # What is left of the threshold's slope can shift the plane by at most this much.
-            return -jnp.abs(drift) * (
-                jnp.abs(self.losses).max() * jnp.abs(w).sum() if self._has_threshold else 0
-            ), slopes
+            # The plane passes through zero; but what is left of the threshold's slope can shift it, by at most that
+            # slope times the largest loss.
+            descent = -jnp.abs(threshold_slope)
+            largest_loss = jnp.abs(self.losses).max() * jnp.abs(w).sum() if self._has_threshold else 0
+            return descent * largest_loss, slopes
         members = self._members(w, threshold, width)
         return (jax.nn.softmax(8 * members / width) * members).sum() - (slopes * w).sum(), slopes
 
     def _best_threshold(self, w: Array, width: Array) -> Array:
-        def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            falling = jax.grad(alone.smooth, 1)(jnp.ones(1, w.dtype), middle, width) < 0
-            return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
-
+        """The threshold at which the smoothed risk is least, by bisection on its slope."""
         losses = self.portfolio(w)
-        alone = replace(self, losses=losses[:, None])
-        return lax.fori_loop(0, 36, halve, (losses.min() - width, losses.max() + width))[1]
+        as_one_asset = replace(self, losses=losses[:, None])
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            falling = jax.grad(as_one_asset.smooth, 1)(jnp.ones(1, w.dtype), middle, width) < 0
+            return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
+
+        _, high = lax.fori_loop(0, 36, halve, (losses.min() - width, losses.max() + width))
+        return high

@@ -1,4 +1,8 @@
-"""The ways in which a book comes to lose much: for each, the likeliest scenario, found from one that a pilot drew."""
+"""The modes of a book's tail, that is the ways in which it comes to lose much.
+
+A mode is a design point in the sense of structural reliability: locally the likeliest scenario with a loss at the
+threshold. Each search starts from a scenario that the pilot drew in the tail.
+"""
 
 from typing import NamedTuple
 
@@ -9,8 +13,9 @@ from jaxrisk.numerics.dense import matmul
 from jaxrisk.sampling.proposal import unit
 from jaxrisk.sampling.slopes import Probe
 
-MODES, _STEPS = 8, 6
-GRADIENTS = MODES * _STEPS
+MODES = 8  # searches
+_STEPS = 6  # in each
+GRADIENTS = MODES * _STEPS  # what they cost in revaluations
 BEYOND = 0.3  # a tail's own mean lies about this far beyond its likeliest point, in standard deviations
 
 
@@ -22,24 +27,30 @@ class Explored(NamedTuple):
     threshold: Array
     weights: Array
     surprise: Array  # the loss less its delta-gamma form
-    cover: Array  # the log of how much likelier the twist makes it
+    log_ratio: Array  # of its density under the twist to that under the law itself
 
 
 class Modes(NamedTuple):
-    """Shifts, one in each row. One that is `needed` is the only way to some scenario of the tail."""
+    """Shifts of the standard normal law, one in each row."""
 
-    means: Array
-    is_new: Array
-    is_needed: Array
+    means: Array  # zero unless it is new
+    is_new: Array  # whether it is far from the earlier ones
+    is_needed: Array  # whether it is the only way to some scenario of the tail
     is_exact: Array  # whether gradients led to it, and not a mean of scenarios
 
 
-def _cover(mean: Array, z: Array) -> Array:
+def _log_ratio(mean: Array, z: Array) -> Array:
+    """The log of how much likelier a shift by `mean` makes the scenarios `z`."""
     return matmul(mean, z) - (mean**2).sum() / 2
 
 
-def _likeliest(book: Probe, start: Array, threshold: Array) -> Array:
-    """The nearest point at which the loss is `threshold`, by Hasofer, Lind, Rackwitz and Fiessler's iteration."""
+def _design_point(book: Probe, start: Array, threshold: Array) -> Array:
+    """The point nearest to the origin at which the loss is `threshold`, by the HL-RF iteration.
+
+    Each step goes to that point for the loss's tangent plane. See Hasofer and Lind (1974), Exact and invariant
+    second-moment code format; and Rackwitz and Fiessler (1978), Structural reliability under combined random load
+    sequences.
+    """
 
     def step(z: Array, _: None) -> tuple[Array, None]:
         (loss,), gradients = book.with_gradients(z[:, None])
@@ -64,24 +75,30 @@ def _toward_neighbours(start: Array, z: Array, among: Array) -> Array:
 
 
 def find_modes(book: Probe, seen: Explored, reach: Array) -> Modes:
-    """From the tail's likeliest scenario, then its most surprising, then always the one that is covered worst."""
+    """Search from the tail's likeliest scenario, then its most surprising, then always the one that is covered worst.
+
+    A scenario is covered as well as the twist, or the best of the shifts so far, raises its density.
+    """
 
     def search(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         cover, means = state
         merit = jnp.where(turn == 0, seen.weights, jnp.where(turn == 1, seen.surprise, -cover))
         chosen = jnp.argmax(jnp.where(seen.in_tail, merit, -jnp.inf))
         start = seen.z[:, chosen]
-        point = _likeliest(book, start, seen.threshold)
+        point = _design_point(book, start, seen.threshold)
         length = jnp.linalg.norm(point)
         mean = unit(point) * jnp.clip(length + BEYOND, 1, reach + 2)
-        is_exact = (point != start).any() & (_cover(mean, start) > 0)
+        # Where gradients lead nowhere, as at a jump, the scenarios that are not yet covered give the direction.
+        is_exact = (point != start).any() & (_log_ratio(mean, start) > 0)
         mean = jnp.where(is_exact, mean, reach * _toward_neighbours(start, seen.z, seen.in_tail & (cover <= 0)))
         is_new = seen.in_tail.any() & (((means - mean[None]) ** 2).sum(1).min() > 1)
         # In many dimensions a twist may cover the surprising scenario merely because both are wide.
         is_needed = is_new & ((cover[chosen] < 1) | (turn == 1))
-        cover = jnp.maximum(cover, _cover(mean, seen.z))
-        return (cover, means.at[turn + 1].set(jnp.where(is_new, mean, 0))), (is_new, is_needed, is_exact)
+        cover = jnp.maximum(cover, _log_ratio(mean, seen.z))
+        means = means.at[turn + 1].set(jnp.where(is_new, mean, 0))
+        return (cover, means), (is_new, is_needed, is_exact)
 
-    empty = jnp.zeros((MODES + 1, len(seen.z)), seen.z.dtype)
-    (_, means), verdicts = lax.scan(search, (seen.cover, empty), jnp.arange(MODES, dtype=jnp.int32))
-    return Modes(means[1:], *verdicts)
+    empty = jnp.zeros((MODES + 1, len(seen.z)), seen.z.dtype)  # row 0 is the law itself
+    turns = jnp.arange(MODES, dtype=jnp.int32)
+    (_, means), (is_new, is_needed, is_exact) = lax.scan(search, (seen.log_ratio, empty), turns)
+    return Modes(means=means[1:], is_new=is_new, is_needed=is_needed, is_exact=is_exact)

@@ -1,8 +1,11 @@
-"""`monte_carlo`: the risk of any book under a joint law."""
+"""`monte_carlo`: the risk of any book under a joint law.
+
+`scenarios.py` draws and revalues, from the mixture of `proposal.py` if `pilot.py` has chosen one. `run.py` does that in
+chunks, and `weighing.py` turns the losses and their weights into estimates.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +31,9 @@ from jaxrisk.sampling.scenarios import Book, Layout, ScenarioKernel
 _NAMES = {"plain": "plain sampling", "sobol": "Sobol points", "importance": "importance sampling on Sobol points"}
 
 
-def _kernel_of(measures: Any, loss: Any, law: JointLaw, key: Array, layout: Layout) -> ScenarioKernel:
+def _kernel_of(
+    measures: OneOrNamed[Measure], loss: Callable[[Array], Number], law: JointLaw, key: Array, layout: Layout
+) -> ScenarioKernel:
     return ScenarioKernel(Book(loss, cast(law).noise()), Stream.from_key(key), layout, measures)
 
 
@@ -41,17 +46,27 @@ _steered = tuned_jit(
 
 
 @functools.partial(tuned_jit, static_argnames=("layout", "lanes"))
-def _at_once(measures: Any, loss: Any, law: JointLaw, key: Array, layout: Layout, lanes: int) -> OneOrNamed[Estimate]:
+def _at_once(
+    measures: OneOrNamed[Measure],
+    loss: Callable[[Array], Number],
+    law: JointLaw,
+    key: Array,
+    layout: Layout,
+    lanes: int,
+) -> OneOrNamed[Estimate]:
+    """The whole run as one program, for use under a transformation."""
+
     def of_law(law: JointLaw) -> OneOrNamed[Estimate]:
         kernel = _kernel_of(measures, loss, law, key, layout)
         noise = kernel.book.noise
         status = first_failure((jnp.isfinite(noise.root).all() & jnp.isfinite(noise.loc).all(), Status.BAD_JOINT_LAW))
-        return each(lambda found: nan_if_failed(found, status), estimates_of(measures, revalue(kernel, lanes), layout))
+        estimates = estimates_of(measures, revalue(kernel, lanes), layout)
+        return each(lambda estimate: nan_if_failed(estimate, status), estimates)
 
     return over_batch(of_law, law)
 
 
-def _checked_measure(measure: Any) -> Measure:
+def _checked_measure(measure: object) -> Measure:
     if not isinstance(measure, Measure):
         raise TypeError(f"measure must be a measure such as VaR(0.99), or a dict of them; got {measure!r}")
     return loosen_levels(measure)
@@ -104,15 +119,18 @@ def monte_carlo(
         Glasserman, Heidelberger and Shahabuddin (2000), Variance reduction techniques for estimating value-at-risk.
         Owen and Zhou (2000), Safe and effective importance sampling.
     """
-    measures, book = checked_each(_checked_measure, measure, "measure"), as_pytree_callable(loss, "loss")
+    measures = checked_each(_checked_measure, measure, "measure")
+    book = as_pytree_callable(loss, "loss")
     if not isinstance(law, JointLaw):
         raise TypeError(
             f"law must be a MultivariateNormal, MultivariateT or Copula, with its parameters; got {law!r}. "
             "For a single factor use Copula([law], [[1.0]])"
         )
-    layout, key = Layout.of(sampling, as_count(scenarios, "scenarios", 100, 2**40)), as_key(key, "monte_carlo")
-    for part in parts_of(measures) if layout.pilot else ():
-        part.check_weighted()
+    layout = Layout.of(sampling, as_count(scenarios, "scenarios", minimum=100, maximum=2**40))
+    key = as_key(key, "monte_carlo")
+    if layout.pilot:
+        for each_measure in parts_of(measures):
+            each_measure.check_weighted()
     plan = plan_for(layout, law.factors, float_dtype(law), devices, chunk, memory)
 
     def stream(law: JointLaw) -> OneOrNamed[Estimate]:
@@ -125,10 +143,12 @@ def monte_carlo(
         with one_call():
             estimates = _one_by_one(stream, law)
     title = f"Monte Carlo by {_NAMES[layout.sampling]}, {layout.scenarios:,} scenarios"
-    return labelled(estimates, checked_each(lambda part: part, measure, "measure"), Metadata(title))
+    as_given = checked_each(lambda given: given, measure, "measure")  # `measures` has had its levels loosened
+    return labelled(estimates, as_given, Metadata(title))
 
 
-def _one_by_one(fn: Callable[[JointLaw], Any], law: JointLaw) -> Any:
+def _one_by_one(fn: Callable[[JointLaw], OneOrNamed[Estimate]], law: JointLaw) -> OneOrNamed[Estimate]:
+    """`fn` of each law in a batch, in a loop on the host."""
     if not law.batch_shape:
         return fn(law)
     whole = law.with_batch_shape(law.batch_shape)

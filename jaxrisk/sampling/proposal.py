@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrisk.numerics.dense import matmul
 from jaxrisk.numerics.interpolation import cubic
 
-_REACH = 8.0
+_REACH = 8.0  # of the table of radii, in standard deviations
 
 
 @functools.cache
@@ -20,10 +20,8 @@ def _log_radii(dimension: int) -> np.ndarray:
     from scipy import special
 
     z = np.linspace(-_REACH, _REACH, 513)
-    lower, upper = (
-        special.gammaincinv(dimension / 2, special.ndtr(z)),
-        special.gammainccinv(dimension / 2, special.ndtr(-z)),
-    )
+    lower = special.gammaincinv(dimension / 2, special.ndtr(z))
+    upper = special.gammainccinv(dimension / 2, special.ndtr(-z))
     return np.log(2 * np.where(z < 0, lower, upper)) / 2
 
 
@@ -40,16 +38,22 @@ class Components(NamedTuple):
 
     @classmethod
     def plain(cls, means: Array, aims: Array, basis: Array, scale: Array | float = 1.0) -> "Components":
+        """Laws with the same `scale` in every direction."""
         rest = jnp.full(len(means), scale, means.dtype)
-        return cls(means, rest[:, None] * jnp.ones_like(basis[:1]), rest, aims)
+        return cls(means=means, scales=rest[:, None] * jnp.ones_like(basis[:1]), rest=rest, aims=aims)
 
     def then(self, *others: "Components") -> "Components":
+        """These laws, followed by the others."""
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), self, *others)
 
     def log_ratios(self, basis: Array, z: Array) -> Array:
         """The log of each one's density over the standard normal one, of shape (components, draws)."""
-        (dimension, rank), across = basis.shape, (1 / self.rest**2)[:, None]
-        along, centres, further = matmul(basis.T, z), matmul(self.means, basis), 1 / self.scales**2 - across
+        # The precision matrix is across·I + basis·diag(further)·basisᵀ.
+        dimension, rank = basis.shape
+        across = (1 / self.rest**2)[:, None]
+        along = matmul(basis.T, z)
+        centres = matmul(self.means, basis)
+        further = 1 / self.scales**2 - across
         constant = (across * self.means**2).sum(1) + (further * centres**2).sum(1)
         constant += 2 * (jnp.log(self.scales).sum(1) + (dimension - rank) * jnp.log(self.rest))
         squares = (1 - across) * (z * z).sum(0)[None] - matmul(further, along**2) - constant[:, None]
@@ -78,9 +82,11 @@ class Proposal(NamedTuple):
     def draw(self, chosen: Array, noise: Array) -> tuple[Array, Array]:
         """Draws of the `chosen` components, from standard normal `noise` (dimension + 1, draws); and their weights.
 
-        A weight is the standard normal density over that of the whole mixture (Veach and Guibas, 1995).
+        A weight is the standard normal density over that of the whole mixture. That is the balance heuristic of Veach and
+        Guibas (1995), Optimally combining sampling techniques for Monte Carlo rendering.
         """
         means, scales, rest, aims = self.components
+        # Without an aim, the first coordinate sets the draw's length, and the others its direction.
         radius = jnp.exp(cubic(jnp.asarray(_log_radii(len(self.basis)), noise.dtype), noise[0], _REACH))
         outwards = noise[1:] * (radius * lax.rsqrt(jnp.maximum((noise[1:] ** 2).sum(0), 1e-30)))[None]
         noise = jnp.where(aims.any(1)[chosen][None], noise[:-1], outwards)
@@ -94,7 +100,7 @@ class Proposal(NamedTuple):
 
 
 def densities(log_ratios: Array) -> Array:
-    """Capped where a weight is as good as zero, so that their squares do not overflow."""
+    """The ratios of densities. They are capped where a weight is as good as zero, so that squares do not overflow."""
     return jnp.exp(jnp.minimum(log_ratios, 0.4 * jnp.log(jnp.finfo(log_ratios.dtype).max)))
 
 

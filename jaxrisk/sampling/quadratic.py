@@ -1,6 +1,9 @@
-"""A book's delta-gamma form, and the exponential twist of it (Glasserman, Heidelberger and Shahabuddin, 2000)."""
+"""A book's delta-gamma form, and the exponential twist of it.
 
-from typing import Any, NamedTuple
+See Glasserman, Heidelberger and Shahabuddin (2000), Variance reduction techniques for estimating value-at-risk.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +20,7 @@ _LEAST_VARIANCE = 0.1
 
 
 def gradients_for(dimension: int) -> int:
+    """The revaluations that `Quadratic.of` costs."""
     return 2 * dimension if dimension <= _RANK else 4 * _RANK
 
 
@@ -29,59 +33,78 @@ class Quadratic(NamedTuple):
     rest: Array
 
     @classmethod
-    def of(cls, book: Probe, dimension: int, stream: Stream, dtype: Any) -> "Quadratic":
-        """From differences of gradients: along each axis, or in the directions that a random probe finds most bent."""
+    def of(cls, book: Probe, dimension: int, stream: Stream, dtype: np.dtype) -> "Quadratic":
+        """From central differences of gradients along each axis.
+
+        With more than `_RANK` axes, one step of subspace iteration from a random basis finds the most curved directions,
+        and the random basis estimates the trace. See Halko, Martinsson and Tropp (2011), Finding structure with
+        randomness.
+        """
         rank = min(dimension, _RANK)
         aside = jnp.asarray(1e-3 * (-1) ** np.arange(rank), dtype)[None]  # to either side of a kink at the centre
 
-        def probe(basis: Array, _: None) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+        def probe(basis: Array, _unused: None) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+            """The next basis; and delta, this basis, Γ within it, and the mean of that one's eigenvalues."""
             points = jnp.concatenate([aside + _STEP * basis, aside - _STEP * basis], 1)
-            ahead, behind = jnp.split(book.with_gradients(points)[1], 2, 1)
-            bent = (ahead - behind) / (2 * _STEP)
-            within = matmul(basis.T, bent)
+            _, gradients = book.with_gradients(points)
+            ahead, behind = jnp.split(gradients, 2, 1)
+            gamma_times_basis = (ahead - behind) / (2 * _STEP)
+            within = matmul(basis.T, gamma_times_basis)
             mean = jnp.trace(within) / rank
-            following = basis if rank == dimension else orthonormal(bent - mean * basis)
-            return following, ((ahead + behind).mean(1) / 2, basis, (within + within.T) / 2, mean)
+            following = basis if rank == dimension else orthonormal(gamma_times_basis - mean * basis)
+            delta = (ahead + behind).mean(1) / 2
+            return following, (delta, basis, (within + within.T) / 2, mean)
 
         if rank == dimension:
-            delta, basis, within, rest = probe(jnp.eye(rank, dtype=dtype), None)[1]
+            _, (delta, basis, within, rest) = probe(jnp.eye(rank, dtype=dtype), None)
         else:
-            passes = lax.scan(probe, orthonormal(stream.normal((dimension, rank), dtype)), length=2)[1]
-            delta, basis, within = (part[1] for part in passes[:3])
-            rest = (dimension * passes[3][0] - jnp.trace(within)) / (dimension - rank)
+            random_basis = orthonormal(stream.normal((dimension, rank), dtype))
+            _, (deltas, bases, withins, means) = lax.scan(probe, random_basis, length=2)
+            delta, basis, within = deltas[1], bases[1], withins[1]
+            rest = (dimension * means[0] - jnp.trace(within)) / (dimension - rank)
         gammas, vectors = eigen(within)
-        return cls(delta, matmul(basis, vectors), gammas, rest * (rank < dimension))
+        # With a full basis no direction is left across it.
+        return cls(delta=delta, basis=matmul(basis, vectors), gammas=gammas, rest=rest * (rank < dimension))
 
-    def _bent(self, along: Array, across: Array, z: Array) -> Array:
+    def _times(self, along: Array, across: Array, z: Array) -> Array:
         """The matrix with these eigenvalues times the columns of `z`."""
         return across * z + matmul(self.basis, (along - across)[:, None] * matmul(self.basis.T, z))
 
     def __call__(self, z: Array) -> Array:
-        return ((self.delta[:, None] + self._bent(self.gammas, self.rest, z) / 2) * z).sum(0)
+        return ((self.delta[:, None] + self._times(self.gammas, self.rest, z) / 2) * z).sum(0)
 
     def twisted(self, reach: Array) -> Components:
-        """The law with a density ∝ exp(θ·form), as far from the standard one in entropy as a shift by `reach` is."""
+        """The law with a density ∝ exp(θ·form), as far from the standard one in entropy as a shift by `reach` is.
+
+        It is normal, with the covariance (I − θ·Γ)⁻¹ and θ times that times delta as its mean. Bisection finds log θ.
+        """
         size = jnp.abs(jnp.concatenate([self.delta, self.gammas, self.rest[None]])).max()
-        delta, gammas, rest = (part / jnp.where(size > 0, size, 1) for part in (self.delta, self.gammas, self.rest))
+        delta, gammas, rest = (term / jnp.where(size > 0, size, 1) for term in (self.delta, self.gammas, self.rest))
         gammas = jnp.append(gammas, rest)
-        counts = jnp.ones_like(gammas).at[-1].set(len(delta) - len(self.gammas))
+        counts = jnp.ones_like(gammas).at[-1].set(len(delta) - len(self.gammas))  # the eigenvalues' multiplicities
 
         def law_at(log_theta: Array) -> tuple[Array, Array]:
             variances = 1 / (1 - jnp.exp(log_theta) * gammas)
-            return jnp.exp(log_theta) * self._bent(variances[:-1], variances[-1], delta[:, None])[:, 0], variances
+            mean = jnp.exp(log_theta) * self._times(variances[:-1], variances[-1], delta[:, None])[:, 0]
+            return mean, variances
 
-        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
             mean, variances = law_at(middle)
-            is_near = (counts * (variances - 1 - jnp.log(variances))).sum() + (mean**2).sum() < reach**2
-            is_near &= variances.min() > _LEAST_VARIANCE
-            return jnp.where(is_near, middle, ends[0]), jnp.where(is_near, ends[1], middle)
+            twice_entropy = (counts * (variances - 1 - jnp.log(variances))).sum() + (mean**2).sum()
+            is_near = (twice_entropy < reach**2) & (variances.min() > _LEAST_VARIANCE)
+            return jnp.where(is_near, middle, low), jnp.where(is_near, high, middle)
 
-        mean, variances = law_at(lax.fori_loop(0, 20, halve, (jnp.full_like(size, -10), jnp.full_like(size, 6)))[0])
+        log_theta, _ = lax.fori_loop(0, 20, halve, (jnp.full_like(size, -10), jnp.full_like(size, 6)))
+        mean, variances = law_at(log_theta)
         scales = jnp.sqrt(variances)
-        slope = delta[:, None] + self._bent(gammas[:-1], rest, mean[:, None])
-        aim = self._bent(scales[:-1], scales[-1], slope).T
-        # Where gamma is behind most of the form's variance, and in many directions, the distance tells more.
-        bends = gammas * variances
-        is_round = ((counts * bends).sum() ** 2 / (2 * len(delta)) > (aim**2).sum()) & (size > 0)
-        return Components(mean[None], scales[None, :-1], scales[-1:], jnp.where(is_round, 0, aim))
+        slope = delta[:, None] + self._times(gammas[:-1], rest, mean[:, None])  # of the form, at the mean
+        aim = self._times(scales[:-1], scales[-1], slope).T
+        # Where gamma is behind most of the form's variance, and in many directions, it is better to stratify the
+        # distance from the mean than any one direction.
+        curvatures = gammas * variances
+        is_round = ((counts * curvatures).sum() ** 2 / (2 * len(delta)) > (aim**2).sum()) & (size > 0)
+        return Components(
+            means=mean[None], scales=scales[None, :-1], rest=scales[-1:], aims=jnp.where(is_round, 0, aim)
+        )

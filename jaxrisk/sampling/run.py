@@ -2,8 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxrisk.core.pytree import float_dtype
 from jaxrisk.execution import runner
 from jaxrisk.execution.chunks import Plan, make_plan
 from jaxrisk.execution.progress import progress_bar
+from jaxrisk.measures.measure import Measure
 from jaxrisk.reporting.named import OneOrNamed, each
 from jaxrisk.results.estimate import Estimate
 from jaxrisk.sampling.scenarios import SETS, Layout, ScenarioKernel
@@ -24,22 +24,29 @@ Revaluations = tuple[Array, Array | None]  # losses, and any likelihood ratios
 _LEAST_WORK = 32  # numbers in each scenario's largest array, which for few factors is that of the proposal's components
 
 
-def plan_for(layout: Layout, factors: int, dtype: Any, *choices: Any) -> Plan:
-    """`choices` are the devices, the chunk and the memory."""
+def plan_for(
+    layout: Layout,
+    factors: int,
+    dtype: np.dtype,
+    devices: Sequence[jax.Device] | None = None,
+    chunk: int | None = None,
+    memory: float | None = None,
+) -> Plan:
     work = max(factors + 1, _LEAST_WORK)
-    return make_plan(work, np.dtype(dtype).itemsize, layout.sets, layout.points, *(choices or (None,) * 3))
+    return make_plan(work, np.dtype(dtype).itemsize, layout.sets, layout.points, devices, chunk, memory)
 
 
 def revalue(kernel: ScenarioKernel, lanes: int | None = None) -> Revaluations:
     """All scenarios inside the caller's program, of shape (sections, scenarios)."""
     layout, noise = kernel.layout, kernel.book.noise
-    lanes = lanes or plan_for(layout, noise.dimension, float_dtype(noise), jax.local_devices()[:1], None, None).lanes
-    found = runner.run_traced(kernel, layout.sets, layout.points, lanes)
-    return jax.tree.map(lambda leaf: leaf.reshape(layout.sections, -1), found)
+    lanes = lanes or plan_for(layout, noise.dimension, float_dtype(noise), devices=jax.local_devices()[:1]).lanes
+    by_set = runner.run_traced(kernel, layout.sets, layout.points, lanes)
+    return jax.tree.map(lambda leaf: leaf.reshape(layout.sections, -1), by_set)
 
 
-def estimates_of(measures: Any, found: Revaluations, layout: Layout) -> OneOrNamed[Estimate]:
-    sections = lax.map(lambda section: estimates_of_section(measures, section[0], section[1], layout), found)
+def estimates_of(measures: OneOrNamed[Measure], revaluations: Revaluations, layout: Layout) -> OneOrNamed[Estimate]:
+    """From what `revalue` returns."""
+    sections = lax.map(lambda section: estimates_of_section(measures, section[0], section[1], layout), revaluations)
     return each(functools.partial(joined, layout=layout), sections)
 
 
@@ -47,12 +54,13 @@ _of_section = tuned_jit(estimates_of_section, ("layout",))
 
 
 @functools.partial(tuned_jit, static_argnames=("layout",))
-def _joined(sections: list[Any], layout: Layout) -> OneOrNamed[Estimate]:
+def _joined(sections: list[OneOrNamed[Estimate]], layout: Layout) -> OneOrNamed[Estimate]:
     return each(functools.partial(joined, layout=layout), jax.tree.map(lambda *leaves: jnp.stack(leaves), *sections))
 
 
-def _in_sections(pieces: Iterable[Any]) -> Iterator[Revaluations]:
-    sets: list[Any] = []
+def _in_sections(pieces: Iterable[Revaluations]) -> Iterator[Revaluations]:
+    """Regroup pieces of any number of sets into sections of `SETS`."""
+    sets: list[Revaluations] = []
     for piece in pieces:
         sets += [jax.tree.map(lambda leaf, i=i: leaf[i], piece) for i in range(len(piece[0]))]
         while len(sets) >= SETS:
@@ -60,17 +68,20 @@ def _in_sections(pieces: Iterable[Any]) -> Iterator[Revaluations]:
             del sets[:SETS]
 
 
-def streamed(measures: Any, kernel: ScenarioKernel, plan: Plan, progress: bool | None) -> OneOrNamed[Estimate]:
+def streamed(
+    measures: OneOrNamed[Measure], kernel: ScenarioKernel, plan: Plan, progress: bool | None
+) -> OneOrNamed[Estimate]:
     """The same scenarios as `revalue` gives, of which one section at a time is held."""
-    layout, host = kernel.layout, next(device for device in plan.devices if device.process_index == jax.process_index())
-    pieces = runner.run(kernel, [range(layout.sets)], layout.points, plan, lambda _, found: found)
+    layout = kernel.layout
+    local_device = next(device for device in plan.devices if device.process_index == jax.process_index())
+    pieces = runner.run(kernel, [range(layout.sets)], layout.points, plan, lambda _, piece: piece)
     with progress_bar("monte_carlo", layout.sets, progress) as advance, contextlib.closing(pieces):
 
-        def counted(piece: Any) -> Any:
+        def counted(piece: Revaluations) -> Revaluations:
             advance(len(piece[0]))
             return piece
 
-        with jax.default_device(host):
+        with jax.default_device(local_device):
             sections = [
                 jax.block_until_ready(_of_section(measures, *section, layout=layout))
                 for section in _in_sections(map(counted, pieces))

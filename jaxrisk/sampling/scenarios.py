@@ -1,21 +1,29 @@
-"""The device program that draws scenarios and revalues a book in them, and the plan of a run."""
+"""The device program that draws scenarios and revalues a book in them, and the plan of a run.
+
+Unless the sampling is plain, this is randomised quasi-Monte Carlo: each set of points is scrambled on its own, and the
+spread between the sets gives the error. See Glasserman (2004), Monte Carlo Methods in Financial Engineering, chapter 5.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrisk.compilation.derivatives import straight_through
 from jaxrisk.core.pytree import Module, float_dtype
+from jaxrisk.core.types import Number
 from jaxrisk.core.user_code.watching import NEEDS_VALUES
 from jaxrisk.data.inputs import one_of
 from jaxrisk.execution.runner import Row
+from jaxrisk.laws.joint.noise import Noise
+from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.sobol import normal_scores, sobol
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.reporting.named import parts_of
+from jaxrisk.reporting.named import OneOrNamed, parts_of
 from jaxrisk.sampling.pilot import steer
 from jaxrisk.sampling.proposal import Proposal
 from jaxrisk.sampling.slopes import Probe
@@ -40,15 +48,16 @@ class Layout(NamedTuple):
     def of(cls, sampling: str, scenarios: int) -> "Layout":
         if one_of(sampling, "sampling", SAMPLINGS) == "auto":
             sampling = "importance" if scenarios >= 8 * _SMALLEST_PILOT else "sobol"
-        pilot = min(max(min(scenarios // 8, math.isqrt(64 * scenarios)), _SMALLEST_PILOT), _LARGEST_PILOT) * (
-            sampling == "importance"
-        )
+        pilot = 0
+        if sampling == "importance":
+            pilot = min(scenarios // 8, math.isqrt(64 * scenarios))
+            pilot = min(max(pilot, _SMALLEST_PILOT), _LARGEST_PILOT)
         if scenarios < 2 * pilot:
             raise ValueError(
                 f"importance sampling needs {2 * pilot} scenarios at least, of which {pilot} are its pilot"
             )
         sections = -(-(scenarios - pilot) // _SECTION)
-        return cls(sampling, pilot, sections, (scenarios - pilot) // (sections * SETS))
+        return cls(sampling=sampling, pilot=pilot, sections=sections, points=(scenarios - pilot) // (sections * SETS))
 
     @property
     def sets(self) -> int:
@@ -59,7 +68,7 @@ class Layout(NamedTuple):
         return self.pilot + self.sets * self.points
 
 
-def aim_of(measures: Any, dtype: Any) -> tuple[Array, Array]:
+def aim_of(measures: OneOrNamed[Measure], dtype: np.dtype) -> tuple[Array, Array]:
     """The probability of the widest tail that a measure looks at; and whether any looks at more than a tail."""
     shares = [measure.tail_share for measure in parts_of(measures)]
     tails = [jnp.asarray(share, dtype).max() for share in shares if share is not None]
@@ -71,11 +80,12 @@ def aim_of(measures: Any, dtype: Any) -> tuple[Array, Array]:
 class Book(Module):
     """A user's `loss` of one scenario, as a function of standard normal `noise` of shape (dimension, draws)."""
 
-    def __init__(self, loss: Callable[[Array], Any], noise: Any) -> None:
-        self.loss, self.noise = loss, noise
+    def __init__(self, loss: Callable[[Array], Number], noise: Noise) -> None:
+        self.loss = loss
+        self.noise = noise
 
     def __call__(self, z: Array) -> Array:
-        def one(x: Array) -> Array:
+        def of_scenario(x: Array) -> Array:
             try:
                 loss = jnp.asarray(self.loss(x))
             except NEEDS_VALUES as error:
@@ -89,7 +99,7 @@ class Book(Module):
                 )
             return loss.astype(z.dtype)
 
-        return jax.vmap(one, in_axes=1)(self.noise(z))
+        return jax.vmap(of_scenario, in_axes=1)(self.noise(z))
 
 
 class ScenarioKernel(Module):
@@ -97,35 +107,60 @@ class ScenarioKernel(Module):
 
     _static = ("layout",)
 
-    def __init__(self, book: Book, stream: Stream, layout: Layout, measures: Any) -> None:
-        self.book, self.stream, self.layout = book, stream.child(0), layout
+    def __init__(self, book: Book, stream: Stream, layout: Layout, measures: OneOrNamed[Measure]) -> None:
+        self.book = book
+        self.stream = stream.child(0)
+        self.layout = layout
         self.proposal: Proposal | None = None
         if layout.pilot:
-            aim = aim_of(measures, float_dtype(book.noise))
+            tail, is_cautious = aim_of(measures, float_dtype(book.noise))
             probe = Probe(Book(book.loss, lax.stop_gradient(book.noise).tabulated()))
-            self.proposal = steer(probe, book.noise.dimension, *aim, layout.pilot, layout.points, stream.child(1))
+            self.proposal = steer(
+                probe,
+                dimension=book.noise.dimension,
+                tail=tail,
+                is_cautious=is_cautious,
+                size=layout.pilot,
+                points=layout.points,
+                stream=stream.child(1),
+            )
 
-    def _even_noise(self, of_set: Stream, own: Stream, point: Array, stratum: Array, strata: Any) -> Array:
-        """The first coordinate has one point in each of its strata. With it, Sobol points are Hammersley's."""
-        dimension, dtype = self.book.noise.dimension + (self.proposal is not None), float_dtype(self.book.noise)
-        even, jitter = min(dimension, _SOBOL_DIMENSIONS), own.child(0).uniform((1,), dtype)
-        below, above = stratum.astype(dtype), (strata - 1 - stratum).astype(dtype)
-        u, rest = ((part / (below + above + 1)[None]) for part in (below[None] + (1 - jitter), above[None] + jitter))
+    def _even_noise(self, of_set: Stream, of_point: Stream, point: Array, stratum: Array, strata: Array | int) -> Array:
+        """Standard normal numbers that are spread evenly over a set, of shape (dimension, lanes).
+
+        The first coordinate has one point in each of its `strata`, and the next ones are Sobol's; together they are
+        Hammersley points. Any further ones are independent.
+        """
+        dimension = self.book.noise.dimension
+        if self.proposal is not None:  # `Proposal.draw` takes one more
+            dimension += 1
+        dtype = float_dtype(self.book.noise)
+        even = min(dimension, _SOBOL_DIMENSIONS)
+        jitter = of_point.child(0).uniform((1,), dtype)
+        # u and 1 − u are computed apart, so that both tails keep their precision.
+        below = stratum.astype(dtype)
+        above = (strata - 1 - stratum).astype(dtype)
+        sides = (below[None] + (1 - jitter), above[None] + jitter)
+        u, complement = (side / (below + above + 1)[None] for side in sides)
         if even > 1:
-            others = sobol(of_set, point, self.layout.points, even - 1, dtype)
-            u, rest = jnp.concatenate([u, others[0]]), jnp.concatenate([rest, others[1]])
-        noise = normal_scores(u, rest)
-        return jnp.concatenate([noise, own.child(1).normal((dimension - even,), dtype)]) if dimension > even else noise
+            sobol_u, sobol_complement = sobol(of_set, point, self.layout.points, even - 1, dtype)
+            u = jnp.concatenate([u, sobol_u])
+            complement = jnp.concatenate([complement, sobol_complement])
+        noise = normal_scores(u, complement)
+        if dimension > even:
+            noise = jnp.concatenate([noise, of_point.child(1).normal((dimension - even,), dtype)])
+        return noise
 
     def _draw(self, row: Row, point: Array) -> tuple[Array, Array | None]:
-        own = self.stream.child(0).fold(row[1], point.astype(jnp.uint32))
+        """Each lane's standard normal numbers, and its weight if they come from a proposal."""
+        of_point = self.stream.child(0).fold(row[1], point.astype(jnp.uint32))
         if self.layout.sampling == "plain":
-            return own.normal((self.book.noise.dimension,), float_dtype(self.book.noise)), None
+            return of_point.normal((self.book.noise.dimension,), float_dtype(self.book.noise)), None
         of_set = self.stream.child(1).fold(*row)
         if self.proposal is None:
-            return self._even_noise(of_set, own, point, point, self.layout.points), None
+            return self._even_noise(of_set, of_point, point, stratum=point, strata=self.layout.points), None
         chosen, stratum, strata = self.proposal.strata(point)
-        return self.proposal.draw(chosen, self._even_noise(of_set, own, point, stratum, strata))
+        return self.proposal.draw(chosen, self._even_noise(of_set, of_point, point, stratum, strata))
 
     def __call__(self, row: Row, point: Array) -> tuple[Array, Array | None]:
         z, weights = type(self)._draw(lax.stop_gradient(self), row, point)

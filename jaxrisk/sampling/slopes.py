@@ -17,7 +17,8 @@ class Probe(NamedTuple):
         """A loss that is not finite counts as the nearest that is, and NaN as the worst."""
         losses = lax.stop_gradient(self.loss(z))
         finite = jnp.isfinite(losses)
-        low, high = jnp.where(finite, losses, jnp.inf).min(), jnp.where(finite, losses, -jnp.inf).max()
+        low = jnp.where(finite, losses, jnp.inf).min()
+        high = jnp.where(finite, losses, -jnp.inf).max()
         return jnp.where(finite, losses, jnp.where(losses < 0, low, high))
 
     def with_gradients(self, z: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """From the losses and the weights of scenarios to a measure with its Monte Carlo error."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,12 +34,12 @@ _RARE = 0.1  # of one scenario of a plain run of this size
 
 
 class Weighed(NamedTuple):
-    """One section's scenarios, set by set. `ratios` are the likelihood ratios, and the `body` takes up their error."""
+    """One section's scenarios, set by set."""
 
     losses: Array
-    ratios: Array
-    body: Array | None
-    is_grouped: bool
+    ratios: Array  # the likelihood ratios
+    body: Array | None  # the scenarios whose ratios are scaled so that the total is right; None without a proposal
+    is_grouped: bool  # whether the sets alone are independent, and not the scenarios
 
     def mass(self, ratios: Array) -> Array:
         """Probabilities times the number of scenarios.
@@ -49,12 +49,14 @@ class Weighed(NamedTuple):
         """
         if self.body is None:
             return ratios
-        lower, upper = jnp.where(self.body, ratios, 0), jnp.where(self.body, 0, ratios)
+        lower = jnp.where(self.body, ratios, 0)
+        upper = jnp.where(self.body, 0, ratios)
         return upper + lower * ((len(ratios) - upper.sum()) / lower.sum())
 
     def independent(self, parts: Array) -> Array:
         """From each scenario's part of an error, on the last axis, to independent parts with mean zero."""
-        parts = parts.reshape(*parts.shape[:-1], SETS, -1).sum(-1) if self.is_grouped else parts
+        if self.is_grouped:
+            parts = parts.reshape(*parts.shape[:-1], SETS, -1).sum(-1)
         return (parts - parts.mean(-1, keepdims=True)) * (parts.shape[-1] / (parts.shape[-1] - 1)) ** 0.5
 
 
@@ -65,8 +67,9 @@ def _of_scenarios(measure: Measure, losses: Array, mass: Array) -> Array:
 def _near_quantile(value: Array, losses: Array, mass: Array, tail: Array) -> Array:
     """What a quantile differentiates as. One scenario's derivative is noise, so it is a mean of those around it."""
 
-    def one(value: Array, tail: Array) -> Array:
-        fixed, reach = lax.stop_gradient(losses), jnp.minimum(tail, 1 - tail) / 2
+    def at_level(value: Array, tail: Array) -> Array:
+        fixed = lax.stop_gradient(losses)
+        reach = jnp.minimum(tail, 1 - tail) / 2
         high, low = weighted_select(fixed, mass, jnp.stack([tail - reach, tail + reach]) * len(mass))
         inside = ((fixed >= low) & (fixed <= high)).sum().astype(value.dtype)
         gaps = jnp.nan_to_num(fixed - lax.stop_gradient(value), posinf=0, neginf=0)
@@ -74,16 +77,23 @@ def _near_quantile(value: Array, losses: Array, mass: Array, tail: Array) -> Arr
         shares = jnp.where(fits, shares, (gaps == 0) / (gaps == 0).sum(dtype=shares.dtype))
         return jnp.where(shares != 0, lax.stop_gradient(shares) * losses, 0).sum()
 
-    return jnp.vectorize(one)(value, lax.stop_gradient(tail))
+    return jnp.vectorize(at_level)(value, lax.stop_gradient(tail))
 
 
 def _quantile(measure: Measure, scenarios: Weighed) -> tuple[Estimate, Array]:
-    """The interval is that of the probability beyond the value, mapped through the quantiles (Woodruff, 1952)."""
-    losses, mass, n = lax.stop_gradient(scenarios.losses), scenarios.mass(scenarios.ratios), len(scenarios.losses)
+    """A quantile, and each scenario's part in the probability beyond it.
+
+    The interval is that of this probability, mapped through the quantiles; see Woodruff (1952), Confidence intervals for
+    medians and other position measures.
+    """
+    losses = lax.stop_gradient(scenarios.losses)
+    mass = scenarios.mass(scenarios.ratios)
+    n = len(losses)
     value = _of_scenarios(lax.stop_gradient(measure), losses, mass)
     tail = jnp.broadcast_to(jnp.asarray(lax.stop_gradient(measure).tail_share, value.dtype), value.shape)
     gaps = losses - value[..., None]
-    parts, at_value = jnp.where(gaps > 0, mass, 0) / n, jnp.where(gaps == 0, mass, 0).max(-1) / n
+    parts = jnp.where(gaps > 0, mass, 0) / n
+    at_value = jnp.where(gaps == 0, mass, 0).max(-1) / n
     # Well-spread sets may all agree, and still place the quantile no closer than one scenario.
     error = jnp.maximum(jnp.linalg.norm(scenarios.independent(parts), axis=-1), at_value)
     inverse_df = jnp.full_like(value, scenarios.is_grouped / (SETS - 1))
@@ -94,31 +104,40 @@ def _quantile(measure: Measure, scenarios: Weighed) -> tuple[Estimate, Array]:
     above = jnp.where(tails[1] > 0, high - value, jnp.inf) / critical
     stderr = jnp.where(jnp.isinf(above) & parts.any(-1), (high - low) / critical, (below + above) / 2)
     value = with_derivative_at(value, _near_quantile, scenarios.losses, mass, tail)
-    return estimate_of(value, stderr, caveats=tied(stderr), interval=StretchedInterval(below, above, inverse_df)), parts
+    interval = StretchedInterval(below, above, inverse_df)
+    return estimate_of(value, stderr, caveats=tied(stderr), interval=interval), parts
 
 
 def _by_influence(measure: Measure, scenarios: Weighed) -> tuple[Estimate, Array]:
+    """Any other measure, and each scenario's influence: the derivative in its log weight (infinitesimal jackknife)."""
     fixed, losses = lax.stop_gradient((measure, scenarios.losses))
 
     def at(ratios: Array) -> tuple[Array, Array]:
-        return (fixed(smoothed(losses, scenarios.mass(ratios))),) * 2
+        value = fixed(smoothed(losses, scenarios.mass(ratios)))
+        return value, value  # one to differentiate, and one to keep
 
     slopes, value = jax.jacrev(at, has_aux=True)(scenarios.ratios)
-    parts, mass = jnp.where(scenarios.ratios > 0, slopes, 0) * scenarios.ratios, scenarios.mass(scenarios.ratios)
+    parts = jnp.where(scenarios.ratios > 0, slopes, 0) * scenarios.ratios
+    mass = scenarios.mass(scenarios.ratios)
     value = with_derivative_of(value, _of_scenarios, measure, scenarios.losses, mass)
     estimate = from_influence(value, scenarios.independent(parts), jnp.bool_(False))
     if scenarios.is_grouped and scenarios.body is None:  # as for a quantile, where a digital payoff decides
         estimate = replace(estimate, stderr=jnp.maximum(estimate.stderr, parts.max(-1)))
-    if fixed.tail_share is not None:  # beyond the largest loss the scenarios know nothing
-        is_last = jnp.where(losses == losses.max(), mass, 0).max() >= (1 - 1e-6) * fixed.tail_share * len(mass)
-        estimate = replace(estimate, stderr=jnp.where(is_last, jnp.inf, estimate.stderr))
+    if fixed.tail_share is not None:  # if the largest loss fills the tail alone, the error is unknown
+        fills_tail = jnp.where(losses == losses.max(), mass, 0).max() >= (1 - 1e-6) * fixed.tail_share * len(mass)
+        estimate = replace(estimate, stderr=jnp.where(fills_tail, jnp.inf, estimate.stderr))
     return explained(estimate), parts
 
 
-def _judged(estimate: Estimate, parts: Array, is_weighted: bool, status: Array, caveats: Array) -> Estimate:
-    """With Kish's effective number of the scenarios that raise the value."""
-    top = parts.max(-1, keepdims=True)
-    raising = jnp.where(parts > 1e-6 * top, parts / jnp.where(top > 0, top, 1), 0)
+def _with_effective_size(
+    estimate: Estimate, parts: Array, is_weighted: bool, status: Array, caveats: Array
+) -> Estimate:
+    """Add the status, and the effective number (Σw)²/Σw² of the scenarios that raise the value.
+
+    See Kish (1965), Survey Sampling. The estimate fails if a few weights dominate the others.
+    """
+    largest = parts.max(-1, keepdims=True)
+    raising = jnp.where(parts > 1e-6 * largest, parts / jnp.where(largest > 0, largest, 1), 0)
     effective = raising.sum(-1) ** 2 / jnp.maximum((raising**2).sum(-1), 1)
     is_degenerate = is_weighted & (effective < jnp.minimum(_FEWEST_EFFECTIVE, (raising > 0).sum(-1) / 4))
     status = first_failure(
@@ -127,25 +146,33 @@ def _judged(estimate: Estimate, parts: Array, is_weighted: bool, status: Array, 
     return replace(with_status(estimate, status, caveats), tail_ess=effective)
 
 
-def estimates_of_section(measures: Any, losses: Array, ratios: Array | None, layout: Layout) -> OneOrNamed[Estimate]:
-    """`losses` and any `ratios` are vectors."""
-    measures, weights = cast(measures, losses.dtype), jnp.ones_like(losses) if ratios is None else ratios
+def estimates_of_section(
+    measures: OneOrNamed[Measure], losses: Array, ratios: Array | None, layout: Layout
+) -> OneOrNamed[Estimate]:
+    """Each measure with its error, from a vector of `losses` and any likelihood `ratios`."""
+    measures = cast(measures, losses.dtype)
+    weights = jnp.ones_like(losses) if ratios is None else ratios
+    # A tilt reaches scenarios that a book was never written for, such as a negative price. If their weight is
+    # negligible, they count as the loss that a weight of one scenario reaches, from the worst down.
     missing = jnp.isnan(losses)
-    # A tilt reaches scenarios that a book was never written for, such as a negative price.
     is_defined = jnp.where(missing, weights, 0).sum() * layout.sections < _RARE
     others = jnp.where(missing, 0, losses), jnp.where(missing, 0, weights), jnp.ones((), losses.dtype)
     worst = when_any(missing.any(), weighted_select, jnp.zeros((), losses.dtype), *others)
     losses = jnp.where(missing & is_defined, worst, losses)
     status = first_failure((is_defined & ~missing.all(), Status.VALUE_UNDEFINED))
-    caveats, body = caveats_where((missing.any(), Caveat.RARELY_UNDEFINED)), None
-    if ratios is not None:
+    caveats = caveats_where((missing.any(), Caveat.RARELY_UNDEFINED))
+    body = None
+    if ratios is not None:  # the lower half; or all, if a measure looks at more than a tail
         median = weighted_select(lax.stop_gradient(losses), ratios, jnp.asarray(len(ratios) / 2, ratios.dtype))
         body = (losses <= median) | aim_of(measures, losses.dtype)[1]
-    scenarios = Weighed(losses, weights, body, layout.sampling != "plain")
+    scenarios = Weighed(losses, ratios=weights, body=body, is_grouped=layout.sampling != "plain")
 
     def of_measure(measure: Measure) -> Estimate:
-        method = _quantile if measure.is_quantile and measure.tail_share is not None else _by_influence
-        return _judged(*method(measure, scenarios), ratios is not None, status, caveats)
+        if measure.is_quantile and measure.tail_share is not None:
+            estimate, parts = _quantile(measure, scenarios)
+        else:
+            estimate, parts = _by_influence(measure, scenarios)
+        return _with_effective_size(estimate, parts, ratios is not None, status, caveats)
 
     return each(of_measure, measures)
 
@@ -154,8 +181,9 @@ def joined(sections: Estimate, layout: Layout) -> Estimate:
     """The mean of independent estimates of one size, which lie on axis 0."""
     if layout.sections == 1:
         return jax.tree.map(lambda leaf: leaf[0], sections)
-    (status, caveats), value = status_and_caveats(sections), sections.value.mean(0)
-    inverse_df = jnp.full_like(value, (layout.sampling != "plain") / (layout.sets - layout.sections))
+    status, caveats = status_and_caveats(sections)
+    value = sections.value.mean(0)
+    inverse_df = jnp.full_like(value, 0.0 if layout.sampling == "plain" else 1 / (layout.sets - layout.sections))
     return estimate_of(
         value,
         jnp.sqrt((sections.stderr**2).sum(0)) / layout.sections,

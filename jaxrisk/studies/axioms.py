@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,14 +47,10 @@ class AxiomReport(dict[str, Counterexample | None]):
     trials: int
 
     def __repr__(self) -> str:
-        rows = [
-            [
-                name,
-                _CLAIMS[name],
-                "none found" if found is None else f"fails: {found.left:.5g} against {found.right:.5g}",
-            ]
-            for name, found in self.items()
-        ]
+        rows = []
+        for name, example in self.items():
+            finding = "none found" if example is None else f"fails: {example.left:.5g} against {example.right:.5g}"
+            rows.append([name, _CLAIMS[name], finding])
         return render(
             ["axiom", "claim", "counterexample"],
             rows,
@@ -63,7 +59,20 @@ class AxiomReport(dict[str, Counterexample | None]):
         )
 
 
-def _random_losses(stream: Stream, outcomes: int, dtype: Any) -> Array:
+class _Case(NamedTuple):
+    """One trial of one axiom, with the fields of a `Counterexample`. `c` is NaN if the claim has no constant."""
+
+    x: Array
+    y: Array
+    c: Array
+    left: Array
+    right: Array
+
+
+_Breach = tuple[Array, _Case]  # how far a case is from the claim, and the case
+
+
+def _random_losses(stream: Stream, outcomes: int, dtype: np.dtype) -> Array:
     """Noise with rare large losses, whose rate, size and overall scale vary from trial to trial."""
     rate, noise, scale = stream.child(0).uniform((3,), dtype)
     spikes = stream.child(1).uniform((outcomes,), dtype) < outcomes**-rate
@@ -71,48 +80,62 @@ def _random_losses(stream: Stream, outcomes: int, dtype: Any) -> Array:
     return 10 ** (2 * scale - 1.5) * (noise**3 * z + spikes * (2 + jnp.abs(z)))
 
 
-def _trial(measure: Any, weightings: Array | None, stream: Stream, outcomes: int) -> dict[str, tuple[Array, ...]]:
+def _trial(measure: Callable[..., Array], weightings: Array | None, stream: Stream, outcomes: int) -> dict[str, _Case]:
+    """Both sides of every claim, for one random pair of losses."""
     dtype = jnp.result_type(float)
     x, y = jax.vmap(lambda i: _random_losses(stream.child(i), outcomes, dtype))(jnp.arange(2))
     u = stream.child(2).uniform((), dtype)
-    above, shift, factor = jnp.maximum(x, y), 10 * u - 5, 10 ** (2 * u - 1)
-    cases = jnp.stack([x, y, above, x + shift, factor * x, x + y, u * x + (1 - u) * y])
+    above = jnp.maximum(x, y)
+    shift = 10 * u - 5
+    factor = 10 ** (2 * u - 1)
+    losses = jnp.stack([x, y, above, x + shift, factor * x, x + y, u * x + (1 - u) * y])
 
     def rho(losses: Array) -> Array:
         return jnp.asarray(portfolio_risk(measure, losses, weightings))
 
-    of_x, of_y, of_above, shifted, scaled, summed, mixed = jax.vmap(rho)(cases)
+    of_x, of_y, of_above, shifted, scaled, summed, mixed = jax.vmap(rho)(losses)
     return {
-        "monotonicity": (x, above, u * jnp.nan, of_x, of_above),
-        "translation": (x, x + shift, shift, shifted, of_x + shift),
-        "homogeneity": (x, factor * x, factor, scaled, factor * of_x),
-        "subadditivity": (x, y, u * jnp.nan, summed, of_x + of_y),
-        "convexity": (x, y, u, mixed, u * of_x + (1 - u) * of_y),
+        "monotonicity": _Case(x, above, c=u * jnp.nan, left=of_x, right=of_above),
+        "translation": _Case(x, x + shift, c=shift, left=shifted, right=of_x + shift),
+        "homogeneity": _Case(x, factor * x, c=factor, left=scaled, right=factor * of_x),
+        "subadditivity": _Case(x, y, c=u * jnp.nan, left=summed, right=of_x + of_y),
+        "convexity": _Case(x, y, c=u, left=mixed, right=u * of_x + (1 - u) * of_y),
     }
 
 
+def _relative_gap(axiom: str, case: _Case) -> Array:
+    """By how much the case breaks the claim, relative to the size of its numbers."""
+    gap = case.left - case.right
+    if " = " in _CLAIMS[axiom]:
+        gap = jnp.abs(gap)
+    return gap / (jnp.abs(case.left) + jnp.abs(case.right) + jnp.abs(case.x).max() + jnp.abs(case.y).max())
+
+
 @functools.partial(tuned_jit, static_argnames=("trials", "outcomes"))
-def _search(measure: Any, weightings: Array | None, key: Array, trials: int, outcomes: int) -> Any:
-    """For each axiom, the widest relative gap and its case. A NaN counts as the widest."""
+def _search(
+    measure: Callable[..., Array], weightings: Array | None, key: Array, trials: int, outcomes: int
+) -> dict[str, _Breach]:
+    """A random search, a chunk of trials at a time, for each axiom's widest gap. A NaN counts as the widest."""
 
-    def attempt(index: Array) -> dict[str, tuple[Array, ...]]:
-        def breach(name: str, x: Array, y: Array, _: Array, left: Array, right: Array) -> Array:
-            gap = jnp.abs(left - right) if " = " in _CLAIMS[name] else left - right
-            return gap / (jnp.abs(left) + jnp.abs(right) + jnp.abs(x).max() + jnp.abs(y).max())
-
+    def attempt(index: Array) -> dict[str, _Breach]:
         cases = _trial(measure, weightings, Stream.from_key(key).fold(0, index), outcomes)
-        return {name: (breach(name, *case), *case) for name, case in cases.items()}
+        return {axiom: (_relative_gap(axiom, case), case) for axiom, case in cases.items()}
 
-    def clearer(best: tuple[Array, ...], chunk: tuple[Array, ...]) -> tuple[Array, ...]:
-        new = tuple(part[chunk[0].argmax()] for part in chunk)
-        return jax.tree.map(functools.partial(jnp.where, (new[0] > best[0]) | jnp.isnan(new[0])), new, best)
+    def wider(best: _Breach, chunk: _Breach) -> _Breach:
+        gaps, _ = chunk
+        gap, case = jax.tree.map(lambda leaf: leaf[gaps.argmax()], chunk)
+        is_wider = (gap > best[0]) | jnp.isnan(gap)
+        return jax.tree.map(functools.partial(jnp.where, is_wider), (gap, case), best)
 
-    def try_chunk(best: Any, indices: Array) -> tuple[Any, None]:
-        return {name: clearer(best[name], chunk) for name, chunk in jax.vmap(attempt)(indices).items()}, None
+    def try_chunk(best: dict[str, _Breach], indices: Array) -> tuple[dict[str, _Breach], None]:
+        return {axiom: wider(best[axiom], chunk) for axiom, chunk in jax.vmap(attempt)(indices).items()}, None
 
-    lanes, lowest = max(_CHUNK_ELEMENTS // (7 * outcomes), 1), jnp.asarray(-np.inf, jnp.result_type(float))
-    indices = (jnp.arange(-(-trials // lanes) * lanes, dtype=jnp.uint32) % trials).reshape(-1, lanes)
-    nothing = (lowest, *[jnp.full(outcomes, lowest)] * 2, *[lowest] * 3)
+    lanes = max(_CHUNK_ELEMENTS // (7 * outcomes), 1)  # a trial has seven vectors of losses
+    lowest = jnp.asarray(-np.inf, jnp.result_type(float))
+    chunks = -(-trials // lanes)
+    indices = (jnp.arange(chunks * lanes, dtype=jnp.uint32) % trials).reshape(-1, lanes)
+    no_losses = jnp.full(outcomes, lowest)
+    nothing = (lowest, _Case(x=no_losses, y=no_losses, c=lowest, left=lowest, right=lowest))
     return jax.lax.scan(try_chunk, dict.fromkeys(_CLAIMS, nothing), indices)[0]
 
 
@@ -147,30 +170,25 @@ def check_axioms(
         Artzner, Delbaen, Eber and Heath (1999), Coherent measures of risk.
         Föllmer and Schied (2002), Convex measures of risk and trading constraints.
     """
-    if outcomes is None:
-        outcomes = (
-            len(scenario_weights)  # type: ignore[arg-type]
-            if scenario_weights is not None
-            else max(100, round(min(3 / (1 - getattr(measure, "level", 0.95)), 1e5)))
-        )
-    outcomes, trials = as_count(outcomes, "outcomes", 2), as_count(trials, "trials")
+    if outcomes is None and scenario_weights is not None:
+        outcomes = len(scenario_weights)  # type: ignore[arg-type]
+    elif outcomes is None:  # three of them beyond the level
+        outcomes = max(100, round(min(3 / (1 - getattr(measure, "level", 0.95)), 1e5)))
+    outcomes = as_count(outcomes, "outcomes", minimum=2)
+    trials = as_count(trials, "trials")
     require_room(4 * outcomes * trials, "outcomes × trials")
     if scenario_weights is not None:
         scenario_weights = checked_weights(scenario_weights, outcomes, 0, "outcomes").reshape(outcomes, -1)
-    found = jax.device_get(
-        _search(
-            as_pytree_callable(measure, "measure"),
-            scenario_weights,
-            as_key(key, "check_axioms"),
-            trials=trials,
-            outcomes=outcomes,
-        )
-    )
-    if any(np.isnan(gap) for gap, *_ in found.values()):
+    measure = as_pytree_callable(measure, "measure")
+    key = as_key(key, "check_axioms")
+    widest = jax.device_get(_search(measure, scenario_weights, key, trials=trials, outcomes=outcomes))
+    if any(np.isnan(gap) for gap, _ in widest.values()):
         raise ValueError("measure gave NaN or inf on finite losses, so its axioms cannot be judged")
     report = AxiomReport()
-    for name in _CLAIMS:
-        gap, x, y, *numbers = found[name]
-        report[name] = Counterexample(x, y, *map(float, numbers)) if gap > np.finfo(gap.dtype).eps ** 0.5 else None
+    for axiom in _CLAIMS:
+        gap, case = widest[axiom]
+        report[axiom] = None
+        if gap > np.finfo(gap.dtype).eps ** 0.5:  # more than rounding
+            report[axiom] = Counterexample(case.x, case.y, float(case.c), float(case.left), float(case.right))
     report.trials = trials
     return report

@@ -1,4 +1,12 @@
-"""Gathering a study's pieces for one sample size: every replication, or running statistics alone."""
+"""Gathering a study's pieces for one sample size: every replication, or running statistics alone.
+
+A piece is a range of rows, that is of replications. Both collectors have the same four methods:
+
+- `restore` takes a piece from a checkpoint.
+- `digest` takes a computed piece. It runs on a worker's thread, and may see a row twice.
+- `add` takes what `digest` returned, once and in the order of the rows.
+- `unsaved` gives the arrays that a checkpoint should store for the latest rows.
+"""
 
 import contextlib
 import threading
@@ -13,9 +21,11 @@ from jaxrisk.execution.chunks import Plan
 from jaxrisk.execution.progress import progress_bar
 from jaxrisk.studies import tally
 from jaxrisk.studies.checkpoint.folder import Arrays, Checkpoint
+from jaxrisk.studies.kernel import SizedKernel
 
-Records = list[dict[str, Any]]  # for each estimator, its fields as arrays of shape (rows, cells)
-_SAVE_SECONDS = 1.0
+Records = list[dict[str, Any]]  # each result's fields: arrays of shape (rows, cells), or the `Figures` of `power`
+_SAVE_SECONDS = 1.0  # between saves, at least
+_LONGEST_SAVE_SECONDS = 60  # and at most
 _SAVE_SHARE = 50  # compute for this many times as long as the last save took
 
 
@@ -24,7 +34,9 @@ class AllValues:
 
     def __init__(self, sizes: int, cells: int, replications: int) -> None:
         self.arrays: Arrays = {}
-        self.position, self._shape, self._lock = 0, (sizes, cells, replications), threading.Lock()
+        self.position = 0
+        self._shape = (sizes, cells, replications)
+        self._lock = threading.Lock()
 
     def restore(self, rows: range, arrays: Arrays, done: int) -> range:
         """Take a saved piece, of which the rows before `done` are known. Returns the rows taken."""
@@ -34,13 +46,13 @@ class AllValues:
                 if entry not in self.arrays:
                     self.arrays[entry] = np.empty(self._shape, array.dtype)
             if taken:
-                self.arrays[entry][self.position, :, taken.start : taken.stop] = array[
-                    :, taken.start - rows.start : taken.stop - rows.start
-                ]
+                within_piece = slice(taken.start - rows.start, taken.stop - rows.start)
+                self.arrays[entry][self.position, :, taken.start : taken.stop] = array[:, within_piece]
         return taken
 
     def digest(self, rows: range, records: Records) -> tuple[range, Arrays]:
-        self.restore(rows, {f"{field}/{i}": a.T for i, record in enumerate(records) for field, a in record.items()}, 0)
+        arrays = {f"{field}/{i}": array.T for i, record in enumerate(records) for field, array in record.items()}
+        self.restore(rows, arrays, done=0)
         return rows, {}
 
     def add(self, piece: Arrays) -> None:
@@ -54,17 +66,19 @@ class Tallies:
     """Keeps one tally for each estimator and sample size."""
 
     def __init__(
-        self, sizes: int, cells: int, replications: int, truths: list[np.ndarray], own: tuple[int, ...]
+        self, sizes: int, cells: int, replications: int, truths: list[np.ndarray], own_truths: tuple[int, ...]
     ) -> None:
         self.arrays: Arrays = {
-            f"tally/{i}": np.stack([tally.empty(cells, i in own)] * sizes) for i in range(len(truths))
+            f"tally/{i}": np.stack([tally.empty(cells, i in own_truths)] * sizes) for i in range(len(truths))
         }
-        self.position, self._replications, self._truths = 0, replications, truths
-        self._recent: Arrays = {}
+        self.position = 0
+        self._replications = replications
+        self._truths = truths
+        self._recent: Arrays = {}  # the tallies of the rows since the last save
 
     def _merge(self, piece: Arrays) -> None:
-        for entry, part in piece.items():
-            self.arrays[entry][self.position] = tally.merge(self.arrays[entry][self.position], part)
+        for entry, latest in piece.items():
+            self.arrays[entry][self.position] = tally.merge(self.arrays[entry][self.position], latest)
 
     def restore(self, rows: range, arrays: Arrays, done: int) -> range:
         if rows.start < done or rows.stop > self._replications:  # a tally cannot be cut
@@ -80,9 +94,10 @@ class Tallies:
 
     def add(self, piece: Arrays) -> None:
         self._merge(piece)
-        self._recent = {
-            entry: tally.merge(self._recent[entry], part) if self._recent else part for entry, part in piece.items()
-        }
+        if self._recent:
+            self._recent = {entry: tally.merge(self._recent[entry], latest) for entry, latest in piece.items()}
+        else:
+            self._recent = dict(piece)
 
     def unsaved(self, rows: range) -> Arrays:
         recent, self._recent = self._recent, {}
@@ -94,7 +109,8 @@ Collector = AllValues | Tallies
 
 def _resume(collector: Collector, checkpoint: Checkpoint | None, n: int, replications: int) -> list[range]:
     """Restore what the checkpoint holds, and return the rows that are still missing."""
-    missing, done = [], 0
+    missing = []
+    done = 0
     for rows, arrays in checkpoint.pieces(n) if checkpoint else ():
         if taken := collector.restore(rows, arrays, done):
             missing.append(range(done, taken.start))
@@ -106,19 +122,22 @@ def _collect(
     collector: Collector, checkpoint: Checkpoint | None, n: int, pieces: Iterator[tuple[range, Arrays]]
 ) -> Iterator[int]:
     """Add the pieces, saving now and then, and yield the number of rows in each."""
-    pending, due = range(0), time.monotonic()
+    pending = range(0)  # the rows that are added and not yet saved
+    due = time.monotonic()
 
     def save() -> None:
         nonlocal pending, due
         if pending:
-            began, arrays = time.monotonic(), collector.unsaved(pending)
+            began = time.monotonic()
+            arrays = collector.unsaved(pending)
             if checkpoint:
                 checkpoint.save(n, pending, arrays)
-            due = time.monotonic() + min(max(_SAVE_SECONDS, _SAVE_SHARE * (time.monotonic() - began)), 60)
+            pause = max(_SAVE_SECONDS, _SAVE_SHARE * (time.monotonic() - began))
+            due = time.monotonic() + min(pause, _LONGEST_SAVE_SECONDS)
         pending = range(0)
 
     for rows, piece in pieces:
-        if rows.start != pending.stop:
+        if rows.start != pending.stop:  # a saved piece must be one range of rows
             save()
         collector.add(piece)
         pending = range(pending.start if pending else rows.start, rows.stop)
@@ -130,7 +149,7 @@ def _collect(
 
 def run_sizes(
     label: str,
-    kernels: Sequence[Any],
+    kernels: Sequence[SizedKernel],
     plans: list[Plan],
     replications: int,
     cells: int,
@@ -143,7 +162,8 @@ def run_sizes(
     ready = runner.prepare(kernels, plans, cells) if folder is None else (kernel for kernel in kernels)
     total = replications * sum(kernel.n for kernel in kernels)
     with progress_bar(label, total, progress) as advance, contextlib.closing(ready):
-        for collector.position, (kernel, plan, program) in enumerate(zip(kernels, plans, ready, strict=True)):
+        for position, (kernel, plan, program) in enumerate(zip(kernels, plans, ready, strict=True)):
+            collector.position = position
             missing = _resume(collector, folder, kernel.n, replications)
             advance((replications - sum(map(len, missing))) * kernel.n)
             if missing:

@@ -1,6 +1,7 @@
 """The device program of a study: draw a chunk of samples, and apply every estimator to each."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,23 @@ from jaxrisk.execution.runner import Row
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.reporting.named import parts_of
 from jaxrisk.results.estimate import Estimate, with_interval_ends
-from jaxrisk.studies.sources import Source, truth_under
+from jaxrisk.studies.sources import Functional, Source, truth_under
 
 
-def targets_of(estimator: Estimator) -> list[Any]:
+class SizedKernel(Protocol):
+    """The program of `replicate` or `power` for one size `n`; see `execution/runner.py` for its arguments."""
+
+    n: int
+
+    def __call__(self, row: Row, cell: Array) -> Sequence[Mapping[str, object]]:
+        """A record of fields for each result."""
+
+
+def targets_of(estimator: Estimator) -> Sequence[Functional | None]:
     """The function of a law behind each of its estimates; None where there is none."""
-    return [None] * len(parts_of(estimator.measure)) if estimator.target is None else parts_of(estimator.target)
+    if estimator.target is None:
+        return [None] * len(parts_of(estimator.measure))
+    return parts_of(estimator.target)
 
 
 @kernel
@@ -37,18 +49,22 @@ class StudyKernel(Module):
         self,
         estimators: tuple[Estimator, ...],
         source: Source,
-        words: Any,
+        words: Array,
         n: int,
         confidence: float | None,
         own_truths: tuple[int, ...] = (),
     ) -> None:
-        self.estimators, self.source, self.words = estimators, source, words
-        self.n, self.confidence = n, confidence  # no confidence: no standard errors
-        self.own_truths = own_truths  # the results that are judged against each replication's own law
+        self.estimators = estimators
+        self.source = source
+        self.words = words  # of the key
+        self.n = n
+        self.confidence = confidence  # None without standard errors
+        self.own_truths = own_truths  # the positions of the results whose truth comes from each replication's own law
 
     def __call__(self, row: Row, cell: Array) -> list[dict[str, Array]]:
         stream = jax.vmap(_stream_of, (None, None, 0, 0))(self.words, jnp.uint32(self.n), cell, row)
-        (samples, laws), keys = self.source.draw(stream.child(0), cell, self.n), stream.child(1).to_key()
+        samples, laws = self.source.draw(stream.child(0), cell, self.n)
+        keys = stream.child(1).to_key()
         records = [record for estimator in self.estimators for record in self._records(estimator, samples, keys)]
         targets = [target for estimator in self.estimators for target in targets_of(estimator)]
         if laws is None:
@@ -69,8 +85,8 @@ class StudyKernel(Module):
     def _records(self, estimator: Estimator, samples: Array, keys: Array) -> list[dict[str, Array]]:
         """One for each of the estimator's measures."""
 
-        def one(sample: Array, key: Array) -> list[dict[str, Array]]:
+        def of_sample(sample: Array, key: Array) -> list[dict[str, Array]]:
             estimates = parts_of(estimate_one(estimator, Sample(sample), key, self.confidence is not None))
             return [self._fields(scalar(estimate, estimator)) for estimate in estimates]
 
-        return jax.vmap(one, in_axes=(-1, 0))(samples, keys)
+        return jax.vmap(of_sample, in_axes=(-1, 0))(samples, keys)

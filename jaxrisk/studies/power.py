@@ -1,10 +1,14 @@
-"""How often each backtest rejects an estimator."""
+"""How often each backtest rejects an estimator.
+
+`power` takes the four steps of `replicate`: `_specify`, `_plan`, `_run` and `_assemble`. A replication is one simulated
+history, and its results are the p-values of the tests.
+"""
 
 import functools
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +17,13 @@ from jax import Array
 from jaxrisk.backtests.backtest import checked_simulations, tails_of
 from jaxrisk.backtests.battery import Battery
 from jaxrisk.backtests.pvalues import tests_of
-from jaxrisk.backtests.roles import roles_of, targets_of
+from jaxrisk.backtests.roles import Roles, roles_of, targets_of
 from jaxrisk.backtests.rolling import checked_refit
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.pytree import replace
 from jaxrisk.data.inputs import as_count, as_key, single_probability
-from jaxrisk.estimators.estimator import names_in
+from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
 from jaxrisk.execution.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.execution.hosts import Hosts
@@ -33,8 +37,10 @@ from jaxrisk.studies.checkpoint.identity import StudyIdentity
 from jaxrisk.studies.collectors import AllValues, Records, run_sizes
 from jaxrisk.studies.power_kernel import PowerKernel
 from jaxrisk.studies.rejections import Power
-from jaxrisk.studies.sources import as_source, checked_sizes
+from jaxrisk.studies.sources import Source, as_source, checked_sizes
 from jaxrisk.timeseries.process import Process
+
+_BYTES_PER_HISTORY = 96  # of its p-values and counts, on the host
 
 
 def power(
@@ -90,71 +96,218 @@ def power(
     """
     if inside_transformation():
         raise TypeError("power makes its p-values on the host; call it outside jit, vmap and grad")
-    estimator, source, window = as_estimator(estimator), as_source(process, None), as_count(window, "window")
-    sizes, replications = checked_sizes(days, "days", source), as_count(replications, "replications", maximum=2**53)
+    spec = _specify(
+        estimator,
+        process,
+        window=window,
+        days=days,
+        replications=replications,
+        key=key,
+        level=level,
+        refit=refit,
+        significance=significance,
+        pvalues=pvalues,
+        simulations=simulations,
+    )
+    kernels, plans = _plan(spec, devices=devices, chunk=chunk, memory=memory)
+    results = _run(spec, kernels, plans, checkpoint=checkpoint, progress=progress)
+    return _assemble(spec, results)
+
+
+# Step 1: specify
+
+
+class _PowerSpecification(NamedTuple):
+    """What is simulated, forecast and tested."""
+
+    estimator: Estimator
+    source: Source
+    window: int
+    refit: int  # as it was given; `_kernel` checks it
+    sizes: list[int]  # the numbers of forecasts in a history
+    sizes_shape: tuple[int, ...]  # the leading axis of the results, if there is one
+    replications: int
+    words: Array  # of the key
+    dtype: np.dtype
+    roles: Roles
+    levels: list[float]  # the main one first
+    tails: list[float]  # 1 − level
+    significance: float
+    pvalues: str
+    simulations: int  # 0 for asymptotic p-values
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.source.grid)
+
+
+def _specify(
+    estimator: EstimatorLike,
+    process: Process | Law,
+    *,
+    window: int,
+    days: int | Sequence[int],
+    replications: int,
+    key: Array,
+    level: float | None,
+    refit: int,
+    significance: float,
+    pvalues: str,
+    simulations: int,
+) -> _PowerSpecification:
+    """Check the arguments that decide the results, and bring each to one form."""
+    estimator = as_estimator(estimator)
+    source = as_source(process, grid=None)
+    window = as_count(window, "window")
+    sizes = checked_sizes(days, "days", source)
+    replications = as_count(replications, "replications", maximum=2**53)
     targets = dict(zip(names_in(estimator) or ("",), parts_of(targets_of(estimator)), strict=True))
-    (roles, levels), significance = roles_of(targets, level), single_probability(significance, "significance")
-    tails, cells, words = tails_of(levels), math.prod(source.grid), key_words(as_key(key, "power"))
+    roles, levels = roles_of(targets, level)
+    significance = single_probability(significance, "significance")
+    tails = tails_of(levels)
+    words = key_words(as_key(key, "power"))
     simulations = checked_simulations(pvalues, simulations, significance, roles.horizon)
     shape, dtype = source.layout(window)
     if len(shape) > 1 or estimator.observation_ndim:
         raise TypeError("power needs one series of losses, and an estimator of such a series")
     estimator.check_shape(shape, "each window")
-    require_host_memory(len(sizes) * cells * replications * 96, "pass fewer replications")
-
-    def kernel_for(n: int) -> PowerKernel:
-        every, length = checked_refit(refit, estimator, n), -(-n // roles.horizon)
-        roller = RollingKernel(
-            estimator, np.zeros((0, 0), dtype), None, estimator.rules, None, window, False, None, every
-        )
-        battery = Battery(length, length, tails, roles.es is not None, simulations, dtype)
-        return PowerKernel(roller, battery, source, words, n, roles)
-
-    kernels, folder = list(map(kernel_for, sizes)), None
-    plans = [_plan(kernel, dtype.itemsize, replications, cells, devices, chunk, memory) for kernel in kernels]
-    if checkpoint is not None:
-        identity = {"key": np.asarray(words).tolist(), "n": sizes, "precision": dtype.name, "confidence": None}
-        identity |= {"summary_only": False, "law": describe(source), "estimators": [describe(estimator)], "truth": None}
-        identity["power"] = describe(
-            {
-                "window": window,
-                "levels": levels,
-                "refit": refit,
-                "significance": significance,
-                "simulations": simulations,
-            }
-        )
-        fingerprint = functools.partial(fingerprint_of, kernels, plans, cells, None)
-        folder = Checkpoint(checkpoint, StudyIdentity(identity, fingerprint), Hosts(plans[0].devices))
-    collector = _Pvalues(len(sizes), cells, replications, tails[0], significance, bool(simulations))
-    run_sizes("power", kernels, plans, replications, cells, collector, folder, progress)
-
-    whole = np.shape(days) + source.grid
-    labels = {"days": np.reshape(sizes, np.shape(days) + (1,) * len(source.grid))} | source.labels()
-    labels |= {"cell": np.arange(cells).reshape(source.grid)} if source.grid and len(labels) == 1 else {}
-    return Power(
-        {entry.removesuffix("/0"): array.reshape(*whole, -1) for entry, array in collector.arrays.items()},
-        {name: np.broadcast_to(values, whole) for name, values in labels.items()},
-        significance,
-        f"{estimator.method_name}, window {window:,}, tested at {100 * levels[0]:g}%: {replications:,} histories, "
-        f"{pvalues} p-values below {significance:g}",
+    return _PowerSpecification(
+        estimator=estimator,
+        source=source,
+        window=window,
+        refit=refit,
+        sizes=sizes,
+        sizes_shape=np.shape(days),
+        replications=replications,
+        words=words,
+        dtype=dtype,
+        roles=roles,
+        levels=levels,
+        tails=tails,
+        significance=significance,
+        pvalues=pvalues,
+        simulations=simulations,
     )
 
 
-def _plan(kernel: PowerKernel, itemsize: int, replications: int, cells: int, *choices: Any) -> Plan:
-    """A chunk takes as long as one of `replicate` does for each of its windows, so fewer make a piece."""
-    plan = make_plan(max(kernel.length, 5 * kernel.n, kernel.roller.work), itemsize, replications, cells, *choices)
-    return replace(plan, chunks=max(plan.chunks // kernel.n, -(-cells // (plan.lanes * len(plan.devices)))))
+# Step 2: plan
+
+
+def _plan(
+    spec: _PowerSpecification, *, devices: Sequence[jax.Device] | None, chunk: int | None, memory: float | None
+) -> tuple[list[PowerKernel], list[Plan]]:
+    """A kernel and a plan for each number of days."""
+    histories = len(spec.sizes) * spec.cells * spec.replications
+    require_host_memory(histories * _BYTES_PER_HISTORY, "pass fewer replications")
+    kernels = [_kernel(spec, n) for n in spec.sizes]
+    plans = []
+    for kernel in kernels:
+        work = max(kernel.length, 5 * kernel.n, kernel.roller.work)
+        plan = make_plan(work, spec.dtype.itemsize, spec.replications, spec.cells, devices, chunk, memory)
+        # A chunk estimates from n windows, and so takes n times as long as one of `replicate`. Fewer of them make a
+        # piece, which must still hold a whole row.
+        chunks_per_row = -(-spec.cells // (plan.lanes * len(plan.devices)))
+        plans.append(replace(plan, chunks=max(plan.chunks // kernel.n, chunks_per_row)))
+    return kernels, plans
+
+
+def _kernel(spec: _PowerSpecification, n: int) -> PowerKernel:
+    roller = RollingKernel(
+        spec.estimator,
+        series=np.zeros((0, 0), spec.dtype),  # each chunk puts its own paths and keys here
+        weights=None,
+        rules=spec.estimator.rules,
+        words=None,
+        window=spec.window,
+        errors=False,
+        refit=checked_refit(spec.refit, spec.estimator, n),
+    )
+    days = -(-n // spec.roles.horizon)  # of each sub-series whose forecasts do not overlap
+    battery = Battery(
+        days=days,
+        capacity=days,
+        tails=spec.tails,
+        has_es=spec.roles.es is not None,
+        simulations=spec.simulations,
+        dtype=spec.dtype,
+    )
+    return PowerKernel(roller, battery, spec.source, spec.words, n, spec.roles)
+
+
+# Step 3: run
+
+
+def _run(
+    spec: _PowerSpecification,
+    kernels: list[PowerKernel],
+    plans: list[Plan],
+    *,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+) -> Arrays:
+    """Each test's p-values, and the counts of days and exceedances, of shape (sizes, cells, replications)."""
+    folder = None
+    if checkpoint is not None:
+        folder = Checkpoint(checkpoint, _identity(spec, kernels, plans), Hosts(plans[0].devices))
+    collector = _Pvalues(spec)
+    run_sizes("power", kernels, plans, spec.replications, spec.cells, collector, folder, progress)
+    return collector.arrays
+
+
+def _identity(spec: _PowerSpecification, kernels: list[PowerKernel], plans: list[Plan]) -> StudyIdentity:
+    """What tells this run's checkpoint from any other. The keys are stored, so they never change."""
+    settings = {
+        "window": spec.window,
+        "levels": spec.levels,
+        "refit": spec.refit,
+        "significance": spec.significance,
+        "simulations": spec.simulations,
+    }
+    described = {
+        "key": np.asarray(spec.words).tolist(),
+        "n": spec.sizes,
+        "precision": spec.dtype.name,
+        "confidence": None,
+        "summary_only": False,
+        "law": describe(spec.source),
+        "estimators": [describe(spec.estimator)],
+        "truth": None,
+        "power": describe(settings),
+    }
+    return StudyIdentity(described, functools.partial(fingerprint_of, kernels, plans, spec.cells, truths=None))
 
 
 class _Pvalues(AllValues):
-    """It keeps each test's p-value and the counts, which outlast any change to how the statistics are computed."""
+    """Keeps each test's p-value and the counts. Unlike `Figures`, those stay valid if the device program changes."""
 
-    def __init__(self, sizes: int, cells: int, replications: int, *settings: Any) -> None:
-        super().__init__(sizes, cells, replications)
-        self._settings = settings
+    def __init__(self, spec: _PowerSpecification) -> None:
+        super().__init__(len(spec.sizes), spec.cells, spec.replications)
+        self._spec = spec
 
     def digest(self, rows: range, records: Records) -> tuple[range, Arrays]:
         figures = records[0]["figures"]
-        pvalues = {name: test.pvalue for name, test in tests_of(figures, *self._settings).items()}
-        return super().digest(rows, [pvalues | {"days": figures.days.sum(0), "count": figures.exceedances.sum(0)}])
+        tests = tests_of(figures, self._spec.tails[0], self._spec.significance, exact=bool(self._spec.simulations))
+        pvalues = {name: test.pvalue for name, test in tests.items()}
+        counts = {"days": figures.days.sum(0), "count": figures.exceedances.sum(0)}
+        return super().digest(rows, [pvalues | counts])
+
+
+# Step 4: assemble
+
+
+def _assemble(spec: _PowerSpecification, results: Arrays) -> Power:
+    grid = spec.source.grid
+    shape = spec.sizes_shape + grid
+    labels = {"days": np.reshape(spec.sizes, spec.sizes_shape + (1,) * len(grid))} | spec.source.labels()
+    if grid and len(labels) == 1:  # no parameter tells the cells apart
+        labels["cell"] = np.arange(spec.cells).reshape(grid)
+    title = (
+        f"{spec.estimator.method_name}, window {spec.window:,}, tested at {100 * spec.levels[0]:g}%: "
+        f"{spec.replications:,} histories, {spec.pvalues} p-values below {spec.significance:g}"
+    )
+    return Power(
+        fields={entry.removesuffix("/0"): array.reshape(*shape, -1) for entry, array in results.items()},
+        labels={name: np.broadcast_to(values, shape) for name, values in labels.items()},
+        significance=spec.significance,
+        title=title,
+    )

@@ -1,13 +1,12 @@
 """The device program of `power`: draw a chunk of paths, roll the estimator along each, and backtest it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.backtests.battery import Battery, Series, interleaved
+from jaxrisk.backtests.battery import Battery, Figures, History, interleaved
 from jaxrisk.backtests.roles import Roles
+from jaxrisk.backtests.statistics.outcome import Statistic
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.pytree import Module, replace
 from jaxrisk.execution.runner import Row
@@ -21,16 +20,14 @@ class PowerKernel(Module):
     _static = ("n", "roles")
 
     def __init__(
-        self, roller: RollingKernel, battery: Battery, source: Source, words: Any, n: int, roles: Roles
+        self, roller: RollingKernel, battery: Battery, source: Source, words: Array, n: int, roles: Roles
     ) -> None:
-        self.roller, self.battery, self.source, self.words, self.n, self.roles = (
-            roller,
-            battery,
-            source,
-            words,
-            n,
-            roles,
-        )
+        self.roller = roller
+        self.battery = battery
+        self.source = source
+        self.words = words  # of the key
+        self.n = n
+        self.roles = roles
 
     @property
     def rows(self) -> int:
@@ -39,40 +36,43 @@ class PowerKernel(Module):
 
     @property
     def length(self) -> int:
+        """The days of a path: the first window, and all that the forecasts cover."""
         return self.roller.window + self.n + self.roles.horizon - 1
 
-    def _series(self, losses: Array, stream: Stream) -> Series:
-        roller, (var, es, others, horizon) = replace(self.roller, series=losses, words=jnp.stack(stream)), self.roles
+    def _history(self, losses: Array, stream: Stream) -> History[Array]:
+        """The forecasts along paths of shape (days, lanes), NaN where they fail, and the losses that they are for."""
+        roller = replace(self.roller, series=losses, words=jnp.stack(stream))
         lanes = jnp.arange(losses.shape[-1], dtype=jnp.int32)
 
-        def row(number: Array) -> list[Array]:
-            found = roller((0 * number, jnp.broadcast_to(number, lanes.shape)), lanes)
-            return [jnp.where(fields["_codes"] <= 0, fields["value"], jnp.nan) for fields in found]
+        def forecast_row(number: Array) -> list[Array]:
+            by_measure = roller((0 * number, jnp.broadcast_to(number, lanes.shape)), lanes)
+            return [jnp.where(fields["_codes"] <= 0, fields["value"], jnp.nan) for fields in by_measure]
 
-        forecasts = [
-            part.reshape(-1, len(lanes))[: self.n] for part in lax.map(row, jnp.arange(self.rows, dtype=jnp.uint32))
-        ]
-        realised = sum(losses[roller.window + day :][: self.n] for day in range(horizon))
-        return Series(
-            realised, forecasts[var], None if es is None else forecasts[es], tuple(forecasts[i] for i in others)
+        in_rows = lax.map(forecast_row, jnp.arange(self.rows, dtype=jnp.uint32))
+        forecasts = [values.reshape(-1, len(lanes))[: self.n] for values in in_rows]
+        realised = sum(losses[roller.window + day :][: self.n] for day in range(self.roles.horizon))
+        return History(
+            losses=realised,
+            var=forecasts[self.roles.var],
+            es=None if self.roles.es is None else forecasts[self.roles.es],
+            others=tuple(forecasts[i] for i in self.roles.others),
         )
 
-    def __call__(self, row: Row, cell: Array) -> list[dict[str, Any]]:
+    def __call__(self, row: Row, cell: Array) -> list[dict[str, Array | Figures]]:
         """`value`, the sum of the VaR forecasts, lets a checkpoint tell whether a user's code has changed."""
-        stream, horizon = (
-            Stream.from_words(self.words).fold(self.n, cell.astype(jnp.uint32)).fold(*row),
-            self.roles.horizon,
-        )
-        series = self._series(self.source.draw(stream.child(0), cell, self.length).samples, stream.child(1))
-        parts = jax.tree.map(jnp.transpose, interleaved(series, horizon))
-        figures = jax.vmap(self.battery.figures)(parts)
+        horizon = self.roles.horizon
+        stream = Stream.from_words(self.words).fold(self.n, cell.astype(jnp.uint32)).fold(*row)
+        losses = self.source.draw(stream.child(0), cell, self.length).samples
+        history = self._history(losses, stream.child(1))
+        subseries = jax.tree.map(jnp.transpose, interleaved(history, horizon))
+        figures = jax.vmap(self.battery.figures)(subseries)
         if self.battery.simulations:
 
-            def simulated(lane: Any) -> Any:
-                tests, part, stream = lane
-                return self.battery.simulated_pvalues(tests, part, part.pattern(), stream)
+            def simulated(lane: tuple[dict[str, Statistic], History[Array], Stream]) -> dict[str, Statistic]:
+                tests, series, stream = lane
+                return self.battery.simulated_pvalues(tests, series, series.usable_days(), stream)
 
             streams = jax.tree.map(lambda word: jnp.tile(word, horizon), stream.child(2))
-            figures = replace(figures, tests=lax.map(simulated, (figures.tests, parts, streams)))
+            figures = replace(figures, tests=lax.map(simulated, (figures.tests, subseries, streams)))
         figures = jax.tree.map(lambda leaf: leaf.reshape(horizon, -1), figures)
-        return [{"value": jnp.nansum(series.var, 0), "figures": figures}]
+        return [{"value": jnp.nansum(history.var, 0), "figures": figures}]

@@ -19,7 +19,9 @@ class Power(Listed):
         self, fields: dict[str, np.ndarray], labels: dict[str, np.ndarray], significance: float, title: str
     ) -> None:
         self.pvalues = {name: fields[name] for name in TESTS if name in fields}
-        self.labels, self.significance, self._title = labels, significance, title
+        self.labels = labels
+        self.significance = significance
+        self._title = title
         self.replications = count = fields["days"].shape[-1]
         self.rejection = {name: np.mean(pvalues < significance, -1) for name, pvalues in self.pvalues.items()}
         self.rejection_mcse = {name: np.sqrt(rate * (1 - rate) / count) for name, rate in self.rejection.items()}
@@ -28,8 +30,9 @@ class Power(Listed):
         self.failures = 1 - days / labels["days"]
         with np.errstate(invalid="ignore", divide="ignore"):
             self.exceedance = fields["count"].mean(-1) / days
-            surprises = fields["count"] - np.asarray(self.exceedance)[..., None] * fields["days"]
-            self.exceedance_mcse = np.sqrt((surprises**2).mean(-1) / (count - 1)) / days
+            # The rate is a ratio of two means, whose error follows from the delta method.
+            residuals = fields["count"] - np.asarray(self.exceedance)[..., None] * fields["days"]
+            self.exceedance_mcse = np.sqrt((residuals**2).mean(-1) / (count - 1)) / days
 
     def _rows(self) -> list[dict[str, Any]]:
         figures = {"rejection": self.rejection, "rejection_mcse": self.rejection_mcse, "undefined": self.undefined}
@@ -47,12 +50,16 @@ class Power(Listed):
 
     def _table(self) -> Table:
         def percent(rate: float, error: float | None = None) -> str:
-            return "-" if np.isnan(rate) else f"{100 * rate:.1f}" + ("" if error is None else f" ± {100 * error:.1f}")
+            if np.isnan(rate):
+                return "-"
+            if error is None:
+                return f"{100 * rate:.1f}"
+            return f"{100 * rate:.1f} ± {100 * error:.1f}"
 
         rows = [
             [
                 *(row[label] for label in self.labels),
-                TESTS[row["test"]][0],
+                TESTS[row["test"]].label,
                 percent(row["rejection"], row["rejection_mcse"]),
                 percent(row["undefined"]),
             ]

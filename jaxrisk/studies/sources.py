@@ -1,7 +1,7 @@
 """Where a study's samples come from: a law or a process with its batch as the grid, or a user's sampler."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.pytree import Module, as_pytree_callable, cast, float_dtype, is_traced
+from jaxrisk.core.types import Data, Number
 from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.data.inputs import as_count, as_floats
 from jaxrisk.estimators.estimator import Estimator
@@ -26,9 +27,13 @@ from jaxrisk.timeseries.models.model import Volatility
 from jaxrisk.timeseries.paths import Paths, started
 from jaxrisk.timeseries.process import Process, checked_process, shown_parameters
 
+T = TypeVar("T")
+# What an estimator estimates: a measure, or any other function of a law or of a joint law.
+Functional: TypeAlias = Callable[..., Array]
 
-def _in_cells(tree: Any, grid: Shape, cell: Array) -> Any:
-    """Leaves that lead with the grid's axes, with one entry for each lane. A single cell is shared by all."""
+
+def _in_cells(tree: T, grid: Shape, cell: Array) -> T:
+    """For each lane, its `cell` of leaves that lead with the grid's axes. Without a grid all lanes share the tree."""
     if not grid:
         return tree
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(grid) :])[cell], tree)
@@ -42,7 +47,7 @@ class Drawn(NamedTuple):
 
 
 class Source(Module):
-    """It has a `grid` of cells. A truth is that of a cell, or that of each replication's own law."""
+    """A way to draw samples for each cell of a `grid`. A truth is that of a cell, or of each replication's own law."""
 
     @property
     def grid(self) -> Shape:
@@ -53,16 +58,17 @@ class Source(Module):
         raise NotImplementedError
 
     def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
+        """A sample of size `n` for each lane, from that lane's stream and cell."""
         raise NotImplementedError
 
     def check_estimator(self, estimator: Estimator) -> None:
-        """Raise for one that cannot read such samples."""
+        """Raise for an estimator that cannot read such samples."""
 
     def has_own_laws(self, n: int) -> bool:
         """Whether the law of the next loss differs from one replication to another."""
         return False
 
-    def truth(self, target: Any) -> Any:
+    def truth(self, target: Functional | None) -> Number:
         """The `target` function of each cell's law; NaN if there is none."""
         return np.nan
 
@@ -71,7 +77,8 @@ class Source(Module):
         return {}
 
 
-def truth_under(laws: Law, target: Any) -> Any:
+def truth_under(laws: Law, target: Functional | None) -> Number:
+    """The `target` function of each law in a batch; NaN if there is none."""
     try:
         return np.nan if target is None else each_in_batch(laws, target)
     except AttributeError:  # a function of the fitted family's parameters, which this law does not have
@@ -79,6 +86,8 @@ def truth_under(laws: Law, target: Any) -> Any:
 
 
 class LawSource(Source):
+    """Independent draws from a law."""
+
     def __init__(self, law: Law) -> None:
         if not law.is_single_law:
             raise TypeError(f"{type(law).__name__} is a set of laws and cannot be sampled; pass one law, or a sampler")
@@ -95,26 +104,27 @@ class LawSource(Source):
         laws = _in_cells(cast(self.law).with_batch_shape(self.grid), self.grid, cell)
         return Drawn(draw(laws, stream, (n,)), laws)
 
-    def truth(self, target: Any) -> Any:
-        return (
-            truth_under(self.law, target)
-            if is_user_defined(target) or not isinstance(target, Measure)
-            else target(self.law)
-        )
+    def truth(self, target: Functional | None) -> Number:
+        if is_user_defined(target) or not isinstance(target, Measure):
+            return truth_under(self.law, target)
+        return target(self.law)  # the library's measures take a batch
 
     def labels(self) -> dict[str, np.ndarray]:
         if is_traced(self.law) or not self.grid:
             return {}
         family = getattr(self.law, "base", self.law)
-        named = parameters_of(family) | {
-            name: getattr(self.law, name, 0) for name in ("factor", "shift") if family is not self.law
-        }
+        named = parameters_of(family)
+        if family is not self.law:  # a scaled or shifted law
+            named = named | {name: getattr(self.law, name, 0) for name in ("factor", "shift")}
         return _varying(named, self.grid)
 
 
 class JointSource(Source):
+    """Independent draws of several factors from a joint law."""
+
     def __init__(self, law: JointLaw) -> None:
-        self.law, self.noise = law, _noise_of(law)  # once for each cell, not for each chunk
+        self.law = law
+        self.noise = _noise_of(law)  # once for each cell, not for each chunk
 
     @property
     def grid(self) -> Shape:
@@ -126,23 +136,22 @@ class JointSource(Source):
     def check_estimator(self, estimator: Estimator) -> None:
         if isinstance(estimator, Revalued):
             raise TypeError("Revalued reads the factors' levels; pass a sampler that adds up the law's draws")
-        if not (
-            estimator.observation_ndim or isinstance(estimator, FunctionEstimator) or is_user_defined(type(estimator))
-        ):
-            inner = getattr(estimator, "estimator", None)
-            if not isinstance(inner, Estimator):
-                raise TypeError(
-                    f"{type(estimator).__name__} takes one series, and each sample of a joint law is a table; pass "
-                    "a function such as `lambda x: estimator(x @ weights)`, or the law `law @ weights`"
-                )
-            self.check_estimator(inner)
+        if estimator.observation_ndim or isinstance(estimator, FunctionEstimator) or is_user_defined(type(estimator)):
+            return
+        inner = getattr(estimator, "estimator", None)
+        if not isinstance(inner, Estimator):
+            raise TypeError(
+                f"{type(estimator).__name__} takes one series, and each sample of a joint law is a table; pass "
+                "a function such as `lambda x: estimator(x @ weights)`, or the law `law @ weights`"
+            )
+        self.check_estimator(inner)
 
     def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
         z = stream.normal((self.noise.dimension, n), float_dtype(self.law))
-        each = jax.vmap(lambda noise, z: noise(z).T, in_axes=(0 if self.grid else None, -1), out_axes=-1)
-        return Drawn(each(_in_cells(self.noise, self.grid, cell), z), None)
+        to_samples = jax.vmap(lambda noise, z: noise(z).T, in_axes=(0 if self.grid else None, -1), out_axes=-1)
+        return Drawn(to_samples(_in_cells(self.noise, self.grid, cell), z), None)
 
-    def truth(self, target: Any) -> Any:
+    def truth(self, target: Functional | None) -> Number:
         return np.nan if target is None or isinstance(target, Measure) else over_batch(target, self.law)
 
     def labels(self) -> dict[str, np.ndarray]:
@@ -156,6 +165,8 @@ def _noise_of(law: JointLaw) -> Noise:
 
 
 class ProcessSource(Source):
+    """Paths of a process. Each path has its own law of the next loss."""
+
     def __init__(self, process: Process) -> None:
         self.process = checked_process(process)
         self.start = started(process)  # once for each cell, not for each chunk
@@ -178,12 +189,14 @@ class ProcessSource(Source):
         return {} if is_traced(self.process) else _varying(shown_parameters(self.process), self.grid)
 
 
-def _varying(named: Mapping[str, Any], grid: Shape) -> dict[str, np.ndarray]:
+def _varying(named: Mapping[str, Number], grid: Shape) -> dict[str, np.ndarray]:
     return {name: np.broadcast_to(values, grid) for name, values in named.items() if np.size(values) > 1}
 
 
 class SamplerSource(Source):
-    def __init__(self, sampler: Callable[..., Array], grid: Mapping[str, Any] | None) -> None:
+    """A user's `sampler(key, shape, **cell)`, which returns a sample, or a sample and the law of the next loss."""
+
+    def __init__(self, sampler: object, grid: Mapping[str, Data] | None) -> None:
         self.sampler = as_pytree_callable(sampler, "law")
         self.parameters = {name: as_floats(values, f"grid[{name!r}]") for name, values in (grid or {}).items()}
 
@@ -191,40 +204,48 @@ class SamplerSource(Source):
     def grid(self) -> Shape:
         return np.broadcast_shapes(*(values.shape for values in self.parameters.values()))
 
-    def _one(self, key: Array, parameters: dict[str, Array], n: int) -> Drawn:
-        found = self.sampler(key, (n,), **parameters)
-        sample, law = found if isinstance(found, tuple) and isinstance(found[-1], Law) else (found, None)
-        if (sample := jnp.asarray(sample)).shape[:1] != (n,):
+    def _draw_one(self, key: Array, parameters: dict[str, Array], n: int) -> Drawn:
+        returned = self.sampler(key, (n,), **parameters)
+        if isinstance(returned, tuple) and isinstance(returned[-1], Law):
+            sample, law = returned
+        else:
+            sample, law = returned, None
+        sample = jnp.asarray(sample)
+        if sample.shape[:1] != (n,):
             raise ValueError(f"the sampler must return {n} observations on axis 0 for shape=({n},), got {sample.shape}")
         if law is not None and law.batch_shape:
             raise ValueError(f"the sampler must return one law with its sample, got the batch shape {law.batch_shape}")
         dtype = float_dtype(sample)
         return Drawn(sample.astype(dtype), None if law is None else cast(law, dtype).with_batch_shape(()))
 
-    def _outline(self, n: int) -> Drawn:
+    def _abstract_draw(self, n: int) -> Drawn:
+        """The shapes and dtypes of one draw, without computing it."""
         scalars = {name: jax.ShapeDtypeStruct((), values.dtype) for name, values in self.parameters.items()}
-        return jax.eval_shape(lambda parameters: self._one(jax.random.key(0), parameters, n), scalars)
+        return jax.eval_shape(lambda parameters: self._draw_one(jax.random.key(0), parameters, n), scalars)
 
     def layout(self, n: int) -> tuple[Shape, np.dtype]:
-        sample = self._outline(n).samples
+        sample = self._abstract_draw(n).samples
         return sample.shape, sample.dtype
 
     def has_own_laws(self, n: int) -> bool:
-        return self._outline(n).laws is not None
+        return self._abstract_draw(n).laws is not None
 
     def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
         parameters = {
             name: jnp.broadcast_to(values, self.grid).ravel()[cell] for name, values in self.parameters.items()
         }
-        each = jax.vmap(lambda key, parameters: self._one(key, parameters, n), out_axes=Drawn(-1, 0))  # type: ignore[arg-type]
-        return each(stream.to_key(), parameters)
+        lane_axes = Drawn(samples=-1, laws=0)  # type: ignore[arg-type]
+        draw_lanes = jax.vmap(lambda key, parameters: self._draw_one(key, parameters, n), out_axes=lane_axes)
+        return draw_lanes(stream.to_key(), parameters)
 
     def labels(self) -> dict[str, np.ndarray]:
         return {} if is_traced(self) else {name: np.broadcast_to(v, self.grid) for name, v in self.parameters.items()}
 
 
-def checked_sizes(given: Any, name: str, source: Source) -> list[int]:
-    sizes = [as_count(size, name) for size in (given if np.ndim(given) else [given])]
+def checked_sizes(given: int | Sequence[int], name: str, source: Source) -> list[int]:
+    """One sample size or several, as a list."""
+    listed: Any = given if np.ndim(given) else [given]
+    sizes = [as_count(size, name) for size in listed]
     if not sizes or len(set(sizes)) < len(sizes) or 0 in source.grid:
         raise ValueError(
             f"{name} must hold distinct sizes, and the grid at least one cell; got {name}={given}, grid {source.grid}"
@@ -232,7 +253,7 @@ def checked_sizes(given: Any, name: str, source: Source) -> list[int]:
     return sizes
 
 
-def as_source(law: Any, grid: Mapping[str, Any] | None) -> Source:
+def as_source(law: object, grid: Mapping[str, Data] | None) -> Source:
     if isinstance(law, type):
         raise TypeError(f"law must have parameters, such as {law.__name__}(...), or be a function sampler(key, shape)")
     if isinstance(law, Volatility):

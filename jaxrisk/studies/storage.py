@@ -16,6 +16,7 @@ from jaxrisk.core.version import __version__
 
 FORMAT_VERSIONS = {"study": 2, "checkpoint": 3}
 TEMPORARY_SUFFIX = ".partial"
+Header = dict[str, Any]  # as JSON gives it back; its keys depend on the kind of file and on its version
 
 
 class DamagedFileError(ValueError):
@@ -40,7 +41,7 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def write(file: IO[bytes], kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+def write(file: IO[bytes], kind: str, header: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
     contents = {"format": f"jaxrisk-{kind}", "version": FORMAT_VERSIONS[kind], "arrays": list(arrays), **header}
     entries: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(contents, allow_nan=False).encode(), np.uint8),
@@ -49,7 +50,7 @@ def write(file: IO[bytes], kind: str, header: Mapping[str, Any], arrays: Mapping
     np.savez(file, **entries)
 
 
-def read(source: Path | bytes, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(source: Path | bytes, kind: str) -> tuple[Header, dict[str, np.ndarray]]:
     """The header and the arrays. The archive's checksums find damage; nothing is unpickled."""
     name = source if isinstance(source, Path) else "the data"
     with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:

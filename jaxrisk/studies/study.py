@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
 
@@ -15,9 +15,28 @@ from jaxrisk.studies.summary import Statistics, Summary
 _TALLY_BLOCK = 2**18  # elements at a time, so that a summary needs little memory of its own
 
 
-def resolve_truth(given: Any, names: list[str], grid: tuple[int, ...]) -> dict[str, np.ndarray]:
+class StudyMetadata(TypedDict):
+    """The header of a saved study."""
+
+    estimators: list[str]  # the names of the results
+    n: int | list[int]
+    replications: int
+    grid: list[int]
+    labels: list[str]  # the parameters that tell the cells apart
+    confidence: float | None  # None without standard errors
+    precision: str
+    summary_only: bool
+    versions: dict[str, str]
+    key: NotRequired[list[int]]  # missing if the study ran under a transformation
+
+
+def resolve_truth(
+    given: Data | Mapping[str, Data] | None, names: list[str], grid: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     """The truths that the user gave, as one number for all or by estimator, with the grid's shape."""
-    by_name = {} if given is None else given if isinstance(given, Mapping) else dict.fromkeys(names, given)
+    if given is None:
+        return {}
+    by_name = given if isinstance(given, Mapping) else dict.fromkeys(names, given)
     if unknown := set(by_name) - set(names):
         raise ValueError(f"truth names {sorted(unknown)}, but the estimators are {names}")
     truths = {name: host_floats(value, "truth").astype(float) for name, value in by_name.items()}
@@ -46,9 +65,10 @@ class Study:
         docs/studies.md.
     """
 
-    def __init__(self, metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
+    def __init__(self, metadata: StudyMetadata, arrays: dict[str, Any]) -> None:
         """Not for users. `arrays` is keyed as in the saved file; see docs/scaling.md."""
-        self.metadata, self._arrays = metadata, arrays
+        self.metadata = metadata
+        self._arrays = arrays
 
     @property
     def n(self) -> int | list[int]:
@@ -75,10 +95,11 @@ class Study:
 
     @property
     def truth(self) -> dict[str, np.ndarray]:
-        return {
-            name: own.reshape(*self._shape, -1) if (own := self._arrays.get(f"own/{i}")) is not None else truth
-            for i, (name, truth) in enumerate(self._cell_truths().items())
-        }
+        truths = self._cell_truths()
+        for i, name in enumerate(self.metadata["estimators"]):
+            if f"own/{i}" in self._arrays:  # each replication has its own
+                truths[name] = self._arrays[f"own/{i}"].reshape(*self._shape, -1)
+        return truths
 
     def _cell_truths(self) -> dict[str, np.ndarray]:
         return {name: self._arrays[f"truth/{i}"] for i, name in enumerate(self.metadata["estimators"])}
@@ -96,17 +117,45 @@ class Study:
         }
 
     def _tally(self, index: int, truth: np.ndarray, is_given: bool) -> np.ndarray:
+        """The running statistics of one result, with a column for each size and cell."""
         if self.metadata["summary_only"]:
             return np.concatenate(self._arrays[f"tally/{index}"], axis=-1)
+        skipped = ["truth", "label/"]
+        if is_given:  # a given truth replaces each replication's own
+            skipped.append("own/")
         record = {
             entry.split("/")[0]: np.asarray(array).reshape(len(truth), -1)
             for entry, array in self._arrays.items()
-            if entry.endswith(f"/{index}") and not entry.startswith(("truth", "label/", *["own/"] * is_given))
+            if entry.endswith(f"/{index}") and not entry.startswith(tuple(skipped))
         }
-        total, step = tally.empty(len(truth), "own" in record), max(_TALLY_BLOCK // len(truth), 1)
+        total = tally.empty(len(truth), "own" in record)
+        step = max(_TALLY_BLOCK // len(truth), 1)
         for start in range(0, self.replications, step):
-            total = tally.merge(total, tally.tally({k: v[:, start : start + step] for k, v in record.items()}, truth))
+            block = {field: array[:, start : start + step] for field, array in record.items()}
+            total = tally.merge(total, tally.tally(block, truth))
         return total
+
+    def _statistics(self, index: int, truth: np.ndarray, is_given: bool) -> Statistics:
+        cell_truths = np.broadcast_to(np.asarray(truth, float), self._shape).ravel()
+        total = self._tally(index, cell_truths, is_given)
+        columns = {}
+        for statistic, (figure, error) in tally.statistics(total, cell_truths, self.replications).items():
+            columns[statistic] = figure
+            if error is not None:
+                columns[f"{statistic}_mcse"] = error
+        truth_error = self._arrays.get(f"truth_mcse/{index}")
+        if truth_error is not None and not is_given:  # the truth was simulated too
+            columns["bias_mcse"] = np.hypot(columns["bias_mcse"], np.broadcast_to(truth_error, self._shape).ravel())
+        return Statistics({name: array.reshape(self._shape) for name, array in columns.items()})
+
+    def _labels(self) -> dict[str, np.ndarray]:
+        """What tells the rows of a summary apart: n, and the parameters or else the number of the cell."""
+        grid = tuple(self.metadata["grid"])
+        labels = {"n": np.reshape(self.n, np.shape(self.n) + (1,) * len(grid))}
+        labels |= {name: self._arrays[f"label/{i}"] for i, name in enumerate(self.metadata["labels"])}
+        if grid and not self.metadata["labels"]:
+            labels["cell"] = np.arange(np.prod(grid)).reshape(grid)
+        return {name: np.broadcast_to(values, self._shape) for name, values in labels.items()}
 
     def summary(self, truth: Data | Mapping[str, Data] | None = None) -> Summary:
         """Statistics over the replications that are ok. It prints as a table, and has `to_pandas()`.
@@ -122,29 +171,16 @@ class Study:
             `failures`. Each but the first has its Monte Carlo error under `<name>_mcse`. Where each replication has its
             own truth, `truth` is their mean, and `sd` is the spread of the errors.
         """
-        names, grid = self.metadata["estimators"], tuple(self.metadata["grid"])
         if truth is not None and self.metadata["summary_only"]:
             raise ValueError("a summary-only study counted its coverage as it ran; pass truth= to replicate instead")
-        given, statistics = resolve_truth(truth, names, grid), {}
+        names = self.metadata["estimators"]
+        given = resolve_truth(truth, names, tuple(self.metadata["grid"]))
         truths = self._cell_truths() | given
-        for index, name in enumerate(names):
-            cells = np.broadcast_to(np.asarray(truths[name], float), self._shape).ravel()
-            columns: dict[str, np.ndarray] = {}
-            total = self._tally(index, cells, name in given)
-            for statistic, (figure, error) in tally.statistics(total, cells, self.replications).items():
-                columns |= {statistic: figure} | ({} if error is None else {f"{statistic}_mcse": error})
-            if name not in given and (unsure := self._arrays.get(f"truth_mcse/{index}")) is not None:
-                columns["bias_mcse"] = np.hypot(columns["bias_mcse"], np.broadcast_to(unsure, self._shape).ravel())
-            statistics[name] = Statistics({key: array.reshape(self._shape) for key, array in columns.items()})
-        labels = {"n": np.reshape(self.n, np.shape(self.n) + (1,) * len(grid))}
-        labels |= {name: self._arrays[f"label/{i}"] for i, name in enumerate(self.metadata["labels"])}
-        if grid and not self.metadata["labels"]:
-            labels["cell"] = np.arange(np.prod(grid)).reshape(grid)
-        confidence = self.metadata["confidence"]
-        title = f"{self.replications:,} replications" + (
-            f"; coverage of the {100 * confidence:g}% interval" if confidence else ""
-        )
-        return Summary(statistics, {name: np.broadcast_to(v, self._shape) for name, v in labels.items()}, title)
+        statistics = {name: self._statistics(i, truths[name], name in given) for i, name in enumerate(names)}
+        title = f"{self.replications:,} replications"
+        if confidence := self.metadata["confidence"]:
+            title += f"; coverage of the {100 * confidence:g}% interval"
+        return Summary(statistics, self._labels(), title)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to one file, atomically, in the versioned format of docs/scaling.md.
@@ -165,7 +201,9 @@ class Study:
         if Path(path).is_dir():
             raise ValueError(f"{path} is a folder; a checkpoint is resumed by repeating the call to replicate")
         header, arrays = storage.read(Path(path), "study")
-        return cls(header["study"], tally.upgraded(arrays) if header["version"] < 2 else arrays)
+        if header["version"] < 2:
+            arrays = tally.upgraded(arrays)
+        return cls(header["study"], arrays)
 
     def __repr__(self) -> str:
         return (

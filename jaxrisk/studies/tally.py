@@ -1,6 +1,9 @@
-"""Running statistics that merge without cancellation (Pébay, 2008), in float64 whatever the study's precision.
+"""Running statistics that merge without cancellation, in float64 whatever the study's precision.
 
 A tally has the shape (series, 5, cells): the count, the mean, and the sums of the 2nd to 4th powers about the mean.
+Two of them merge by the pairwise formulas of Pébay (2008), Formulas for robust, one-pass parallel computation of
+covariances and arbitrary-order statistical moments. The Monte Carlo errors are those of Morris, White and Crowther
+(2019), Using simulation studies to evaluate statistical methods, with the delta method for `sd` and `rmse`.
 """
 
 from collections.abc import Mapping
@@ -16,14 +19,22 @@ def empty(cells: int, own_truths: bool = False) -> np.ndarray:
 
 
 def upgraded(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The entries of a file from before each side's misses were counted. Its tallies have seen none of those."""
-    at = [SERIES.index("above")] * 2
-    return {name: np.insert(a, at, 0, axis=-3) if name.startswith("tally/") else a for name, a in arrays.items()}
+    """The entries of a file whose format lacks the series "above" and "below". They are put in with a count of zero."""
+    places = [SERIES.index("above")] * 2
+    return {
+        name: np.insert(array, places, 0, axis=-3) if name.startswith("tally/") else array
+        for name, array in arrays.items()
+    }
 
 
 def _moments(x: np.ndarray, ok: np.ndarray | None, out: np.ndarray, highest: int) -> None:
-    x = x.astype(float) if ok is None else np.where(ok, x, 0).astype(float, copy=False)
-    out[0] = x.shape[-1] if ok is None else ok.sum(-1)
+    """Write one series of a tally to `out`, up to the `highest` power. `ok` is None if every replication counts."""
+    if ok is None:
+        x = x.astype(float)
+        out[0] = x.shape[-1]
+    else:
+        x = np.where(ok, x, 0).astype(float, copy=False)
+        out[0] = ok.sum(-1)
     out[1] = x.sum(-1) / np.maximum(out[0], 1)
     x -= out[1][:, None]
     if ok is not None:
@@ -31,11 +42,12 @@ def _moments(x: np.ndarray, ok: np.ndarray | None, out: np.ndarray, highest: int
     out[2] = np.einsum("cr,cr->c", x, x)
     if highest > 2:
         squares = x * x
-        out[3], out[4] = np.einsum("cr,cr->c", squares, x), np.einsum("cr,cr->c", squares, squares)
+        out[3] = np.einsum("cr,cr->c", squares, x)
+        out[4] = np.einsum("cr,cr->c", squares, squares)
 
 
 def tally(record: Mapping[str, np.ndarray], truth: np.ndarray) -> np.ndarray:
-    """Of the replications that are ok, from arrays of shape (cells, replications) and a truth for each cell.
+    """The tally of the replications that are ok, from arrays of shape (cells, replications) and each cell's truth.
 
     The record may bring its `own` truth for each replication instead.
     """
@@ -46,18 +58,22 @@ def tally(record: Mapping[str, np.ndarray], truth: np.ndarray) -> np.ndarray:
             series["error"] = record["value"].astype(float) - truth
     if "low" in record:
         low, high = record["low"], record["high"]
-        unknown, above, below = np.isnan(low) | np.isnan(high) | np.isnan(truth), truth > high, truth < low
+        unknown = np.isnan(low) | np.isnan(high) | np.isnan(truth)
+        above, below = truth > high, truth < low
         events = {"covered": ~(above | below), "above": above, "below": below}
         series |= {name: np.where(unknown, np.nan, event) if unknown.any() else event for name, event in events.items()}
-    result, ok = empty(len(record["ok"]), "own" in record), None if record["ok"].all() else record["ok"]
+    result = empty(len(record["ok"]), "own" in record)
+    ok = None if record["ok"].all() else record["ok"]
     with np.errstate(invalid="ignore", over="ignore"):
         for name, x in series.items():
-            _moments(x, ok, result[SERIES.index(name)], 4 if name in ("value", "error") else 2)
+            _moments(x, ok, out=result[SERIES.index(name)], highest=4 if name in ("value", "error") else 2)
     return result
 
 
 def merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    (na, mean_a, a2, a3, a4), (nb, mean_b, b2, b3, b4) = np.moveaxis(left, 1, 0), np.moveaxis(right, 1, 0)
+    """The tally of the replications of both."""
+    na, mean_a, a2, a3, a4 = np.moveaxis(left, 1, 0)
+    nb, mean_b, b2, b3, b4 = np.moveaxis(right, 1, 0)
     n = na + nb
     wa, wb = na / np.maximum(n, 1), nb / np.maximum(n, 1)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -86,12 +102,19 @@ def statistics(
             return np.where(count > 0, mean, np.nan), np.sqrt(squares / (count - 1) / count)
 
         count = total[0, 0]
-        judged = "error" if len(total) > _USUAL else "value"
-        (bias, bias_error), (m2, m3, m4) = mean_of(judged), total[SERIES.index(judged), 2:] / count
-        truth, bias = (mean_of("own")[0], bias) if judged == "error" else (truth, bias - truth)
-        rmse, sd = np.where(np.isinf(bias), np.inf, np.sqrt(m2 + bias**2)), np.sqrt(m2 * count / (count - 1))
+        if len(total) > _USUAL:  # each replication has its own truth, so the spread is that of the errors
+            truth, _ = mean_of("own")
+            bias, bias_error = mean_of("error")
+            m2, m3, m4 = total[SERIES.index("error"), 2:] / count
+        else:
+            mean, bias_error = mean_of("value")
+            bias = mean - truth
+            m2, m3, m4 = total[SERIES.index("value"), 2:] / count
+        rmse = np.where(np.isinf(bias), np.inf, np.sqrt(m2 + bias**2))
+        sd = np.sqrt(m2 * count / (count - 1))
 
         def root_error(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
+            """The error of the `root` of a mean whose terms have this `variance`."""
             return np.where(root == 0, 0, np.sqrt(np.maximum(variance, 0) / count) / (2 * root))
 
         failures = replications - count

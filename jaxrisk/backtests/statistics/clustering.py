@@ -1,9 +1,10 @@
 """Tests of whether one series' exceedances can be foreseen. `used` marks the days that have a loss and a forecast."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrisk.backtests.statistics.hits import Hits, at
@@ -21,27 +22,30 @@ def is_regressor(squares: Array, of_ones: Array) -> Array:
 
 
 class _Waits(NamedTuple):
-    """The span that each wait `outlasted`, and the one in which it `ended`: logarithms, in units of the mean wait."""
+    """The waits between exceedances. Spans are logarithms, in units of the mean wait."""
 
-    outlasted: Array
-    counted: Array
-    ended: Array
-    complete: Array
+    outlasted: Array  # the span that a wait is known to outlast: a day less than its length
+    counted: Array  # whether that span counts
+    ended: Array  # the span within which it ended
+    complete: Array  # whether it did end, and is not censored
 
 
 def _weibull_expansion(point: Array, waits: _Waits) -> tuple[Array, Array, Array]:
-    """Minus the mean log likelihood, if a span s is outlasted with the chance exp(−e^point[0]·s^point[1]).
+    """Minus the mean log likelihood, with its gradient and its Hessian. It is convex.
 
-    It is convex. Autodiff would repeat the exponentials for each of its six sums.
+    A span s is outlasted with the chance exp(−H), where the cumulative hazard is H = e^point[0]·s^point[1].
+    The derivatives are written out, since autodiff would repeat the exponentials for each of the six sums.
     """
     early, late = waits.outlasted, waits.ended
-    before = jnp.where(waits.counted, jnp.exp(point[0] + point[1] * early), 0)
+    before = jnp.where(waits.counted, jnp.exp(point[0] + point[1] * early), 0)  # H before the last day, and after it
     after = jnp.exp(point[0] + point[1] * late)
     rise = jnp.where(waits.complete, after - before, 1)
-    ends = -jnp.expm1(-rise)
-    odds = jnp.where(waits.complete, (1 - ends) / ends, 0)
-    bend, slope = odds * (1 + odds), after * late - before * early
-    first, second = before - odds * rise, before * early - odds * slope
+    ends = -jnp.expm1(-rise)  # the chance to end on the last day
+    odds = jnp.where(waits.complete, (1 - ends) / ends, 0)  # the derivative of log(ends) in `rise`
+    bend = odds * (1 + odds)  # minus its second derivative
+    slope = after * late - before * early  # the derivative of `rise` in point[1]
+    first = before - odds * rise
+    second = before * early - odds * slope
     terms = [
         before - jnp.where(waits.complete, log(ends), 0),
         first,
@@ -54,10 +58,12 @@ def _weibull_expansion(point: Array, waits: _Waits) -> tuple[Array, Array, Array
     return sums[0], sums[1:3], jnp.stack([sums[3:5], sums[4:6]])
 
 
-def duration(hits: Hits, days: Array, dtype: Any) -> Statistic:
-    """Christoffersen and Pelletier's (2004) test that waits have no memory, with Haas's (2005) discrete Weibull law.
+def duration(hits: Hits, days: Array, dtype: np.dtype) -> Statistic:
+    """The likelihood-ratio test that the waits between exceedances have no memory, against a discrete Weibull law.
 
-    The waits before the first and after the last exceedance are censored.
+    The waits before the first and after the last exceedance are censored. See Christoffersen and Pelletier (2004),
+    Backtesting value-at-risk: a duration-based approach; and Haas (2005), Improved duration-based backtesting of
+    value-at-risk.
     """
     checks = [*hits.checks(days), (hits.total >= 3, Why.FEW_EXCEEDANCES)]
     # The k-th span ends at the k-th exceedance, and the one after the last at the end of the series.
@@ -66,9 +72,15 @@ def duration(hits: Hits, days: Array, dtype: Any) -> Statistic:
     spans = (ends - jnp.append(jnp.int32(-1), ends[:-1])).astype(dtype)
     inside = (place <= hits.total) & (hits.total >= 3) & (hits.total < days)
     rate = -jnp.log1p(-(hits.total - 1).astype(dtype) / (days - 1).astype(dtype))  # the geometric fit
-    counted, complete = inside & (spans > 1), inside & (place > 0) & (place < hits.total)
-    early, late = (log(jnp.where(some, rate * span, 1)) for some, span in ((counted, spans - 1), (complete, spans)))
-    waits, memoryless = _Waits(early, counted, late, complete), jnp.array([0, 1], dtype)
+    counted = inside & (spans > 1)
+    complete = inside & (place > 0) & (place < hits.total)
+    waits = _Waits(
+        outlasted=log(jnp.where(counted, rate * (spans - 1), 1)),
+        counted=counted,
+        ended=log(jnp.where(complete, rate * spans, 1)),
+        complete=complete,
+    )
+    memoryless = jnp.array([0, 1], dtype)
     best = minimize(
         lambda *args: _weibull_expansion(*args)[0],
         memoryless,
@@ -94,38 +106,53 @@ class Regression(NamedTuple):
         for lag in range(1, _LAGS + 1):
             rows &= jnp.pad(used, (lag, 0))[:-lag]
         var = jnp.where(rows, var, 0)
-        centre, size = var.sum() / rows.sum(dtype=var.dtype), jnp.abs(var).max()
+        centre = var.sum() / rows.sum(dtype=var.dtype)
+        size = jnp.abs(var).max()
         return cls(rows, jnp.where(rows, (var - centre) * jnp.where(size > 0, 1 / size, 0), 0))
 
 
 def dynamic_quantile(hits: Hits, regression: Regression, days: Array, tail: Array) -> Statistic:
-    """Engle and Manganelli's (2004) regression of hit − tail on a constant, the VaR and four lags of itself."""
-    dtype, lags = tail.dtype, range(_LAGS + 1)
-    rows, squares = regression.rows.sum(dtype=dtype), (regression.var**2).sum()
-    later = hits.day + jnp.arange(_LAGS + 1, dtype=jnp.int32)[:, None]
+    """The Wald test in the regression of hit − tail on a constant, the VaR and four lags of itself.
+
+    The sums of products come from the list of exceedances alone. Gaussian elimination then gives the explained sum of
+    squares, and drops any regressor that the earlier ones explain. See Engle and Manganelli (2004), CAViaR: conditional
+    autoregressive value at risk by regression quantiles.
+    """
+    dtype = tail.dtype
+    lags = range(1, _LAGS + 1)
+    rows = regression.rows.sum(dtype=dtype)
+    squares = (regression.var**2).sum()
+    later = hits.day + jnp.arange(_LAGS + 1, dtype=jnp.int32)[:, None]  # where each exceedance is lag 0, 1, ...
     counted = hits.present & at(regression.rows, later)
-    follows = jnp.stack([hits.present, *map(hits.follows, lags[1:])])
-    pairs = (counted[:, None] & follows[None]).sum(-1, dtype=dtype)
+    follows = jnp.stack([hits.present, *map(hits.follows, lags)])
+    pairs = (counted[:, None] & follows[None]).sum(-1, dtype=dtype)  # [i, k]: the rows with hits at lags i and i + k
     with_var = jnp.where(hits.present, at(regression.var, later), 0).sum(-1)
 
-    # Sums of products about the means. The VaR comes after the lags, which simulations of many series then share.
-    order = [*lags[1:], None, 0]
+    # A column is a lag, or None for the VaR; lag 0 is the response. The VaR comes after the other lags, so that the
+    # simulations of many series share their elimination.
+    columns = [*lags, None, 0]
 
     def product(i: int | None, j: int | None) -> Array:
-        if i is None or j is None:
-            return squares if i == j else with_var[i or j or 0]
+        """The sum of products of two columns about their means."""
+        if i is None:
+            return squares if j is None else with_var[j]
+        if j is None:
+            return with_var[i]
         return pairs[min(i, j), abs(i - j)] - pairs[i, 0] * pairs[j, 0] / rows
 
-    matrix = [[product(i, j) for j in order] for i in order]
-    explained, rank = (pairs[0, 0] - tail * rows) ** 2 / rows, jnp.ones((), dtype)
-    for column in order[:-1]:
-        (pivot, *first), *rest = matrix
-        kept = (
-            is_regressor(pivot, rows) & (pivot > 1e3 * jnp.finfo(dtype).eps * squares)
-            if column is None
-            else pivot > 0.01
-        )
+    matrix = [[product(i, j) for j in columns] for i in columns]
+    explained = (pairs[0, 0] - tail * rows) ** 2 / rows  # by the constant
+    rank = jnp.ones((), dtype)
+    for column in columns[:-1]:
+        (pivot, *pivot_row), *rest = matrix
+        if column is None:
+            kept = is_regressor(pivot, rows) & (pivot > 1e3 * jnp.finfo(dtype).eps * squares)
+        else:
+            kept = pivot > 0.01
         inverse = jnp.where(kept, 1 / pivot, 0)
-        explained, rank = explained + first[-1] ** 2 * inverse, rank + kept
-        matrix = [[entry - row[0] * inverse * top for entry, top in zip(row[1:], first, strict=True)] for row in rest]
+        explained = explained + pivot_row[-1] ** 2 * inverse
+        rank = rank + kept
+        matrix = [
+            [entry - row[0] * inverse * above for entry, above in zip(row[1:], pivot_row, strict=True)] for row in rest
+        ]
     return statistic_of(explained / (tail * (1 - tail)), rank, *hits.checks(days), (rows > 3 * _LAGS, Why.FEW_DAYS))

@@ -1,20 +1,30 @@
 """Tests of the number of exceedances. They depend on two counts alone, so the host enumerates their p-values."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
+
+ArrayT = TypeVar("ArrayT", np.ndarray, Array)
 
 
-def likelihood_ratio(count: Any, days: Any, tail: Any, rel_entr: Any) -> Any:
-    """Kupiec's statistic, by SciPy's `rel_entr` or JAX's."""
+def likelihood_ratio(
+    count: ArrayT, days: ArrayT | int, tail: ArrayT | float, rel_entr: Callable[..., ArrayT]
+) -> ArrayT:
+    """The proportion-of-failures statistic, by SciPy's `rel_entr` or JAX's.
+
+    See Kupiec (1995), Techniques for verifying the accuracy of risk measurement models.
+    """
     return 2 * (rel_entr(count, days * tail) + rel_entr(days - count, days * (1 - tail)))
 
 
 def chance_of_as_extreme(chances: np.ndarray, extremity: np.ndarray, slack: np.ndarray | float) -> np.ndarray:
     """For each outcome, the chance of all that are at least as extreme, up to the `slack` that rounding needs."""
     order = np.argsort(-extremity)
-    return np.minimum(np.cumsum(chances[order])[np.searchsorted(-extremity[order], slack - extremity, "right") - 1], 1)
+    last_as_extreme = np.searchsorted(-extremity[order], slack - extremity, "right") - 1
+    return np.minimum(np.cumsum(chances[order])[last_as_extreme], 1)
 
 
 @functools.lru_cache(maxsize=64)
@@ -26,15 +36,16 @@ def _by_count(days: int, tail: float, exact: bool) -> np.ndarray:
     ratios = np.maximum(likelihood_ratio(counts, days, tail, special.rel_entr), 0)
     chances = stats.binom.pmf(counts, days, tail)
     kupiec = chance_of_as_extreme(chances, ratios, 1e-9) if exact else special.chdtrc(1, ratios)
-    return np.stack([ratios, kupiec, chance_of_as_extreme(chances, -chances, 1e-7 * chances)])
+    binomial = chance_of_as_extreme(chances, extremity=-chances, slack=1e-7 * chances)
+    return np.stack([ratios, kupiec, binomial])
 
 
 def of_counts(count: np.ndarray, days: np.ndarray, tail: float, exact: bool) -> np.ndarray:
     """The three figures of `_by_count` on a new first axis; NaN without days."""
-    found = np.full((3, *count.shape), np.nan)
+    figures = np.full((3, *count.shape), np.nan)
     for length in np.unique(days[days > 0]).tolist():
-        found[:, days == length] = _by_count(length, tail, exact)[:, count[days == length]]
-    return found
+        figures[:, days == length] = _by_count(length, tail, exact)[:, count[days == length]]
+    return figures
 
 
 def acceptance_region(days: np.ndarray, tail: float, significance: float, exact: bool) -> tuple[np.ndarray, ...]:

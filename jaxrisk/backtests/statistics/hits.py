@@ -14,30 +14,31 @@ from jaxrisk.reporting.status import Check
 
 
 class Hits(NamedTuple):
-    """Vectors of a fixed length, whose `present` entries come first. `rank` counts the days that are used alone."""
+    """The exceedances in the order of time, as vectors of a fixed length."""
 
-    day: Array
-    rank: Array
-    present: Array
+    day: Array  # the position in the series
+    rank: Array  # the position among the days that are used
+    present: Array  # False for the padding, which comes last
 
     @classmethod
     def observed(cls, exceeded: Array, used: Marks, capacity: int) -> "Hits":
-        marks, places = Marks.of(exceeded), jnp.arange(capacity, dtype=jnp.int32)
-        day = marks.place_of(places)
-        return cls(day, used.rank_of(day), places < marks.total)
+        bit_set = Marks.of(exceeded)
+        entries = jnp.arange(capacity, dtype=jnp.int32)
+        day = bit_set.place_of(entries)
+        return cls(day=day, rank=used.rank_of(day), present=entries < bit_set.total)
 
     @classmethod
     def simulated(cls, stream: Stream, tail: Array, days: Array, count: Array, capacity: int) -> "Hits":
-        """Independent, with the chance `tail` on each of the first `count` of these `days`."""
+        """Independent exceedances, with the chance `tail` on each of the first `count` of these `days`."""
         rank = simulated_ranks(stream, tail, capacity)
-        return cls(at(days, rank), rank, rank < count)
+        return cls(day=at(days, rank), rank=rank, present=rank < count)
 
     @property
     def total(self) -> Array:
         return self.present.sum(dtype=jnp.int32)
 
     def checks(self, days: Array) -> list[Check]:
-        """That there are days of both kinds."""
+        """That some days are exceedances, and not all."""
         return [(self.total > 0, Why.NO_EXCEEDANCES), (self.total < days, Why.ALL_EXCEEDANCES)]
 
     def follows(self, lag: int) -> Array:
@@ -49,8 +50,8 @@ class Hits(NamedTuple):
 def at(by_day: Array, days: Array) -> Array:
     """The entries for these days; zero for one outside the series."""
     inside = (days >= 0) & (days < len(by_day))
-    found = by_day.at[jnp.where(inside, days, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.where(inside, found, jnp.zeros((), by_day.dtype))
+    entries = by_day.at[jnp.where(inside, days, 0)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.where(inside, entries, jnp.zeros((), by_day.dtype))
 
 
 def simulated_ranks(stream: Stream, chance: Array, capacity: int) -> Array:

@@ -2,22 +2,25 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.types import AnyArray, Number
 from jaxrisk.reporting.status import Check, each_text, first_failure
 from jaxrisk.reporting.tables import Listed, Table, number
+
+T = TypeVar("T")
 
 INCONCLUSIVE = "inconclusive"
 HEADER = ("statistic", "p-value", "verdict")
 
 
 class Why(enum.IntEnum):
-    """The reason why a test has no verdict."""
+    """Why a test has no p-value. Each has its text in `_TEXTS`. From `INFINITE_LOSS` on, it is inconclusive."""
 
     NONE = 0
     NO_DAYS = enum.auto()
@@ -57,18 +60,18 @@ _TEXTS = {
 
 
 class Statistic(NamedTuple):
-    """A test as the device leaves it. The host makes a p-value from `value` and `degrees`, unless it has one."""
+    """A test as the device leaves it."""
 
-    value: Any
-    why: Any
-    degrees: Any
-    pvalue: Any = None
+    value: AnyArray
+    why: AnyArray  # a `Why`, which is 0 if the test is defined
+    degrees: AnyArray  # of freedom
+    pvalue: AnyArray | None = None  # without one, the host takes the tail of the χ² law beyond `value`
 
 
-def statistic_of(value: Array, degrees: Any, *checks: Check) -> Statistic:
-    """NaN unless every check holds."""
+def statistic_of(value: Array, degrees: Number, *checks: Check) -> Statistic:
+    """Each check is a pair (condition, `Why`). The value is NaN unless all hold, and the first that fails says why."""
     why = first_failure(*checks)
-    return Statistic(jnp.where(why == 0, value, jnp.nan), why, jnp.asarray(degrees, value.dtype))
+    return Statistic(value=jnp.where(why == 0, value, jnp.nan), why=why, degrees=jnp.asarray(degrees, value.dtype))
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +79,7 @@ def statistic_of(value: Array, degrees: Any, *checks: Check) -> Statistic:
 class Outcome(Listed):
     """A test's statistic and p-value. If it has no verdict on the data the p-value is NaN, and `reason` says why."""
 
+    # Python's own numbers and strings for a lone series, and otherwise arrays.
     statistic: Any
     pvalue: Any
     reason: Any = ""
@@ -87,7 +91,7 @@ class Outcome(Listed):
 
     def _table(self) -> Table:
         figures = np.broadcast_arrays(self.statistic, self.pvalue, self.reason, self.reject)
-        outcomes = (Outcome(*one) for one in zip(*map(np.ravel, figures), strict=True))
+        outcomes = (Outcome(*of_series) for of_series in zip(*map(np.ravel, figures), strict=True))
         return Table(HEADER, [cells_of(outcome) for outcome in outcomes])
 
 
@@ -97,14 +101,16 @@ def cells_of(outcome: Outcome, rejection: str = "rejected") -> list[str]:
     return [number(outcome.statistic, 4), number(outcome.pvalue, 3), verdict]
 
 
-def outcome_of(found: Statistic, significance: float, largest_ratio: Any = np.nan) -> Outcome:
-    """From a statistic that has its p-value."""
-    reasons, blinded = each_text(lambda code: _TEXTS[Why(code)], found.why), found.why == Why.BLINDED
-    if blinded.any():
+def outcome_of(test: Statistic, significance: float, largest_ratio: np.ndarray | None = None) -> Outcome:
+    """From a statistic that has its p-value. The text of `Why.BLINDED` quotes the `largest_ratio` of loss to ES."""
+    assert test.pvalue is not None
+    reasons = each_text(lambda code: _TEXTS[Why(code)], test.why)
+    blinded = test.why == Why.BLINDED
+    if largest_ratio is not None and blinded.any():
         reasons[blinded] = list(map(_TEXTS[Why.BLINDED].format, largest_ratio[blinded]))
-    return Outcome(found.value, found.pvalue, reasons.astype(str), found.pvalue < significance)
+    return Outcome(test.value, test.pvalue, reason=reasons.astype(str), reject=test.pvalue < significance)
 
 
-def shaped(figures: Any, shape: tuple[int, ...]) -> Any:
+def shaped(figures: T, shape: tuple[int, ...]) -> T:
     """Every array with the series' shape; for a lone series, Python's own numbers and strings."""
     return jax.tree.map(lambda leaf: np.reshape(leaf, shape) if shape else np.asarray(leaf).item(), figures)

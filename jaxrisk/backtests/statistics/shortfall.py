@@ -14,12 +14,15 @@ from jaxrisk.core.pytree import replace
 
 
 class RatioTests(NamedTuple):
-    """The two one-sided tests of loss/ES on the days that exceed VaR, whose mean is one under a right forecast."""
+    """The two one-sided tests of loss/ES on the days that exceed VaR, whose mean is one under a right forecast.
+
+    One is `_residuals`. The other is Z2 of Acerbi and Székely (2014), Backtesting expected shortfall.
+    """
 
     residuals: Statistic
-    straightened: Array  # what has Student's law in the place of that statistic
+    skew_corrected: Array  # that statistic, transformed so that it has Student's law
     chance: Array  # of so large a mean, under the spread that the forecasts imply
-    largest: Array
+    largest: Array  # of the ratios
     acerbi_szekely: Statistic
 
     @classmethod
@@ -27,43 +30,57 @@ class RatioTests(NamedTuple):
         cls, hits: Hits, losses: Array, var: Array, es: Array, used: Array, tail: Array, null: TailNull
     ) -> "RatioTests":
         used &= (es > 0) & (es < jnp.inf)
-        present, days = hits.present & at(used, hits.day), used.sum(dtype=jnp.int32)
-        ratios, some = jnp.where(present, at(losses, hits.day) / at(es, hits.day), 0), (days > 0, Why.NO_SHORTFALL)
+        present = hits.present & at(used, hits.day)
+        days = used.sum(dtype=jnp.int32)
+        ratios = jnp.where(present, at(losses, hits.day) / at(es, hits.day), 0)
+        has_days = (days > 0, Why.NO_SHORTFALL)
+        # The chances of two sums at once: Z2's over all days, and the one given the number of exceedances.
         # A gain that exceeds a negative VaR counts as zero in Z2's p-value, so that no larger loss can raise it.
-        pvalue, chance = jax.vmap(null.chance_of_at_least, (0, None, 0, 0))(
-            jnp.stack([jnp.maximum(ratios, 0).sum(), ratios.sum()]),
-            null.shares(1 - var / es, used),
-            jnp.stack([days, present.sum(dtype=jnp.int32)]),
-            jnp.stack([tail, jnp.ones_like(tail)]),
+        totals = jnp.stack([jnp.maximum(ratios, 0).sum(), ratios.sum()])
+        shares = null.shares(1 - var / es, used)
+        trials = jnp.stack([days, present.sum(dtype=jnp.int32)])
+        rates = jnp.stack([tail, jnp.ones_like(tail)])
+        pvalue, chance = jax.vmap(null.chance_of_at_least, (0, None, 0, 0))(totals, shares, trials, rates)
+        z2 = statistic_of(1 - ratios.sum() / (days.astype(tail.dtype) * tail), jnp.nan, has_days)
+        residuals, skew_corrected = _residuals(ratios, present, has_days)
+        return cls(
+            residuals=residuals,
+            skew_corrected=skew_corrected,
+            chance=chance,
+            largest=ratios.max(),
+            acerbi_szekely=replace(z2, pvalue=pvalue),
         )
-        z2 = statistic_of(
-            1 - ratios.sum() / (days.astype(tail.dtype) * tail), jnp.nan, some
-        )  # Acerbi and Székely (2014)
-        return cls(*_residuals(ratios, present, some), chance, ratios.max(), replace(z2, pvalue=pvalue))
 
 
-def _residuals(ratios: Array, present: Array, some: tuple[Array, Why]) -> tuple[Statistic, Array]:
-    """McNeil and Frey's (2000) t statistic. Hall's (1992) cubic takes out its skewness, in place of a bootstrap."""
-    count, residuals = present.sum(dtype=ratios.dtype), jnp.where(present, ratios - 1, 0)
+def _residuals(ratios: Array, present: Array, has_days: tuple[Array, Why]) -> tuple[Statistic, Array]:
+    """The t statistic of the exceedance residuals; and a cubic in it that has no skewness, in place of a bootstrap.
+
+    See McNeil and Frey (2000), Estimation of tail-related risk measures for heteroscedastic financial time series; and
+    Hall (1992), On the removal of skewness by transformation.
+    """
+    count = present.sum(dtype=ratios.dtype)
+    residuals = jnp.where(present, ratios - 1, 0)
     residuals /= jnp.abs(residuals).max()  # so that no power overflows
     mean = residuals.sum() / count
     second, third = ((jnp.where(present, residuals - mean, 0) ** k).sum() / count for k in (2, 3))
-    statistic, bend = mean * jnp.sqrt((count - 1) / second), third / second**1.5 / (3 * jnp.sqrt(count))
+    statistic = mean * jnp.sqrt((count - 1) / second)
+    bend = third / second**1.5 / (3 * jnp.sqrt(count))
     differ = jnp.where(present, ratios, -jnp.inf).max() > jnp.where(present, ratios, jnp.inf).min()
     checks = (
+        has_days,
         (jnp.isfinite(ratios).all(), Why.INFINITE_LOSS),
         (count > 0, Why.NO_EXCEEDANCES),
         ((count >= 3) & differ, Why.FEW_RATIOS),
     )
-    straightened = statistic + bend * statistic**2 + bend**2 * statistic**3 / 3 + bend / 2
-    return statistic_of(statistic, count - 1, some, *checks), straightened
+    skew_corrected = statistic + bend * statistic**2 + bend**2 * statistic**3 / 3 + bend / 2
+    return statistic_of(statistic, count - 1, *checks), skew_corrected
 
 
 class Shortfalls(NamedTuple):
-    """Each day's gap 1 − VaR/ES, zero where it is not used; and 1/ES about its mean, which the squared gaps weigh."""
+    """What `es_regression` needs of each day's forecasts."""
 
-    gap: Array
-    inverse: Array
+    gap: Array  # 1 − VaR/ES; zero where the day is not used
+    inverse: Array  # 1/ES over its mean, less 1; the mean is weighted by the squared gaps
 
     @classmethod
     def of(cls, var: Array, es: Array, used: Array) -> "Shortfalls":
@@ -74,14 +91,18 @@ class Shortfalls(NamedTuple):
 
 
 def es_regression(hits: Hits, excesses: Array, days: Shortfalls, tail: Array) -> Statistic:
-    """Bayer and Dimitriadis's (2022) Wald test that the true ES is 0 + 1·ES, from the `excesses` (loss − VaR)/ES.
+    """The Wald test that the true ES is 0 + 1·ES, from the `excesses` (loss − VaR)/ES.
 
-    It is their auxiliary regression with the quantile held at the VaR forecast, so that the response is
-    VaR + (loss − VaR)⁺/tail and the weights are 1/ES².
+    It is the auxiliary regression of Bayer and Dimitriadis (2022), Regression-based expected shortfall backtesting, with
+    the quantile held at the VaR forecast. So the response is VaR + (loss − VaR)⁺/tail, and the weights are 1/ES².
     """
     gaps = jnp.where(hits.present, at(days.gap, hits.day), 0)
-    excesses, count = jnp.where(gaps > 0, excesses, 0), (gaps > 0).sum(dtype=tail.dtype)
-    total, squares, spread = excesses.sum(), (days.gap**2).sum(), ((days.gap * days.inverse) ** 2).sum()
+    excesses = jnp.where(gaps > 0, excesses, 0)
+    count = (gaps > 0).sum(dtype=tail.dtype)
+    total = excesses.sum()
+    # The scores `level` and `slope` are uncorrelated, with variances in proportion to `squares` and `spread`.
+    squares = (days.gap**2).sum()
+    spread = ((days.gap * days.inverse) ** 2).sum()
     level = total / tail - days.gap.sum()
     slope = (excesses * at(days.inverse, hits.day)).sum() / tail - (days.gap * days.inverse).sum()
     # The excesses' squared coefficient of variation, which no huge loss can inflate beyond their count.

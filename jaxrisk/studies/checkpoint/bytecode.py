@@ -23,11 +23,12 @@ _PACKAGES = {"jax", "jaxlib", "jaxrisk", "numpy", "optax", "pandas", "scipy", *s
 
 
 def _is_followed(module: object) -> bool:
+    """Whether the code of the module with this name enters the digest. That of the known libraries does not."""
     return str(module).partition(".")[0] not in _PACKAGES
 
 
 def _instructions(code: types.CodeType) -> Iterator[tuple[str, object]]:
-    """Those of the functions inside it too."""
+    """The name and argument of each instruction, those of inner functions included. Jumps lose their offsets."""
     for instruction in dis.get_instructions(code):
         if isinstance(instruction.argval, types.CodeType):
             yield from _instructions(instruction.argval)
@@ -37,25 +38,30 @@ def _instructions(code: types.CodeType) -> Iterator[tuple[str, object]]:
 
 
 def _parts_of_function(fn: types.FunctionType) -> list[object]:
+    """Its instructions and defaults, and the values that it reads by name."""
     if not _is_followed(fn.__globals__.get("__name__")):  # it may be a library's wrapper of a user's function
         return [fn.__wrapped__] if hasattr(fn, "__wrapped__") and is_user_defined(fn) else [fn.__name__]
     instructions = list(_instructions(fn.__code__))
     names = sorted({value for _, value in instructions if isinstance(value, str)})
-    reads = sorted({str(name) for kind, name in instructions if kind == "LOAD_GLOBAL" and name in fn.__globals__})
-    read = [*map(fn.__globals__.get, reads), *inspect.getclosurevars(fn).nonlocals.values()]
-    modules = [value for value in read if inspect.ismodule(value) and _is_followed(value.__name__)]
+    global_names = sorted(
+        {str(name) for kind, name in instructions if kind == "LOAD_GLOBAL" and name in fn.__globals__}
+    )
+    values_read = [*map(fn.__globals__.get, global_names), *inspect.getclosurevars(fn).nonlocals.values()]
+    modules = [value for value in values_read if inspect.ismodule(value) and _is_followed(value.__name__)]
     attributes = [vars(module).get(name) for module in modules for name in names]
-    return [instructions, fn.__defaults__, fn.__kwdefaults__, read, attributes]
+    return [instructions, fn.__defaults__, fn.__kwdefaults__, values_read, attributes]
 
 
 def _parts_of_class(cls: type) -> list[object]:
-    own = [base for base in cls.__mro__ if is_user_defined(base) and _is_followed(base.__module__)]
-    attributes = {name: value for base in reversed(own) for name, value in vars(base).items()}
+    """The attributes that a user wrote, in the class or in its bases."""
+    user_bases = [base for base in cls.__mro__ if is_user_defined(base) and _is_followed(base.__module__)]
+    attributes = {name: value for base in reversed(user_bases) for name, value in vars(base).items()}
     kept = [name for name in attributes if name == "__call__" or not name.startswith(("__", "_static", "_abc"))]
     return [{name: attributes[name] for name in kept if not isinstance(attributes[name], Shortcut)}]
 
 
 def _parts(node: object) -> list[object]:
+    """What the digest of `node` depends on."""
     if isinstance(node, types.FunctionType):
         return _parts_of_function(node)
     if isinstance(node, type):
@@ -71,11 +77,14 @@ def _parts(node: object) -> list[object]:
     if inspect.ismodule(node):
         return []
     wrapped = [getattr(node, name) for name in ("__func__", "__self__", "__wrapped__", "fget") if hasattr(node, name)]
-    is_own = is_user_defined(node) and _is_followed(type(node).__module__)
-    return wrapped or ([type(node), getattr(node, "__dict__", None)] if is_own else jax.tree.leaves(node))
+    is_users = is_user_defined(node) and _is_followed(type(node).__module__)
+    if wrapped:
+        return wrapped
+    return [type(node), getattr(node, "__dict__", None)] if is_users else jax.tree.leaves(node)
 
 
 def _tokens(node: object, seen: dict[int, object]) -> Iterator[bytes]:
+    """The bytes of all numbers, texts and arrays that can be reached from `node`, depth first."""
     if node is None or isinstance(node, int | float | complex | str | bytes | slice | range):
         yield repr(node).encode()
     elif isinstance(node, np.ndarray | np.generic | jax.Array):

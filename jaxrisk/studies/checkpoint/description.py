@@ -7,7 +7,7 @@ still hold. Anything else that changes one needs a new `VERSION`, and an upgrade
 
 import hashlib
 from operator import attrgetter
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -71,6 +71,7 @@ from jaxrisk.timeseries.models.garch_process import GarchProcess
 from jaxrisk.timeseries.volatility_process import VolatilityProcess
 
 VERSION = 1
+Json: TypeAlias = "dict[str, Json] | list[Json] | str | int | None"  # floats are stored as text
 
 # stored name: the class, and its settings. "stored=attribute" says where a setting is read from, if not its own name.
 _PARTS: dict[str, tuple[type, str]] = {
@@ -162,19 +163,19 @@ def settings_of(cls: type) -> dict[str, str]:
     return {entry.split("=")[0]: entry.split("=")[-1] for entry in _PARTS[_NAMES[cls]][1].split()}
 
 
-def _of_module(module: Module) -> dict[str, Any]:
+def _of_module(module: Module) -> dict[str, Json]:
     """A user's class has the settings of the library class that it extends, and all attributes of its own."""
-    known = next((base for base in type(module).__mro__ if base in _NAMES), None)
-    paths = {} if known is None else settings_of(known)
+    library_class = next((base for base in type(module).__mro__ if base in _NAMES), None)
+    paths = {} if library_class is None else settings_of(library_class)
     if is_user_defined(type(module)):
         covered = {path.split(".")[0] for path in paths.values()}
         paths |= {name.lstrip("_"): name for name in vars(module) if name not in {*covered, "_settings"}}
     settings = {name: describe(attrgetter(at)(module)) for name, at in paths.items()}
-    unchanged = {name for (cls, name), default in _ADDED.items() if cls is known and settings[name] == default}
+    unchanged = {name for (cls, name), default in _ADDED.items() if cls is library_class and settings[name] == default}
     return {"class": describe(type(module))} | {name: settings[name] for name in settings if name not in unchanged}
 
 
-def describe(node: Any) -> Any:
+def describe(node: object) -> Json:
     """Classes, settings and numbers as JSON. A user's code appears by name, marked with `user:`."""
     if isinstance(node, Function):
         return describe(node.fn if node.keywords is None else [node.fn, node.args, node.keywords])
@@ -188,25 +189,31 @@ def describe(node: Any) -> Any:
         return node
     if callable(node):
         name = getattr(node, "__name__", type(node).__name__)  # of the library's functions, only public ones come here
-        return f"user:{name}" if is_user_defined(node) else _NAMES[node] if isinstance(node, type) else name
+        if is_user_defined(node):
+            return f"user:{name}"
+        return _NAMES[node] if isinstance(node, type) else name
     array = np.asarray(node, "<f8")
-    return repr(array.item()) if array.ndim == 0 else f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
+    if array.ndim == 0:
+        return repr(array.item())
+    return f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def holds_user_code(description: Any) -> bool:
-    if isinstance(description, dict | list):
-        return any(map(holds_user_code, description.values() if isinstance(description, dict) else description))
+def holds_user_code(description: object) -> bool:
+    if isinstance(description, dict):
+        return any(map(holds_user_code, description.values()))
+    if isinstance(description, list):
+        return any(map(holds_user_code, description))
     return isinstance(description, str) and description.startswith("user:")
 
 
-def differences(saved: Any, wanted: Any, path: str = "") -> list[str]:
+def differences(saved: object, wanted: object, path: str = "") -> list[str]:
     """The places where two descriptions differ."""
     if isinstance(saved, dict) and isinstance(wanted, dict) and saved.keys() == wanted.keys():
         return [
-            found for name in saved for found in differences(saved[name], wanted[name], f"{path}.{name}".strip("."))
+            place for name in saved for place in differences(saved[name], wanted[name], f"{path}.{name}".strip("."))
         ]
     if isinstance(saved, dict) and isinstance(wanted, dict) and not path:
         return sorted(saved.keys() ^ wanted.keys())
     if isinstance(saved, list) and isinstance(wanted, list) and len(saved) == len(wanted):
-        return [found for pair in zip(saved, wanted, strict=True) for found in differences(*pair, path)]
+        return [place for pair in zip(saved, wanted, strict=True) for place in differences(*pair, path)]
     return [] if saved == wanted else [path]

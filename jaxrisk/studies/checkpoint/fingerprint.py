@@ -4,7 +4,7 @@ import functools
 import hashlib
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,17 +20,18 @@ from jaxrisk.core.user_code.watching import Call, Watch
 from jaxrisk.execution import runner
 from jaxrisk.execution.chunks import Plan
 from jaxrisk.studies.checkpoint import bytecode
+from jaxrisk.studies.kernel import SizedKernel
 
 _PROBED_ESTIMATES = 16
 _PROBED = ("value", "stderr")
 
 
 class Fingerprint(NamedTuple):
-    """What the code does in a study.
+    """What a user's code does in a study.
 
     `digest` is of its traces at every sample size, so any edit shows. But traces are written differently under another
-    `setting`, of versions and machine. There the digest of the user's own `bytecode` shows an edit, and so may the
-    `probes`: for each size the first results, of shape (estimators, fields, count).
+    `setting`, that is other versions or another machine. Then an edit shows in the digest of the user's `bytecode`, and
+    perhaps in the `probes`: for each size the first results, of shape (estimators, fields, count).
     """
 
     setting: str
@@ -38,16 +39,21 @@ class Fingerprint(NamedTuple):
     bytecode: str
     probes: dict[int, np.ndarray]
 
-    def agrees(self, n: int, saved: np.ndarray, identity: dict[str, Any], same_setting: bool) -> bool:
+    def agrees(self, n: int, saved: np.ndarray, identity: Mapping[str, Any], same_setting: bool) -> bool:
         """Whether the first results at this size are the saved ones, to the rounding that may be expected."""
-        tolerance = 1e-4 if identity["precision"] == "float32" else 1e-9 if same_setting else 1e-6
+        if identity["precision"] == "float32":
+            tolerance = 1e-4
+        else:
+            tolerance = 1e-9 if same_setting else 1e-6
         count = min(saved.shape[-1], self.probes[n].shape[-1])
-        for part, old, new in zip(identity["estimators"], saved[..., :count], self.probes[n][..., :count], strict=True):
+        by_estimator = zip(identity["estimators"], saved[..., :count], self.probes[n][..., :count], strict=True)
+        for described, old, new in by_estimator:
             # The search for GARCH's maximum differs between versions, so only some of its results are the same.
-            searches = not same_setting and re.search('"(Garch|Egarch|Aparch)"', json.dumps(part)) is not None
-            share = 1e-3 if searches else tolerance
-            close = np.isclose(old, new, share, 1e-2 * share * np.abs(new[np.isfinite(new)]).max(initial=0), True)
-            if not (close.any() if searches else close.all()):
+            may_differ = not same_setting and re.search('"(Garch|Egarch|Aparch)"', json.dumps(described)) is not None
+            rtol = 1e-3 if may_differ else tolerance
+            largest = np.abs(new[np.isfinite(new)]).max(initial=0)
+            close = np.isclose(old, new, rtol=rtol, atol=1e-2 * rtol * largest, equal_nan=True)
+            if not (close.any() if may_differ else close.all()):
                 return False
         return True
 
@@ -59,8 +65,10 @@ def _library_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def _digest(kernels: Sequence[Any], truths: Callable[[], Any] | None) -> str:
-    def first_chunks(kernels: Sequence[Any]) -> list[Any]:
+def _digest(kernels: Sequence[SizedKernel], truths: Callable[[], object] | None) -> str:
+    """Of the traces of every call that the kernels and `truths` make to a user's code."""
+
+    def first_chunks(kernels: Sequence[SizedKernel]) -> list[object]:
         row = jnp.zeros(2, jnp.uint32)
         return [kernel((row, row), row.astype(jnp.int32)) for kernel in kernels]
 
@@ -73,15 +81,17 @@ def _digest(kernels: Sequence[Any], truths: Callable[[], Any] | None) -> str:
     return jaxprs.digest(tuple(sorted({jaxprs.digest(state, known) for state in records})))
 
 
-def _probe(kernel: Any, plan: Plan, cells: int) -> np.ndarray:
+def _probe(kernel: SizedKernel, plan: Plan, cells: int) -> np.ndarray:
+    """The first few values and standard errors that the kernel gives."""
     if any(device.process_index != jax.process_index() for device in plan.devices):  # the other hosts are waiting
         lanes = min(plan.lanes, _PROBED_ESTIMATES)
         plan = Plan((jax.local_devices()[0],), lanes, -(-cells // lanes), 1)
 
-    def probed(_: range, records: list[dict[str, Any]]) -> np.ndarray:
+    def probed(_: range, records: list[dict[str, np.ndarray]]) -> np.ndarray:
         return np.array([[record[name].ravel() for name in _PROBED if name in record] for record in records])
 
-    return np.concatenate(list(runner.run(kernel, [range(-(-_PROBED_ESTIMATES // cells))], cells, plan, probed)), -1)
+    rows = range(-(-_PROBED_ESTIMATES // cells))
+    return np.concatenate(list(runner.run(kernel, [rows], cells, plan, probed)), -1)
 
 
 def probe_in_piece(arrays: dict[str, np.ndarray], estimators: int) -> np.ndarray:
@@ -93,11 +103,16 @@ def probe_in_piece(arrays: dict[str, np.ndarray], estimators: int) -> np.ndarray
 
 
 def fingerprint_of(
-    kernels: Sequence[Any], plans: Sequence[Plan], cells: int, truths: Callable[[], Any] | None
+    kernels: Sequence[SizedKernel], plans: Sequence[Plan], cells: int, truths: Callable[[], object] | None
 ) -> Fingerprint:
     """`truths()` counts as a part of the study if it is given."""
     setting = [_library_digest(), jax.__version__, platform.cache_bytes(), jax.enable_x64.value]
     setting.append(platform.name_of(plans[0].devices[0]))
     probes = {kernel.n: _probe(kernel, plan, cells) for kernel, plan in zip(kernels, plans, strict=True)}
-    own = bytecode.digest_of(user_code_in(kernels[0]))
-    return Fingerprint(jaxprs.digest((*setting, np.__version__))[:16], _digest(kernels, truths), own, probes)
+    of_bytecode = bytecode.digest_of(user_code_in(kernels[0]))
+    return Fingerprint(
+        setting=jaxprs.digest((*setting, np.__version__))[:16],
+        digest=_digest(kernels, truths),
+        bytecode=of_bytecode,
+        probes=probes,
+    )

@@ -2,6 +2,8 @@
 
 There is no lock. A piece's content follows from the study and its rows, and each file appears whole or not at all,
 so runs that share a folder at worst compute the same rows twice.
+
+The manifest `study.npz` holds the study's stamp alone. A piece `n{size}-{first row}-{end row}.npz` holds it too.
 """
 
 import contextlib
@@ -14,12 +16,13 @@ import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from jaxrisk.execution.hosts import Hosts
 from jaxrisk.studies import storage
+from jaxrisk.studies.storage import Header
 
 Arrays = dict[str, np.ndarray]
 _PIECE_NAME = re.compile(r"n(\d+)-(\d+)-(\d+)\.npz")
@@ -37,72 +40,86 @@ class Owner(Protocol):
     def prepare(self) -> None:
         """Called once, in the process that touches the files, before any is read."""
 
-    def stamp(self) -> tuple[dict[str, Any], Arrays]:
+    def stamp(self) -> tuple[Header, Arrays]:
         """What every file holds to name the work."""
 
-    def differences(self, header: dict[str, Any], arrays: Arrays) -> list[str]:
+    def differences(self, header: Header, arrays: Arrays) -> list[str]:
         """Where a file's stamp differs from this work's. The stamp is taken out of `arrays`."""
 
-    def further_manifest(self, header: dict[str, Any]) -> tuple[str, str] | None:
-        """If the manifest with this header cannot vouch for the work in full: another's name, and any notice."""
+    def further_manifest(self, header: Header) -> tuple[str, str] | None:
+        """If this manifest cannot identify the work in full: the file name of a further one, and any notice to log."""
 
 
 class Checkpoint:
     """Opening one refuses a folder that belongs to another study, before anything is written."""
 
     def __init__(self, folder: str | os.PathLike[str], owner: Owner, hosts: Hosts) -> None:
-        self._folder, self._owner, self._hosts = Path(folder), owner, hosts
+        self._folder = Path(folder)
+        self._owner = owner
+        self._hosts = hosts
         hosts.share(self._claim)
 
     def _claim(self) -> bytes:
+        """Check the folder and write its manifests. One host runs this, and has no bytes to share with the others."""
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, and {self._folder} is a file")
         self._owner.prepare()
         self._folder.mkdir(parents=True, exist_ok=True)
         manifest = self._folder / "study.npz"
-        header = self._agrees(manifest)
+        header = self._checked_header(manifest)
         if header is None or self._owner.further_manifest(header):
             # Every piece names its study too, so a lost manifest neither loses them nor lets another study in.
-            for _, names in itertools.groupby(sorted(self._names(), key=_size_of), _size_of):
-                any(self._agrees(self._folder / name) for name in names)
+            for _, names in itertools.groupby(sorted(self._piece_names(), key=_size_of), _size_of):
+                for name in names:
+                    if self._checked_header(self._folder / name):  # one sound piece of each size is enough
+                        break
         header = header or self._create(manifest)
         further = header and self._owner.further_manifest(header)
-        if further and not self._agrees(self._folder / further[0]):
-            self._create(self._folder / further[0])
-            if further[1]:
-                _LOG.warning("The checkpoint in %s %s", self._folder, further[1])
+        if further:
+            name, notice = further
+            if not self._checked_header(self._folder / name):
+                self._create(self._folder / name)
+                if notice:
+                    _LOG.warning("The checkpoint in %s %s", self._folder, notice)
+        self._remove_stale_drafts()
+        return b""
+
+    def _remove_stale_drafts(self) -> None:
         for leftover in self._folder.glob(f".*{storage.TEMPORARY_SUFFIX}"):
             with contextlib.suppress(OSError):
                 if time.time() - leftover.stat().st_mtime > _STALE_SECONDS:
                     leftover.unlink()
-        return b""
 
-    def _create(self, manifest: Path) -> dict[str, Any] | None:
+    def _create(self, manifest: Path) -> Header | None:
         """Write a manifest that is missing or damaged. Returns the header of the one that stands there then."""
         draft = self._folder / f".{uuid.uuid4().hex}{storage.TEMPORARY_SUFFIX}"
-        damaged = manifest.exists() and not self._agrees(manifest)
+        damaged = manifest.exists() and not self._checked_header(manifest)
         self._write(draft, {}, {})
         try:
-            (os.replace if damaged else os.link)(draft, manifest)
+            if damaged:
+                os.replace(draft, manifest)
+            else:
+                os.link(draft, manifest)  # unlike a rename, it fails if the manifest exists
         except FileExistsError:  # another run came first
             pass
         except OSError:  # a file system without links
             os.replace(draft, manifest)
         draft.unlink(missing_ok=True)
-        return self._agrees(manifest)
+        return self._checked_header(manifest)
 
-    def _names(self) -> list[str]:
-        found = [match for path in self._folder.iterdir() if (match := _PIECE_NAME.fullmatch(path.name))]
-        return [match[0] for match in sorted(found, key=lambda match: (int(match[2]), -int(match[3])))]
+    def _piece_names(self) -> list[str]:
+        """In the order of their first rows, and the longest first among those that start together."""
+        matches = [match for path in self._folder.iterdir() if (match := _PIECE_NAME.fullmatch(path.name))]
+        return [match[0] for match in sorted(matches, key=lambda match: (int(match[2]), -int(match[3])))]
 
-    def _agrees(self, path: Path) -> dict[str, Any] | None:
+    def _checked_header(self, path: Path) -> Header | None:
         """The file's header; None if the file is missing or damaged. Raises if it belongs to another study."""
         try:
             return self._read(path)[0]
         except (FileNotFoundError, storage.DamagedFileError):
             return None
 
-    def _read(self, source: Path | bytes) -> tuple[dict[str, Any], Arrays]:
+    def _read(self, source: Path | bytes) -> tuple[Header, Arrays]:
         header, arrays = storage.read(source, "checkpoint")
         if changed := self._owner.differences(header, arrays):
             raise ValueError(
@@ -111,7 +128,7 @@ class Checkpoint:
             )
         return header, arrays
 
-    def _write(self, path: Path, header: dict[str, Any], arrays: Arrays) -> None:
+    def _write(self, path: Path, header: Header, arrays: Arrays) -> None:
         stamp, stamp_arrays = self._owner.stamp()
         try:
             with storage.atomic(path) as file:
@@ -127,7 +144,7 @@ class Checkpoint:
 
     def pieces(self, n: int) -> Iterator[tuple[range, Arrays]]:
         """The sound pieces for this sample size, by their first row. A damaged one is skipped, and so recomputed."""
-        names = json.loads(self._hosts.share(lambda: json.dumps(self._names()).encode()))
+        names = json.loads(self._hosts.share(lambda: json.dumps(self._piece_names()).encode()))
         for name in (name for name in names if name.startswith(f"n{n}-")):
             try:
                 header, arrays = self._read(self._hosts.share((self._folder / name).read_bytes))

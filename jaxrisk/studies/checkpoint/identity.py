@@ -1,10 +1,9 @@
-"""What a study writes into its checkpoint to name itself, and how it judges what it finds there."""
+"""What a study writes into its checkpoint to name itself, and how it compares that with what it finds there."""
 
 import json
 import logging
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxrisk.studies.checkpoint import description
 from jaxrisk.studies.checkpoint.bytecode import PYTHON
 from jaxrisk.studies.checkpoint.fingerprint import Fingerprint, probe_in_piece
 from jaxrisk.studies.checkpoint.folder import Arrays
+from jaxrisk.studies.storage import Header
 
 _OTHER_SETTING = (
     "was begun under another version of Python, or an earlier release, so your own functions could be compared only by "
@@ -24,26 +24,32 @@ _OLDER_ERRORS = (
 )
 
 
-def _has_filtered_errors(described: dict[str, Any]) -> bool:
-    """`Ewma` has no parameters, and so no error of its own."""
+def _has_filtered_errors(described: Mapping[str, object]) -> bool:
+    """Whether a study has standard errors that rest on a fitted volatility model. `Ewma` has no parameters to fit."""
     return bool(described["confidence"] and re.search('"volatility": {"class": "(?!Ewma")', json.dumps(described)))
 
 
-def _upgrade(header: dict[str, Any], arrays: Arrays) -> None:
-    """Version 1 probed the first size alone, and its digest was of the library's code too, so it cannot be compared."""
+def _upgrade(header: Header, arrays: Arrays) -> None:
+    """Bring a file of an older format to the present one, in place.
+
+    Version 1 probed the first size alone, and its digest was of the library's code too, so it cannot be compared.
+    """
     if header["version"] < 3:
         arrays |= tally.upgraded(arrays)
     if header["version"] == 1:
-        identity, first = header["identity"], arrays.pop("probe")
-        count = len(identity["estimators"])
-        if first.size and "value/0" in arrays and header["rows"][0] == 0:
-            arrays[f"probe/{header['n']}"] = probe_in_piece(arrays, count)
-        if first.size:
-            arrays[f"probe/{np.ravel(identity['n'])[0]}"] = first.reshape(count, 1 + bool(identity["confidence"]), -1)
+        identity = header["identity"]
+        probe = arrays.pop("probe")
+        estimators = len(identity["estimators"])
+        if probe.size and "value/0" in arrays and header["rows"][0] == 0:
+            arrays[f"probe/{header['n']}"] = probe_in_piece(arrays, estimators)
+        if probe.size:
+            first_size = np.ravel(identity["n"])[0]
+            fields = 2 if identity["confidence"] else 1  # the value, and any standard error
+            arrays[f"probe/{first_size}"] = probe.reshape(estimators, fields, -1)
         header |= {"description": 1, "code": {}}
 
 
-def _has_same_code(header: dict[str, Any], fingerprint: Fingerprint) -> bool | None:
+def _has_same_code(header: Header, fingerprint: Fingerprint) -> bool | None:
     """None if that cannot be told: the traces have changed with the setting, and no bytecode can be compared."""
     if fingerprint.digest in header["code"].values():
         return True
@@ -54,10 +60,14 @@ def _has_same_code(header: dict[str, Any], fingerprint: Fingerprint) -> bool | N
 
 
 class StudyIdentity:
-    """`described` holds the study's settings and parts. If it names a user's code, `gather()` tells what that does."""
+    """A checkpoint's `Owner`. `described` holds the study's settings and parts.
 
-    def __init__(self, described: dict[str, Any], gather: Callable[[], Fingerprint]) -> None:
-        self._described, self._gather = described, gather
+    If that names a user's code, `gather()` is called for its fingerprint.
+    """
+
+    def __init__(self, described: Mapping[str, object], gather: Callable[[], Fingerprint]) -> None:
+        self._described = described
+        self._gather = gather
         self._fingerprint: Fingerprint | None = None
         self._has_warned = False
 
@@ -65,35 +75,39 @@ class StudyIdentity:
         if description.holds_user_code(self._described):
             self._fingerprint = self._gather()
 
-    def stamp(self) -> tuple[dict[str, Any], Arrays]:
-        header = {"identity": self._described, "description": description.VERSION}
-        if (fingerprint := self._fingerprint) is None:
-            return header | {"code": {}}, {}
-        probes = {f"probe/{n}": probe for n, probe in fingerprint.probes.items()}
-        return header | {
-            "code": {fingerprint.setting: fingerprint.digest},
-            "bytecode": {PYTHON: fingerprint.bytecode},
-        }, probes
+    def stamp(self) -> tuple[Header, Arrays]:
+        header: Header = {"identity": self._described, "description": description.VERSION, "code": {}}
+        fingerprint = self._fingerprint
+        if fingerprint is None:
+            return header, {}
+        header["code"] = {fingerprint.setting: fingerprint.digest}
+        header["bytecode"] = {PYTHON: fingerprint.bytecode}
+        return header, {f"probe/{n}": probe for n, probe in fingerprint.probes.items()}
 
-    def differences(self, header: dict[str, Any], arrays: Arrays) -> list[str]:
+    def differences(self, header: Header, arrays: Arrays) -> list[str]:
         _upgrade(header, arrays)
         if header["description"] > description.VERSION:
             raise ValueError("the checkpoint describes its study in a newer way; upgrade jaxrisk")
-        probes = {int(entry[6:]): arrays.pop(entry) for entry in list(arrays) if entry.startswith("probe/")}
+        entries = [entry for entry in arrays if entry.startswith("probe/")]
+        probes = {int(entry.removeprefix("probe/")): arrays.pop(entry) for entry in entries}
         changed = description.differences(header["identity"], self._described)
-        if header["version"] < 3 and not (changed or self._has_warned) and _has_filtered_errors(self._described):
+        if changed:
+            return changed
+        if header["version"] < 3 and not self._has_warned and _has_filtered_errors(self._described):
             self._has_warned = True
             logging.getLogger("jaxrisk").warning(_OLDER_ERRORS)
-        if changed or (fingerprint := self._fingerprint) is None:
-            return changed
+        fingerprint = self._fingerprint
+        if fingerprint is None:
+            return []
         same_setting = fingerprint.setting in header["code"]
         alike = (fingerprint.agrees(n, saved, self._described, same_setting) for n, saved in probes.items())
-        return [] if _has_same_code(header, fingerprint) is not False and all(alike) else ["your own functions"]
+        if _has_same_code(header, fingerprint) is False or not all(alike):
+            return ["your own functions"]
+        return []
 
-    def further_manifest(self, header: dict[str, Any]) -> tuple[str, str] | None:
-        """One for each setting, so that from its first run on, edits under it are found in full."""
+    def further_manifest(self, header: Header) -> tuple[str, str] | None:
+        """Each setting gets a manifest of its own, so that from its first run on every edit of the code is found."""
         if self._fingerprint is None or self._fingerprint.setting in header["code"]:
             return None
-        return f"study-{self._fingerprint.setting}.npz", "" if _has_same_code(
-            header, self._fingerprint
-        ) else _OTHER_SETTING
+        notice = "" if _has_same_code(header, self._fingerprint) else _OTHER_SETTING
+        return f"study-{self._fingerprint.setting}.npz", notice
