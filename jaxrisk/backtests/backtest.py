@@ -240,7 +240,7 @@ def _fields(figures: Figures, rows: int, tail: float, significance: float, exact
         pinball = figures.pinball.sum(0) / days
         fissler_ziegel = None if figures.fissler_ziegel is None else figures.fissler_ziegel.sum(0) / days
     # The traffic light and the acceptance region of overlapping forecasts are those of their mean sub-series.
-    typical_days = -(-days // horizon)
+    typical_days = -(-days // horizon)  # rounded up
     typical_count = np.rint(count / horizon).astype(int)
     region = coverage.acceptance_region(typical_days, tail, significance, exact)
     return {

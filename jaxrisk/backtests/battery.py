@@ -42,6 +42,7 @@ from jaxrisk.backtests.statistics.shortfall import RatioTests, Shortfalls, es_re
 from jaxrisk.backtests.statistics.tail_null import TailNull, excess_at
 from jaxrisk.core.pytree import Module, replace
 from jaxrisk.core.types import AnyArray
+from jaxrisk.execution.chunks import ceil_div
 from jaxrisk.numerics.order.bit_set import Marks
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import log
@@ -70,11 +71,11 @@ class History(NamedTuple, Generic[ArrayT]):
 
     def usable_days(self, xp: ModuleType = jnp) -> UsableDays[ArrayT]:
         def known(*arrays: ArrayT | None) -> ArrayT:
-            return xp.invert(functools.reduce(xp.logical_or, map(xp.isnan, jax.tree.leaves(arrays))))
+            return ~functools.reduce(xp.logical_or, map(xp.isnan, jax.tree.leaves(arrays)))
 
         used = known(self.losses, self.var, self.es)
-        bounded = xp.bitwise_and(used, xp.isfinite(self.var))
-        complete = xp.bitwise_and(used, known(*self.others)) if self.others else used
+        bounded = used & xp.isfinite(self.var)
+        complete = xp.logical_and(used, known(*self.others)) if self.others else used
         return UsableDays(used, bounded, complete)
 
 
@@ -126,7 +127,10 @@ class _Covariates(NamedTuple):
 
 
 class Battery(Module):
-    """The tests for series of up to `days` days and `capacity` exceedances. `tails` are 1 − level, the main one first."""
+    """The tests for series of up to `days` days and `capacity` exceedances.
+
+    `tails` are 1 − level, the main one first. Without `simulations` the p-values are asymptotic.
+    """
 
     _static = ("capacity", "null_capacities", "simulations")
 
@@ -145,7 +149,7 @@ class Battery(Module):
 
     @property
     def blocks(self) -> int:
-        return -(-self.simulations // _AT_ONCE)
+        return ceil_div(self.simulations, _AT_ONCE)
 
     @property
     def simulated_size(self) -> int:
@@ -243,7 +247,7 @@ class Battery(Module):
         def count_block(numbers: Array) -> dict[str, Array]:
             return jax.tree.map(lambda flags: flags.sum(0, dtype=tail.dtype), jax.vmap(simulate)(numbers))
 
-        per_block = -(-self.simulations // self.blocks)
+        per_block = ceil_div(self.simulations, self.blocks)
         numbers = np.arange(self.blocks * per_block, dtype=np.uint32).reshape(self.blocks, per_block)
         totals = jax.tree.map(lambda counts: 1 + counts.sum(0), lax.map(count_block, numbers))
         pvalues = {name: extreme / defined for name, (extreme, defined) in totals.items()}

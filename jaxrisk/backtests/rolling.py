@@ -21,7 +21,7 @@ from jaxrisk.estimators.calling import refuse_gaps
 from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
 from jaxrisk.execution import runner
-from jaxrisk.execution.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.execution.chunks import Plan, ceil_div, make_plan, require_host_memory
 from jaxrisk.execution.progress import progress_bar
 from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.reporting.named import Named, OneOrNamed, each, parts_of
@@ -114,7 +114,7 @@ def rolling(
         confidence=_confidence(confidence, estimator, bool(stderr)),
         refit=checked_refit(refit, estimator, windows),
     )
-    rows = -(-windows // kernel.per_row)
+    rows = ceil_div(windows, kernel.per_row)
     plan = make_plan(kernel.work, x.dtype.itemsize, rows, columns, devices, chunk, memory)
 
     results: Sequence[Mapping[str, AnyArray]]

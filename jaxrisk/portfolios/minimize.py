@@ -91,6 +91,7 @@ def minimize_risk(
         weightings = None
         core_ndim = 3
 
+    gains: Any  # NumPy's or JAX's, until `cast` below
     if expected_returns is not None:
         gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")
     elif asset_losses is not None:

@@ -67,8 +67,8 @@ def _widened(dimension: int, reach: Array) -> Array:
 def _best_shares(ratios: Array, stakes: Array, first: Array, least: Array) -> Array:
     """The mixture's shares, none below `least`, that minimise the second moment Σ stakes/(shares·ratios).
 
-    That is convex; see He and Owen (2014), Optimal mixture weights in multiple importance sampling. From the `first` shares,
-    each step multiplies every share by the root of minus the derivative in it.
+    That is convex; see He and Owen (2014), Optimal mixture weights in multiple importance sampling. From the `first`
+    shares, each step multiplies every share by the root of minus the derivative in it.
     """
 
     def improve(_: Array, free: Array) -> Array:

@@ -82,8 +82,8 @@ class Proposal(NamedTuple):
     def draw(self, chosen: Array, noise: Array) -> tuple[Array, Array]:
         """Draws of the `chosen` components, from standard normal `noise` (dimension + 1, draws); and their weights.
 
-        A weight is the standard normal density over that of the whole mixture. That is the balance heuristic of Veach and
-        Guibas (1995), Optimally combining sampling techniques for Monte Carlo rendering.
+        A weight is the standard normal density over that of the whole mixture. That is the balance heuristic of Veach
+        and Guibas (1995), Optimally combining sampling techniques for Monte Carlo rendering.
         """
         means, scales, rest, aims = self.components
         # Without an aim, the first coordinate sets the draw's length, and the others its direction.

@@ -36,9 +36,9 @@ class Quadratic(NamedTuple):
     def of(cls, book: Probe, dimension: int, stream: Stream, dtype: np.dtype) -> "Quadratic":
         """From central differences of gradients along each axis.
 
-        With more than `_RANK` axes, one step of subspace iteration from a random basis finds the most curved directions,
-        and the random basis estimates the trace. See Halko, Martinsson and Tropp (2011), Finding structure with
-        randomness.
+        With more than `_RANK` axes, one step of subspace iteration from a random basis finds the most curved
+        directions, and the random basis estimates the trace. See Halko, Martinsson and Tropp (2011), Finding structure
+        with randomness.
         """
         rank = min(dimension, _RANK)
         aside = jnp.asarray(1e-3 * (-1) ** np.arange(rank), dtype)[None]  # to either side of a kink at the centre

@@ -18,6 +18,7 @@ from jaxrisk.core.pytree import Module, float_dtype
 from jaxrisk.core.types import Number
 from jaxrisk.core.user_code.watching import NEEDS_VALUES
 from jaxrisk.data.inputs import one_of
+from jaxrisk.execution.chunks import ceil_div
 from jaxrisk.execution.runner import Row
 from jaxrisk.laws.joint.noise import Noise
 from jaxrisk.measures.measure import Measure
@@ -56,7 +57,7 @@ class Layout(NamedTuple):
             raise ValueError(
                 f"importance sampling needs {2 * pilot} scenarios at least, of which {pilot} are its pilot"
             )
-        sections = -(-(scenarios - pilot) // _SECTION)
+        sections = ceil_div(scenarios - pilot, _SECTION)
         return cls(sampling=sampling, pilot=pilot, sections=sections, points=(scenarios - pilot) // (sections * SETS))
 
     @property

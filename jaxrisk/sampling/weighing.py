@@ -83,8 +83,8 @@ def _near_quantile(value: Array, losses: Array, mass: Array, tail: Array) -> Arr
 def _quantile(measure: Measure, scenarios: Weighed) -> tuple[Estimate, Array]:
     """A quantile, and each scenario's part in the probability beyond it.
 
-    The interval is that of this probability, mapped through the quantiles; see Woodruff (1952), Confidence intervals for
-    medians and other position measures.
+    The interval is that of this probability, mapped through the quantiles; see Woodruff (1952), Confidence intervals
+    for medians and other position measures.
     """
     losses = lax.stop_gradient(scenarios.losses)
     mass = scenarios.mass(scenarios.ratios)

@@ -15,6 +15,7 @@ from jaxrisk.core.memory import require_room
 from jaxrisk.core.pytree import as_pytree_callable
 from jaxrisk.core.types import Data, Number
 from jaxrisk.data.inputs import as_count, as_key
+from jaxrisk.execution.chunks import ceil_div
 from jaxrisk.laws.weights import checked_weights
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.portfolios.assets import portfolio_risk
@@ -132,7 +133,7 @@ def _search(
 
     lanes = max(_CHUNK_ELEMENTS // (7 * outcomes), 1)  # a trial has seven vectors of losses
     lowest = jnp.asarray(-np.inf, jnp.result_type(float))
-    chunks = -(-trials // lanes)
+    chunks = ceil_div(trials, lanes)
     indices = (jnp.arange(chunks * lanes, dtype=jnp.uint32) % trials).reshape(-1, lanes)
     no_losses = jnp.full(outcomes, lowest)
     nothing = (lowest, _Case(x=no_losses, y=no_losses, c=lowest, left=lowest, right=lowest))

@@ -11,7 +11,7 @@ A piece is a range of rows, that is of replications. Both collectors have the sa
 import contextlib
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -159,6 +159,7 @@ def run_sizes(
 ) -> None:
     """Run each kernel, which has a size `n`, for the replications that the checkpoint lacks."""
     # A checkpoint may hold all of a size, which then need not be compiled.
+    ready: Generator[runner.Prepared | SizedKernel]
     ready = runner.prepare(kernels, plans, cells) if folder is None else (kernel for kernel in kernels)
     total = replications * sum(kernel.n for kernel in kernels)
     with progress_bar(label, total, progress) as advance, contextlib.closing(ready):

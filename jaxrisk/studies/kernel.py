@@ -1,7 +1,7 @@
 """The device program of a study: draw a chunk of samples, and apply every estimator to each."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,10 @@ class SizedKernel(Protocol):
 
 def targets_of(estimator: Estimator) -> Sequence[Functional | None]:
     """The function of a law behind each of its estimates; None where there is none."""
-    if estimator.target is None:
+    target: Any = estimator.target  # one function, or a `Named` of them
+    if target is None:
         return [None] * len(parts_of(estimator.measure))
-    return parts_of(estimator.target)
+    return parts_of(target)
 
 
 @kernel

@@ -25,7 +25,7 @@ from jaxrisk.core.pytree import replace
 from jaxrisk.data.inputs import as_count, as_key, single_probability
 from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
-from jaxrisk.execution.chunks import Plan, make_plan, require_host_memory
+from jaxrisk.execution.chunks import Plan, ceil_div, make_plan, require_host_memory
 from jaxrisk.execution.hosts import Hosts
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
@@ -206,7 +206,7 @@ def _plan(
         plan = make_plan(work, spec.dtype.itemsize, spec.replications, spec.cells, devices, chunk, memory)
         # A chunk estimates from n windows, and so takes n times as long as one of `replicate`. Fewer of them make a
         # piece, which must still hold a whole row.
-        chunks_per_row = -(-spec.cells // (plan.lanes * len(plan.devices)))
+        chunks_per_row = ceil_div(spec.cells, plan.lanes * len(plan.devices))
         plans.append(replace(plan, chunks=max(plan.chunks // kernel.n, chunks_per_row)))
     return kernels, plans
 
@@ -222,7 +222,7 @@ def _kernel(spec: _PowerSpecification, n: int) -> PowerKernel:
         errors=False,
         refit=checked_refit(spec.refit, spec.estimator, n),
     )
-    days = -(-n // spec.roles.horizon)  # of each sub-series whose forecasts do not overlap
+    days = ceil_div(n, spec.roles.horizon)  # of each sub-series whose forecasts do not overlap
     battery = Battery(
         days=days,
         capacity=days,

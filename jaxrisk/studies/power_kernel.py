@@ -9,6 +9,7 @@ from jaxrisk.backtests.roles import Roles
 from jaxrisk.backtests.statistics.outcome import Statistic
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.pytree import Module, replace
+from jaxrisk.execution.chunks import ceil_div
 from jaxrisk.execution.runner import Row
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.studies.sources import Source
@@ -32,7 +33,7 @@ class PowerKernel(Module):
     @property
     def rows(self) -> int:
         """How many times the roller is called."""
-        return -(-self.n // self.roller.per_row)
+        return ceil_div(self.n, self.roller.per_row)
 
     @property
     def length(self) -> int:
@@ -52,7 +53,7 @@ class PowerKernel(Module):
         forecasts = [values.reshape(-1, len(lanes))[: self.n] for values in in_rows]
         realised = sum(losses[roller.window + day :][: self.n] for day in range(self.roles.horizon))
         return History(
-            losses=realised,
+            losses=jnp.asarray(realised),
             var=forecasts[self.roles.var],
             es=None if self.roles.es is None else forecasts[self.roles.es],
             others=tuple(forecasts[i] for i in self.roles.others),

@@ -39,7 +39,7 @@ from jaxrisk.studies.collectors import AllValues, Collector, Tallies, run_sizes
 from jaxrisk.studies.kernel import StudyKernel, targets_of
 from jaxrisk.studies.sources import Functional, ProcessSource, SamplerSource, Source, as_source, checked_sizes
 from jaxrisk.studies.stationary import stationary_truths
-from jaxrisk.studies.study import Study, StudyMetadata, resolve_truth
+from jaxrisk.studies.study import Study, resolve_truth
 from jaxrisk.timeseries.process import Process
 
 
@@ -353,7 +353,7 @@ def _identity(spec: _Specification, key: list[int], kernels: list[StudyKernel], 
 def _assemble(spec: _Specification, results: _Results) -> Study:
     """The keys are those of the saved file; see docs/scaling.md."""
     names = list(spec.targets)
-    metadata: StudyMetadata = {
+    metadata: dict[str, object] = {
         "estimators": names,
         "n": spec.n,
         "replications": spec.replications,

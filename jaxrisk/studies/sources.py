@@ -113,9 +113,9 @@ class LawSource(Source):
         if is_traced(self.law) or not self.grid:
             return {}
         family = getattr(self.law, "base", self.law)
-        named = parameters_of(family)
+        named: dict[str, Number] = dict(parameters_of(family))
         if family is not self.law:  # a scaled or shifted law
-            named = named | {name: getattr(self.law, name, 0) for name in ("factor", "shift")}
+            named |= {name: getattr(self.law, name, 0) for name in ("factor", "shift")}
         return _varying(named, self.grid)
 
 

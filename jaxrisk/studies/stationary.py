@@ -45,7 +45,7 @@ def stationary_truths(
     source: ProcessSource, targets: Sequence[Functional | None], words: Array
 ) -> list[tuple[AnyArray, AnyArray]]:
     """Each target's value for each cell, and its Monte Carlo error from the spread over independent groups of paths."""
-    truths = _of_cells(source.start, targets, words).reshape(len(targets), 2, *source.grid)
+    truths: AnyArray = _of_cells(source.start, targets, words).reshape(len(targets), 2, *source.grid)
     if not isinstance(truths, jax.core.Tracer):
         truths = np.asarray(truths)
     return [(value, error) for value, error in truths]

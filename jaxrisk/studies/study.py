@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NotRequired, Self, TypedDict
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,21 +13,6 @@ from jaxrisk.studies import storage, tally
 from jaxrisk.studies.summary import Statistics, Summary
 
 _TALLY_BLOCK = 2**18  # elements at a time, so that a summary needs little memory of its own
-
-
-class StudyMetadata(TypedDict):
-    """The header of a saved study."""
-
-    estimators: list[str]  # the names of the results
-    n: int | list[int]
-    replications: int
-    grid: list[int]
-    labels: list[str]  # the parameters that tell the cells apart
-    confidence: float | None  # None without standard errors
-    precision: str
-    summary_only: bool
-    versions: dict[str, str]
-    key: NotRequired[list[int]]  # missing if the study ran under a transformation
 
 
 def resolve_truth(
@@ -65,7 +50,7 @@ class Study:
         docs/studies.md.
     """
 
-    def __init__(self, metadata: StudyMetadata, arrays: dict[str, Any]) -> None:
+    def __init__(self, metadata: dict[str, Any], arrays: dict[str, Any]) -> None:
         """Not for users. `arrays` is keyed as in the saved file; see docs/scaling.md."""
         self.metadata = metadata
         self._arrays = arrays

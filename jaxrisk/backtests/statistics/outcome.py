@@ -104,7 +104,7 @@ def cells_of(outcome: Outcome, rejection: str = "rejected") -> list[str]:
 def outcome_of(test: Statistic, significance: float, largest_ratio: np.ndarray | None = None) -> Outcome:
     """From a statistic that has its p-value. The text of `Why.BLINDED` quotes the `largest_ratio` of loss to ES."""
     assert test.pvalue is not None
-    reasons = each_text(lambda code: _TEXTS[Why(code)], test.why)
+    reasons = each_text(lambda code: _TEXTS[Why(code)], np.asarray(test.why))
     blinded = test.why == Why.BLINDED
     if largest_ratio is not None and blinded.any():
         reasons[blinded] = list(map(_TEXTS[Why.BLINDED].format, largest_ratio[blinded]))

@@ -28,7 +28,7 @@ def _likelihood_ratio(
     cells = (pairs - first - second + both, second - both, first - both, both)
     margins = [(row, column) for row in (pairs - first, first) for column in (pairs - second, second)]
     terms = (rel_entr(cell, row * column / pairs) for cell, (row, column) in zip(cells, margins, strict=True))
-    return 2 * sum(terms)
+    return 2 * sum(terms)  # type: ignore[return-value]
 
 
 def independence(hits: Hits, used: Array, days: Array, dtype: np.dtype) -> Statistic:

@@ -93,8 +93,8 @@ class Shortfalls(NamedTuple):
 def es_regression(hits: Hits, excesses: Array, days: Shortfalls, tail: Array) -> Statistic:
     """The Wald test that the true ES is 0 + 1·ES, from the `excesses` (loss − VaR)/ES.
 
-    It is the auxiliary regression of Bayer and Dimitriadis (2022), Regression-based expected shortfall backtesting, with
-    the quantile held at the VaR forecast. So the response is VaR + (loss − VaR)⁺/tail, and the weights are 1/ES².
+    It is the auxiliary regression of Bayer and Dimitriadis (2022), Regression-based expected shortfall backtesting,
+    with the quantile held at the VaR forecast. So the response is VaR + (loss − VaR)⁺/tail, and the weights are 1/ES².
     """
     gaps = jnp.where(hits.present, at(days.gap, hits.day), 0)
     excesses = jnp.where(gaps > 0, excesses, 0)

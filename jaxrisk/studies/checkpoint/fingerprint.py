@@ -18,7 +18,7 @@ from jaxrisk.core.user_code import jaxprs
 from jaxrisk.core.user_code.origin import PACKAGE
 from jaxrisk.core.user_code.watching import Call, Watch
 from jaxrisk.execution import runner
-from jaxrisk.execution.chunks import Plan
+from jaxrisk.execution.chunks import Plan, ceil_div
 from jaxrisk.studies.checkpoint import bytecode
 from jaxrisk.studies.kernel import SizedKernel
 
@@ -43,8 +43,10 @@ class Fingerprint(NamedTuple):
         """Whether the first results at this size are the saved ones, to the rounding that may be expected."""
         if identity["precision"] == "float32":
             tolerance = 1e-4
+        elif same_setting:
+            tolerance = 1e-9
         else:
-            tolerance = 1e-9 if same_setting else 1e-6
+            tolerance = 1e-6
         count = min(saved.shape[-1], self.probes[n].shape[-1])
         by_estimator = zip(identity["estimators"], saved[..., :count], self.probes[n][..., :count], strict=True)
         for described, old, new in by_estimator:
@@ -85,12 +87,12 @@ def _probe(kernel: SizedKernel, plan: Plan, cells: int) -> np.ndarray:
     """The first few values and standard errors that the kernel gives."""
     if any(device.process_index != jax.process_index() for device in plan.devices):  # the other hosts are waiting
         lanes = min(plan.lanes, _PROBED_ESTIMATES)
-        plan = Plan((jax.local_devices()[0],), lanes, -(-cells // lanes), 1)
+        plan = Plan((jax.local_devices()[0],), lanes, ceil_div(cells, lanes), 1)
 
     def probed(_: range, records: list[dict[str, np.ndarray]]) -> np.ndarray:
         return np.array([[record[name].ravel() for name in _PROBED if name in record] for record in records])
 
-    rows = range(-(-_PROBED_ESTIMATES // cells))
+    rows = range(ceil_div(_PROBED_ESTIMATES, cells))
     return np.concatenate(list(runner.run(kernel, [rows], cells, plan, probed)), -1)
 
 
