@@ -1,7 +1,7 @@
 """The largest loss of each year, or of any other period."""
 
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,14 +13,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W"}
-_LONG_GAP = 5  # times what nine in ten spacings stay within; a longer time without a record counts as unobserved
-_NEARBY, _FEWEST_IN_A_BLOCK = 9, 7
+_LONG_GAP = 5  # times the usual spacing; a longer time without a record counts as unobserved
+_NEARBY = 9  # steps whose median is the local spacing
+_FEWEST_IN_A_BLOCK = 7  # records that a local spacing must put in a block to count as a frequency
 
 
 def _usual_spacing(steps: np.ndarray, block: float) -> np.ndarray:
-    """At each step, of which the outer two lie beyond the records: what nine in ten of all stay within.
+    """The usual time between records, at each step. The first and the last step lie outside the records.
 
-    Or it is the pace of the steps on one side, if that is slower and yet fills a block: the frequency may change.
+    It is the 90% quantile of all steps. But the frequency may change within a series, so the median of the nearby steps
+    on either side is taken instead, if that is longer and still puts enough records in a `block`.
     """
     if len(steps) < 3:
         return np.full(len(steps), np.inf)
@@ -33,7 +35,7 @@ def _usual_spacing(steps: np.ndarray, block: float) -> np.ndarray:
 
 
 def _observed_shares(times: np.ndarray, is_missing: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Of each block between the `edges`: the time outside long gaps, less the share of its rows that are NaN."""
+    """The observed share of each block: that of its time outside long gaps, times that of its rows that are not NaN."""
     known = np.unique(times)
     moments = np.concatenate([[edges[0]], known, [edges[-1]]])
     steps = np.diff(moments)
@@ -41,8 +43,16 @@ def _observed_shares(times: np.ndarray, is_missing: np.ndarray, edges: np.ndarra
     gaps = np.where(steps > _LONG_GAP * spacing, steps, 0)
     gaps[[0, -1]] = np.maximum(steps[[0, -1]] - spacing[[0, -1]], 0)  # before the first record, and after the last
     lost = np.interp(edges, moments, np.append([0], np.cumsum(gaps)))
-    rows, missing = (np.histogram(part, edges)[0] for part in (times, times[is_missing]))
+    rows = np.histogram(times, edges)[0]
+    missing = np.histogram(times[is_missing], edges)[0]
     return (1 - np.diff(lost) / np.diff(edges)) * (1 - missing / np.maximum(rows, 1)) * (rows > 0)
+
+
+def _warn_of_dropped(blocks: "pd.Index") -> None:
+    names = ", ".join(map(str, blocks[:5]))
+    if len(blocks) > 5:
+        names += f" and {len(blocks) - 5} more"
+    warn(f"blocks that are empty or incomplete are left out: {names}; least_share=0 keeps those with any loss")
 
 
 def block_maxima(
@@ -78,7 +88,7 @@ def block_maxima(
         raise TypeError("losses must be a pandas Series or DataFrame with dates as its index; see pandas.to_datetime")
     if not 0 <= least_share <= 1:
         raise ValueError(f"least_share must lie between 0 and 1, got {least_share}")
-    index: Any = losses.index
+    index = losses.index
     dates = (index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)).tz_localize(None)
     if dates.hasnans:
         raise ValueError(f"losses has no date at row {dates.isna().argmax()}")
@@ -92,16 +102,16 @@ def block_maxima(
         ) from None
     values = host_floats(losses, "losses").reshape(len(dates), -1)
     span = pd.period_range(blocks.min(), blocks.max() + 1)
-    times, edges = ((part - dates.min()).total_seconds().to_numpy() for part in (dates, span.start_time))
+    times = (dates - dates.min()).total_seconds().to_numpy()
+    edges = (span.start_time - dates.min()).total_seconds().to_numpy()
     shares = np.stack([_observed_shares(times, np.isnan(column), edges) for column in values.T], 1)
-    usual = [np.quantile(own[own > 0], 0.75, method="higher") if own.any() else 1 for own in shares.T]
+    usual = [np.quantile(column[column > 0], 0.75, method="higher") if column.any() else 1 for column in shares.T]
     is_kept = shares >= least_share * np.array(usual)
     maxima = pd.DataFrame(values).groupby(blocks).max().reindex(span[:-1])
     is_yearly = blocks.freqstr.startswith("Y")
     maxima.index = pd.Index(span[:-1].year, name="year") if is_yearly else span[:-1].rename(period)
     is_dropped = (~is_kept & maxima.notna()).any(axis=1) | maxima.isna().all(axis=1)
-    if len(dropped := maxima.index[is_dropped]):
-        names = ", ".join(map(str, dropped[:5])) + f" and {len(dropped) - 5} more" * (len(dropped) > 5)
-        warn(f"blocks that are empty or incomplete are left out: {names}; least_share=0 keeps those with any loss")
+    if is_dropped.any():
+        _warn_of_dropped(maxima.index[is_dropped])
     maxima = maxima.where(is_kept).dropna(how="all")
     return maxima[0].rename(losses.name) if losses.ndim == 1 else maxima.set_axis(losses.columns, axis=1)

@@ -13,22 +13,27 @@ from jaxrisk.io.timestamps.dates import Dates
 
 
 def _read_series(path: Path) -> dict[np.datetime64, float]:
+    """One series' rates by day, as decimals. Days without a rate are left out."""
     content, delimiter = delimited.dialect(text.decode(read_bytes(path)[0]), None)
     lines, written = delimited.split_rows(content, delimiter)
     rows = [list(map(clean, row)) for row in written]
-    first = Cells.of_strings([row[0] for row in rows])
-    style = "yyyymmdd" if "1" * 8 in first.shapes else "serial"  # as a spreadsheet may have saved it again
-    dated = np.flatnonzero(Dates(first, style).written)
-    names = [name.upper() for name in rows[dated[0] - 1]] if len(dated) and dated[0] else []
-    if not len(dated) or (path.stem.upper() not in names[1:] and any(any(rows[i][2:]) for i in dated)):
+    date_cells = Cells.of_strings([row[0] for row in rows])
+    style = "yyyymmdd" if "1" * 8 in date_cells.shapes else "serial"  # as a spreadsheet may have saved it again
+    dated = np.flatnonzero(Dates(date_cells, style).written)
+    names = []
+    if len(dated) and dated[0]:  # the header stands above the first date
+        names = [name.upper() for name in rows[dated[0] - 1]]
+    is_named = path.stem.upper() in names[1:]
+    if not len(dated) or (not is_named and any(any(rows[i][2:]) for i in dated)):
         raise ValueError(f"expected a column of dates and one of rates named {path.stem}")
-    position = names.index(path.stem.upper(), 1) if path.stem.upper() in names[1:] else 1
+    position = names.index(path.stem.upper(), 1) if is_named else 1
+    # The slice gives an empty cell for a row that ends early.
     body = [i for i in range(dated[0], dated[-1] + 1) if not numbers.is_marker("".join(rows[i][position:][:1]))]
     if not body:
         raise ValueError("it holds no rates")
     cells = Cells.of_strings([rows[i][position] for i in body])
     values = numbers.parse(cells, numbers.decimal_mark(cells, (), delimiter)) / 100
-    days = Dates(first.take(body), style).moments(np.take(lines, body), None).astype("datetime64[D]")
+    days = Dates(date_cells.take(body), style).moments(np.take(lines, body), None).astype("datetime64[D]")
     rates: dict[np.datetime64, float] = {}
     for i, day, rate in zip(body, days, values, strict=True):
         if np.isnan(rate):
@@ -41,7 +46,8 @@ def _read_series(path: Path) -> dict[np.datetime64, float]:
 def read_rates(folder: Path, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """The days on which every NAME.csv has a rate, in order, and the rates (days, series) as decimals."""
     series = []
-    for path in (folder / f"{name}.csv" for name in names):
+    for name in names:
+        path = folder / f"{name}.csv"
         try:
             series.append(_read_series(path))
         except FileNotFoundError:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,34 +19,43 @@ from jaxrisk.io.layout.sections import find_sections
 from jaxrisk.io.layout.table import Table
 from jaxrisk.io.options import Options, positions_in
 from jaxrisk.io.parsing.grid import Grid
-from jaxrisk.io.reading import NO_ORDER, Reading
+from jaxrisk.io.reading import NO_ORDER, Account, Reading
+
+
+class _ObservedFile(NamedTuple):
+    assets: dict[str, Observations]  # in file order; a single series has the name ""
+    tables: int
+    lines: int  # those that are neither empty nor the header
 
 
 def _contents(grid: Grid, sections: list[Section]) -> str:
     """Each table's number, rows and title."""
     entries = []
     for number, (top, first, stop) in enumerate(sections[:12], 1):
-        above = range(max(top, first - 3), first)[::-1]
-        title = next((" ".join(filter(None, grid.row(i))) for i in (*above[1:], *above[:1])), "")
-        entries.append(
-            f"{number}: rows {grid.lines[first]} to {grid.lines[stop - 1]}" + f", {title[:60]!r}" * bool(title)
-        )
-    return "; ".join(entries) + "; ..." * (len(sections) > 12)
+        entry = f"{number}: rows {grid.lines[first]} to {grid.lines[stop - 1]}"
+        # The row just above the body is the header, which serves as the title only if nothing stands above it.
+        title_row = max(top, first - 2)
+        if title_row < first:
+            title = " ".join(filter(None, grid.row(title_row)))
+            if title:
+                entry += f", {title[:60]!r}"
+        entries.append(entry)
+    if len(sections) > 12:
+        entries.append("...")
+    return "; ".join(entries)
 
 
 @contextlib.contextmanager
 def _about(asset: str) -> Iterator[None]:
-    """Errors name the asset, if there are several."""
+    """Put the asset's name before the message of any error. A single series has no name."""
     try:
         yield
     except ValueError as error:
         raise (ValueError(f"asset {asset!r}: {error}") if asset else error) from None
 
 
-def _observe_file(
-    path: Path, options: Options, notices: list[str], advance: Callable[[float], None]
-) -> tuple[dict[str, Observations], int, int]:
-    """Each asset's observations, the number of tables, and that of the lines that are neither empty nor header."""
+def _observe_file(path: Path, options: Options, notices: list[str], advance: Callable[[float], None]) -> _ObservedFile:
+    """Find the chosen table, and read each asset's observations from it."""
     grid = read_grid(path, options, lambda share: advance(share / 2))
     sections = find_sections(grid)
     several = f"the file holds {len(sections)} tables ({_contents(grid, sections)})"
@@ -58,128 +67,160 @@ def _observe_file(
     try:
         table = Table(grid, sections[(options.table or 1) - 1], str(options.column or ""))
         if options.weights is None:
-            found = {"": observe(table, options, notices, lambda share: advance(share / 2))}
+            observed = {"": observe(table, options, notices, lambda share: advance(share / 2))}
         else:
-            assets = holdings.options_by_asset(table, options, list(positions_in(options.weights)))
-            found = {}
-            for name, own in assets.items():
+            by_asset = holdings.options_by_asset(table, options, list(positions_in(options.weights)))
+            observed = {}
+            for name, asset_options in by_asset.items():
                 with _about(name):
-                    found[name] = observe(table, own, notices, lambda share: advance(share / 2 / len(assets)))
+                    observed[name] = observe(
+                        table, asset_options, notices, lambda share: advance(share / 2 / len(by_asset))
+                    )
     except ValueError as error:
         raise (ValueError(f"{error}. Note that {notices[0]}") if unchosen else error) from None
-    return found, len(sections), len(grid.lines) - bool(table.header)
+    return _ObservedFile(assets=observed, tables=len(sections), lines=len(grid.lines) - bool(table.header))
 
 
-def _in_time_order(found: Observations, repeated: str | None) -> tuple[Observations, str]:
-    if found.moments is None:
-        return found, "in file order"
-    if found.is_unordered:
-        return found, NO_ORDER
-    index = require("pandas", "data").DatetimeIndex(found.moments, copy=False)
+def _in_time_order(observations: Observations, repeated: str | None) -> tuple[Observations, str]:
+    """The observations from the oldest on, with repeated dates settled; and in words, what order they were in."""
+    if observations.moments is None:
+        return observations, "in file order"
+    if observations.is_unordered:
+        return observations, NO_ORDER
+    index = require("pandas", "data").DatetimeIndex(observations.moments, copy=False)
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing) or not index.is_unique:
         twice = index.duplicated("last" if repeated == "last" else "first")
         if repeated is None and twice.any():
-            moment = found.moments[twice.argmax()]
-            lines = found.lines[found.moments == moment]
+            moment = observations.moments[twice.argmax()]
+            lines = observations.lines[observations.moments == moment]
             raise ValueError(
                 f"rows {lines[0]} and {lines[1]} have the same date, {label(moment)}; "
                 "pass --repeated first, last or all"
             )
         if repeated in ("first", "last"):
-            found, index = found.take(~twice), index[~twice]
+            observations, index = observations.take(~twice), index[~twice]
     if index.is_monotonic_increasing:
-        return found, "oldest first"
+        return observations, "oldest first"
     if index.is_monotonic_decreasing:
-        return found.take(slice(None, None, -1)), "newest first, reversed"
-    return found.take(np.argsort(index.asi8, kind="stable")), "sorted by date"
+        return observations.take(slice(None, None, -1)), "newest first, reversed"
+    return observations.take(np.argsort(index.asi8, kind="stable")), "sorted by date"
 
 
-def _require_prices(found: Observations) -> None:
-    values = found.values
+def _require_prices(observations: Observations) -> None:
+    values = observations.values
     if values.min() <= 0:
         bad = np.flatnonzero(values <= 0)
-        row = bad[found.lines[bad].argmin()]
+        row = bad[observations.lines[bad].argmin()]
         raise ValueError(
-            f"row {found.lines[row]} has the price {values[row]:g}, and prices must be positive; correct it, "
+            f"row {observations.lines[row]} has the price {values[row]:g}, and prices must be positive; correct it, "
             f"or pass --missing={values[row]:g}, or --kind levels, returns or losses"
         )
 
 
-def _as_losses(found: Observations, kind: str, is_weighted: bool) -> np.ndarray:
-    """Simple returns add up over assets, and logarithmic ones do not."""
-    values = found.values
+def _as_losses(observations: Observations, kind: str, is_weighted: bool) -> np.ndarray:
+    """A portfolio uses simple returns, because those add up over assets and logarithmic ones do not."""
+    values = observations.values
+    if kind == "prices" and is_weighted:
+        return 1 - values[1:] / values[:-1]
     if kind == "prices":
-        return 1 - values[1:] / values[:-1] if is_weighted else np.log(ratios := values[:-1] / values[1:], out=ratios)
-    if kind == "returns" and is_weighted and holdings.is_logarithmic(found):
-        return 0.0 - np.expm1(values)
-    return values[:-1] - values[1:] if kind == "levels" else 0.0 - values if kind == "returns" else values
+        ratios = values[:-1] / values[1:]
+        return np.log(ratios, out=ratios)
+    if kind == "levels":
+        return values[:-1] - values[1:]
+    if kind == "returns":
+        if is_weighted and holdings.is_logarithmic(observations):
+            values = np.expm1(values)
+        return 0.0 - values  # unlike -values, this gives no negative zero
+    return values
 
 
 def _one_kind(kinds: dict[str, tuple[str, str]]) -> tuple[str, str]:
     """The kind that all assets have, and how it is known."""
-    if len(examples := {kind: name for name, (kind, _) in kinds.items()}) > 1:
+    examples = {kind: name for name, (kind, _) in kinds.items()}
+    if len(examples) > 1:
         both = " and ".join(f"{name!r} holds {kind}" for kind, name in examples.items())
         raise ValueError(f"it seems that {both}, which cannot be weighted together; pass --kind if they are alike")
     return next(iter(kinds.values()))
 
 
+def _rows_in(assets: dict[str, Observations]) -> int:
+    """How many of the file's rows hold an observation of some asset."""
+    lines = [observations.lines for observations in assets.values()]
+    return len(lines[0] if len(lines) == 1 else np.unique(np.concatenate(lines)))
+
+
+def _rows_of_table(assets: dict[str, Observations]) -> int:
+    """How many rows belong to the assets, with or without a value. Only in a wide table do assets share rows."""
+    is_long = _rows_in(assets) == sum(len(observations.lines) for observations in assets.values())
+    sizes = [len(observations.lines) + observations.skipped for observations in assets.values()]
+    return sum(sizes) if is_long else max(sizes)
+
+
 def read_losses(path: Path, **flags: Any) -> Reading:
     """The losses of `jaxrisk.read_losses`, with the account and the notices that a command prints."""
-    options, pandas = Options(**flags), require("pandas", "data")
+    options = Options(**flags)
+    pandas = require("pandas", "data")
     weights = None if options.weights is None else positions_in(options.weights)
     notices: list[str] = []
     with progress_bar(f"reading {path.name}".replace("[", r"\["), 10**6, None) as advance:
-        unsorted, tables, lines = _observe_file(path, options, notices, lambda share: advance(int(share * 10**6)))
+        file = _observe_file(path, options, notices, lambda share: advance(int(share * 10**6)))
     require("pyarrow", "data").default_memory_pool().release_unused()  # Arrow would keep the memory of the text
+
     assets, kinds = {}, {}
-    for name, each in unsorted.items():
+    for name, unsorted in file.assets.items():
         with _about(name):
-            assets[name], order = _in_time_order(each, options.repeated)
-            kinds[name] = (options.kind, "as asked") if options.kind else find_kind(each.column, assets[name].values)
+            assets[name], order = _in_time_order(unsorted, options.repeated)
+            if options.kind:
+                kinds[name] = (options.kind, "as asked")
+            else:
+                kinds[name] = find_kind(unsorted.column, assets[name].values)
             if kinds[name][0] == "prices":
                 _require_prices(assets[name])
-    (kind, kind_from), (assets, lacking) = _one_kind(kinds), holdings.aligned(assets)
-    found = next(iter(assets.values()))
-    index = (
-        pandas.Index(found.lines, "int64", name="row")
-        if found.moments is None
-        else pandas.DatetimeIndex(found.moments, name="date", copy=False)
-    )
-    start, end = (None, None) if found.moments is None else map(label, (found.moments.min(), found.moments.max()))
-    used, seen, blank = _rows_in(assets), _rows_in(unsorted), [each.skipped for each in unsorted.values()]
-    is_long = seen == sum(len(each.lines) for each in unsorted.values())
-    whole = seen + sum(blank) if is_long else max(len(each.lines) + each.skipped for each in unsorted.values())
-    account = {
+    kind, kind_from = _one_kind(kinds)
+    assets, lacking = holdings.aligned(assets)
+
+    first = next(iter(assets.values()))  # all assets have the same days by now
+    if first.moments is None:
+        index = pandas.Index(first.lines, "int64", name="row")
+        start = end = None
+    else:
+        index = pandas.DatetimeIndex(first.moments, name="date", copy=False)
+        start, end = label(first.moments.min()), label(first.moments.max())
+    used_rows = _rows_in(assets)
+    table_rows = _rows_of_table(file.assets)
+    account: Account = {
         "file": str(path),
         "table": options.table or 1,
-        "tables": tables,
+        "tables": file.tables,
         "where": options.conditions,
-        "column": found.column.name if weights is None else "portfolio",
+        "column": first.column.name if weights is None else "portfolio",
         "kind": kind,
         "kind_from": kind_from,
         "short": bool(options.short),
         "start": start,
         "end": end,
         "order": order,
-        "rows": used,
-        "rows_skipped": whole - used,
-        "lines_ignored": lines - whole,
+        "rows": used_rows,
+        "rows_skipped": table_rows - used_rows,
+        "lines_ignored": file.lines - table_rows,
     }
-    losses = {name: _as_losses(each, kind, weights is not None) for name, each in assets.items()}
-    losses = {name: 0.0 - values for name, values in losses.items()} if options.short else losses
-    index = index[kind in ("prices", "levels") :]
-    for name, each in assets.items():
-        notices += [f"asset {name!r}: " * bool(name) + alarm for alarm in alarms(each, kind, options.short, path)]
+
+    losses = {name: _as_losses(observations, kind, weights is not None) for name, observations in assets.items()}
+    if options.short:
+        losses = {name: 0.0 - values for name, values in losses.items()}
+    if kind in ("prices", "levels"):  # a change is dated by its later day
+        index = index[1:]
+    for name, observations in assets.items():
+        prefix = f"asset {name!r}: " if name else ""
+        notices += [prefix + alarm for alarm in alarms(observations, kind, options.short, path)]
     if weights is None:
-        return Reading(pandas.Series(losses[""], index, name=found.column.name, copy=False), account, notices)
-    notices += [*holdings.dropped_days(lacking, len(found.values), kind), *holdings.doubts(weights, assets, kind)]
-    account |= {"weights": weights, "fields": holdings.fields_of(assets)}
-    table = pandas.DataFrame(losses, index)
-    portfolio = (table @ pandas.Series(weights)).rename("portfolio")
-    return Reading(portfolio, account | {"days_dropped": lacking}, list(dict.fromkeys(notices)), table)
+        return Reading(pandas.Series(losses[""], index, name=first.column.name, copy=False), account, notices)
 
-
-def _rows_in(assets: dict[str, Observations]) -> int:
-    """How many of the file's rows they stand in."""
-    lines = [found.lines for found in assets.values()]
-    return len(lines[0] if len(lines) == 1 else np.unique(np.concatenate(lines)))
+    notices += holdings.dropped_days(lacking, len(first.values), kind)
+    notices += holdings.weighting_notices(weights, assets, kind)
+    account["weights"] = weights
+    account["fields"] = holdings.fields_of(assets)
+    account["days_dropped"] = lacking
+    asset_losses = pandas.DataFrame(losses, index)
+    portfolio = (asset_losses @ pandas.Series(weights)).rename("portfolio")
+    return Reading(losses=portfolio, account=account, notices=list(dict.fromkeys(notices)), assets=asset_losses)

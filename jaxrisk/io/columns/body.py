@@ -23,13 +23,16 @@ class Body(NamedTuple):
 
 
 def _listed(lines: np.ndarray) -> str:
-    shown = ", ".join(map(str, lines[:5])) + f" and {len(lines) - 5} more" * (len(lines) > 5)
+    shown = ", ".join(map(str, lines[:5]))
+    if len(lines) > 5:
+        shown += f" and {len(lines) - 5} more"
     return f"rows {shown}" if len(lines) > 1 else f"row {shown}"
 
 
 def _without_notes(table: Table, rows: np.ndarray, position: int) -> np.ndarray:
-    """Comments and repeated headers may stand among the rows."""
-    grid, sorts = table.grid, table.grid.sorts[position, span(rows)]
+    """The rows without the comments and repeated headers that may stand among them."""
+    grid = table.grid
+    sorts = grid.sorts[position, span(rows)]
     notes = grid.cells[0].take(rows).having(re.compile(r"#(?!N/A|DIV|#*$)").match)
     if not table.calendars or table.calendars[0].position:  # "#12" may also be a claim's number
         notes &= sorts != Sort.NUMBER
@@ -43,7 +46,8 @@ def _dated_body(cells: Cells, dated: np.ndarray, valued: np.ndarray) -> np.ndarr
     """Which rows belong to a dated table. What stands above or below does not, unless its date is only mistyped."""
     if not dated.any():
         return valued
-    first, stop = dated.argmax(), len(dated) - dated[::-1].argmax()
+    first = dated.argmax()
+    stop = len(dated) - dated[::-1].argmax()
     typical = cells.at(first)
     letters = sum(map(str.isalpha, typical))
 
@@ -60,7 +64,8 @@ def _values(
     table: Table, column: Column, rows: np.ndarray, options: Options, notices: list[str]
 ) -> tuple[np.ndarray, str]:
     """The numbers as written, NaN for a missing one and inf for a cell that is neither; and the decimal mark."""
-    grid, cells = table.grid, table.grid.cells[column.position].take(rows)
+    grid = table.grid
+    cells = grid.cells[column.position].take(rows)
     others = (grid.cells[other.position].take(rows[:: len(rows) // 1000 + 1]) for other in table.numeric)
     mark = options.decimal or numbers.decimal_mark(cells, others, grid.delimiter)
     values = numbers.parse(cells, mark)
@@ -74,45 +79,65 @@ def _values(
 
 
 def find_body(table: Table, column: Column, rows: np.ndarray, options: Options, notices: list[str]) -> Body:
-    grid, cells, calendar = table.grid, table.grid.cells[column.position], table.dates_of(column.position)
+    """Read the column in these rows, and leave out notes, totals and rows without a date. `notices` says which."""
+    grid = table.grid
+    cells = grid.cells[column.position]
+    calendar = table.dates_of(column.position)
     rows = _without_notes(table, rows, column.position)
     values, mark = _values(table, column, rows, options, notices)
     may_lack_days = (options.kind or kind_by_name(column)) == "losses"  # a price's day decides its change
-    dates = Dates(grid.cells[calendar.position].take(rows), calendar.style, may_lack_days) if calendar else None
-    kept = _dated_body(dates.cells, dates.written, ~np.isnan(values)) if dates else np.ones(len(rows), bool)
-    known, summing = np.isfinite(values), np.zeros(len(rows), bool)
+    dates = None
+    kept = np.ones(len(rows), bool)
+    if calendar:
+        dates = Dates(grid.cells[calendar.position].take(rows), calendar.style, may_lack_days)
+        kept = _dated_body(dates.cells, dates.written, ~np.isnan(values))
+
+    known = np.isfinite(values)
+    is_total = np.zeros(len(rows), bool)
     if known.any():
-        own, unit = span(known), numbers.last_place(cells.take(rows), mark)
-        dated = dates.written[own] if dates else None
-        summing[own] = totals.find_totals(table, column.position, rows[own], values[own], unit, dated)
-    if summing.any():
-        notices.append(f"left out {_listed(grid.lines[rows[summing]])} as a total or summary of other rows")
-    if (stray := known & ~kept & ~summing).any():
+        valued = span(known)
+        unit = numbers.last_place(cells.take(rows), mark)
+        dated = dates.written[valued] if dates else None
+        is_total[valued] = totals.find_totals(table, column.position, rows[valued], values[valued], unit, dated)
+    if is_total.any():
+        notices.append(f"left out {_listed(grid.lines[rows[is_total]])} as a total or summary of other rows")
+    stray = known & ~kept & ~is_total
+    if stray.any():
         notices.append(f"left out {_listed(grid.lines[rows[stray]])}, with a number but no date")
-    kept &= ~summing
+    kept &= ~is_total
+
     table.require_no_extra_cells(rows[span(kept)] if kept.any() else rows)
-    if (unread := kept & np.isinf(values)).any():
+    unread = kept & np.isinf(values)
+    if unread.any():
         row = rows[unread.argmax()]
         raise ValueError(
             f"row {grid.lines[row]} has {cells.at(row)!r} in column {column.name!r}, which is not a finite number "
             f"with the decimal mark {mark!r}; correct it, or pass --decimal or --missing"
         )
-    if (count := np.count_nonzero(kept & known)) < 2:
+    count = np.count_nonzero(kept & known)
+    if count < 2:
         raise ValueError(f"column {column.name!r} has {count} numbers, too few to estimate from")
-    own = span(kept & known)
-    if (suspect := totals.likely_total(values[own])) is not None:
+
+    used = span(kept & known)
+    suspect = totals.likely_total(values[used])
+    if suspect is not None:
         notices.append(
-            f"row {grid.lines[rows[own][suspect]]} is close to the sum of the others, but is kept; "
-            f"pass --missing={values[own][suspect]:.15g} if it is a total"
+            f"row {grid.lines[rows[used][suspect]]} is close to the sum of the others, but is kept; "
+            f"pass --missing={values[used][suspect]:.15g} if it is a total"
         )
-    if (marked := kept & known & cells.take(rows).having(numbers.FOOTNOTE.search)).any():
+    marked = kept & known & cells.take(rows).having(numbers.FOOTNOTE.search)
+    if marked.any():
         notices.append(
             f"column {column.name!r} has a mark in {_listed(grid.lines[rows[marked]])}, as in "
             f"{cells.at(rows[marked.argmax()])!r}; it is taken for that of an estimate, and the number is read"
         )
-    if not dates and 0 < len(worded := rows[grid.sorts[column.position, span(rows)] == Sort.WORD]) < 4:
-        notices.append(
-            f"skipped {cells.at(worded[0])!r} in row {grid.lines[worded[0]]} and read on; "
-            "if another table begins there, put an empty line above it, and --table will choose"
-        )
-    return Body(rows, values, dates) if kept.all() else Body(rows[kept], values[kept], dates and dates.take(kept))
+    if not dates:
+        worded = rows[grid.sorts[column.position, span(rows)] == Sort.WORD]
+        if 0 < len(worded) < 4:
+            notices.append(
+                f"skipped {cells.at(worded[0])!r} in row {grid.lines[worded[0]]} and read on; "
+                "if another table begins there, put an empty line above it, and --table will choose"
+            )
+    if kept.all():
+        return Body(rows, values, dates)
+    return Body(rows[kept], values[kept], dates and dates.take(kept))

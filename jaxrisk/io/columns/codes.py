@@ -15,21 +15,35 @@ _HUGE = 1e20  # a program's fill value
 def _is_code(code: float, count: int, others: np.ndarray) -> bool:
     """Whether it lies where the data do not, or comes up far more often than any value of like size."""
     low, high = (others.min(), others.max()) if len(others) else (0, 0)
-    if code in _RARE or abs(code) >= _HUGE:
-        return len(others) >= 10 and abs(code) > (20 if code == -9 else 4 if code in _RARE else 1e6) * max(high, -low)
+    largest = max(high, -low)
+    if code in _RARE:
+        return len(others) >= 10 and abs(code) > (20 if code == -9 else 4) * largest
+    if abs(code) >= _HUGE:
+        return len(others) >= 10 and abs(code) > 1e6 * largest
     if code > 0:  # prices pass through 99.99, and claims stop at 9,999
-        return len(others) > 0 and (code > 5 * max(high, -low) or (code > 1.5 * high and wanders(others)))
-    if code < {-99.99: 1, -99: 2}.get(code, 1.5) * min(low, 0) and (low >= 0 or code == -99.99 or -code > high):
+        return len(others) > 0 and (code > 5 * largest or (code > 1.5 * high and wanders(others)))
+    is_far_below = code < {-99.99: 1, -99: 2}.get(code, 1.5) * min(low, 0)
+    if is_far_below and (low >= 0 or code == -99.99 or -code > high):
         return True
     alike = others[(others < code / 2) & (others > code * 2)]
     return count >= 3 and count > 4 * np.unique(alike, return_counts=True)[1].max(initial=0)
+
+
+def _may_be_code(code: float, count: int, others: np.ndarray) -> bool:
+    """Whether a usual code that is kept deserves a notice: it lies above the data, or has few values near it."""
+    if not len(others) or code not in _USUAL:
+        return False
+    if code > 0:
+        return bool(code > 1.5 * others.max())
+    return bool(np.sum(np.abs(others - code) < 0.005 * -code) < 3 * count)
 
 
 def find_codes(values: np.ndarray, lines: np.ndarray, name: str, notices: list[str]) -> np.ndarray:
     """Which values are the usual codes. One that may be a true value is kept; either way the user is told."""
     low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
     suspect = np.isin(values, [code for code in (*_USUAL, *_RARE) if low <= code <= high])
-    suspect, coded = suspect | (values >= _HUGE) | (values <= -_HUGE), np.zeros(len(values), bool)
+    suspect |= (values >= _HUGE) | (values <= -_HUGE)
+    coded = np.zeros(len(values), bool)
     others = values[~suspect & ~np.isnan(values)] if suspect.any() else values
     for code in np.unique(values[suspect])[:100].tolist():
         rows = values == code
@@ -41,11 +55,7 @@ def find_codes(values: np.ndarray, lines: np.ndarray, name: str, notices: list[s
                 f"column {name!r} has {code:.15g} in {place}, skipped as a code for a missing value; "
                 "pass --missing none if it is a true value"
             )
-        elif (
-            len(others)
-            and code in _USUAL
-            and (code > 1.5 * others.max() if code > 0 else np.sum(np.abs(others - code) < 0.005 * -code) < 3 * count)
-        ):
+        elif _may_be_code(code, count, others):
             notices.append(
                 f"column {name!r} has {code:.15g} in {place}, kept as a true value; "
                 f"pass --missing={code:.15g} if it stands for a missing one"
@@ -62,7 +72,8 @@ def _unusual_code(values: np.ndarray, lines: np.ndarray, name: str) -> list[str]
         return []
     for extreme in (values.max(), values.min()):
         rows = values == extreme
-        if extreme and 3 <= (count := np.count_nonzero(rows)) < len(values) / 2:
+        count = np.count_nonzero(rows)
+        if extreme and 3 <= count < len(values) / 2:
             others = values[~rows]
             if abs(extreme) > 2.5 * np.abs(others).max() and len(np.unique(others[:1000])) > 10:
                 return [
@@ -75,8 +86,11 @@ def _unusual_code(values: np.ndarray, lines: np.ndarray, name: str) -> list[str]
 def named_codes(cells: Cells, values: np.ndarray, codes: list[str], decimal: str) -> np.ndarray:
     """Which cells are one of the user's codes, by value or by text."""
     given = Cells.of_strings(codes)
-    with_point, with_mark = numbers.parse(given, "."), numbers.parse(given, decimal)
-    coded = np.isin(values, np.where(np.isnan(with_mark) | given.having(lambda s: "," not in s), with_point, with_mark))
+    with_point = numbers.parse(given, ".")
+    with_mark = numbers.parse(given, decimal)
+    # A code may be given with a decimal point, whatever mark the file uses.
+    uses_point = np.isnan(with_mark) | given.having(lambda shape: "," not in shape)
+    coded = np.isin(values, np.where(uses_point, with_point, with_mark))
     for row in np.flatnonzero(np.isnan(values) & cells.having(given.shapes.__contains__)):
         coded[row] = cells.at(row) in codes
     return coded

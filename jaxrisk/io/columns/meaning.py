@@ -26,28 +26,40 @@ def _numbers_the_rows(table: Table, column: Column) -> bool:
 
 def closing_among(columns: list[Column]) -> list[Column]:
     """Those with the most specific name for a close."""
-    return next(filter(None, ([each for each in columns if each.says(f"^({name})$")] for name in _CLOSING)), [])
+    for pattern in _CLOSING:
+        closing = [column for column in columns if column.says(f"^({pattern})$")]
+        if closing:
+            return closing
+    return []
 
 
 def choose_column(table: Table, wanted: str | int | None, keys: list[Column]) -> Column:
-    """`keys` are the columns that chose the rows."""
+    """The `wanted` column of numbers, or else the close, or else the only one.
+
+    Row numbers, parts of dates and the `keys`, which chose the rows, are passed over unless nothing else is left.
+    """
     columns = table.numeric
     if wanted is not None:
-        found = named(columns, str(wanted))
+        candidates = named(columns, str(wanted))
     else:
-        found = [column for column in columns if column not in keys and not _numbers_the_rows(table, column)] or columns
-        found = closing_among(found) or found
-        if len(found) > 1 and (split := find_split_dates(table, np.arange(table.rows.start, table.rows.stop)[:400])):
-            found = [column for column in found if column.position not in split.places.values()] or found
-    if len(found) == 1:
-        return found[0]
-    problem = "several columns could be meant" if found else f"no column of numbers is named {wanted!r}"
-    if not found and (worded := named(table.columns, str(wanted))):
+        candidates = [
+            column for column in columns if column not in keys and not _numbers_the_rows(table, column)
+        ] or columns
+        candidates = closing_among(candidates) or candidates
+        if len(candidates) > 1 and (
+            split := find_split_dates(table, np.arange(table.rows.start, table.rows.stop)[:400])
+        ):
+            candidates = [column for column in candidates if column.position not in split.places.values()] or candidates
+    if len(candidates) == 1:
+        return candidates[0]
+    problem = "several columns could be meant" if candidates else f"no column of numbers is named {wanted!r}"
+    if not candidates and (worded := named(table.columns, str(wanted))):
         problem += f" (that column holds text, such as {table.grid.cells[worded[0].position].at(table.rows.start)!r})"
-    raise ValueError(f"{problem}; pass --column with a name or a position: {listing(found or columns)}")
+    raise ValueError(f"{problem}; pass --column with a name or a position: {listing(candidates or columns)}")
 
 
 def _moves_gradually(values: np.ndarray) -> bool:
+    """Whether the von Neumann ratio, the variance of the steps over that of the values, is far below the 2 of noise."""
     return bool(len(values) >= 20 and np.diff(values).var() < 0.25 * values.var())
 
 

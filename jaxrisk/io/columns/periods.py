@@ -23,12 +23,13 @@ _YEAR_OR_CLOCK = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)|\d:\d\d")
 
 
 def _rank(cell: str) -> tuple[int, ...]:
-    """The cell's numbers, the longest first, and then its month if that is named."""
+    """A key to sort periods by: the cell's numbers, the longest first, and then its month if that is named."""
     numbers = sorted(re.findall(r"\d+", cell), key=len, reverse=True)
     return (*map(int, numbers), *filter(None, map(month_number, re.findall(r"[^\W\d]{3,}", cell.lower()))))
 
 
 def period_columns(table: Table) -> list[int]:
+    """The positions of the columns that are named for a unit of time, the longest unit first."""
     return [i for unit in _UNITS for i, name in enumerate(table.names) if re.fullmatch(unit, name, re.IGNORECASE)]
 
 
@@ -64,16 +65,17 @@ def require_no_falling_labels(table: Table, columns: list[Column], rows: np.ndar
 
 
 def require_rising_periods(table: Table, rows: np.ndarray) -> None:
-    """Raise if such columns mostly fall. They may also cycle, as months do, so they cannot sort the rows."""
-    columns, steps = period_columns(table), np.zeros(len(rows) - 1)
+    """Raise if the columns of periods mostly fall. They may also cycle, as months do, so they cannot sort the rows."""
+    columns = period_columns(table)
+    steps = np.zeros(len(rows) - 1)  # from row to row, the direction of the longest unit that changes
     for i in columns:
         coded = table.grid.text[i].take(rows).dictionary_encode()
         ranks = list(map(_rank, coded.dictionary.to_pylist()))
         places = {rank: place for place, rank in enumerate(sorted(set(ranks)))}
-        own = np.sign(np.diff(np.array([places[rank] for rank in ranks])[coded.indices.to_numpy()]))
-        if table.names[i].lower() == "year" and min(ranks) >= (1000,) and own.min() < 0 < own.max():
+        directions = np.sign(np.diff(np.array([places[rank] for rank in ranks])[coded.indices.to_numpy()]))
+        if table.names[i].lower() == "year" and min(ranks) >= (1000,) and directions.min() < 0 < directions.max():
             raise ValueError("the years do not rise and there is no column of whole dates; sort the file oldest first")
-        steps = np.where(steps == 0, own, steps)
+        steps = np.where(steps == 0, directions, steps)
     if steps.sum() < 0:
         raise ValueError(
             f"by column {table.names[columns[0]]!r} the rows are newest first, and there is no column of whole dates; "

@@ -7,12 +7,13 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 from jaxrisk.io.parsing import text
 
-_STREAMS: dict[bytes, tuple[str, Any]] = {
+# By the pattern of a compressed file's first bytes: the format's name, and what opens it.
+_STREAMS: dict[bytes, tuple[str, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
     b"\x1f\x8b": ("gzip", gzip.open),
     b"BZh[1-9]1AY": ("bzip2", bz2.open),
     b"\xfd7zXZ": ("xz", lzma.open),
@@ -29,13 +30,13 @@ def _member(archive: zipfile.ZipFile, wanted: str | None) -> tuple[zipfile.ZipIn
     paths = [(entry, PurePosixPath(entry.filename)) for entry in entries]
     named = [entry for entry in entries if entry.filename == wanted]
     named = named or [entry for entry, path in paths if wanted in (path.name, path.stem) and not entry.is_dir()]
-    found = named or [entry for entry in entries if not _NOT_DATA.search(entry.filename)]
-    if not found:
+    candidates = named or [entry for entry in entries if not _NOT_DATA.search(entry.filename)]
+    if not candidates:
         raise ValueError("the zip archive holds no CSV, workbook or Parquet file")
-    if len(found) > 1:
-        names = ", ".join(repr(entry.filename) for entry in found[:30])
-        raise ValueError(f"the zip archive holds {len(found)} files; pass --sheet with one of them: {names}")
-    return found[0], bool(named)
+    if len(candidates) > 1:
+        names = ", ".join(repr(entry.filename) for entry in candidates[:30])
+        raise ValueError(f"the zip archive holds {len(candidates)} files; pass --sheet with one of them: {names}")
+    return candidates[0], bool(named)
 
 
 def _unzip(data: bytes, sheet: str | None) -> tuple[bytes, str | None]:
@@ -59,10 +60,11 @@ def _unzip(data: bytes, sheet: str | None) -> tuple[bytes, str | None]:
 
 
 def _unpack(data: bytes, sheet: str | None) -> tuple[bytes, str | None]:
+    """Remove one layer of compression. If there is none, the same `data` comes back."""
     if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _unzip(data, sheet)
-    for mark, (name, opener) in _STREAMS.items():
-        if re.match(mark, data):
+    for signature, (name, opener) in _STREAMS.items():
+        if re.match(signature, data):
             try:
                 return opener(io.BytesIO(data)).read(text.SIZE_LIMIT + 1), sheet
             except _DAMAGE:

@@ -4,11 +4,11 @@ import csv
 import io
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxrisk.core.extras import require
+from jaxrisk.io.parsing.arrow import ArrowArray
 from jaxrisk.io.parsing.cells import clean
 from jaxrisk.io.parsing.grid import Block, block_of_rows
 from jaxrisk.io.parsing.numbers import counts, is_number
@@ -24,10 +24,10 @@ def _guess_delimiter(lines: list[str]) -> str:
         split = [cells for cells in csv.reader(numeric, delimiter=candidate, skipinitialspace=True) if len(cells) > 1]
         if len(split) <= len(numeric) / 2:
             continue
-        whole_numbers = sum(is_number(clean(line)) for line in numeric) > 0.9 * len(numeric)
-        headed = any(candidate in line.strip() for line in lines[:1] if not is_number(clean(line))) and candidate == ","
-        if candidate in ", " and whole_numbers and not headed and not counts([cells[0] for cells in split[1:]]):
-            continue  # the character is part of the numbers
+        lines_are_numbers = sum(is_number(clean(line)) for line in numeric) > 0.9 * len(numeric)
+        in_header = candidate == "," and any("," in line.strip() for line in lines[:1] if not is_number(clean(line)))
+        if candidate in ", " and lines_are_numbers and not in_header and not counts([cells[0] for cells in split[1:]]):
+            continue  # the character is a decimal mark or a thousands separator
         return candidate
     return "\0"
 
@@ -45,7 +45,8 @@ def dialect(content: str, delimiter: str | None) -> tuple[str, str]:
 def split_rows(text: str, delimiter: str, first_line: int = 1) -> tuple[list[int], list[tuple[str, ...]]]:
     """Each row's line and cells, however ragged the rows are."""
     reader = csv.reader(io.StringIO(text + "\n" * _LINES_IN_A_ROW), delimiter=delimiter, skipinitialspace=True)
-    lines, rows, last = [], [], 0
+    lines, rows = [], []
+    last = 0  # the line on which the previous row ended
     try:
         for cells in reader:
             if reader.line_num - last > _LINES_IN_A_ROW:
@@ -59,16 +60,19 @@ def split_rows(text: str, delimiter: str, first_line: int = 1) -> tuple[list[int
     return lines, rows
 
 
-def _regular_columns(text: str, delimiter: str, count: int) -> list[Any] | None:
+def _regular_columns(text: str, delimiter: str, count: int) -> list[ArrowArray] | None:
     """Arrow's much faster split, if the block is `count` lines of equally many cells."""
     arrow, parser = require("pyarrow", "data"), require("pyarrow.csv", "data")
     if not delimiter.isascii() or ('"' in text and (' "' in text or text.count('"') % 2)):
         return None
     if delimiter == " " and '"' not in text:  # columns aligned by runs of spaces
-        text = (re.sub("  +", " ", text) if "  " in text else text).replace("\n ", "\n").removeprefix(" ")
+        if "  " in text:
+            text = re.sub("  +", " ", text)
+        text = text.replace("\n ", "\n").removeprefix(" ")
     elif delimiter == " ":
         return None
-    data, widest = text.encode(), text.count(delimiter, 0, text.find("\n")) + 1
+    data = text.encode()
+    widest = text.count(delimiter, 0, text.find("\n")) + 1
     try:
         table = parser.read_csv(
             arrow.BufferReader(data),
@@ -85,7 +89,7 @@ def _regular_columns(text: str, delimiter: str, count: int) -> list[Any] | None:
 
 
 def _block_end(content: str, start: int) -> int:
-    """A line's end, outside quotation marks."""
+    """Where the block from `start` ends: at the first line end past its size that lies outside quotation marks."""
     first = end = content.find("\n", start + _BLOCK) + 1 or len(content)
     for _ in range(_LINES_IN_A_ROW):
         if content.find('"', start, end) < 0 or content.count('"', start, end) % 2 == 0:
@@ -95,6 +99,7 @@ def _block_end(content: str, start: int) -> int:
 
 
 def blocks(content: str, delimiter: str, advance: Callable[[float], None]) -> Iterator[Block]:
+    """The text in blocks of lines. Arrow splits the regular ones, and Python's `csv` the others."""
     start, line = 0, 1
     while start < len(content):
         end = _block_end(content, start)

@@ -11,11 +11,12 @@ from jaxrisk.io.parsing.cells import shape_of
 from jaxrisk.io.parsing.grid import Grid, Sort
 from jaxrisk.io.timestamps.clocks import DAY
 
+# The shape of a title that only heads a new page or a new year of the same table.
 _PAGE = re.compile(r"^#|\b(page|seite|página|continued)\b|页|^(year\W*)?1111$", re.IGNORECASE)
 
 
 class Section(NamedTuple):
-    """Rows `top` to `first` are titles and names, and `first` to `stop` the body."""
+    """A table's rows: `top` to `first` are titles and names, and `first` to `stop` the body."""
 
     top: int
     first: int
@@ -41,20 +42,26 @@ class Run(NamedTuple):
 
     @property
     def numeric(self) -> int:
+        """How many columns hold numbers."""
         return self.sorts.count(Sort.NUMBER)
 
 
 def describe(grid: Grid, section: Section) -> Run:
+    """Find the header, the titles and the dates of a run of rows."""
     usual = grid.usual_sorts(slice(section.first, min(section.stop, section.first + 500)))
-    numeric, above = np.flatnonzero(usual == Sort.NUMBER), range(max(section.top, section.first - 30), section.first)
+    numeric = np.flatnonzero(usual == Sort.NUMBER)
+    above = range(max(section.top, section.first - 30), section.first)
     valued = numeric[1:] if len(numeric) > 1 else numeric  # the first may be dates or row numbers, without a name
     heads = [i for i in above if len(valued) and np.mean(grid.sorts[valued, i] >= Sort.WORD) > 0.5]
     header = grid.row(heads[-1]) if heads else None
     titles = [" ".join(filter(None, grid.row(i))) for i in above if i not in heads[-1:]]
     columns = np.flatnonzero((usual == Sort.DATE) | (usual == Sort.NUMBER)).tolist()
-    columns = sorted(columns, key=lambda i: usual[i] != Sort.DATE)[:2] if len(columns) > 1 else []
-    found = (calendar(grid, i, section.body, header[i] if header else "") for i in columns)
-    return Run(section, header, titles, next(filter(None, found), None), usual.tolist())
+    dates = None
+    if len(columns) > 1:  # a lone column is the data
+        candidates = sorted(columns, key=lambda i: usual[i] != Sort.DATE)[:2]
+        calendars = (calendar(grid, i, section.body, header[i] if header else "") for i in candidates)
+        dates = next(filter(None, calendars), None)
+    return Run(section=section, header=header, titles=titles, dates=dates, sorts=usual.tolist())
 
 
 def _restarts(grid: Grid, before: Run, after: Run) -> bool:
@@ -64,17 +71,17 @@ def _restarts(grid: Grid, before: Run, after: Run) -> bool:
     old, new = np.unique(before.dates.sample), np.unique(after.dates.sample)
     if len(old) < 2 or len(new) < 2:
         return False
-    steps = sorted(np.median(np.diff(moments)) for moments in (old, new))
+    short_step, long_step = sorted(np.median(np.diff(moments)) for moments in (old, new))
     # Part of a column may not show whether day or month comes first, so only the text of such dates is compared.
     cells = [grid.cells[run.dates.position].take(run.section.body) for run in (before, after) if run.dates]
-    if all(re.match(r"1111|.*[a-z]{3}", shape_of(each.at(0)), re.IGNORECASE) for each in cells):
-        if steps[1] > 2.5 * steps[0] and steps[1] >= 7 * DAY and min(len(old), len(new)) > 2:
+    if all(re.match(r"1111|.*[a-z]{3}", shape_of(dates.at(0)), re.IGNORECASE) for dates in cells):
+        if long_step > 2.5 * short_step and long_step >= 7 * DAY and min(len(old), len(new)) > 2:
             return True
-        if steps[1] >= 365 * DAY > steps[0]:
+        if long_step >= 365 * DAY > short_step:
             return True
         shared = max(np.sum((old[0] <= new) & (new <= old[-1])), np.sum((new[0] <= old) & (old <= new[-1])))
     else:
-        ends = [{*each.take(slice(300)).strings(), *each.take(slice(-300, None)).strings()} for each in cells]
+        ends = [{*dates.take(slice(300)).strings(), *dates.take(slice(-300, None)).strings()} for dates in cells]
         shared = len(ends[0] & ends[1])
     return bool(shared > 2 and shared > 0.25 * min(len(old), len(new)))
 
@@ -95,8 +102,10 @@ def _leaps(grid: Grid, before: Run, after: Run) -> bool:
         sides = []
         for run in (before, after):
             cells = grid.cells[i].take(run.section.body)
-            ends = cells.take(np.unique(np.r_[:20, -20:0].clip(-cells.size, cells.size - 1) % cells.size))
-            values = max((numbers.parse(ends, mark) for mark in ".,"), key=lambda each: np.isfinite(each).sum())
+            first_and_last = np.r_[:20, -20:0].clip(-cells.size, cells.size - 1) % cells.size
+            ends = cells.take(np.unique(first_and_last))
+            readings = (numbers.parse(ends, mark) for mark in ".,")
+            values = max(readings, key=lambda reading: np.isfinite(reading).sum())
             sides.append(values[np.isfinite(values)])
         if min(map(len, sides)) >= 10 and not (after.dates and after.dates.position == i):
             step = max(np.quantile(np.abs(np.diff(side)), 0.9) for side in sides)
@@ -107,19 +116,22 @@ def _leaps(grid: Grid, before: Run, after: Run) -> bool:
 
 
 def is_new_table(grid: Grid, head: Run, before: Run, after: Run, spaced: bool) -> bool:
-    """`head` began the table that `before` belongs to. A page break or a note does not end it."""
+    """Whether the run `after` a break begins a new table. A page break or a note does not end a table.
+
+    `head` is the first run of the table that `before` belongs to. `spaced` says that the break has an empty line.
+    """
     if _restarts(grid, before, after):
         return bool(after.titles) or after.header not in (None, head.header) or not _changes_symbol(grid, before, after)
     titled = any(title not in head.titles and not _PAGE.search(shape_of(title)) for title in after.titles)
     undated = before.dates is None and after.dates is None
     if after.header is None:
         parallel = before.dates is None or after.dates is None or bool(head.titles)
-        leaps = (
-            (titled or spaced) and min(before.section.size, after.section.size) >= 10 and _leaps(grid, before, after)
-        )
+        are_long = min(before.section.size, after.section.size) >= 10
+        leaps = (titled or spaced) and are_long and _leaps(grid, before, after)
         return after.section.size > 1 and ((spaced and titled and parallel) or leaps)
     if after.header == head.header:
         return titled or (spaced and undated and not after.titles) or _leaps(grid, before, after)
+    # The header differs, and any one sign that it is a real header suffices.
     names = list(filter(None, after.header))
     return (
         spaced

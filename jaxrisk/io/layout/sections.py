@@ -11,6 +11,7 @@ _MOST_BREAKS = 300  # beyond these, only a break with a row of several words is 
 
 
 def _data_rows(grid: Grid, blank: np.ndarray) -> np.ndarray:
+    """Which rows hold data: those with a number, a date or a time, unless they seem to be a header or a title."""
     data = grid.sorts.max(0) >= Sort.NUMBER
     worded = np.flatnonzero(data & (grid.sorts[0] == Sort.WORD))
     if len(worded) < len(data) / 4:  # a header may name its columns with numbers: Date, 1, 2, 5, 10
@@ -20,7 +21,7 @@ def _data_rows(grid: Grid, blank: np.ndarray) -> np.ndarray:
         data &= words <= np.median(words) + 1
     if np.mean(grid.widths > 1) > 0.5:  # a title may be a year
         data[:-1] &= ~((grid.widths == 1) & blank)[:-1] | data[1:]
-    # Or it has no first name, below a title: ", 1, 2, 5, 10"
+    # A header of numbers may also lack its first name, and stand below a title: ", 1, 2, 5, 10"
     nameless = np.flatnonzero(data[:-1] & (grid.sorts[0, :-1] == Sort.EMPTY) & (grid.sorts[0, 1:] >= Sort.NUMBER))
     below_title = (nameless == 0) | (~data[nameless - 1] & (grid.widths[nameless - 1] == 1))
     data[nameless[below_title & (grid.widths[nameless] > 2)]] = False
@@ -32,6 +33,7 @@ def _data_rows(grid: Grid, blank: np.ndarray) -> np.ndarray:
 
 
 def _runs(grid: Grid, data: np.ndarray, blank: np.ndarray) -> list[Section]:
+    """The stretches of data rows that neither text nor an empty line interrupts."""
     firsts = np.flatnonzero(data & (blank | ~np.r_[False, data[:-1]]))
     stops = np.flatnonzero(data & np.r_[(blank | ~data)[1:], True]) + 1
     if len(firsts) > _MOST_BREAKS:
@@ -50,7 +52,9 @@ def find_sections(grid: Grid) -> list[Section]:
     if len(runs) == 1:
         return runs
     described = [describe(grid, run) for run in runs]
-    heads, stops = [described[0]], [runs[0].stop]
+    # Merge the runs into tables. Each table is known by its first run, and by the row at which its last run stops.
+    heads = [described[0]]
+    stops = [runs[0].stop]
     before = described[0]
     for after in described[1:]:
         first, stop = after.section[1:]
@@ -60,12 +64,14 @@ def find_sections(grid: Grid) -> list[Section]:
             stops.append(stop)
         elif spaced and after.section.size <= 3 and after is not described[-1] and after.sorts != before.sorts:
             continue  # facts above the next table, unless this one goes on below them
-        before, stops[-1] = after, stop
+        before = after
+        stops[-1] = stop
     tables = [replace(head, section=replace(head.section, stop=stop)) for head, stop in zip(heads, stops, strict=True)]
     largest = max(tables, key=lambda table: table.section.size)
 
     def is_table(table: Run) -> bool:
-        size, later = table.section.size, table.section.first > largest.section.first
+        size = table.section.size
+        later = table.section.first > largest.section.first
         if table is largest or size >= 20:
             return True
         if later or (table.dates and table.numeric):
@@ -73,4 +79,5 @@ def find_sections(grid: Grid) -> list[Section]:
         return table.header is not None and largest.dates is None and size > 3
 
     kept = [table.section for table in tables if is_table(table)]
-    return [replace(section, top=top) for section, top in zip(kept, [0, *(each.stop for each in kept)], strict=False)]
+    tops = [0, *(section.stop for section in kept[:-1])]
+    return [replace(section, top=top) for section, top in zip(kept, tops, strict=True)]

@@ -1,12 +1,12 @@
 """The rows that `--where` chooses."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from jaxrisk.core.extras import require
 from jaxrisk.io.layout.table import Column, Table, listing, named
+from jaxrisk.io.parsing.arrow import ArrowArray
 from jaxrisk.io.parsing.cells import clean
 
 IDENTIFIER = r"\b(symbol[es]?|símbolo|sym|tickers?|tic|тикер|isin|cusip|sedol|figi|ric|wkn|permno|gvkey|secid|stkcd)\b"
@@ -23,23 +23,28 @@ SERIES = (
 def is_written_once(table: Table, column: Column) -> bool:
     """Whether the column names each series in its first row only."""
     filled = table.grid.sorts[column.position, table.rows] > 0
-    return bool(not filled.all() if column.says(SYMBOL) else column.says(SERIES) and filled[0] and filled.mean() < 0.2)
+    if column.says(SYMBOL):
+        return not filled.all()
+    return bool(column.says(SERIES) and filled[0] and filled.mean() < 0.2)
 
 
-def key_text(table: Table, column: Column) -> Any:
+def key_text(table: Table, column: Column) -> ArrowArray:
     """The column's text. A symbol that is written once holds for the rows below it."""
-    compute, text = require("pyarrow.compute", "data"), table.grid.text[column.position]
+    compute = require("pyarrow.compute", "data")
+    text = table.grid.text[column.position]
     if is_written_once(table, column):
         return compute.fill_null_forward(compute.if_else(compute.equal(text, ""), None, text)).fill_null("")
     return text
 
 
 def some(values: list[str]) -> str:
-    return ", ".join(map(repr, values[:8])) + ", ..." * (len(values) > 8)
+    """The first few values, for a message."""
+    shown = ", ".join(map(repr, values[:8]))
+    return f"{shown}, ..." if len(values) > 8 else shown
 
 
 def _unpadded(cell: str) -> str:
-    """A number's id stays the same as 000001, 1 or 1.0."""
+    """The cell in a form in which the ids 000001, 1 and 1.0 are equal, and case does not matter."""
     return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", cell.casefold())
 
 
@@ -54,18 +59,21 @@ def select(table: Table, rows: np.ndarray, conditions: dict[str, list[str]]) -> 
     """The rows that meet `--where`, and the columns that it names."""
     used = []
     for name, wanted in conditions.items():
-        if len(found := named(table.columns, name)) != 1:
+        columns = named(table.columns, name)
+        if len(columns) != 1:
             raise ValueError(
                 f"--where needs one column named {name!r}; use a name or a position: {listing(table.columns)}"
             )
-        coded = key_text(table, found[0]).take(rows).dictionary_encode()
-        present, codes = coded.dictionary.to_pylist(), []
+        coded = key_text(table, columns[0]).take(rows).dictionary_encode()
+        present = coded.dictionary.to_pylist()
+        codes = []
         for value in map(clean, wanted):
-            if not (matches := matching(present, value)):
+            matches = matching(present, value)
+            if not matches:
                 raise ValueError(
-                    f"no row has {value!r} in column {found[0].name!r}; pass --where with one of {some(present)}"
+                    f"no row has {value!r} in column {columns[0].name!r}; pass --where with one of {some(present)}"
                 )
             codes += matches
         rows = rows[np.isin(coded.indices.to_numpy(), codes)]
-        used += found
+        used += columns
     return rows, used

@@ -51,15 +51,17 @@ def _moments(table: Table, places: Places, rows: np.ndarray) -> np.ndarray | Non
     if not all(((ranges[part][0] <= values) & (values <= ranges[part][1])).all() for part, values in parts.items()):
         return None
     months = np.asarray(12 * (parts["year"] - 1970) + parts.get("month", 1) - 1, np.int64).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + np.asarray(parts.get("day", parts.get("day of year", 1)) - 1, np.int64)
+    day_number = parts.get("day", parts.get("day of year", 1))
+    days = months.astype("datetime64[D]") + np.asarray(day_number - 1, np.int64)
     period = "datetime64[M]" if "month" in parts else "datetime64[Y]"
-    if (days.astype(period) != months.astype(period)).any():
+    if (days.astype(period) != months.astype(period)).any():  # such as 30 February
         return None
     seconds = np.asarray(3600 * parts.get("hour", 0) + 60 * parts.get("minute", 0), np.int64)
     return (days.astype(np.int64) * DAY + seconds * SECOND).view("datetime64[us]")
 
 
 def _by_name(table: Table, free: list[int]) -> Places | None:
+    """The columns among the `free` ones whose names are parts of a date, if there is more than a year."""
     places: Places = {}
     for part, pattern in _NAMES.items():
         for position in free:
@@ -76,6 +78,7 @@ def _by_name(table: Table, free: list[int]) -> Places | None:
 
 
 def _side_by_side(free: list[int]) -> Iterator[Places]:
+    """Every way in which neighbouring columns near the left edge could be the parts of a date."""
     for order in _ORDERS:
         for first in free[:8]:
             for clock in ((), ("hour",), ("hour", "minute")) if "day" in order else ((),):
@@ -99,7 +102,9 @@ def find_split_dates(table: Table, rows: np.ndarray, data: int | None = None) ->
         return SplitDates(named, moments)
     head = rows[:_SAMPLE]
     years = {position for position in free[:10] if 1000 <= _whole_numbers(table, position, head[:1])[0] <= 2200}
-    for places in (places for places in _side_by_side(free) if places["year"] in years):
+    for places in _side_by_side(free):
+        if places["year"] not in years:
+            continue
         is_calendar = _runs_like_a_calendar(_moments(table, places, head), has_days="day" in places)
         if is_calendar and (moments := _moments(table, places, rows)) is not None:
             return SplitDates(places, moments)

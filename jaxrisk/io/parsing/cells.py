@@ -7,18 +7,23 @@ shape is understood once, in Python, and the digits of all its cells are then re
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxrisk.core.extras import require
 from jaxrisk.core.pytree import replace
+from jaxrisk.io.parsing.arrow import ArrowArray
 
 _ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 _BATCH = 30_000  # rows whose digits are held at once
 
+Rows = np.ndarray | slice  # rising row numbers, a mask, or a slice
+Row = int | np.integer
+
 
 def clean(cell: str) -> str:
+    """Remove invisible characters, outer spaces and a spreadsheet's ="...", and write all digits in ASCII."""
     if not cell.isascii():
         cell = re.sub("[\u200b-\u200f\u202a-\u202e\u2060]", "", unicodedata.normalize("NFKC", cell))
         cell = re.sub(r"(?![0-9])\d", lambda digit: str(int(digit[0])), cell)
@@ -39,7 +44,7 @@ def whole(digits: np.ndarray) -> np.ndarray:
     return value
 
 
-def span(rows: Any) -> Any:
+def span(rows: Rows) -> Rows:
     """Rising row numbers, or a mask, as a slice if no row between is left out. Indexing then copies nothing."""
     if not isinstance(rows, np.ndarray) or not len(rows):
         return rows
@@ -71,34 +76,39 @@ class Cells(NamedTuple):
         return cls(np.frombuffer("".join(cells).encode(), np.uint8), starts, codes, list(shapes))
 
     @classmethod
-    def of_arrow(cls, text: Any) -> "Cells":
-        arrow, (_, offsets, data) = require("pyarrow", "data"), text.buffers()
-        data, ends = np.frombuffer(data, np.uint8), np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
+    def of_arrow(cls, text: ArrowArray) -> "Cells":
+        """Shares the array's bytes. A batch at a time, digits are replaced by 1 and Arrow finds the distinct shapes."""
+        arrow = require("pyarrow", "data")
+        _, offset_buffer, data_buffer = text.buffers()
+        data = np.frombuffer(data_buffer, np.uint8)
+        offsets = np.frombuffer(offset_buffer, np.int32, len(text) + 1, 4 * text.offset)
         shapes: dict[str, int] = {}
         codes = np.empty(len(text), np.int32)
         for first in range(0, len(text), _BATCH):
-            own = ends[first : first + _BATCH + 1]
-            part, own, size = data[own[0] : own[-1]], own - own[0], len(own) - 1
-            ones = part - (part - ord("0") < 10) * (part - ord("1"))
-            if (np.diff(own) == own[1]).all() and np.array_equal(ones[own[1] :], ones[: own[-2]]):
+            bounds = offsets[first : first + _BATCH + 1]
+            batch = data[bounds[0] : bounds[-1]]
+            bounds = bounds - bounds[0]
+            is_digit = batch - ord("0") < 10  # smaller bytes wrap around
+            ones = batch - is_digit * (batch - ord("1"))
+            size = len(bounds) - 1
+            if (np.diff(bounds) == bounds[1]).all() and np.array_equal(ones[bounds[1] :], ones[: bounds[-2]]):
                 size = 1  # all have the shape of the first
-            coded = arrow.StringArray.from_buffers(
-                size, arrow.py_buffer(own), arrow.py_buffer(ones)
-            ).dictionary_encode()
-            known = np.array(
-                [shapes.setdefault(shape, len(shapes)) for shape in coded.dictionary.to_pylist()], np.int32
-            )
-            codes[first : first + _BATCH] = known[coded.indices.to_numpy()]
-        return cls(data, ends[:-1], codes.astype(np.min_scalar_type(len(shapes))), list(shapes))
+            batch_shapes = arrow.StringArray.from_buffers(size, arrow.py_buffer(bounds), arrow.py_buffer(ones))
+            coded = batch_shapes.dictionary_encode()
+            known = [shapes.setdefault(shape, len(shapes)) for shape in coded.dictionary.to_pylist()]
+            codes[first : first + _BATCH] = np.array(known, np.int32)[coded.indices.to_numpy()]
+        return cls(
+            data=data, starts=offsets[:-1], codes=codes.astype(np.min_scalar_type(len(shapes))), shapes=list(shapes)
+        )
 
     @property
     def size(self) -> int:
         return len(self.codes)
 
-    def take(self, rows: Any) -> "Cells":
+    def take(self, rows: Rows) -> "Cells":
         return replace(self, starts=self.starts[span(rows)], codes=self.codes[span(rows)])
 
-    def at(self, row: Any) -> str:
+    def at(self, row: Row) -> str:
         start = self.starts[row]
         return self.data[start : start + len(self.shapes[self.codes[row]].encode())].tobytes().decode()
 
@@ -125,6 +135,7 @@ class Cells(NamedTuple):
                 if "1" in shape:
                     pattern = np.frombuffer(shape.encode(), np.uint8)
                     width = len(pattern)
+                    # A view of the `width` bytes from every offset, so that one gather fetches whole cells.
                     windows: np.ndarray = np.ndarray(len(self.data) - width + 1, f"V{width}", self.data, strides=(1,))
                     text = windows[self.starts[span(rows)]].view(np.uint8).reshape(-1, width)
                     yield shape, rows, (text.T[pattern == ord("1")] - ord("0")).T

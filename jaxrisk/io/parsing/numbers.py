@@ -1,5 +1,6 @@
 """Numbers as people write them."""
 
+import itertools
 import re
 from collections.abc import Iterable
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxrisk.io.parsing.cells import Cells, span, whole
 
 _DECORATION = re.compile(r"[\s'’$€£¥₹元]|\b(?:USD|EUR|GBP|CHF|JPY|CNY|RMB)\b")
+# For each decimal mark, a number whose digits may be grouped by the other mark, in threes or in India's twos.
 _PATTERNS = {
     mark: re.compile(
         rf"[+-]?(?:[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}(?:{point}\d*)?|\d+(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
@@ -50,8 +52,15 @@ def _allowed(shape: str, digits: np.ndarray, decimal: str) -> np.ndarray:
 
 
 def _floats(plain: str, digits: np.ndarray) -> np.ndarray:
-    if digits.shape[1] <= 15 and "e" not in plain.lower():  # both terms are exact, so the quotient is rounded correctly
-        return whole(digits) / ((-1.0 if "-" in plain else 1.0) * 10 ** len(plain.partition(".")[2]))
+    """The values of cells that share the shape `plain`, correctly rounded.
+
+    Up to 15 digits, the integer and the power of ten are both exact, so one division suffices. That is the fast path of
+    Clinger (1990), How to read floating point numbers accurately. Other numbers are written out for NumPy to parse.
+    """
+    if digits.shape[1] <= 15 and "e" not in plain.lower():
+        sign = -1.0 if "-" in plain else 1.0
+        decimals = len(plain.partition(".")[2])
+        return whole(digits) / (sign * 10**decimals)
     pattern = np.frombuffer(plain.encode(), np.uint8)
     text = np.tile(pattern, (len(digits), 1))
     text[:, pattern == ord("1")] = digits + ord("0")
@@ -64,8 +73,8 @@ def parse(cells: Cells, decimal: str) -> np.ndarray:
     values = np.full(cells.size, np.nan)
     for shape, rows, digits in cells.groups():
         if plain := _plain(shape, decimal):
-            found = _floats(plain, digits)
-            values[span(rows)] = np.where(_allowed(shape, digits, decimal) & np.isfinite(found), found, np.nan)
+            parsed = _floats(plain, digits)
+            values[span(rows)] = np.where(_allowed(shape, digits, decimal) & np.isfinite(parsed), parsed, np.nan)
     return values
 
 
@@ -77,21 +86,25 @@ def last_place(cells: Cells, decimal: str) -> float:
 
 
 def decimal_mark(cells: Cells, others: Iterable[Cells], delimiter: str) -> str:
-    """The mark that a column uses; where it could be either, the rest of the table decides."""
+    """The mark that a column uses, by a vote of the cells that are numbers with one mark only.
+
+    A sample of the column votes first, then all of it, and then the `others`: the rest of the table.
+    """
     if not any("." in shape or "," in shape for shape in cells.present()):
         return "."
     for evidence in ([cells.take(slice(None, None, cells.size // 10_000 + 1))], [cells], others):
         votes = {".": 0, ",": 0}
         for shape, _, digits in (group for column in evidence for group in column.groups()):
-            point, comma = _allowed(shape, digits, "."), _allowed(shape, digits, ",")
+            point = _allowed(shape, digits, ".")
+            comma = _allowed(shape, digits, ",")
             votes["."] += int(np.sum(point & ~comma))
             votes[","] += int(np.sum(comma & ~point))
         if any(votes.values()):
             return max(votes, key=votes.__getitem__)
-    doubtful = cells.having(lambda shape: is_number(shape) and ("," in shape or ("." in shape and delimiter == ";")))
-    if doubtful.any():
+    ambiguous = cells.having(lambda shape: is_number(shape) and ("," in shape or ("." in shape and delimiter == ";")))
+    if ambiguous.any():
         raise ValueError(
-            f"{cells.at(doubtful.argmax())!r} could hold a decimal mark or a thousands separator; "
+            f"{cells.at(ambiguous.argmax())!r} could hold a decimal mark or a thousands separator; "
             "pass --decimal . or --decimal ,"
         )
     return "."
@@ -99,6 +112,7 @@ def decimal_mark(cells: Cells, others: Iterable[Cells], delimiter: str) -> str:
 
 def counts(cells: list[str]) -> bool:
     """Whether the cells are whole numbers that go up or down by one, as row numbers do."""
-    return all(cell.isdecimal() for cell in cells) and {
-        int(b) - int(a) for a, b in zip(cells, cells[1:], strict=False)
-    } in ({1}, {-1})
+    if not all(cell.isdecimal() for cell in cells):
+        return False
+    steps = {int(after) - int(before) for before, after in itertools.pairwise(cells)}
+    return steps in ({1}, {-1})

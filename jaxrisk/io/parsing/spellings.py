@@ -74,30 +74,36 @@ def month_number(name: str) -> int | None:
 
 
 def _digits(match: re.Match[str], group: int | str) -> slice:
+    """Which of the cell's digits the group covers."""
     return slice(*(match.string.count("1", 0, end) for end in match.span(group)))
 
 
 def _clock(match: re.Match[str]) -> Clock:
-    found = match.groupdict()
+    groups = match.groupdict()
     return Clock(
-        {name: _digits(match, name) for name, text in found.items() if text and text.isdecimal()},
-        bool(re.search("[p下後후]", found["half"])) if found.get("half") else None,
-        found["zone"] or "",
-        {"+": 1, "-": -1, None: 0}[found["sign"]],
+        parts={name: _digits(match, name) for name, text in groups.items() if text and text.isdecimal()},
+        afternoon=bool(re.search("[p下後후]", groups["half"])) if groups.get("half") else None,
+        zone=groups["zone"] or "",
+        sign={"+": 1, "-": -1, None: 0}[groups["sign"]],
     )
 
 
 @functools.lru_cache(10_000)
 def clock_spelling(shape: str) -> Clock | None:
     """None unless the shape is a time of day alone."""
-    return next((_clock(match) for form in _CLOCKS if (match := re.fullmatch(form, shape.lower()))), None)
+    for form in _CLOCKS:
+        if match := re.fullmatch(form, shape.lower()):
+            return _clock(match)
+    return None
 
 
 def _day(text: str) -> Spelling | None:
+    """None unless the text is a day, a month or a quarter, without a time."""
     if match := re.fullmatch(r"(?P<a>1111)[-: ]?q(?P<b>1)|q(?P<c>1)[- ]?(?P<d>1111)", text):
         year, quarter = "ab" if match["a"] else "dc"
         return Spelling((_digits(match, year), _digits(match, quarter), 1), ("ymd",), quarterly=True)
-    if not (match := next(filter(None, (re.fullmatch(form, text) for form in _DAYS)), None)):
+    match = next(filter(None, (re.fullmatch(form, text) for form in _DAYS)), None)
+    if not match:
         return None
     words = [word for word in match.groups() if word]
     named = [i for i, word in enumerate(words) if not word.isdecimal()]
@@ -124,14 +130,15 @@ def _around_clock(text: str) -> Spelling | None:
     for start, end, form in itertools.product([0, *(gap.end() for gap in gaps)], gaps, _CLOCKS):
         match = re.compile(form).fullmatch(text, start, end.start())
         if match and (day := _day(text[:start] + text[end.end() :])):
-            before, shift = text.count("1", 0, start), match[0].count("1")
-            fields = tuple(
-                slice(each.start + shift, each.stop + shift)
-                if isinstance(each, slice) and each.start >= before
-                else each
-                for each in day.fields
-            )
-            return replace(day, fields=fields, clock=_clock(match))
+            # The date was read without the clock, so its digits after the clock lie further on in the cell.
+            digits_before = text.count("1", 0, start)
+            shift = match[0].count("1")
+            fields = []
+            for field in day.fields:
+                if isinstance(field, slice) and field.start >= digits_before:
+                    field = slice(field.start + shift, field.stop + shift)
+                fields.append(field)
+            return replace(day, fields=tuple(fields), clock=_clock(match))
     return None
 
 

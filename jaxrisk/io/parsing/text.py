@@ -6,7 +6,7 @@ import re
 from jaxrisk.core.extras import require
 
 SIZE_LIMIT = 100 * 10**6  # bytes, also after unpacking; a century of daily prices takes 2 MB
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -25,7 +25,8 @@ def require_small(size: int) -> None:
 
 
 def _detect(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
+    """The encoding: by a byte order mark, else UTF-16 by its zero bytes, else UTF-8 if valid, else a code page."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     start = data[:4000]
@@ -41,7 +42,7 @@ def _detect(data: bytes) -> str:
 
 
 def _code_page(lines: bytes) -> str:
-    """Digits are the same in all of them, so a wrong guess can garble a name but not a number."""
+    """Guess a legacy encoding. Digits are the same in all, so a wrong guess can garble a name but not a number."""
     for encoding in ("gb18030", "cp950"):
         if _CHINESE_WORDS.search(lines.decode(encoding, "replace")):
             return encoding

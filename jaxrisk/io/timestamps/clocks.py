@@ -32,42 +32,51 @@ class Times:
     """Each row's time since midnight (negative if it is no time), its stated offset from UTC, and its zone's name."""
 
     def __init__(self, size: int) -> None:
-        self.clock, self.minutes_east = np.zeros(size, np.int64), np.zeros(size, np.int16)
+        self.clock = np.zeros(size, np.int64)
+        self.minutes_east = np.zeros(size, np.int16)
         self.zones: dict[str, list[np.ndarray]] = {}
 
     def read(self, clock: Clock, rows: np.ndarray, digits: np.ndarray) -> None:
-        hour, minute, second, hours, minutes = (
-            whole(digits[:, clock.parts.get(name, slice(0))]) for name in ("h", "m", "s", "hours", "minutes")
-        )
-        fraction = digits[:, clock.parts.get("fraction", slice(0))][:, :6]
+        """Fill in these rows, whose times are all written as `clock` says."""
+
+        def digits_of(name: str) -> np.ndarray:
+            return digits[:, clock.parts.get(name, slice(0))]
+
+        hour, minute, second = (whole(digits_of(name)) for name in ("h", "m", "s"))
+        fraction = digits_of("fraction")[:, :6]
         valid = (hour <= 24) & (minute < 60) & (second <= 60)
         if clock.afternoon is not None:
             hour = np.where(hour > 12, hour, hour % 12 + 12 * clock.afternoon)
         time = (3600 * hour + 60 * minute + second).astype(np.int64) * SECOND
         self.clock[span(rows)] = np.where(valid, time + whole(fraction) * 10 ** (6 - fraction.shape[1]), -1)
         if clock.sign:
-            self.minutes_east[rows] = clock.sign * (60 * hours + minutes)
+            self.minutes_east[rows] = clock.sign * (60 * whole(digits_of("hours")) + whole(digits_of("minutes")))
         elif clock.zone:
             self.zones.setdefault(clock.zone, []).append(rows)
 
     def take(self, kept: np.ndarray) -> "Times":
         """Only the rows of this mask."""
-        part, places = Times(0), np.cumsum(kept, dtype=np.int32) - 1
-        part.clock, part.minutes_east = self.clock[kept], self.minutes_east[kept]
-        for zone, parts in self.zones.items():
-            if found := [places[rows[kept[rows]]] for rows in parts if kept[rows].any()]:
-                part.zones[zone] = found
-        return part
+        subset = Times(0)
+        subset.clock = self.clock[kept]
+        subset.minutes_east = self.minutes_east[kept]
+        new_rows = np.cumsum(kept, dtype=np.int32) - 1
+        for zone, groups in self.zones.items():
+            kept_groups = [new_rows[rows[kept[rows]]] for rows in groups if kept[rows].any()]
+            if kept_groups:
+                subset.zones[zone] = kept_groups
+        return subset
 
     def in_utc(self, local: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        """One zone of unknown offset cannot disturb the order, so its times stay as they are written."""
-        moments = local - self.minutes_east.astype(np.int64) * 60 * SECOND if self.minutes_east.any() else local
+        """Local moments in UTC. A single zone of unknown offset cannot disturb the order, so it is left as written."""
+        moments = local
+        if self.minutes_east.any():
+            moments = local - self.minutes_east.astype(np.int64) * 60 * SECOND
         known = _ZONES | {name: hours for name, (other, hours) in _PAIRED.items() if other in self.zones}
-        for zone, parts in self.zones.items():
-            rows = np.sort(np.concatenate(parts))
+        for zone, groups in self.zones.items():
+            rows = np.sort(np.concatenate(groups))
             if zone in known:
                 moments[rows] -= known[zone] * HOUR
-            elif "/" in zone and (place := {name.lower(): name for name in zoneinfo.available_timezones()}.get(zone)):
+            elif "/" in zone and (place := _place_named(zone)):
                 moments[rows] = _from_place(moments[rows], place)
             elif len(self.zones) > 1:
                 raise ValueError(
@@ -77,8 +86,13 @@ class Times:
         return moments
 
 
+def _place_named(zone: str) -> str | None:
+    """The time zone database's spelling of a name such as "europe/paris"."""
+    return {name.lower(): name for name in zoneinfo.available_timezones()}.get(zone)
+
+
 def _from_place(local: np.ndarray, place: str) -> np.ndarray:
-    """When the clocks go back an hour comes twice, and the earlier one is in summer time."""
+    """A place's local times in UTC. When the clocks go back an hour comes twice, and the earlier is in summer time."""
     index = require("pandas", "data").DatetimeIndex(local.view("datetime64[us]"))
     summer = ~index.duplicated("first" if local[0] <= local[-1] else "last")
     return index.tz_localize(place, ambiguous=summer, nonexistent="shift_forward").as_unit("us").asi8
@@ -99,7 +113,9 @@ def read_times(cells: Cells) -> Times:
         if (values % 1).any():
             times.clock[bare] = np.where(values <= 1, np.round(values * 86400) * SECOND, -1)
         else:
-            packed = values.astype(np.int64) * 10 ** (7 if width <= 2 else 5 if width <= 4 else 3 if width <= 6 else 0)
+            # Pad H, HHMM or HHMMSS with zeros to HHMMSSmmm.
+            zeros = next((9 - digits for digits in (2, 4, 6) if width <= digits), 0)
+            packed = values.astype(np.int64) * 10**zeros
             hour, minute, milli = packed // 10**7, packed // 10**5 % 100, packed % 10**5
             valid = (hour <= 24) & (minute < 60) & (milli < 60_000)
             times.clock[bare] = np.where(valid, hour * HOUR + minute * 60 * SECOND + milli * 1000, -1)

@@ -14,7 +14,9 @@ _YEAR, _MONTH, _DAY = slice(0, 4), slice(4, 6), slice(6, 8)
 
 
 def _with_time(parts: str) -> Spelling:
-    clock = Clock({part: slice(8 + 2 * i, 10 + 2 * i) for i, part in enumerate(parts)}, None, "", 0)
+    """yyyymmdd, followed by two digits for each of the clock's `parts`."""
+    places = {part: slice(8 + 2 * i, 10 + 2 * i) for i, part in enumerate(parts)}
+    clock = Clock(parts=places, afternoon=None, zone="", sign=0)
     return Spelling((_YEAR, _MONTH, _DAY), ("ymd",), clock if parts else None)
 
 
@@ -35,24 +37,25 @@ COUNTED = ("serial", "epoch")
 _THOUSANDS = r"[.,' ](?=111(?!1))"
 _DOTTED = re.compile(r"1111[.,]11?")
 _SECONDS_1990, _SECONDS_2100 = 6.3e8, 4.1e9
+_SERIAL_1970 = 25569  # a spreadsheet's number for 1 January 1970
 
 
 def packed_spelling(shape: str, style: str | None) -> Spelling | None:
-    """A table of floats writes 20240131.0, and a spreadsheet may write 20,240,131."""
+    """How to read the shape as a date of this style, if it can be. 20240131 may be written 20240131.0 or 20,240,131."""
     if style == "mmm-yy":
         match = re.fullmatch(r"([^\W\d]{3,})\.?[-/ ']{0,2}11", shape.lower())
         month = month_number(match[1]) if match else None
         return Spelling((slice(0, 2), month, 1), ("ymd",)) if month else None
     if style == "yyyy.mm":
         return Spelling((_YEAR, _MONTH if len(shape) > 6 else 10, 1), ("ymd",)) if _DOTTED.fullmatch(shape) else None
-    digits = re.sub(
-        _THOUSANDS, "", re.sub(r"[.,]11?$", "", shape) if shape.count("1") > 6 or shape[-2:] == ".1" else shape
-    )
+    if shape.count("1") > 6 or shape.endswith(".1"):
+        shape = re.sub(r"[.,]11?$", "", shape)
+    digits = re.sub(_THOUSANDS, "", shape)
     return PACKED[style] if style in PACKED and digits == "1" * len(style) else None
 
 
 def _per_second(size: np.ndarray) -> np.ndarray:
-    """Seconds, milliseconds, microseconds or nanoseconds: only one puts a recent time in this era."""
+    """The units in a second, for counts of this size. Only one of s, ms, µs and ns puts a count in this era."""
     return 1000.0 ** np.digitize(size, [1e10, 1e13, 1e16])
 
 
@@ -62,11 +65,12 @@ def counted_moments(cells: Cells, style: str) -> tuple[np.ndarray, np.ndarray]:
     rows = np.flatnonzero(cells.having(lambda shape: re.fullmatch(form, shape)))
     cells = cells.take(rows)
     values = numbers.parse(cells, ".")
-    if (unread := np.isnan(values)).any():
+    unread = np.isnan(values)
+    if unread.any():
         values[unread] = numbers.parse(cells.take(unread), ",")
     rows, values = rows[np.isfinite(values)], values[np.isfinite(values)]
     if style == "serial":
-        return rows, np.round((values - 25569) * (DAY // SECOND)).astype(np.int64) * SECOND
+        return rows, np.round((values - _SERIAL_1970) * (DAY // SECOND)).astype(np.int64) * SECOND
     if not len(rows):
         return rows, rows
     unit = _per_second(np.abs(values))
