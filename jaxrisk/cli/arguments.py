@@ -14,16 +14,19 @@ from jaxrisk.timeseries.recursion import MEANS
 
 
 class UsageError(ValueError):
-    pass
+    """Wrong arguments, as opposed to a failure while running."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises instead of exiting, so that `main` reports every error in the same way."""
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}; see {self.prog} --help")
 
 
 def _character(text: str) -> str:
-    text = "\t" if text in ("tab", r"\t") else text
+    if text in ("tab", r"\t"):
+        text = "\t"
     if len(text) != 1:
         raise argparse.ArgumentTypeError("must be one character, or 'tab'")
     return text
@@ -77,6 +80,9 @@ def _add_file_and_method(command: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"repeat it to compare several (default: empirical): {METHOD_NAMES}",
     )
+
+
+def _add_method_options(command: argparse.ArgumentParser) -> None:
     tuning = command.add_argument_group("options of some methods")
     tuning.add_argument(
         "--tail",
@@ -94,6 +100,9 @@ def _add_file_and_method(command: argparse.ArgumentParser) -> None:
     tuning.add_argument("--block", type=int, help="g-var: days in a block (default: chosen from the data)")
     tuning.add_argument("--resamples", type=int, default=1000, help="bootstrap: how many (default: 1000)")
     tuning.add_argument("--bootstrap-block", type=int, default=1, help="bootstrap: days drawn together (default: 1)")
+
+
+def _add_layout_options(command: argparse.ArgumentParser) -> None:
     layout = command.add_argument_group("options for a file that is ambiguous")
     layout.add_argument("--table", type=_table, metavar="N", help="which of the file's tables (default: the first)")
     layout.add_argument(
@@ -119,16 +128,17 @@ def parser() -> argparse.ArgumentParser:
     )
     main.add_argument("--version", action="version", version=f"jaxrisk {__version__}")
     commands = main.add_subparsers(dest="command", required=True)
-    estimate, backtest, reproduce = (
-        commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        for name, purpose in (
-            ("estimate", "estimate VaR and ES from a file, with standard errors"),
-            ("backtest", "forecast each day of a file from the days before, and test the forecasts"),
-            ("reproduce", "reproduce the four papers, or one of them"),
-        )
-    )
+
+    def add_command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    estimate = add_command("estimate", "estimate VaR and ES from a file, with standard errors")
+    backtest = add_command("backtest", "forecast each day of a file from the days before, and test the forecasts")
+    reproduce = add_command("reproduce", "reproduce the four papers, or one of them")
     for command in (estimate, backtest):
         _add_file_and_method(command)
+        _add_method_options(command)
+        _add_layout_options(command)
     estimate.add_argument(
         "--interval",
         choices=INTERVALS,

@@ -1,8 +1,9 @@
 """Several methods' backtests on one series, side by side."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from jax import Array
 
 import jaxrisk as risk
 from jaxrisk.backtests.alignment import over_horizon
@@ -10,22 +11,33 @@ from jaxrisk.backtests.report import Report, findings_of
 from jaxrisk.backtests.statistics.outcome import Outcome
 from jaxrisk.reporting.tables import Table, number
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+# One method's daily forecasts: of "var", of "es", and of VaR at each further level under that level's name.
+MethodForecasts: TypeAlias = "dict[str, pd.Series]"
+
 _FEWEST_DAYS = 20  # that do not overlap, for a confidence set
 
 
-class Comparison(NamedTuple):
-    """By method: the `forecasts` by measure and their report; and its p-values against the first, and against all."""
+class MethodComparison(NamedTuple):
+    """Each field is a dict by method.
 
-    forecasts: dict[str, dict[str, Any]]
+    Both comparisons use the pinball loss of VaR. See Diebold and Mariano (1995), Comparing predictive accuracy; and
+    Hansen, Lunde and Nason (2011), The model confidence set.
+    """
+
+    forecasts: dict[str, MethodForecasts]
     reports: dict[str, Report]
-    versus: dict[str, Outcome]
-    confidence_set: dict[str, float]
+    versus: dict[str, Outcome]  # the Diebold-Mariano test against the first method
+    confidence_set: dict[str, float]  # the p-value in the model confidence set; empty for one method or few days
 
     @classmethod
     def of(
-        cls, losses: Any, forecasts: dict[str, dict[str, Any]], reports: dict[str, Report], key: Any
-    ) -> "Comparison":
-        (first, *others), var = reports, {name: measures["var"] for name, measures in forecasts.items()}
+        cls, losses: "pd.Series", forecasts: dict[str, MethodForecasts], reports: dict[str, Report], key: Array
+    ) -> "MethodComparison":
+        first, *others = reports
+        var = {name: measures["var"] for name, measures in forecasts.items()}
         level, horizon = reports[first].level, reports[first].horizon
         versus = {name: risk.diebold_mariano(losses, var[name], var[first], level, horizon=horizon) for name in others}
         if not others:
@@ -35,8 +47,8 @@ class Comparison(NamedTuple):
         scores = scores[np.isfinite(scores).all(1)]
         if len(scores) < _FEWEST_DAYS * horizon:
             return cls(forecasts, reports, versus, {})
-        found = risk.model_confidence_set(scores, key=key, block=max(len(scores) ** 0.5, 4 * horizon))
-        return cls(forecasts, reports, versus, dict(zip(var, found.pvalues.values(), strict=True)))
+        model_set = risk.model_confidence_set(scores, key=key, block=max(len(scores) ** 0.5, 4 * horizon))
+        return cls(forecasts, reports, versus, dict(zip(var, model_set.pvalues.values(), strict=True)))
 
     def table(self) -> Table:
         rows = [
@@ -47,7 +59,7 @@ class Comparison(NamedTuple):
                 report.traffic_light,
                 report.pinball,
                 report.fissler_ziegel,
-                *(number(getattr(self.versus.get(name), part, None), 3) for part in ("statistic", "pvalue")),
+                *(number(getattr(self.versus.get(name), field, None), 3) for field in ("statistic", "pvalue")),
                 number(self.confidence_set.get(name), 3),
                 findings_of(report),
             ]

@@ -4,7 +4,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 
@@ -16,32 +15,38 @@ from jaxrisk.compilation.cache import enable_compilation_cache
 _COMMANDS = {"estimate": estimate.run, "backtest": backtest.run, "reproduce": reproduce.run}
 
 
-def _say(kind: str, message: Any) -> None:
-    print(f"jaxrisk: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxrisk: {kind}: {_one_line(message)}", file=sys.stderr)
 
 
 def _run(argv: Sequence[str] | None) -> None:
     options = parser().parse_args(argv)
-    said: list[str] = []
-    options.arguments, options.warnings = list(sys.argv[1:] if argv is None else argv), said
+    warned: list[str] = []
+    # The HTML report quotes the command and its warnings.
+    options.arguments = list(sys.argv[1:] if argv is None else argv)
+    options.warnings = warned
     jax.config.update("jax_enable_x64", True)
     if options.no_cache:
         enable_compilation_cache(max_bytes=0)
     elif not enable_compilation_cache(options.cache) and options.cache:
-        options.cache.mkdir(
-            parents=True, exist_ok=True
-        )  # raises, and so says why a folder that was asked for is unusable
+        # The folder that was asked for is unusable. Making it raises an error that says why.
+        options.cache.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings():
 
-        def show(message: Any, *_: Any, **__: Any) -> None:
-            if (line := " ".join(str(message).split())) not in said:
-                said.append(line)
+        def show(message: object, *_: object, **__: object) -> None:
+            line = _one_line(message)
+            if line not in warned:
+                warned.append(line)
                 _say("warning", line)
 
         warnings.showwarning = show
         warnings.simplefilter("always", UserWarning)
         result = _COMMANDS[options.command](options)
-    text = strict_json(result.data | {"warnings": said}) if options.json else result.text
+    text = strict_json(result.data | {"warnings": warned}) if options.json else result.text
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding), flush=True)
 

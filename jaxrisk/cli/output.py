@@ -6,20 +6,26 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxrisk.core.extras import require
 from jaxrisk.studies.storage import atomic
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class Result(NamedTuple):
+    """What a command prints: the `text`, or with `--json` the `data`."""
+
     text: str
-    data: dict[str, Any]
+    data: dict[str, object]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
+    """The value in the types that JSON has."""
     if isinstance(value, dict):
         return {name: _plain(entry) for name, entry in value.items()}
     if dataclasses.is_dataclass(value):
@@ -28,12 +34,14 @@ def _plain(value: Any) -> Any:
         return _plain(np.asarray(value).tolist())
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    if isinstance(value, float) and math.isnan(value):
+        return None
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
     return value
 
 
-def strict_json(data: dict[str, Any]) -> str:
+def strict_json(data: dict[str, object]) -> str:
     """JSON has no NaN or inf: they become null and the string "Infinity"."""
     return json.dumps(_plain(data), indent=2, allow_nan=False)
 
@@ -45,9 +53,10 @@ def prepare_folder(folder: Path | None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
 
 
-def as_png(draw: Callable[[Any], None]) -> bytes:
-    figure, image = require("matplotlib.figure", "plot").Figure(layout="constrained"), io.BytesIO()
+def as_png(draw: Callable[["Figure"], None]) -> bytes:
+    figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
     draw(figure)
+    image = io.BytesIO()
     figure.savefig(image, format="png", dpi=120)
     return image.getvalue()
 

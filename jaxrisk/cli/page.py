@@ -7,17 +7,21 @@ import html
 import platform
 import shlex
 from argparse import Namespace
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import jaxrisk as risk
 from jaxrisk.backtests.report import TESTS, Report, meaning_of, outcomes_of
 from jaxrisk.backtests.statistics.outcome import INCONCLUSIVE
-from jaxrisk.cli.comparison import Comparison
+from jaxrisk.cli.comparison import MethodComparison, MethodForecasts
 from jaxrisk.cli.output import as_png
 from jaxrisk.cli.positions import Positions
 from jaxrisk.io.reading import Reading
 from jaxrisk.studies.storage import versions
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1f24; background: #fff; max-width: 68rem; margin: 2rem auto;
@@ -35,12 +39,12 @@ pre { white-space: pre-wrap; background: #f6f8fa; padding: .6rem }
 """
 
 
-def _text(value: Any) -> str:
-    """Isolated, so that a name in a script that runs from the right does not reorder its neighbours."""
+def _text(value: object) -> str:
+    """Escaped and isolated, so that a name in a right-to-left script does not reorder its neighbours."""
     return f"<bdi>{html.escape(str(value))}</bdi>"
 
 
-def _facts(facts: dict[str, Any]) -> str:
+def _facts(facts: Mapping[str, object]) -> str:
     rows = (f'<tr><th style="text-align:left">{name}</th><td>{_text(fact)}</td></tr>' for name, fact in facts.items())
     return f"<table>{''.join(rows)}</table>"
 
@@ -51,42 +55,57 @@ def _listed(lines: Iterable[str]) -> str:
 
 def _what_was_read(reading: Reading, warnings: list[str]) -> str:
     account = reading.account
-    facts = {
-        "file": account["file"],
-        "table": f"{account['table']} of {account['tables']}" * (account["tables"] > 1),
-        "rows with": "; ".join(f"{name} = {' or '.join(values)}" for name, values in account["where"].items()),
-        **({"column": account["column"]} if reading.assets is None else {"portfolio": reading.holdings}),
-        "read as": f"{account['kind']} ({account['kind_from']})" + ", held short" * account["short"],
-        "a loss is": reading.loss * (reading.assets is None),
-        "dates": (f"{account['start']} to {account['end']}" if account["start"] else "none") + f", {account['order']}",
-        "rows": "{rows} used, {rows_skipped} skipped with no value, {lines_ignored} other lines ignored".format(
-            **account
-        ),
-    }
+    facts = {"file": account["file"]}
+    if account["tables"] > 1:
+        facts["table"] = f"{account['table']} of {account['tables']}"
+    facts["rows with"] = "; ".join(f"{name} = {' or '.join(values)}" for name, values in account["where"].items())
+    if reading.assets is None:
+        facts["column"] = account["column"]
+    else:
+        facts["portfolio"] = reading.holdings
+    facts["read as"] = f"{account['kind']} ({account['kind_from']})"
+    if account["short"]:
+        facts["read as"] += ", held short"
+    if reading.assets is None:
+        facts["a loss is"] = reading.loss
+    span = f"{account['start']} to {account['end']}" if account["start"] else "none"
+    facts["dates"] = f"{span}, {account['order']}"
+    facts["rows"] = (
+        f"{account['rows']} used, {account['rows_skipped']} skipped with no value, "
+        f"{account['lines_ignored']} other lines ignored"
+    )
     said = f"<h3>Warnings</h3>{_listed(map(_text, warnings))}" if warnings else "<p>There were no warnings.</p>"
     return _facts({name: fact for name, fact in facts.items() if fact}) + said
 
 
-def _verdict(name: str, report: Report) -> str:
+def _summary_box(name: str, report: Report) -> str:
+    """Which tests reject a method and what that means, in a box whose colour gives the overall status."""
     outcomes = outcomes_of(report)
-    faults: dict[str, list[str]] = {}
-    for test in (test for test, outcome in outcomes.items() if outcome.reject):
-        faults.setdefault(meaning_of(report, test), []).append(TESTS[test][0])
+    faults: dict[str, list[str]] = {}  # the rejecting tests, by what they find wrong
+    for test, outcome in outcomes.items():
+        if outcome.reject:
+            faults.setdefault(meaning_of(report, test), []).append(TESTS[test][0])
     lines = [f"{fault[0].upper()}{fault[1:]} ({', '.join(tests)})." for fault, tests in faults.items()]
-    lines += [f"The {TESTS[test][0]} test is {one.reason}." for test, one in outcomes.items() if one.reason]
-    judged, rejecting = sum(one.defined for one in outcomes.values()), sum(map(len, faults.values()))
-    is_open = any(one.reason.startswith(INCONCLUSIVE) for one in outcomes.values())
-    summary = f"rejected by {rejecting} of {judged} tests" if faults else f"not rejected by any of {judged} tests"
+    lines += [f"The {TESTS[test][0]} test is {outcome.reason}." for test, outcome in outcomes.items() if outcome.reason]
+    details = _listed(map(html.escape, lines)) if lines else ""
+    defined = sum(outcome.defined for outcome in outcomes.values())
+    if faults:
+        status = "rejected"
+        summary = f"rejected by {sum(map(len, faults.values()))} of {defined} tests"
+    else:
+        is_open = any(outcome.reason.startswith(INCONCLUSIVE) for outcome in outcomes.values())
+        status = "open" if is_open else "passed"
+        summary = f"not rejected by any of {defined} tests"
     return (
-        f'<div class="verdict {"rejected" if faults else "open" if is_open else "passed"}"><b>{name}: {summary}.</b> '
+        f'<div class="verdict {status}"><b>{name}: {summary}.</b> '
         f"The loss exceeded VaR on {report.exceedances:,} of {report.observations:,} days, where "
         f"{report.expected:,.1f} were to be expected; by Basel's rule over all these days, "
         f"the traffic light is {report.traffic_light}."
-        f"{_listed(map(html.escape, lines)) * bool(lines)}</div>"
+        f"{details}</div>"
     )
 
 
-def _draw(losses: Any, measures: dict[str, Any], report: Report, figure: Any) -> None:
+def _draw(losses: "pd.Series", measures: MethodForecasts, report: Report, figure: "Figure") -> None:
     """The names stay in the page's text, since a plot's font lacks most scripts."""
     figure.set_size_inches(10, 3.2)
     label = f"{100 * report.level:g}% VaR"
@@ -95,9 +114,10 @@ def _draw(losses: Any, measures: dict[str, Any], report: Report, figure: Any) ->
     )
 
 
-def _method(name: str, method_name: str, losses: Any, comparison: Comparison) -> str:
+def _method(name: str, method_name: str, losses: "pd.Series", comparison: MethodComparison) -> str:
     report = comparison.reports[name]
-    image = base64.b64encode(as_png(functools.partial(_draw, losses, comparison.forecasts[name], report))).decode()
+    png = as_png(functools.partial(_draw, losses, comparison.forecasts[name], report))
+    image = base64.b64encode(png).decode()
     return (
         f"<h2>{name}</h2><p>{html.escape(method_name)}.</p>"
         f'<figure><img src="data:image/png;base64,{image}" alt="The losses, and the VaR and ES of {name}">'
@@ -121,12 +141,16 @@ def page(
     reading: Reading,
     scheme: str,
     methods: dict[str, str],
-    comparison: Comparison,
+    comparison: MethodComparison,
     positions: Positions,
 ) -> bytes:
     """`scheme` says how the forecasts were made, and `methods` what each name stands for."""
-    reports, column = comparison.reports, reading.account["column"]
+    reports = comparison.reports
+    column = reading.account["column"]
     tests = max(len(outcomes_of(report)) for report in reports.values())
+    compared = ""
+    if len(reports) > 1:
+        compared = f'<h2>The methods compared</h2><div class="table">{comparison.table().html()}</div>'
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -135,10 +159,10 @@ def page(
         f"<h2>What was read</h2>{_what_was_read(reading, options.warnings)}",
         *(f'<h2>The positions</h2><div class="table">{table.html()}</div>' for table in positions.tables),
         "<h2>Verdicts</h2>",
-        *(_verdict(name, report) for name, report in reports.items()),
+        *(_summary_box(name, report) for name, report in reports.items()),
         f"<p>A test rejects at a p-value below 5%. With {tests} tests, even right forecasts are often rejected by one. "
         "A method that is not rejected is not thereby shown to be right, least of all on few days.</p>",
-        f'<h2>The methods compared</h2><div class="table">{comparison.table().html()}</div>' * (len(reports) > 1),
+        compared,
         *(_method(name, method_name, reading.losses, comparison) for name, method_name in methods.items()),
         f"<h2>To reproduce this</h2>{_reproduction(options)}</body></html>",
     ]

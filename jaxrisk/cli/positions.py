@@ -19,31 +19,30 @@ class Positions(NamedTuple):
     """A table to print and what the JSON gains; both are empty for a single series."""
 
     tables: list[Table]
-    data: dict[str, Any]
+    data: dict[str, object]
 
     @classmethod
     def of(cls, reading: Reading, level: float) -> "Positions":
         if reading.assets is None:
             return cls([], {})
-        weights, measures = reading.account["weights"], {"var": risk.VaR(level), "es": risk.ES(level)}
-        found: Any = risk.contributions(measures, reading.assets, weights, stderr=True)
-        parts = {kind: np.stack([each.value, each.stderr], 1) for kind, each in found.items()}
-        totals = {kind: each[:, 0].sum() for kind, each in parts.items()}
+        weights = reading.account["weights"]
+        measures = {"var": risk.VaR(level), "es": risk.ES(level)}
+        estimates: Any = risk.contributions(measures, reading.assets, weights, stderr=True)
+        # For each measure, a row of (value, stderr) for each position.
+        figures = {kind: np.stack([estimate.value, estimate.stderr], 1) for kind, estimate in estimates.items()}
+        totals = {kind: array[:, 0].sum() for kind, array in figures.items()}
 
-        def cells(i: int, kind: str) -> list[Any]:
-            return [
-                *map(float, parts[kind][i]),
-                f"{100 * parts[kind][i, 0] / totals[kind]:.1f}%" if totals[kind] else None,
-            ]
+        def cells(i: int, kind: str) -> list[object]:
+            value, stderr = figures[kind][i]
+            share = f"{100 * value / totals[kind]:.1f}%" if totals[kind] else None
+            return [float(value), float(stderr), share]
 
         rows = [[name, weight, *cells(i, "var"), *cells(i, "es")] for i, (name, weight) in enumerate(weights.items())]
         rows.append(["all", sum(weights.values()), totals["var"], "", "", totals["es"], "", ""])
         header = ["position", "weight", "VaR", "stderr", "share", "ES", "stderr", "share"]
-        data = {
-            name: {"weight": weight}
-            | {kind: {"value": each[i, 0], "stderr": each[i, 1]} for kind, each in parts.items()}
-            for i, (name, weight) in enumerate(weights.items())
-        }
-        return cls(
-            [Table(header, rows, f"Contributions at {100 * level:g}%", [_NOTE], whole=True)], {"contributions": data}
-        )
+        table = Table(header, rows, f"Contributions at {100 * level:g}%", [_NOTE], whole=True)
+        data = {}
+        for i, (name, weight) in enumerate(weights.items()):
+            by_measure = {kind: {"value": array[i, 0], "stderr": array[i, 1]} for kind, array in figures.items()}
+            data[name] = {"weight": weight, **by_measure}
+        return cls([table], {"contributions": data})

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from typing import Any
+from types import ModuleType
 
 import jax
 
@@ -14,7 +14,7 @@ from jaxrisk.papers import exponential_gamma, g_cvar, gumbel_entropic, mcmc_var
 from jaxrisk.papers.result import Reproduction, Table
 from jaxrisk.reporting.tables import number, render
 
-PAPERS: dict[str, Any] = {
+PAPERS: dict[str, ModuleType] = {
     "exponential-gamma": exponential_gamma,
     "gumbel-entropic": gumbel_entropic,
     "mcmc-var": mcmc_var,
@@ -33,19 +33,24 @@ def _rendered(table: Table) -> str:
 
 
 def _first_screen(papers: dict[str, Reproduction]) -> list[str]:
+    """The papers' notices, and one table of all their claims."""
     rows = [
         {"paper": "" if i else name} | row
         for name, paper in papers.items()
         for i, row in enumerate(paper.tables["claims"].rows)
     ]
-    more = "`jaxrisk reproduce PAPER` gives one paper's tables, and --json has them all." * (len(papers) > 1)
+    more = ""
+    if len(papers) > 1:
+        more = "`jaxrisk reproduce PAPER` gives one paper's tables, and --json has them all."
     notices = [paper.notice for paper in papers.values() if paper.notice]
     return [*notices, _rendered(Table("What each paper claims, and what we get", rows, more))]
 
 
 def run(options: Namespace) -> Result:
     names = [options.paper] if options.paper else list(PAPERS)
-    inputs = {"mcmc-var": [read_rates(options.data, mcmc_var.SERIES)]} if options.data and "mcmc-var" in names else {}
+    inputs = {}
+    if options.data and "mcmc-var" in names:
+        inputs["mcmc-var"] = [read_rates(options.data, mcmc_var.SERIES)]
     prepare_folder(options.out)
 
     def reproduce(name: str) -> Reproduction:
@@ -55,22 +60,21 @@ def run(options: Namespace) -> Result:
     # Most of the time is compilation, which uses one core, so the papers run side by side, the longest first.
     order = sorted(names, key=lambda name: name != "mcmc-var")
     papers = dict(zip(order, in_order(reproduce, order, min(cores(), len(names))), strict=True))
-    parts, data = _first_screen({name: papers[name] for name in names}), {}
+    paragraphs = _first_screen({name: papers[name] for name in names})
+    data: dict[str, object] = {}
     for name in names:
         paper = papers[name]
-        files = (
-            [save(as_png(draw), options.out / f"{figure}.png") for figure, draw in paper.figures.items()]
-            if options.out
-            else []
-        )
+        files = []
+        if options.out:
+            files = [save(as_png(draw), options.out / f"{figure}.png") for figure, draw in paper.figures.items()]
         if options.paper:
-            parts += [
-                f"# {paper.title}",
-                *(_rendered(table) for part, table in paper.tables.items() if part != "claims"),
-            ]
-        parts += ["\n".join(f"Wrote {file}" for file in files)] * bool(files)
+            paragraphs.append(f"# {paper.title}")
+            paragraphs += [_rendered(table) for topic, table in paper.tables.items() if topic != "claims"]
+        if files:
+            paragraphs.append("\n".join(f"Wrote {file}" for file in files))
         tables = {
-            part: {"title": table.title, "rows": table.rows, "note": table.note} for part, table in paper.tables.items()
+            topic: {"title": table.title, "rows": table.rows, "note": table.note}
+            for topic, table in paper.tables.items()
         }
         data[name] = {"title": paper.title, **tables, "files": files}
-    return Result("\n\n".join(parts), data)
+    return Result("\n\n".join(paragraphs), data)

@@ -6,7 +6,7 @@ file through these steps:
 1. `files` unpacks an archive, recognises the format, and splits the content into columns of text.
 2. `parsing` holds that text as a `Grid`, and gives each cell a `Sort`: a number, a date, a word, and so on. It groups
    cells by *shape*, their text with every digit written as 1, so that each way of writing is analysed only once.
-3. `layout` finds the tables in the grid. For the chosen `Table` it finds the header, the columns of dates and of
+3. `layout` finds the tables in the grid. For the chosen `FileTable` it finds the header, the columns of dates and of
    numbers, the rows that `--where` selects, and the rows that are totals of others.
 4. `timestamps` turns a column of dates, and of times if there is one, into *moments*: microseconds since 1970.
 5. `columns` chooses the column that is meant, or one for each asset of `--weights`. It leaves out notes, totals and

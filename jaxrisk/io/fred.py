@@ -33,7 +33,7 @@ def _read_series(path: Path) -> dict[np.datetime64, float]:
         raise ValueError("it holds no rates")
     cells = Cells.of_strings([rows[i][position] for i in body])
     values = numbers.parse(cells, numbers.decimal_mark(cells, (), delimiter)) / 100
-    days = Dates(date_cells.take(body), style).moments(np.take(lines, body), None).astype("datetime64[D]")
+    days = Dates(date_cells.take(np.array(body)), style).moments(np.take(lines, body), None).astype("datetime64[D]")
     rates: dict[np.datetime64, float] = {}
     for i, day, rate in zip(body, days, values, strict=True):
         if np.isnan(rate):

@@ -16,7 +16,7 @@ from jaxrisk.io.columns.observations import Observations, label, observe
 from jaxrisk.io.files.formats import read_grid
 from jaxrisk.io.layout.breaks import Section
 from jaxrisk.io.layout.sections import find_sections
-from jaxrisk.io.layout.table import Table
+from jaxrisk.io.layout.table import FileTable
 from jaxrisk.io.options import Options, positions_in
 from jaxrisk.io.parsing.grid import Grid
 from jaxrisk.io.reading import NO_ORDER, Account, Reading
@@ -65,7 +65,7 @@ def _observe_file(path: Path, options: Options, notices: list[str], advance: Cal
     if unchosen:
         notices.append(f"{several}; only the first is read, so pass --table N for another")
     try:
-        table = Table(grid, sections[(options.table or 1) - 1], str(options.column or ""))
+        table = FileTable(grid, sections[(options.table or 1) - 1], str(options.column or ""))
         if options.weights is None:
             observed = {"": observe(table, options, notices, lambda share: advance(share / 2))}
         else:

@@ -1,6 +1,6 @@
 """What all plots share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxrisk.core.extras import require
 
@@ -9,10 +9,12 @@ if TYPE_CHECKING:
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
-    return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1] if ax is None else ax
+    if ax is None:
+        _, ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
 
 
-def plain(text: Any) -> str:
+def plain(text: object) -> str:
     """A user's name for something, safe from matplotlib's mathematics and from being left out of a legend."""
     return str(text).replace("$", r"\$").lstrip("_")
 

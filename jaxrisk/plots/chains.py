@@ -33,10 +33,15 @@ def traces(
     Reference:
         docs/mcmc.md.
     """
-    parts = named_draws(replace(chains, draws=chains.running_mean) if running_mean else chains)
-    name = next(iter(parts)) if name is None else one_of(name, "name", parts)
-    draws = parts[name].reshape(*parts[name].shape[:2], -1)
+    by_name = named_draws(replace(chains, draws=chains.running_mean) if running_mean else chains)
+    name = next(iter(by_name)) if name is None else one_of(name, "name", by_name)
+    draws = by_name[name].reshape(*by_name[name].shape[:2], -1)
     ax = axes_or_new(ax)
     ax.plot(draws[:10, :, one_of(index, "index", range(draws.shape[2]))].T, linewidth=0.7, alpha=0.85)
-    ax.set(xlabel="draw", ylabel="running mean of " * running_mean + plain(name) + f"[{index}]" * (draws.shape[2] > 1))
+    label = plain(name)
+    if running_mean:
+        label = f"running mean of {label}"
+    if draws.shape[2] > 1:
+        label += f"[{index}]"
+    ax.set(xlabel="draw", ylabel=label)
     return ax

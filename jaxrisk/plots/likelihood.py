@@ -44,10 +44,14 @@ def profile(estimate: Estimate, *, confidence: float = 0.95, ax: "Axes | None" =
         raise TypeError("estimate must be one value with a likelihood interval; pass interval='profile' or 'rstar'")
     if np.isnan(estimate.value):
         raise ValueError(f"estimate is not ok: {estimate.reason}")
-    confidence, rule, curves = single_probability(confidence, "confidence"), interval_rule(estimate), [estimate]
+    confidence = single_probability(confidence, "confidence")
+    rule = interval_rule(estimate)
+    curves = [estimate]
     if isinstance(rule, LikelihoodInterval) and rule.method == "rstar":
         curves.append(with_interval(estimate, replace(rule, method="profile", usual=None)))
-    roots, ax = normal_critical_value(confidence) * _ROOTS, axes_or_new(ax)
+    # The interval of confidence erf(r/√2) ends where the likelihood root is ±r, so intervals trace out the curve.
+    roots = normal_critical_value(confidence) * _ROOTS
+    ax = axes_or_new(ax)
     heights = -(np.concatenate([roots[::-1], roots]) ** 2) / 2
     for curve in curves:
         low, high = np.array(curve.interval(np.vectorize(math.erf)(roots / math.sqrt(2))), float)
@@ -57,9 +61,8 @@ def profile(estimate: Estimate, *, confidence: float = 0.95, ax: "Axes | None" =
         ax.plot(ends, np.full(2, -(roots[_ROOTS == 1][0] ** 2) / 2), "o", color=line.get_color())
     parabola = float(estimate.value) + float(estimate.stderr) * np.concatenate([-roots[::-1], roots])
     ax.plot(parabola, heights, ":", color="grey", label="delta method")
-    ax.axhline(
-        -(normal_critical_value(confidence) ** 2) / 2, color="black", linewidth=1, label=f"{confidence:.0%} cut-off"
-    )
+    cut_off = -(normal_critical_value(confidence) ** 2) / 2
+    ax.axhline(cut_off, color="black", linewidth=1, label=f"{confidence:.0%} cut-off")
     ax.set(xlabel=plain(metadata_of(estimate).measure or "value"), ylabel="log likelihood, less its maximum")
     ax.legend(loc="lower center", fontsize="small")
     return ax

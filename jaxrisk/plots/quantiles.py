@@ -1,6 +1,6 @@
 """The data's quantiles against a fitted law's."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,12 +21,22 @@ _MOST_POINTS = 2000  # of more, the body is thinned; each tail stays whole
 
 
 def _ranks(censored: np.ndarray) -> np.ndarray:
-    """The expected rank of each exact loss, from the top, given which of the rising losses are censored (Johnson)."""
-    left = np.arange(len(censored), 0, -1)
-    return ((len(censored) + 1) * np.cumprod(np.where(censored, 1, left / (left + 1))))[~censored]
+    """The expected rank of each exact loss, from the largest, given which of the rising losses are censored.
+
+    These are Johnson's adjusted ranks: a censored loss could lie anywhere among the larger ones, and so shifts them.
+    See Johnson (1964), The Statistical Treatment of Fatigue Experiments.
+    """
+    at_risk = np.arange(len(censored), 0, -1)
+    survival = np.cumprod(np.where(censored, 1, at_risk / (at_risk + 1)))
+    return ((len(censored) + 1) * survival)[~censored]
 
 
-def _law_and_losses(model: Any, losses: Data | None) -> tuple[Law, np.ndarray]:
+def _exponential_isf(tails: np.ndarray) -> np.ndarray:
+    return -np.log(tails)
+
+
+def _law_and_losses(model: Law | Fit | Estimate, losses: Data | None) -> tuple[Law, np.ndarray]:
+    """The law and the losses to compare. Of a fit above a threshold, they are its tail and the exceedances."""
     law = getattr(model, "law", None) if isinstance(model, Fit | Estimate) else model
     if not isinstance(law, Law) or law.batch_shape or not law.is_single_law:
         raise TypeError("model must be one law, or a fit or an estimate from one sample that has a law")
@@ -76,13 +86,19 @@ def qq(
     if isinstance(model, Fit | Estimate) and not np.all(model.ok):
         raise ValueError(f"model is not ok: {model.reason}")
     if isinstance(model, RecordFit):
-        (sample, censored), labels = residuals_of(model), ("exponential quantile", "residual")
-        isf, log = (lambda tails: -np.log(tails)), bool(log)
+        sample, censored = residuals_of(model)
+        labels = ("exponential quantile", "residual")
+        isf = _exponential_isf
+        log = bool(log)
     else:
-        (law, sample), labels = _law_and_losses(model, losses), ("quantile of the law", "loss")
-        isf, censored = law.isf, np.zeros(len(sample), bool)
+        law, sample = _law_and_losses(model, losses)
+        censored = np.zeros(len(sample), bool)
+        labels = ("quantile of the law", "loss")
+        isf = law.isf
+    n = len(sample)
     order = np.lexsort((censored, sample))
-    n, observed, ranks = len(sample), sample[order][~censored[order]], _ranks(censored[order])
+    observed = sample[order][~censored[order]]
+    ranks = _ranks(censored[order])
     if len(observed) > _MOST_POINTS:
         ends = np.geomspace(1, len(observed) / 2, _MOST_POINTS // 2).astype(int)
         shown = np.unique(np.concatenate([ends - 1, len(observed) - ends]))
@@ -93,11 +109,13 @@ def qq(
         raise ValueError(
             f"log=True needs positive losses, and the picture reaches down to {min(observed[0], expected[0]):g}"
         )
-    log = min(observed[0], low[0]) > 0 and observed[-1] > HEAVY * np.median(sample) if log is None else log
+    if log is None:
+        log = min(observed[0], low[0]) > 0 and observed[-1] > HEAVY * np.median(sample)
+    scale = "log" if log else "linear"
     ax = axes_or_new(ax)
     (line,) = ax.plot(expected, expected, label="the law")
     ax.plot(expected, observed, ".", color="black", markersize=4, label="data")
-    ax.set(xlabel=labels[0], ylabel=labels[1], xscale="log" if log else "linear", yscale="log" if log else "linear")
+    ax.set(xlabel=labels[0], ylabel=labels[1], xscale=scale, yscale=scale)
     ax.set_ylim(ax.get_ylim())  # the band does not set the axes
     label = f"{100 * confidence:g}% band (pointwise)"
     ax.fill_between(expected, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=label)

@@ -33,10 +33,13 @@ def power(result: Power, *, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(result, Power):
         raise TypeError(f"result must come from jaxrisk.power, got {type(result).__name__}")
-    ax, cells = axes_or_new(ax), list(np.ndindex(result.labels["days"].shape))
-    places, gap = np.arange(len(result.rejection)), min(0.2, 0.7 / len(cells))
+    ax = axes_or_new(ax)
+    cells = list(np.ndindex(result.labels["days"].shape))
+    places = np.arange(len(result.rejection))
+    gap = min(0.2, 0.7 / len(cells))  # between the cells' markers for one test
     for i, cell in enumerate(cells):
-        rates, errors = (np.array([by[name][cell] for name in by]) for by in (result.rejection, result.rejection_mcse))
+        rates = np.array([result.rejection[name][cell] for name in result.rejection])
+        errors = np.array([result.rejection_mcse[name][cell] for name in result.rejection_mcse])
         label = ", ".join(f"{name} {values[cell]:g}" for name, values in result.labels.items())
         at = places + gap * (i - (len(cells) - 1) / 2)
         ax.errorbar(rates, at, xerr=2 * errors, fmt="o", markersize=4, capsize=2, label=plain(label), clip_on=False)

@@ -38,15 +38,14 @@ def sampling_distribution(study: Study, *, cell: int | tuple[int, ...] = (), ax:
     pooled = np.concatenate(list(values.values()))
     if not np.isfinite(pooled).any():
         raise ValueError("the study has no finite estimate in this cell")
-    ax, summary = axes_or_new(ax), study.summary()
+    ax = axes_or_new(ax)
+    summary = study.summary()
     edges = np.histogram_bin_edges([], 60, tuple(np.quantile(pooled[np.isfinite(pooled)], [0.001, 0.999])))
     for name, array in values.items():
-        ax.stairs(
-            np.histogram(array, edges)[0] / np.diff(edges) / len(array), edges, fill=True, alpha=0.45, label=plain(name)
-        )
-    for i, truth in enumerate(
-        {float(summary[name].truth[cell]) for name in values if np.isfinite(summary[name].truth[cell])}
-    ):
+        density = np.histogram(array, edges)[0] / np.diff(edges) / len(array)
+        ax.stairs(density, edges, fill=True, alpha=0.45, label=plain(name))
+    truths = {float(summary[name].truth[cell]) for name in values if np.isfinite(summary[name].truth[cell])}
+    for i, truth in enumerate(truths):
         ax.axvline(truth, color="black", linewidth=1, label=None if i else "truth")
     ax.set(xlabel="estimate", ylabel="density")
     ax.legend()
@@ -77,12 +76,15 @@ def coverage(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     known = {name: statistics for name, statistics in summary.items() if np.isfinite(statistics.coverage).any()}
     if not known:
         raise ValueError("the study has no coverage: it needs standard errors and a truth")
-    ax, labels = axes_or_new(ax), {name: values.ravel() for name, values in summary._labels.items()}
-    places, gap = np.arange(len(labels["n"])), min(0.2, 0.8 / len(known))
+    ax = axes_or_new(ax)
+    labels = {name: values.ravel() for name, values in summary._labels.items()}
+    places = np.arange(len(labels["n"]))
+    gap = min(0.2, 0.8 / len(known))  # between the estimators' markers for one cell
     for i, (name, statistics) in enumerate(known.items()):
         at = places + gap * (i - (len(known) - 1) / 2)
-        figures, errors = statistics.coverage.ravel(), 2 * statistics.coverage_mcse.ravel()
-        colour = ax.errorbar(at, figures, errors, fmt="o", capsize=3, label=plain(name))[0].get_color()
+        coverages = statistics.coverage.ravel()
+        errors = 2 * statistics.coverage_mcse.ravel()
+        colour = ax.errorbar(at, coverages, errors, fmt="o", capsize=3, label=plain(name))[0].get_color()
         for side, marker in _SIDES.items():
             ax.plot(at + gap / 3, 1 - statistics[f"miss_{side}"].ravel(), marker, color=colour, fillstyle="none")
     for side, marker in _SIDES.items():

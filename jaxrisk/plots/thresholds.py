@@ -1,7 +1,7 @@
 """Where a generalised Pareto tail begins."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -20,18 +20,21 @@ from jaxrisk.inference.tails.tail import FEWEST_EXCEEDANCES
 from jaxrisk.laws.law import Law
 from jaxrisk.plots.axes import axes_or_new, plain
 from jaxrisk.plots.tails import OFF_THE_AXES, one_series
-from jaxrisk.results.estimate import Estimate, with_interval
+from jaxrisk.results.estimate import Estimate, Estimates, with_interval
 from jaxrisk.results.intervals import NormalInterval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LABELS = {"shape": "shape", "scale": "scale − shape × threshold"}
-_FEWEST_FOR_A_FIT, _FITS, _MOST_MEANS = 20, 24, 400
+# The default thresholds:
+_FEWEST_FOR_A_FIT = 20  # losses above the highest one of the stability plot
+_FITS = 24  # their number in the stability plot
+_MOST_MEANS = 400  # and in the mean excess plot
 
 
 class _Parameter(Module):
-    """One that is the same above every threshold at which the tail is generalised Pareto."""
+    """The shape or the modified scale, as a measure. Each is the same at all thresholds above which the tail is GPD."""
 
     _static = ("name",)
     tail_share = 0.0
@@ -45,9 +48,13 @@ class _Parameter(Module):
 
 
 def _thresholds(given: Data | None, falling: np.ndarray, widest: float, fewest: int, most: int) -> np.ndarray:
-    """By default those with from `fewest` losses to the share `widest` above them, evenly in the number's logarithm."""
+    """The `given` thresholds, or up to `most` of the losses, which are in `falling` order.
+
+    The numbers of losses above those run from `fewest` to the share `widest` of all, evenly on a log scale.
+    """
     if given is not None:
-        if (thresholds := host_floats(given, "thresholds")).ndim != 1 or not np.isfinite(thresholds).all():
+        thresholds = host_floats(given, "thresholds")
+        if thresholds.ndim != 1 or not np.isfinite(thresholds).all():
             raise ValueError("thresholds must be a list of finite losses")
         return np.unique(thresholds)
     if len(falling) < 2 * fewest:
@@ -56,11 +63,21 @@ def _thresholds(given: Data | None, falling: np.ndarray, widest: float, fewest: 
     return np.unique(falling[np.round(counts).astype(int)])
 
 
-def _draw(ax: "Axes | None", thresholds: np.ndarray, curves: Any, falling: np.ndarray, label: str, band: str) -> "Axes":
-    (value, low, high), ax = curves, axes_or_new(ax)
+def _draw(
+    ax: "Axes | None",
+    thresholds: np.ndarray,
+    curves: Sequence[np.ndarray] | np.ndarray,
+    falling: np.ndarray,
+    label: str,
+    band: str,
+) -> "Axes":
+    """`curves` are the value and the band's two ends. The y-axis shows all values, but not the band's extremes."""
+    value, low, high = curves
+    ax = axes_or_new(ax)
     (line,) = ax.plot(thresholds, value, ".-" if len(value) < 100 else "-", markersize=4)
     bottom, top = np.quantile(np.asarray(curves)[np.isfinite(curves)], [0.02, 0.95])
-    bottom, top = min(bottom, np.nanmin(value)), max(top, value[np.isfinite(value)].max())
+    bottom = min(bottom, np.nanmin(value))
+    top = max(top, value[np.isfinite(value)].max())
     far = OFF_THE_AXES * (top - bottom)
     low, high = np.maximum(low, bottom - far), np.minimum(high, top + far)
     ax.fill_between(thresholds, low, high, color=line.get_color(), alpha=0.25, linewidth=0, label=band)
@@ -101,16 +118,17 @@ def mean_excess(
     """
     from scipy.special import stdtrit
 
-    confidence, falling = (
-        single_probability(confidence, "confidence"),
-        np.sort(one_series(losses))[::-1].astype(float),
-    )
-    thresholds = _thresholds(thresholds, falling, 0.5, 10, _MOST_MEANS)
+    confidence = single_probability(confidence, "confidence")
+    falling = np.sort(one_series(losses))[::-1].astype(float)
+    thresholds = _thresholds(thresholds, falling, widest=0.5, fewest=10, most=_MOST_MEANS)
     counts = np.searchsorted(-falling, -thresholds)
-    if not (is_kept := counts >= 2).any():
+    is_kept = counts >= 2
+    if not is_kept.any():
         raise ValueError("no threshold has two losses above it")
-    thresholds, counts, gaps = thresholds[is_kept], counts[is_kept], falling - np.median(falling)
-    first, second = (np.cumsum(gaps**power)[counts - 1] / counts for power in (1, 2))
+    thresholds, counts = thresholds[is_kept], counts[is_kept]
+    # Cumulative sums give two moments above every threshold at once. Centring on the median limits their cancellation.
+    centred = falling - np.median(falling)
+    first, second = (np.cumsum(centred**power)[counts - 1] / counts for power in (1, 2))
     value = first + np.median(falling) - thresholds
     margin = stdtrit(counts - 1, 0.5 + confidence / 2) * np.sqrt(np.maximum(second - first**2, 0) / (counts - 1))
     band = f"{100 * confidence:g}% band (Student's)"
@@ -119,8 +137,11 @@ def mean_excess(
 
 @functools.partial(tuned_jit, static_argnames=("width",))
 def _at_each(estimator: PeaksOverThreshold, x: Array, thresholds: Array, width: int) -> Estimate:
-    def at(threshold: Array) -> Any:
-        return replace(estimate_one(replace(estimator, threshold=threshold), Sample(x), None, True), law=None)
+    """The estimate at each threshold, `width` of them at a time."""
+
+    def at(threshold: Array) -> Estimates:
+        estimate = estimate_one(replace(estimator, threshold=threshold), Sample(x), None, True)
+        return replace(estimate, law=None)
 
     return jax.lax.map(at, thresholds, batch_size=width)
 
@@ -158,23 +179,25 @@ def threshold_stability(
     """
     if decluster is not None:
         require_date_order(losses, "losses")
-    confidence, x = single_probability(confidence, "confidence"), as_floats(one_series(losses), "losses")
+    confidence = single_probability(confidence, "confidence")
+    x = as_floats(one_series(losses), "losses")
     measure = _Parameter(one_of(of, "of", _LABELS)) if isinstance(of, str) else of
     estimator = PeaksOverThreshold(measure, threshold=0.0, interval=interval, decluster=decluster)
     falling = np.sort(x)[::-1]
-    thresholds = _thresholds(thresholds, falling, 0.25, _FEWEST_FOR_A_FIT, _FITS).astype(x.dtype)
+    thresholds = _thresholds(thresholds, falling, widest=0.25, fewest=_FEWEST_FOR_A_FIT, most=_FITS).astype(x.dtype)
     if len(x) <= FEWEST_EXCEEDANCES:
         raise ValueError(f"losses has {len(x)} observations, and a fit needs {FEWEST_EXCEEDANCES} above its threshold")
-    found = _at_each(estimator, x, thresholds, width=len(thresholds) if len(thresholds) * len(x) < 2**23 else 1)
-    if not isinstance(found, Estimate) or found.value.ndim > 1:
+    width = len(thresholds) if len(thresholds) * len(x) < 2**23 else 1  # all at once, unless that takes much memory
+    estimates = _at_each(estimator, x, thresholds, width=width)
+    if not isinstance(estimates, Estimate) or estimates.value.ndim > 1:
         raise ValueError("of must give one number for each threshold")
     if isinstance(of, str) and interval == "delta":
-        found = with_interval(found, NormalInterval())
-    curves = np.array([found.value, *found.interval(confidence)], float)
+        estimates = with_interval(estimates, NormalInterval())
+    curves = np.array([estimates.value, *estimates.interval(confidence)], float)
     if not np.isfinite(curves[0]).any():
-        raise ValueError(f"no threshold gives a finite value: {found.reason or 'the fitted tail is too heavy'}")
-    if not np.all(found.ok):
-        failed = thresholds[~np.asarray(found.ok)]
-        warn(f"{len(failed)} of {len(thresholds)} thresholds failed, the lowest at {failed[0]:.4g}: {found.reason}")
+        raise ValueError(f"no threshold gives a finite value: {estimates.reason or 'the fitted tail is too heavy'}")
+    if not np.all(estimates.ok):
+        failed = thresholds[~np.asarray(estimates.ok)]
+        warn(f"{len(failed)} of {len(thresholds)} thresholds failed, the lowest at {failed[0]:.4g}: {estimates.reason}")
     label = _LABELS[of] if isinstance(of, str) else plain(repr(estimator.measure))
-    return _draw(ax, thresholds, curves, falling, label, f"{100 * confidence:g}% band ({found.interval_method})")
+    return _draw(ax, thresholds, curves, falling, label, f"{100 * confidence:g}% band ({estimates.interval_method})")

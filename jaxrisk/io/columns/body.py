@@ -8,7 +8,7 @@ import numpy as np
 from jaxrisk.io.columns import codes
 from jaxrisk.io.columns.meaning import kind_by_name
 from jaxrisk.io.layout import totals
-from jaxrisk.io.layout.table import Column, Table
+from jaxrisk.io.layout.table import Column, FileTable
 from jaxrisk.io.options import Options
 from jaxrisk.io.parsing import numbers
 from jaxrisk.io.parsing.cells import Cells, shape_of, span
@@ -29,7 +29,7 @@ def _listed(lines: np.ndarray) -> str:
     return f"rows {shown}" if len(lines) > 1 else f"row {shown}"
 
 
-def _without_notes(table: Table, rows: np.ndarray, position: int) -> np.ndarray:
+def _without_notes(table: FileTable, rows: np.ndarray, position: int) -> np.ndarray:
     """The rows without the comments and repeated headers that may stand among them."""
     grid = table.grid
     sorts = grid.sorts[position, span(rows)]
@@ -61,7 +61,7 @@ def _dated_body(cells: Cells, dated: np.ndarray, valued: np.ndarray) -> np.ndarr
 
 
 def _values(
-    table: Table, column: Column, rows: np.ndarray, options: Options, notices: list[str]
+    table: FileTable, column: Column, rows: np.ndarray, options: Options, notices: list[str]
 ) -> tuple[np.ndarray, str]:
     """The numbers as written, NaN for a missing one and inf for a cell that is neither; and the decimal mark."""
     grid = table.grid
@@ -78,7 +78,7 @@ def _values(
     return values, mark
 
 
-def find_body(table: Table, column: Column, rows: np.ndarray, options: Options, notices: list[str]) -> Body:
+def find_body(table: FileTable, column: Column, rows: np.ndarray, options: Options, notices: list[str]) -> Body:
     """Read the column in these rows, and leave out notes, totals and rows without a date. `notices` says which."""
     grid = table.grid
     cells = grid.cells[column.position]

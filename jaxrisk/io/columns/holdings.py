@@ -11,13 +11,13 @@ from jaxrisk.core.extras import require
 from jaxrisk.io.columns.meaning import closing_among
 from jaxrisk.io.columns.observations import Observations, label
 from jaxrisk.io.layout import selection
-from jaxrisk.io.layout.table import Column, Table, listing, named, plain_name
+from jaxrisk.io.layout.table import Column, FileTable, listing, named, plain_name
 from jaxrisk.io.options import Options
 
 _MOST_SHOWN = 5
 
 
-def _columns_of(table: Table, name: str, field: str | int | None) -> list[Column]:
+def _columns_of(table: FileTable, name: str, field: str | int | None) -> list[Column]:
     """Those that are named for the asset, as "AAPL" or "AAPL.Close" is; of several, the `field` or the close."""
     plain = plain_name(name)
     columns = [column for column in table.numeric if column.name == name]
@@ -39,7 +39,7 @@ def _columns_of(table: Table, name: str, field: str | int | None) -> list[Column
     return named(table.numeric, name)
 
 
-def _symbol_column(table: Table, names: list[str]) -> tuple[Column, list[str]] | None:
+def _symbol_column(table: FileTable, names: list[str]) -> tuple[Column, list[str]] | None:
     """The column whose cells hold the most of the names, and those that it lacks; None if none holds any."""
     best: tuple[Column, list[str]] | None = None
     for column in table.columns:
@@ -52,7 +52,7 @@ def _symbol_column(table: Table, names: list[str]) -> tuple[Column, list[str]] |
     return best
 
 
-def options_by_asset(table: Table, options: Options, names: list[str]) -> dict[str, Options]:
+def options_by_asset(table: FileTable, options: Options, names: list[str]) -> dict[str, Options]:
     """How to read each asset alone: as a column of a wide table, or as some rows of a long one."""
     is_wide = set(names) <= {column.name for column in table.numeric}
     symbols = None if is_wide else _symbol_column(table, names)

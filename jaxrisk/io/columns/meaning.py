@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrisk.io.layout.split_dates import find_split_dates
-from jaxrisk.io.layout.table import Column, Table, listing, named
+from jaxrisk.io.layout.table import Column, FileTable, listing, named
 from jaxrisk.io.parsing.numbers import counts
 
 # The column that a price file is known by, the most specific first.
@@ -19,7 +19,7 @@ _KIND_WORDS = {
 }
 
 
-def _numbers_the_rows(table: Table, column: Column) -> bool:
+def _numbers_the_rows(table: FileTable, column: Column) -> bool:
     cells = table.grid.cells[column.position].take(table.rows).take(slice(200))
     return counts(cells.take(cells.having(lambda shape: "1" in shape)).strings())
 
@@ -33,7 +33,7 @@ def closing_among(columns: list[Column]) -> list[Column]:
     return []
 
 
-def choose_column(table: Table, wanted: str | int | None, keys: list[Column]) -> Column:
+def choose_column(table: FileTable, wanted: str | int | None, keys: list[Column]) -> Column:
     """The `wanted` column of numbers, or else the close, or else the only one.
 
     Row numbers, parts of dates and the `keys`, which chose the rows, are passed over unless nothing else is left.

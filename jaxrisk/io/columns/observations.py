@@ -11,7 +11,7 @@ from jaxrisk.io.columns.meaning import choose_column, kind_by_name
 from jaxrisk.io.columns.periods import period_columns, possible_times, require_no_falling_labels, require_rising_periods
 from jaxrisk.io.layout import selection, symbols
 from jaxrisk.io.layout.split_dates import find_split_dates
-from jaxrisk.io.layout.table import Column, Table
+from jaxrisk.io.layout.table import Column, FileTable
 from jaxrisk.io.options import Options
 from jaxrisk.io.parsing.cells import Cells, span
 from jaxrisk.io.timestamps.clocks import is_time_suffix, read_times
@@ -48,7 +48,7 @@ def _is_percent(cells: Cells, values: np.ndarray, name: str) -> bool:
     return bool(signs.any())
 
 
-def _moments(table: Table, body: Body, time: int | None, order: str | None) -> np.ndarray | None:
+def _moments(table: FileTable, body: Body, time: int | None, order: str | None) -> np.ndarray | None:
     """The moments of the body's rows that have a value. `time` is the position of a column of times of day."""
     if body.dates is None:
         return None
@@ -63,7 +63,7 @@ def _moments(table: Table, body: Body, time: int | None, order: str | None) -> n
     return body.dates.moments(table.grid.lines[span(body.rows)], order, beside)[span(~np.isnan(body.values))]
 
 
-def observe(table: Table, options: Options, notices: list[str], advance: Callable[[float], None]) -> Observations:
+def observe(table: FileTable, options: Options, notices: list[str], advance: Callable[[float], None]) -> Observations:
     """Choose the rows and the column, read the values and their dates, and check that they are one series."""
     all_rows = np.arange(table.rows.start, table.rows.stop, dtype=np.int32)
     rows, keys = selection.select(table, all_rows, options.conditions)

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from jaxrisk.io.columns.meaning import kind_by_name
-from jaxrisk.io.layout.table import Column, Table
+from jaxrisk.io.layout.table import Column, FileTable
 from jaxrisk.io.parsing.spellings import month_number
 from jaxrisk.io.timestamps import stamps
 
@@ -28,12 +28,12 @@ def _rank(cell: str) -> tuple[int, ...]:
     return (*map(int, numbers), *filter(None, map(month_number, re.findall(r"[^\W\d]{3,}", cell.lower()))))
 
 
-def period_columns(table: Table) -> list[int]:
+def period_columns(table: FileTable) -> list[int]:
     """The positions of the columns that are named for a unit of time, the longest unit first."""
     return [i for unit in _UNITS for i, name in enumerate(table.names) if re.fullmatch(unit, name, re.IGNORECASE)]
 
 
-def possible_times(table: Table, columns: list[Column], rows: np.ndarray) -> list[str]:
+def possible_times(table: FileTable, columns: list[Column], rows: np.ndarray) -> list[str]:
     """A notice of numbers that may be times since 1970. Uneven and out of order, they cannot be told from amounts."""
     sample = rows[:: len(rows) // 500 + 1]
     for column in columns:
@@ -51,7 +51,7 @@ def _mentions_time(cell: str) -> bool:
     return bool(_YEAR_OR_CLOCK.search(cell) or any(map(month_number, re.findall(r"[^\W\d]{3,}", cell.lower()))))
 
 
-def require_no_falling_labels(table: Table, columns: list[Column], rows: np.ndarray) -> None:
+def require_no_falling_labels(table: FileTable, columns: list[Column], rows: np.ndarray) -> None:
     """Raise if text that is no known date, but holds a year, a month or a time, counts down."""
     for column in columns:
         cells = table.grid.cells[column.position].take(rows[:300]).strings()
@@ -64,7 +64,7 @@ def require_no_falling_labels(table: Table, columns: list[Column], rows: np.ndar
                 )
 
 
-def require_rising_periods(table: Table, rows: np.ndarray) -> None:
+def require_rising_periods(table: FileTable, rows: np.ndarray) -> None:
     """Raise if the columns of periods mostly fall. They may also cycle, as months do, so they cannot sort the rows."""
     columns = period_columns(table)
     steps = np.zeros(len(rows) - 1)  # from row to row, the direction of the longest unit that changes

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrisk.core.extras import require
 from jaxrisk.io.parsing.arrow import ArrowArray
 from jaxrisk.io.parsing.cells import clean
-from jaxrisk.io.parsing.grid import Block, block_of_rows
+from jaxrisk.io.parsing.grid import RowBlock, block_of_rows
 from jaxrisk.io.parsing.numbers import counts, is_number
 
 _BLOCK = 2**20  # characters
@@ -98,7 +98,7 @@ def _block_end(content: str, start: int) -> int:
     return first
 
 
-def blocks(content: str, delimiter: str, advance: Callable[[float], None]) -> Iterator[Block]:
+def blocks(content: str, delimiter: str, advance: Callable[[float], None]) -> Iterator[RowBlock]:
     """The text in blocks of lines. Arrow splits the regular ones, and Python's `csv` the others."""
     start, line = 0, 1
     while start < len(content):
@@ -106,7 +106,7 @@ def blocks(content: str, delimiter: str, advance: Callable[[float], None]) -> It
         text = content[start:end].removesuffix("\n") + "\n"
         count = text.count("\n")
         if columns := _regular_columns(text, delimiter, count):
-            yield Block(np.arange(line, line + count, dtype=np.int32), columns)
+            yield RowBlock(np.arange(line, line + count, dtype=np.int32), columns)
         else:
             yield block_of_rows(*split_rows(text, delimiter, line))
         advance((end - start) / len(content))

@@ -17,7 +17,7 @@ from jaxrisk.io.files.archives import read_bytes
 from jaxrisk.io.options import Options
 from jaxrisk.io.parsing import text
 from jaxrisk.io.parsing.arrow import ArrowArray
-from jaxrisk.io.parsing.grid import Block, Grid, block_of_rows
+from jaxrisk.io.parsing.grid import Grid, RowBlock, block_of_rows
 
 Advance = Callable[[float], None]  # is told each share of the file that has been read
 Sheets = dict[str, tuple[int, Iterator[Sequence[object]]]]  # by name, the stated number of rows and the rows
@@ -68,7 +68,7 @@ def _as_text(value: object) -> str:
     return written
 
 
-def _workbook(data: bytes, wanted: str | None, advance: Advance) -> Iterator[Block]:
+def _workbook(data: bytes, wanted: str | None, advance: Advance) -> Iterator[RowBlock]:
     """The rows of the `wanted` sheet, or else of the only sheet with more than two rows."""
     if data.startswith(b"PK"):
         what, load = "xlsx workbook", _xlsx_sheets
@@ -115,7 +115,7 @@ def _parquet_text(column: ArrowArray, pandas_type: str) -> ArrowArray:
     return column.cast(arrow.string()).fill_null("")
 
 
-def _parquet(data: bytes, advance: Advance) -> Iterator[Block]:
+def _parquet(data: bytes, advance: Advance) -> Iterator[RowBlock]:
     """The header is row 1, as in the same table saved as CSV, and a pandas index comes first."""
     arrow, parquet = require("pyarrow", "data"), require("pyarrow.parquet", "data")
     with _quietly("Parquet file"):
@@ -147,7 +147,7 @@ def _parquet(data: bytes, advance: Advance) -> Iterator[Block]:
         text.require_small(size)
         with _quietly("Parquet file"):
             columns = [_parquet_text(batch[name], types.get(name, "")) for name in names]
-        yield Block(np.arange(line, line + len(batch), dtype=np.int32), columns)
+        yield RowBlock(np.arange(line, line + len(batch), dtype=np.int32), columns)
         line += len(batch)
         advance(len(batch) / metadata.num_rows)
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxrisk.core.extras import require
-from jaxrisk.io.layout.table import Column, Table, listing, named
+from jaxrisk.io.layout.table import Column, FileTable, listing, named
 from jaxrisk.io.parsing.arrow import ArrowArray
 from jaxrisk.io.parsing.cells import clean
 
@@ -20,7 +20,7 @@ SERIES = (
 )
 
 
-def is_written_once(table: Table, column: Column) -> bool:
+def is_written_once(table: FileTable, column: Column) -> bool:
     """Whether the column names each series in its first row only."""
     filled = table.grid.sorts[column.position, table.rows] > 0
     if column.says(SYMBOL):
@@ -28,7 +28,7 @@ def is_written_once(table: Table, column: Column) -> bool:
     return bool(column.says(SERIES) and filled[0] and filled.mean() < 0.2)
 
 
-def key_text(table: Table, column: Column) -> ArrowArray:
+def key_text(table: FileTable, column: Column) -> ArrowArray:
     """The column's text. A symbol that is written once holds for the rows below it."""
     compute = require("pyarrow.compute", "data")
     text = table.grid.text[column.position]
@@ -55,7 +55,7 @@ def matching(present: list[str], value: str) -> list[int]:
     return exact or [code for code, cell in enumerate(present) if _unpadded(cell) == _unpadded(value)]
 
 
-def select(table: Table, rows: np.ndarray, conditions: dict[str, list[str]]) -> tuple[np.ndarray, list[Column]]:
+def select(table: FileTable, rows: np.ndarray, conditions: dict[str, list[str]]) -> tuple[np.ndarray, list[Column]]:
     """The rows that meet `--where`, and the columns that it names."""
     used = []
     for name, wanted in conditions.items():

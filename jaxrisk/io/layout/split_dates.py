@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk.io.layout.table import Table, plain_name
+from jaxrisk.io.layout.table import FileTable, plain_name
 from jaxrisk.io.parsing import numbers
 from jaxrisk.io.parsing.spellings import month_number
 from jaxrisk.io.timestamps.clocks import DAY, SECOND
@@ -34,7 +34,7 @@ class SplitDates(NamedTuple):
     moments: np.ndarray
 
 
-def _whole_numbers(table: Table, position: int, rows: np.ndarray) -> np.ndarray:
+def _whole_numbers(table: FileTable, position: int, rows: np.ndarray) -> np.ndarray:
     """NaN for any other cell. The name of a month is its number."""
     cells = table.grid.cells[position].take(rows)
     months = np.array([month_number(shape.lower()) or np.nan for shape in cells.shapes])
@@ -44,7 +44,7 @@ def _whole_numbers(table: Table, position: int, rows: np.ndarray) -> np.ndarray:
     return np.where(values % 1 == 0, values, np.nan)
 
 
-def _moments(table: Table, places: Places, rows: np.ndarray) -> np.ndarray | None:
+def _moments(table: FileTable, places: Places, rows: np.ndarray) -> np.ndarray | None:
     """None unless every row has a date that exists."""
     parts = {part: _whole_numbers(table, position, rows) for part, position in places.items()}
     ranges = _RANGES | {"year": (1000, 2200)}
@@ -60,7 +60,7 @@ def _moments(table: Table, places: Places, rows: np.ndarray) -> np.ndarray | Non
     return (days.astype(np.int64) * DAY + seconds * SECOND).view("datetime64[us]")
 
 
-def _by_name(table: Table, free: list[int]) -> Places | None:
+def _by_name(table: FileTable, free: list[int]) -> Places | None:
     """The columns among the `free` ones whose names are parts of a date, if there is more than a year."""
     places: Places = {}
     for part, pattern in _NAMES.items():
@@ -95,7 +95,7 @@ def _runs_like_a_calendar(moments: np.ndarray | None, has_days: bool) -> bool:
     return bool(((steps > 0).all() or (steps < 0).all()) and np.mean(np.abs(steps) <= (7 if has_days else 31)) > 0.85)
 
 
-def find_split_dates(table: Table, rows: np.ndarray, data: int | None = None) -> SplitDates | None:
+def find_split_dates(table: FileTable, rows: np.ndarray, data: int | None = None) -> SplitDates | None:
     """For these rows, from columns other than that of the `data`."""
     free = [column.position for column in table.columns if column.position != data]
     if (named := _by_name(table, free)) and (moments := _moments(table, named, rows)) is not None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrisk.core.extras import require
 from jaxrisk.io.layout.selection import IDENTIFIER, SERIES, STATION, SYMBOL, is_written_once, key_text, some
-from jaxrisk.io.layout.table import Column, Table
+from jaxrisk.io.layout.table import Column, FileTable
 from jaxrisk.io.parsing.cells import span
 from jaxrisk.io.parsing.grid import Sort
 from jaxrisk.io.parsing.spellings import month_number
@@ -77,7 +77,7 @@ class Key(NamedTuple):
         return f"--where {condition}" if re.fullmatch(r"[\w=.^/:-]+", condition) else f'--where "{condition}"'
 
 
-def _as_key(table: Table, column: Column, rows: np.ndarray, kind: str | None) -> Key | None:
+def _as_key(table: FileTable, column: Column, rows: np.ndarray, kind: str | None) -> Key | None:
     """None unless the column could name series: it is filled, holds no fractions or dates, and repeats its values."""
     sorts = table.grid.sorts[column.position, span(rows)]
     is_symbol = column.says(SYMBOL) or column.says(STATION)
@@ -133,7 +133,7 @@ def _evidence(
 
 
 def require_one_series(
-    table: Table,
+    table: FileTable,
     columns: list[Column],
     rows: np.ndarray,
     values: np.ndarray,

@@ -42,7 +42,7 @@ def listing(columns: list[Column]) -> str:
     return ", ".join(f"{column.name!r} ({column.position + 1})" for column in columns[:30])
 
 
-class Table:
+class FileTable:
     """A section of a grid, with its header read and its columns classified.
 
     Attributes:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk.io.layout.table import Table
+from jaxrisk.io.layout.table import FileTable
 from jaxrisk.io.parsing.cells import span, tally
 from jaxrisk.io.parsing.grid import Sort
 
@@ -143,7 +143,7 @@ class _Signs(NamedTuple):
     odd: np.ndarray  # it has a cell of another sort than is usual in its column
 
 
-def _signs(table: Table, position: int, rows: np.ndarray) -> _Signs:
+def _signs(table: FileTable, position: int, rows: np.ndarray) -> _Signs:
     labelled, certain, odd = np.zeros((3, len(rows)), bool)
     columns = table.block_of(position)
     for column in columns:
@@ -168,7 +168,7 @@ def _signs(table: Table, position: int, rows: np.ndarray) -> _Signs:
 
 
 def find_totals(
-    table: Table, position: int, rows: np.ndarray, values: np.ndarray, unit: float, dated: np.ndarray | None
+    table: FileTable, position: int, rows: np.ndarray, values: np.ndarray, unit: float, dated: np.ndarray | None
 ) -> np.ndarray:
     """Which of the rows are no observations. `dated` says which have a date, if the table has dates.
 

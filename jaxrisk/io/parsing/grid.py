@@ -44,7 +44,7 @@ def sort_of(shape: str) -> Sort:
     return Sort.TIME if clock_spelling(shape) else Sort.CODE
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Some rows of a file: their line numbers, and an Arrow array of strings for each column."""
 
     lines: np.ndarray
@@ -56,14 +56,14 @@ def _require_dense(rows: int, width: int, line: int) -> None:
         raise ValueError(f"row {line} has {width} cells, too many for a table of {rows} rows; check the --delimiter")
 
 
-def block_of_rows(lines: Sequence[int], rows: Sequence[Sequence[str]]) -> Block:
+def block_of_rows(lines: Sequence[int], rows: Sequence[Sequence[str]]) -> RowBlock:
     """Short rows are padded with empty cells."""
     arrow = require("pyarrow", "data")
     widths = list(map(len, rows))
     if rows:
         _require_dense(len(rows), max(widths), lines[widths.index(max(widths))])
     columns = ([row[i] if i < len(row) else "" for row in rows] for i in range(max(widths, default=0)))
-    return Block(np.array(lines, np.int32), [arrow.array(cells, arrow.string()) for cells in columns])
+    return RowBlock(np.array(lines, np.int32), [arrow.array(cells, arrow.string()) for cells in columns])
 
 
 def _cleaned(column: ArrowArray) -> ArrowArray:
@@ -94,7 +94,7 @@ class Grid:
     filled one. `headed` says that the first row is known to hold names.
     """
 
-    def __init__(self, blocks: Iterable[Block], delimiter: str = "", headed: bool = False) -> None:
+    def __init__(self, blocks: Iterable[RowBlock], delimiter: str = "", headed: bool = False) -> None:
         arrow, compute = require("pyarrow", "data"), require("pyarrow.compute", "data")
         kept, widths = [], []
         for lines, columns in blocks:
@@ -108,7 +108,7 @@ class Grid:
                 if not filled.all():
                     mask = arrow.array(filled)
                     columns = [column.filter(mask) for column in columns]
-                kept.append(Block(lines[filled], columns))
+                kept.append(RowBlock(lines[filled], columns))
                 widths.append(width[filled])
         if not kept:
             raise ValueError("the file is empty")
