@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,27 @@ from jaxrisk.core import platform
 from jaxrisk.core.contexts import inside_transformation, standard_promotion
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
 from jaxrisk.core.threads import in_order
+from jaxrisk.core.types import AnyArray
 from jaxrisk.core.user_code.origin import is_user_defined
+from jaxrisk.laws.interface import LawLike, LawT
 
 POINTS_AT_ONCE = 2**15  # what a CPU's cache holds
-_FEWEST_POINTS, _MOST_POINTS, _REFINEMENT = 2**8, 2**18, 4
+_FEWEST_POINTS = 2**8
+_MOST_POINTS = 2**18
+_REFINEMENT = 4  # the factor on the points from one grid to the next
 _MOST_FOR_INTEGRALS = 2**14  # which take thousands of quantiles
 _MANY_LANES = 64  # from here on, trying a coarse grid first saves more than its compilation costs
 
+_Arguments: TypeAlias = tuple[Module | AnyArray | float, ...]  # what follows the law in a call: numbers, or a measure
+
 
 class Gridded(Module):
-    """It gives NaN where its grid is too coarse. Without `points` of its own it takes those of a direct call's `trial`.
+    """A law that is computed on a grid, and gives NaN where the grid is too coarse.
 
-    If it `serves_integral`, a quantile too far out to be worked out is extrapolated.
+    Attributes:
+        points: the grid's size, if the user has chosen it.
+        trial: the size that a direct call is trying, which counts only without `points`.
+        serves_integral: if True, a quantile too far out to be computed is extrapolated.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("points", "trial", "serves_integral")
@@ -45,122 +54,149 @@ class Gridded(Module):
 
     @property
     def grid_points(self) -> int:
-        chosen = self.trial or self.usual_points
-        return self.points or (min(chosen, _MOST_FOR_INTEGRALS) if self.serves_integral else chosen)
+        if self.points:
+            return self.points
+        points = self.trial or self.usual_points
+        if self.serves_integral:
+            return min(points, _MOST_FOR_INTEGRALS)
+        return points
 
 
-def _is_gridded(node: Any) -> bool:
+def _is_gridded(node: object) -> bool:
     return isinstance(node, Gridded)
 
 
-def _gridded_in(law: Any) -> list[Gridded]:
+def _gridded_in(law: LawLike) -> list[Gridded]:
     return list(filter(_is_gridded, jax.tree.leaves(law, is_leaf=_is_gridded)))
 
 
-def is_on_a_grid(law: Any) -> bool:
+def is_on_a_grid(law: LawLike) -> bool:
     return bool(_gridded_in(law))
 
 
-def _changed(law: Any, change: Callable[[Any], Any]) -> Any:
+def _map_gridded(law: LawT, change: Callable[[Gridded], Gridded]) -> LawT:
     if not is_on_a_grid(law):
         return law
     return jax.tree.map(lambda node: change(node) if _is_gridded(node) else node, law, is_leaf=_is_gridded)
 
 
-def for_integrals(law: Any) -> Any:
+def for_integrals(law: LawT) -> LawT:
     """The same law, with a quantile at every level."""
-    return _changed(law, lambda part: replace(part, serves_integral=True))
+    return _map_gridded(law, lambda gridded: replace(gridded, serves_integral=True))
 
 
-def _with_points(law: Any, points: int) -> Any:
-    return _changed(law, lambda part: replace(part, trial=points))
+def _with_points(law: LawT, points: int) -> LawT:
+    return _map_gridded(law, lambda gridded: replace(gridded, trial=points))
 
 
-def _ladder(parts: list[Gridded], starts_coarse: bool) -> list[int]:
-    free = [part for part in parts if part.points is None]
-    if not free:
-        return [max(part.points or 0 for part in parts)]
-    is_smooth = all(part.is_smooth for part in free)
-    rungs = [_FEWEST_POINTS if starts_coarse and is_smooth else max(part.usual_points for part in free)]
-    while rungs[-1] < _MOST_POINTS:
-        rungs.append(min(rungs[-1] * _REFINEMENT, _MOST_POINTS))
-    return rungs
+def _grid_sizes(gridded_laws: list[Gridded], starts_coarse: bool) -> list[int]:
+    """The numbers of points to try, in rising order."""
+    adjustable = [law for law in gridded_laws if law.points is None]
+    if not adjustable:
+        return [max(law.points or 0 for law in gridded_laws)]
+    is_smooth = all(law.is_smooth for law in adjustable)
+    sizes = [_FEWEST_POINTS if starts_coarse and is_smooth else max(law.usual_points for law in adjustable)]
+    while sizes[-1] < _MOST_POINTS:
+        sizes.append(min(sizes[-1] * _REFINEMENT, _MOST_POINTS))
+    return sizes
 
 
-def _is_for_each_lane(law: Any, args: Any) -> bool:
-    """Whether the call is of many laws on a CPU, with nothing else that has axes, and no code of a user's for them."""
-    if any(is_user_defined(type(one)) for one in args if isinstance(one, Module)):
+def _can_refine_by_lane(law: LawLike, args: _Arguments) -> bool:
+    """Whether the call is of many laws on one CPU, with scalar arguments, none of which holds a user's code."""
+    if any(is_user_defined(type(arg)) for arg in args if isinstance(arg, Module)):
         return False
-    is_local = platform.is_cpu() and jax.sharding.get_abstract_mesh().empty
-    is_local = is_local and all(len(leaf.devices()) == 1 for leaf in jax.tree.leaves(law) if isinstance(leaf, Array))
-    return is_local and math.prod(law.batch_shape) >= _MANY_LANES and not any(map(np.ndim, jax.tree.leaves(args)))
+    if not (platform.is_cpu() and jax.sharding.get_abstract_mesh().empty):
+        return False
+    if not all(len(leaf.devices()) == 1 for leaf in jax.tree.leaves(law) if isinstance(leaf, Array)):
+        return False
+    return math.prod(law.batch_shape) >= _MANY_LANES and not any(map(np.ndim, jax.tree.leaves(args)))
 
 
-def _of_lanes(fn: Callable[..., Array], law: Any, args: Any, lanes: np.ndarray, points: int) -> np.ndarray:
+def _of_lanes(fn: Callable[..., Array], law: LawLike, args: _Arguments, lanes: np.ndarray, points: int) -> np.ndarray:
     """`fn` of these laws of a flat batch, on every core. Chunks of one size need one program for any number."""
-    width, in_double = max(POINTS_AT_ONCE // points, 1), jax.enable_x64.value
+    width = max(POINTS_AT_ONCE // points, 1)
+    in_double = jax.enable_x64.value  # a worker thread does not inherit this setting
     chunks = np.pad(lanes, (0, -len(lanes) % width), "edge").reshape(-1, width)
 
-    def taken(chunk: np.ndarray) -> Any:
+    def laws_in(chunk: np.ndarray) -> LawLike:
         return jax.tree.map(lambda leaf: leaf[chunk], law)
 
-    first, options = (taken(chunks[0]), *args), compiler_options("cpu", "one_core")
+    first = (laws_in(chunks[0]), *args)
+    options = compiler_options("cpu", "one_core")
     with program((fn, "lanes"), fn, first, compiler_options=options) as jitted:
         compiled = jitted.begin(*first)()
 
     def run(chunk: np.ndarray) -> np.ndarray:
         with jax.enable_x64(in_double):
-            return np.asarray(compiled(taken(chunk), *args))
+            return np.asarray(compiled(laws_in(chunk), *args))
 
     return np.concatenate(list(in_order(run, chunks, platform.cores())))[: len(lanes)]
 
 
-def _lane_by_lane(fn: Callable[..., Array], law: Any, args: Any, ladder: list[int]) -> np.ndarray:
+def _refine_by_lane(fn: Callable[..., Array], law: LawLike, args: _Arguments, grid_sizes: list[int]) -> np.ndarray:
     """Only the laws that have failed go on to the next grid."""
     shape = law.batch_shape
-    flat = jax.tree.map(
-        lambda leaf: np.asarray(leaf).reshape(-1, *leaf.shape[len(shape) :]), cast(law).with_batch_shape(shape)
-    )
-    values = _of_lanes(fn, _with_points(flat, ladder[0]), args, np.arange(math.prod(shape)), ladder[0])
-    for points in ladder[1:]:
-        if len(lanes := np.flatnonzero(_failed(values.reshape(shape), law, args))):
+
+    def flatten_batch(leaf: Array) -> np.ndarray:
+        return np.asarray(leaf).reshape(-1, *leaf.shape[len(shape) :])
+
+    flat = jax.tree.map(flatten_batch, cast(law).with_batch_shape(shape))
+    coarsest, *finer = grid_sizes
+    values = _of_lanes(fn, _with_points(flat, coarsest), args, np.arange(math.prod(shape)), coarsest)
+    for points in finer:
+        lanes = np.flatnonzero(_failed(values.reshape(shape), law, args))
+        if len(lanes):
             values[lanes] = _of_lanes(fn, _with_points(flat, points), args, lanes, points)
     return values.reshape(shape)
 
 
-def _failed(value: Any, law: Any, args: Any) -> np.ndarray:
-    """Where it is NaN, though the law and the arguments are sound."""
-    if not (failed := np.isnan(np.asarray(value))).any():
-        return failed
-    given = [np.isnan(np.asarray(x)) for x in args if not isinstance(x, Module)]
+def _failed(value: AnyArray, law: LawLike, args: _Arguments) -> np.ndarray:
+    """Where the value is NaN although the law and the arguments are valid, so that the grid is to blame."""
+    is_nan = np.isnan(np.asarray(value))
+    if not is_nan.any():
+        return is_nan
+    nan_arguments = [np.isnan(np.asarray(x)) for x in args if not isinstance(x, Module)]
     with standard_promotion():
-        return failed & ~functools.reduce(np.logical_or, given, ~np.asarray(law.valid_lanes()))
+        is_invalid = functools.reduce(np.logical_or, nan_arguments, ~np.asarray(law.valid_lanes()))
+    return is_nan & ~is_invalid
+
+
+def _accuracy_error(law: Gridded, failed: np.ndarray, points: int, dtype: np.dtype) -> ValueError:
+    where = f" at the index {np.argwhere(failed)[0].tolist()}" if failed.ndim else ""
+    advice = "turn on jax_enable_x64, or " if dtype == np.float32 else ""
+    return ValueError(
+        f"{type(law).__name__} cannot reach an accuracy of 0.1%{where} on {points:,} points: the result "
+        f"lies too far out in a tail or at a jump of the law, or is undefined; {advice}pass more as points=, or "
+        "use the law's draws"
+    )
 
 
 def law_jit(fn: Callable[..., Array]) -> Callable[..., Array]:
     """`sized_jit` for `fn(law, ...)`. A direct call refines the law's grids while a result is NaN, and then raises."""
-    small, heavy = tuned_jit(fn, work=input_size), tuned_jit(fn)
+    sized = tuned_jit(fn, work=input_size)
+    heavy = tuned_jit(fn)  # a grid is much work, however small the input
 
     @functools.wraps(fn)
-    def call(law: Any, *args: Any) -> Array:
-        if inside_transformation() or not (parts := _gridded_in(law)) or is_traced(law, args):
-            return small(law, *args)
-        is_for_each_lane = _is_for_each_lane(law, args)
-        ladder = _ladder(parts, is_for_each_lane)
-        if is_for_each_lane:
-            value = jnp.asarray(_lane_by_lane(fn, law, args, ladder))
+    def call(law: LawLike, *args: Module | AnyArray | float) -> Array:
+        if inside_transformation():
+            return sized(law, *args)
+        gridded_laws = _gridded_in(law)
+        if not gridded_laws or is_traced(law, args):
+            return sized(law, *args)
+
+        by_lane = _can_refine_by_lane(law, args)
+        grid_sizes = _grid_sizes(gridded_laws, starts_coarse=by_lane)
+        if by_lane:
+            value = jnp.asarray(_refine_by_lane(fn, law, args, grid_sizes))
         else:
-            for points in ladder:
-                if not _failed(value := heavy(_with_points(law, points), *args), law, args).any():
+            for points in grid_sizes:
+                value = heavy(_with_points(law, points), *args)
+                if not _failed(value, law, args).any():
                     break
-        if not (failed := _failed(value, law, args)).any():
-            return value
-        where = f" at the index {np.argwhere(failed)[0].tolist()}" if failed.ndim else ""
-        advice = "turn on jax_enable_x64, or " * (value.dtype == np.float32)
-        raise ValueError(
-            f"{type(parts[0]).__name__} cannot reach an accuracy of 0.1%{where} on {ladder[-1]:,} points: the result "
-            f"lies too far out in a tail or at a jump of the law, or is undefined; {advice}pass more as points=, or "
-            "use the law's draws"
-        )
+
+        failed = _failed(value, law, args)
+        if failed.any():
+            raise _accuracy_error(gridded_laws[0], failed, grid_sizes[-1], value.dtype)
+        return value
 
     return call

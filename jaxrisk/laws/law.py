@@ -22,7 +22,7 @@ from jaxrisk.core.pytree import Module, capability, cast, derived, float_dtype
 from jaxrisk.core.types import Data, Number
 from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.core.user_code.watching import watched
-from jaxrisk.data.constraints import checked
+from jaxrisk.data.constraints import Constraint, checked
 from jaxrisk.data.inputs import as_key, as_shape
 from jaxrisk.data.sample import Sample
 from jaxrisk.laws import generic, guards, subclasses
@@ -66,7 +66,7 @@ class Law(Module):
         docs/extending.md.
     """
 
-    constraints: ClassVar[Mapping[str, Any]] = {}
+    constraints: ClassVar[Mapping[str, Constraint]] = {}
     matched_orders: ClassVar[tuple[int, ...]] = (1, 2, 3, 4, 5, 6)  # the first of these are matched by a fit
     fit_ceilings: ClassVar[Mapping[str, float]] = {}  # where a fit stops a parameter that runs off to a limiting law
     has_light_tails: ClassVar[bool] = False  # True if no tail is heavy enough to pay for a spike on ties
@@ -74,7 +74,7 @@ class Law(Module):
     is_count: ClassVar[bool] = False  # True if its values are whole numbers, and `log_prob` is that of a probability
     is_single_law: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
     _static = ("_has_parents_forms",)
-    _has_parents_forms = False  # see `subclasses`
+    _has_parents_forms = False  # True while a user's defining method runs; see `subclasses`
     _affine_class: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
     __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
 
@@ -83,17 +83,22 @@ class Law(Module):
         if vars(cls).get("__slots__"):
             raise TypeError(f"{cls.__name__} must keep its parameters as plain attributes; drop its slots")
         for constraint in cls.constraints.values():
-            interval_of(constraint)
-        for name in () if is_user_defined(cls) else guards.GUARDS.keys() & vars(cls):
-            setattr(cls, name, guards.GUARDS[name](vars(cls)[name]))
+            interval_of(constraint)  # raises if it is no constraint
         if is_user_defined(cls):
-            subclasses.withdraw_closed_forms(cls, Law)
+            subclasses.withdraw_closed_forms(cls, Law)  # its own methods get their guards in `_wrapped`
+        else:
+            for name in guards.GUARDS.keys() & vars(cls):
+                setattr(cls, name, guards.GUARDS[name](vars(cls)[name]))
 
     @classmethod
     def _wrapped(cls, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-        method = watched(method, elementwise=bool(cls.constraints) and name in (*guards.GUARDS, "support"))
-        method = subclasses.seeing_parent(method) if name in subclasses.DEFINING else method
-        return guards.GUARDS[name](method) if name in guards.GUARDS else method
+        is_elementwise = bool(cls.constraints) and name in (*guards.GUARDS, "support")
+        method = watched(method, elementwise=is_elementwise)
+        if name in subclasses.DEFINING:
+            method = subclasses.seeing_parent(method)
+        if name in guards.GUARDS:
+            method = guards.GUARDS[name](method)
+        return method
 
     def __init__(self, *args: ArrayLike, **kwargs: ArrayLike) -> None:
         family = type(self)
@@ -112,7 +117,7 @@ class Law(Module):
             vars(self)[name] = checked(vars(self)[name], f"{name} of {type(self).__name__}", interval_of(constraint))
         self._check_shapes()
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if self.constraints and name not in self.constraints:
             raise TypeError(
                 f"{type(self).__name__} may store its parameters alone, because fits and gradients replace "
@@ -196,14 +201,15 @@ class Law(Module):
     @guards.moment
     def mean(self) -> Array:
         """E X, with the batch's shape: ±inf if one tail has no mean, NaN if neither has."""
-        return generic.central_moments(self, (1,), 0)[0]
+        return generic.central_moments(self, (1,), centre=0)[0]
 
     @guards.moment
     def variance(self) -> Array:
         """E (X − E X)², with the batch's shape; inf if it diverges."""
         mean = self.mean()
         finite = jnp.isfinite(mean)
-        return jnp.where(finite, generic.central_moments(self, (2,), jnp.where(finite, mean, 0))[0], jnp.inf)
+        (variance,) = generic.central_moments(self, (2,), centre=jnp.where(finite, mean, 0))
+        return jnp.where(finite, variance, jnp.inf)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
         """Independent draws of shape `shape + batch_shape`, differentiable in the parameters.
@@ -218,22 +224,22 @@ class Law(Module):
         """What an estimate prints of its fitted law."""
         return parameters_of(self)
 
-    def __mul__(self, factor: Any) -> "Law":
-        return self.affine_map(_no_law(factor), 0.0)
+    def __mul__(self, factor: Number) -> "Law":
+        return self.affine_map(_require_number(factor), 0.0)
 
-    def __add__(self, shift: Any) -> "Law":
-        return self.affine_map(1.0, _no_law(shift))
+    def __add__(self, shift: Number) -> "Law":
+        return self.affine_map(1.0, _require_number(shift))
 
-    def __truediv__(self, divisor: Any) -> "Law":
-        return self * (1 / _no_law(divisor))
+    def __truediv__(self, divisor: Number) -> "Law":
+        return self * (1 / _require_number(divisor))
 
     def __neg__(self) -> "Law":
         return self * -1.0
 
-    def __sub__(self, shift: Any) -> "Law":
-        return self + -1 * _no_law(shift)
+    def __sub__(self, shift: Number) -> "Law":
+        return self + -1 * _require_number(shift)
 
-    def __rsub__(self, shift: Any) -> "Law":
+    def __rsub__(self, shift: Number) -> "Law":
         return self.affine_map(-1.0, shift)
 
     __rmul__ = __mul__
@@ -245,7 +251,9 @@ class Law(Module):
     @capability
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         """Both probabilities inside the support, each to full relative accuracy."""
-        return generic.tails_from_cdf(self, x) if type(self).sf is Law.sf else (self.cdf(x), self.sf(x))
+        if type(self).sf is Law.sf:
+            return generic.tails_from_cdf(self, x)
+        return self.cdf(x), self.sf(x)
 
     @capability
     def quantile_at(self, p: Array, tail: Array) -> Array:
@@ -267,22 +275,24 @@ class Law(Module):
     @capability
     def expected_excess(self, threshold: Array) -> Array:
         """E (X − threshold)⁺."""
-        return generic.partial_moment(self, threshold, 1)
+        return generic.partial_moment(self, threshold, side=1)
 
     @capability
     def expected_deficit(self, threshold: Array) -> Array:
         """E (threshold − X)⁺."""
-        return generic.partial_moment(self, threshold, -1)
+        return generic.partial_moment(self, threshold, side=-1)
 
     @capability
     def shortfall_at(self, p: Array, tail: Array) -> Array:
         """The minimum over c of c + E (X − c)⁺/tail."""
-        law, *level = jax.lax.stop_gradient((self, p, tail))
-        threshold = jax.lax.stop_gradient(law.quantile_at(*level))  # it attains the minimum
-        least = at_optimum(
-            lambda *args: shortfall_from(*args[:-1]), _finite(threshold, law), _finite_quantile, self, tail, p
+        # The quantile attains the minimum: Rockafellar and Uryasev (2002), Conditional value-at-risk for general loss
+        # distributions. By the envelope theorem, the first derivative need not follow the quantile.
+        fixed, fixed_p, fixed_tail = jax.lax.stop_gradient((self, p, tail))
+        threshold = jax.lax.stop_gradient(fixed.quantile_at(fixed_p, fixed_tail))
+        minimum = at_optimum(
+            _shortfall_objective, _finite_or_interior(threshold, fixed), _finite_quantile, self, tail, p
         )
-        return jnp.where(jnp.isfinite(threshold), least, threshold)
+        return jnp.where(jnp.isfinite(threshold), minimum, threshold)
 
     @capability
     def quantile_mean_above(self, p: Array, tail: Array) -> Array:
@@ -302,7 +312,8 @@ class Law(Module):
     @capability
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         """E phi(X)."""
-        return each_in_batch(self, lambda law: generic.distorted_mean(law, Partial(lambda p, _: jnp.ones_like(p)), phi))
+        equal_weight = Partial(lambda p, tail: jnp.ones_like(p))
+        return each_in_batch(self, lambda law: generic.distorted_mean(law, equal_weight, phi))
 
     @capability
     def distorted_mean(self, weight: Distortion) -> Array:
@@ -329,7 +340,9 @@ class Law(Module):
         near_end = jnp.where(
             jnp.isfinite(low), low + jnp.maximum(jnp.abs(low), 1), high - jnp.maximum(jnp.abs(high), 1)
         )
-        return jnp.where(jnp.isfinite(high - low), (low + high) / 2, jnp.where(jnp.isfinite(near_end), near_end, 0))
+        is_bounded = jnp.isfinite(high - low)
+        middle = (low + high) / 2
+        return jnp.where(is_bounded, middle, jnp.where(jnp.isfinite(near_end), near_end, 0))
 
     @capability
     def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Number = True) -> Array:
@@ -355,6 +368,7 @@ class Law(Module):
     @capability
     def draw_from(self, stream: Stream, shape: Shape) -> Array:
         """Draws of shape `shape` + the stream's lanes, from its `uniform(shape, dtype)` or `normal(shape, dtype)`."""
+        # Inverse transform sampling, through the most direct quantile function that the class has.
         tail = stream.uniform(shape, float_dtype(self))
         if type(self).quantile_at is not Law.quantile_at:
             return self.quantile_at(1 - tail, tail)
@@ -385,7 +399,7 @@ class Law(Module):
         return sample
 
 
-def _no_law(operand: Number) -> Number:
+def _require_number(operand: Number) -> Number:
     if isinstance(operand, Law):
         raise TypeError(
             "arithmetic takes a law and a number, since two laws do not say how their losses depend on each other. "
@@ -395,21 +409,29 @@ def _no_law(operand: Number) -> Number:
     return operand
 
 
-def _finite(threshold: Array, law: Law) -> Array:
+def _finite_or_interior(threshold: Array, law: Law) -> Array:
     return jnp.where(jnp.isfinite(threshold), threshold, law.interior_point())
 
 
+def _shortfall_objective(threshold: Array, law: Law, tail: Array, _p: Array) -> Array:
+    """It takes the arguments of its minimiser, `_finite_quantile`, as `at_optimum` requires."""
+    return shortfall_from(threshold, law, tail)
+
+
 def _finite_quantile(law: Law, tail: Array, p: Array) -> Array:
-    return _finite(law.quantile_at(p, tail), law)
+    return _finite_or_interior(law.quantile_at(p, tail), law)
 
 
-def by_sums_if_discrete(law: Law, capability: str, argument: Any) -> Any:
+def by_sums_if_discrete(law: Law, capability: str, argument: object) -> Any:
     """A capability of its `Scenarios`, if it has any; or else the general default."""
-    listed = law.as_scenarios()
-    return getattr(Law, capability)(law, argument) if listed is None else getattr(listed, capability)(argument)
+    scenarios = law.as_scenarios()
+    if scenarios is None:
+        return getattr(Law, capability)(law, argument)
+    return getattr(scenarios, capability)(argument)
 
 
 def shortfall_from(threshold: Array, law: Law, tail: Array) -> Array:
+    """c + E (X − c)⁺/tail at c = `threshold`. Its minimum over c is the expected shortfall."""
     return threshold + law.expected_excess(threshold) / tail
 
 

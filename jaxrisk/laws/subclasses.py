@@ -6,7 +6,7 @@ parent's. So they can be written in terms of the parent's, and nothing runs in a
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,17 @@ from jaxrisk.core.pytree import replace, unchecked
 from jaxrisk.core.shortcuts import Shortcut, defines, owner_of
 from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.laws import generic, guards
+from jaxrisk.laws.interface import LawLike, LawT
 from jaxrisk.laws.parameters import interval_of
 from jaxrisk.numerics.solvers.roots import solve_increasing
 
-Law: TypeAlias = Any  # its class imports this module
-_TAILS, _QUANTILES = {"cdf", "sf", "cdf_and_sf"}, {"quantile", "isf"}
+Result = TypeVar("Result")
+
+# The methods that say which law it is.
+_TAILS = {"cdf", "sf", "cdf_and_sf"}
+_QUANTILES = {"quantile", "isf"}
 DEFINING = {"support", "log_prob", *_TAILS, *_QUANTILES}
+# The methods whose inherited closed forms may no longer hold. The integrals of a discrete law become sums.
 _INTEGRALS = (
     *("mean", "variance", "central_moments_of", "centred_cumulant", "mean_of", "distorted_mean"),
     *("expected_excess", "expected_deficit", "shortfall_at", "quantile_mean_above"),
@@ -40,6 +45,7 @@ def redefined(cls: type) -> set[str]:
         owner = owner_of(cls, name)
         later = cls.__mro__[cls.__mro__.index(owner) + 1 :]
         parents = [base for base in later if not defines(base, "_has_parents_forms")]  # all but `Law` itself
+        # A family of the library's has all the defining methods, since it has `cdf_and_sf`.
         return is_user_defined(owner) and any(
             defines(base, name if is_user_defined(base) else "cdf_and_sf") for base in parents
         )
@@ -47,49 +53,57 @@ def redefined(cls: type) -> set[str]:
     return set(filter(replaces, DEFINING))
 
 
-def as_parent(law: Law) -> Law:
+def as_parent(law: LawT) -> LawT:
     """The same object, with the closed forms that it inherits."""
     return replace(law, _has_parents_forms=True)
 
 
-def seeing_parent(method: Callable[..., Any]) -> Callable[..., Any]:
+def seeing_parent(method: Callable[..., Result]) -> Callable[..., Result]:
     """A user's defining method, whose `self` is `as_parent`."""
 
     @functools.wraps(method)
-    def call(law: Law, *args: Any, **kwargs: Any) -> Any:
-        return method(as_parent(law) if redefined(type(law)) else law, *args, **kwargs)
+    def call(law: LawLike, *args: object, **kwargs: object) -> Result:
+        if redefined(type(law)):
+            law = as_parent(law)
+        return method(law, *args, **kwargs)
 
     return call
 
 
-def _cdf_and_sf(law: Law, x: Array) -> tuple[Array, Array]:
-    own = redefined(type(law))
-    if own >= {"cdf", "sf"}:
+def _cdf_and_sf(law: LawLike, x: Array) -> tuple[Array, Array]:
+    """From whichever of the distribution and quantile functions the user has replaced."""
+    replaced = redefined(type(law))
+    if replaced >= {"cdf", "sf"}:
         return law.cdf(x), law.sf(x)
-    if "cdf" in own:
-        return (law.cdf(x), 1 - law.cdf(x)) if law.is_count else generic.tails_from_cdf(law, x)
-    if "sf" in own:
+    if "cdf" in replaced:
+        if law.is_count:
+            return law.cdf(x), 1 - law.cdf(x)
+        return generic.tails_from_cdf(law, x)
+    if "sf" in replaced:
         return 1 - law.sf(x), law.sf(x)
-    if not own & _QUANTILES:
+    if not replaced & _QUANTILES:
         return as_parent(law).cdf_and_sf(x)
+    # Only a quantile function is known, so solve it for the logit of the level.
     reach = -0.9 * float(np.log(jnp.finfo(x.dtype).tiny))
     logit = solve_increasing(_quantile_gap, jnp.zeros_like(x), law, x, low=-reach, high=reach)
     return jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)
 
 
-def _quantile_gap(logit: Array, law: Law, x: Array) -> Array:
+def _quantile_gap(logit: Array, law: LawLike, x: Array) -> Array:
     unit = jax.lax.stop_gradient(as_parent(law).centre_and_spread()[1])
     return (law.quantile_at(jax.nn.sigmoid(logit), jax.nn.sigmoid(-logit)) - x) / unit
 
 
-def _quantile_at(law: Law, p: Array, tail: Array) -> Array:
-    own, parent = redefined(type(law)), as_parent(law)
-    if own & _TAILS or not own & _QUANTILES:
-        found = generic.invert(law, p, tail, *guards.bounds_of(law))
-        return jnp.round(found) if law.is_count else found
+def _quantile_at(law: LawLike, p: Array, tail: Array) -> Array:
+    """The user's quantile function; or the inverse of the cdf, if that is replaced or the quantile is not."""
+    replaced = redefined(type(law))
+    parent = as_parent(law)
+    if replaced & _TAILS or not replaced & _QUANTILES:
+        quantile = generic.invert(law, p, tail, *guards.bounds_of(law))
+        return jnp.round(quantile) if law.is_count else quantile
     # One of the two levels rounds to 1 far out. From there on, the parent's quantile gives the further rise.
     eps = jnp.finfo(p.dtype).eps
-    if "quantile" in own:
+    if "quantile" in replaced:
         level = jnp.minimum(p, 1 - eps)
         return law.quantile(level) + (parent.quantile_at(p, tail) - parent.quantile_at(level, 1 - level))
     level = jnp.minimum(tail, 1 - eps)
@@ -97,7 +111,7 @@ def _quantile_at(law: Law, p: Array, tail: Array) -> Array:
 
 
 @guards.density
-def _log_prob(law: Law, x: Array) -> Array:
+def _log_prob(law: LawLike, x: Array) -> Array:
     """From the slope of the distribution function; but the parent's where that agrees, since it reaches further out."""
 
     def cdf(x: Array) -> Array:
@@ -105,25 +119,31 @@ def _log_prob(law: Law, x: Array) -> Array:
             return law.cdf(x)
         return guards.both_tails(law, x)[0]
 
-    density = cdf(x) - cdf(x - 1) if law.is_count else jax.jvp(cdf, (x,), (jnp.ones_like(x),))[1]
-    inherited, info = as_parent(law).log_prob(x), jnp.finfo(x.dtype)
-    agrees = jnp.isclose(density, jnp.exp(inherited), info.eps**0.5, info.tiny**0.5)
+    if law.is_count:
+        density = cdf(x) - cdf(x - 1)
+    else:
+        _, density = jax.jvp(cdf, (x,), (jnp.ones_like(x),))
+    inherited = as_parent(law).log_prob(x)
+    info = jnp.finfo(x.dtype)
+    agrees = jnp.isclose(density, jnp.exp(inherited), rtol=info.eps**0.5, atol=info.tiny**0.5)
     return jnp.where(agrees, inherited, jnp.log(jnp.where(agrees, 1, density)))
 
 
-def _as_scenarios(law: Law) -> Law | None:
+def _as_scenarios(law: LawLike) -> LawLike | None:
     return law.from_probabilities() if hasattr(law, "from_probabilities") else None
 
 
-def _integral(name: str, default: Callable[..., Any]) -> Callable[..., Any]:
-    def call(law: Law, *args: Any) -> Any:
-        listed = law.as_scenarios()
-        return default(law, *args) if listed is None else getattr(listed, name)(*args)
+def _integral(name: str, default: Callable[..., Result]) -> Callable[..., Result]:
+    """The method `name` of the law's `Scenarios`, if it has any, and else the `default`."""
+
+    def call(law: LawLike, *args: object) -> Result:
+        scenarios = law.as_scenarios()
+        return default(law, *args) if scenarios is None else getattr(scenarios, name)(*args)
 
     return call
 
 
-def _require_same_density(cls: Any) -> None:
+def _require_same_density(cls: type[LawLike]) -> None:
     """A density alone may differ from its parent's by a constant, such as a penalty. Any other needs its own cdf."""
     with jax.core.eval_context():
         values = {name: interval_of(role).constrain(jnp.asarray(0.2)) for name, role in cls.constraints.items()}
@@ -135,25 +155,33 @@ def _require_same_density(cls: Any) -> None:
         raise TypeError(f"{cls.__name__} has another density than {parent.__name__}, so it must define cdf(x) too")
 
 
-def _is_stale(name: str, law: Law | None, cls: Any) -> bool:
-    if getattr(law, "_has_parents_forms", False) or not (own := redefined(cls)):
+def _is_stale(name: str, law: LawLike | None, cls: type[LawLike]) -> bool:
+    """Whether the inherited method `name` rests on something that the user's class has replaced."""
+    if getattr(law, "_has_parents_forms", False):
         return False
-    nearest = min(cls.__mro__.index(owner_of(cls, defining)) for defining in own)
+    replaced = redefined(cls)
+    if not replaced:
+        return False
+
+    # A method that was written along with the replacements, or in a subclass, has taken them into account.
+    nearest = min(cls.__mro__.index(owner_of(cls, defining)) for defining in replaced)
     if cls.__mro__.index(owner_of(cls, name)) <= nearest:
         return False
+
     if name == "log_prob":
-        return "log_prob" not in own and bool(own - {"support"})
-    if name in ("cdf_and_sf", "quantile_at", "draw_from", *_INTEGRALS) and own == {"log_prob"} and cls.constraints:
-        _require_same_density(cls)
-    if own == {"log_prob"}:
+        return "log_prob" not in replaced and bool(replaced - {"support"})
+    if replaced == {"log_prob"}:
+        if name in ("cdf_and_sf", "quantile_at", "draw_from", *_INTEGRALS) and cls.constraints:
+            _require_same_density(cls)
         return name == "sufficient_sample"
-    return name not in own
+    return name not in replaced
 
 
 def withdraw_closed_forms(cls: type, base: type) -> None:
     """Guard what a user's class inherits, if a class between it and the `base` of all laws is a law already."""
     general = vars(base)
-    defaults = {name: general[name] for name in _OTHERS} | {name: _integral(name, general[name]) for name in _INTEGRALS}
+    defaults = {name: general[name] for name in _OTHERS}
+    defaults |= {name: _integral(name, general[name]) for name in _INTEGRALS}
     defaults |= {"cdf_and_sf": _cdf_and_sf, "quantile_at": _quantile_at}
     defaults |= {"log_prob": _log_prob, "as_scenarios": _as_scenarios}
     parents = cls.__mro__[1 : cls.__mro__.index(base)]

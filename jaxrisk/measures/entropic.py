@@ -1,7 +1,5 @@
 """The entropic risk measure."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -32,12 +30,13 @@ class Entropic(Measure):
         Föllmer and Schied (2002), Convex measures of risk and trading constraints.
     """
 
-    homogeneous, convex = False, True
+    homogeneous = False
+    convex = True
 
     def __init__(self, aversion: ArrayLike) -> None:
         self.aversion = checked(aversion, "aversion", POSITIVE)
 
-    def valid_lanes(self) -> Any:
+    def valid_lanes(self) -> Array | bool:
         return POSITIVE.contains(self.aversion)
 
     def in_unit(self, unit: Array) -> Measure:
@@ -45,5 +44,5 @@ class Entropic(Measure):
 
     def of_law(self, law: Law) -> Array:
         cumulant = law.centred_cumulant(jnp.zeros((), float_dtype(law)))(self.aversion)
-        finite = jnp.isfinite(cumulant)
+        finite = jnp.isfinite(cumulant)  # an infinite one must stay out of the derivative in the aversion
         return jnp.where(finite, jnp.where(finite, cumulant, 0) / self.aversion, cumulant)

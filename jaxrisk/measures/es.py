@@ -49,7 +49,8 @@ class ES(LevelMeasure):
         if self._level.fixed is None:
             return ()
         # Where n·level is whole, both neighbours minimise; the upper one keeps a loss of −inf out of the sum.
-        return ((position("averaged_inverted_cdf", n, self.level) + 0.5).astype(int),)
+        rank = position("averaged_inverted_cdf", n, self.level) + 0.5
+        return (rank.astype(int),)
 
     def of_ranks(self, ranks: Ranks) -> Array:
         (rank,) = self.ranks(ranks.n, False)
@@ -59,7 +60,9 @@ class ES(LevelMeasure):
 
     def estimate_from_ranks(self, ranks: Ranks, sample: Sample | None) -> Estimate:
         """The influence is (x − VaR)⁺/(1 − level), centred."""
-        value, (rank,) = self.of_ranks(ranks), self.ranks(ranks.n, True)
+        value = self.of_ranks(ranks)
+        (rank,) = self.ranks(ranks.n, True)
+        # The sums of the first four powers of the excesses, in units of their mean so that none overflows.
         gap = lax.stop_gradient(value - ranks.at(rank))
         unit = jnp.where(gap > 0, gap, 1)
         first, second, third, fourth = ranks.excess(rank, (1, 2, 3, 4), unit)
@@ -70,15 +73,18 @@ class ES(LevelMeasure):
             fourth - mean * (4 * third - mean * (6 * second - 3 * mean * first)),
         )
         unit /= ranks.pick(ranks.n * self.tail_share, value)
-        return from_power_sums(value, unit, centred, ranks.pick(rank >= ranks.n))
+        return from_power_sums(value, unit, centred, at_edge=ranks.pick(rank >= ranks.n))
 
     def estimate_from(self, sample: Sample) -> Estimate:
         """With weights too, the threshold is the upper one where two minimise."""
         if not sample.is_weighted:
             return super().estimate_from(sample)
-        x, weights, tail = sample.values, sample.weights, self._level.arrays(sample.values.dtype)[1]
-        inside = tail * (1 - 64 * jnp.finfo(x.dtype).eps) * sample.size
-        excess = jnp.maximum(leading(x, tail) - weighted_select(x, weights, inside)[None], 0)
+        x = sample.values
+        weights = sample.weights
+        _, tail = self._level.arrays(x.dtype)
+        tail_weight = tail * (1 - 64 * jnp.finfo(x.dtype).eps) * sample.size  # a little less picks the upper one
+        threshold = weighted_select(x, weights, tail_weight)
+        excess = jnp.maximum(leading(x, tail) - threshold[None], 0)
         influence = sample.weighted(excess - sample.mean(excess)[None]) / (tail * sample.size)
-        at_edge = jnp.where(x == x.max(), weights, 0).max() >= inside
+        at_edge = jnp.where(x == x.max(), weights, 0).max() >= tail_weight  # the largest loss alone fills the tail
         return from_influence(measure_of(self, sample), jnp.moveaxis(influence, 0, -1), at_edge)

@@ -1,7 +1,6 @@
 """Entropic value at risk."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,21 +44,26 @@ class EVaR(LevelMeasure):
     """
 
     def of_law(self, law: Law) -> Array:
-        return law.worst_over_members(self._of_one, *self._probabilities(law))
+        return law.worst_over_members(self._of_single_law, *self._probabilities(law))
 
     @staticmethod
-    def _of_one(law: Law, p: Array, tail: Array) -> Array:
+    def _of_single_law(law: Law, p: Array, tail: Array) -> Array:
+        """With K the cumulant function, the best θ solves θK′(θ) − K(θ) = −log(tail). The search is in log θ."""
         centre, spread = lax.stop_gradient(law).centre_and_spread()
-        # Centred, because θK′ − K would cancel for losses far from zero.
-        cumulant, budget = law.centred_cumulant(centre), -jnp.log(tail)
-        args: Any = (cumulant, spread, budget)
-        found = solve_increasing(
-            _entropy_gap, 0.5 * jnp.log(2 * budget), *lax.stop_gradient(args), low=-_REACH, high=_REACH
-        )
-        below = found - 8 * jnp.finfo(p.dtype).eps * (1 + jnp.abs(found))  # the search may end just past a pole
-        regular = lax.stop_gradient(jnp.abs(_entropy_gap(below, *lax.stop_gradient(args))) < 1e-2)
-        theta = jnp.exp(jnp.where(regular, implicit_root(below, _entropy_gap, *args), below)) / spread
+        cumulant = law.centred_cumulant(centre)  # centred, because θK′ − K would cancel for losses far from zero
+        budget = -jnp.log(tail)
+        args = (cumulant, spread, budget)
+        start = 0.5 * jnp.log(2 * budget)  # exact for a normal law, in units of its standard deviation
+        root = solve_increasing(_entropy_gap, start, *lax.stop_gradient(args), low=-_REACH, high=_REACH)
+
+        # The search may end just past a pole of K, so step back. Only a true root has an implicit derivative.
+        log_theta = root - 8 * jnp.finfo(p.dtype).eps * (1 + jnp.abs(root))
+        is_root = lax.stop_gradient(jnp.abs(_entropy_gap(log_theta, *lax.stop_gradient(args))) < 1e-2)
+        log_theta = jnp.where(is_root, implicit_root(log_theta, _entropy_gap, *args), log_theta)
+        theta = jnp.exp(log_theta) / spread
         value = centre + (cumulant(theta) + budget) / theta
+
         # If the worst loss alone has the tail's probability, the infimum is that loss, reached as θ grows.
         worst = jnp.broadcast_to(bounds_of(law)[1], value.shape)
-        return jnp.where((value < worst) & ~(jnp.isfinite(worst) & (found >= _REACH)), value, worst)
+        tends_to_worst = jnp.isfinite(worst) & (root >= _REACH)
+        return jnp.where((value < worst) & ~tends_to_worst, value, worst)

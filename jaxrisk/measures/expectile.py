@@ -1,11 +1,10 @@
 """The expectile."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.core.pytree import derived
+from jaxrisk.core.types import Number
 from jaxrisk.laws.grids import for_integrals
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import LevelMeasure
@@ -38,19 +37,21 @@ class Expectile(LevelMeasure):
     """
 
     @derived
-    def convex(self) -> Any:
+    def convex(self) -> Number:
         return self._level.value >= 0.5
 
     def of_law(self, law: Law) -> Array:
-        return law.worst_over_members(self._of_one, *self._probabilities(law), convex=self.convex)
+        return law.worst_over_members(self._of_single_law, *self._probabilities(law), convex=self.convex)
 
     @staticmethod
-    def _of_one(law: Law, p: Array, tail: Array) -> Array:
+    def _of_single_law(law: Law, p: Array, tail: Array) -> Array:
         law = for_integrals(law)  # the search may pass far out in a tail
         mean = jnp.broadcast_to(law.mean(), p.shape)
         finite = jnp.isfinite(mean)
         centre = jnp.where(finite, mean, law.interior_point())
+        # The root is sought in units of the expected excess over the mean.
         spread = lax.stop_gradient(law).expected_excess(lax.stop_gradient(centre))
         spread = jnp.where(finite & (spread > 0), spread, 1)
         z = solve_increasing(_balance, 0 * mean, law, centre, spread, p, tail)
-        return jnp.where(finite, centre + spread * z, jnp.where(jnp.isnan(mean), jnp.inf, mean))
+        without_mean = jnp.where(jnp.isnan(mean), jnp.inf, mean)  # NaN means that neither tail has a mean
+        return jnp.where(finite, centre + spread * z, without_mean)

@@ -16,7 +16,7 @@ from jaxrisk.core.contexts import inside_transformation, unsharded
 from jaxrisk.core.lanes import over_columns
 from jaxrisk.core.pytree import Extensible, as_pytree_callable, capability, cast, float_dtype, is_traced
 from jaxrisk.core.shortcuts import withdraw
-from jaxrisk.core.types import Data, Number
+from jaxrisk.core.types import AnyArray, Data, Number
 from jaxrisk.core.user_code.watching import watched
 from jaxrisk.data import padding
 from jaxrisk.data.columns import NAN_POLICIES
@@ -80,9 +80,9 @@ class Measure(Extensible):
     """
 
     homogeneous: bool | None = None
-    convex: Any = False
+    convex: Number = False
     is_quantile = False  # so that the chance of a larger loss is of interest, and its derivative needs smoothing
-    tail_share: Any = None  # the probability of the upper tail, if the measure looks at nothing else
+    tail_share: Number | None = None  # the probability of the upper tail, if the measure looks at nothing else
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -149,16 +149,22 @@ class Measure(Extensible):
         sample, weights = _arranged(losses, weights, axis)
         if nan_policy == "raise" and (is_traced(sample) or np.isnan(sample).any()):
             raise ValueError("losses holds NaN, or is traced and cannot be checked; use nan_policy='omit'")
+
         if weights is not None:
             self.check_weighted()
-        elif nan_policy != "omit" and (ranks := self.ranks(np.asarray(len(sample)), False)):
-            if _is_on_host(sample):
+        elif nan_policy != "omit":
+            # Equal weights: order statistics are the quickest way, if they give this measure.
+            ranks = self.ranks(np.asarray(len(sample)), False)
+            if ranks and _is_on_host(sample):
                 return jnp.asarray(self.of_ranks(HostRanks(np.asarray(sample), ranks)), sample.dtype)
-            return _of_columns(self, sample)
+            if ranks:
+                return _of_columns(self, sample)
+
+        # Otherwise the sample is taken as a law. Padding rows of weight zero let similar lengths share a program.
         if padding.is_worth_padding(sample):
-            weights = padding.padded(
-                np.ones(len(sample), sample.dtype) if weights is None else weights, with_zeros=True
-            )
+            if weights is None:
+                weights = np.ones(len(sample), sample.dtype)
+            weights = padding.padded(weights, with_zeros=True)
             sample = padding.padded(sample)
         return _of_weighted(loosen_levels(self), sample, weights, omit=nan_policy == "omit")
 
@@ -207,18 +213,21 @@ class Measure(Extensible):
         """The measure of any sample, with the error from its influence function."""
         x = sample.values
 
-        def at(weights: Array) -> tuple[Array, Array]:
-            return (_of_law(smoothed(x, weights), self),) * 2
+        def under(weights: Array) -> tuple[Array, Array]:
+            value = _of_law(smoothed(x, weights), self)
+            return value, value  # one to differentiate, and one to keep
 
-        slopes, value = jax.jacrev(at, has_aux=True)(sample.weights)
+        slopes, value = jax.jacrev(under, has_aux=True)(sample.weights)
         influence = jnp.where(sample.weights > 0, slopes, 0) * sample.weights
-        return explained(from_influence(value, influence, ((x == x.max()) & sample.present).sum() == 1))
+        has_single_maximum = ((x == x.max()) & sample.present).sum() == 1
+        return explained(from_influence(value, influence, at_edge=has_single_maximum))
 
 
 class LevelMeasure(Measure):
     """A measure with a confidence level."""
 
-    homogeneous = convex = True
+    homogeneous = True
+    convex: Number = True
 
     def __init__(self, level: Number) -> None:
         self._level = Level(level)
@@ -236,24 +245,27 @@ class LevelMeasure(Measure):
         return self._level.valid()
 
     def _probabilities(self, law: Law) -> tuple[Array, Array]:
+        """The level and 1 − level, in the law's precision and broadcast against its batch."""
         return self._level.arrays(float_dtype(law), law.batch_shape)
 
 
 def as_function_of_law(measure: Measures) -> Any:
     """A measure, a function of a law or a dict of them, ready for `jit`. Another level then compiles nothing."""
 
-    def one(part: Callable[[Law], Array]) -> Callable[[Law], Array]:
-        if hasattr(part, "of_sample"):
-            raise TypeError(f"measure must be a measure such as VaR(0.99), got the estimator {part!r}")
-        return loosen_levels(as_pytree_callable(part, "measure"))
+    def prepared(function: Callable[[Law], Array]) -> Callable[[Law], Array]:
+        if hasattr(function, "of_sample"):
+            raise TypeError(f"measure must be a measure such as VaR(0.99), got the estimator {function!r}")
+        return loosen_levels(as_pytree_callable(function, "measure"))
 
-    return checked_each(one, measure, "measure")
+    return checked_each(prepared, measure, "measure")
 
 
 def ranks_of(measure: Measure, n: np.ndarray, errors: bool) -> tuple[Rank, ...]:
-    """None, if an error is wanted of a measure that knows only its value from ranks."""
+    """The ranks that a measure needs; none if an error is wanted and ranks give only its value."""
     knows_errors = inspect.unwrap(type(measure).estimate_from_ranks) is not Measure.estimate_from_ranks
-    return measure.ranks(n, errors) if knows_errors or not errors else ()
+    if errors and not knows_errors:
+        return ()
+    return measure.ranks(n, errors)
 
 
 def measure_of(measure: Measure, sample: Sample) -> Array:
@@ -264,7 +276,8 @@ def measure_of(measure: Measure, sample: Sample) -> Array:
     return _of_law(scenarios_of(sample.values, sample.weights), measure)
 
 
-def _is_on_host(sample: Any) -> bool:
+def _is_on_host(sample: AnyArray) -> bool:
+    """Whether NumPy can read the sample without a transfer."""
     if isinstance(sample, np.ndarray):
         return True
     if is_traced(sample) or inside_transformation():
@@ -272,16 +285,20 @@ def _is_on_host(sample: Any) -> bool:
     return platform.name_of(next(iter(sample.devices()))) == "cpu"
 
 
-def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
+def _arranged(losses: Data, weights: Data | None, axis: int | None) -> tuple[AnyArray, AnyArray | None]:
     """The sample and its weights with the observations on axis 0."""
     sample = as_sample(losses, "losses")
     if axis is not None and not -sample.ndim <= axis < sample.ndim:
         raise ValueError(f"axis {axis} does not exist in losses of shape {sample.shape}")
 
-    def arrange(array: Any) -> Any:
+    def arrange(array: AnyArray) -> AnyArray:
         if axis is None:
             return unsharded(array).reshape(-1)
-        return array if axis == 0 else (np if isinstance(array, np.ndarray) else jnp).moveaxis(array, axis, 0)
+        if axis == 0:
+            return array
+        if isinstance(array, np.ndarray):
+            return np.moveaxis(array, axis, 0)
+        return jnp.moveaxis(array, axis, 0)
 
     if weights is None:
         return arrange(sample), None
@@ -291,10 +308,11 @@ def _arranged(losses: Any, weights: Any, axis: int | None) -> tuple[Any, Any]:
             raise ValueError(f"weights has shape {weights.shape}; pass a vector, or the losses' shape {sample.shape}")
         weights = arrange(weights)
     sample = arrange(sample)
-    return sample, checked_weights(weights, len(sample), 0, "losses")
+    return sample, checked_weights(weights, len(sample), axis=0, of="losses")
 
 
 def _evaluate(law: Law, measure: Measure) -> Array:
+    """The measure in the law's precision; NaN where the parameters of either are not allowed."""
     measure, law = cast((measure, law), float_dtype(law))
     return masked(law, jnp.where(measure.valid_lanes(), measure.of_law(law), jnp.nan))
 
@@ -310,10 +328,12 @@ def _of_columns(measure: Measure, sample: Array) -> Array:
 @functools.partial(sized_jit, static_argnames=("omit",))
 def _of_weighted(measure: Measure, sample: Array, weights: Array | None, omit: bool) -> Array:
     losses = jnp.moveaxis(sample, 0, -1)
-    weights = (
-        jnp.ones(len(sample), sample.dtype) if weights is None else jnp.moveaxis(weights, 0, -1).astype(sample.dtype)
-    )
+    if weights is None:
+        weights = jnp.ones(len(sample), sample.dtype)
+    else:
+        weights = jnp.moveaxis(weights, 0, -1).astype(sample.dtype)
     if omit:
         missing = jnp.isnan(losses)
-        losses, weights = jnp.where(missing, 0, losses), jnp.where(missing, 0, jnp.broadcast_to(weights, losses.shape))
+        losses = jnp.where(missing, 0, losses)
+        weights = jnp.where(missing, 0, jnp.broadcast_to(weights, losses.shape))
     return _evaluate(scenarios_of(losses, weights), measure)

@@ -1,5 +1,6 @@
 """The pinball loss, which VaR minimises."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,13 +8,14 @@ from jax import Array
 
 from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import float_dtype
-from jaxrisk.core.types import Data, Number
+from jaxrisk.core.types import AnyArray, Data, Number
 from jaxrisk.data.inputs import as_floats
 from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.data.level import Level
 
 
-def pinball(losses: Any, var: Any, level: Any, tail: Any, xp: Any) -> Any:
+def pinball(losses: AnyArray, var: AnyArray, level: AnyArray | float, tail: AnyArray | float, xp: ModuleType) -> Any:
+    """The formula alone, for `xp` either NumPy or `jax.numpy`, whose kind of array it returns."""
     return xp.where(losses > var, level * (losses - var), tail * (var - losses))
 
 
@@ -36,7 +38,11 @@ def pinball_loss(losses: Data, var: Data, level: Number) -> Array:
         Koenker and Bassett (1978), Regression quantiles.
     """
     var = by_name(var, losses.index if is_pandas(losses) else None, "var")
-    losses, var = (x if type(x) is float else as_floats(x, name) for x, name in ((losses, "losses"), (var, "var")))
+    # A Python float stays one, so that it takes the other argument's precision.
+    if type(losses) is not float:
+        losses = as_floats(losses, "losses")
+    if type(var) is not float:
+        var = as_floats(var, "var")
     return _pinball_loss(losses, var, Level(level).loosened())
 
 

@@ -1,7 +1,6 @@
 """Spectral risk measures."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +28,8 @@ class Spectrum(Module):
         outer, inner = self.at_levels(jnp.asarray([1 - last, 1 - 2 * last], p.dtype))
         positive = (outer > 0) & (inner > 0)
         power = jnp.log2(jnp.where(positive, outer, 1) / jnp.where(positive, inner, 1))
-        power = jnp.where((power < 1) & (jnp.abs(power) > 1e-2), power, 0)  # not a jump, nor a bounded weight's slope
+        is_power_law = (power < 1) & (jnp.abs(power) > 1e-2)  # not a jump, nor a bounded weight's slope
+        power = jnp.where(is_power_law, power, 0)
         beyond = outer * jnp.exp(power * jnp.log(last / jnp.minimum(tail, last)))
         weight = jnp.where(tail < last, beyond, self.at_levels(jnp.minimum(p, 1 - last)))
         return jnp.where(weight >= 0, weight, jnp.nan)
@@ -39,8 +39,12 @@ class Spectrum(Module):
         tail, p = quadrature.probabilities(t)
         return self(p, tail) * p * tail
 
-    def mass_above(self, dtype: Any) -> Callable[[Array], Array]:
-        """s ↦ the share of the weight that lies on u > 1 − s."""
+    def mass_above(self, dtype: np.dtype) -> Callable[[Array], Array]:
+        """s ↦ the share of the weight that lies on u > 1 − s.
+
+        Adaptive quadrature splits the levels into panels once. A share is then the sum of the whole panels before s,
+        plus the integral over the part of the next one.
+        """
         edges = jnp.asarray(quadrature.whole_line(dtype), dtype)
         fixed = lax.stop_gradient(self)
         low, high = map(jnp.sort, quadrature.refine(lambda t: lax.stop_gradient(fixed.density(t)), edges))
@@ -49,15 +53,16 @@ class Spectrum(Module):
             nodes, weights = quadrature.panel_rule(low, high)
             return (self.density(nodes) * weights).sum(1)
 
-        rest = quadrature.remainder(self.density(edges[1]), self.density(edges[0]), edges[1] - edges[0])
-        before = rest + jnp.concatenate([jnp.zeros(1, dtype), jnp.cumsum(integral(low, high))])
+        remainder = quadrature.remainder(self.density(edges[1]), self.density(edges[0]), edges[1] - edges[0])
+        cumulative = remainder + jnp.concatenate([jnp.zeros(1, dtype), jnp.cumsum(integral(low, high))])
 
         def share(s: Array) -> Array:
             inside = (s > 0) & (s < 1)
             safe = jnp.where(inside, s, 0.5)
             t = jnp.clip(jnp.log(safe) - jnp.log1p(-safe), edges[0], edges[-1])
             panel = jnp.searchsorted(low, t, side="right") - 1
-            return jnp.where(inside, (before[panel] + integral(low[panel], t)) / before[-1], s + 0 * before[-1])
+            value = (cumulative[panel] + integral(low[panel], t)) / cumulative[-1]
+            return jnp.where(inside, value, s + 0 * cumulative[-1])  # an invalid weight's NaN shows at the ends too
 
         return share
 
@@ -86,14 +91,14 @@ class Spectral(Measure):
 
     def __init__(self, weight_fn: Callable[[Array], Array]) -> None:
         self._spectrum = Spectrum(weight_fn)
-        weights = self._probe()
+        weights = self._on_grid()
         if weights is not None and not (np.all(np.isfinite(weights) & (weights >= 0)) and weights.any()):
             raise ValueError("weight_fn must be finite and non-negative on (0, 1), and not zero everywhere")
 
     def __repr__(self) -> str:
         return f"Spectral({self._spectrum.fn!r})"
 
-    def _probe(self) -> np.ndarray | None:
+    def _on_grid(self) -> np.ndarray | None:
         """The weight on a grid of levels; None if it depends on something traced."""
         with jax.ensure_compile_time_eval():
             weights = self._spectrum.at_levels(jnp.asarray(1 / (1 + np.exp(-np.linspace(-12, 16, 400)))))
@@ -101,10 +106,9 @@ class Spectral(Measure):
 
     @derived
     def convex(self) -> bool:
-        weights = self._probe()
+        weights = self._on_grid()
         return weights is None or bool(np.all(np.diff(weights) >= -1e-6 * weights[1:]))
 
     def of_law(self, law: Law) -> Array:
-        return law.worst_over_members(
-            lambda law: law.distorted_mean(self._spectrum), convex=law.is_single_law or self.convex
-        )
+        convex = law.is_single_law or self.convex  # it matters for a set of laws alone
+        return law.worst_over_members(lambda member: member.distorted_mean(self._spectrum), convex=convex)

@@ -41,7 +41,8 @@ class VaR(LevelMeasure):
     """
 
     _static = ("method",)
-    convex, is_quantile = False, True
+    convex = False
+    is_quantile = True
 
     def __init__(self, level: Number, *, method: str = "inverted_cdf") -> None:
         super().__init__(level)
@@ -56,23 +57,24 @@ class VaR(LevelMeasure):
 
     def of_law(self, law: Law) -> Array:
         p, tail = self._probabilities(law)
-        return (
-            law.quantile_at(p, tail) if self.method == METHODS[0] else law.interpolated_quantile(p, tail, self.method)
-        )
+        if self.method == "inverted_cdf":
+            return law.quantile_at(p, tail)
+        return law.interpolated_quantile(p, tail, self.method)
 
     def check_weighted(self) -> None:
-        if self.method != METHODS[0]:
+        if self.method != "inverted_cdf":
             raise ValueError(f"method={self.method!r} is not defined with weights; use the default, 'inverted_cdf'")
 
     def ranks(self, n: np.ndarray, errors: bool) -> tuple[Rank, ...]:
-        if (level := self._level.fixed) is None:
+        level = self._level.fixed
+        if level is None:
             return ()
         at = position(self.method, n, level)
-        around = (*slope_ranks(n, level), *usual_ranks(n, level)) if errors else ()
-        # An end that no size bounds is not looked for.
-        inside = [
-            np.clip(rank, 1, n) for rank in (np.floor(at), np.ceil(at), *around) if np.any((rank >= 1) & (rank <= n))
-        ]
+        wanted = [np.floor(at), np.ceil(at)]
+        if errors:
+            wanted += [*slope_ranks(n, level), *usual_ranks(n, level)]
+        # An end of the interval that lies outside the sample at every size is not looked for.
+        inside = [np.clip(rank, 1, n) for rank in wanted if np.any((rank >= 1) & (rank <= n))]
         return tuple(np.asarray(rank, int) for rank in inside)
 
     def of_ranks(self, ranks: Ranks) -> Array:
@@ -83,7 +85,11 @@ class VaR(LevelMeasure):
         return between(ranks.at(low), ranks.at(high), fraction, ranks.xp)
 
     def estimate_from_ranks(self, ranks: Ranks, sample: Sample | None) -> Estimate:
-        value, n, level = self.of_ranks(ranks), ranks.n, self._level.value
+        # The standard error is √(level·(1 − level)/n) times the quantile function's slope, which two order statistics
+        # give: Siddiqui (1960), Distribution of quantiles in samples from a bivariate population.
+        value = self.of_ranks(ranks)
+        n = ranks.n
+        level = self._level.value
 
         def end(rank: Rank, unbounded: float) -> Array:
             bounded = (rank >= 1) & (rank <= n)
@@ -96,35 +102,40 @@ class VaR(LevelMeasure):
         lower, upper = usual_ranks(n, level)
         values = None if sample is None else sample.masked(sample.values, np.nan)
         size = jnp.full_like(value, sample.size) if sample is not None and sample.is_padded else None
-        interval = OrderInterval(self._level, values, None, size, (end(lower, -jnp.inf), end(upper, jnp.inf)))
-        return _estimate(value, (ranks.at(high) - ranks.at(low)) * factor, ranks.pick(lies_beyond(n, level)), interval)
+        ends = end(lower, -jnp.inf), end(upper, jnp.inf)
+        interval = OrderInterval(self._level, values, weights=None, size=size, usual=ends)
+        stderr = (ranks.at(high) - ranks.at(low)) * factor
+        return _estimate(value, stderr, ranks.pick(lies_beyond(n, level)), interval)
 
     def estimate_from(self, sample: Sample) -> Estimate:
         """With weights, the formulas for equal ones hold at the size that would make P(loss > VaR) as precise."""
-        value, x, level = measure_of(self, sample), sample.values, self._level.arrays(sample.values.dtype)[0]
+        value = measure_of(self, sample)
+        x = sample.values
+        level, _ = self._level.arrays(x.dtype)
         n = jnp.full_like(value, sample.size)
         if sample.is_weighted:
-            # The few losses above VaR may by chance have light weights, so those just below it are asked too.
+            # The few losses above VaR may by chance have light weights, so a threshold just below it counts too.
             n = _effective_size(sample, value, level)
             below = at_ranks(x, sample.weights, slope_ranks(n, level, jnp)[0], n)
             n = jnp.minimum(n, _effective_size(sample, below, level))
         ranks = lax.stop_gradient(jnp.stack(slope_ranks(n, level, jnp)))
         low, high = at_ranks(x, sample.weights, ranks, n)
-        weights, size = sample.weights if sample.is_weighted else None, None if sample.is_plain else n
-        interval = OrderInterval(self._level, sample.masked(x, np.nan), weights, size, None)
+        weights = sample.weights if sample.is_weighted else None
+        size = None if sample.is_plain else n
+        interval = OrderInterval(self._level, sample.masked(x, np.nan), weights=weights, size=size, usual=None)
         stderr = (high - low) * error_for_each_rise(ranks[1] - ranks[0], n, level, jnp)
         return _estimate(value, stderr, lies_beyond(n, level), interval)
 
 
 def _effective_size(sample: Sample, threshold: Array, level: Array) -> Array:
     """n in the variance level·(1 − level)/n of the share above `threshold`, from the typical weight on each side."""
-    x, weights = lax.stop_gradient(
-        (leading(sample.values, threshold), leading(sample.weights, threshold) / sample.size)
-    )
+    x = lax.stop_gradient(leading(sample.values, threshold))
+    weights = lax.stop_gradient(leading(sample.weights, threshold) / sample.size)
     upper, lower = ((side * weights**2).sum(0) / (side * weights).sum(0) for side in (x >= threshold, x <= threshold))
     return lax.stop_gradient(jnp.clip(jnp.round(1 / (level * upper + (1 - level) * lower)), 2, 1e12))
 
 
 def _estimate(value: Array, stderr: Array, beyond: Array, interval: OrderInterval) -> Estimate:
+    """The standard error is infinite where the level lies `beyond` what the sample can tell."""
     stderr = jnp.where(beyond | jnp.isnan(stderr), jnp.inf, stderr)
     return estimate_of(value, stderr, caveats=tied(stderr), interval=interval)

@@ -1,7 +1,7 @@
 """What an insurer pays of a loss."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxrisk.core.types import Number
 from jaxrisk.data.constraints import checked
 from jaxrisk.data.inputs import as_parameter
 from jaxrisk.laws import generic
-from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.combinations.scenarios import Scenarios, mapped_scenarios
 from jaxrisk.laws.generic import Distortion
 from jaxrisk.laws.guards import both_tails, bounds_of
 from jaxrisk.laws.law import Law, by_sums_if_discrete
@@ -42,16 +42,18 @@ class Layer(Law):
         Klugman, Panjer and Willmot (2019), Loss Models: From Data to Decisions.
     """
 
-    is_atomless, may_end_in_atoms = False, True
+    is_atomless = False
+    may_end_in_atoms = True
 
     def __init__(self, law: Law, deductible: Number = 0.0, limit: Number = np.inf) -> None:
         if not (isinstance(law, Law) and law.is_single_law):
             raise TypeError(f"law must be one law with its parameters, such as LogNormal(0.0, 2.0); got {law!r}")
-        self.law, self.deductible, self.limit = law, checked(deductible, "deductible"), as_parameter(limit, "limit")
+        self.law = law
+        self.deductible = checked(deductible, "deductible")
+        self.limit = as_parameter(limit, "limit")
         self._check_shapes()
-        if not is_traced(self.deductible, self.limit) and not np.all(
-            np.asarray(self.limit) > np.asarray(self.deductible)
-        ):
+        can_check = not is_traced(self.deductible, self.limit)
+        if can_check and not np.all(np.asarray(self.limit) > np.asarray(self.deductible)):
             raise ValueError("limit must be above deductible: it is the loss at which payment stops, not the most paid")
 
     @property
@@ -59,25 +61,29 @@ class Layer(Law):
         return np.broadcast_shapes(self.law.batch_shape, self.deductible.shape, self.limit.shape)
 
     def with_batch_shape(self, shape: Shape) -> Self:
-        ends = {name: jnp.broadcast_to(vars(self)[name], shape) for name in ("deductible", "limit")}
-        return replace(self, law=self.law.with_batch_shape(shape), **ends)
+        return replace(
+            self,
+            deductible=jnp.broadcast_to(self.deductible, shape),
+            limit=jnp.broadcast_to(self.limit, shape),
+            law=self.law.with_batch_shape(shape),
+        )
 
     def valid_lanes(self) -> Array | bool:
         return self.law.valid_lanes() & jnp.isfinite(self.deductible) & (self.limit > self.deductible)
 
     def _paid(self, loss: Array) -> Array:
-        return _between(loss, self.deductible, self.limit)
+        return _payment(loss, self.deductible, self.limit)
 
     def support(self) -> tuple[Number, Number]:
         low, high = map(self._paid, bounds_of(self.law))
         return low, high
 
     def log_prob(self, x: Array) -> Array:
-        is_most = x >= self.limit - self.deductible
-        below, above = both_tails(self.law, jnp.where(is_most, generic.just_below(self.limit), self.deductible))
-        is_end = is_most | (x == 0)
-        mass = jnp.log(jnp.where(is_end, jnp.where(is_most, above, below), 1))
-        return jnp.where(is_end, mass, self.law.log_prob(x + self.deductible))
+        at_limit = x >= self.limit - self.deductible
+        below, above = both_tails(self.law, jnp.where(at_limit, generic.just_below(self.limit), self.deductible))
+        at_atom = at_limit | (x == 0)
+        log_mass = jnp.log(jnp.where(at_atom, jnp.where(at_limit, above, below), 1))
+        return jnp.where(at_atom, log_mass, self.law.log_prob(x + self.deductible))
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return both_tails(self.law, x + self.deductible)
@@ -93,21 +99,22 @@ class Layer(Law):
 
     def expected_excess(self, threshold: Array) -> Array:
         """The difference of the loss's own excesses, unless those are too large to subtract, or infinite."""
-        inside, is_capped = jnp.where(threshold < 0, 0, threshold), self.limit < jnp.inf
-        start = jnp.minimum(self.deductible + inside, self.limit)
-        whole = self.law.expected_excess(start)
-        beyond = jnp.where(is_capped, self.law.expected_excess(jnp.where(is_capped, self.limit, start)), 0)
-        excess = whole - beyond
+        non_negative = jnp.where(threshold < 0, 0, threshold)
+        is_capped = self.limit < jnp.inf
+        start = jnp.minimum(self.deductible + non_negative, self.limit)
+        over_start = self.law.expected_excess(start)
+        over_limit = jnp.where(is_capped, self.law.expected_excess(jnp.where(is_capped, self.limit, start)), 0)
+        excess = over_start - over_limit
         if self.law.as_scenarios() is None:
-            excess = jnp.where(is_capped & ~(beyond < 0.99 * whole), generic.partial_moment(self, inside, 1), excess)
-        return jnp.where(start < self.limit, excess, 0) + inside - threshold
+            cancels = is_capped & ~(over_limit < 0.99 * over_start)
+            excess = jnp.where(cancels, generic.partial_moment(self, non_negative, side=1), excess)
+        return jnp.where(start < self.limit, excess, 0) + non_negative - threshold
 
     def expected_deficit(self, threshold: Array) -> Array:
         return by_sums_if_discrete(self, "expected_deficit", threshold)
 
     def as_scenarios(self) -> Scenarios | None:
-        listed: Any = self.law.as_scenarios()
-        return listed and listed.mapped(lambda x: _between(x, self.deductible[..., None], self.limit[..., None]))
+        return mapped_scenarios(self.law, lambda x: _payment(x, self.deductible[..., None], self.limit[..., None]))
 
     def variance(self) -> Array:
         return jnp.where(jnp.isfinite(self.mean()), self.central_moments_of((2,))[0], jnp.inf)
@@ -125,7 +132,8 @@ class Layer(Law):
         return by_sums_if_discrete(self, "distorted_mean", weight)
 
 
-def _between(loss: Array, deductible: Array, limit: Array) -> Array:
-    return jnp.where(
-        loss > deductible, jnp.where(loss < limit, loss, limit) - deductible, jnp.where(jnp.isnan(loss), loss, 0)
-    )
+def _payment(loss: Array, deductible: Array, limit: Array) -> Array:
+    """The part of a loss that lies in the layer. NaN stays NaN."""
+    payment = jnp.where(loss < limit, loss, limit) - deductible
+    nothing = jnp.where(jnp.isnan(loss), loss, 0)
+    return jnp.where(loss > deductible, payment, nothing)

@@ -11,11 +11,12 @@ from jax.tree_util import Partial
 
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import float_dtype, replace, unchecked
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import Data, Number
 from jaxrisk.data import padding
 from jaxrisk.data.constraints import checked
 from jaxrisk.data.inputs import as_sample
 from jaxrisk.data.labels import by_rows
+from jaxrisk.laws.generic import Distortion
 from jaxrisk.laws.law import Law, shortfall_from
 from jaxrisk.laws.weights import checked_weights, choose, log_mean_exp, valid_weights, weighted_mean
 from jaxrisk.numerics.order.positions import between, position
@@ -24,6 +25,7 @@ from jaxrisk.numerics.random.streams import Shape, Stream
 
 
 def _cumulant(losses: Array, weights: Array, theta: Array) -> Array:
+    # Infinite losses are multiplied apart, so that they stay out of the derivative in θ.
     finite = jnp.isfinite(losses)
     infinite = lax.stop_gradient(theta)[..., None] * jnp.where(finite, 0, losses)
     return log_mean_exp(theta[..., None] * jnp.where(finite, losses, 0) + infinite, weights)
@@ -52,10 +54,13 @@ class Scenarios(Law, padding.ByObservation):
     _weights: Array
 
     def __init__(self, losses: Data, weights: Data | None = None) -> None:
-        weights, losses = by_rows(weights, losses, "weights"), as_sample(losses, "losses")
-        weights = np.ones(len(losses)) if weights is None else weights
-        self._losses = jnp.moveaxis(losses, 0, -1)
-        self._weights = jnp.moveaxis(checked_weights(weights, len(losses), 0, "losses"), 0, -1).astype(losses.dtype)
+        weights = by_rows(weights, losses, "weights")
+        sample = as_sample(losses, "losses")
+        if weights is None:
+            weights = np.ones(len(sample))
+        self._losses = jnp.moveaxis(sample, 0, -1)
+        weights = checked_weights(weights, len(sample), axis=0, of="losses")
+        self._weights = jnp.moveaxis(weights, 0, -1).astype(sample.dtype)
         self._check_shapes()
 
     def __repr__(self) -> str:
@@ -73,26 +78,29 @@ class Scenarios(Law, padding.ByObservation):
 
     def support(self) -> tuple[Array, Array]:
         present = self._weights > 0
-        return jnp.where(present, self._losses, jnp.inf).min(-1), jnp.where(present, self._losses, -jnp.inf).max(-1)
+        low = jnp.where(present, self._losses, jnp.inf).min(-1)
+        high = jnp.where(present, self._losses, -jnp.inf).max(-1)
+        return low, high
 
-    def _without_padding(self, spare: int) -> Self:
-        if not padding.ends_in(~(np.asarray(self._weights) > 0), spare):
+    def _without_padding(self, padding_rows: int) -> Self:
+        if not padding.ends_in(~(np.asarray(self._weights) > 0), padding_rows):
             return self
-        return jax.tree.map(lambda leaf: padding.shortened(leaf, spare), self)
+        return jax.tree.map(lambda leaf: padding.shortened(leaf, padding_rows), self)
 
     def _with_gaps(self, kept: np.ndarray) -> Self:
         return jax.tree.map(lambda leaf: padding.spread(leaf, kept, 0), self)
 
-    def valid_lanes(self) -> Any:
+    def valid_lanes(self) -> Array | bool:
         return valid_weights(self._weights) & ~jnp.isnan(self._losses).any(-1)
 
     def with_batch_shape(self, shape: Shape) -> Self:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*shape, leaf.shape[-1])), self)
 
-    def affine_map(self, factor: Any, shift: Any) -> Law:
-        factor, shift = checked(factor, "a law's factor"), checked(shift, "a law's shift")
+    def affine_map(self, factor: Number, shift: Number) -> Law:
+        factors = checked(factor, "a law's factor")
+        shifts = checked(shift, "a law's shift")
         with standard_promotion():
-            return replace(self, _losses=factor[..., None] * self._losses + shift[..., None])
+            return replace(self, _losses=factors[..., None] * self._losses + shifts[..., None])
 
     def as_scenarios(self) -> Self:
         return self
@@ -124,6 +132,7 @@ class Scenarios(Law, padding.ByObservation):
         n = present.sum(-1)
         rank = position(method, n, p, jnp)
         low, high = weighted_select(self._losses, present, n - jnp.stack([jnp.floor(rank), jnp.ceil(rank)]))
+        # NumPy's methods are defined for equal weights alone.
         equal = ((self._weights == 0) | (self._weights == self._weights.max(-1, keepdims=True))).all(-1)
         return jnp.where(equal, between(low, high, rank - jnp.floor(rank), jnp), jnp.nan)
 
@@ -142,7 +151,7 @@ class Scenarios(Law, padding.ByObservation):
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self._losses - centre[..., None], self._weights)
 
-    def mean_of(self, phi: Callable[[Array], Any]) -> Array:
+    def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         return weighted_mean(jnp.asarray(phi(self._losses), float_dtype(self)), self._weights)
 
     def centre_and_spread(self) -> tuple[Array, Array]:
@@ -151,19 +160,21 @@ class Scenarios(Law, padding.ByObservation):
         spread = weighted_mean(jnp.abs(finite - centre[..., None]), self._weights)
         return centre, jnp.where(spread > 0, spread, 1)
 
-    def distorted_mean(self, weight: Any) -> Array:
+    def distorted_mean(self, weight: Distortion) -> Array:
+        # An L-statistic: each loss gets the share of `weight` that lies on its own range of levels.
         mass_above = weight.mass_above(float_dtype(self))
 
-        def of_one(losses: Array, weights: Array) -> Array:
+        def of_one_sample(losses: Array, weights: Array) -> Array:
             order = jnp.argsort(lax.stop_gradient(-losses))
-            falling, weights = losses[order], weights[order]
-            above = jnp.cumsum(weights)
-            masses = jnp.diff(mass_above(above[:-1] / above[-1]), prepend=0, append=1)
-            return weighted_mean(
-                falling, jnp.where((weights > 0) & (masses > 0), masses, masses - lax.stop_gradient(masses))
-            )
+            descending = losses[order]
+            weights = weights[order]
+            cumulative = jnp.cumsum(weights)
+            masses = jnp.diff(mass_above(cumulative[:-1] / cumulative[-1]), prepend=0, append=1)
+            # A mass that only rounding has made is set to zero, but keeps its derivative.
+            masses = jnp.where((weights > 0) & (masses > 0), masses, masses - lax.stop_gradient(masses))
+            return weighted_mean(descending, masses)
 
-        return jnp.vectorize(of_one, signature="(n),(n)->()")(self._losses, self._weights)
+        return jnp.vectorize(of_one_sample, signature="(n),(n)->()")(self._losses, self._weights)
 
     def draw_from(self, stream: Stream, shape: Shape) -> Array:
         chosen = choose(self._weights, stream.uniform(shape, float_dtype(self)))
@@ -173,3 +184,11 @@ class Scenarios(Law, padding.ByObservation):
 def scenarios_of(losses: Array, weights: Array) -> Scenarios:
     """From arrays that have the scenarios on their last axis, unchecked."""
     return unchecked(Scenarios, _losses=losses, _weights=weights)
+
+
+def mapped_scenarios(law: Law, fn: Callable[[Array], Array]) -> Scenarios | None:
+    """The law of fn(X), if that of X is discrete. `fn` sees the scenarios on the last axis."""
+    scenarios: Any = law.as_scenarios()  # `Law` cannot name this subclass of its own
+    if scenarios is None:
+        return None
+    return scenarios.mapped(fn)

@@ -27,37 +27,48 @@ from jaxrisk.numerics.random.streams import Shape, Stream
 _POINTS_ON_ACCELERATOR = 2**22
 
 
-def _each(fn: Callable[..., Array], law: Any, *args: Array) -> Array:
+def _map_points(fn: Callable[..., Array], law: "Compound", *args: Array) -> Array:
     """`fn(law, *args)` for one law and one number at a time, in chunks that bound the memory, of `grad` too."""
-    shape, batch = jnp.broadcast_shapes(law.batch_shape, *(x.shape for x in args)), law.batch_shape
-    size, lanes = math.prod(shape), math.prod(batch)
+    batch = law.batch_shape
+    shape = jnp.broadcast_shapes(batch, *(x.shape for x in args))
+    size = math.prod(shape)
     if not size:
         return jnp.zeros(shape, args[0].dtype)
-    whole = replace(law.with_batch_shape(batch), sizes=for_integrals(law.sizes).with_batch_shape(batch))
-    laws = jax.tree.map(lambda leaf: unsharded(leaf).reshape(lanes, *leaf.shape[len(batch) :]), whole)
-    lane_of = jnp.arange(lanes, dtype=jnp.int32).reshape(batch)
-    at_once = POINTS_AT_ONCE if platform.is_cpu() else _POINTS_ON_ACCELERATOR
-    chunks = -(-size // max(at_once // law.grid_points, 1))
-    width = -(-size // chunks)
 
-    def chunked(x: Array) -> Array:
+    # The laws lie along one axis, and each point carries the index of its law.
+    lanes = math.prod(batch)
+    full = replace(law.with_batch_shape(batch), sizes=for_integrals(law.sizes).with_batch_shape(batch))
+    laws = jax.tree.map(lambda leaf: unsharded(leaf).reshape(lanes, *leaf.shape[len(batch) :]), full)
+    lane_index = jnp.arange(lanes, dtype=jnp.int32).reshape(batch)
+
+    at_once = POINTS_AT_ONCE if platform.is_cpu() else _POINTS_ON_ACCELERATOR
+    chunks = math.ceil(size / max(at_once // law.grid_points, 1))
+    width = math.ceil(size / chunks)
+
+    def in_chunks(x: Array) -> Array:
         flat = jnp.broadcast_to(unsharded(x), shape).ravel()
         return jnp.pad(flat, (0, chunks * width - size), "edge").reshape(chunks, width)
 
     @jax.vmap
-    def of_chunk(given: tuple[Array, ...]) -> Array:
-        return fn(jax.tree.map(lambda leaf: leaf[given[0]], laws), *given[1:])
+    def of_chunk(point: tuple[Array, ...]) -> Array:
+        lane, *numbers = point
+        return fn(jax.tree.map(lambda leaf: leaf[lane], laws), *numbers)
 
-    given = tuple(map(chunked, (lane_of, *args)))
-    found = of_chunk(tuple(x[0] for x in given)) if chunks == 1 else lax.map(jax.checkpoint(of_chunk), given)
-    return found.ravel()[:size].reshape(shape)
+    points = tuple(map(in_chunks, (lane_index, *args)))
+    if chunks == 1:
+        values = of_chunk(tuple(x[0] for x in points))
+    else:
+        values = lax.map(jax.checkpoint(of_chunk), points)
+    return values.ravel()[:size].reshape(shape)
 
 
 def _cumulant(
     of_counts: Callable[[Array], Array], of_sizes: Callable[..., Array], centre: Array, theta: Array
 ) -> Array:
+    """The cumulant function of a total is that of the counts at that of the sizes."""
     inner = of_sizes(theta)
-    return jnp.where(inner == jnp.inf, jnp.inf, of_counts(jnp.where(inner == jnp.inf, 0, inner)) - theta * centre)
+    diverges = inner == jnp.inf
+    return jnp.where(diverges, jnp.inf, of_counts(jnp.where(diverges, 0, inner)) - theta * centre)
 
 
 class Compound(Law, Gridded):
@@ -86,13 +97,15 @@ class Compound(Law, Gridded):
 
     _static = ("_is_for_shortfall",)
     _is_for_shortfall = False
-    is_atomless, may_end_in_atoms = False, True
+    is_atomless = False
+    may_end_in_atoms = True
 
     def __init__(self, counts: Law, sizes: Law, *, points: int | None = None) -> None:
         for name, law in (("counts", counts), ("sizes", sizes)):
             if not (isinstance(law, Law) and law.is_single_law):
                 raise TypeError(f"{name} must be one law with its parameters, such as a fit's `law`; got {law!r}")
-        self.counts, self.sizes = counts, sizes
+        self.counts = counts
+        self.sizes = sizes
         self.points = None if points is None else as_size(points, "points", 256, each=16)
         if self.points and self.points & (self.points - 1):
             raise ValueError(f"points must be a power of two, got {points}")
@@ -100,7 +113,8 @@ class Compound(Law, Gridded):
         if not (counts.is_count or isinstance(counts, Scenarios)):
             raise TypeError(f"counts must be a law of counts, such as Poisson(100.0), and comes first; got {counts!r}")
         with jax.ensure_compile_time_eval(), standard_promotion():
-            are_whole, lowest = self._are_counts_whole(), sizes.support()[0]
+            are_whole = self._are_counts_whole()
+            lowest, _ = sizes.support()
         if not is_traced(are_whole) and not np.all(are_whole):
             raise ValueError("counts must hold whole numbers, none of them negative")
         if not is_traced(lowest) and np.any(np.asarray(lowest) < 0):
@@ -127,7 +141,8 @@ class Compound(Law, Gridded):
         return self.sizes.is_atomless and not self.sizes.may_end_in_atoms
 
     def support(self) -> tuple[Number, Number]:
-        (fewest, most), (least, largest) = bounds_of(self.counts), bounds_of(self.sizes)
+        fewest, most = bounds_of(self.counts)
+        least, largest = bounds_of(self.sizes)
         is_bounded = (most < jnp.inf) & (largest < jnp.inf)
         highest = jnp.where(is_bounded, most, 0) * jnp.where(is_bounded, largest, 0)
         return fewest * least, jnp.where(is_bounded, highest, jnp.inf)
@@ -148,25 +163,27 @@ class Compound(Law, Gridded):
         return self.counts.mean() * size, jnp.sqrt(variance)
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        whole, zero = self.with_batch_shape(self.batch_shape), jnp.zeros(self.batch_shape, centre.dtype)
+        full = self.with_batch_shape(self.batch_shape)
+        zero = jnp.zeros(self.batch_shape, centre.dtype)
         return Partial(_cumulant, whole.counts.centred_cumulant(zero), whole.sizes.centred_cumulant(zero), centre)
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        sf = _each(pointwise.sf, self, x)
+        sf = _map_points(pointwise.sf, self, x)
         return 1 - sf, sf
 
     def log_prob(self, x: Array) -> Array:
         if self.sizes.is_count:
-            mass = -jnp.diff(both_tails(self, jnp.stack([jnp.ceil(x) - 1, x]))[1], axis=0)[0]
+            _, sf = both_tails(self, jnp.stack([jnp.ceil(x) - 1, x]))
+            mass = -jnp.diff(sf, axis=0)[0]
         elif jax.eval_shape(lambda sizes: sizes.as_scenarios(), self.sizes) is not None:
             raise TypeError("a Compound of discrete sizes has no density")
         else:
-            mass = _each(pointwise.density, self, x)
+            mass = _map_points(pointwise.density, self, x)
         return jnp.where(mass <= 0, -jnp.inf, jnp.log(jnp.where(mass <= 0, 1, mass)))
 
     def _partial_moment(self, x: Array, side: int) -> Array:
         is_added = self._is_for_shortfall or self.serves_integral
-        return _each(functools.partial(pointwise.partial_moment, side=side, is_added_to_x=is_added), self, x)
+        return _map_points(functools.partial(pointwise.partial_moment, side=side, is_added_to_x=is_added), self, x)
 
     def expected_excess(self, threshold: Array) -> Array:
         return self._partial_moment(threshold, 1)
@@ -177,28 +194,31 @@ class Compound(Law, Gridded):
     def shortfall_at(self, p: Array, tail: Array) -> Array:
         return Law.shortfall_at(replace(self, _is_for_shortfall=True), p, tail)
 
-    def _moving(self, x: Array, tail: Array) -> Array:
+    def _with_implicit_derivative(self, x: Array, tail: Array) -> Array:
         """A quantile `x`, differentiating in the law and in the probability `tail` above it."""
-        return implicit_root(x, lambda x, law, tail: _each(pointwise.tail_gap, law, x, tail), self, tail)
+        return implicit_root(x, lambda x, law, tail: _map_points(pointwise.tail_gap, law, x, tail), self, tail)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
-        x = _each(pointwise.quantile, *lax.stop_gradient((self, tail)))
+        x = _map_points(pointwise.quantile, *lax.stop_gradient((self, tail)))
         if not self.serves_integral:
-            return self._moving(x, tail) * jnp.where(jnp.isnan(x), x, 1)  # a failure has no derivative of zero
-        # Beyond the reach of the grids, the total grows as its largest loss does.
+            # The factor makes a failure's derivative NaN, which would otherwise be zero.
+            return self._with_implicit_derivative(x, tail) * jnp.where(jnp.isnan(x), x, 1)
+        # Beyond the reach of the grids, the total grows as its largest loss does: the single-loss approximation of
+        # Böcker and Klüppelberg (2005), Operational VaR: a closed-form approximation.
         reached = jnp.maximum(tail, pointwise.least_tail(self, tail))
-        rare = jnp.minimum(jnp.stack([tail, reached]) / self.counts.mean(), 0.5)
-        largest = for_integrals(self.sizes).quantile_at(1 - rare, rare)
-        return self._moving(x, reached) + (largest[0] - largest[1])
+        tails_of_one_loss = jnp.minimum(jnp.stack([tail, reached]) / self.counts.mean(), 0.5)
+        largest = for_integrals(self.sizes).quantile_at(1 - tails_of_one_loss, tails_of_one_loss)
+        return self._with_implicit_derivative(x, reached) + (largest[0] - largest[1])
 
     def draw_from(self, stream: Stream, shape: Shape) -> Array:
         """Each loss is drawn, so the law of the draws is exact."""
         fixed = lax.stop_gradient(self)
         numbers = jnp.where(fixed.valid_lanes(), fixed.counts.draw_from(stream.child(0), shape), 0)
 
-        def add(turn: Array, total: Array) -> Array:
-            return total + jnp.where(turn < numbers, fixed.sizes.draw_from(stream.child(1).child(turn), shape), 0)
+        def add_loss(i: Array, total: Array) -> Array:
+            loss = fixed.sizes.draw_from(stream.child(1).child(i), shape)
+            return total + jnp.where(i < numbers, loss, 0)
 
         most = numbers.max(initial=0).astype(jnp.int32)
-        totals = lax.fori_loop(jnp.int32(0), most, add, jnp.zeros(numbers.shape, float_dtype(self)))
-        return self._moving(totals, jnp.zeros_like(totals))
+        totals = lax.fori_loop(jnp.int32(0), most, add_loss, jnp.zeros(numbers.shape, float_dtype(self)))
+        return self._with_implicit_derivative(totals, jnp.zeros_like(totals))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +16,7 @@ from jaxrisk.laws.guards import both_tails, each_in_batch
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.functions import moments_from_cumulants
 
-_MOST_VALUES = 4096
+_MOST_VALUES = 4096  # the number of scenarios that stand for the law
 
 
 def _spread_evenly(count: Array, law: Law) -> Array:
@@ -28,17 +28,19 @@ def _spread_evenly(count: Array, law: Law) -> Array:
 class Count(Law):
     """A law on 0, 1, 2, ..., whose `log_prob` is that of a probability, and −inf between whole numbers.
 
-    Its subclasses have probabilities in the ratios a + b/k (Panjer, 1981), and give `_dispersion`, which is
-    (variance − mean)/mean².
+    Its subclasses are of the (a, b, 0) class, whose successive probabilities have the ratios a + b/k. They give
+    `_dispersion`, which is (variance − mean)/mean². See Panjer (1981), Recursive evaluation of a family of compound
+    distributions.
     """
 
     _static = ("_has_no_steps",)
     _has_no_steps = False
-    is_atomless, is_count = False, True
+    is_atomless = False
+    is_count = True
     mean_parameter: ClassVar[str]  # which an exposure multiplies
 
     @property
-    def _dispersion(self) -> Any:
+    def _dispersion(self) -> Array | int:
         raise NotImplementedError
 
     def chance_of_any(self, chance: Array) -> Array:
@@ -52,24 +54,29 @@ class Count(Law):
         return self.mean() * (1 + self._dispersion * self.mean())
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
+        # Doubling until the quantile is bracketed in (low, high], and then bisection.
         law, p, tail = lax.stop_gradient((self, p, tail))
-        slack = 64 * jnp.finfo(p.dtype).eps  # so that rounding cannot move the quantile at a value's own cdf
+        eps = jnp.finfo(p.dtype).eps
+        slack = 64 * eps  # so that rounding cannot move the quantile at a value's own cdf
 
-        def is_open(ends: tuple[Array, Array]) -> Array:
-            return ends[1] - ends[0] > jnp.maximum(1, 2 * jnp.finfo(p.dtype).eps * ends[0])
+        def is_wide(bracket: tuple[Array, Array]) -> Array:
+            low, high = bracket
+            return high - low > jnp.maximum(1, 2 * eps * low)
 
-        def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = ends
-            middle = jnp.floor(jnp.where(jnp.isinf(high), 2 * jnp.maximum(low, law.mean()) + 1, (low + high) / 2))
-            below, above = law.cdf_and_sf(jnp.maximum(middle, 0))
-            is_short = jnp.where(p < tail, below < p * (1 - slack), above > tail * (1 + slack))
-            moves = is_open(ends)
-            return jnp.where(moves & is_short, middle, low), jnp.where(moves & ~is_short, middle, high)
+        def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            doubled = 2 * jnp.maximum(low, law.mean()) + 1
+            trial = jnp.floor(jnp.where(jnp.isinf(high), doubled, (low + high) / 2))
+            below, above = law.cdf_and_sf(jnp.maximum(trial, 0))
+            is_too_low = jnp.where(p < tail, below < p * (1 - slack), above > tail * (1 + slack))
+            active = is_wide(bracket)
+            return jnp.where(active & is_too_low, trial, low), jnp.where(active & ~is_too_low, trial, high)
 
-        unknown = jnp.where(law.valid_lanes(), 0 * (p + law.mean()), jnp.nan)
-        count = lax.while_loop(lambda ends: is_open(ends).any(), narrow, (unknown - 1, unknown + jnp.inf))[1]
+        zero = jnp.where(law.valid_lanes(), 0 * (p + law.mean()), jnp.nan)  # NaN ends an invalid lane's search at once
+        _, count = lax.while_loop(lambda bracket: is_wide(bracket).any(), narrow, (zero - 1, zero + jnp.inf))
         if not self._has_no_steps:
             return with_derivative_at(count, _spread_evenly, self)
+        # Interpolate the logarithm of the sf between two whole numbers.
         before, after = (jnp.log(both_tails(self, at)[1]) for at in (count - 1, count))
         return count - (jnp.log(tail) - after) / (before - after)
 
@@ -81,6 +88,7 @@ class Count(Law):
         return Law.shortfall_at(replace(self, _has_no_steps=False), p, tail)
 
     def expected_excess(self, threshold: Array) -> Array:
+        # The recursion of the probabilities makes the sum over the tail telescope, to one term at the threshold.
         count = jnp.floor(jnp.maximum(threshold, 0))
         at_count = jnp.exp(self.log_prob(count)) * self.mean() * (1 + self._dispersion * count)
         return jnp.where(threshold < 0, 0, at_count) + (self.mean() - threshold) * both_tails(self, threshold)[1]
@@ -89,30 +97,33 @@ class Count(Law):
         return self.expected_excess(threshold) + threshold - self.mean()
 
     def as_scenarios(self) -> Scenarios:
-        def of_one(law: Any) -> Any:
-            ends = jnp.asarray([1e-30, 1.0], float_dtype(law))
-            low, high = lax.stop_gradient(law).quantile_at(ends, ends[::-1])
+        def of_one_law(law: Count) -> Scenarios:
+            extremes = jnp.asarray([1e-30, 1.0], float_dtype(law))
+            low, high = lax.stop_gradient(law).quantile_at(extremes, extremes[::-1])
+
             # A law with more values has the first half one by one, and then ever wider groups, each at its own mean.
-            places = jnp.arange(_MOST_VALUES + 1, dtype=ends.dtype)
-            widening = jnp.maximum(2 * places / _MOST_VALUES - 1, 0) ** 2
-            edges = low - 1 + places + jnp.floor(jnp.maximum(high - low + 1 - _MOST_VALUES, 0) * widening)
+            index = jnp.arange(_MOST_VALUES + 1, dtype=extremes.dtype)
+            widening = jnp.maximum(2 * index / _MOST_VALUES - 1, 0) ** 2
+            surplus = jnp.maximum(high - low + 1 - _MOST_VALUES, 0)
+            edges = low - 1 + index + jnp.floor(surplus * widening)
+
             below, above = both_tails(law, edges)
             masses = jnp.maximum(jnp.where(below[1:] < 0.5, jnp.diff(below), -jnp.diff(above)), 0)
-            fixed = lax.stop_gradient(law)
-            sums = -jnp.diff(fixed.expected_excess(edges) + edges * lax.stop_gradient(above))
-            means = jnp.nan_to_num(sums / lax.stop_gradient(masses))
+            # E (N; N > edge), whose differences are the groups' sums.
+            sums_above = lax.stop_gradient(law).expected_excess(edges) + edges * lax.stop_gradient(above)
+            means = jnp.nan_to_num(-jnp.diff(sums_above) / lax.stop_gradient(masses))
             return scenarios_of(jnp.clip(means, edges[:-1] + 1, edges[1:]), masses)
 
-        return each_in_batch(replace(self, _has_no_steps=False), of_one)  # type: ignore[return-value]
+        return each_in_batch(replace(self, _has_no_steps=False), of_one_law)
 
     def from_probabilities(self) -> Scenarios:
         # For a user's subclass, whose ratios may be any. It is NaN if the law reaches beyond the values listed.
-        def of_one(law: Any) -> Any:
+        def of_one_law(law: Count) -> Scenarios:
             counts = jnp.arange(_MOST_VALUES, dtype=float_dtype(law))
             masses = jnp.exp(law.log_prob(counts))
             return scenarios_of(counts, jnp.where(masses.sum() > 1 - 1e-4, masses, jnp.nan))
 
-        return each_in_batch(self, of_one)  # type: ignore[return-value]
+        return each_in_batch(self, of_one_law)
 
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         return self.as_scenarios().mean_of(phi)

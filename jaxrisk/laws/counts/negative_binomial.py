@@ -14,6 +14,7 @@ from jaxrisk.numerics.sums import Moments
 
 
 def _cumulant(mu: Array, size: Array, centre: Array, theta: Array) -> Array:
+    # A Poisson count given its rate has the cumulant rate·(e^θ − 1), and the rate is gamma.
     return gamma_cumulant(size, size / mu, jnp.zeros_like(centre), jnp.expm1(theta)) - theta * centre
 
 
@@ -54,13 +55,15 @@ class NegativeBinomial(Count):
         return 1 / self.size
 
     def _as_beta(self, count: Array) -> list[Array]:
-        return jnp.broadcast_arrays(
-            self.size, count + 1, self.size / (self.size + self.mu), self.mu / (self.size + self.mu)
-        )
+        """The arguments (a, b, p, 1 − p) of the incomplete beta function that is the cdf at `count`."""
+        b = count + 1
+        p = self.size / (self.size + self.mu)
+        complement = self.mu / (self.size + self.mu)
+        return jnp.broadcast_arrays(self.size, b, p, complement)
 
     def log_prob(self, x: Array) -> Array:
-        probability = beta_log_kernel(*self._as_beta(x)) - jnp.log(self.mu * ((self.size + x) / (self.size + self.mu)))
-        return jnp.where(x == jnp.floor(x), probability, -jnp.inf)
+        log_mass = beta_log_kernel(*self._as_beta(x)) - jnp.log(self.mu * ((self.size + x) / (self.size + self.mu)))
+        return jnp.where(x == jnp.floor(x), log_mass, -jnp.inf)
 
     def mean(self) -> Array:
         return self.mu
@@ -80,5 +83,5 @@ class NegativeBinomial(Count):
 
     @classmethod
     def fit_start(cls, sample: Moments) -> dict[str, Array]:
-        excess = jnp.maximum(sample.sd**2 - sample.mean, 0.1 * sample.mean)
-        return {"mu": sample.mean, "size": jnp.minimum(sample.mean**2 / excess, 1e3)}
+        overdispersion = jnp.maximum(sample.sd**2 - sample.mean, 0.1 * sample.mean)
+        return {"mu": sample.mean, "size": jnp.minimum(sample.mean**2 / overdispersion, 1e3)}

@@ -1,16 +1,35 @@
 """What a `Compound` with no batch axes gives at one point: NaN unless its two grids agree."""
 
-from typing import Any
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrisk.laws.counts.total import Reading, chance_of_any, quantile_of, readings
 from jaxrisk.laws.guards import both_tails
+from jaxrisk.laws.law import Law
 from jaxrisk.numerics.laplace import Contour
 
 _TOLERANCE = 2.5e-4  # between two grids, for an error below 0.1%; at a jump the error is a few times their difference
 _NEGLIGIBLE_MOMENT = 1e-11  # of the threshold
+
+
+class Total(Protocol):
+    """What this module needs of `Compound`, whose module imports it."""
+
+    counts: Law
+    sizes: Law
+    serves_integral: bool
+
+    @property
+    def grid_points(self) -> int: ...
+
+    @property
+    def is_smooth(self) -> bool: ...
+
+    def mean(self) -> Array: ...
+
+    def interior_point(self) -> Array: ...
 
 
 def _noise(x: Array) -> float:
@@ -18,65 +37,88 @@ def _noise(x: Array) -> float:
     return 1e-11 if x.dtype.itemsize == 8 else 5e-6
 
 
-def _contour(law: Any, like: Array) -> Contour:
-    return Contour(law.grid_points, like.dtype, law.is_smooth)
+def _contour(law: Total, like: Array) -> Contour:
+    return Contour(points=law.grid_points, dtype=like.dtype, is_smooth=law.is_smooth)
 
 
-def _read(law: Any, x: Array, grids: int = 2, blur: Array | None = None) -> Reading:
+def _read(law: Total, x: Array, grids: int = 2, blur: Array | None = None) -> Reading:
+    """At x; or at a harmless point in its place, if x is not positive and finite."""
     inside = jnp.where((x > 0) & (x < jnp.inf), x, lax.stop_gradient(law.interior_point()))
     return readings(law.counts, law.sizes, inside, _contour(law, x), grids, blur)
 
 
-def sf(law: Any, x: Array) -> Array:
-    x = jnp.floor(x) + 0.5 if law.sizes.is_count else x  # halfway between two jumps
-    some, both, *_ = _read(law, x)
-    allowed = _TOLERANCE * jnp.clip(1 - both[0, 0], 1e-4, both[0, 0]) + _noise(x)
-    found = jnp.where(jnp.abs(both[0] - both[1]).max() <= allowed, jnp.clip(both[0, 0], 0, some), jnp.nan)
-    return jnp.where(x > 0, found, some)
-
-
-def density(law: Any, x: Array) -> Array:
-    """At zero it is that value's probability."""
-    some, _, both, *_ = _read(law, x)
-    allowed = _TOLERANCE * jnp.abs(both[0]) + _noise(x) * law.grid_points / (8 * x)
-    return jnp.where(x > 0, jnp.where(jnp.abs(both[0] - both[1]) <= allowed, both[0], jnp.nan), 1 - some)
-
-
-def partial_moment(law: Any, x: Array, side: int, is_added_to_x: bool) -> Array:
-    """E (total − x)⁺ for side 1, and E (x − total)⁺ for side −1. ES adds it to x, and so needs less of it."""
+def sf(law: Total, x: Array) -> Array:
+    """P(total > x)."""
+    if law.sizes.is_count:
+        x = jnp.floor(x) + 0.5  # halfway between two jumps
     reading = _read(law, x)
-    moment, chance = (reading.excess, reading.sf[0, 0]) if side > 0 else (reading.deficit, 1 - reading.sf[0, 0])
+    value = reading.sf[0, 0]
+    allowed = _TOLERANCE * jnp.clip(1 - value, 1e-4, value) + _noise(x)  # relative to the smaller tail
+    error = jnp.abs(reading.sf[0] - reading.sf[1]).max()
+    checked = jnp.where(error <= allowed, jnp.clip(value, 0, reading.sf_at_zero), jnp.nan)
+    return jnp.where(x > 0, checked, reading.sf_at_zero)
+
+
+def density(law: Total, x: Array) -> Array:
+    """The density at a positive x, and at zero that value's probability."""
+    reading = _read(law, x)
+    value = reading.density[0]
+    allowed = _TOLERANCE * jnp.abs(value) + _noise(x) * law.grid_points / (8 * x)
+    error = jnp.abs(value - reading.density[1])
+    return jnp.where(x > 0, jnp.where(error <= allowed, value, jnp.nan), 1 - reading.sf_at_zero)
+
+
+def partial_moment(law: Total, x: Array, side: int, is_added_to_x: bool) -> Array:
+    """E (total − x)⁺ for side 1, and E (x − total)⁺ for side −1. ES adds it to x, so needs fewer digits."""
+    reading = _read(law, x)
+    if side > 0:
+        moment = reading.excess
+        chance = reading.sf[0, 0]
+    else:
+        moment = reading.deficit
+        chance = 1 - reading.sf[0, 0]
     error = jnp.abs(moment[0] - moment[1]) + reading.rounding[0]
     allowed = 3 * _TOLERANCE * moment[0] + _NEGLIGIBLE_MOMENT * x
     if is_added_to_x:
         allowed += jnp.where(chance > _noise(x), 3 * _TOLERANCE * chance, _noise(x)) * x
-    found = jnp.where(error > allowed, jnp.nan, jnp.maximum(moment[0], 0))
-    return jnp.where(x > 0, found, law.mean() - x if side > 0 else 0)
+    checked = jnp.where(error > allowed, jnp.nan, jnp.maximum(moment[0], 0))
+    return jnp.where(x > 0, checked, law.mean() - x if side > 0 else 0)
 
 
-def least_tail(law: Any, like: Array) -> Array:
-    """How far an integral's quantiles come from the grids."""
+def least_tail(law: Total, like: Array) -> Array:
+    """The smallest tail probability at which an integral's quantiles come from the grids."""
     return lax.stop_gradient(100 * _noise(like) * jnp.minimum(law.counts.mean(), 1))
 
 
-def quantile(law: Any, tail: Array) -> Array:
-    positive, contour = both_tails(law.sizes, jnp.zeros(1, tail.dtype))[1], _contour(law, tail)
-    some, nearly_one = chance_of_any(law.counts, positive)[0], 1 - 4 * jnp.finfo(tail.dtype).eps
-    is_positive = (tail < some * nearly_one) | (some > nearly_one)
-    target = jnp.where(is_positive, tail, some / 2)
+def quantile(law: Total, tail: Array) -> Array:
+    """The x with P(total > x) = tail. It is zero if that value's own probability covers the level."""
+    _, positive_share = both_tails(law.sizes, jnp.zeros(1, tail.dtype))
+    contour = _contour(law, tail)
+    sf_at_zero = chance_of_any(law.counts, positive_share)[0]
+    nearly_one = 1 - 4 * jnp.finfo(tail.dtype).eps
+    is_positive = (tail < sf_at_zero * nearly_one) | (sf_at_zero > nearly_one)
+    target = jnp.where(is_positive, tail, sf_at_zero / 2)
     if law.serves_integral:
-        target = jnp.clip(target, least_tail(law, tail), some * (1 - 30 * contour.damping))
-    x, error, gap = quantile_of(law.counts, law.sizes, target, positive[0], contour)
-    is_sound = error <= _TOLERANCE
-    if law.serves_integral:  # which an error in the probability harms no more than one in the quantile
-        harmless = _TOLERANCE * jnp.minimum(target, 1 - target) + 4 * (_noise(tail) + contour.damping * target)
-        is_sound = (gap <= harmless) | (error <= 4 * _TOLERANCE)
-    return jnp.where(is_positive, jnp.where(is_sound, jnp.round(x) if law.sizes.is_count else x, jnp.nan), 0)
+        target = jnp.clip(target, least_tail(law, tail), sf_at_zero * (1 - 30 * contour.damping))
+
+    x, relative_error, sf_error = quantile_of(law.counts, law.sizes, target, positive_share[0], contour)
+    if law.serves_integral:
+        # An error in the probability harms an integral no more than one in the quantile, so either may be small.
+        allowed = _TOLERANCE * jnp.minimum(target, 1 - target) + 4 * (_noise(tail) + contour.damping * target)
+        is_accurate = (sf_error <= allowed) | (relative_error <= 4 * _TOLERANCE)
+    else:
+        is_accurate = relative_error <= _TOLERANCE
+    if law.sizes.is_count:
+        x = jnp.round(x)
+    return jnp.where(is_positive, jnp.where(is_accurate, x, jnp.nan), 0)
 
 
-def tail_gap(law: Any, x: Array, tail: Array) -> Array:
+def tail_gap(law: Total, x: Array, tail: Array) -> Array:
     """What a quantile is the root of. Discrete sizes make it jump, so it is blurred over a size, to have a slope."""
-    (sizes, at), blur = lax.stop_gradient((law.sizes, x)), None
+    sizes, fixed_x = lax.stop_gradient((law.sizes, x))
+    blur = None
     if sizes.as_scenarios() is not None:
-        blur = jnp.minimum(0.6 * sizes.mean() / both_tails(sizes, jnp.zeros_like(x))[1], jnp.where(at > 0, at, 0) / 8)
-    return jnp.where(x > 0, _read(law, x, 1, blur).sf[0, 0] - tail, 0)
+        # 0.6 times the mean of a positive size, but little enough to stay clear of the jump at zero.
+        by_size = 0.6 * sizes.mean() / both_tails(sizes, jnp.zeros_like(x))[1]
+        blur = jnp.minimum(by_size, jnp.where(fixed_x > 0, fixed_x, 0) / 8)
+    return jnp.where(x > 0, _read(law, x, grids=1, blur=blur).sf[0, 0] - tail, 0)

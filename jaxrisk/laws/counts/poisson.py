@@ -55,6 +55,7 @@ class Poisson(Count):
         return -jnp.expm1(-self.rate * chance)
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        # There are at most k events if the time of the next one, which is gamma, exceeds the rate.
         above, below = gamma_tails(*jnp.broadcast_arrays(jnp.floor(x) + 1, self.rate))
         return below, above
 

@@ -47,35 +47,39 @@ class Burr(Law):
         return 0.0, jnp.inf
 
     def _exponent(self, x: Array) -> Array:
+        """log (x/scale)^power."""
         return self.power * log(x * (1 / self.scale))
 
     def log_prob(self, x: Array) -> Array:
-        positive = jnp.where(x == 0, self.scale, x)
-        y = self._exponent(positive)
-        density = (
-            jnp.log(self.power * self.shape) - log(positive) - jax.nn.softplus(-y) - self.shape * jax.nn.softplus(y)
-        )
-        return jnp.where(x == 0, power_density_at_zero(self.power, jnp.log(self.shape / self.scale)), density)
+        safe_x = jnp.where(x == 0, self.scale, x)  # keeps log 0 out of the gradient
+        y = self._exponent(safe_x)
+        log_constant = jnp.log(self.power * self.shape)
+        log_density = log_constant - log(safe_x) - jax.nn.softplus(-y) - self.shape * jax.nn.softplus(y)
+        at_zero = power_density_at_zero(self.power, jnp.log(self.shape / self.scale))
+        return jnp.where(x == 0, at_zero, log_density)
 
     def _log_moment(self, order: int) -> tuple[Array, Array]:
         """Whether E (X/scale)^order is finite, and if so its logarithm."""
         finite = self.power * self.shape > order
-        part = jnp.where(finite, order / self.power, self.shape / 2)
-        return finite, log_gamma(1 + part) + log_gamma(self.shape - part) - log_gamma(self.shape)
+        ratio = jnp.where(finite, order / self.power, self.shape / 2)
+        return finite, log_gamma(1 + ratio) + log_gamma(self.shape - ratio) - log_gamma(self.shape)
 
     def mean(self) -> Array:
-        finite, moment = self._log_moment(1)
-        return jnp.where(finite, self.scale * jnp.exp(moment), jnp.inf)
+        finite, log_moment = self._log_moment(1)
+        return jnp.where(finite, self.scale * jnp.exp(log_moment), jnp.inf)
 
     def variance(self) -> Array:
-        first, (finite, second) = self._log_moment(1)[1], self._log_moment(2)
-        return jnp.where(finite, self.scale**2 * jnp.exp(2 * first) * jnp.expm1(second - 2 * first), jnp.inf)
+        _, log_first = self._log_moment(1)
+        finite, log_second = self._log_moment(2)
+        variance = self.scale**2 * jnp.exp(2 * log_first) * jnp.expm1(log_second - 2 * log_first)
+        return jnp.where(finite, variance, jnp.inf)
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        hazard = self.shape * jax.nn.softplus(self._exponent(x))
-        return -jnp.expm1(-hazard), jnp.exp(-hazard)
+        cumulative_hazard = self.shape * jax.nn.softplus(self._exponent(x))
+        return -jnp.expm1(-cumulative_hazard), jnp.exp(-cumulative_hazard)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
+        # scale·(eʸ − 1)^(1/power), in logarithms so that eʸ cannot overflow.
         y = -log_probability(tail, p) / self.shape
         return self.scale * jnp.exp((y + log(-jnp.expm1(-y))) / self.power)
 

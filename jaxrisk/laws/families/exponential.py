@@ -55,6 +55,7 @@ class Exponential(Law):
         return -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
+        # −log(tail)/rate. Given both probabilities, the logarithm is accurate also where the tail is close to one.
         return log_probability(tail, p) * (-1 / self.rate)
 
     def expected_excess(self, threshold: Array) -> Array:
@@ -72,4 +73,5 @@ class Exponential(Law):
 
     @classmethod
     def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
+        # The likelihood depends on the data through their mean alone.
         return Sample(moments.mean[None])

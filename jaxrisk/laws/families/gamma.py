@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,12 +24,15 @@ from jaxrisk.numerics.special.functions import (
 from jaxrisk.numerics.sums import Moments, total_and_minimum
 
 
-def gamma_cumulant(shape: Any, rate: Array, centre: Array, theta: Array) -> Array:
+def gamma_cumulant(shape: Array | int, rate: Array, centre: Array, theta: Array) -> Array:
+    """log E e^(θ(X − centre)), which is infinite from θ = rate on."""
     finite = theta < rate
-    return jnp.where(finite, -shape * log1p(-jnp.where(finite, theta, 0) / rate) - theta * centre, jnp.inf)
+    cumulant = -shape * log1p(-jnp.where(finite, theta, 0) / rate) - theta * centre
+    return jnp.where(finite, cumulant, jnp.inf)
 
 
-def gamma_central_moments(shape: Any, rate: Array, orders: tuple[int, ...]) -> list[Array]:
+def gamma_central_moments(shape: Array | int, rate: Array, orders: tuple[int, ...]) -> list[Array]:
+    """From the cumulants, of which the kth is (k − 1)!·shape/rateᵏ."""
     return moments_from_cumulants(lambda k: math.factorial(k - 1) * shape, 1 / rate, orders)
 
 
@@ -65,8 +67,9 @@ class Gamma(Law):
 
     def log_prob(self, x: Array) -> Array:
         at_zero = power_density_at_zero(self.shape, jnp.log(self.rate))
-        positive = jnp.where(x == 0, 1, x)
-        return jnp.where(x == 0, at_zero, gamma_log_kernel(self.shape, self.rate * positive) - log(positive))
+        safe_x = jnp.where(x == 0, 1, x)  # keeps log 0 out of the gradient
+        log_density = gamma_log_kernel(self.shape, self.rate * safe_x) - log(safe_x)
+        return jnp.where(x == 0, at_zero, log_density)
 
     def mean(self) -> Array:
         return self.shape / self.rate
@@ -78,11 +81,15 @@ class Gamma(Law):
         return gamma_tails(self.shape, self.rate * x)
 
     def quantile_guess(self, p: Array, tail: Array) -> Array:
-        """Wilson and Hilferty's cube, or the first term of the series near zero if that is larger."""
-        a = self.shape
-        cube = a * (1 - 1 / (9 * a) + normal_quantile(p, tail) / (3 * jnp.sqrt(a))) ** 3
-        near_zero = jnp.exp((log(p) + log_gamma(a + 1)) / a)
-        return jnp.maximum(jnp.maximum(cube, near_zero) / self.rate, jnp.finfo(p.dtype).tiny)
+        """The Wilson-Hilferty approximation, or the first term of the series near zero if that is larger.
+
+        See Wilson and Hilferty (1931), The distribution of chi-square.
+        """
+        shape = self.shape
+        wilson_hilferty = shape * (1 - 1 / (9 * shape) + normal_quantile(p, tail) / (3 * jnp.sqrt(shape))) ** 3
+        near_zero = jnp.exp((log(p) + log_gamma(shape + 1)) / shape)
+        guess = jnp.maximum(wilson_hilferty, near_zero) / self.rate
+        return jnp.maximum(guess, jnp.finfo(p.dtype).tiny)
 
     def expected_excess(self, threshold: Array) -> Array:
         inside = threshold > 0
@@ -106,6 +113,9 @@ class Gamma(Law):
     def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
         """Two points with the same arithmetic and geometric mean."""
         relative = sample.values * (1 / moments.mean)
-        gap = 2 * total_and_minimum(sample.weighted(log(relative) + (1 - relative)))[0] / sample.size
-        upper = 1 + jnp.sqrt(-jnp.expm1(gap))
-        return Sample(moments.mean * jnp.stack([jnp.exp(gap) / upper, upper]))
+        total, _ = total_and_minimum(sample.weighted(log(relative) + (1 - relative)))
+        # In units of the mean, the two points have the sum 2 and this product.
+        log_product = 2 * total / sample.size
+        upper = 1 + jnp.sqrt(-jnp.expm1(log_product))
+        lower = jnp.exp(log_product) / upper
+        return Sample(moments.mean * jnp.stack([lower, upper]))

@@ -1,6 +1,6 @@
 """The generalised Pareto law."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,20 +18,24 @@ def reduced(z: Array, shape: Array) -> Array:
 
 
 def unreduced(y: Array, shape: Array) -> Array:
+    """(exp(shape·y) − 1)/shape, the inverse of `reduced`. Both are smooth through a shape of zero."""
     return y * exprel(shape * y)
 
 
 def endpoint(loc: Array, scale: Array, shape: Array, sign: int) -> Number:
-    """loc − scale/shape where the shape has this sign, and no limit otherwise."""
-    limited: Any = sign * shape > 0
-    if limited is False:  # a Python number, as when a fit asks what no parameter moves; that need compile nothing
+    """The lower end of the support for sign 1, and the upper for −1: loc − scale/shape if the shape has that sign."""
+    is_bounded: Array | bool = sign * shape > 0
+    # A fit passes Python numbers to learn which ends are fixed. Answering in Python compiles nothing.
+    if is_bounded is False:
         return -sign * jnp.inf
-    return jnp.where(limited, loc - scale / jnp.where(limited, shape, 1), -sign * jnp.inf)
+    return jnp.where(is_bounded, loc - scale / jnp.where(is_bounded, shape, 1), -sign * jnp.inf)
 
 
-def below_pole(shape: Array, pole: float, formula: Any) -> Array:
+def below_pole(shape: Array, pole: float, formula: Callable[[Array], Array]) -> Array:
     """`formula(shape)` below the shape at which it diverges, and inf from there on."""
-    return jnp.where(shape < pole, formula(jnp.where(shape < pole, shape, 0)), jnp.inf)
+    finite = shape < pole
+    safe_shape = jnp.where(finite, shape, 0)  # keeps the pole out of the gradient
+    return jnp.where(finite, formula(safe_shape), jnp.inf)
 
 
 class GPD(Law):
@@ -62,7 +66,7 @@ class GPD(Law):
         super().__init__(loc=loc, scale=scale, shape=shape)
 
     def support(self) -> tuple[Number, Number]:
-        return self.loc, endpoint(self.loc, self.scale, self.shape, -1)
+        return self.loc, endpoint(self.loc, self.scale, self.shape, sign=-1)
 
     def log_prob(self, x: Array) -> Array:
         return -(1 + self.shape) * self._reduced(x) - jnp.log(self.scale)
@@ -77,6 +81,7 @@ class GPD(Law):
         return self.loc
 
     def _reduced(self, x: Array) -> Array:
+        """The value of a standard exponential variable that has the same cdf as x."""
         return reduced((x - self.loc) * (1 / self.scale), self.shape)
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
@@ -87,9 +92,10 @@ class GPD(Law):
         return self.loc + self.scale * unreduced(-log_probability(tail, p), self.shape)
 
     def expected_excess(self, threshold: Array) -> Array:
+        # The sf times the mean excess, (scale + shape·gap)/(1 − shape). Below `loc`, the distance to it is added.
         gap = threshold - self.loc
-        reach = self.sf(threshold) * (self.scale + self.shape * jnp.where(gap > 0, gap, 0))
-        return below_pole(self.shape, 1, lambda shape: reach / (1 - shape) + jnp.where(gap > 0, 0, -gap))
+        numerator = self.sf(threshold) * (self.scale + self.shape * jnp.where(gap > 0, gap, 0))
+        return below_pole(self.shape, 1, lambda shape: numerator / (1 - shape) + jnp.where(gap > 0, 0, -gap))
 
     @classmethod
     def match_moments(cls, sample: Moments) -> dict[str, Array]:

@@ -70,7 +70,8 @@ class Gumbel(Law):
         return self._as_gev().expected_excess(threshold)
 
     def expected_deficit(self, threshold: Array) -> Array:
-        return self._as_gev()._partial_moments(threshold)[1]
+        _, deficit = self._as_gev()._partial_moments(threshold)
+        return deficit
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return Partial(_cumulant, self.loc - centre, self.scale)

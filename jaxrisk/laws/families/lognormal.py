@@ -45,9 +45,10 @@ class LogNormal(Law):
         return 0.0, jnp.inf
 
     def log_prob(self, x: Array) -> Array:
-        y = log(jnp.where(x == 0, 1, x))
-        density = -0.5 * ((y - self.mu) * (1 / self.sigma)) ** 2 - y - (jnp.log(self.sigma) + LOG_ROOT_TWO_PI)
-        return jnp.where(x == 0, -jnp.inf, density)
+        log_x = log(jnp.where(x == 0, 1, x))  # keeps log 0 out of the gradient
+        z = (log_x - self.mu) * (1 / self.sigma)
+        log_density = -0.5 * z**2 - log_x - (jnp.log(self.sigma) + LOG_ROOT_TWO_PI)
+        return jnp.where(x == 0, -jnp.inf, log_density)
 
     def mean(self) -> Array:
         return jnp.exp(self.mu + self.sigma**2 / 2)
@@ -63,6 +64,7 @@ class LogNormal(Law):
         return jnp.exp(self.mu + self.sigma * normal_quantile(p, tail))
 
     def expected_excess(self, threshold: Array) -> Array:
+        # x·density(x)/mean is a lognormal density too.
         size_biased = replace(self, mu=self.mu + self.sigma**2)
         return self.mean() * size_biased.sf(threshold) - threshold * self.sf(threshold)
 
@@ -77,4 +79,5 @@ class LogNormal(Law):
     @classmethod
     def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
         logs = sample.with_values(log(sample.values))
-        return Sample(jnp.exp(Normal.sufficient_sample(logs, moments_of(logs)).values))
+        two_logs = Normal.sufficient_sample(logs, moments_of(logs))
+        return Sample(jnp.exp(two_logs.values))

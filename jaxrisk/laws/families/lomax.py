@@ -31,7 +31,7 @@ class Lomax(Law):
     """
 
     constraints = {"shape": "positive", "scale": "scale"}
-    fit_ceilings = {"shape": 1e3}
+    fit_ceilings = {"shape": 1e3}  # on the way to the exponential law
     shape: Array
     scale: Array
 
@@ -54,8 +54,8 @@ class Lomax(Law):
         return unchecked(GPD, loc=jnp.zeros_like(self.scale), scale=self.scale / self.shape, shape=1 / self.shape)
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        y = self.shape * log1p(x / self.scale)
-        return -jnp.expm1(-y), jnp.exp(-y)
+        cumulative_hazard = self.shape * log1p(x / self.scale)
+        return -jnp.expm1(-cumulative_hazard), jnp.exp(-cumulative_hazard)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.scale * jnp.expm1(-log_probability(tail, p) / self.shape)

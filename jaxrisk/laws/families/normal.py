@@ -20,13 +20,16 @@ from jaxrisk.numerics.sums import Moments
 
 
 def normal_sf(z: Array) -> Array:
+    """P(Z > z) for a standard normal Z."""
     return 0.5 * lax.erfc(z * math.sqrt(0.5))
 
 
 @jax.jit
 def normal_quantile(p: Array, tail: Array) -> Array:
+    """The standard normal quantile at p = 1 − tail, from the smaller of the two, which has more digits."""
     smaller = jnp.where(p < tail, p, tail)
-    z = implicit_root(ndtri(lax.stop_gradient(smaller)), lambda z, p: normal_sf(-z) - p, smaller)
+    z = ndtri(lax.stop_gradient(smaller))
+    z = implicit_root(z, lambda z, p: normal_sf(-z) - p, smaller)  # differentiates as the root of Φ(z) = p
     return jnp.where(p < tail, z, -z)
 
 
@@ -36,6 +39,7 @@ def normal_excess(z: Array) -> Array:
 
 
 def normal_cumulant(loc: Array, scale: Array, theta: Array) -> Array:
+    """log E e^(θX)."""
     return theta * loc + 0.5 * (theta * scale) ** 2
 
 
@@ -66,7 +70,8 @@ class Normal(Law):
         super().__init__(loc=loc, scale=scale)
 
     def log_prob(self, x: Array) -> Array:
-        return -0.5 * ((x - self.loc) * (1 / self.scale)) ** 2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
+        z = (x - self.loc) * (1 / self.scale)
+        return -0.5 * z**2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
 
     def mean(self) -> Array:
         return self.loc
@@ -91,7 +96,12 @@ class Normal(Law):
         return Partial(normal_cumulant, self.loc - centre, self.scale)
 
     def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
-        return [(1 - k % 2) * math.prod(range(1, k, 2)) * self.scale**k for k in orders]
+        def standard_moment(k: int) -> int:
+            if k % 2:
+                return 0
+            return math.prod(range(1, k, 2))  # (k − 1)!!
+
+        return [standard_moment(k) * self.scale**k for k in orders]
 
     def draw_from(self, stream: Stream, shape: Shape) -> Array:
         return self.loc + self.scale * stream.normal(shape, float_dtype(self))
@@ -102,4 +112,5 @@ class Normal(Law):
 
     @classmethod
     def sufficient_sample(cls, sample: Sample, moments: Moments) -> Sample:
+        # Two points with the same mean and variance.
         return Sample(jnp.stack([moments.mean - moments.sd, moments.mean + moments.sd]))

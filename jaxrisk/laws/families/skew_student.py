@@ -55,42 +55,45 @@ class SkewStudentT(Law):
     def __init__(self, df: ArrayLike, skew: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         super().__init__(df=df, skew=skew, loc=loc, scale=scale)
 
-    def _side(self, upper: Array) -> Array:
+    def _side_scale(self, upper: Array) -> Array:
+        """The factor on the scale above the mode, where `upper`, and else below it."""
         return jnp.where(upper, 1 + self.skew, 1 - self.skew)
 
     def _unskewed(self) -> StudentT:
         return unchecked(StudentT, df=self.df, loc=jnp.zeros_like(self.loc), scale=jnp.ones_like(self.scale))
 
     def log_prob(self, x: Array) -> Array:
-        return student_log_density(self.df, (x - self.loc) / self._side(x > self.loc), self.scale)
+        deviation = (x - self.loc) / self._side_scale(x > self.loc)
+        return student_log_density(self.df, deviation, self.scale)
 
     def mean(self) -> Array:
         finite = self.df > 1
-        return jnp.where(
-            finite, self.loc + 2 * self.scale * self.skew * mean_size(jnp.where(finite, self.df, 2)), jnp.nan
-        )
+        mean = self.loc + 2 * self.scale * self.skew * mean_size(jnp.where(finite, self.df, 2))
+        return jnp.where(finite, mean, jnp.nan)
 
     def variance(self) -> Array:
         return self.central_moments_of((2,))[0]
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        upper, side = x > self.loc, self._side(x > self.loc)
-        below, above = student_tails(self.df, (x - self.loc) / (self.scale * side))
-        far = side * jnp.where(upper, above, below)
-        return jnp.where(upper, 1 - far, far), jnp.where(upper, far, 1 - far)
+        upper = x > self.loc
+        side_scale = self._side_scale(upper)
+        below, above = student_tails(self.df, (x - self.loc) / (self.scale * side_scale))
+        beyond = side_scale * jnp.where(upper, above, below)  # the probability further from the mode than x
+        return jnp.where(upper, 1 - beyond, beyond), jnp.where(upper, beyond, 1 - beyond)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
         upper = tail < (1 + self.skew) / 2
-        far = jnp.where(upper, tail, p) / self._side(upper)
-        size = self._unskewed().quantile_at(1 - far, far)
-        return self.loc + self.scale * jnp.where(upper, 1 + self.skew, self.skew - 1) * size
+        unskewed_tail = jnp.where(upper, tail, p) / self._side_scale(upper)
+        distance = self._unskewed().quantile_at(1 - unskewed_tail, unskewed_tail)
+        return self.loc + self.scale * jnp.where(upper, 1 + self.skew, self.skew - 1) * distance
 
     def expected_excess(self, threshold: Array) -> Array:
-        # Below the mode it is the deficit that lies on one side alone.
-        upper, side = threshold > self.loc, self._side(threshold > self.loc)
-        distance = jnp.where(upper, threshold - self.loc, self.loc - threshold) / (self.scale * side)
-        far = self.scale * side**2 * self._unskewed().expected_excess(distance)
-        return far + jnp.where(upper | (self.df <= 1), 0, self.mean() - threshold)
+        upper = threshold > self.loc
+        side_scale = self._side_scale(upper)
+        distance = jnp.where(upper, threshold - self.loc, self.loc - threshold) / (self.scale * side_scale)
+        # Above the mode this is the excess. Below it, it is the deficit, and excess = deficit + mean − threshold.
+        one_sided = self.scale * side_scale**2 * self._unskewed().expected_excess(distance)
+        return one_sided + jnp.where(upper | (self.df <= 1), 0, self.mean() - threshold)
 
     def expected_deficit(self, threshold: Array) -> Array:
         return replace(self, loc=-self.loc, skew=-self.skew).expected_excess(-threshold)
@@ -101,10 +104,13 @@ class SkewStudentT(Law):
     def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         def moment(k: int) -> Array:
             df = jnp.where(self.df > k, self.df, k + 1)
-            sizes = [jnp.ones_like(df), mean_size(df)]  # E |T|ʲ
+            absolute = [jnp.ones_like(df), mean_size(df)]  # E |T|ʲ
             for j in range(2, k + 1):
-                sizes.append(sizes[j - 2] * (j - 1) * df / (df - j))
-            raw = [size * ((1 + self.skew) ** (j + 1) - (self.skew - 1) ** (j + 1)) / 2 for j, size in enumerate(sizes)]
+                absolute.append(absolute[j - 2] * (j - 1) * df / (df - j))
+            raw = [  # the moments about the mode, at unit scale
+                value * ((1 + self.skew) ** (j + 1) - (self.skew - 1) ** (j + 1)) / 2
+                for j, value in enumerate(absolute)
+            ]
             central = sum(math.comb(k, j) * raw[j] * (-raw[1]) ** (k - j) for j in range(k + 1))
             return jnp.where(self.df > k, central * self.scale**k, jnp.inf)
 
@@ -113,8 +119,8 @@ class SkewStudentT(Law):
     def draw_from(self, stream: Stream, shape: Shape) -> Array:
         fixed = lax.stop_gradient(self)
         upper = stream.child(0).uniform(shape, self.df.dtype) < (1 + fixed.skew) / 2
-        size = jnp.abs(stream.child(1).student(fixed.df, shape))
-        draws = fixed.loc + fixed.scale * jnp.where(upper, 1 + fixed.skew, fixed.skew - 1) * size
+        distance = jnp.abs(stream.child(1).student(fixed.df, shape))
+        draws = fixed.loc + fixed.scale * jnp.where(upper, 1 + fixed.skew, fixed.skew - 1) * distance
         return implicit_root(draws, lambda x, law: law.cdf(x), self)  # the choice of a side has no derivative
 
     @classmethod

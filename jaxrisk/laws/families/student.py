@@ -17,7 +17,8 @@ from jaxrisk.numerics.special.functions import student_log_density, student_tail
 from jaxrisk.numerics.sums import Moments
 
 
-def _no_cumulant(like: Array, theta: Array) -> Array:
+def _infinite_cumulant(like: Array, theta: Array) -> Array:
+    """log E e^(θX) under two power tails: infinite unless θ is zero. `like` gives the batch's shape."""
     return jnp.where(theta + 0 * like == 0, 0, jnp.inf).astype(theta.dtype)
 
 
@@ -43,8 +44,8 @@ class StudentT(Law):
     """
 
     constraints = {"df": "positive", "loc": "location", "scale": "scale"}
-    matched_orders = (1, 2, 4)
-    fit_ceilings = {"df": 1e6}
+    matched_orders = (1, 2, 4)  # the third moment says nothing about a symmetric law
+    fit_ceilings = {"df": 1e6}  # on the way to the normal law
     df: Array
     loc: Array
     scale: Array
@@ -65,6 +66,7 @@ class StudentT(Law):
         return student_tails(self.df, (x - self.loc) / self.scale)
 
     def quantile_guess(self, p: Array, tail: Array) -> Array:
+        # Inverts the approximation z² ≈ df·log(1 + t²/df), with a correction for small df.
         z = normal_quantile(p, tail)
         largest = float(jnp.finfo(z.dtype).max)
         return jnp.clip(z * jnp.sqrt(exprel((z * z + 1) / self.df)), -largest, largest)
@@ -75,7 +77,8 @@ class StudentT(Law):
         return self.loc + self.scale * Law.quantile_at(unit, p, tail)
 
     def expected_excess(self, threshold: Array) -> Array:
-        finite, t = self.df > 1, (threshold - self.loc) / self.scale
+        finite = self.df > 1
+        t = (threshold - self.loc) / self.scale
         df = jnp.where(finite, self.df, 2)
         excess = (df + t * t) / (df - 1) * jnp.exp(student_log_density(df, t)) - t * student_tails(df, t)[1]
         return jnp.where(finite, self.scale * excess, jnp.inf)
@@ -84,13 +87,14 @@ class StudentT(Law):
         return replace(self, loc=-self.loc).expected_excess(-threshold)
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        return Partial(_no_cumulant, self.df + self.loc + self.scale)
+        return Partial(_infinite_cumulant, self.df + self.loc + self.scale)
 
     def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
         def moment(k: int) -> Array:
             df = jnp.where(self.df > k, self.df, k + 1)
-            even = math.prod((j - 1) * df / (df - j) for j in range(2, k + 1, 2))
-            return jnp.where(self.df > k, (1 - k % 2) * even * self.scale**k, jnp.inf)
+            product = math.prod((j - 1) * df / (df - j) for j in range(2, k + 1, 2))
+            is_even = 1 - k % 2  # an odd moment is zero, if it exists
+            return jnp.where(self.df > k, is_even * product * self.scale**k, jnp.inf)
 
         return [moment(k) for k in orders]
 

@@ -43,13 +43,15 @@ class Weibull(Law):
         return 0.0, jnp.inf
 
     def _exponent(self, x: Array) -> Array:
+        """log (x/scale)^shape."""
         return self.shape * log(x * (1 / self.scale))
 
     def log_prob(self, x: Array) -> Array:
-        positive = jnp.where(x == 0, self.scale, x)
-        y = self._exponent(positive)
-        density = jnp.log(self.shape) + y - log(positive) - jnp.exp(y)
-        return jnp.where(x == 0, power_density_at_zero(self.shape, -jnp.log(self.scale)), density)
+        safe_x = jnp.where(x == 0, self.scale, x)  # keeps log 0 out of the gradient
+        y = self._exponent(safe_x)
+        log_density = jnp.log(self.shape) + y - log(safe_x) - jnp.exp(y)
+        at_zero = power_density_at_zero(self.shape, -jnp.log(self.scale))
+        return jnp.where(x == 0, at_zero, log_density)
 
     def mean(self) -> Array:
         return self.scale * jnp.exp(log_gamma(1 + 1 / self.shape))
@@ -57,19 +59,20 @@ class Weibull(Law):
     def variance(self) -> Array:
         return self.mean() ** 2 * jnp.expm1(log_gamma(1 + 2 / self.shape) - 2 * log_gamma(1 + 1 / self.shape))
 
-    def _hazard(self, x: Array) -> Array:
+    def _cumulative_hazard(self, x: Array) -> Array:
         return jnp.exp(jnp.minimum(self._exponent(x), _LAST_EXPONENT))
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        return -jnp.expm1(-self._hazard(x)), jnp.exp(-self._hazard(x))
+        return -jnp.expm1(-self._cumulative_hazard(x)), jnp.exp(-self._cumulative_hazard(x))
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
         return self.scale * jnp.exp(log(-log_probability(tail, p)) / self.shape)
 
     def expected_excess(self, threshold: Array) -> Array:
-        hazard = self._hazard(jnp.where(threshold > 0, threshold, self.scale))
+        hazard = self._cumulative_hazard(jnp.where(threshold > 0, threshold, self.scale))
         inside = (threshold > 0) & (hazard > 0)
-        share = gamma_tails(1 / self.shape, jnp.where(inside, hazard, 1))[1]
+        # The sf's integral is the mean times a regularised upper incomplete gamma function.
+        _, share = gamma_tails(1 / self.shape, jnp.where(inside, hazard, 1))
         return jnp.where(inside, self.mean() * share, self.mean() - threshold)
 
     @classmethod

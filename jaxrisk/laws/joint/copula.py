@@ -1,7 +1,7 @@
 """Any laws, joined as the factors of a normal or a t law are."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn, Self
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NoReturn, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,43 +19,51 @@ from jaxrisk.laws.joint.scores import Levels, least_probability, levels_of, scor
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape
 
-_ROUNDING = 1e-5
+Result = TypeVar("Result")
+
+_ROUNDING = 1e-5  # how far from one a correlation matrix's diagonal may be
 
 
-def by_marginal(fn: Callable[..., Any], marginals: Sequence[Law], *arrays: Array) -> Any:
+def by_marginal(fn: Callable[..., Result], marginals: Sequence[Law], *arrays: Array) -> Result:
     """`fn(law, *rows)` for each factor, on axis 0. Laws of one kind are mapped over, and so compiled once."""
-    kinds: dict[Any, list[int]] = {}
+    factors_by_kind: dict[Hashable, list[int]] = {}
     for i, law in enumerate(marginals):
         leaves, structure = jax.tree.flatten(law)
-        kinds.setdefault((structure, *map(jnp.shape, leaves)), []).append(i)
+        kind = (structure, *map(jnp.shape, leaves))
+        factors_by_kind.setdefault(kind, []).append(i)
+    groups = list(factors_by_kind.values())
 
-    def of_kind(members: list[int]) -> Any:
-        laws = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(marginals[i] for i in members))
-        return jax.vmap(fn)(laws, *(array if len(kinds) == 1 else array[np.array(members)] for array in arrays))
+    def stacked(group: list[int]) -> Law:
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(marginals[i] for i in group))
 
-    parts, order = list(map(of_kind, kinds.values())), np.argsort(sum(kinds.values(), []))
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *rows: jnp.concatenate(rows)[order], *parts)
+    if len(groups) == 1:
+        return jax.vmap(fn)(stacked(groups[0]), *arrays)
+    results = [jax.vmap(fn)(stacked(group), *(array[np.array(group)] for array in arrays)) for group in groups]
+    original_order = np.argsort(sum(groups, []))
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows)[original_order], *results)
 
 
 def probabilities_of(marginals: Sequence[Law], x: Array) -> Levels:
-    """Each factor's, at `x` of shape (factors, draws)."""
+    """The cdf and the sf of each marginal, at `x` of shape (factors, draws)."""
     return by_marginal(levels_of, marginals, x)
 
 
 def log_copula_density(df: Array | None, correlation: Array, y: Array) -> Array:
-    """At the points `y` of the normal or t law behind the copula."""
-    alone = log_density_at(df, y * y, jnp.zeros((), y.dtype), 1).sum(0)
-    return log_density_at(df, *distances(correlation, y), len(y)) - alone
+    """At the points `y` of the normal or t law behind the copula: its joint density over the product of its margins."""
+    of_margins = log_density_at(df, distance=y * y, log_determinant=jnp.zeros((), y.dtype), factors=1).sum(0)
+    return log_density_at(df, *distances(correlation, y), factors=len(y)) - of_margins
 
 
 class Margins(Module):
     """From draws of the normal or t law behind a copula to the quantiles of the marginals."""
 
     def __init__(self, marginals: Sequence[Law], df: Array | None) -> None:
-        self.marginals, self.df = marginals, df
+        self.marginals = marginals
+        self.df = df
 
     def __call__(self, y: Array) -> Array:
-        levels = [jnp.maximum(p, least_probability(y.dtype)) for p in standard_law(self.df, y.dtype).cdf_and_sf(y)]
+        cdf_and_sf = standard_law(self.df, y.dtype).cdf_and_sf(y)
+        levels = [jnp.maximum(p, least_probability(y.dtype)) for p in cdf_and_sf]
         x = by_marginal(lambda law, p, tail: masked(law, law.quantile_at(p, tail)), self.marginals, *levels)
         return jnp.where(jnp.isnan(y), jnp.nan, x)
 
@@ -86,7 +94,8 @@ class Copula(JointLaw):
         Demarta and McNeil (2005), The t copula and related copulas.
     """
 
-    own_axes, matrix_name = {"correlation": 2, "df": 0}, "correlation"
+    own_axes = {"correlation": 2, "df": 0}
+    matrix_name = "correlation"
     marginals: tuple[Law, ...]
     correlation: Array
     df: Array | None
@@ -94,7 +103,8 @@ class Copula(JointLaw):
     def __init__(
         self, marginals: Law | Sequence[Law] | Mapping[str, Law], correlation: Data, df: Number | None = None
     ) -> None:
-        vars(self).update(marginals=(), correlation=checked_matrix(correlation, "correlation of Copula"))
+        self.marginals = ()  # set first, since the attributes' order is that of the leaves
+        self.correlation = checked_matrix(correlation, "correlation of Copula")
         self.names = labels_of(correlation)
         self.df = None if df is None else checked(df, "df of Copula", POSITIVE)
         if not is_traced(self.correlation):
@@ -107,13 +117,19 @@ class Copula(JointLaw):
         self.marginals = self._checked_marginals(self.in_order(marginals, "marginals"))
         self._check_shapes()
 
-    def _checked_marginals(self, given: Any) -> tuple[Law, ...]:
+    def _checked_marginals(self, given: object) -> tuple[Law, ...]:
         if isinstance(given, Law) and given.batch_shape[-1:] == (self.factors,):
-            whole, axis = given.with_batch_shape(given.batch_shape), len(given.batch_shape) - 1
-            given = [jax.tree.map(lambda leaf, i=i: leaf.take(i, axis), whole) for i in range(self.factors)]
+            full = given.with_batch_shape(given.batch_shape)
+            axis = len(given.batch_shape) - 1
+            laws = [jax.tree.map(lambda leaf, i=i: leaf.take(i, axis), full) for i in range(self.factors)]
         elif isinstance(given, Law) and given.batch_shape:
             raise ValueError(f"marginals has the batch shape {given.batch_shape}, but there are {self.factors} factors")
-        laws = [given] * self.factors if isinstance(given, Law) else list(given) if np.iterable(given) else [given]
+        elif isinstance(given, Law):
+            laws = [given] * self.factors
+        elif np.iterable(given):
+            laws = list(given)
+        else:
+            laws = [given]
         for law in laws:
             if not (isinstance(law, Law) and law.is_single_law):
                 raise TypeError(
@@ -131,20 +147,21 @@ class Copula(JointLaw):
         marginals = tuple(law.with_batch_shape(shape) for law in self.marginals)
         return replace(super().with_batch_shape(shape), marginals=marginals)
 
-    def _allowed(self, value: Array) -> Array:
-        holds = (jnp.abs(jnp.diagonal(self.correlation) - 1) <= _ROUNDING).all()
-        return jnp.where(holds & (self.df is None or POSITIVE.contains(self.df)), value, jnp.nan)
+    def _nan_if_invalid(self, value: Array) -> Array:
+        has_unit_diagonal = (jnp.abs(jnp.diagonal(self.correlation) - 1) <= _ROUNDING).all()
+        return jnp.where(has_unit_diagonal & (self.df is None or POSITIVE.contains(self.df)), value, jnp.nan)
 
     def noise(self) -> Noise:
-        root = self._allowed(root_of(self.correlation))
-        return Noise(self.df, jnp.zeros_like(root[0]), root, Margins(self.marginals, self.df))
+        root = self._nan_if_invalid(root_of(self.correlation))
+        return Noise(self.df, loc=jnp.zeros_like(root[0]), root=root, margins=Margins(self.marginals, self.df))
 
     def log_density(self, x: Array) -> Array:
         if any(law.is_count or (law.may_end_in_atoms and not law.is_atomless) for law in self.marginals):
             raise TypeError("a copula over counts or layers has no density; it can be sampled all the same")
-        own = by_marginal(lambda law, x: law.log_prob(x), self.marginals, x).sum(0)
+        of_marginals = by_marginal(lambda law, x: law.log_prob(x), self.marginals, x).sum(0)
         y = scores_at(self.df, probabilities_of(self.marginals, x))
-        return self._allowed(jnp.where(own == -jnp.inf, own, own + log_copula_density(self.df, self.correlation, y)))
+        joint = of_marginals + log_copula_density(self.df, self.correlation, y)
+        return self._nan_if_invalid(jnp.where(of_marginals == -jnp.inf, of_marginals, joint))
 
-    def __matmul__(self, weights: Any) -> NoReturn:
+    def __matmul__(self, weights: object) -> NoReturn:
         raise TypeError("a linear book has no closed form under a copula; use monte_carlo with lambda x: x @ weights")

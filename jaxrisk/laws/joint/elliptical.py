@@ -1,7 +1,6 @@
 """The multivariate normal and t laws, under which a linear book has a closed form."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,47 +21,52 @@ from jaxrisk.laws.law import Law
 @sized_jit
 def _centre_and_scale(loc: Array, matrix: Array, weights: Array) -> tuple[Array, Array]:
     loc, matrix, weights = cast((loc, matrix, weights))
-    square = jnp.einsum("...i,...ij,...j->...", weights, matrix, weights, precision="highest")
-    return (loc * weights).sum(-1), jnp.sqrt(square)
+    variance = jnp.einsum("...i,...ij,...j->...", weights, matrix, weights, precision="highest")
+    return (loc * weights).sum(-1), jnp.sqrt(variance)
 
 
 @sized_jit
-def _is_allowed(matrix: Array) -> Array:
-    return jnp.vectorize(lambda one: ~jnp.isnan(root_of(one)).any(), signature="(k,k)->()")(lax.stop_gradient(matrix))
+def _is_valid_matrix(matrix: Array) -> Array:
+    def has_root(matrix: Array) -> Array:
+        return ~jnp.isnan(root_of(matrix)).any()
+
+    return jnp.vectorize(has_root, signature="(k,k)->()")(lax.stop_gradient(matrix))
 
 
 class Elliptical(JointLaw):
-    """Its `_parts` are df, which is None for the normal law, the centre and the matrix."""
+    """Its `_parameters` are df, which is None for the normal law, the centre and the matrix."""
 
     __array_ufunc__ = None  # makes NumPy hand `weights @ law` over to the law
 
     @property
-    def _parts(self) -> tuple[Array | None, Array, Array]:
+    def _parameters(self) -> tuple[Array | None, Array, Array]:
         raise NotImplementedError
 
-    def _checked_centre(self, given: Any, name: str) -> Array:
+    def _checked_centre(self, given: Data | Mapping[str, float], name: str) -> Array:
         centre = checked(self.in_order(given, name), f"{name} of {type(self).__name__}")
         if centre.ndim and centre.shape[-1] != self.factors:
             raise ValueError(f"{name} has shape {centre.shape}, but {self.matrix_name} is of {self.factors} factors")
         return centre if centre.ndim else jnp.broadcast_to(centre, self.factors)
 
     def noise(self) -> Noise:
-        df, loc, matrix = self._parts
-        return Noise(df, loc if df is None else jnp.where(POSITIVE.contains(df), loc, jnp.nan), root_of(matrix))
+        df, loc, matrix = self._parameters
+        if df is not None:
+            loc = jnp.where(POSITIVE.contains(df), loc, jnp.nan)
+        return Noise(df, loc, root_of(matrix))
 
     def log_density(self, x: Array) -> Array:
-        df, loc, matrix = self._parts
+        df, loc, matrix = self._parameters
         density = log_density_at(df, *distances(matrix, x - loc[:, None]), self.factors)
         return jnp.where(jnp.isinf(x).any(0) & ~jnp.isnan(x).any(0), -jnp.inf, density)
 
     def __matmul__(self, weights: Data | Mapping[str, float]) -> Law:
-        df, loc, matrix = self._parts
+        df, loc, matrix = self._parameters
         positions = checked(self.in_order(weights, "weights"), "weights")
         if positions.shape[-1:] != (self.factors,):
             raise ValueError(f"weights has shape {positions.shape}, but the law has {self.factors} factors")
         centre, scale = _centre_and_scale(loc, matrix, positions)
         if is_traced(matrix):  # so it has not been checked
-            scale = jnp.where(_is_allowed(matrix), scale, jnp.nan)
+            scale = jnp.where(_is_valid_matrix(matrix), scale, jnp.nan)
         if not is_traced(scale) and not np.all(np.asarray(scale) > 0):
             raise ValueError("these weights leave no variance, so the book's loss is a constant, and has no law")
         return Normal(centre, scale) if df is None else StudentT(df, centre, scale)
@@ -92,18 +96,20 @@ class MultivariateNormal(Elliptical):
         McNeil, Frey and Embrechts (2015), Quantitative Risk Management: Concepts, Techniques and Tools.
     """
 
-    own_axes, matrix_name = {"mean": 1, "covariance": 2}, "covariance"
+    own_axes = {"mean": 1, "covariance": 2}
+    matrix_name = "covariance"
     mean: Array
     covariance: Array
 
     def __init__(self, mean: Data | Mapping[str, float], covariance: Data) -> None:
-        vars(self).update(mean=None, covariance=checked_matrix(covariance, "covariance of MultivariateNormal"))
+        vars(self)["mean"] = None  # keeps its place among the leaves; checking it needs the matrix
+        self.covariance = checked_matrix(covariance, "covariance of MultivariateNormal")
         self.names = labels_of(covariance)
         self.mean = self._checked_centre(mean, "mean")
         self._check_shapes()
 
     @property
-    def _parts(self) -> tuple[None, Array, Array]:
+    def _parameters(self) -> tuple[None, Array, Array]:
         return None, self.mean, self.covariance
 
 
@@ -131,18 +137,20 @@ class MultivariateT(Elliptical):
         Kotz and Nadarajah (2004), Multivariate t Distributions and Their Applications.
     """
 
-    own_axes, matrix_name = {"df": 0, "loc": 1, "scale": 2}, "scale"
+    own_axes = {"df": 0, "loc": 1, "scale": 2}
+    matrix_name = "scale"
     df: Array
     loc: Array
     scale: Array
 
     def __init__(self, df: Number, loc: Data | Mapping[str, float], scale: Data) -> None:
         self.df = checked(df, "df of MultivariateT", POSITIVE)
-        vars(self).update(loc=None, scale=checked_matrix(scale, "scale of MultivariateT"))
+        vars(self)["loc"] = None  # keeps its place among the leaves; checking it needs the matrix
+        self.scale = checked_matrix(scale, "scale of MultivariateT")
         self.names = labels_of(scale)
         self.loc = self._checked_centre(loc, "loc")
         self._check_shapes()
 
     @property
-    def _parts(self) -> tuple[Array, Array, Array]:
+    def _parameters(self) -> tuple[Array, Array, Array]:
         return self.df, self.loc, self.scale

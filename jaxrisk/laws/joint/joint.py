@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +13,23 @@ from jax import Array
 from jaxrisk.compilation.jit import sized_jit, tuned_jit
 from jaxrisk.core.contexts import unsharded
 from jaxrisk.core.pytree import Module, cast, float_dtype, replace, shown
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import Data, PyTree
 from jaxrisk.data.inputs import as_floats, as_key, as_shape
 from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.laws.joint.ellipse import require_regular
 from jaxrisk.laws.joint.noise import Noise
 from jaxrisk.numerics.random.streams import Shape, Stream
 
+Result = TypeVar("Result")
+
 
 class JointLaw(Module):
     """The law of a vector of factors. The axes of its batch lead in its parameters, as in `matmul`."""
 
     own_axes: ClassVar[dict[str, int]]  # how many last axes of each parameter are over the factors
-    matrix_name: ClassVar[str]
+    matrix_name: ClassVar[str]  # the parameter of shape (..., factors, factors)
     _static = ("names",)
-    names: tuple[Any, ...] | None  # the factors' labels. Unlike a result's they decide numbers, so `jit` keeps them.
+    names: tuple[Hashable, ...] | None  # the factors' labels; static, as they decide how named inputs are ordered
 
     @property
     def factors(self) -> int:
@@ -44,6 +46,7 @@ class JointLaw(Module):
         return f"{type(self).__name__}({', '.join(parts)})"
 
     def _arrays(self) -> dict[str, tuple[Array, int]]:
+        """By name, each parameter that is present, with the number of its axes that are over the factors."""
         return {name: (vars(self)[name], axes) for name, axes in self.own_axes.items() if vars(self)[name] is not None}
 
     def _check_shapes(self) -> None:
@@ -58,8 +61,8 @@ class JointLaw(Module):
 
         return replace(self, **{name: spread(*entry) for name, entry in self._arrays().items()})
 
-    def in_order(self, values: Any, name: str) -> Any:
-        # By name, if both have names.
+    def in_order(self, values: object, name: str) -> Any:
+        # The values in the order of the factors: by name, if both have names, and else as they are.
         if is_pandas(values) and values.ndim == 2:
             return by_name(values.T, self.names, name).T
         return by_name(values, self.names, name)
@@ -97,7 +100,7 @@ class JointLaw(Module):
         return _log_prob(self, points)
 
 
-def over_batch(fn: Callable[..., Any], law: JointLaw, *args: Any) -> Any:
+def over_batch(fn: Callable[..., Result], law: JointLaw, *args: PyTree) -> Result:
     """`fn(law, *args)`, written for a law without a batch. The batch leads in `args` and in the results."""
     for _ in law.batch_shape:
         fn = jax.vmap(fn)
@@ -106,14 +109,16 @@ def over_batch(fn: Callable[..., Any], law: JointLaw, *args: Any) -> Any:
 
 @functools.partial(tuned_jit, static_argnames=("shape",))
 def _sample(law: JointLaw, key: Array, shape: Shape) -> Array:
-    batch, count = law.batch_shape, math.prod(shape)
+    batch = law.batch_shape
+    count = math.prod(shape)
 
-    def draws(law: JointLaw, number: Array) -> Array:
-        noise, stream = law.noise(), Stream.from_key(key).child(number)
+    def draws(law: JointLaw, lane: Array) -> Array:
+        noise = law.noise()
+        stream = Stream.from_key(key).child(lane)
         return noise(stream.normal((noise.dimension, count), float_dtype(law)))
 
-    found = over_batch(draws, law, np.arange(math.prod(batch), dtype=np.uint32).reshape(batch))
-    return jnp.moveaxis(found, -1, 0).reshape(*shape, *batch, law.factors)
+    values = over_batch(draws, law, np.arange(math.prod(batch), dtype=np.uint32).reshape(batch))
+    return jnp.moveaxis(values, -1, 0).reshape(*shape, *batch, law.factors)
 
 
 @sized_jit
@@ -121,6 +126,7 @@ def _log_prob(law: JointLaw, x: Array) -> Array:
     law, x = cast((law, x))
     shape = np.broadcast_shapes(x.shape[:-1], law.batch_shape)
     batch = shape[len(shape) - len(law.batch_shape) :]
-    points = jnp.moveaxis(jnp.broadcast_to(x, (*shape, law.factors)).reshape(-1, *batch, law.factors), 0, -1)
-    found = over_batch(lambda law, x: law.log_density(x), law.with_batch_shape(batch), points)
-    return jnp.moveaxis(found, -1, 0).reshape(shape)
+    points = jnp.broadcast_to(x, (*shape, law.factors)).reshape(-1, *batch, law.factors)
+    points = jnp.moveaxis(points, 0, -1)  # to (*batch, factors, draws)
+    values = over_batch(lambda law, x: law.log_density(x), law.with_batch_shape(batch), points)
+    return jnp.moveaxis(values, -1, 0).reshape(shape)

@@ -1,7 +1,7 @@
 """A joint law as a function of independent standard normal numbers, which is all that a sampler needs to know of it."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,12 @@ from jaxrisk.laws.families.normal import normal_sf
 from jaxrisk.numerics.dense import matmul
 from jaxrisk.numerics.interpolation import cubic
 
-_REACH, _NODES = 8.0, 513  # a normal number is beyond the reach once in 10¹⁵ draws
-_MARGIN_REACH, _MARGIN_NODES = 7.0, 113  # up to y = ±548
+# The table of the t law's mixing variable. A normal number is beyond its reach once in 10¹⁵ draws.
+_REACH = 8.0
+_NODES = 513
+# The tables of the margins, in asinh y. They go up to y = ±548.
+_MARGIN_REACH = 7.0
+_MARGIN_NODES = 113
 
 
 def log_mixing(df: Array, z: Array) -> Array:
@@ -28,32 +32,43 @@ def log_mixing(df: Array, z: Array) -> Array:
 class TabulatedMargins(Module):
     """Rising functions of each factor's number y, from their values on a grid of asinh y."""
 
-    def __init__(self, margins: Callable[[Array], Array], factors: int, dtype: Any) -> None:
+    def __init__(self, margins: Callable[[Array], Array], factors: int, dtype: np.dtype) -> None:
         grid = np.sinh(np.linspace(-_MARGIN_REACH, _MARGIN_REACH, _MARGIN_NODES))
-        x, middle = margins(jnp.asarray(np.tile(grid, (factors, 1)), dtype)), _MARGIN_NODES // 2
-        x = jnp.clip(x, -(largest := jnp.finfo(dtype).max ** 0.5), largest)
-        self.centre, spread = x[:, middle, None], x[:, middle + 8, None] - x[:, middle - 8, None]
+        x = margins(jnp.asarray(np.tile(grid, (factors, 1)), dtype))
+        largest = jnp.finfo(dtype).max ** 0.5
+        x = jnp.clip(x, -largest, largest)
+        # The tables hold the asinh of standardised values, which is smooth enough to interpolate under heavy tails.
+        middle = _MARGIN_NODES // 2
+        self.centre = x[:, middle, None]
+        spread = x[:, middle + 8, None] - x[:, middle - 8, None]
         self.unit = jnp.where(spread > 0, spread, 1)
         self.tables = jnp.arcsinh((x - self.centre) / self.unit)
 
     def __call__(self, y: Array) -> Array:
-        def one(table: Array, y: Array) -> Array:
+        def interpolate(table: Array, y: Array) -> Array:
             return jnp.clip(cubic(table, jnp.arcsinh(y), _MARGIN_REACH), table[0], table[-1])
 
-        return self.centre + self.unit * jnp.sinh(jax.vmap(one)(self.tables, y))
+        return self.centre + self.unit * jnp.sinh(jax.vmap(interpolate)(self.tables, y))
 
 
 class Noise(Module):
     """z ↦ margins(loc + root·z·mixing). Under a t law the first entry of z gives the mixing, through a table."""
 
-    def __init__(self, df: Array | None, loc: Array, root: Array, margins: Any = None) -> None:
-        self.loc, self.root, self.margins = loc, root, margins
+    def __init__(
+        self, df: Array | None, loc: Array, root: Array, margins: Callable[[Array], Array] | None = None
+    ) -> None:
+        self.loc = loc
+        self.root = root
+        self.margins = margins
         nodes = jnp.asarray(np.linspace(-_REACH, _REACH, _NODES), root.dtype)
         self.table = None if df is None else log_mixing(df, nodes)
 
     @property
     def dimension(self) -> int:
-        return self.root.shape[-1] + (self.table is not None)
+        """The number of standard normal numbers in one draw."""
+        if self.table is None:
+            return self.root.shape[-1]
+        return self.root.shape[-1] + 1
 
     def tabulated(self) -> Self:
         """Nearly the same, but without a search for each quantile, so far quicker to compile and to run."""
@@ -67,4 +82,6 @@ class Noise(Module):
             x = matmul(self.root, z)
         else:
             x = matmul(self.root, z[1:]) * jnp.exp(cubic(self.table, z[0], _REACH))[None]
-        return self.loc[:, None] + x if self.margins is None else self.margins(x)
+        if self.margins is None:
+            return self.loc[:, None] + x
+        return self.margins(x)

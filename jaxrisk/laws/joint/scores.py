@@ -20,7 +20,7 @@ from jaxrisk.laws.law import Law
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI, student_log_constant
 
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(4)
-_STEPS = 3
+_STEPS = 3  # of the fixed-point iteration in `_far_quantile`
 
 
 class Levels(NamedTuple):
@@ -32,34 +32,44 @@ class Levels(NamedTuple):
 
 
 def standard_law(df: Array | None, dtype: np.dtype) -> Law:
-    """That of each factor of the normal or t law behind a copula."""
+    """The law of each factor of the normal or t law behind a copula."""
     unit = {"loc": jnp.zeros((), dtype), "scale": jnp.ones((), dtype)}
-    return unchecked(Normal, **unit) if df is None else unchecked(StudentT, df=df, **unit)
+    if df is None:
+        return unchecked(Normal, **unit)
+    return unchecked(StudentT, df=df, **unit)
 
 
 def least_probability(dtype: np.dtype) -> float:
-    """Derivatives need its square."""
+    """The smallest probability that is used as it is. Derivatives need its square, which must not underflow."""
     return math.sqrt(jnp.finfo(dtype).tiny)
 
 
 def levels_of(law: Law, x: Array) -> Levels:
-    """A far tail is the density's integral by the Gauss-Laguerre rule, in the length over which it falls by e."""
-    (below, above), least = both_tails(law, x), least_probability(x.dtype)
-    fixed, at = lax.stop_gradient((law, x))
-    slope = jax.jvp(fixed.log_prob, (at,), (jnp.ones_like(at),))[1]
+    """The probabilities on each side of x.
+
+    A far tail is the density's integral by the Gauss-Laguerre rule, in units of the length over which it falls by e.
+    """
+    below, above = both_tails(law, x)
+    least = least_probability(x.dtype)
+    fixed_law, fixed_x = lax.stop_gradient((law, x))
+    _, slope = jax.jvp(fixed_law.log_prob, (fixed_x,), (jnp.ones_like(fixed_x),))
     is_far = ((below < least) & (slope > 0)) | ((above < least) & (slope < 0))
-    length = -1 / jnp.where(is_far, slope, 1)
-    heights = law.log_prob(x + leading(_NODES, x) * jnp.where(is_far, length, 0)[None])
-    is_far &= jnp.isfinite(heights[0])
-    terms = jnp.where(is_far[None], heights, 0) + leading(np.log(_WEIGHTS) + _NODES, x)
+    length = -1 / jnp.where(is_far, slope, 1)  # negative in the lower tail
+    log_densities = law.log_prob(x + leading(_NODES, x) * jnp.where(is_far, length, 0)[None])
+    is_far &= jnp.isfinite(log_densities[0])
+    terms = jnp.where(is_far[None], log_densities, 0) + leading(np.log(_WEIGHTS) + _NODES, x)
     log_tail = jax.nn.logsumexp(terms, 0) + jnp.log(jnp.abs(length))
-    return Levels(jnp.maximum(below, least), jnp.maximum(above, least), jnp.where(is_far, log_tail, 0))
+    return Levels(
+        below=jnp.maximum(below, least), above=jnp.maximum(above, least), log_tail=jnp.where(is_far, log_tail, 0)
+    )
 
 
 def _far_quantile(df: Array | None, log_tail: Array) -> Array:
     """By fixed-point steps on P(Y > y) = density(y)·(1 + y²/df)/y·(1 − df/(df + 2)/y² + …), for y above 9."""
-    first, second = (1.0, 3.0) if df is None else (df / (df + 2), 3 * df**2 / ((df + 2) * (df + 4)))
-    square = -2 * log_tail
+    # The coefficients of −1/y² and of 1/y⁴ in that series.
+    first = 1.0 if df is None else df / (df + 2)
+    second = 3.0 if df is None else 3 * df**2 / ((df + 2) * (df + 4))
+    square = -2 * log_tail  # y²
     for _ in range(_STEPS):
         series = jnp.log1p((second / square - first) / square)
         if df is None:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, TypedDict, Unpack
+from typing import TYPE_CHECKING, Self, TypedDict, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jaxrisk.data.inputs import as_count, as_floats, as_key, as_shape, as_size, 
 from jaxrisk.data.labels import by_name, by_rows, is_pandas
 from jaxrisk.laws.combinations.affine import checked_map
 from jaxrisk.laws.families.normal import Normal, normal_excess, normal_quantile, normal_sf
+from jaxrisk.laws.guards import as_argument
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.sets.gexpectation import g_expectation, normal_expectation
 from jaxrisk.laws.sets.uncertain import Uncertain
@@ -26,8 +27,11 @@ from jaxrisk.numerics.matrices import is_covariance
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.numerics.special.elementary import sqrt_or_zero
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class _Options(TypedDict, total=False):
+
+class _ExpectationOptions(TypedDict, total=False):
     """The keywords that `lower_expectation` passes on."""
 
     points: int
@@ -104,7 +108,7 @@ class GNormal(Uncertain):
         Args:
             x: losses, which broadcast against the batch.
         """
-        return replace(self, loc=-self.loc).sf(-(float(x) if type(x) in (int, float) else as_floats(x, "x")))  # type: ignore[arg-type]
+        return replace(self, loc=-self.loc).sf(-as_argument(x, "x"))
 
     def expectation(
         self,
@@ -133,13 +137,13 @@ class GNormal(Uncertain):
         else:
             if not 0 < reach < math.inf:
                 raise ValueError(f"reach must be positive, got {reach}")
-            result = g_expectation(
-                self, phi, as_size(points, "points", 5, each=8), as_count(steps, "steps"), float(reach)
-            )
+            points = as_size(points, "points", 5, each=8)
+            steps = as_count(steps, "steps")
+            result = g_expectation(self, phi, points, steps, float(reach))
         return result if return_error else result[0]
 
     def lower_expectation(
-        self, phi: Callable[[Array], Number], *, assume: str | None = None, **options: Unpack[_Options]
+        self, phi: Callable[[Array], Number], *, assume: str | None = None, **options: Unpack[_ExpectationOptions]
     ) -> Array | tuple[Array, Array]:
         """The smallest mean of phi(loss): −expectation(−phi), with the same options.
 
@@ -148,7 +152,10 @@ class GNormal(Uncertain):
         """
         swapped = {"convex": "concave", "concave": "convex"}.get(assume or "", assume)
         result = self.expectation(lambda x: -1.0 * phi(x), assume=swapped, **options)
-        return (-result[0], result[1]) if isinstance(result, tuple) else -result
+        if isinstance(result, tuple):
+            value, error = result
+            return -value, error
+        return -result
 
     def sample_under(
         self,
@@ -168,38 +175,48 @@ class GNormal(Uncertain):
             shape: the number of draws from each law of the batch, or their shape.
             steps: the number of time steps in each path.
         """
-        rule, key = as_pytree_callable(volatility, "volatility"), as_key(key, "sample_under")
+        rule = as_pytree_callable(volatility, "volatility")
+        key = as_key(key, "sample_under")
         return _paths(self, key, rule, shape=as_shape(shape) + self.batch_shape, steps=as_count(steps, "steps"))
 
-    def valid_lanes(self) -> Any:
+    def valid_lanes(self) -> Array | bool:
         return super().valid_lanes() & (self.sigma_low <= self.sigma_high)
 
-    def affine_map(self, factor: Any, shift: Any) -> Law:
+    def affine_map(self, factor: Number, shift: Number) -> Law:
         factor, shift, _ = checked_map(factor, shift)
-        return type(self)(
-            jnp.abs(factor) * self.sigma_low, jnp.abs(factor) * self.sigma_high, factor * self.loc + shift
-        )
+        sigma_low = jnp.abs(factor) * self.sigma_low
+        sigma_high = jnp.abs(factor) * self.sigma_high
+        return type(self)(sigma_low, sigma_high, factor * self.loc + shift)
 
-    def _halves(self) -> tuple[Array, Array, Array]:
+    def _half_normals(self) -> tuple[Array, Array, Array]:
         """The worst case is two half-normals. Their doubled masses, and a lower volatility safe to divide by."""
         total = self.sigma_low + self.sigma_high
-        return 2 * self.sigma_low / total, 2 * self.sigma_high / total, jnp.where(self.sigma_low > 0, self.sigma_low, 1)
+        lower_weight = 2 * self.sigma_low / total
+        upper_weight = 2 * self.sigma_high / total
+        safe_low = jnp.where(self.sigma_low > 0, self.sigma_low, 1)
+        return lower_weight, upper_weight, safe_low
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        (lower, upper, low), z = self._halves(), x - self.loc
-        below, above = lower * normal_sf(-z / low), upper * normal_sf(z / self.sigma_high)
+        lower_weight, upper_weight, safe_low = self._half_normals()
+        z = x - self.loc
+        below = lower_weight * normal_sf(-z / safe_low)
+        above = upper_weight * normal_sf(z / self.sigma_high)
         return jnp.where(z < 0, below, 1 - above), jnp.where(z < 0, 1 - below, above)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
-        lower, upper, _ = self._halves()
-        above = 2 * tail <= upper
-        share = jnp.where(above, tail, p) / jnp.where(above, upper, lower)
-        return self.loc + jnp.where(above, -self.sigma_high, self.sigma_low) * normal_quantile(share, 1 - share)
+        lower_weight, upper_weight, _ = self._half_normals()
+        is_upper = 2 * tail <= upper_weight
+        share = jnp.where(is_upper, tail, p) / jnp.where(is_upper, upper_weight, lower_weight)
+        return self.loc + jnp.where(is_upper, -self.sigma_high, self.sigma_low) * normal_quantile(share, 1 - share)
 
     def quantile_mean_above(self, p: Array, tail: Array) -> Array:
-        (lower, upper, low), high, z = self._halves(), self.sigma_high, self.quantile_at(p, tail) - self.loc
-        below = (high - self.sigma_low) * math.sqrt(2 / math.pi) - z + lower * low * normal_excess(-z / low)
-        return self.loc + z + jnp.where(z < 0, below, upper * high * normal_excess(z / high)) / tail
+        lower_weight, upper_weight, safe_low = self._half_normals()
+        high = self.sigma_high
+        z = self.quantile_at(p, tail) - self.loc
+        # The expected excess over z of the two half-normals. Below the mode it is their mean − z + their deficit.
+        mean = (high - self.sigma_low) * math.sqrt(2 / math.pi)
+        excess_if_below = mean - z + lower_weight * safe_low * normal_excess(-z / safe_low)
+        return self.loc + z + jnp.where(z < 0, excess_if_below, upper_weight * high * normal_excess(z / high)) / tail
 
     def _widest(self) -> Normal:
         """The worst case of every convex function of the loss."""
@@ -214,13 +231,13 @@ class GNormal(Uncertain):
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         return self._widest().centred_cumulant(centre)
 
-    def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
+    def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Number = True) -> Array:
         if not is_traced(convex) and not np.all(convex):
             raise ValueError("this measure is not convex, and its worst case under a GNormal is not known here")
         return jnp.where(convex, measure(self._widest(), *args), jnp.nan)
 
 
-def checked_covariances(covariances: Any) -> tuple[Any, Any]:
+def checked_covariances(covariances: Data) -> tuple[Array, "pd.Index | None"]:
     """The matrices, and the assets' labels if they are DataFrames, which are put in the order of the first."""
     labels = None
     if isinstance(covariances, list | tuple) and covariances and is_pandas(covariances[0]):
@@ -235,6 +252,7 @@ def checked_covariances(covariances: Any) -> tuple[Any, Any]:
 
 
 def portfolio_sigmas(weights: Array, covariances: Array) -> Array:
+    """The portfolio's volatility under each of the covariances, on a last axis."""
     if weights.shape[-1:] != covariances.shape[-1:]:
         raise ValueError(f"weights has shape {weights.shape}, but covariances has {covariances.shape[-1]} assets")
     with standard_promotion():
@@ -243,8 +261,10 @@ def portfolio_sigmas(weights: Array, covariances: Array) -> Array:
 
 
 @functools.partial(tuned_jit, static_argnames=("shape", "steps"))
-def _paths(law: GNormal, key: Array, volatility: Callable[..., Any], shape: tuple[int, ...], steps: int) -> Array:
-    law, stream = cast(law), Stream.from_key(key)
+def _paths(law: GNormal, key: Array, volatility: Callable[..., Number], shape: tuple[int, ...], steps: int) -> Array:
+    """The ends of paths of dX = σ(t, X)·dW, by the Euler-Maruyama scheme."""
+    law = cast(law)
+    stream = Stream.from_key(key)
 
     def step(i: Array, loss: Array) -> Array:
         sigma = jnp.clip(volatility(i.astype(loss.dtype) / steps, loss), law.sigma_low, law.sigma_high)

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +72,7 @@ class WorstCase(Components, Uncertain):
         return -self.expectation(lambda x: -1.0 * phi(x))
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        below, above = self._each(lambda law, x: both_tails(law, x), x)
+        below, above = self._each(both_tails, x)
         return below.min(-1), above.max(-1)
 
     def quantile_at(self, p: Array, tail: Array) -> Array:
@@ -83,56 +82,64 @@ class WorstCase(Components, Uncertain):
         return self._each(lambda law, c: law.expected_excess(c), threshold).max(-1)
 
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        return Partial(lambda each, theta: each(theta).max(-1), self._members.cumulants(centre))
+        return Partial(lambda of_members, theta: of_members(theta).max(-1), self._members.cumulants(centre))
 
-    def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Any = True) -> Array:
+    def worst_over_members(self, measure: Callable[..., Array], *args: Array, convex: Number = True) -> Array:
         return self._each(measure, *args).max(-1)
 
     def quantile_mean_above(self, p: Array, tail: Array) -> Array:
-        def of_one(law: Law, tail: Array) -> Array:
-            return generic.distorted_mean(law, Partial(lambda cut, p, tail: (tail <= cut).astype(p.dtype), tail))
+        def is_in_tail(cutoff: Array, p: Array, tail: Array) -> Array:
+            return (tail <= cutoff).astype(p.dtype)
+
+        def of_one_set(law: Law, tail: Array) -> Array:
+            return generic.distorted_mean(law, Partial(is_in_tail, tail))
 
         for _ in tail.shape:
-            of_one = jax.vmap(of_one)
-        return of_one(self.with_batch_shape(tail.shape), tail)
+            of_one_set = jax.vmap(of_one_set)
+        return of_one_set(self.with_batch_shape(tail.shape), tail)
 
     def shortfall_at(self, p: Array, tail: Array) -> Array:
         """Bisect on the slope of the largest excess. At a crossing, the two laws that meet share the derivative."""
-        fixed, cut = lax.stop_gradient((self, tail))
+        # c + max E (X − c)⁺/tail is convex in c, and least where the worst law's P(X > c) passes the tail.
+        fixed, fixed_tail = lax.stop_gradient((self, tail))
+        members = members_of(fixed.components)
 
-        def leader(c: Array) -> tuple[Array, Array]:
-            """The law with the largest excess at c, one-hot, and minus that excess's slope."""
-            excess, slope = jax.jvp(
-                lambda c: members_of(fixed.components).each(lambda law, c: law.expected_excess(c), c),
-                (c,),
-                (jnp.ones_like(c),),
-            )
-            first = jax.nn.one_hot(jnp.argmax(excess, -1), self._members.size, dtype=c.dtype)
-            return first, -(first * slope).sum(-1)
+        def excesses(c: Array) -> Array:
+            return members.each(lambda law, c: law.expected_excess(c), c)
 
-        def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = midpoint(*bracket)
-            falling = leader(from_ordinal(middle))[1] > cut
-            return jnp.where(falling, middle, bracket[0]), jnp.where(falling, bracket[1], middle)
+        def worst_at(c: Array) -> tuple[Array, Array]:
+            """The law with the largest excess at c, one-hot; and its sf, which is minus that excess's slope."""
+            excess, slope = jax.jvp(excesses, (c,), (jnp.ones_like(c),))
+            is_worst = jax.nn.one_hot(jnp.argmax(excess, -1), self._members.size, dtype=c.dtype)
+            return is_worst, -(is_worst * slope).sum(-1)
 
-        each = members_of(fixed.components).each(
-            lambda law, p, tail: law.quantile_at(p, tail), lax.stop_gradient(p), cut
-        )
-        ends = to_ordinal(each.min(-1)) - 1, to_ordinal(each.max(-1))  # the members' own minimisers bracket it
-        low, high = map(from_ordinal, lax.fori_loop(0, 8 * p.dtype.itemsize, halve, ends))
-        (left, steep), (right, gentle) = leader(low), leader(high)
-        share = jnp.clip((cut - gentle) / jnp.where(steep > gentle, steep - gentle, 1), 0, 1)
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = midpoint(low, high)
+            _, sf = worst_at(from_ordinal(middle))
+            is_too_low = sf > fixed_tail
+            return jnp.where(is_too_low, middle, low), jnp.where(is_too_low, high, middle)
 
-        def objective(first: Array, c: Array) -> Array:
-            return jnp.where(first > 0, self._each(lambda law, c: law.expected_excess(c), c), 0).sum(-1)
+        # The members' own minimisers bracket it. Halving the floats' ordinals once for each bit leaves two neighbours.
+        quantiles = members.each(lambda law, p, tail: law.quantile_at(p, tail), lax.stop_gradient(p), fixed_tail)
+        bracket = to_ordinal(quantiles.min(-1)) - 1, to_ordinal(quantiles.max(-1))
+        low, high = map(from_ordinal, lax.fori_loop(0, 8 * p.dtype.itemsize, halve, bracket))
 
-        return (
-            high + (share * (objective(left, low) - (high - low) * steep) + (1 - share) * objective(right, high)) / tail
-        )
+        # The worst laws on the two sides are mixed so that the mixture's sf is the tail.
+        worst_low, sf_low = worst_at(low)
+        worst_high, sf_high = worst_at(high)
+        share = jnp.clip((fixed_tail - sf_high) / jnp.where(sf_low > sf_high, sf_low - sf_high, 1), 0, 1)
+
+        def excess_of(is_worst: Array, c: Array) -> Array:
+            return jnp.where(is_worst > 0, self._each(lambda law, c: law.expected_excess(c), c), 0).sum(-1)
+
+        from_low = share * (excess_of(worst_low, low) - (high - low) * sf_low)  # continued linearly to `high`
+        from_high = (1 - share) * excess_of(worst_high, high)
+        return high + (from_low + from_high) / tail
 
 
 @sized_jit
-def _largest_mean(laws: WorstCase, phi: Callable[[Array], Any]) -> Array:
-    return jnp.where(
-        laws.valid_lanes(), members_of(laws.components).each(lambda law: law.mean_of(phi)).max(-1), jnp.nan
-    )
+def _largest_mean(laws: WorstCase, phi: Callable[[Array], Number]) -> Array:
+    is_valid = laws.valid_lanes()
+    means = members_of(laws.components).each(lambda law: law.mean_of(phi))
+    return jnp.where(is_valid, means.max(-1), jnp.nan)
