@@ -1,7 +1,7 @@
 """The part of `Law` that its own helpers use. They cannot name the class, because its module imports them."""
 
 from collections.abc import Mapping
-from typing import ClassVar, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 from jax import Array
 
@@ -13,9 +13,14 @@ from jaxrisk.numerics.random.streams import Shape
 class LawLike(Protocol):
     """`Law` documents each member."""
 
-    constraints: ClassVar[Mapping[str, Constraint]]
-    is_atomless: ClassVar[bool]
-    is_count: ClassVar[bool]
+    @property
+    def constraints(self) -> Mapping[str, Constraint]: ...
+
+    @property
+    def is_atomless(self) -> bool: ...
+
+    @property
+    def is_count(self) -> bool: ...
 
     @property
     def batch_shape(self) -> Shape: ...

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrisk.core.types import Number
 from jaxrisk.data.constraints import POSITIVE, REAL, Constraint, Interval, as_interval
 from jaxrisk.laws.interface import LawLike
 
 
 class _Role(NamedTuple):
     interval: Interval
-    rescaled: Callable[[Array, Number, Number], Array]  # the value after the data x becomes shift + factor·x
+    rescaled: Callable[
+        [Array, Array | float, Array | float], Array
+    ]  # the value after the data x becomes shift + factor·x
 
 
 # A threshold is a location that is also the lower end of the support.
@@ -43,7 +44,7 @@ def vector_of(law: LawLike) -> Array:
 
 
 def rescale(
-    constraints: Mapping[str, Constraint], values: Mapping[str, Array], shift: Number, factor: Number
+    constraints: Mapping[str, Constraint], values: Mapping[str, Array], shift: Array | float, factor: Array | float
 ) -> dict[str, Array]:
     """The parameters of shift + factor·X."""
     rescaled = dict(values)

@@ -6,7 +6,7 @@ parent's. So they can be written in terms of the parent's, and nothing runs in a
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -143,7 +143,7 @@ def _integral(name: str, default: Callable[..., Result]) -> Callable[..., Result
     return call
 
 
-def _require_same_density(cls: type[LawLike]) -> None:
+def _require_same_density(cls: Any) -> None:
     """A density alone may differ from its parent's by a constant, such as a penalty. Any other needs its own cdf."""
     with jax.core.eval_context():
         values = {name: interval_of(role).constrain(jnp.asarray(0.2)) for name, role in cls.constraints.items()}
@@ -155,7 +155,7 @@ def _require_same_density(cls: type[LawLike]) -> None:
         raise TypeError(f"{cls.__name__} has another density than {parent.__name__}, so it must define cdf(x) too")
 
 
-def _is_stale(name: str, law: LawLike | None, cls: type[LawLike]) -> bool:
+def _is_stale(name: str, law: LawLike | None, cls: Any) -> bool:
     """Whether the inherited method `name` rests on something that the user's class has replaced."""
     if getattr(law, "_has_parents_forms", False):
         return False

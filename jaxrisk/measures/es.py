@@ -39,7 +39,7 @@ class ES(LevelMeasure):
     """
 
     @derived
-    def tail_share(self) -> Number:
+    def tail_share(self) -> Number | None:
         return self._level.both()[1]
 
     def of_law(self, law: Law) -> Array:

@@ -52,7 +52,7 @@ class VaR(LevelMeasure):
         return super().__repr__().replace(", method='inverted_cdf'", "")
 
     @derived
-    def tail_share(self) -> Number:
+    def tail_share(self) -> Number | None:
         return self._level.both()[1]
 
     def of_law(self, law: Law) -> Array:

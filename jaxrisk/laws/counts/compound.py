@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -55,10 +55,7 @@ def _map_points(fn: Callable[..., Array], law: "Compound", *args: Array) -> Arra
         return fn(jax.tree.map(lambda leaf: leaf[lane], laws), *numbers)
 
     points = tuple(map(in_chunks, (lane_index, *args)))
-    if chunks == 1:
-        values = of_chunk(tuple(x[0] for x in points))
-    else:
-        values = lax.map(jax.checkpoint(of_chunk), points)
+    values = of_chunk(tuple(x[0] for x in points)) if chunks == 1 else lax.map(jax.checkpoint(of_chunk), points)
     return values.ravel()[:size].reshape(shape)
 
 
@@ -120,7 +117,7 @@ class Compound(Law, Gridded):
         if not is_traced(lowest) and np.any(np.asarray(lowest) < 0):
             raise ValueError(f"sizes must never be negative; Layer({sizes!r}, 0.0) counts each gain as zero")
 
-    def _are_counts_whole(self) -> Any:
+    def _are_counts_whole(self) -> Array | bool:
         if self.counts.is_count:
             return True
         return self.counts.mean_of(lambda count: (count < 0) | (count != jnp.floor(count))) == 0
@@ -133,8 +130,8 @@ class Compound(Law, Gridded):
         return replace(self, counts=self.counts.with_batch_shape(shape), sizes=self.sizes.with_batch_shape(shape))
 
     def valid_lanes(self) -> Array | bool:
-        parts = self.counts.valid_lanes() & self.sizes.valid_lanes()
-        return parts & (bounds_of(self.sizes)[0] >= 0) & self._are_counts_whole()
+        are_valid = self.counts.valid_lanes() & self.sizes.valid_lanes()
+        return are_valid & (bounds_of(self.sizes)[0] >= 0) & self._are_counts_whole()
 
     @derived
     def is_smooth(self) -> bool:
@@ -154,8 +151,8 @@ class Compound(Law, Gridded):
         return self.counts.mean() * self.sizes.mean()
 
     def variance(self) -> Array:
-        spread = self.counts.mean() * self.sizes.variance() + self.counts.variance() * self.sizes.mean() ** 2
-        return jnp.where(jnp.isinf(self.sizes.mean()), jnp.inf, spread)
+        variance = self.counts.mean() * self.sizes.variance() + self.counts.variance() * self.sizes.mean() ** 2
+        return jnp.where(jnp.isinf(self.sizes.mean()), jnp.inf, variance)
 
     def centre_and_spread(self) -> tuple[Array, Array]:
         size, spread = self.sizes.centre_and_spread()
@@ -165,7 +162,7 @@ class Compound(Law, Gridded):
     def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
         full = self.with_batch_shape(self.batch_shape)
         zero = jnp.zeros(self.batch_shape, centre.dtype)
-        return Partial(_cumulant, whole.counts.centred_cumulant(zero), whole.sizes.centred_cumulant(zero), centre)
+        return Partial(_cumulant, full.counts.centred_cumulant(zero), full.sizes.centred_cumulant(zero), centre)
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         sf = _map_points(pointwise.sf, self, x)
