@@ -1,9 +1,15 @@
-"""Several families on one sample."""
+"""The comparison of several families on one sample, by AIC and by a goodness-of-fit test of the upper tail.
+
+The test's p-value comes from a parametric bootstrap that fits each simulated sample anew, and so allows for the
+estimated parameters.
+
+Stute, González Manteiga and Presedo Quindimil (1993), Bootstrap based goodness-of-fit tests.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,7 +20,8 @@ from jaxrisk.core.pytree import is_traced
 from jaxrisk.core.types import Data, Number
 from jaxrisk.data.inputs import as_key, as_sample, as_size, one_of
 from jaxrisk.fitting.distance import Records, simulated, upper_tail_distance
-from jaxrisk.fitting.fit import fit
+from jaxrisk.fitting.fit import FitResult, fit
+from jaxrisk.fitting.record_fit import RecordFit
 from jaxrisk.inference.covariates.records import CENSORED, FLOOR, LOSS, records_of
 from jaxrisk.inference.family.fitter import Fitter
 from jaxrisk.inference.intervals.likelihood_interval import INTERVALS
@@ -23,24 +30,25 @@ from jaxrisk.measures.measure import Measures, as_function_of_law
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.reporting.named import Named, parts_of
 from jaxrisk.reporting.tables import Listed, Table
+from jaxrisk.results.estimate import Estimates
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_AT_ONCE = 2**22  # simulated losses
-_MOST_FAILED = 0.05  # of the refits, before it is said
-_MOST_TIED = 0.2
+_MOST_AT_ONCE = 2**22  # simulated losses in one chunk
+_MOST_FAILED = 0.05  # the share of the refits that may fail without a note
+_MOST_TIED = 0.2  # the share of the losses that may be ties without a note
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison(Listed):
     """Each field is by the family's name, from the lowest AIC up. One that could not be fitted is in `notes` alone."""
 
-    fits: dict[str, Any]
+    fits: dict[str, FitResult | RecordFit]
     aic: dict[str, float]
     distance: dict[str, float]
     pvalue: dict[str, float]
-    estimates: dict[str, Any]
+    estimates: dict[str, Estimates]
     notes: dict[str, str]
 
     @property
@@ -48,74 +56,135 @@ class Comparison(Listed):
         """The name of the family with the lowest AIC."""
         return next(iter(self.aic))
 
-    def _columns(self) -> dict[str, list[Any]]:
-        columns: dict[str, list[Any]] = {
-            "parameters": [one.parameter_count for one in self.fits.values()],
+    def _columns(self) -> dict[str, list[float]]:
+        columns: dict[str, list[float]] = {
+            "parameters": [fitted.parameter_count for fitted in self.fits.values()],
             "AIC": list(self.aic.values()),
             "above best": [aic - self.aic[self.best] for aic in self.aic.values()],
             "tail distance": list(self.distance.values()),
             "p-value": list(self.pvalue.values()),
         }
         for estimates in self.estimates.values():
-            for name, one in estimates.items() if isinstance(estimates, Named) else [("", estimates)]:
+            by_measure = estimates if isinstance(estimates, Named) else {"": estimates}
+            for name, estimate in by_measure.items():
                 labels = (name or "value", f"{name} 95% from".strip(), f"{name} to".strip())
-                for label, figure in zip(labels, (one.value, *one.interval()), strict=True):
+                for label, figure in zip(labels, (estimate.value, *estimate.interval()), strict=True):
                     columns.setdefault(label, []).append(float(figure))
         return columns
 
     def _table(self) -> Table:
-        columns = self._columns()
+        figures = self._columns()
+        columns: dict[str, Sequence[float | str]] = dict(figures)
         for name, form in {"AIC": ".1f", "above best": ".1f", "tail distance": ".3g", "p-value": ".3f"}.items():
-            columns[name] = [figure if np.isnan(figure) else format(figure, form) for figure in columns[name]]
-        title = (
-            f"Families fitted to {int(self.fits[self.best].n):,} losses; a small p-value rejects a family's upper tail"
+            columns[name] = [figure if np.isnan(figure) else format(figure, form) for figure in figures[name]]
+        n = int(self.fits[self.best].n)
+        return Table(
+            header=["family", *columns],
+            rows=list(zip(self.fits, *columns.values(), strict=True)),
+            title=f"Families fitted to {n:,} losses; a small p-value rejects a family's upper tail",
+            notes=[f"{name}: {text}." for name, text in self.notes.items()],
         )
-        notes = [f"{name}: {text}." for name, text in self.notes.items()]
-        return Table(["family", *columns], list(zip(self.fits, *columns.values(), strict=True)), title, notes)
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each family that could be fitted."""
         return require("pandas", "data").DataFrame(self._columns(), list(self.fits))
 
 
-def _fitted(fitter: Fitter, records: Records, is_truncated: bool, is_censored: bool) -> Any:
+class _Scheme(NamedTuple):
+    """How the losses were recorded."""
+
+    is_truncated: bool
+    is_censored: bool
+
+
+def _fitted(fitter: Fitter, records: Records, scheme: _Scheme) -> FitResult | RecordFit:
     return fit(
         fitter.family,
         records.losses,
         fixed=fitter.fixed,
-        truncated_below=records.floors.ravel() if is_truncated else None,
-        censored=records.censored if is_censored else None,
+        truncated_below=records.floors.ravel() if scheme.is_truncated else None,
+        censored=records.censored if scheme.is_censored else None,
     )
 
 
-@functools.partial(tuned_jit, static_argnames=("kinds",))
-def _refitted(fitter: Fitter, records: Records, kinds: tuple[bool, bool]) -> Law:
-    """Traced, so that a sample which cannot be fitted fails alone."""
-    return _fitted(fitter, records, *kinds).law
+@functools.partial(tuned_jit, static_argnames=("scheme",))
+def _refitted(fitter: Fitter, records: Records, scheme: _Scheme) -> Law:
+    """The fit is traced, so that a sample which cannot be fitted gives NaN, and raises no error for all of them."""
+    return _fitted(fitter, records, scheme).law
 
 
-def _null_distances(fitter: Fitter, law: Law, records: Records, kinds: Any, stream: Stream, count: int) -> np.ndarray:
-    """Each simulated sample is fitted anew, as the data were. It is NaN where that fails."""
-    width = -(-count // -(-count * len(records.losses) // _MOST_AT_ONCE))
+def _null_distances(
+    fitter: Fitter, law: Law, records: Records, scheme: _Scheme, stream: Stream, count: int
+) -> np.ndarray:
+    """The distances of `count` samples from the law, each fitted anew as the data were; NaN where that fails."""
+    chunks = -(-count * len(records.losses) // _MOST_AT_ONCE)  # both divisions round up
+    width = -(-count // chunks)
 
     def of_chunk(stream: Stream) -> np.ndarray:
         drawn = simulated(law, records, stream.child(0), width)
-        return upper_tail_distance(_refitted(fitter, drawn, kinds=kinds), drawn, stream.child(1))
+        return upper_tail_distance(_refitted(fitter, drawn, scheme=scheme), drawn, stream.child(1))
 
     return np.concatenate([of_chunk(stream.child(first)) for first in range(0, count, width)])[:count]
 
 
-def _checked_fitters(families: Any, fixed: Mapping[type[Law], Any]) -> dict[str, Fitter]:
+def _checked_fitters(
+    families: Sequence[type[Law]], fixed: Mapping[type[Law], Mapping[str, Number]]
+) -> dict[str, Fitter]:
     if isinstance(families, type | str | Law) or not len(families):
         raise TypeError(f"families must be a list such as [LogNormal, Gamma], got {families!r}")
-    fitters = [Fitter(family, "mle", "model", fixed.get(family)) for family in families]
+    fitters = [Fitter(family, method="mle", covariance="model", fixed=fixed.get(family)) for family in families]
     if not set(fixed) <= set(families):
         raise ValueError("fixed must map some of the families to their known parameters, such as {GPD: {'loc': 10.0}}")
     if len({fitter.family.is_count for fitter in fitters}) > 1:
         raise ValueError("a probability and a density cannot be compared; pass families of counts alone, or none")
-    if len(named := {fitter.family.__name__: fitter for fitter in fitters}) < len(fitters):
+    by_name = {fitter.family.__name__: fitter for fitter in fitters}
+    if len(by_name) < len(fitters):
         raise ValueError("two of the families have one name")
-    return named
+    return by_name
+
+
+def _checked_records(
+    fitter: Fitter, sample: Data, truncated_below: Data | None, censored: Data | None, nan_policy: str
+) -> Records:
+    if as_sample(sample).ndim != 1 or is_traced(sample):
+        raise ValueError("sample must be one concrete series of losses, of shape (observations,)")
+    omits = one_of(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
+    table, _ = records_of(
+        fitter, sample, covariates=None, truncated_below=truncated_below, censored=censored, omits=omits
+    )
+    is_missing = np.isnan(table).any(1)
+    if is_missing.any() and not omits:
+        raise ValueError(f"sample holds NaN at row {is_missing.argmax()}; drop it, or use nan_policy='omit'")
+    complete = np.asarray(table)[~is_missing]
+    return Records(losses=complete[:, LOSS], floors=complete[:, FLOOR], censored=complete[:, CENSORED] > 0)
+
+
+def _fits_by_aic(
+    fitters: dict[str, Fitter], records: Records, scheme: _Scheme
+) -> tuple[dict[str, FitResult | RecordFit], dict[str, list[str]]]:
+    """The fits that succeed, from the lowest AIC up; and the notes on every family."""
+    fits = {}
+    notes = {}
+    for name, fitter in fitters.items():
+        try:
+            fitted = _fitted(fitter, records, scheme)
+        except ValueError as error:  # the data are outside this family's support
+            notes[name] = [f"not fitted: {error}"]
+            continue
+        if fitted.ok:
+            fits[name] = fitted
+            notes[name] = [fitted.note]
+        else:
+            notes[name] = [f"not fitted: {fitted.reason}"]
+    if not fits:
+        raise ValueError("no family can be fitted. " + " ".join(f"{name}: {text[0]}." for name, text in notes.items()))
+    return dict(sorted(fits.items(), key=lambda item: float(item[1].aic))), notes
+
+
+def _joined_notes(notes: dict[str, list[str]]) -> dict[str, str]:
+    """One text for each name that has any notes, without repeats."""
+    texts = {name: "; ".join(dict.fromkeys(filter(None, sentences))) for name, sentences in notes.items()}
+    return {name: text for name, text in texts.items() if text}
 
 
 def compare_families(
@@ -158,50 +227,47 @@ def compare_families(
     Reference:
         Sinclair, Spurr and Ahmad (1990), Modified Anderson Darling test.
     """
-    fitters, stream = _checked_fitters(families, fixed or {}), Stream.from_key(as_key(key, "compare_families"))
-    simulations, measure = as_size(simulations, "simulations", 0), measure and as_function_of_law(measure)
+    fitters = _checked_fitters(families, fixed or {})
+    stream = Stream.from_key(as_key(key, "compare_families"))
+    simulations = as_size(simulations, "simulations", 0)
+    functions = as_function_of_law(measure) if measure else None
     one_of(interval, "interval", INTERVALS)
-    if as_sample(sample).ndim != 1 or is_traced(sample):
-        raise ValueError("sample must be one concrete series of losses, of shape (observations,)")
-    omits = one_of(nan_policy, "nan_policy", ("raise", "omit")) == "omit"
-    table, _ = records_of(next(iter(fitters.values())), sample, None, truncated_below, censored, omits)
-    if (is_missing := np.isnan(table).any(1)).any() and not omits:
-        raise ValueError(f"sample holds NaN at row {is_missing.argmax()}; drop it, or use nan_policy='omit'")
-    table, kinds = table[~is_missing], (truncated_below is not None, censored is not None)
-    records = Records(table[:, LOSS], table[:, FLOOR], table[:, CENSORED] > 0)
+    records = _checked_records(next(iter(fitters.values())), sample, truncated_below, censored, nan_policy)
+    scheme = _Scheme(is_truncated=truncated_below is not None, is_censored=censored is not None)
+    fits, notes = _fits_by_aic(fitters, records, scheme)
 
-    fits: dict[str, Any] = {}
-    notes = {}
-    for name, fitter in fitters.items():
-        try:
-            found = _fitted(fitter, records, *kinds)
-            fits |= {name: found} if found.ok else {}
-            notes[name] = [found.note if found.ok else f"not fitted: {found.reason}"]
-        except ValueError as error:  # the data are outside this family's support
-            notes[name] = [f"not fitted: {error}"]
-    if not fits:
-        raise ValueError("no family can be fitted. " + " ".join(f"{name}: {text[0]}." for name, text in notes.items()))
-    fits = dict(sorted(fits.items(), key=lambda item: float(item[1].aic)))
-
-    distances, pvalues = {}, {}
-    for name, found in fits.items():
-        distances[name], pvalues[name] = float(upper_tail_distance(found.law, records, stream.child(0))), np.nan
-        if simulations and not np.isnan(distances[name]):
-            null = _null_distances(fitters[name], found.law, records, kinds, stream.child(1), simulations)
-            sound = null[~np.isnan(null)]
-            pvalues[name] = (1 + np.sum(sound >= distances[name])) / (1 + len(sound)) if len(sound) else np.nan
-            if len(sound) < (1 - _MOST_FAILED) * simulations:
-                notes[name].append(f"its p-value rests on the {len(sound)} simulated samples that could be fitted")
+    distances = {}
+    pvalues = dict.fromkeys(fits, np.nan)
+    for name, fitted in fits.items():
+        distances[name] = float(upper_tail_distance(fitted.law, records, stream.child(0)))
+        if not simulations or np.isnan(distances[name]):
+            continue
+        null = _null_distances(fitters[name], fitted.law, records, scheme, stream.child(1), simulations)
+        null = null[~np.isnan(null)]
+        if len(null):
+            pvalues[name] = (1 + np.sum(null >= distances[name])) / (1 + len(null))
+        if len(null) < (1 - _MOST_FAILED) * simulations:
+            notes[name].append(f"its p-value rests on the {len(null)} simulated samples that could be fitted")
     exact = records.losses[~records.censored]
     if simulations and not families[0].is_count and len(np.unique(exact)) < (1 - _MOST_TIED) * len(exact):
         notes["All"] = ["many losses are ties, as from rounding, which the simulations lack; p-values may be too small"]
-    estimates = {name: found.estimate(measure, interval=interval) for name, found in fits.items() if measure}
-    if estimates and kinds[0]:
+
+    estimates: dict[str, Estimates] = {}
+    if functions:
+        estimates = {name: fitted.estimate(functions, interval=interval) for name, fitted in fits.items()}
+    if estimates and scheme.is_truncated:
         notes.setdefault("All", []).append("a measure is of whole losses, also of those too small to be recorded")
-    for name, found in estimates.items():
-        for one in parts_of(found):
-            if one.value.ndim:
-                raise ValueError(f"measure must give one number, got shape {one.value.shape}; pass a dict of measures")
-            notes[name] += [one.reason]
-    texts = {name: text for name, parts in notes.items() if (text := "; ".join(dict.fromkeys(filter(None, parts))))}
-    return Comparison(fits, {name: float(one.aic) for name, one in fits.items()}, distances, pvalues, estimates, texts)
+    for name, by_measure in estimates.items():
+        for estimate in parts_of(by_measure):
+            if estimate.value.ndim:
+                shape = estimate.value.shape
+                raise ValueError(f"measure must give one number, got shape {shape}; pass a dict of measures")
+            notes[name].append(estimate.reason)
+    return Comparison(
+        fits=fits,
+        aic={name: float(fitted.aic) for name, fitted in fits.items()},
+        distance=distances,
+        pvalue=pvalues,
+        estimates=estimates,
+        notes=_joined_notes(notes),
+    )

@@ -13,7 +13,7 @@ from jaxrisk.numerics.random.streams import Stream
 
 
 class Records(NamedTuple):
-    """On the host, with the rows on axis 0. `floors` is −inf where there is no deductible."""
+    """Losses on the host, with the rows on axis 0. `floors` are their deductibles, or −inf where there is none."""
 
     losses: np.ndarray
     floors: np.ndarray
@@ -25,51 +25,66 @@ def _uniforms(stream: Stream, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return stream.uniform(shape, dtype)
 
 
-def _chance_from(law: Law, x: Array) -> Array:
+def _probability_at_least(law: Law, x: Array) -> Array:
+    """P(X ≥ x)."""
     return law.sf(jnp.ceil(x) - 1 if law.is_count else x)
 
 
 @tuned_jit
-def _tails(law: Law, records: Records, uniform: Array) -> Array:
-    """Uniform under the law: the chance of a larger loss, drawn within its range for a count or a censored loss."""
+def _tail_probabilities(law: Law, records: Records, uniform: Array) -> Array:
+    """Each record's probability of a larger loss, given that it is recorded. These are uniform under the law.
+
+    For a count or a censored loss only a range is known, and `uniform` picks a place in it. This is the randomised
+    probability integral transform, as in Dunn and Smyth (1996), Randomized quantile residuals.
+    """
     x, floors, censored = map(jnp.asarray, records)
-    most = _chance_from(law, x)
+    most = _probability_at_least(law, x)
     least = jnp.where(censored, 0, law.sf(x) if law.is_count else most)
-    return (least + uniform * (most - least)) / _chance_from(law, floors)
+    return (least + uniform * (most - least)) / _probability_at_least(law, floors)
 
 
 def upper_tail_distance(law: Law, records: Records, stream: Stream) -> np.ndarray:
-    """n·∫ (Fₙ − F)²/(1 − F) dF for each column, the upper half of Anderson and Darling's statistic."""
-    tails = np.sort(np.asarray(_tails(law, records, _uniforms(stream, records.losses.shape, records.losses.dtype))), 0)
-    n, tails = len(tails), tails.astype(float)
+    """The upper-tail Anderson-Darling statistic n·∫ (Fₙ − F)²/(1 − F) dF, for each column.
+
+    Sinclair, Spurr and Ahmad (1990), Modified Anderson Darling test.
+    """
+    uniform = _uniforms(stream, records.losses.shape, records.losses.dtype)
+    tails = np.sort(np.asarray(_tail_probabilities(law, records, uniform)), 0).astype(float)
+    n = len(tails)
     with np.errstate(divide="ignore"):
         return 2 * tails.sum(0) - 1.5 * n - ((2 * np.arange(n) + 1) / n) @ np.log(tails)
 
 
-def _limits(records: Records, uniform: np.ndarray) -> np.ndarray:
-    """A censored loss shows its limit. Any other's is drawn from Kaplan and Meier's law of the limits above it.
+def _censoring_limits(records: Records, uniform: np.ndarray) -> np.ndarray:
+    """A limit for each row of each simulated sample, by the conditional bootstrap.
 
-    This is the conditional bootstrap of Davison and Hinkley (1997).
+    A censored loss shows its own limit. That of any other loss is drawn from the Kaplan-Meier estimate of the limits'
+    law, given that it lies above the loss.
+
+    Davison and Hinkley (1997), Bootstrap Methods and their Application.
     """
     x, censored = records.losses, records.censored
-    known, counts = np.unique(x[censored], return_counts=True)
-    at_risk = len(x) - np.searchsorted(np.sort(x), known)
-    beyond = np.cumprod(np.append(1, 1 - counts / at_risk))
-    drawn = uniform * beyond[np.searchsorted(known, x)][:, None]
-    found = np.append(known, [np.inf])[np.searchsorted(-beyond[1:], -drawn)]
-    return np.where(censored[:, None], x[:, None], found).astype(x.dtype)
+    limits, counts = np.unique(x[censored], return_counts=True)
+    at_risk = len(x) - np.searchsorted(np.sort(x), limits)
+    survival = np.cumprod(np.append(1, 1 - counts / at_risk))
+    drawn_survival = uniform * survival[np.searchsorted(limits, x)][:, None]
+    drawn_limits = np.append(limits, [np.inf])[np.searchsorted(-survival[1:], -drawn_survival)]
+    return np.where(censored[:, None], x[:, None], drawn_limits).astype(x.dtype)
 
 
 @tuned_jit
 def _draws_above(law: Law, floors: Array, uniform: Array) -> Array:
-    return jnp.maximum(law.isf(uniform * _chance_from(law, floors)), floors)
+    """Draws from the law truncated below at `floors`, by inversion."""
+    return jnp.maximum(law.isf(uniform * _probability_at_least(law, floors)), floors)
 
 
 def simulated(law: Law, records: Records, stream: Stream, count: int) -> Records:
     """`count` columns from the law, each row with its own deductible and limit."""
-    shape, dtype, floors = (len(records.losses), count), records.losses.dtype, records.floors[:, None]
+    shape = (len(records.losses), count)
+    dtype = records.losses.dtype
+    floors = records.floors[:, None]
     losses = np.asarray(_draws_above(law, floors, _uniforms(stream.child(0), shape, dtype)))
     if not records.censored.any():
-        return Records(losses, floors, records.censored[:, None])
-    limits = _limits(records, np.asarray(_uniforms(stream.child(1), shape, dtype)))
-    return Records(np.minimum(losses, limits), floors, losses >= limits)
+        return Records(losses, floors, censored=records.censored[:, None])
+    limits = _censoring_limits(records, np.asarray(_uniforms(stream.child(1), shape, dtype)))
+    return Records(np.minimum(losses, limits), floors, censored=losses >= limits)

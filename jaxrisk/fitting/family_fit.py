@@ -1,11 +1,11 @@
 """What the fits of a family share, with or without covariates, truncation and censoring."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 from jax import Array
 
 from jaxrisk.core.pytree import derived, replace
+from jaxrisk.core.types import Data
 from jaxrisk.inference.product import Part
 from jaxrisk.laws.law import Law
 from jaxrisk.reporting.named import Named
@@ -14,16 +14,23 @@ from jaxrisk.results.fit import Fit
 
 
 class FamilyFit(Fit):
+    """The base class of `FitResult` and `RecordFit`, which `from_fits` can join."""
+
     _covariate_names: tuple[str, ...] = ()
 
     @derived
     def stderr(self) -> dict[str, Array]:
         """The parameters' standard errors; zero for one that is fixed."""
-        estimates = enumerate(self.params.items())
-        return Named((name, standard_error(self.covariance[..., i, i], value)) for i, (name, value) in estimates)
+        return Named(
+            (name, standard_error(self.covariance[..., i, i], value))
+            for i, (name, value) in enumerate(self.params.items())
+        )
 
-    def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
-        """Itself among other fits, with the columns' axes leading; and what turns its model into the law `at`."""
+    def _part(self, at: Mapping[str, Data]) -> tuple[Part, Callable[..., Law]]:
+        """This fit as a factor of a product of fits, with the columns' axes leading.
+
+        The second result turns the part's model into the law at the covariates `at`.
+        """
         raise NotImplementedError
 
 
@@ -31,10 +38,10 @@ def covariate_names(fit: FamilyFit) -> tuple[str, ...]:
     return fit._covariate_names
 
 
-def part_of(fit: FamilyFit, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
+def part_of(fit: FamilyFit, at: Mapping[str, Data]) -> tuple[Part, Callable[..., Law]]:
     return fit._part(at)
 
 
 def without_coordinates(estimate: Estimate) -> Estimate:
-    """For a fit whose own coordinates would mean nothing to a user."""
+    """The estimate without what refers to the fit's internal coordinates, which would mean nothing to a user."""
     return replace(estimate, law=None, gradient=None, covariance=None)

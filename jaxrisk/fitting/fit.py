@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import typing
 from collections.abc import Callable, Mapping
 from typing import Any, overload
 
@@ -78,28 +77,38 @@ class FitResult(FamilyFit):
             measure: a measure or any function of a law, or a dict of them.
             interval: "rstar", "profile" or "delta", as for `PlugIn`; "best" is the first of them that applies.
         """
-        measure, interval = as_function_of_law(measure), self._fitter.interval_for(interval, self._weighted)
-        fit = self._with(self.law)
-        return labelled(_measures_of(fit, self._surface, measure, interval=interval), measure, self._metadata)
+        functions = as_function_of_law(measure)
+        interval = self._fitter.interval_for(interval, self._weighted)
+        estimates = _measures_of(self.law, self._parameter_estimate(None), self._surface, functions, interval=interval)
+        return labelled(estimates, functions, self._metadata)
 
     def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Array, Array]]:
         low, high = remarked_interval(self.estimate(vector_of, interval=method), confidence)
-        ranges = {name: interval_of(role) for name, role in self.law.constraints.items()}
-        return Named(
-            (name, (jnp.clip(low[..., i], *ends), jnp.clip(high[..., i], *ends)))
-            for i, (name, ends) in enumerate(ranges.items())
-        )
+        intervals: Named[tuple[Array, Array]] = Named()
+        for i, (name, role) in enumerate(self.law.constraints.items()):
+            allowed = interval_of(role)
+            intervals[name] = jnp.clip(low[..., i], *allowed), jnp.clip(high[..., i], *allowed)
+        return intervals
 
-    def _with(self, vector: Any) -> ParameterEstimate:
+    def _parameter_estimate(self, vector: Any) -> ParameterEstimate:
+        """This fit as the inference code takes it. `vector` is None if compiled code is to fill it in from the law."""
+        status, caveats = status_and_caveats(self)
         return ParameterEstimate(
-            vector, self.covariance, *status_and_caveats(self), model=self._model, at_limit=Named(self._at_limit)
+            vector=vector,
+            covariance=self.covariance,
+            status=status,
+            caveats=caveats,
+            model=self._model,
+            at_limit=Named(self._at_limit),
         )
 
-    def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
-        return Part(self._with(vector_of(self.law)), self._surface, Partial(_like, self.law)), Partial(_itself)
+    def _part(self, at: Mapping[str, Data]) -> tuple[Part, Callable[..., Law]]:
+        fit = self._parameter_estimate(vector_of(self.law))
+        return Part(fit, self._surface, model_at=Partial(_like, self.law)), Partial(_itself)
 
 
 def _like(law: Law, vector: Array) -> Law:
+    """The law of the same family with these parameters."""
     return law_of(type(law), vector)
 
 
@@ -109,35 +118,56 @@ def _itself(law: Law) -> Law:
 
 @kernel
 def _fit_one(fitter: Fitter, sample: Sample, _: None) -> FitResult:
-    found, surface = cast(fitter, sample.values.dtype).with_surface(sample)
-    vector, covariance = (jnp.where(found.status == 0, part, jnp.nan) for part in (found.vector, found.covariance))
+    fit, surface = cast(fitter, sample.values.dtype).with_surface(sample)
+    vector = jnp.where(fit.status == 0, fit.vector, jnp.nan)
+    covariance = jnp.where(fit.status == 0, fit.covariance, jnp.nan)
     law = law_of(fitter.family, vector)
-    loglik = sample.weighted(law.log_prob(sample.values)).sum() if found.loglik is None else found.loglik
+    loglik = fit.loglik
+    if loglik is None:  # a fit by moments
+        loglik = sample.weighted(law.log_prob(sample.values)).sum()
     return unchecked(
         FitResult,
         law=law,
         covariance=covariance,
-        loglik=jnp.where(found.status == 0, loglik, jnp.nan),
+        loglik=jnp.where(fit.status == 0, loglik, jnp.nan),
         n=jnp.asarray(sample.count, jnp.int32),
         _weighted=sample.is_weighted,
-        _fitter=replace(fitter, fixed=dict.fromkeys(fitter.fixed)),
+        _fitter=replace(fitter, fixed=dict.fromkeys(fitter.fixed)),  # the fixed values are in the law
         _surface=surface,
-        _model=found.model,
-        _at_limit=found.at_limit,
-        _status=found.status,
-        _caveats=jnp.asarray(found.caveats, jnp.uint32),
+        _model=fit.model,
+        _at_limit=fit.at_limit,
+        _status=fit.status,
+        _caveats=jnp.asarray(fit.caveats, jnp.uint32),
     )
 
 
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
-def _measures_of(fit: Any, surface: LikelihoodSurface | None, measure: Measures, interval: str) -> Estimates:
-    """`fit` has its law in the place of the vector."""
-    law_at = LawOf(type(fit.vector))
+def _measures_of(
+    law: Law, fit: ParameterEstimate, surface: LikelihoodSurface | None, measure: Measures, interval: str
+) -> Estimates:
+    """The estimates for every column. `fit` comes without its vector, which is taken from the law."""
+    law_at = LawOf(type(law))
 
-    def one(fit: ParameterEstimate, surface: LikelihoodSurface | None) -> Estimates:
-        return measures_of_family(cast(measure, fit.vector.dtype), law_at, fit, surface, True, interval)
+    def of_column(fit: ParameterEstimate, surface: LikelihoodSurface | None) -> Estimates:
+        return measures_of_family(cast(measure, fit.vector.dtype), law_at, fit, surface, errors=True, interval=interval)
 
-    return over_leading(one, fit.status.shape, replace(fit, vector=vector_of(fit.vector)), surface)
+    return over_leading(of_column, fit.status.shape, replace(fit, vector=vector_of(law)), surface)
+
+
+def _fit_family(fitter: Fitter, sample: Data, weights: Data | None, nan_policy: str) -> FitResult:
+    """Check the sample, and fit each of its columns."""
+    columns = Columns(sample, "sample", Rules(fitter.fewest), nan_policy, weights).without_gaps()
+    n = len(columns.values)
+    if n < fitter.fewest:
+        raise ValueError(f"sample has {n} observations, and {fitter.family.__name__} needs at least {fitter.fewest}")
+    if columns.is_complete:
+        fitter.check(np.asarray(columns.values))
+    metadata = Metadata(
+        fitter.method_name, columns=names_of(sample, columns.shape), fitter=fitter if weights is None else None
+    )
+    columns = columns.padded()[0]
+    rows = len(columns.values)
+    return with_metadata(map_columns(ColumnTask(_fit_one, fitter), columns, 2 * rows, rows), metadata)
 
 
 @overload
@@ -244,11 +274,11 @@ def fit(
     Reference:
         Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
-    has_records = any(part is not None for part in (covariates, truncated_below, censored, exposure))
+    has_records = any(option is not None for option in (covariates, truncated_below, censored, exposure))
     if isinstance(family, type) and issubclass(family, Volatility):
         raise TypeError(f"a volatility model needs its brackets: write {family.__name__}()")
     if isinstance(family, Volatility):
-        if has_records or any(part is not None for part in (fixed, weights, marginals)):
+        if has_records or any(option is not None for option in (fixed, weights, marginals)):
             raise TypeError("of the options of fit, a volatility model takes only covariance and nan_policy")
         one_of(method, "the method for a volatility model", ("mle",))
         if one_of(covariance, "covariance", ("model", "sandwich")) == "sandwich":
@@ -264,17 +294,7 @@ def fit(
         return fit_joint(family, sample, marginals, covariance, fixed, weights, nan_policy)
     if marginals is not None:
         raise TypeError("marginals belong to a Copula")
-    fitter = Fitter(family, method, covariance, typing.cast(Any, fixed))
+    fitter = Fitter(family, method, covariance, fixed)
     if has_records:
         return fit_with_records(fitter, sample, weights, nan_policy, covariates, truncated_below, censored, exposure)
-    columns = Columns(sample, "sample", Rules(fitter.fewest), nan_policy, weights).without_gaps()
-    if (n := len(columns.values)) < fitter.fewest:
-        raise ValueError(f"sample has {n} observations, and {family.__name__} needs at least {fitter.fewest}")
-    if columns.is_complete:
-        fitter.check(np.asarray(columns.values))
-    metadata = Metadata(
-        fitter.method_name, columns=names_of(sample, columns.shape), fitter=fitter if weights is None else None
-    )
-    columns = columns.padded()[0]
-    rows = len(columns.values)
-    return with_metadata(map_columns(ColumnTask(_fit_one, fitter), columns, 2 * rows, rows), metadata)
+    return _fit_family(fitter, sample, weights, nan_policy)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from jax import Array
 from jax.tree_util import Partial
@@ -15,24 +14,28 @@ from jaxrisk.fitting.record_fit import At, named_values
 from jaxrisk.inference.intervals.likelihood_interval import chosen_interval
 from jaxrisk.inference.plugged import measures_of_family
 from jaxrisk.inference.product import Part, product_of
+from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure, as_function_of_law
-from jaxrisk.reporting.named import each, parts_of
+from jaxrisk.reporting.named import OneOrNamed, each, parts_of
 from jaxrisk.results.estimate import Estimates
 from jaxrisk.results.report import Metadata, labelled, metadata_of
 
 
-def _of_models(fn: Callable[..., Array], to_laws: list[Any], models: list[Any]) -> Array:
-    return fn(*(to_law(model) for to_law, model in zip(to_laws, models, strict=True)))
+def _of_models(fn: Callable[..., Array], to_laws: list[Callable[..., Law]], models: list[object]) -> Array:
+    """The user's function of laws, as a function of the fits' models."""
+    laws = [to_law(model) for to_law, model in zip(to_laws, models, strict=True)]
+    return fn(*laws)
 
 
 @functools.partial(tuned_jit, static_argnames=("interval",))
-def _estimates(parts: list[Part], functions: Any, interval: str) -> Any:
-    def one(parts: list[Part]) -> Any:
-        fit, surface, model_at = product_of(cast(parts), interval != "delta")
-        found = measures_of_family(cast(functions, fit.vector.dtype), model_at, fit, surface, True, interval)
-        return each(without_coordinates, found)
+def _estimates(parts: list[Part], functions: OneOrNamed[Callable[..., Array]], interval: str) -> Estimates:
+    def of_column(parts: list[Part]) -> Estimates:
+        fit, surface, model_at = product_of(cast(parts), with_surface=interval != "delta")
+        measures = cast(functions, fit.vector.dtype)
+        estimates = measures_of_family(measures, model_at, fit, surface, errors=True, interval=interval)
+        return each(without_coordinates, estimates)
 
-    return over_leading(one, parts[0].fit.status.shape, parts)
+    return over_leading(of_column, parts[0].fit.status.shape, parts)
 
 
 def from_fits(
@@ -68,17 +71,19 @@ def from_fits(
         raise TypeError("after the function, pass each result of fit(family, sample), and not its law or an estimate")
     if len({id(fit) for fit in fits}) < len(fits):
         raise ValueError("the fits must be independent; pass each once, and use its law as often as you need")
-    if len(shapes := {fit.loglik.shape for fit in fits}) > 1:
+    shapes = {fit.loglik.shape for fit in fits}
+    if len(shapes) > 1:
         raise ValueError(f"the fits must have the same shape of columns, got {' and '.join(map(str, sorted(shapes)))}")
     functions = as_function_of_law(fn)
     if len(fits) > 1 and any(isinstance(function, Measure) for function in parts_of(functions)):
         raise TypeError("a measure takes one law; pass a function such as `lambda n, x: VaR(0.99)(Compound(n, x))`")
-    values = named_values(at, tuple(dict.fromkeys(name for fit in fits for name in covariate_names(fit))))
-    parts, to_laws = zip(*(part_of(fit, values) for fit in fits), strict=True)
+    names = dict.fromkeys(name for fit in fits for name in covariate_names(fit))
+    covariates = named_values(at, tuple(names))
+    parts, to_laws = zip(*(part_of(fit, covariates) for fit in fits), strict=True)
     by_moments = any(part.surface is None for part in parts)
-    method = chosen_interval(interval, "a fit by moments" * by_moments, "several fits")
-    found = _estimates(list(parts), each(lambda one: Partial(_of_models, one, list(to_laws)), functions), method)
-    captions = [metadata_of(fit) for fit in fits]
-    title = " and ".join(metadata.method or "a fit" for metadata in captions)
-    columns = captions[0].columns if fits[0].loglik.ndim else None
-    return labelled(found, functions, Metadata(f"From {title}", columns=columns))
+    method = chosen_interval(interval, no_profile="a fit by moments" if by_moments else "", no_rstar="several fits")
+    of_models = each(lambda function: Partial(_of_models, function, list(to_laws)), functions)
+    estimates = _estimates(list(parts), of_models, method)
+    title = " and ".join(metadata_of(fit).method or "a fit" for fit in fits)
+    columns = metadata_of(fits[0]).columns if fits[0].loglik.ndim else None
+    return labelled(estimates, functions, Metadata(f"From {title}", columns=columns))

@@ -7,7 +7,8 @@ import numpy as np
 from jaxrisk.reporting.tables import Listed, Table
 from jaxrisk.results.fit import Fit
 
-_ROUNDING = 1e-4  # for each observation; what float32 and the searches may leave in a log likelihood is far less
+# A rounding allowance for each observation. What float32 and the searches may leave in a log likelihood is far less.
+_ROUNDING = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -17,12 +18,11 @@ class LikelihoodRatio(Listed):
     pvalue: np.ndarray
 
     def _table(self) -> Table:
-        rows = [
-            [statistic, self.df, p]
-            for statistic, p in zip(np.ravel(self.statistic), np.ravel(self.pvalue), strict=True)
-        ]
+        statistics, pvalues = np.ravel(self.statistic), np.ravel(self.pvalue)
         return Table(
-            ["statistic", "df", "p-value"], rows, "Likelihood-ratio test; a small p-value favours the larger model"
+            header=["statistic", "df", "p-value"],
+            rows=[[statistic, self.df, pvalue] for statistic, pvalue in zip(statistics, pvalues, strict=True)],
+            title="Likelihood-ratio test; a small p-value favours the larger model",
         )
 
 
@@ -56,7 +56,8 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> LikelihoodRatio:
             raise TypeError("likelihood_ratio needs two fits by maximum likelihood, in one stage and without weights")
     if not np.array_equal(smaller.n, larger.n):
         raise ValueError(f"the fits must be of the same losses, but they have {smaller.n} and {larger.n}")
-    if (df := larger.parameter_count - smaller.parameter_count) < 1:
+    df = larger.parameter_count - smaller.parameter_count
+    if df < 1:
         raise ValueError(
             "larger must have more parameters than smaller; pass the smaller model first, or compare by AIC"
         )
@@ -64,4 +65,4 @@ def likelihood_ratio(smaller: Fit, larger: Fit) -> LikelihoodRatio:
     if np.any(statistic < -_ROUNDING * np.asarray(larger.n)):
         raise ValueError("larger has the lower likelihood, so it does not hold the smaller model; compare them by AIC")
     statistic = np.maximum(statistic, 0)
-    return LikelihoodRatio(statistic, df, chdtrc(df, statistic))
+    return LikelihoodRatio(statistic=statistic, df=df, pvalue=chdtrc(df, statistic))

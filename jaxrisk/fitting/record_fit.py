@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +32,9 @@ from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import interval_of
 from jaxrisk.measures.measure import Measures, as_function_of_law
 from jaxrisk.numerics import matrices
-from jaxrisk.reporting.named import Named, each
+from jaxrisk.reporting.named import Named, OneOrNamed, each
 from jaxrisk.reporting.status import Caveat, caveats_where
-from jaxrisk.results.estimate import Estimates
+from jaxrisk.results.estimate import Estimate, Estimates
 from jaxrisk.results.report import Metadata, labelled, with_metadata
 
 Covariates: TypeAlias = Mapping[str, Data | Mapping[str, Data]] | None
@@ -49,7 +49,7 @@ def _linked_vector(model: Regression) -> Array:
     return jnp.stack(list(model.linked().values()))
 
 
-def _measure_at(measure: Any, covariates: Array, model: Regression) -> Array:
+def _measure_at(measure: Callable[[Law], Array], covariates: Array, model: Regression) -> Array:
     return measure(model.law(covariates))
 
 
@@ -57,15 +57,22 @@ def _law_at(covariates: Array, model: Regression) -> Law:
     return model.law(covariates)
 
 
-def named_values(at: Any, names: tuple[str, ...]) -> dict[str, Data]:
-    """A user's `at`, with its names checked. A DataFrame may hold further columns."""
-    is_named = at is None or isinstance(at, Mapping) or is_pandas(at)
-    given = {str(name): value for name, value in at.items()} if is_named and at is not None else {}
-    if not is_named or not set(names) <= set(given) or (isinstance(at, Mapping) and len(given) > len(names)):
-        wanted = (
-            f"a value for each of {', '.join(map(repr, names))}" if names else "nothing, as there are no covariates"
-        )
-        raise ValueError(f"at must give {wanted}; got {list(given) if is_named else at}")
+def named_values(at: object, names: tuple[str, ...]) -> dict[str, Data]:
+    """A user's `at`, with its names checked. A DataFrame may hold further columns, but a dict may not."""
+
+    def refusal(got: object) -> ValueError:
+        if not names:
+            return ValueError(f"at must give nothing, as there are no covariates; got {got}")
+        return ValueError(f"at must give a value for each of {', '.join(map(repr, names))}; got {got}")
+
+    if at is None:
+        given = {}
+    elif isinstance(at, Mapping) or is_pandas(at):
+        given = {str(name): value for name, value in at.items()}
+    else:
+        raise refusal(at)
+    if not set(names) <= set(given) or (isinstance(at, Mapping) and len(given) > len(names)):
+        raise refusal(list(given))
     return {name: given[name] for name in names}
 
 
@@ -95,12 +102,16 @@ class RecordFit(FamilyFit):
     def is_maximum(self) -> bool:
         return not self._weighted
 
-    def _covariates(self, values: dict[str, Any]) -> Array:
-        own = jnp.broadcast_arrays(*self._model.design.columns_at(values))
-        return jnp.stack(own).astype(self.loglik.dtype) if own else jnp.zeros(0, self.loglik.dtype)
+    def _covariates(self, values: Mapping[str, Data]) -> Array:
+        """The design's columns at these values of the covariates, stacked on axis 0."""
+        columns = jnp.broadcast_arrays(*self._model.design.columns_at(values))
+        if not columns:
+            return jnp.zeros(0, self.loglik.dtype)
+        return jnp.stack(columns).astype(self.loglik.dtype)
 
-    def _part(self, at: dict[str, Any]) -> tuple[Part, Callable[[Any], Law]]:
-        model_at, to_law = Partial(Regression.at, self._model), Partial(_law_at, self._covariates(at))
+    def _part(self, at: Mapping[str, Data]) -> tuple[Part, Callable[..., Law]]:
+        model_at = Partial(Regression.at, self._model)
+        to_law = Partial(_law_at, self._covariates(at))
         caveats = self._fit.caveats | caveats_where((self._model.design.is_truncated, Caveat.WHOLE_LOSSES))
         return Part(replace(self._fit, caveats=caveats), self._surface, model_at), to_law
 
@@ -119,7 +130,7 @@ class RecordFit(FamilyFit):
             raise AttributeError("with covariates there is a law for each of their values; use law_at({...})")
         return self.law_at(None)
 
-    def _method(self, interval: str) -> str:
+    def _interval_method(self, interval: str) -> str:
         return chosen_interval(interval, no_rstar="covariates, truncation, censoring or exposure")
 
     def estimate(self, measure: Measures, *, at: At = None, interval: str = "best") -> Estimates:
@@ -130,16 +141,18 @@ class RecordFit(FamilyFit):
             at: as for `law_at`.
             interval: "profile", which is the "best", or "delta". r* does not apply.
         """
-        measure, covariates = as_function_of_law(measure), self._covariates(named_values(at, self._covariate_names))
-        functions = each(lambda part: Partial(_measure_at, part, covariates), measure)
-        found, law = (
-            _estimates(self._model, self._fit, self._surface, functions, self._method(interval)),
-            self.law_at(at),
-        )
-        return labelled(each(lambda estimate: replace(estimate, law=law), found), measure, self._metadata)
+        measures = as_function_of_law(measure)
+        covariates = self._covariates(named_values(at, self._covariate_names))
+        of_model = each(lambda measure: Partial(_measure_at, measure, covariates), measures)
+        estimates = _estimates(self._model, self._fit, self._surface, of_model, self._interval_method(interval))
+        law = self.law_at(at)
+        return labelled(each(lambda estimate: replace(estimate, law=law), estimates), measures, self._metadata)
 
     def _intervals(self, confidence: float, method: str) -> dict[str, tuple[Array, Array]]:
-        estimate = _estimates(self._model, self._fit, self._surface, Partial(_linked_vector), self._method(method))
+        """They are found on each link's scale, and then mapped back."""
+        method = self._interval_method(method)
+        estimate = _estimates(self._model, self._fit, self._surface, Partial(_linked_vector), method)
+        assert isinstance(estimate, Estimate)
         low, high = remarked_interval(estimate, confidence)
         roles = self._model.coordinates.family.constraints
         ranges = {name: interval_of(roles[name]) if name in roles else REAL for name in self.params}
@@ -151,11 +164,12 @@ class RecordFit(FamilyFit):
 
 
 def residuals_of(fit: RecordFit) -> tuple[np.ndarray, np.ndarray]:
-    """Cox and Snell's, for the rows of one sample that are data; and which of them are censored."""
+    """The Cox-Snell residuals of the observations of one sample, and which of them are censored."""
     surface = fit._surface
     if fit.loglik.ndim or surface.is_discrete:
         raise TypeError("residuals need a fit of one sample, and not of counts")
-    present, records = np.asarray(surface.sample.present), np.asarray(surface.sample.values)
+    present = np.asarray(surface.sample.present)
+    records = np.asarray(surface.sample.values)
     return np.asarray(_residuals(surface), float)[present], records[present, CENSORED] > 0
 
 
@@ -164,27 +178,37 @@ _residuals = tuned_jit(RecordSurface.residuals, work=largest_input)
 
 @functools.partial(tuned_jit, work=largest_input)
 def _laws_at(model: Regression, free: Array, covariates: Array) -> Law:
-    def one(model: Regression, free: Array) -> Law:
+    def of_column(model: Regression, free: Array) -> Law:
         return model.at(free).law(covariates).with_batch_shape(covariates.shape[1:])
 
-    return over_leading(one, free.shape[:-1], model, free)
+    return over_leading(of_column, free.shape[:-1], model, free)
 
 
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
-def _estimates(model: Regression, fit: ParameterEstimate, surface: RecordSurface, functions: Any, interval: str) -> Any:
-    def one(model: Regression, fit: ParameterEstimate, surface: RecordSurface) -> Any:
-        law_at: Any = Partial(Regression.at, model)
-        found = measures_of_family(cast(functions, fit.vector.dtype), law_at, fit, surface, True, interval)
-        return each(without_coordinates, found)
+def _estimates(
+    model: Regression,
+    fit: ParameterEstimate,
+    surface: RecordSurface,
+    functions: OneOrNamed[Callable[[Regression], Array]],
+    interval: str,
+) -> Estimates:
+    def of_column(model: Regression, fit: ParameterEstimate, surface: RecordSurface) -> Estimates:
+        model_at = Partial(Regression.at, model)
+        measures = cast(functions, fit.vector.dtype)
+        estimates = measures_of_family(measures, model_at, fit, surface, errors=True, interval=interval)
+        return each(without_coordinates, estimates)
 
-    return over_leading(one, fit.status.shape, model, fit, surface)
+    return over_leading(of_column, fit.status.shape, model, fit, surface)
 
 
 class _Task(Module):
+    """The settings that the fits of all columns share."""
+
     _static = ("design",)
 
     def __init__(self, fitter: Fitter, design: Design) -> None:
-        self.fitter, self.design = fitter, design
+        self.fitter = fitter
+        self.design = design
 
 
 @kernel
@@ -209,41 +233,45 @@ def _fit_one(task: _Task, sample: Sample, _: None) -> RecordFit:
     )
 
 
-def fit_with_records(
-    fitter: Fitter,
-    sample: Data,
-    weights: Data | None,
-    nan_policy: str,
-    covariates: Any,
-    truncated_below: Any,
-    censored: Any,
-    exposure: Any,
-) -> RecordFit:
-    if fitter.method != "mle":
-        raise ValueError("covariates, truncation, censoring and exposure need method='mle'")
-    records, design = records_of(fitter, sample, covariates, truncated_below, censored, nan_policy == "omit", exposure)
-    fewest = fitter.fewest + len(design.slopes)
-    columns = Columns(
-        records, "sample", Rules(fewest, 1), nan_policy, by_rows(weights, sample, "weights")
-    ).without_gaps()
-    if (n := len(columns.values)) < fewest:
-        raise ValueError(
-            f"sample has {n} observations, and this model of {fitter.family.__name__} needs at least {fewest}"
-        )
-    if columns.is_complete:
-        fitter.check(np.asarray(records[:, LOSS]))
+def _method_name(fitter: Fitter, design: Design) -> str:
     features = {
         "covariates": design.slopes,
         "truncation": design.is_truncated,
         "censoring": design.is_censored,
         "exposure": design.exposed,
     }
-    parts = [name for name, is_used in features.items() if is_used]
-    metadata = Metadata(
-        fitter.method_name + f" with {' and '.join(parts)}" * bool(parts), columns=names_of(sample, columns.shape)
-    )
+    used = [name for name, is_used in features.items() if is_used]
+    if not used:
+        return fitter.method_name
+    return f"{fitter.method_name} with {' and '.join(used)}"
+
+
+def fit_with_records(
+    fitter: Fitter,
+    sample: Data,
+    weights: Data | None,
+    nan_policy: str,
+    covariates: Covariates,
+    truncated_below: Data | None,
+    censored: Data | None,
+    exposure: Data | None,
+) -> RecordFit:
+    if fitter.method != "mle":
+        raise ValueError("covariates, truncation, censoring and exposure need method='mle'")
+    omits = nan_policy == "omit"
+    records, design = records_of(fitter, sample, covariates, truncated_below, censored, omits, exposure)
+    fewest = fitter.fewest + len(design.slopes)
+    weights = by_rows(weights, sample, "weights")
+    columns = Columns(records, "sample", Rules(fewest, observation_ndim=1), nan_policy, weights).without_gaps()
+    n = len(columns.values)
+    if n < fewest:
+        raise ValueError(
+            f"sample has {n} observations, and this model of {fitter.family.__name__} needs at least {fewest}"
+        )
+    if columns.is_complete:
+        fitter.check(np.asarray(records[:, LOSS]))
+    metadata = Metadata(_method_name(fitter, design), columns=names_of(sample, columns.shape))
     columns = columns.padded()[0]
-    work = len(columns.values) * (fewest + 1)
-    return with_metadata(
-        map_columns(ColumnTask(_fit_one, _Task(fitter, design)), columns, work, len(columns.values)), metadata
-    )
+    rows = len(columns.values)
+    fit = map_columns(ColumnTask(_fit_one, _Task(fitter, design)), columns, rows * (fewest + 1), rows)
+    return with_metadata(fit, metadata)

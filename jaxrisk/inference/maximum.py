@@ -1,4 +1,10 @@
-"""The one maximum-likelihood fit, of a family, of a tail and of a volatility model."""
+"""The one maximum-likelihood fit, of a family, of a tail and of a volatility model.
+
+Each model searches for its own maximum. The covariance there is H⁻¹, where H is the observed information. If the model
+may be wrong, or the sample has weights, it is the sandwich H⁻¹·(Σ sᵢ·sᵢᵀ)·H⁻¹, where sᵢ are the observations' scores.
+
+White (1982), Maximum likelihood estimation of misspecified models.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
@@ -21,58 +27,67 @@ class Likelihood(Protocol):
     def sample(self) -> Sample: ...
 
     def log_densities(self, free: Array) -> Array:
-        """One for each row of the sample."""
+        """The log likelihood of each row of the sample."""
 
     def search(self) -> Minimum:
-        """The minimum of minus their mean."""
+        """Minimise the negative mean log likelihood."""
 
 
 class Maximum(NamedTuple):
-    """Where it is, and the covariance of that. `influence` (rows, coordinates) is None unless the sandwich needs it."""
+    """The maximum of a likelihood, and the covariance of its coordinates."""
 
-    found: Minimum
+    found: Minimum  # of the negative mean log likelihood
     covariance: Array
-    influence: Array | None
-    model: Array  # the inverse of the information
+    influence: Array | None  # (rows, coordinates); None unless the sandwich needs it
+    model: Array  # the model-based covariance: the inverse of the information
 
 
 def covariance_of_means(sample: Sample, influence: Array) -> Array:
-    """That of the weighted means of the columns of `influence`, which are centred: Σ w²·ψψᵀ/(Σ w)²."""
+    """The covariance of the weighted means of the columns of `influence`, which are centred: Σ w²·ψψᵀ/(Σ w)²."""
     shares = sample.weighted(influence).T / sample.size
     return matrices.outer(shares, shares).sum(-1)
 
 
 def robust_if_needed(sample: Sample, model: Array, robust: Array, sandwich: bool) -> Array:
-    """Unequal weights may depend on the losses, as importance weights do, and the model knows nothing of that."""
-    equal = sample.masked(sample.weights, jnp.inf).min() == sample.weights.max()
-    return robust if sandwich else jnp.where(equal, model, robust)
+    """The `robust` covariance if the sandwich is asked for or the weights are unequal; else that of the `model`.
+
+    Unequal weights may depend on the losses, as importance weights do, and the model does not allow for that.
+    """
+    has_equal_weights = sample.masked(sample.weights, jnp.inf).min() == sample.weights.max()
+    if sandwich:
+        return robust
+    return jnp.where(has_equal_weights, model, robust)
 
 
 def maximize(likelihood: Likelihood, sandwich: bool) -> Maximum:
-    """The covariance is the inverse of the observed information, or that on both sides of the scores' (White, 1982)."""
-    found, sample = likelihood.search(), likelihood.sample
-    model = found.inverse_hessian / sample.size
+    """Find the maximum, and its covariance: the inverse of the observed information, or the sandwich."""
+    minimum = likelihood.search()
+    sample = likelihood.sample
+    model = minimum.inverse_hessian / sample.size
     if not (sandwich or sample.is_weighted):
-        return Maximum(found, model, None, model)
-    influence = matrices.product(found.inverse_hessian, jax.jacfwd(likelihood.log_densities)(found.x).T).T
+        return Maximum(minimum, covariance=model, influence=None, model=model)
+    scores = jax.jacfwd(likelihood.log_densities)(minimum.x)
+    influence = matrices.product(minimum.inverse_hessian, scores.T).T
     covariance = robust_if_needed(sample, model, covariance_of_means(sample, influence), sandwich)
-    return Maximum(found, covariance, influence, model)
+    return Maximum(minimum, covariance=covariance, influence=influence, model=model)
 
 
-def runs_to_infinity(found: Minimum, sample: Sample) -> Array:
+def runs_to_infinity(minimum: Minimum, sample: Sample) -> Array:
     """For each coordinate, whether the search stopped only because the likelihood had levelled off in it.
 
-    Coordinates are of order one. Such a one has next to no information, in one observation and in them all.
+    Coordinates are of order one. So the sign of this is that one observation has next to no information about the
+    coordinate, and that all of them together leave it a variance above one.
     """
-    return matrices.diagonal(found.inverse_hessian) > jnp.maximum(1e4, sample.size)
+    return matrices.diagonal(minimum.inverse_hessian) > jnp.maximum(1e4, sample.size)
 
 
 def at_limits(on_bound: Mapping[str, Array], at_infinity: Mapping[str, Array]) -> tuple[Named[Array], Array]:
     """By name, whether a parameter is at either kind of limit; and the caveats that follow."""
     names = dict.fromkeys([*on_bound, *at_infinity])
     at_limit = Named((name, jnp.logical_or(on_bound.get(name, False), at_infinity.get(name, False))) for name in names)
-    unbounded = [flag & ~on_bound[name] if name in on_bound else flag for name, flag in at_infinity.items()]
-    caveats = caveats_where(
-        *((flag, Caveat.ON_BOUND) for flag in on_bound.values()), *((flag, Caveat.AT_INFINITY) for flag in unbounded)
-    )
-    return at_limit, caveats
+    conditions = [(flag, Caveat.ON_BOUND) for flag in on_bound.values()]
+    for name, flag in at_infinity.items():
+        if name in on_bound:  # a parameter that a bound has stopped gets that caveat alone
+            flag = flag & ~on_bound[name]
+        conditions.append((flag, Caveat.AT_INFINITY))
+    return at_limit, caveats_where(*conditions)

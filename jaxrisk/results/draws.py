@@ -1,7 +1,6 @@
 """Errors and intervals from many values of a measure: under posterior draws, or on resamples."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxrisk.compilation.jit import tuned_jit
+from jaxrisk.core.types import PyTree
 from jaxrisk.numerics.order.selection import weighted_select
 from jaxrisk.results.estimate import standard_error
 from jaxrisk.results.intervals import Ends, IntervalRule, normal_critical_value
@@ -24,20 +24,28 @@ class CredibleInterval(IntervalRule):
     def __init__(self, draws: Array) -> None:
         self.draws = draws
 
-    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
+    def ends(self, value: Array, stderr: Array, confidence: float | Array) -> Ends:
         return _quantiles(self.draws, (1 - confidence) / 2, (1 + confidence) / 2, value)
 
 
 class ResampledInterval(IntervalRule):
-    """Efron's (1987) bias-corrected and accelerated percentiles; the plain ones if both corrections are zero."""
+    """The bias-corrected and accelerated (BCa) bootstrap interval.
+
+    Its ends are the percentiles of the `resampled` values at the levels Φ(z₀ + (z₀ ± z)/(1 − a·(z₀ ± z))), where z₀ is
+    the `bias` and a the `acceleration`. If both are zero it is the plain percentile interval.
+
+    Efron (1987), Better bootstrap confidence intervals.
+    """
 
     name = "percentiles of the resamples"
 
     def __init__(self, resampled: Array, bias: Array, acceleration: Array) -> None:
-        self.resampled, self.bias, self.acceleration = resampled, bias, acceleration
+        self.resampled = resampled
+        self.bias = bias
+        self.acceleration = acceleration
 
-    def ends(self, value: Array, stderr: Array, confidence: Any) -> Ends:
-        def level(z: Any) -> Array:
+    def ends(self, value: Array, stderr: Array, confidence: float | Array) -> Ends:
+        def level(z: float | Array) -> Array:
             shifted = self.bias + z
             return ndtr(self.bias + shifted / jnp.maximum(1 - self.acceleration * shifted, 1e-3))
 
@@ -46,8 +54,8 @@ class ResampledInterval(IntervalRule):
 
 
 @tuned_jit
-def _quantiles(draws: Array, lower: Any, upper: Any, value: Array) -> Ends:
-    """Two of them over the last axis, leaving out NaN."""
+def _quantiles(draws: Array, lower: float | Array, upper: float | Array, value: Array) -> Ends:
+    """The quantiles of the draws at two levels, over the last axis and leaving out NaN. NaN where `value` is."""
     present = (~jnp.isnan(draws)).astype(draws.dtype)
     tails = jnp.stack([1 - jnp.full(value.shape, p, draws.dtype) for p in (lower, upper)])
     ends = weighted_select(jnp.where(present > 0, draws, 0), present, tails * present.sum(-1) + 1e-3)
@@ -64,8 +72,14 @@ def spread_of(draws: Array) -> Array:
     return jnp.where(jnp.isinf(draws).any(-1), jnp.inf, standard_error(variance, centre))
 
 
-def batch_error(statistic: Callable[..., Array], *draws: Any) -> Array:
-    """The Monte Carlo error of a statistic of the draws, from its spread over consecutive batches of them."""
+def batch_error(statistic: Callable[..., Array], *draws: PyTree) -> Array:
+    """The Monte Carlo error of a statistic of the draws, by the method of batch means.
+
+    The statistic is taken of consecutive batches, and the spread of those values is scaled to the whole run. Batches
+    that are long against the draws' autocorrelation are nearly independent, so this holds for Markov chains too.
+
+    Flegal, Haran and Jones (2008), Markov chain Monte Carlo: can we trust the third significant figure?
+    """
     total = len(jax.tree.leaves(draws)[0])
     batches = min(_BATCHES, total)
     size = total // batches

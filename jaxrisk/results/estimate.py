@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import replace, unchecked
@@ -27,7 +28,7 @@ from jaxrisk.reporting.status import (
 )
 from jaxrisk.reporting.tables import Table, number
 from jaxrisk.results.intervals import IntervalRule, NormalInterval, ScaledInterval, WidenedInterval
-from jaxrisk.results.report import Report, parameters_at_limit
+from jaxrisk.results.report import Figures, Report, parameters_at_limit
 
 _SHOWN_DETAILS = ("exceedances", "clusters", "extremal_index", "block", "mcse", "tail_ess")
 _MODELS = ("fit", "law", "posterior")
@@ -91,47 +92,65 @@ class Estimate(Report):
         fit = vars(self).get("fit")
         return super()._parameters_at_limit() | (parameters_at_limit(fit) if isinstance(fit, Report) else {})
 
-    def _figures(self) -> dict[str, Any]:
+    def _model_parameters(self) -> Figures:
+        """The parameters to print: those of the first of the estimate's models that has any to show."""
+        for name in _MODELS:
+            model = vars(self).get(name)
+            if model is not None and hasattr(model, "_shown") and (parameters := model._shown()):
+                return parameters
+        return {}
+
+    def _figures(self) -> Figures:
         low, high = self.interval()
-        models = [vars(self)[name] for name in _MODELS if hasattr(vars(self).get(name), "_shown")]
-        parameters: dict[str, Any] = next(filter(None, (model._shown() for model in models)), {})
+        main: Figures = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
         details = {name: vars(self)[name] for name in _SHOWN_DETAILS if name in vars(self)}
-        own = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
-        return own | {f"law_{name}" if name in own else name: f for name, f in (parameters | details).items()}
+        others = self._model_parameters() | details
+        # A law's parameter may have the name of one of the main figures.
+        return main | {f"law_{name}" if name in main else name: figure for name, figure in others.items()}
 
     def _table(self) -> Table:
-        figures, (method, measure, *_) = self._figures(), self._metadata
+        figures = self._figures()
+        measure = self._metadata.measure
         shape = np.shape(self.value)
+        named_axes = 0
         if measure is not None and np.shape(measure) == shape[len(shape) - np.ndim(measure) :]:
-            figures = {"measure": np.broadcast_to(measure, shape)} | figures
-        texts = {name: _finely(figures[name], np.asarray(self.stderr)) for name in ("value", "low", "high")}
-        header, rows = self._rows(
-            figures | texts | {"ok": self.ok}, named_axes=np.ndim(measure) * ("measure" in figures)
-        )
+            figures = {"measure": np.broadcast_to(measure, shape), **figures}
+        if measure is not None and "measure" in figures:
+            named_axes = np.ndim(measure)
+        stderr = np.asarray(self.stderr)
+        texts = {name: _with_enough_digits(figures[name], stderr) for name in ("value", "low", "high")}
+        header, rows = self._rows(figures | texts | {"ok": self.ok}, named_axes)
         header = [{"low": "95% from", "high": "to"}.get(name, name) for name in header]
-        interval = [f"Interval: {self.interval_method}."] * bool(np.any(~np.isnan(np.asarray(figures["high"]))))
-        return Table(header, rows, method or "Estimate", interval + self._remarks())
+        notes = []
+        if np.any(~np.isnan(np.asarray(figures["high"]))):
+            notes.append(f"Interval: {self.interval_method}.")
+        return Table(header, rows, title=self._metadata.method or "Estimate", notes=notes + self._remarks())
 
 
 Estimates: TypeAlias = OneOrNamed[Estimate]
 
 
 @np.vectorize
-def _finely(figure: float, stderr: float) -> str:
-    """With five digits, or as many more as show its error."""
-    is_large = math.isfinite(figure) and 0 < stderr < abs(figure)
-    return number(float(figure), int(np.clip(3 + math.log10(abs(figure) / stderr), 5, 12)) if is_large else 5)
+def _with_enough_digits(figure: float, stderr: float) -> str:
+    """The figure as text, with five digits, or as many more as it takes to show its standard error."""
+    digits = 5
+    if math.isfinite(figure) and 0 < stderr < abs(figure):
+        digits = int(np.clip(3 + math.log10(abs(figure) / stderr), 5, 12))
+    return number(float(figure), digits)
 
 
 def estimate_of(
     value: Array,
-    stderr: Any = np.nan,
-    status: Any = Status.OK,
-    caveats: Any = Caveat.NONE,
+    stderr: ArrayLike = np.nan,
+    status: ArrayLike = Status.OK,
+    caveats: ArrayLike = Caveat.NONE,
     interval: IntervalRule | None = None,
-    **details: Any,
+    **details: object,
 ) -> Estimate:
-    """Build from a status and caveats; a NaN value is never ok, and has no standard error."""
+    """An estimate with a status and caveats, whose `details` become fields.
+
+    A NaN value is never ok, and has no standard error.
+    """
     status = first_failure(passed(status), (~jnp.isnan(value), Status.UNDEFINED))
     return unchecked(
         Estimate,
@@ -149,49 +168,54 @@ def interval_rule(estimate: Estimate) -> IntervalRule:
 
 
 def with_interval_ends(estimate: Estimate, confidence: float) -> tuple[Estimate, Array, Array]:
-    """Its interval, after the estimate itself, which has failed where a search for that interval has."""
+    """The estimate and the ends of its interval. The estimate is marked as failed where the search for an end has."""
     low, high = estimate.interval(confidence)
     if interval_rule(estimate).may_fail:
-        status, found = status_and_caveats(estimate)[0], ~(jnp.isnan(low) | jnp.isnan(high))
-        others = (status == Status.OK.value) | (status == Status.INTERVAL_FAILED.value)
-        estimate = with_status(estimate, first_failure((others, status), (found, Status.INTERVAL_FAILED)))
+        status, _ = status_and_caveats(estimate)
+        has_ends = ~(jnp.isnan(low) | jnp.isnan(high))
+        # This search's outcome replaces that of an earlier one, but any other failure stands.
+        no_other_failure = (status == Status.OK.value) | (status == Status.INTERVAL_FAILED.value)
+        estimate = with_status(estimate, first_failure((no_other_failure, status), (has_ends, Status.INTERVAL_FAILED)))
     return estimate, low, high
 
 
 def widened(estimate: Estimate, further: Array) -> Estimate:
-    """With a further independent standard error."""
+    """The estimate with a `further` independent standard error added to its error and its interval."""
     interval = WidenedInterval(interval_rule(estimate), estimate.stderr, further)
-    return replace(estimate, stderr=standard_error(estimate.stderr**2 + further**2, estimate.value), _interval=interval)
+    stderr = standard_error(estimate.stderr**2 + further**2, estimate.value)
+    return replace(estimate, stderr=stderr, _interval=interval)
 
 
 def with_interval(estimate: Estimate, interval: IntervalRule) -> Estimate:
     return replace(estimate, _interval=interval)
 
 
-def scaled(estimate: Estimate, shift: Array, factor: Array, status: Array, caveats: Array, **details: Any) -> Estimate:
-    """shift + factor·estimate, where those come from a fit with this verdict."""
-    own_status, own_caveats = status_and_caveats(estimate)
+def scaled(
+    estimate: Estimate, shift: Array, factor: Array, status: Array, caveats: Array, **details: object
+) -> Estimate:
+    """shift + factor·estimate. `status` and `caveats` are those of the fit that gave the shift and the factor."""
+    inner_status, inner_caveats = status_and_caveats(estimate)
     return estimate_of(
-        shift + factor * estimate.value,
-        factor * estimate.stderr,
-        first_failure(passed(status), passed(own_status)),
-        caveats | own_caveats,
-        ScaledInterval(interval_rule(estimate), estimate.value, estimate.stderr, shift, factor),
+        value=shift + factor * estimate.value,
+        stderr=factor * estimate.stderr,
+        status=first_failure(passed(status), passed(inner_status)),
+        caveats=caveats | inner_caveats,
+        interval=ScaledInterval(interval_rule(estimate), estimate.value, estimate.stderr, shift, factor),
         _at_limit=Named(vars(estimate).get("_at_limit", ())),
         **details,
     )
 
 
 def blamed_on(estimate: Estimate, x: Array) -> Estimate:
-    """With NaN or inf in the sample `x` as the cause of any failure."""
-    return with_status(
-        estimate, diagnosed(status_and_caveats(estimate)[0], lambda x: first_failure(*finite_checks(x)), x)
-    )
+    """The estimate, with NaN or inf in the sample `x`, if it has any, given as the reason for a failure."""
+    status, _ = status_and_caveats(estimate)
+    return with_status(estimate, diagnosed(status, lambda x: first_failure(*finite_checks(x)), x))
 
 
 def explained(estimate: Estimate, caveat: Caveat = Caveat.NO_DERIVATIVE) -> Estimate:
-    """With `caveat` wherever the standard error is NaN and no other caveat says why."""
-    unexplained = jnp.isnan(estimate.stderr) & (status_and_caveats(estimate)[1] & jnp.uint32(NO_STANDARD_ERROR) == 0)
+    """The estimate, with `caveat` wherever the standard error is NaN and no other caveat says why."""
+    _, caveats = status_and_caveats(estimate)
+    unexplained = jnp.isnan(estimate.stderr) & (caveats & jnp.uint32(NO_STANDARD_ERROR) == 0)
     return with_status(estimate, adding=caveats_where((unexplained, caveat)))
 
 

@@ -1,16 +1,16 @@
 """The base class of every fit."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.types import AnyArray
 from jaxrisk.reporting.named import OneOrNamed
 from jaxrisk.reporting.tables import Table
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.report import Report
+from jaxrisk.results.report import Figures, Report
 
 
 class Fit(Report):
@@ -93,34 +93,46 @@ class Fit(Report):
         """k·log(n) − 2·loglik. Lower is better."""
         return self.parameter_count * jnp.log(self.n.astype(self.loglik.dtype)) - 2 * self.loglik
 
-    def _further(self) -> dict[str, Any]:
-        """What to show after the parameters."""
+    def _further(self) -> Mapping[str, AnyArray]:
+        """Other figures to show after the parameters."""
         return {}
 
-    def _entries(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Each single parameter's value and error, by the name that is shown."""
+    def _entries(self) -> tuple[Mapping[str, AnyArray], Mapping[str, AnyArray]]:
+        """The values and the standard errors of the scalar parameters, by the names that are shown."""
         return self.params, self.stderr
 
-    def _figures(self) -> dict[str, Any]:
+    def _figures(self) -> Figures:
         params, stderr = self._entries()
-        return (
-            params
-            | {f"{name}_stderr": stderr[name] for name in params if name in stderr}
-            | self._further()
-            | {name: getattr(self, name) for name in ("n", "loglik", "aic", "bic")}
-        )
+        errors = {f"{name}_stderr": stderr[name] for name in params if name in stderr}
+        criteria = {name: getattr(self, name) for name in ("n", "loglik", "aic", "bic")}
+        return {**params, **errors, **self._further(), **criteria}
 
     def _table(self) -> Table:
-        title, (params, stderr), estimated = self._metadata.method or "Fit", self._entries(), self._estimated
+        title = self._metadata.method or "Fit"
         if np.ndim(self.loglik):
-            pairs = [{name: params[name], f"± {name}": stderr[name]} for name in estimated]
-            figures = {name: figure for pair in pairs for name, figure in pair.items()} | self._further()
-            criteria: dict[str, Any] = {"loglik": self.loglik, "AIC": self.aic}
-            criteria = {
-                name: np.where(self.ok, np.char.mod("%.2f", np.asarray(f)), "-") for name, f in criteria.items()
-            }
-            header, rows = self._rows(figures | {"n": self.n} | criteria | {"ok": self.ok})
-            return Table(["±" if name[0] == "±" else name for name in header], rows, title, self._remarks())
+            return self._table_of_columns(title)
+        return self._table_of_parameters(title)
+
+    def _table_of_columns(self, title: str) -> Table:
+        """For the fits of several samples: a row for each sample."""
+        params, stderr = self._entries()
+        figures: Figures = {}
+        for name in self._estimated:
+            figures[name] = params[name]
+            figures[f"± {name}"] = stderr[name]
+        figures.update(self._further())
+        figures["n"] = self.n
+        for name, criterion in (("loglik", self.loglik), ("AIC", self.aic)):
+            figures[name] = np.where(self.ok, np.char.mod("%.2f", np.asarray(criterion)), "-")
+        figures["ok"] = self.ok
+        header, rows = self._rows(figures)
+        header = ["±" if name[0] == "±" else name for name in header]
+        return Table(header, rows, title=title, notes=self._remarks())
+
+    def _table_of_parameters(self, title: str) -> Table:
+        """For the fit of one sample: a row for each parameter."""
+        params, stderr = self._entries()
+        estimated = self._estimated
         rows = [
             [name, float(value), float(stderr[name]) if name in estimated else "fixed"]
             for name, value in params.items()
@@ -128,6 +140,7 @@ class Fit(Report):
         summary = [f"{name.replace('_', ' ')} {float(figure):.5g}" for name, figure in self._further().items()]
         summary += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
         title += f", {int(self.n):,} losses" + "".join(f" of {name}" for name in self._metadata.columns or ())
-        return Table(
-            ["parameter", "value", "stderr"], rows, title, [", ".join(summary)] * bool(self.ok) + self._remarks()
-        )
+        notes = self._remarks()
+        if self.ok:
+            notes.insert(0, ", ".join(summary))
+        return Table(["parameter", "value", "stderr"], rows, title=title, notes=notes)

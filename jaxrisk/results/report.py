@@ -1,14 +1,15 @@
 """A result with one entry for each column of a sample, as a table and for pandas."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
 
 from jaxrisk.core.extras import require
 from jaxrisk.core.pytree import replace
+from jaxrisk.core.types import AnyArray
 from jaxrisk.reporting.named import Named, OneOrNamed, each
 from jaxrisk.reporting.status import ABOUT_PARAMETERS, HasStatus, Status, each_text, note_of, reason_of
 from jaxrisk.reporting.tables import Tabulated
@@ -16,18 +17,24 @@ from jaxrisk.reporting.tables import Tabulated
 if TYPE_CHECKING:
     import pandas as pd
 
+# What a result prints, by name: arrays of numbers or of text.
+Figures: TypeAlias = dict[str, AnyArray]
+
 
 class Metadata(NamedTuple):
     """What a result is of, as far as its call knew."""
 
     method: str = ""
-    measure: Any = None
-    columns: Any = None
+    measure: str | np.ndarray | None = None  # how it prints; for an array of levels, an array of texts
+    columns: "pd.Index | Sequence[Hashable] | None" = None  # the names of the sample's columns
     fitter: Any = None  # what fits the same law again, if the sample had no weights
 
 
 class Report(Tabulated, HasStatus):
-    """It gives its `_figures()`, which have the shape of `ok` or of its leading axes."""
+    """The base class of estimates and fits, which turns their `_figures()` into tables.
+
+    Each figure has the shape of `ok`, or of its leading axes. An entry is a position in the flattened `ok`.
+    """
 
     _metadata = Metadata()
     _at_limit: Mapping[str, Array] = MappingProxyType({})  # where each parameter is on a bound, or runs to infinity
@@ -35,14 +42,16 @@ class Report(Tabulated, HasStatus):
     def _parameters_at_limit(self) -> dict[str, Array]:
         return dict(self._at_limit)
 
-    def _naming(self, entries: np.ndarray) -> str:
-        """What follows a reason or a note, to name the parameters at a limit in any of these flat entries."""
-        at_limit = self._flat(self._parameters_at_limit()) if entries.size else {}
+    def _naming_limits(self, entries: np.ndarray) -> str:
+        """The end of a reason or a note, which names the parameters that are at a limit in any of these entries."""
+        if not entries.size:
+            return ""
+        at_limit = self._flat(self._parameters_at_limit())
         names = [name for name, flags in at_limit.items() if flags[entries].any()]
         return f" (this concerns {', '.join(names)})" if names else ""
 
     def _about_parameters(self) -> dict[str, np.ndarray]:
-        """The flat entries whose reason, and those whose note, is about some of the parameters."""
+        """The entries whose reason is about some of the parameters, and those whose note is."""
         status, caveats = np.ravel(self._status), np.ravel(self._caveats)
         return {
             "reason": np.flatnonzero(status == Status.NO_MAXIMUM),
@@ -52,37 +61,52 @@ class Report(Tabulated, HasStatus):
     @property
     def reason(self) -> str:
         """Why `ok` is False, with each distinct cause in a batch named once; empty if all is well."""
-        return super().reason + self._naming(self._about_parameters()["reason"])
+        return super().reason + self._naming_limits(self._about_parameters()["reason"])
 
     @property
     def note(self) -> str:
         """What to know of a result that is `ok`, such as why it has no standard error; empty if there is nothing."""
-        return super().note + self._naming(self._about_parameters()["note"])
+        return super().note + self._naming_limits(self._about_parameters()["note"])
 
-    def _figures(self) -> dict[str, Any]:
+    def _figures(self) -> Figures:
         raise NotImplementedError
 
-    def _flat(self, figures: dict[str, Any]) -> dict[str, np.ndarray]:
+    def _flat(self, figures: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
+        """Each figure as a vector, with one element for each entry."""
         shape = np.shape(self._status)
-        return {
-            name: np.broadcast_to(np.asarray(f).reshape(np.shape(f) + (1,) * (len(shape) - np.ndim(f))), shape).ravel()
-            for name, f in figures.items()
-        }
 
-    def _labels(self, named_axes: int = 0) -> list[tuple[Any, ...]]:
-        """For each entry, its column's name or position, then its position on any further axes."""
-        names, shape = self._metadata.columns, np.shape(self._status)
-        places = [at[: len(at) - named_axes] for at in np.ndindex(shape)]
+        def flattened(figure: np.ndarray) -> np.ndarray:
+            trailing_axes = (1,) * (len(shape) - figure.ndim)
+            return np.broadcast_to(figure.reshape(figure.shape + trailing_axes), shape).ravel()
+
+        return {name: flattened(np.asarray(figure)) for name, figure in figures.items()}
+
+    def _labels(self, named_axes: int = 0) -> list[tuple[Hashable, ...]]:
+        """For each entry, its column's name or position, then its position on any further axes but the named ones."""
+        names = self._metadata.columns
+        shape = np.shape(self._status)
+        positions = [index[: len(index) - named_axes] for index in np.ndindex(shape)]
         if names is None:
-            return places
-        parts = [name if isinstance(name, tuple) else (name,) for name in names]
+            return list(positions)
+        name_tuples = [name if isinstance(name, tuple) else (name,) for name in names]  # as a MultiIndex has them
         is_one_series = shape[:1] != (len(names),)
-        return [(*parts[0], *at) if is_one_series or not at else (*parts[at[0]], *at[1:]) for at in places]
 
-    def _rows(self, figures: dict[str, Any], named_axes: int = 0) -> tuple[list[str], list[list[Any]]]:
-        """A header and rows, led by the columns' labels if there are any. A figure names the last `named_axes`."""
-        labels, flat = [", ".join(map(str, label)) for label in self._labels(named_axes)], self._flat(figures)
-        columns = ({"column": labels} if any(labels) else {}) | {name: f.tolist() for name, f in flat.items()}
+        def label(position: tuple[int, ...]) -> tuple[Hashable, ...]:
+            if is_one_series or not position:
+                return (*name_tuples[0], *position)
+            return (*name_tuples[position[0]], *position[1:])
+
+        return [label(position) for position in positions]
+
+    def _rows(self, figures: Figures, named_axes: int = 0) -> tuple[list[str], list[list[float | str]]]:
+        """A header and rows, led by the columns' labels if there are any.
+
+        The last `named_axes` get no label, because one of the figures names them.
+        """
+        labels = [", ".join(map(str, label)) for label in self._labels(named_axes)]
+        columns = {name: figure.tolist() for name, figure in self._flat(figures).items()}
+        if any(labels):
+            columns = {"column": labels} | columns
         return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
     def _remarks(self) -> list[str]:
@@ -90,16 +114,22 @@ class Report(Tabulated, HasStatus):
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each of the sample's columns, under its name, with every figure, `ok`, `reason` and `note`."""
-        pd, labels, names = require("pandas", "data"), self._labels(), self._metadata.columns
+        pd = require("pandas", "data")
         status = np.asarray(self._status)
         caveats = np.where(status == 0, self._caveats, 0)
-        verdict = {"ok": status == 0, "reason": each_text(reason_of, status), "note": each_text(note_of, caveats)}
+        outcome = {"ok": status == 0, "reason": each_text(reason_of, status), "note": each_text(note_of, caveats)}
         for field, entries in self._about_parameters().items():
-            verdict[field].flat[entries] += np.array([self._naming(entry) for entry in entries[:, None]], object)
-        index = names if names is not None and len(names) == len(labels) else None
-        if index is None and len(labels[0]) > 1:
+            endings = [self._naming_limits(entry) for entry in entries[:, None]]
+            outcome[field].flat[entries] += np.array(endings, object)
+
+        labels = self._labels()
+        names = self._metadata.columns
+        index = None
+        if names is not None and len(names) == len(labels):
+            index = names
+        elif len(labels[0]) > 1:
             index = pd.MultiIndex.from_tuples(labels)
-        return pd.DataFrame(self._flat(self._figures() | verdict), index)
+        return pd.DataFrame(self._flat(self._figures() | outcome), index)
 
 
 R = TypeVar("R", bound=Report)
@@ -117,14 +147,16 @@ def parameters_at_limit(report: Report) -> Named[Array]:
     return Named(report._parameters_at_limit())
 
 
-def labelled(estimates: OneOrNamed[R], measure: Any, metadata: Metadata) -> OneOrNamed[R]:
-    def one(estimate: R, measure: Any) -> R:
+def labelled(estimates: OneOrNamed[R], measure: object, metadata: Metadata) -> OneOrNamed[R]:
+    """Each estimate with this metadata and the text of its measure. For named estimates the measures are named too."""
+
+    def with_label(estimate: R, measure: object) -> R:
         return with_metadata(estimate, replace(metadata, measure=_text_of(measure)))
 
-    return each(one, estimates, measure)
+    return each(with_label, estimates, measure)
 
 
-def _text_of(measure: Any) -> Any:
+def _text_of(measure: object) -> str | np.ndarray | None:
     """How a measure prints; with an array of levels, one text for each."""
     levels = getattr(measure, "level", None)
     if isinstance(levels, np.ndarray) and levels.ndim:

@@ -1,7 +1,11 @@
-"""Any family with any prior, sampled by Metropolis."""
+"""Any family with any prior, sampled by random-walk Metropolis.
+
+The chains run in the unconstrained coordinates of a maximum-likelihood fit, so the log posterior includes the Jacobian
+of that map. The predictive law is the mixture of the laws at all draws.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +39,7 @@ from jaxrisk.results.estimate import Estimate, estimate_of
 
 
 def tail_index_prior(index: Array) -> Array:
-    """Gamma(2, 0.1), which Juárez and Steel (2010) propose for degrees of freedom."""
+    """The log density of Gamma(2, 0.1), which Juárez and Steel (2010) propose for degrees of freedom."""
     return jnp.log(index) - 0.1 * index
 
 
@@ -60,45 +64,55 @@ class Draws(NamedTuple):
     status: Array
 
     def estimate(self, measure: Callable[[Law], Array], predictive: bool, errors: bool) -> Estimate:
+        def mixture_of(laws: Law, weights: Array) -> Mixture:
+            return unchecked(self.mixture, components=laws, weights=weights)
+
         def value_of(laws: Law, weights: Array) -> Array:
             if predictive:
-                return measure(unchecked(self.mixture, components=laws, weights=weights))
-            return measure(jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws))
+                return measure(mixture_of(laws, weights))
+            at_posterior_mean = jax.tree.map(lambda draws: (draws * weights).sum() / weights.sum(), laws)
+            return measure(at_posterior_mean)
 
         value = jnp.where(self.usable, value_of(self.laws, self.weights), jnp.nan)
         stderr = mcse = jnp.full_like(value, jnp.nan)
         interval = None
         if errors:
             draws = jax.vmap(measure, out_axes=-1)(self.laws)
-            stderr, mcse, interval = (
-                spread_of(draws),
-                batch_error(value_of, self.laws, self.weights),
-                CredibleInterval(draws),
-            )
-        law, stderr = (
-            unchecked(self.mixture, components=self.laws, weights=self.weights),
-            jnp.where(jnp.isinf(value), jnp.inf, stderr),
-        )
+            stderr = spread_of(draws)
+            mcse = batch_error(value_of, self.laws, self.weights)
+            interval = CredibleInterval(draws)
+        law = mixture_of(self.laws, self.weights)
+        stderr = jnp.where(jnp.isinf(value), jnp.inf, stderr)
         return estimate_of(value, stderr, self.status, interval=interval, mcse=mcse, posterior=self.chains, law=law)
 
 
-def _log_posterior(free: Array, coordinates: Coordinates, z: Sample, n: Any, log_prior: Any) -> Array:
-    values, total = coordinates.constrain(free), -n * mean_log_loss(free, coordinates, z)
+def _log_posterior(
+    free: Array, coordinates: Coordinates, z: Sample, n: Array, log_prior: Callable[[Law], Number] | None
+) -> Array:
+    """The log density of the coordinates, up to a constant. The standardised sample `z` counts as `n` losses."""
+    values = coordinates.constrain(free)
+    total = -n * mean_log_loss(free, coordinates, z)
     if log_prior is not None:
         total += jnp.sum(log_prior(coordinates.law(values)))
+        for i, interval in enumerate(coordinates.intervals):
+            total += interval.log_jacobian(free[i])
+        return total
+
+    family = coordinates.family
     for i, (name, interval) in enumerate(zip(coordinates.free, coordinates.intervals, strict=True)):
-        special = _SHAPE_PRIORS.get((coordinates.family, name)) if log_prior is None else None
-        if special is not None:
-            total += special(values[name])
-        elif log_prior is None and name in coordinates.family.fit_ceilings:
+        shape_prior = _SHAPE_PRIORS.get((family, name))
+        if shape_prior is not None:
+            total += shape_prior(values[name])
+        elif name in family.fit_ceilings:
             # The likelihood levels off towards a limiting law, so 1/x alone would leave the posterior improper.
-            total -= values[name] / coordinates.family.fit_ceilings[name]
-        if log_prior is not None or special is not None or interval != POSITIVE:  # else 1/x cancels the Jacobian
+            total -= values[name] / family.fit_ceilings[name]
+        if shape_prior is not None or interval != POSITIVE:  # else the prior 1/x cancels the Jacobian
             total += interval.log_jacobian(free[i])
     return total
 
 
-def _prior_before_rescaling(log_prior: Any, shift: Array, factor: Array, law: Law) -> Array:
+def _prior_before_rescaling(log_prior: Callable[[Law], Number], shift: Array, factor: Array, law: Law) -> Number:
+    """The log prior of a law of shift + factor·x, from the one for laws of x."""
     return log_prior(replace(law, **rescale(law.constraints, parameters_of(law), -shift / factor, 1 / factor)))
 
 
@@ -144,7 +158,8 @@ class Bayesian(BayesianModel):
         draws: int = 1000,
         thin: int = 3,
     ) -> None:
-        self.family, self.fixed = checked_family(family), checked_fixed(family, fixed)
+        self.family = checked_family(family)
+        self.fixed = checked_fixed(family, fixed)
         self.log_prior = None if log_prior is None else as_pytree_callable(log_prior, "log_prior")
         self.chains = as_count(chains, "chains")
         self.schedule = checked_schedule(warmup, draws, thin, self.chains)
@@ -173,25 +188,38 @@ class Bayesian(BayesianModel):
         prior = self.log_prior and jax.tree_util.Partial(_prior_before_rescaling, self.log_prior, shift, factor)
         return replace(self, fixed=rescale(self.family.constraints, self.fixed, shift, factor), log_prior=prior)
 
-    def posterior_of(self, sample: Sample, key: Any) -> Draws:
+    def posterior_of(self, sample: Sample, key: Array | None) -> Draws:
+        assert key is not None
         coordinates, moments, usable = prepare(self.family, sample, self.fixed)
-        # The coordinates stay put, so that the posterior's whole dependence on the data lies in its density.
-        likelihood = FamilyLikelihood.of(coordinates := lax.stop_gradient(coordinates), sample, moments)
-        z, n = likelihood.shortened(), sample.effective_size
-        args = (coordinates, z, jnp.asarray(n, z.values.dtype), self.log_prior)
-        fixed, stream = lax.stop_gradient(args), Stream.from_key(key)
+        # The coordinates get no derivative, so that the posterior's whole dependence on the data lies in its density.
+        coordinates = lax.stop_gradient(coordinates)
+        likelihood = FamilyLikelihood.of(coordinates, sample, moments)
+        z = likelihood.shortened()
+        args = (coordinates, z, jnp.asarray(sample.effective_size, z.values.dtype), self.log_prior)
+        # No derivative goes through the chains. `score_weights` supplies it, by the score-function method.
+        constant_args = lax.stop_gradient(args)
+        _, constant_z, n, _ = constant_args
+        stream = Stream.from_key(key)
 
         def log_density(free: Array) -> Array:
-            return _log_posterior(free, *fixed)
+            return _log_posterior(free, *constant_args)
 
-        centre = coordinates.start(fixed[1].values, likelihood.moments, lambda free: -log_density(free))
-        start = dispersed(log_density, centre, 2 / fixed[2] ** 0.5, self.chains, stream.child(0))
+        centre = coordinates.start(constant_z.values, likelihood.moments, lambda free: -log_density(free))
+        start = dispersed(log_density, centre, 2 / n**0.5, self.chains, stream.child(0))
         free, acceptance = random_walk(log_density, start, stream.child(1), self.schedule)
         flat = free.reshape(-1, free.shape[-1])
         laws = jax.vmap(lambda free: coordinates.law(coordinates.constrain(free)))(flat)
         chains = Chains({name: getattr(laws, name).reshape(free.shape[:2]) for name in coordinates.free}, acceptance)
+
         # Ties leave the posterior improper, and a chain that finds their spike stays in it.
         stuck = jax.vmap(lambda last: collapses(coordinates.law_at(last), z))(free[:, -1]).any()
         status = first_failure((usable, Status.BAD_DATA), (~stuck, Status.TIES), *convergence_checks(chains))
         status = blaming_sample(status, self.family, self.fixed, sample.values)
-        return Draws(chains, laws, score_weights(_log_posterior, flat, *args), self._mixture, usable & ~stuck, status)
+        return Draws(
+            chains=chains,
+            laws=laws,
+            weights=score_weights(_log_posterior, flat, *args),
+            mixture=self._mixture,
+            usable=usable & ~stuck,
+            status=status,
+        )

@@ -1,7 +1,7 @@
 """Bayesian models whose posterior and predictive law have closed forms."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,25 +26,33 @@ from jaxrisk.results.estimate import Estimate, estimate_of
 
 
 class Update(NamedTuple):
-    """What a sample leaves: the posterior, the predictive law, and the parameters' posterior mean and covariance."""
+    """A conjugate update: the posterior, the predictive law, and the parameters' posterior mean and covariance."""
 
-    posterior: Any
+    posterior: Law | BayesianModel
     predictive: Law
     mean: Array
     covariance: Array
     law_at: Callable[[Array], Law]  # the law of a loss, given the parameters that `mean` holds
     ok: Array
-    status: Any = None
+    status: ArrayLike = Status.OK  # `Conjugate.posterior_of` sets it from `ok`
 
     def estimate(self, measure: Callable[[Law], Array], predictive: bool, errors: bool) -> Estimate:
-        value, stderr = measure(self.predictive if predictive else self.law_at(self.mean)), jnp.asarray(jnp.nan)
+        value = measure(self.predictive if predictive else self.law_at(self.mean))
+        stderr = jnp.asarray(jnp.nan)
         if errors:
             stderr = Propagated(lambda vector: measure(self.law_at(vector)), self.mean, self.covariance).stderr
-        value, stderr = jnp.where(self.ok, value, jnp.nan), jnp.where(jnp.isinf(value), jnp.inf, stderr)
-        return estimate_of(value, stderr, self.status, posterior=self.posterior, law=self.predictive)
+        return estimate_of(
+            value=jnp.where(self.ok, value, jnp.nan),
+            stderr=jnp.where(jnp.isinf(value), jnp.inf, stderr),
+            status=self.status,
+            posterior=self.posterior,
+            law=self.predictive,
+        )
 
 
 class Conjugate(BayesianModel):
+    """The base class. A subclass names the `_family` of the losses, and gives the `_update` in closed form."""
+
     _family: ClassVar[type[Law]]
 
     @property
@@ -94,15 +102,16 @@ class ExponentialGamma(Conjugate):
     def _update(self, sample: Sample) -> Update:
         total, smallest = total_and_minimum(sample.weighted(sample.values))
         n = sample.effective_size
-        shape, rate = self.shape + n, self.rate + total * (n / sample.size)
+        shape = self.shape + n
+        rate = self.rate + total * (n / sample.size)
         ok = (smallest >= 0) & POSITIVE.contains(self.shape) & POSITIVE.contains(self.rate) & jnp.isfinite(total)
         return Update(
-            unchecked(Gamma, shape=shape, rate=rate),
-            unchecked(Lomax, shape=shape, scale=rate),
-            (shape / rate)[None],
-            (shape / rate / rate)[None, None],
-            lambda vector: unchecked(Exponential, rate=vector[0]),
-            ok,
+            posterior=unchecked(Gamma, shape=shape, rate=rate),
+            predictive=unchecked(Lomax, shape=shape, scale=rate),
+            mean=(shape / rate)[None],
+            covariance=(shape / rate / rate)[None, None],
+            law_at=lambda vector: unchecked(Exponential, rate=vector[0]),
+            ok=ok,
         )
 
     def for_data_in(self, shift: Array, factor: Array) -> Self:
@@ -147,8 +156,11 @@ class NormalInverseGamma(Conjugate):
         return not is_traced(self) and not (np.asarray(self.rate) or np.asarray(self.count))
 
     def _update(self, sample: Sample) -> Update:
-        n, moments = sample.effective_size, moments_of(sample)
-        count, shape, gap = self.count + n, self.shape + n / 2, moments.mean - self.loc
+        n = sample.effective_size
+        moments = moments_of(sample)
+        count = self.count + n
+        shape = self.shape + n / 2
+        gap = moments.mean - self.loc
         loc = moments.mean - self.count / count * gap
         rate = self.rate + n / 2 * (moments.sd**2 + self.count / count * gap**2)
         predictive = unchecked(StudentT, df=2 * shape, loc=loc, scale=jnp.sqrt(rate / shape * (1 + 1 / count)))
@@ -158,12 +170,12 @@ class NormalInverseGamma(Conjugate):
         precision = shape / (rate * (1 / unit) ** 2)
         variances = jnp.stack([1 / (precision * count), precision**2 / shape])
         return Update(
-            unchecked(type(self), loc=loc, count=count, shape=shape, rate=rate),
-            predictive,
-            jnp.stack([loc / unit, precision]),
-            jnp.diag(variances),
-            lambda vector: unchecked(Normal, loc=unit * vector[0], scale=unit * vector[1] ** -0.5),
-            predictive.valid_lanes() & (self.count >= 0) & (self.rate >= 0),
+            posterior=unchecked(type(self), loc=loc, count=count, shape=shape, rate=rate),
+            predictive=predictive,
+            mean=jnp.stack([loc / unit, precision]),
+            covariance=jnp.diag(variances),
+            law_at=lambda vector: unchecked(Normal, loc=unit * vector[0], scale=unit * vector[1] ** -0.5),
+            ok=predictive.valid_lanes() & (self.count >= 0) & (self.rate >= 0),
         )
 
     def for_data_in(self, shift: Array, factor: Array) -> Self:

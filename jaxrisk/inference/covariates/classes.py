@@ -1,7 +1,7 @@
-"""A covariate of classes, such as a Categorical or a column of text, as one indicator for each class but the first."""
+"""Treatment coding: a covariate of classes, such as a column of text, as an indicator for each class but the first."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _MOST_CLASSES = 100
 
 
 def _label(value: object) -> str | None:
-    """So that 12, 12.0 and "12" name one class. None is a missing one."""
+    """The name of a value's class, which is the same for 12, 12.0 and "12". None for a missing value."""
     if value is None or str(value) in ("nan", "<NA>", "NaT"):
         return None
     is_whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
@@ -23,7 +23,7 @@ def _labels(values: object) -> np.ndarray:
 
 
 class Classes(NamedTuple):
-    """The first of the `levels` is the baseline."""
+    """The classes of the covariate `name`. The first of the `levels` is the baseline."""
 
     name: str
     levels: tuple[str, ...]
@@ -37,22 +37,30 @@ class Classes(NamedTuple):
         if is_traced(values):
             raise TypeError(f"a class of {self.name!r} is given by its name, so it cannot be traced")
         labels = _labels(values)
-        if unknown := sorted(set(labels.flat) - {None, *self.levels}):
+        unknown = sorted(set(labels.flat) - {None, *self.levels})
+        if unknown:
             raise ValueError(f"{self.name!r} has no class {unknown[0]!r}; it has {', '.join(map(repr, self.levels))}")
         missing = np.where(np.equal(labels, None), np.nan, 0)  # type: ignore[call-overload]
         return {name: (labels == level) + missing for name, level in zip(self.columns, self.levels[1:], strict=True)}
 
 
-def classes_in(name: str, column: Any) -> Classes | None:
-    """Those that occur: in the order of a Categorical's categories, or else sorted. None for a column of numbers."""
+def _holds_text(column: object) -> bool:
+    if is_traced(column):
+        return False
+    values = np.asarray(column)
+    return values.dtype.kind in "OSTU" and any(isinstance(value, str) for value in values.flat)
+
+
+def classes_in(name: str, column: object) -> Classes | None:
+    """The classes that occur, in the order of a Categorical's categories or else sorted. None for numbers."""
     categories = getattr(getattr(column, "dtype", None), "categories", None)
-    if categories is None:
-        if is_traced(column) or (values := np.asarray(column)).dtype.kind not in "OSTU":
-            return None
-        if not any(isinstance(value, str) for value in values.flat):
-            return None
+    if categories is None and not _holds_text(column):
+        return None
     present = set(_labels(column).flat) - {None}
-    levels = sorted(present) if categories is None else [label for label in _labels(categories) if label in present]
+    if categories is None:
+        levels = sorted(present)
+    else:
+        levels = [label for label in _labels(categories) if label in present]
     if len(levels) < 2:
         raise ValueError(f"the covariate {name!r} has one class only, and there is an intercept already; drop it")
     if len(levels) > _MOST_CLASSES:

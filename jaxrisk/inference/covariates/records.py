@@ -1,6 +1,7 @@
 """Losses that each come with a deductible, a flag for censoring, an exposure and covariates, in one checked table."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.pytree import is_traced
+from jaxrisk.core.types import AnyArray, Data
 from jaxrisk.data.constraints import checked
 from jaxrisk.data.inputs import as_floats, as_sample, one_of
 from jaxrisk.data.labels import by_rows, is_pandas
@@ -15,14 +17,15 @@ from jaxrisk.inference.covariates.classes import Classes, classes_in
 from jaxrisk.inference.family.checks import free_parameters
 from jaxrisk.inference.family.fitter import Fitter
 
-LOSS, FLOOR, CENSORED, EXPOSURE, COVARIATES = range(5)  # the places in a record; the last is the first covariate's
+# The places in a record. FLOOR holds the deductible, and the covariates take all places from COVARIATES on.
+LOSS, FLOOR, CENSORED, EXPOSURE, COVARIATES = range(5)
 
 
 class Design(NamedTuple):
-    """What the records hold. Each of the `slopes` is a parameter's name and the number of one of the `names`."""
+    """What the records hold, and on which parameters it acts."""
 
-    names: tuple[str, ...]
-    slopes: tuple[tuple[str, int], ...]
+    names: tuple[str, ...]  # of the columns of the design matrix
+    slopes: tuple[tuple[str, int], ...]  # each is a parameter's name, and the index of a column that acts on it
     is_truncated: bool
     is_censored: bool
     exposed: str | None = None  # the parameter that is proportional to the exposure
@@ -31,31 +34,32 @@ class Design(NamedTuple):
     @property
     def covariates(self) -> tuple[str, ...]:
         """The names that the user gave."""
-        sources = {column: each.name for each in self.classes for column in each.columns}
+        sources = {column: classes.name for classes in self.classes for column in classes.columns}
         return tuple(dict.fromkeys(sources.get(name, name) for name in self.names))
 
-    def columns_at(self, at: Mapping[str, Any]) -> list[Array]:
+    def columns_at(self, at: Mapping[str, Data]) -> list[Array]:
         """The value of each of the `names`, from that of each of the `covariates`."""
         values = dict(at)
-        for each in self.classes:
-            values |= each.indicators(at[each.name])
+        for classes in self.classes:
+            values |= classes.indicators(at[classes.name])
         return [checked(values[name], f"at[{name!r}]") for name in self.names]
 
     @property
     def parameters(self) -> set[str]:
+        """Those that have covariates."""
         return {parameter for parameter, _ in self.slopes}
 
     @property
     def labels(self) -> list[str]:
-        return [f"{parameter}:{self.names[number]}" for parameter, number in self.slopes]
+        """The slopes' names, such as "loc:Year"."""
+        return [f"{parameter}:{self.names[column]}" for parameter, column in self.slopes]
 
 
-def _for_each_row(given: Any, sample: Any, shape: tuple[int, ...], name: str) -> Any:
+def _for_each_row(given: Data, sample: Data, shape: tuple[int, ...], name: str) -> AnyArray:
     """One number for all, one for each row, or one for each loss; shaped to broadcast against the losses."""
-    if np.ndim(given) and len(given) != shape[0]:
-        row = min(len(given), shape[0])
-        fault = "is missing" if len(given) < shape[0] else "has no loss"
-        raise ValueError(f"{name} has {len(given)} rows and the sample {shape[0]}, so its row {row} {fault}")
+    if np.ndim(given) and (rows := np.shape(given)[0]) != shape[0]:
+        fault = "is missing" if rows < shape[0] else "has no loss"
+        raise ValueError(f"{name} has {rows} rows and the sample {shape[0]}, so its row {min(rows, shape[0])} {fault}")
     values = as_floats(by_rows(given, sample, name), name)
     if values.shape not in ((), shape[:1], shape):
         raise ValueError(
@@ -64,8 +68,8 @@ def _for_each_row(given: Any, sample: Any, shape: tuple[int, ...], name: str) ->
     return values.reshape(values.shape + (1,) * (len(shape) - values.ndim))
 
 
-def _named_columns(given: Any) -> dict[str, Any]:
-    """Those without names are called x0, x1 and so on."""
+def _named_columns(given: Any) -> dict[str, Data]:
+    """The columns of a user's table of covariates. Those without names are called x0, x1 and so on."""
     if isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 2):
         columns = {str(name): column for name, column in given.items()}
         if len(columns) < len(given.keys()):
@@ -81,62 +85,82 @@ def _named_columns(given: Any) -> dict[str, Any]:
     return {f"x{i}": column for i, column in enumerate(table.reshape(len(table), -1).T)}
 
 
-def _require_independent(parameter: str, columns: dict[str, np.ndarray], dtype: Any) -> None:
+def _require_independent(parameter: str, columns: dict[str, np.ndarray], dtype: np.dtype) -> None:
+    """Raise if a column is constant, or if the columns are collinear as far as `dtype` can tell."""
     table = np.stack(list(columns.values()), 1).astype(float)
     table = table[np.isfinite(table).all(1)]
     if not len(table):
         return
-    if constant := [name for name, spread in zip(columns, np.ptp(table, axis=0), strict=True) if spread == 0]:
+    constant = [name for name, spread in zip(columns, np.ptp(table, axis=0), strict=True) if spread == 0]
+    if constant:
         raise ValueError(
             f"the covariate {constant[0]!r} is constant, and {parameter} has an intercept already; drop it"
         )
-    _, sizes, directions = np.linalg.svd((table - table.mean(0)) / table.std(0), full_matrices=False)
-    if sizes[-1] < 10 * np.finfo(dtype).eps ** 0.5 * sizes[0]:
-        involved = [repr(name) for name, part in zip(columns, directions[-1], strict=True) if abs(part) > 0.01]
+    _, singular_values, directions = np.linalg.svd((table - table.mean(0)) / table.std(0), full_matrices=False)
+    if singular_values[-1] < 10 * np.finfo(dtype).eps ** 0.5 * singular_values[0]:
+        involved = [repr(name) for name, loading in zip(columns, directions[-1], strict=True) if abs(loading) > 0.01]
         raise ValueError(f"the covariates {', '.join(involved)} of {parameter} are collinear; drop one of them")
 
 
-def _at_first(faults: np.ndarray) -> tuple[int, ...]:
-    return tuple(np.argwhere(faults)[0])
+def _first_row(faults: np.ndarray) -> int:
+    return int(np.argwhere(faults)[0, 0])
 
 
 def _check(records: np.ndarray, design: Design, omits: bool) -> None:
-    x, floors, censored = records[:, LOSS], records[:, FLOOR], records[:, CENSORED]
+    """Raise at the first impossible entry of concrete records. With `omits`, NaN is allowed."""
+    x = records[:, LOSS]
+    has_loss = ~np.isnan(x)
     covariates = (f"the covariate {name!r}" for name in design.names)
-    for i, name in enumerate(["truncated_below", "censored", "exposure", *covariates], 1):
-        faults = (np.isnan(records[:, i]) & (not omits)) | (np.isinf(records[:, i]) & (i != FLOOR))
-        if (faults := faults & ~np.isnan(x)).any():
-            advice = "; drop that row, or use nan_policy='omit'" * bool(np.isnan(records[:, i][faults][0]))
-            raise ValueError(f"{name} holds {records[:, i][faults][0]} at row {_at_first(faults)[0]}{advice}")
-    if (faults := (censored != 0) & (censored != 1) & ~np.isnan(censored)).any():
+    for place, name in enumerate(["truncated_below", "censored", "exposure", *covariates], FLOOR):
+        values = records[:, place]
+        faults = (np.isnan(values) & (not omits)) | (np.isinf(values) & (place != FLOOR))
+        faults &= has_loss
+        if faults.any():
+            message = f"{name} holds {values[faults][0]} at row {_first_row(faults)}"
+            if np.isnan(values[faults][0]):
+                message += "; drop that row, or use nan_policy='omit'"
+            raise ValueError(message)
+
+    censored = records[:, CENSORED]
+    faults = (censored != 0) & (censored != 1) & ~np.isnan(censored)
+    if faults.any():
         raise ValueError(
-            f"censored holds {censored[faults][0]:g} at row {_at_first(faults)[0]}; it must be True where a loss has "
+            f"censored holds {censored[faults][0]:g} at row {_first_row(faults)}; it must be True where a loss has "
             "reached its limit, and False elsewhere"
         )
-    if (faults := (records[:, EXPOSURE] <= 0) & ~np.isnan(x)).any():
+
+    exposure = records[:, EXPOSURE]
+    faults = (exposure <= 0) & has_loss
+    if faults.any():
         raise ValueError(
-            f"exposure holds {records[:, EXPOSURE][faults][0]:g} at row {_at_first(faults)[0]}, and must be positive; "
+            f"exposure holds {exposure[faults][0]:g} at row {_first_row(faults)}, and must be positive; "
             "drop the rows that were never at risk"
         )
-    if (faults := x < floors).any():
+
+    floors = records[:, FLOOR]
+    faults = x < floors
+    if faults.any():
         raise ValueError(
-            f"the loss {x[faults][0]:g} at row {_at_first(faults)[0]} is below its own truncated_below, "
+            f"the loss {x[faults][0]:g} at row {_first_row(faults)} is below its own truncated_below, "
             f"{floors[faults][0]:g}; pass whole losses, with the deductible added to each payment"
         )
 
 
-def _as_numbers(name: str, column: Any, sample: Any, classes: dict[str, Classes]) -> dict[str, Any]:
-    """A column as it is, or the indicators of its classes, which are then entered in `classes`."""
-    if (found := classes_in(name, column)) is None:
+def _as_numbers(name: str, column: Data, sample: Data, known_classes: dict[str, Classes]) -> Mapping[str, Data]:
+    """A column as it is, or the indicators of its classes, which are then entered in `known_classes`."""
+    classes = classes_in(name, column)
+    if classes is None:
         return {name: column}
-    if classes.setdefault(name, found) != found:
+    if known_classes.setdefault(name, classes) != classes:
         raise ValueError(f"two parameters have different covariates named {name!r}; name them in a dict")
-    is_labelled = is_pandas(column) and len(column) == len(sample)
-    return found.indicators(by_rows(column, sample, f"the covariate {name!r}") if is_labelled else column)
+    if is_pandas(column) and len(column) == np.shape(sample)[0]:
+        return classes.indicators(by_rows(column, sample, f"the covariate {name!r}"))
+    return classes.indicators(column)
 
 
 def _exposed_parameter(fitter: Fitter) -> str:
-    if (name := getattr(fitter.family, "mean_parameter", None)) is None:
+    name = getattr(fitter.family, "mean_parameter", None)
+    if name is None:
         raise TypeError(
             f"exposure multiplies the mean of a Poisson or NegativeBinomial count, and {fitter.family.__name__} is "
             "neither; for another family, pass the logarithm of the exposure as a covariate"
@@ -145,29 +169,35 @@ def _exposed_parameter(fitter: Fitter) -> str:
 
 
 def records_of(
-    fitter: Fitter, sample: Any, covariates: Any, truncated_below: Any, censored: Any, omits: bool, exposure: Any = None
-) -> tuple[Any, Design]:
-    """A table of shape (rows, places, *columns), and its design."""
+    fitter: Fitter,
+    sample: Data,
+    covariates: Mapping[str, object] | None,
+    truncated_below: Data | None,
+    censored: Data | None,
+    omits: bool,
+    exposure: Data | None = None,
+) -> tuple[AnyArray, Design]:
+    """A table of shape (rows, places, *columns), and its design. It is checked unless some part of it is traced."""
     x = as_sample(sample)
     if not isinstance(covariates, Mapping | None):
         raise TypeError("covariates must be a dict from parameters to their tables, such as {'loc': table[['Year']]}")
-    columns: dict[str, Any] = {}
+    columns: dict[str, AnyArray] = {}  # parameters with the same covariate share its column
     classes: dict[str, Classes] = {}
     slopes = []
     for parameter, given in (covariates or {}).items():
         one_of(parameter, "a parameter with covariates", free_parameters(fitter.family, fitter.fixed))
-        own = {
+        regressors = {
             name: _for_each_row(values, sample, x.shape, f"the covariate {source!r}")
             for source, column in _named_columns(given).items()
             for name, values in _as_numbers(source, column, sample, classes).items()
         }
-        for name, column in own.items():
+        for name, column in regressors.items():
             known = columns.setdefault(name, column)
             if not is_traced(known, column) and not np.array_equal(known, column, equal_nan=True):
                 raise ValueError(f"two parameters have different covariates named {name!r}; name them in a dict")
             slopes.append((parameter, list(columns).index(name)))
-        if own and not is_traced(own) and all(column.size == len(x) for column in own.values()):
-            _require_independent(parameter, {name: np.ravel(column) for name, column in own.items()}, x.dtype)
+        if regressors and not is_traced(regressors) and all(column.size == len(x) for column in regressors.values()):
+            _require_independent(parameter, {name: np.ravel(column) for name, column in regressors.items()}, x.dtype)
     design = Design(
         names=tuple(columns),
         slopes=tuple(slopes),
@@ -176,16 +206,19 @@ def records_of(
         exposed=None if exposure is None else _exposed_parameter(fitter),
         classes=tuple(classes.values()),
     )
-    floors = _for_each_row(-np.inf if truncated_below is None else truncated_below, sample, x.shape, "truncated_below")
-    parts = [
+
+    def optional(given: Data | None, default: float, name: str) -> AnyArray:
+        return _for_each_row(default if given is None else given, sample, x.shape, name)
+
+    places = [
         x,
-        floors,
-        _for_each_row(False if censored is None else censored, sample, x.shape, "censored"),
-        _for_each_row(1.0 if exposure is None else exposure, sample, x.shape, "exposure"),
+        optional(truncated_below, -np.inf, "truncated_below"),
+        optional(censored, False, "censored"),
+        optional(exposure, 1.0, "exposure"),
         *columns.values(),
     ]
-    xp: Any = jnp if is_traced(parts) else np
-    records = xp.stack([xp.broadcast_to(xp.asarray(part).astype(x.dtype), x.shape) for part in parts], 1)
+    xp: ModuleType = jnp if is_traced(places) else np
+    records = xp.stack([xp.broadcast_to(xp.asarray(place).astype(x.dtype), x.shape) for place in places], 1)
     if xp is np:
         _check(records, design, omits)
     return records, design

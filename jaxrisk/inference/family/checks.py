@@ -1,7 +1,6 @@
 """Checks of a family that is to be fitted, of its fixed parameters, and of the sample against its support."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.pytree import is_traced, unchecked
+from jaxrisk.core.types import Data
 from jaxrisk.data.constraints import checked
 from jaxrisk.data.inputs import one_of
 from jaxrisk.laws.guards import log_density_inside
@@ -17,7 +17,7 @@ from jaxrisk.laws.parameters import interval_of
 from jaxrisk.reporting.status import Status, diagnosed, finite_checks, first_failure
 
 
-def checked_family(family: Any) -> type[Law]:
+def checked_family(family: object) -> type[Law]:
     if isinstance(family, Law):
         raise TypeError(f"family must be the class itself: write {type(family).__name__}, without parameters")
     if not (isinstance(family, type) and issubclass(family, Law) and family.constraints and family.is_single_law):
@@ -25,8 +25,9 @@ def checked_family(family: Any) -> type[Law]:
     return family
 
 
-def checked_fixed(family: type[Law], fixed: Mapping[str, Any] | None) -> dict[str, Array]:
-    roles, fixed = family.constraints, fixed or {}
+def checked_fixed(family: type[Law], fixed: Mapping[str, Data | None] | None) -> dict[str, Array]:
+    roles = family.constraints
+    fixed = fixed or {}
     for name in fixed:
         one_of(name, f"a fixed parameter of {family.__name__}", roles)
     if not free_parameters(family, fixed):
@@ -34,8 +35,9 @@ def checked_fixed(family: type[Law], fixed: Mapping[str, Any] | None) -> dict[st
     return {name: checked(value, name, interval_of(roles[name]), scalar=True) for name, value in fixed.items()}
 
 
-def known_support(family: type[Law], fixed: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The ends of the support that no free parameter moves."""
+def known_support(family: type[Law], fixed: Mapping[str, Array]) -> tuple[float | Array, float | Array]:
+    """The ends of the support that no free parameter moves; the others are infinite."""
+    # With NaN for the free parameters, an end that depends on one of them is NaN.
     with jax.ensure_compile_time_eval():
         low, high = unchecked(family, **(dict.fromkeys(family.constraints, np.nan) | dict(fixed))).support()
     if is_traced(low, high):
@@ -43,7 +45,7 @@ def known_support(family: type[Law], fixed: Mapping[str, Any]) -> tuple[Any, Any
     return float(np.fmax(np.asarray(low), -np.inf)), float(np.fmin(np.asarray(high), np.inf))
 
 
-def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, needs_spread: bool = True) -> None:
+def check_sample(family: type[Law], fixed: Mapping[str, Array], x: np.ndarray, needs_spread: bool = True) -> None:
     """Raise for concrete data, in columns, that the family cannot have produced. NaN is left to propagate."""
     low, high = known_support(family, fixed)
     if not is_traced(low, high) and not (x.min(initial=np.inf) > low and x.max(initial=-np.inf) < high):
@@ -53,26 +55,35 @@ def check_sample(family: type[Law], fixed: Mapping[str, Any], x: np.ndarray, nee
                 f"sample holds {x[outside][0]:g} at row {np.argwhere(outside)[0, 0]}, outside the support "
                 f"({low:g}, {high:g}) of {family.__name__}; check the sign of the losses, or the family"
             )
-    if family.is_count and (broken := np.isfinite(x) & (x != np.floor(x))).any():
-        row = np.argwhere(broken)[0, 0]
-        raise ValueError(f"sample holds {x[broken][0]:g} at row {row}, and {family.__name__} is a law of counts")
-    suspects = x[:, x[0] == x[-1]]
-    constants = suspects[0, (suspects == suspects[0]).all(0)]
+    if family.is_count:
+        fractional = np.isfinite(x) & (x != np.floor(x))
+        if fractional.any():
+            row = np.argwhere(fractional)[0, 0]
+            raise ValueError(
+                f"sample holds {x[fractional][0]:g} at row {row}, and {family.__name__} is a law of counts"
+            )
+    # Only a column that ends as it starts can be constant, which saves a pass over the others.
+    candidates = x[:, x[0] == x[-1]]
+    constants = candidates[0, (candidates == candidates[0]).all(0)]
     if needs_spread and family.is_count and np.any(constants == 0):
         raise ValueError(f"every count is zero, so the likeliest mean is zero, which no {family.__name__} law has")
     if needs_spread and len(family.constraints) - len(fixed) > 1 and constants.size:
         raise ValueError(f"sample is constant, so the spread of {family.__name__} cannot be estimated")
 
 
-def in_support(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
+def in_support(family: type[Law], fixed: Mapping[str, Array], x: Array) -> bool | Array:
+    """Whether all of `x` lies in the known support, and is whole for a law of counts."""
     low, high = known_support(family, fixed)
-    unlimited = not is_traced(low, high) and (low, high) == (-np.inf, np.inf)
-    return unlimited or (x.min() >= low) & (x.max() <= high) & (not family.is_count or (x == jnp.floor(x)).all())
+    if not is_traced(low, high) and (low, high) == (-np.inf, np.inf):
+        return True
+    is_within = (x.min() >= low) & (x.max() <= high)
+    is_whole_if_count = not family.is_count or (x == jnp.floor(x)).all()
+    return is_within & is_whole_if_count
 
 
-def _on_an_open_end(family: type[Law], fixed: Mapping[str, Any], x: Array) -> Any:
+def _on_an_open_end(family: type[Law], fixed: Mapping[str, Array], x: Array) -> bool | Array:
     """Whether `x` touches an end of the support at which the density is zero or infinite, as Gamma's is at zero."""
-    touches: Any = False
+    touches: bool | Array = False
     for end in known_support(family, fixed):
         if is_traced(end) or np.isfinite(end):
             probes = jnp.array([-0.4, 0.4], x.dtype)  # two arbitrary laws, on both sides of a shape of one
@@ -84,20 +95,21 @@ def _on_an_open_end(family: type[Law], fixed: Mapping[str, Any], x: Array) -> An
 
 def _has_outlier(x: Array) -> Array:
     """Whether the values in the lower half of the range differ, but all lie in its lowest thousandth."""
-    low, width = x.min(), x.max() - x.min()
+    low = x.min()
+    width = x.max() - x.min()
     spread_of_rest = jnp.where(x < low + width / 2, x - low, 0).max()
     return (spread_of_rest > 0) & (spread_of_rest < 1e-3 * width)
 
 
 def blaming_sample(
-    status: Array, family: type[Law], fixed: Mapping[str, Any], x: Array, by_density: bool = True
+    status: Array, family: type[Law], fixed: Mapping[str, Array], x: Array, by_density: bool = True
 ) -> Array:
-    """`status`, with a failure put down to the fault of the sample `x` under this family, if it has one.
+    """`status`, in which a failure is replaced by the fault of the sample `x` under this family, if it has one.
 
-    A value on an end of the support is no fault unless the fit goes `by_density`.
+    A value on an end of the support is a fault only if the fit goes `by_density`.
     """
 
-    def fault(fixed: Mapping[str, Any], x: Array) -> Array:
+    def fault(fixed: Mapping[str, Array], x: Array) -> Array:
         return first_failure(
             *finite_checks(x),
             (in_support(family, fixed, x), Status.OUTSIDE_SUPPORT),
@@ -109,7 +121,8 @@ def blaming_sample(
     return diagnosed(status, fault, dict(fixed), x)
 
 
-def free_parameters(family: type[Law], fixed: Mapping[str, Any]) -> tuple[str, ...]:
+def free_parameters(family: type[Law], fixed: Collection[str]) -> tuple[str, ...]:
+    """Those that the search estimates. A threshold that is not fixed is set to the smallest loss instead."""
     return tuple(name for name, role in family.constraints.items() if name not in fixed and role != "threshold")
 
 
@@ -118,8 +131,8 @@ def has_smooth_cdf(family: type[Law], fixed: Collection[str]) -> bool:
     zero = jnp.zeros(())
     values = {name: interval_of(role).constrain(zero) for name, role in family.constraints.items()}
 
-    def cdf(moving: dict[str, Array]) -> Array:
-        return unchecked(family, **(values | moving)).cdf(zero)
+    def cdf(free: dict[str, Array]) -> Array:
+        return unchecked(family, **(values | free)).cdf(zero)
 
     try:
         jax.eval_shape(jax.jacfwd(cdf), {name: value for name, value in values.items() if name not in fixed})

@@ -1,8 +1,7 @@
 """The coordinates in which a family is fitted: unconstrained parameters of standardised data."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,26 +16,34 @@ from jaxrisk.laws.parameters import has_location, has_scale, interval_of, parame
 from jaxrisk.laws.subclasses import redefined
 from jaxrisk.numerics.sums import Moments, moments_of
 
-_MOST_STARTS = 400
+_MOST_STARTS = 400  # points of the grid that are tried for a start
 _SATURATED = 8  # the logit of a point within 0.03% of an end
 
 
 class Coordinates(Module):
     """Data x is fitted as z = (x − shift)/factor, so any offset or unit gives the same answer.
 
-    `pinned` holds the parameters of z that are not fitted; the others, `free`, are mapped onto the real line.
+    `pinned` holds the parameters of z that are not fitted. The others are named in `free`, and each is mapped onto the
+    real line. In the methods, `free` is a vector of those real numbers, and `values` the same parameters by name.
     """
 
     _static = ("family", "free")
 
-    def __init__(self, family: type[Law], sample: Moments, fixed: Mapping[str, Any]) -> None:
+    def __init__(self, family: type[Law], sample: Moments, fixed: Mapping[str, Array]) -> None:
         roles = family.constraints
-        self.family, self.free = family, tuple(name for name in roles if name not in fixed)
+        self.family = family
+        self.free = tuple(name for name in roles if name not in fixed)
         thresholds = [fixed[name] for name in fixed if roles[name] == "threshold"]
-        self.shift = (
-            thresholds[0] if thresholds else sample.mean if has_location(roles) else jnp.zeros_like(sample.mean)
-        )
-        self.factor = jnp.hypot(sample.mean - self.shift, sample.sd) if has_scale(roles) else jnp.ones_like(sample.sd)
+        if thresholds:
+            self.shift = thresholds[0]
+        elif has_location(roles):
+            self.shift = sample.mean
+        else:
+            self.shift = jnp.zeros_like(sample.mean)
+        if has_scale(roles):
+            self.factor = jnp.hypot(sample.mean - self.shift, sample.sd)  # the root mean square about the shift
+        else:
+            self.factor = jnp.ones_like(sample.sd)
         self.pinned = rescale(roles, fixed, -self.shift / self.factor, 1 / self.factor)
         self.pinned |= {name: jnp.zeros_like(self.shift) for name in fixed if roles[name] == "threshold"}
 
@@ -50,7 +57,7 @@ class Coordinates(Module):
     def standardise_moments(self, sample: Moments) -> Moments:
         return Moments(self.standardise(sample.mean), sample.sd / self.factor, sample.higher)
 
-    def constrain(self, free: Array) -> dict[str, Array]:
+    def constrain(self, free: Array | Sequence[Array]) -> dict[str, Array]:
         return {
             name: interval.constrain(free[i])
             for i, (name, interval) in enumerate(zip(self.free, self.intervals, strict=True))
@@ -87,91 +94,91 @@ class Coordinates(Module):
         return jnp.where(self.unit_fits(), covariance, jnp.nan)
 
     def on_bound(self, free: Array) -> dict[str, Array]:
-        """For each parameter with a ceiling or a finite interval, whether it has reached that, or all but an end."""
-        found = {}
+        """For each parameter with a ceiling, whether it has reached it; with a finite interval, whether near an end."""
+        flags = {}
         for i, (name, interval, ceiling) in enumerate(zip(self.free, self.intervals, self.ceilings(), strict=True)):
             if np.isfinite(interval).all():
-                found[name] = jnp.abs(free[i]) > _SATURATED
+                flags[name] = jnp.abs(free[i]) > _SATURATED
             elif np.isfinite(ceiling):
-                found[name] = free[i] >= ceiling.item() - 1e-4
-        return found
+                flags[name] = free[i] >= ceiling.item() - 1e-4
+        return flags
 
     def ceilings(self) -> np.ndarray:
+        """The upper bound of each coordinate: the logarithm of the family's ceiling on that parameter, or inf."""
         return np.array([np.log(self.family.fit_ceilings.get(name, np.inf)) for name in self.free])
 
     def roles_hold(self, values: Mapping[str, Array], z: Array) -> Array:
-        """Whether the parameters follow an offset and a unit as the constraints claim; a user's family may not."""
-        roles, law = self.family.constraints, self.standard_law(values)
-        shift, factor = float(has_location(roles)), 1.0 + has_scale(roles)
+        """Whether the parameters follow an offset and a unit as the constraints claim; a user's family may not.
+
+        The test shifts the law by one and doubles it, as far as its roles allow, and compares the cdf at the point `z`.
+        """
+        roles = self.family.constraints
+        law = self.standard_law(values)
+        shift = 1.0 if has_location(roles) else 0.0
+        factor = 2.0 if has_scale(roles) else 1.0
         moved = unchecked(self.family, **rescale(roles, parameters_of(law), shift, factor))
         holds = jnp.abs(moved.cdf(shift + factor * z) - law.cdf(z)) < 1e-3
         if redefined(self.family) != {"log_prob"}:
             return holds
-        # The density may carry a penalty, of which the cdf knows nothing.
+        # A subclass that replaces the density alone may have added a penalty, which the cdf does not show.
         return holds & (jnp.abs(moved.log_prob(shift + factor * z) + math.log(factor) - law.log_prob(z)) < 1e-4)
 
-    def start(self, z: Array, sample: Moments, badness: Callable[[Array], Array]) -> Array:
-        """The family's own starting point, or the best of a grid drawn from the standardised data's size."""
+    def start(self, z: Array, sample: Moments, loss: Callable[[Array], Array]) -> Array:
+        """The family's own starting point, or else the point of least `loss` on a grid that is scaled to the data."""
         z, sample = lax.stop_gradient((z, sample))
-        own = self.family.fit_start(sample)
-        if own is not None:
-            return self.unconstrain(own)
+        family_start = self.family.fit_start(sample)
+        if family_start is not None:
+            return self.unconstrain(family_start)
         size = jnp.hypot(sample.mean, sample.sd)
 
         def candidates(interval: Interval) -> Array:
+            """Six coordinates to try. `0 * size` and `size / size` are zero and one with the data's type."""
             if interval == REAL:
-                return jnp.stack(
-                    [
-                        0 * size,
-                        sample.mean,
-                        jnp.log(size),
-                        z.min() - sample.sd / 4,
-                        z.max() + sample.sd / 4,
-                        0 * size + 0.2,
-                    ]
-                )
+                central = [0 * size, sample.mean, jnp.log(size)]
+                beyond_the_data = [z.min() - sample.sd / 4, z.max() + sample.sd / 4]
+                return jnp.stack([*central, *beyond_the_data, 0 * size + 0.2])
             if interval == POSITIVE:
-                return jnp.log(
-                    jnp.stack(
-                        [
-                            size / size,
-                            size / size * 4,
-                            sample.sd,
-                            1 / size,
-                            jnp.abs(z).min() * 0.9,
-                            jnp.abs(z).max() * 1.1,
-                        ]
-                    )
-                )
+                shapes = [size / size, size / size * 4]
+                scale_and_rate = [sample.sd, 1 / size]
+                beyond_the_data = [jnp.abs(z).min() * 0.9, jnp.abs(z).max() * 1.1]
+                return jnp.log(jnp.stack([*shapes, *scale_and_rate, *beyond_the_data]))
             return jnp.linspace(-2, 3, 6, dtype=z.dtype)
 
-        return _best_on_grid(badness, list(map(candidates, self.intervals)))
+        return _best_on_grid(loss, [candidates(interval) for interval in self.intervals])
 
 
-def _best_on_grid(badness: Callable[[Array], Array], axes: list[Array]) -> Array:
-    """The first point of least finite badness, on a grid of equally long axes. A large grid is thinned."""
-    side, dtype = len(axes[0]), axes[0].dtype
+def _best_on_grid(loss: Callable[[Array], Array], axes: list[Array]) -> Array:
+    """Grid search: the first point of least finite loss, on a grid of equally long axes. A large grid is thinned."""
+    side = len(axes[0])
     count = side ** len(axes)
-    stride = 1 + side * (count // (side * _MOST_STARTS))
+    # One more than a multiple of the side, so that the thinned grid still takes every value of the last axis.
+    spacing = 1 + side * (count // (side * _MOST_STARTS))
 
     def point_at(number: Array) -> Array:
-        return jnp.stack([axis[number // side**k % side] for k, axis in enumerate(axes[::-1])][::-1])
+        """The digits of its number, in base `side`, pick a value on each axis."""
+        last_axis_first = [axis[number // side**k % side] for k, axis in enumerate(axes[::-1])]
+        return jnp.stack(last_axis_first[::-1])
 
     def visit(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        score = lax.stop_gradient(badness(point_at(i * stride)))
-        is_better = jnp.isfinite(score) & (score < best[1])
-        return jnp.where(is_better, i, best[0]), jnp.where(is_better, score, best[1])
+        best_i, least_loss = best
+        value = lax.stop_gradient(loss(point_at(i * spacing)))
+        is_better = jnp.isfinite(value) & (value < least_loss)
+        return jnp.where(is_better, i, best_i), jnp.where(is_better, value, least_loss)
 
-    first = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
-    return point_at(stride * lax.fori_loop(np.int32(0), np.int32(-(-count // stride)), visit, first)[0])
+    visits = -(-count // spacing)  # rounded up
+    first = jnp.int32(0), jnp.asarray(jnp.inf, axes[0].dtype)
+    best_i, _ = lax.fori_loop(np.int32(0), np.int32(visits), visit, first)
+    return point_at(spacing * best_i)
 
 
 def prepare(
-    family: type[Law], sample: Sample, fixed: Mapping[str, Any], highest: int = 2
+    family: type[Law], sample: Sample, fixed: Mapping[str, Array], highest: int = 2
 ) -> tuple[Coordinates, Moments, Array]:
     """The coordinates for a sample, its moments up to `highest`, and whether the family can be fitted to it."""
-    x, moments = sample.values, moments_of(sample, highest)
+    x = sample.values
+    moments = moments_of(sample, highest)
     thresholds = {name: x.min() for name, role in family.constraints.items() if role == "threshold"}
     coordinates = Coordinates(family, moments, thresholds | dict(fixed))
-    usable = jnp.isfinite(moments.sd) & in_support(family, fixed, x) & ((moments.sd > 0) | (len(coordinates.free) == 1))
-    return coordinates, moments, usable
+    is_possible = jnp.isfinite(moments.sd) & in_support(family, fixed, x)
+    is_identified = (moments.sd > 0) | (len(coordinates.free) == 1)  # constant data can settle only one parameter
+    return coordinates, moments, is_possible & is_identified

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrisk.compilation.kernels import kernel
 from jaxrisk.core.pytree import Module, replace, unchecked
+from jaxrisk.core.types import Data
 from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.data.inputs import one_of
 from jaxrisk.data.sample import Sample
@@ -55,7 +55,9 @@ class Fitter(Module):
 
     _static = ("family", "method", "covariance")
 
-    def __init__(self, family: type[Law], method: str, covariance: str, fixed: Mapping[str, ArrayLike] | None) -> None:
+    def __init__(
+        self, family: type[Law], method: str, covariance: str, fixed: Mapping[str, Data | None] | None
+    ) -> None:
         self.family = checked_family(family)
         self.method = one_of(method, "method", _METHODS)
         self.covariance = one_of(covariance, "covariance", ("model", "sandwich"))
@@ -78,17 +80,28 @@ class Fitter(Module):
     def method_name(self) -> str:
         return f"{self.family.__name__} fitted by {'maximum likelihood' if self.method == 'mle' else 'moments'}"
 
-    def interval_for(self, interval: str, weighted: bool = False) -> str:
-        """The method for a user's choice of interval. Raises if that does not apply."""
-        no_rstar = "a weighted sample" if weighted else "covariance='sandwich'" * (self.covariance == "sandwich")
-        if (
+    def _obstacle_to_rstar(self, interval: str, weighted: bool) -> str:
+        """What rules out the r* interval, in words; empty if nothing does."""
+        # The test of the cdf traces the user's code, so it is made only if r* may be chosen.
+        lacks_derivative = (
             interval in ("best", "rstar")
             and is_user_defined(self.family)
             and not has_smooth_cdf(self.family, self.fixed)
-        ):
-            no_rstar = "a family whose cdf has no derivative in its parameters"
-        no_rstar = "a law of counts" if self.family.is_count else no_rstar
-        return chosen_interval(interval, "a fit by moments" * (self.method == "moments"), no_rstar)
+        )
+        if self.family.is_count:
+            return "a law of counts"
+        if lacks_derivative:
+            return "a family whose cdf has no derivative in its parameters"
+        if weighted:
+            return "a weighted sample"
+        if self.covariance == "sandwich":
+            return "covariance='sandwich'"
+        return ""
+
+    def interval_for(self, interval: str, weighted: bool = False) -> str:
+        """The method for a user's choice of interval. Raises if that does not apply."""
+        no_profile = "a fit by moments" if self.method == "moments" else ""
+        return chosen_interval(interval, no_profile, self._obstacle_to_rstar(interval, weighted))
 
     def _fit(self, sample: Sample) -> tuple[ParameterEstimate, FamilyLikelihood]:
         fit, coordinates, moments = _family_fit(self, sample)
@@ -98,17 +111,21 @@ class Fitter(Module):
         return self._fit(sample)[0]
 
     def with_surface(self, sample: Sample) -> tuple[ParameterEstimate, FamilySurface | None]:
-        """The fit, and the likelihood around it if that is what it went by."""
+        """The fit, and the likelihood around it; None for a fit by moments."""
         fit, likelihood = self._fit(sample)
-        return fit, None if fit.free is None else FamilySurface(likelihood, fit)
+        if fit.free is None:
+            return fit, None
+        return fit, FamilySurface(likelihood, fit)
 
 
 @kernel
 def _family_fit(fitter: Fitter, sample: Sample) -> tuple[ParameterEstimate, Coordinates, Moments]:
-    family, fixed, by_moments = fitter.family, fitter.fixed, fitter.method == "moments"
+    family, fixed = fitter.family, fitter.fixed
+    by_moments = fitter.method == "moments"
     orders = matched_orders(family, free_parameters(family, fixed)) if by_moments else ()
-    coordinates, moments, usable = prepare(family, sample, fixed, max((2, *orders)))
-    fit = _METHODS[fitter.method](FamilyLikelihood.of(coordinates, sample, moments), fitter.covariance == "sandwich")
+    coordinates, moments, usable = prepare(family, sample, fixed, highest=max((2, *orders)))
+    likelihood = FamilyLikelihood.of(coordinates, sample, moments)
+    fit = _METHODS[fitter.method](likelihood, fitter.covariance == "sandwich")
     status = first_failure((usable, Status.BAD_DATA), passed(fit.status))
-    status = blaming_sample(status, family, fixed, sample.values, not by_moments)
+    status = blaming_sample(status, family, fixed, sample.values, by_density=not by_moments)
     return replace(fit, status=status), coordinates, moments

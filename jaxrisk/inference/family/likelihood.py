@@ -1,4 +1,8 @@
-"""The likelihood of independent losses from a family, and the verdict on its maximum."""
+"""Maximum likelihood for independent losses from a family, and the checks that give the fit its status.
+
+Newton's method minimises the negative mean log likelihood of the standardised sample, in unconstrained coordinates.
+The delta method then carries the covariance over to the family's parameters, in the caller's units.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +29,7 @@ from jaxrisk.reporting.status import Caveat, Status, caveats_where, first_failur
 
 
 class ParameterEstimate(NamedTuple):
-    """All of a family's parameters in the caller's units, their covariance B/n, and the verdict on them."""
+    """All of a family's parameters in the caller's units, their covariance B/n, and the fit's status and caveats."""
 
     vector: Array
     covariance: Array
@@ -51,7 +55,8 @@ def log_loss(free: Array, z: Array, coordinates: Coordinates) -> Array:
 
 def expansion_of_mean(free: Array, coordinates: Coordinates, z: Sample) -> tuple[Array, Array, Array]:
     """`mean_log_loss` with its gradient and Hessian. The support is checked once, not in every derivative."""
-    weights, law = None if z.is_plain else z.weights, coordinates.law_at(free)
+    weights = None if z.is_plain else z.weights
+    law = coordinates.law_at(free)
     value, gradient, hessian = derivatives_of_mean(log_loss, free, z.values, weights, coordinates)
     low, high = bounds_of(law)
     possible = law.valid_lanes() & (z.values.min() >= low) & (z.values.max() <= high)
@@ -59,7 +64,7 @@ def expansion_of_mean(free: Array, coordinates: Coordinates, z: Sample) -> tuple
 
 
 class FamilyLikelihood(NamedTuple):
-    """Of a `sample` with these `moments`, both standardised."""
+    """The `Likelihood` of a family for a `sample` with these `moments`, both standardised."""
 
     coordinates: Coordinates
     sample: Sample
@@ -74,7 +79,7 @@ class FamilyLikelihood(NamedTuple):
         return self.coordinates.law_at(free).log_prob(self.sample.values)
 
     def shortened(self) -> Sample:
-        """A sample with the same mean log likelihood."""
+        """A sample with the same mean log likelihood, which is shorter if the family has sufficient statistics."""
         return self.coordinates.family.sufficient_sample(self.sample, self.moments)
 
     def start(self) -> Array:
@@ -89,7 +94,7 @@ class FamilyLikelihood(NamedTuple):
 
 
 def collapses(law: Law, sample: Sample) -> Array:
-    """Whether `law` is a spike on ties in the sample."""
+    """Whether `law` has collapsed to a spike on tied values of the sample, where the likelihood has no bound."""
     if vars(type(law)).get("has_light_tails"):  # a subclass may have other tails
         return jnp.bool_(False)
     law, sample = lax.stop_gradient((law, sample))
@@ -105,24 +110,40 @@ def _ends_at_the_largest(law: Law, z: Array) -> Array:
 
 
 def fit_likelihood(likelihood: FamilyLikelihood, sandwich: bool = False) -> ParameterEstimate:
-    (coordinates, z, moments), (found, covariance, influence, inverse) = likelihood, maximize(likelihood, sandwich)
-    vector, to_units = with_jacobian(lambda free: coordinates.vector(coordinates.constrain(free)), found.x)
-    ok, law = found.converged, coordinates.law_at(found.x)
-    if coordinates.family.fit_start(moments) is None or is_user_defined(coordinates.family):
-        ok &= coordinates.roles_hold(coordinates.constrain(found.x), z.values[0])
+    """The maximum-likelihood fit, in the caller's units."""
+    coordinates, z, moments = likelihood
+    is_users = is_user_defined(coordinates.family)
+    minimum, free_covariance, free_influence, free_model = maximize(likelihood, sandwich)
+    vector, to_units = with_jacobian(lambda free: coordinates.vector(coordinates.constrain(free)), minimum.x)
+    law = coordinates.law_at(minimum.x)
+
+    ok = minimum.converged
+    if coordinates.family.fit_start(moments) is None or is_users:
+        ok &= coordinates.roles_hold(coordinates.constrain(minimum.x), z.values[0])
     status = first_failure(
         (~collapses(law, z), Status.TIES),
-        (found.converged | ~_ends_at_the_largest(law, z.values), Status.UNBOUNDED_AT_END),
+        (minimum.converged | ~_ends_at_the_largest(law, z.values), Status.UNBOUNDED_AT_END),
         (ok, Status.FIT_FAILED),
     )
-    # The library's families have a ceiling wherever a parameter can run off.
-    runs_off = (
-        zip(coordinates.free, runs_to_infinity(found, z), strict=True) if is_user_defined(coordinates.family) else ()
-    )
-    at_limit, caveats = at_limits(coordinates.on_bound(found.x), dict(runs_off))
+
+    at_infinity = {}
+    if is_users:  # the library's families have a ceiling wherever a parameter can run off
+        at_infinity = dict(zip(coordinates.free, runs_to_infinity(minimum, z), strict=True))
+    at_limit, caveats = at_limits(coordinates.on_bound(minimum.x), at_infinity)
     caveats |= caveats_where((~coordinates.unit_fits(), Caveat.BEYOND_FLOAT32))
-    influence = None if influence is None else matrices.product(influence, to_units.T)
-    model = None if influence is None else matrices.sandwich(to_units, inverse)
-    covariance = coordinates.in_range(matrices.sandwich(to_units, covariance))
-    loglik = -z.size * (found.value + jnp.log(coordinates.factor))
-    return ParameterEstimate(vector, covariance, status, caveats, influence, found.x, model, loglik, at_limit)
+
+    influence = model = None
+    if free_influence is not None:
+        influence = matrices.product(free_influence, to_units.T)
+        model = matrices.sandwich(to_units, free_model)
+    return ParameterEstimate(
+        vector=vector,
+        covariance=coordinates.in_range(matrices.sandwich(to_units, free_covariance)),
+        status=status,
+        caveats=caveats,
+        influence=influence,
+        free=minimum.x,
+        model=model,
+        loglik=-z.size * (minimum.value + jnp.log(coordinates.factor)),
+        at_limit=at_limit,
+    )

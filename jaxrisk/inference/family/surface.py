@@ -1,6 +1,7 @@
 """The likelihood of a family, in coordinates that stay regular where the family runs into a limiting law."""
 
-from typing import Any, Self, cast
+from collections.abc import Sequence
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,62 +27,86 @@ from jaxrisk.laws.law import Law
 from jaxrisk.numerics.solvers.expansions import slopes_of_mean_in_data
 from jaxrisk.numerics.solvers.sqp_step import Box
 
-FAR = 15.0  # a search ends this far from the top
-_FLOORS = {(GEV, "shape"): -0.99, (GPD, "shape"): -0.99}  # below −1 the likelihood has no bound
-_GROWS_WITH = {(Lomax, "scale"): "shape"}  # on the way to the limiting law
+FAR = 15.0  # a search ends this far from the maximum, in each coordinate
+# Lower bounds on parameters. Below a shape of −1 the likelihood has no bound.
+_FLOORS: dict[tuple[type, str], float] = {(GEV, "shape"): -0.99, (GPD, "shape"): -0.99}
+# A parameter that grows in proportion to another, on the way to the limiting law.
+_GROWS_WITH: dict[tuple[type, str], str] = {(Lomax, "scale"): "shape"}
+
+T = TypeVar("T")
 
 
-def _entry(table: dict[tuple[Any, str], Any], family: type[Law], name: str) -> Any:
+def _inherited(table: dict[tuple[type, str], T], family: type[Law], name: str) -> T | None:
+    """The table's entry for this parameter of the family, or of its nearest base class that has one."""
     return next((table[base, name] for base in family.__mro__ if (base, name) in table), None)
 
 
 class Regular(Coordinates):
-    """A parameter with a ceiling is taken as its reciprocal, in which the likelihood does not flatten out."""
+    """The coordinates for likelihood intervals, in which the likelihood does not flatten out towards a limiting law.
+
+    A parameter with a ceiling, such as Student's degrees of freedom, is taken as its reciprocal. One that grows with
+    it is taken as the logarithm of its ratio to it.
+    """
 
     def _partners(self) -> dict[int, int]:
-        partners = {i: _entry(_GROWS_WITH, self.family, name) for i, name in enumerate(self.free)}
+        """The index of each coordinate that grows with another, and the index of that other."""
+        partners = {i: _inherited(_GROWS_WITH, self.family, name) for i, name in enumerate(self.free)}
         return {i: self.free.index(name) for i, name in partners.items() if name in self.free}
 
-    def constrain(self, free: Any) -> dict[str, Array]:
-        entries = [-jnp.log(free[i]) if np.isfinite(top) else free[i] for i, top in enumerate(self.ceilings())]
+    def constrain(self, free: Array | Sequence[Array]) -> dict[str, Array]:
+        capped = np.isfinite(self.ceilings())
+        entries = [-jnp.log(free[i]) if is_capped else free[i] for i, is_capped in enumerate(capped)]
         for i, partner in self._partners().items():
             entries[i] += entries[partner]
-        return super().constrain(entries)  # type: ignore[arg-type]
+        return super().constrain(entries)
 
     def from_fitted(self, free: Array) -> Array:
-        entries = [jnp.exp(-free[i]) if np.isfinite(top) else free[i] for i, top in enumerate(self.ceilings())]
+        """A point in the fit's `Coordinates`, in these."""
+        capped = np.isfinite(self.ceilings())
+        entries = [jnp.exp(-free[i]) if is_capped else free[i] for i, is_capped in enumerate(capped)]
         for i, partner in self._partners().items():
             entries[i] -= free[partner]
         return jnp.stack(entries)
 
-    def box(self, top: Array) -> Box:
+    def box(self, maximum: Array) -> Box:
+        """The bounds of a search that starts at the `maximum`."""
+        dtype = maximum.dtype
         # A second derivative in the reciprocal loses the square of the parameter in precision.
-        least = np.maximum(np.exp(-self.ceilings()), float(jnp.finfo(top.dtype).eps) ** 0.4).astype(top.dtype)
-        floors = np.array([_entry(_FLOORS, self.family, name) or -np.inf for name in self.free], top.dtype)
-        capped, floored = np.isfinite(self.ceilings()), np.isfinite(floors)
-        low = jnp.where(capped, least, jnp.where(floored, jnp.minimum(floors, top), top - FAR))
-        return Box(low, top + FAR, jnp.where(capped, least, np.where(floored, np.inf, FAR).astype(top.dtype)))
+        least_reciprocal = np.maximum(np.exp(-self.ceilings()), float(jnp.finfo(dtype).eps) ** 0.4).astype(dtype)
+        floors = np.array([_inherited(_FLOORS, self.family, name) or -np.inf for name in self.free], dtype)
+        capped = np.isfinite(self.ceilings())
+        floored = np.isfinite(floors)
+        low = jnp.where(capped, least_reciprocal, jnp.where(floored, jnp.minimum(floors, maximum), maximum - FAR))
+        high = maximum + FAR
+        reach = jnp.where(capped, least_reciprocal, np.where(floored, np.inf, FAR).astype(dtype))
+        return Box(low, high, reach)
 
 
 class FamilySurface(LikelihoodSurface, padding.ByObservation):
-    """It keeps the standardised sample, or a shorter one with the same likelihood, each row of which has a weight."""
+    """A family's likelihood around its maximum.
+
+    It keeps the standardised sample, or a shorter one with the same likelihood, each row of which has a weight.
+    """
 
     _by_row = ("values", "weights")
 
-    def __init__(self, likelihood: FamilyLikelihood, fit: ParameterEstimate, terms: Any = None) -> None:
+    def __init__(self, likelihood: FamilyLikelihood, fit: ParameterEstimate, terms: int | Array | None = None) -> None:
+        assert fit.free is not None
         self.coordinates = unchecked(Regular, **vars(likelihood.coordinates))
-        short, top = likelihood.shortened(), self.coordinates.from_fitted(cast(Array, fit.free))
-        self.values, self.weights = short.values, None if short.is_plain else short.weights
-        self.terms = jnp.asarray(likelihood.sample.size if terms is None else terms, top.dtype)
-        self.maximum = jnp.where(fit.status == 0, jnp.maximum(top, self.coordinates.box(top).low), jnp.nan)
+        short = likelihood.shortened()
+        maximum = self.coordinates.from_fitted(fit.free)
+        self.values = short.values
+        self.weights = None if short.is_plain else short.weights
+        self.terms = jnp.asarray(likelihood.sample.size if terms is None else terms, maximum.dtype)
+        self.maximum = jnp.where(fit.status == 0, jnp.maximum(maximum, self.coordinates.box(maximum).low), jnp.nan)
 
-    def _without_padding(self, spare: int) -> Self:
+    def _without_padding(self, padding_rows: int) -> Self:
         return self  # rows without weight do no harm, and with them a later search compiles nothing
 
     def _with_gaps(self, kept: np.ndarray) -> Self:
-        spare = (0, max(len(kept) - len(self.values), 0))
+        widths = (0, max(len(kept) - len(self.values), 0))
         weights = np.ones_like(self.values) if self.weights is None else self.weights
-        return replace(self, values=np.pad(self.values, spare, "edge"), weights=np.pad(weights, spare))
+        return replace(self, values=np.pad(self.values, widths, "edge"), weights=np.pad(weights, widths))
 
     @derived
     def _sample(self) -> Sample:
@@ -105,9 +130,14 @@ class FamilySurface(LikelihoodSurface, padding.ByObservation):
         return self.terms * value, self.terms * gradient, self.terms * hessian
 
     def directions(self) -> Array:
-        moved = jax.jacfwd(lambda x: self.coordinates.law_at(x).cdf(self.values))(self.maximum).T
+        """The ancillary directions −(∂F/∂θ)/f, in which each observation moves if its cdf F is held.
+
+        Fraser, Reid and Wu (1999), A simple general formula for tail probabilities for frequentist and Bayesian
+        inference.
+        """
+        cdf_slopes = jax.jacfwd(lambda x: self.coordinates.law_at(x).cdf(self.values))(self.maximum).T
         density = jnp.exp(-log_loss(self.maximum, self.values, self.coordinates))[None]
-        return jnp.where(density > 0, -moved / jnp.where(density > 0, density, 1), 0)
+        return jnp.where(density > 0, -cdf_slopes / jnp.where(density > 0, density, 1), 0)
 
     def canonical(self, x: Array, directions: Array) -> Array:
         ones = jnp.ones_like(self.values)

@@ -1,6 +1,12 @@
-"""A generalised Pareto law fitted to the losses above a threshold, together with their rate."""
+"""Peaks over a threshold: a generalised Pareto law fitted to the losses above it, together with their rate.
 
-from typing import Any, NamedTuple
+The likelihood is the product of a binomial one, for the number of exceedances, and the GPD's, for their sizes. So the
+rate is the share of the losses that exceed, and the scale and the shape are fitted to the exceedances alone.
+
+Davison and Smith (1990), Models for exceedances over high thresholds.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +35,8 @@ from jaxrisk.reporting.status import Status, finite_checks, first_failure, passe
 FEWEST_EXCEEDANCES = 5
 
 
-def _after(first: Array, matrix: Array) -> Array:
-    """The matrix with `first` before it on the diagonal."""
+def _block_diagonal(first: Array, matrix: Array) -> Array:
+    """The block-diagonal matrix of the scalar `first` and then `matrix`."""
     return jnp.pad(matrix, [(1, 0), (1, 0)]).at[0, 0].set(first)
 
 
@@ -40,8 +46,11 @@ class TailSurface(LikelihoodSurface):
     Without a `body` the tail's own formula goes on below the threshold, so that a level may cross the rate smoothly.
     """
 
-    def __init__(self, peaks: FamilySurface, size: Any, body: Scenarios | None) -> None:
-        self.peaks, self.size, self.body = peaks, jnp.asarray(size, peaks.maximum.dtype), body
+    def __init__(self, peaks: FamilySurface, size: int | Array, body: Scenarios | None) -> None:
+        self.peaks = peaks
+        self.size = jnp.asarray(size, peaks.maximum.dtype)
+        self.body = body
+        # The logit of the rate is held at `FAR` if every loss exceeds.
         logit = jnp.log(peaks.terms) - jnp.log(jnp.maximum(self.size - peaks.terms, peaks.terms * np.exp(-FAR).item()))
         self.maximum = jnp.concatenate([logit[None], peaks.maximum])
 
@@ -55,22 +64,29 @@ class TailSurface(LikelihoodSurface):
         return joined(Box(logit - FAR, highest, jnp.zeros_like(logit)), self.peaks.box())
 
     def law_at(self, x: Array) -> Law:
-        tail: Any = self.peaks.law_at(x[1:])
+        tail = self.peaks.law_at(x[1:])
+        assert isinstance(tail, GPD)
         if self.body is not None:
             return Spliced(self.body, tail, jax.nn.sigmoid(x[0]))
+        # The GPD of all losses whose part above the threshold is this tail at this rate.
         log_rate = -jax.nn.softplus(-x[0])
         loc = tail.loc + tail.scale * unreduced(log_rate, tail.shape)
         return replace(tail, loc=loc, scale=tail.scale * jnp.exp(tail.shape * log_rate))
 
-    def _binomial(self, logit: Array) -> Array:
+    def _binomial_loss(self, logit: Array) -> Array:
         return self.terms * jax.nn.softplus(-logit[0]) + (self.size - self.terms) * jax.nn.softplus(logit[0])
 
     def loss(self, x: Array) -> Array:
-        return self._binomial(x[:1]) + self.peaks.loss(x[1:])
+        return self._binomial_loss(x[:1]) + self.peaks.loss(x[1:])
 
     def expansion(self, x: Array) -> tuple[Array, Array, Array]:
-        rate, tail = derivatives(self._binomial, x[:1]), self.peaks.expansion(x[1:])
-        return rate[0] + tail[0], jnp.concatenate([rate[1], tail[1]]), _after(rate[2][0, 0], tail[2])
+        rate_loss, rate_gradient, rate_hessian = derivatives(self._binomial_loss, x[:1])
+        tail_loss, tail_gradient, tail_hessian = self.peaks.expansion(x[1:])
+        return (
+            rate_loss + tail_loss,
+            jnp.concatenate([rate_gradient, tail_gradient]),
+            _block_diagonal(rate_hessian[0, 0], tail_hessian),
+        )
 
     def directions(self) -> Array:
         return self.peaks.directions()
@@ -81,7 +97,7 @@ class TailSurface(LikelihoodSurface):
 
     def canonical_expansion(self, x: Array, directions: Array) -> tuple[Array, Array]:
         canonical, slopes = self.peaks.canonical_expansion(x[1:], directions)
-        return jnp.concatenate([x[:1], canonical]), _after(jnp.ones_like(x[0]), slopes)
+        return jnp.concatenate([x[:1], canonical]), _block_diagonal(jnp.ones_like(x[0]), slopes)
 
 
 def spliced(body: Scenarios, threshold: Array, vector: Array) -> Spliced:
@@ -94,8 +110,8 @@ class TailFit(NamedTuple):
 
     fit: ParameterEstimate
     threshold: Array
-    likelihood: FamilyLikelihood
-    size: Any
+    likelihood: FamilyLikelihood  # of the peaks
+    size: int | Array  # the number of all losses
     losses: Array
     weights: Array
     clusters: Clusters | None
@@ -120,14 +136,26 @@ def _with_rate(fit: ParameterEstimate, sample: Sample, above: Array) -> Paramete
     """The GPD's fit, with the rate of exceedances in the place of its threshold."""
     exceeds = above.astype(sample.values.dtype)
     rate = sample.mean(exceeds)
-    fit, binomial = replace(fit, vector=fit.vector.at[0].set(rate)), rate * (1 - rate) / sample.size
+    fit = replace(fit, vector=fit.vector.at[0].set(rate))
+    binomial_variance = rate * (1 - rate) / sample.size
     if fit.influence is None or fit.model is None:
-        return replace(fit, covariance=fit.covariance.at[0, 0].set(binomial))
-    # Weights that depend on the losses tie the rate's error to the tail's. Equal ones do not, as scores sum to 0.
+        return replace(fit, covariance=fit.covariance.at[0, 0].set(binomial_variance))
+    # Weights that depend on the losses correlate the rate with the tail. Equal ones do not, as the scores sum to 0.
     shares = sample.weights**2 * exceeds * (1 - rate) / (rate * sample.size**2)
-    row = (shares[:, None] * fit.influence).sum(0).at[0].set(sample.stderr(exceeds) ** 2)
-    model = (fit.model * (exceeds.sum() / (rate * sample.size))).at[0, 0].set(binomial)
-    return replace(fit, covariance=fit.covariance.at[0].set(row).at[:, 0].set(row), model=model)
+    rate_covariances = (shares[:, None] * fit.influence).sum(0).at[0].set(sample.stderr(exceeds) ** 2)
+    model = (fit.model * (exceeds.sum() / (rate * sample.size))).at[0, 0].set(binomial_variance)
+    covariance = fit.covariance.at[0].set(rate_covariances).at[:, 0].set(rate_covariances)
+    return replace(fit, covariance=covariance, model=model)
+
+
+class Exceedances(NamedTuple):
+    """The peaks of a sample above a threshold."""
+
+    threshold: Array
+    is_peak: Array  # for each row of the sample
+    peaks: Sample
+    status: Array  # whether a tail can be fitted to them
+    clusters: Clusters | None
 
 
 class TailFitter(Module):
@@ -139,22 +167,31 @@ class TailFitter(Module):
     _static = ("tail", "decluster")
 
     def __init__(self, threshold: Array | None, tail: float | None, decluster: int | str | None = None) -> None:
-        self.threshold, self.tail, self.decluster = threshold, tail, decluster
+        self.threshold = threshold
+        self.tail = tail
+        self.decluster = decluster
 
     @property
     def fewest(self) -> int:
-        return FEWEST_EXCEEDANCES + 1 if self.tail is None else int(np.ceil(FEWEST_EXCEEDANCES / self.tail - 1e-9))
+        """The smallest sample that can be fitted."""
+        if self.tail is None:
+            return FEWEST_EXCEEDANCES + 1
+        return int(np.ceil(FEWEST_EXCEEDANCES / self.tail - 1e-9))
 
     def interval_for(self, interval: str, weighted: bool = False) -> str:
-        return chosen_interval(interval, no_rstar="a weighted sample" * weighted)
+        return chosen_interval(interval, no_rstar="a weighted sample" if weighted else "")
 
-    def _peaks(self, n: Any) -> Any:
+    def _tail_count(self, n: int | np.ndarray) -> np.ndarray:
+        """How many of n losses make up the share `tail`. At least one is left to be the threshold."""
         return np.minimum(np.asarray(n * (self.tail or 1) + 1e-9).astype(int), n - 1)
 
     def checked_counts(self, x: np.ndarray) -> np.ndarray:
         """The exceedances in each concrete column. Raises if one has too few."""
-        rank = len(x) - self._peaks(len(x)) - 1
-        threshold = np.partition(x, rank, axis=0)[rank] if self.tail else np.asarray(self.threshold, x.dtype)
+        if self.tail:
+            rank = len(x) - self._tail_count(len(x)) - 1
+            threshold = np.partition(x, rank, axis=0)[rank]
+        else:
+            threshold = np.asarray(self.threshold, x.dtype)
         count = np.sum(x > threshold, axis=0)
         if count.min() < FEWEST_EXCEEDANCES:
             raise ValueError(
@@ -173,21 +210,25 @@ class TailFitter(Module):
             tail = jnp.asarray(self.tail, sample.values.dtype)
             return scenarios_of(sample.values, sample.weights).quantile_at(1 - tail, tail)
         n = Sizes.of(sample).n
-        return SampleRanks(sample, [n - self._peaks(n)]).at(n - self._peaks(n))
+        rank = n - self._tail_count(n)
+        return SampleRanks(sample, [rank]).at(rank)
 
     def _peaks_of(self, sample: Sample, above: Array) -> Sample:
         x = sample.values
         if self.tail is None or sample.is_weighted:
             return Sample(jnp.where(above, x, x.max()), above, sample.weights if sample.is_weighted else None)
         # Their number is known, so the fit need not pass over the rest.
-        return sample.taken(jnp.nonzero(above, size=int(self._peaks(len(x))))[0], above.sum(dtype=jnp.int32))
+        (rows,) = jnp.nonzero(above, size=int(self._tail_count(len(x))))
+        return sample.taken(rows, above.sum(dtype=jnp.int32))
 
-    def exceedances(self, sample: Sample) -> tuple[Array, Array, Sample, Array, Clusters | None]:
-        """The threshold, which rows are peaks above it, the sample of those, and whether that can show a tail."""
-        x, threshold = sample.values, self._threshold_of(sample)
+    def exceedances(self, sample: Sample) -> Exceedances:
+        x = sample.values
+        threshold = self._threshold_of(sample)
         above = (x > threshold) & sample.present
-        clusters = None if self.decluster is None else clusters_of(x, above, self.decluster)
-        above = above if clusters is None else clusters.is_peak
+        clusters = None
+        if self.decluster is not None:
+            clusters = clusters_of(x, above, self.decluster)
+            above = clusters.is_peak
         peaks = self._peaks_of(sample, above)
         status = first_failure(
             *finite_checks(x),
@@ -195,10 +236,10 @@ class TailFitter(Module):
             (peaks.count >= FEWEST_EXCEEDANCES, Status.FEW_EXCEEDANCES),
             (peaks.values.min() < peaks.values.max(), Status.EQUAL_EXCEEDANCES),
         )
-        return threshold, above, peaks, status, clusters
+        return Exceedances(threshold=threshold, is_peak=above, peaks=peaks, status=status, clusters=clusters)
 
     def __call__(self, sample: Sample) -> TailFit:
-        x, (threshold, above, peaks, status, clusters) = sample.values, self.exceedances(sample)
+        threshold, above, peaks, status, clusters = self.exceedances(sample)
         fit, coordinates, moments = _tail_fit(peaks, threshold)
         likelihood = FamilyLikelihood.of(coordinates, peaks, moments)
         fit = _with_rate(fit, sample, above)
@@ -206,15 +247,15 @@ class TailFitter(Module):
         # With every loss above the threshold the body has no probability, but still needs some weight of its own.
         weights = sample.weights * (~above | (peaks.count == sample.count))
         return TailFit(
-            replace(fit, status=status),
-            threshold,
-            likelihood,
-            sample.size,
-            jnp.minimum(x, threshold),
-            weights,
-            clusters,
+            fit=replace(fit, status=status),
+            threshold=threshold,
+            likelihood=likelihood,
+            size=sample.size,
+            losses=jnp.minimum(sample.values, threshold),
+            weights=weights,
+            clusters=clusters,
         )
 
     def with_surface(self, sample: Sample) -> tuple[ParameterEstimate, TailSurface]:
-        found = self(sample)
-        return found.fit, found.surface()
+        tail_fit = self(sample)
+        return tail_fit.fit, tail_fit.surface()

@@ -1,7 +1,10 @@
 """The posterior of a generalised Pareto tail, on a grid. Unlike a maximum, it exists for any few exceedances.
 
 With θ = shape/scale the excesses log(1 + θ·y)/θ are exponential, so the scale has a closed form and only θ needs the
-grid (Zhang and Stephens, 2009). The prior is that of `Bayesian`: 1/scale, and Normal(0, 0.5) for the shape.
+grid. The prior is that of `Bayesian`: 1/scale, and Normal(0, 0.5) for the shape. A coarse grid finds where the
+posterior lies, and a second one of as many points covers just that.
+
+Zhang and Stephens (2009), A new and efficient estimation method for the generalized Pareto distribution.
 """
 
 from typing import NamedTuple
@@ -43,17 +46,26 @@ class TailPosterior(NamedTuple):
 
 def tail_posterior(excesses: Sample) -> TailPosterior:
     largest = excesses.values.max()
-    count, relative = jnp.asarray(excesses.size, largest.dtype), excesses.values / largest
+    count = jnp.asarray(excesses.size, largest.dtype)
+    relative = excesses.values / largest
 
-    def at(place: Array) -> tuple[Array, Array]:
-        theta = jnp.expm1(place)
+    def log_density_and_total(point: Array) -> tuple[Array, Array]:
+        """At the grid point log(1 + θ), with the largest excess as the unit."""
+        theta = jnp.expm1(point)
         total = excesses.masked(reduced(relative, theta)).sum()
-        return place - (count - 1) * jnp.log(total) - theta * total - 2 * (theta * total / count) ** 2, total
+        # The terms are the grid's Jacobian, two from the likelihood integrated over the scale, and the shape's prior.
+        log_density = point - (count - 1) * jnp.log(total) - theta * total - 2 * (theta * total / count) ** 2
+        return log_density, total
 
     coarse = jnp.linspace(*_WIDEST, _POINTS, dtype=largest.dtype)
-    heights = lax.stop_gradient(jax.vmap(at)(coarse)[0])
-    counts, cell = heights > heights.max() - _NEGLIGIBLE, coarse[1] - coarse[0]
-    ends = jnp.where(counts, coarse, jnp.inf).min() - cell, jnp.where(counts, coarse, -jnp.inf).max() + cell
-    fine = jnp.linspace(*ends, _POINTS, dtype=largest.dtype)
-    heights, totals = jax.vmap(at)(fine)
-    return TailPosterior(jnp.expm1(fine) / largest, jax.nn.softmax(heights), totals * largest, count)
+    log_densities = lax.stop_gradient(jax.vmap(log_density_and_total)(coarse)[0])
+    matters = log_densities > log_densities.max() - _NEGLIGIBLE
+    spacing = coarse[1] - coarse[0]
+    low = jnp.where(matters, coarse, jnp.inf).min() - spacing
+    high = jnp.where(matters, coarse, -jnp.inf).max() + spacing
+
+    fine = jnp.linspace(low, high, _POINTS, dtype=largest.dtype)
+    log_densities, totals = jax.vmap(log_density_and_total)(fine)
+    return TailPosterior(
+        theta=jnp.expm1(fine) / largest, probability=jax.nn.softmax(log_densities), total=totals * largest, size=count
+    )
