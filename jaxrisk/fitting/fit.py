@@ -143,15 +143,15 @@ def _fit_one(fitter: Fitter, sample: Sample, _: None) -> FitResult:
 
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("interval",))
 def _measures_of(
-    law: Law, fit: ParameterEstimate, surface: LikelihoodSurface | None, measure: Measures, interval: str
+    estimated_law: Law, fit: ParameterEstimate, surface: LikelihoodSurface | None, measure: Measures, interval: str
 ) -> Estimates:
     """The estimates for every column. `fit` comes without its vector, which is taken from the law."""
-    law_at = LawOf(type(law))
+    law_at = LawOf(type(estimated_law))
 
     def of_column(fit: ParameterEstimate, surface: LikelihoodSurface | None) -> Estimates:
         return measures_of_family(cast(measure, fit.vector.dtype), law_at, fit, surface, errors=True, interval=interval)
 
-    return over_leading(of_column, fit.status.shape, replace(fit, vector=vector_of(law)), surface)
+    return over_leading(of_column, fit.status.shape, replace(fit, vector=vector_of(estimated_law)), surface)
 
 
 def _fit_family(fitter: Fitter, sample: Data, weights: Data | None, nan_policy: str) -> FitResult:

@@ -1,6 +1,7 @@
 """The rules by which an estimate gives its confidence interval. Each estimate holds one."""
 
 from statistics import NormalDist
+from typing import overload
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +17,14 @@ _LAST_BEND = 0.5  # how far towards its pole `PowerInterval` follows the power
 
 def is_usual(confidence: object) -> bool:
     return isinstance(confidence, float) and confidence == USUAL_CONFIDENCE
+
+
+@overload
+def normal_critical_value(confidence: float) -> float: ...
+
+
+@overload
+def normal_critical_value(confidence: Array) -> Array: ...
 
 
 def normal_critical_value(confidence: float | Array) -> float | Array:

@@ -8,7 +8,7 @@ David and Nagaraja (2003), Order Statistics.
 
 import functools
 from types import ModuleType
-from typing import Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jaxrisk.core.types import AnyArray
 from jaxrisk.data import padding
 from jaxrisk.data.level import Level
 from jaxrisk.results.intervals import USUAL_CONFIDENCE, Ends, IntervalRule, is_usual
+
+A = TypeVar("A", np.ndarray, Array)
 
 
 def _binomial_quantile(n: ArrayLike, level: ArrayLike, q: ArrayLike) -> np.ndarray:
@@ -90,7 +92,7 @@ def usual_ranks(n: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     return low.reshape(n.shape), high.reshape(n.shape)
 
 
-def error_for_each_rise(ranks: ArrayLike, n: AnyArray, level: float | AnyArray, xp: ModuleType) -> AnyArray:
+def error_for_each_rise(ranks: A, n: A, level: float | A, xp: ModuleType) -> A:
     """What turns the difference of two order statistics, `ranks` apart, into the quantile's standard error.
 
     That error is √(level·(1 − level)/n)/density, and the density is estimated as (ranks/n)/difference. `xp` is NumPy or
@@ -101,9 +103,10 @@ def error_for_each_rise(ranks: ArrayLike, n: AnyArray, level: float | AnyArray, 
     return (n * level * (1 - level)) ** 0.5 / xp.maximum(ranks, 1)
 
 
-def lies_beyond(n: AnyArray, level: float | AnyArray) -> AnyArray:
+def lies_beyond(n: A, level: float | A) -> A:
     """Whether n observations are too few to have one on each side of the level."""
-    return n * (0.5 - abs(level - 0.5)) < 1 - 1e-4
+    from_median: float | A = abs(level - 0.5)
+    return n * (0.5 - from_median) < 1 - 1e-4
 
 
 class OrderInterval(IntervalRule, padding.ByObservation):

@@ -57,10 +57,7 @@ def classes_in(name: str, column: object) -> Classes | None:
     if categories is None and not _holds_text(column):
         return None
     present = set(_labels(column).flat) - {None}
-    if categories is None:
-        levels = sorted(present)
-    else:
-        levels = [label for label in _labels(categories) if label in present]
+    levels = sorted(present) if categories is None else [label for label in _labels(categories) if label in present]
     if len(levels) < 2:
         raise ValueError(f"the covariate {name!r} has one class only, and there is an intercept already; drop it")
     if len(levels) > _MOST_CLASSES:

@@ -146,14 +146,16 @@ def _check(records: np.ndarray, design: Design, omits: bool) -> None:
         )
 
 
-def _as_numbers(name: str, column: Data, sample: Data, known_classes: dict[str, Classes]) -> Mapping[str, Data]:
+def _as_numbers(
+    name: str, column: Data, sample: Data, rows: int, known_classes: dict[str, Classes]
+) -> Mapping[str, Data]:
     """A column as it is, or the indicators of its classes, which are then entered in `known_classes`."""
     classes = classes_in(name, column)
     if classes is None:
         return {name: column}
     if known_classes.setdefault(name, classes) != classes:
         raise ValueError(f"two parameters have different covariates named {name!r}; name them in a dict")
-    if is_pandas(column) and len(column) == np.shape(sample)[0]:
+    if is_pandas(column) and len(column) == rows:
         return classes.indicators(by_rows(column, sample, f"the covariate {name!r}"))
     return classes.indicators(column)
 
@@ -189,7 +191,7 @@ def records_of(
         regressors = {
             name: _for_each_row(values, sample, x.shape, f"the covariate {source!r}")
             for source, column in _named_columns(given).items()
-            for name, values in _as_numbers(source, column, sample, classes).items()
+            for name, values in _as_numbers(source, column, sample, len(x), classes).items()
         }
         for name, column in regressors.items():
             known = columns.setdefault(name, column)

@@ -239,10 +239,11 @@ class JointFitter(Module):
     def _log_likelihoods(self, varied: Array, held: Array, x: Array) -> Array:
         """Each day's, at `varied`. A copula's own term takes the marginals from `held`, as its second stage does."""
         law = self.law_at(varied)
-        if not isinstance(law, Copula):
+        if self.family is not Copula:
             return law.log_density(x.T)
-        held_marginals = vars(self.law_at(held))["marginals"]
-        y = scores_at(law.df, probabilities_of(held_marginals, x.T))
+        held_law = self.law_at(held)
+        assert isinstance(law, Copula) and isinstance(held_law, Copula)
+        y = scores_at(law.df, probabilities_of(held_law.marginals, x.T))
         of_marginals = by_marginal(lambda law, x: law.log_prob(x), law.marginals, x.T).sum(0)
         return of_marginals + log_copula_density(law.df, law.correlation, y)
 
@@ -252,7 +253,8 @@ class JointFitter(Module):
     def rescaled(self, vector: Array, factors: Array) -> Array:
         """The parameters for data whose columns are multiplied by these factors."""
         law = self.law_at(vector)
-        if isinstance(law, Copula):
+        if self.family is Copula:
+            assert isinstance(law, Copula)
             marginals = [
                 replace(marginal, **rescale(marginal.constraints, parameters_of(marginal), 0, factor))
                 for marginal, factor in zip(law.marginals, factors, strict=True)

@@ -51,18 +51,18 @@ def clusters_of(x: Array, above: Array, run_length: int | Array | str) -> Cluste
     waits = jnp.where(above & (previous >= 0), rows - previous, 0)
 
     index = None
-    if isinstance(run_length, str):
+    if not isinstance(run_length, str):
+        run: int | Array = run_length
+    else:
         index = _index_from_waits(waits, x.dtype)
         # Entry k counts the waits of at least k.
         waits_at_least = lax.associative_scan(jnp.add, jnp.zeros_like(rows).at[waits].add(1), reverse=True)
-        run_length = (waits_at_least[1:] > (index * count.astype(x.dtype)).astype(jnp.int32)).sum(dtype=jnp.int32)
+        run = (waits_at_least[1:] > (index * count.astype(x.dtype)).astype(jnp.int32)).sum(dtype=jnp.int32)
 
-    starts_cluster = above & ((previous < 0) | (waits > run_length))
+    starts_cluster = above & ((previous < 0) | (waits > run))
     cluster = lax.associative_scan(jnp.add, starts_cluster.astype(jnp.int32)) - 1
     is_highest = above & (x == jax.ops.segment_max(jnp.where(above, x, -jnp.inf), cluster, len(x))[cluster])
     is_peak = above & (rows == jax.ops.segment_min(jnp.where(is_highest, rows, len(x)), cluster, len(x))[cluster])
     if index is None:  # the runs estimator
         index = starts_cluster.sum().astype(x.dtype) / count.astype(x.dtype)
-    return Clusters(
-        is_peak=is_peak, exceedances=count, run_length=jnp.asarray(run_length, jnp.int32), extremal_index=index
-    )
+    return Clusters(is_peak=is_peak, exceedances=count, run_length=jnp.asarray(run, jnp.int32), extremal_index=index)
