@@ -1,10 +1,11 @@
 """Risk measures on JAX: estimates with standard errors, judged on simulated samples and on history.
 
 Losses are positive, `level` is the confidence, and observations lie on axis 0.
-Public is what `jaxrisk`, `jaxrisk.factors` and `jaxrisk.plots` export, and nothing else.
+Public is what `jaxrisk`, `jaxrisk.factors`, `jaxrisk.plots` and `jaxrisk.typing` export, and nothing else.
 """
 
 from jaxrisk import aliases, factors, plots
+from jaxrisk import typing as typing
 from jaxrisk.backtests.backtest import backtest
 from jaxrisk.backtests.confidence_set import model_confidence_set
 from jaxrisk.backtests.rolling import rolling

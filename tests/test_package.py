@@ -111,5 +111,12 @@ assert not hasattr(jaxrisk, "no_such_module")
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def test_every_class_that_a_public_function_returns_has_a_public_name():
+    exported = [getattr(module, name) for module in (risk, risk.typing) for name in module.__all__]
+    returned = [inspect.signature(target).return_annotation for target in exported if inspect.isfunction(target)]
+    ours = [cls for cls in returned if inspect.isclass(cls) and cls.__module__.startswith("jaxrisk")]
+    assert len(ours) > 8 and [cls for cls in ours if cls not in exported] == []
+
+
 def test_the_citation_has_this_version():
     assert f"\nversion: {risk.__version__}\n" in (ROOT / "CITATION.cff").read_text()

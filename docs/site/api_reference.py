@@ -44,14 +44,16 @@ FOLDERS = {
 BASES = (jaxrisk.Law, jaxrisk.Measure, jaxrisk.Estimator, jaxrisk.Volatility, jaxrisk.Process)
 INTRODUCTION = """# API
 
-Public is what `jaxrisk`, `jaxrisk.factors` and `jaxrisk.plots` export, and nothing else. `help(name)` gives each one's
-formula, shapes and an example. `CVaR` is `ES`. Every law has the methods of `Law`, and so for the
-other base classes.
+Public is what `jaxrisk`, `jaxrisk.factors`, `jaxrisk.plots` and `jaxrisk.typing` export, and nothing else.
+`help(name)` gives each one's formula, shapes and an example. `CVaR` is `ES`. Every law has the methods of `Law`,
+and so for the other base classes.
 
 - A measure is called as `measure(losses, *, weights=None, axis=0, nan_policy='propagate', keep_names=False)`.
 - An estimator is called as `estimator(sample, key=None, *, stderr=True, nan_policy='propagate', weights=None)`.
 """
 CAPABILITIES = """Each has a general default, which [a subclass](extending.md) may replace with a faster one.
+"""
+TYPES = """`jaxrisk.typing` names what your code receives, for annotations and `isinstance`. Only the library makes these.
 """
 CITED_IN_PAGES = (
     "Belzile and Davison (2020), Improved inference on risk measures for univariate extremes, arXiv 2007.10780.",
@@ -178,6 +180,8 @@ def reference():
     parts.append("\n".join(["## Capabilities\n", CAPABILITIES, "| name | summary |", "|---|---|", *lines, ""]))
     lines = [f"| {name} | {fields(result)} |" for name, result in results()]
     parts.append("\n".join(["## Results\n", "| from | fields and methods |", "|---|---|", *lines, ""]))
+    lines = [row(f"typing.{name}", getattr(jaxrisk.typing, name)) for name in jaxrisk.typing.__all__]
+    parts.append("\n".join(["## Types\n", TYPES, "| name | summary |", "|---|---|", *lines, ""]))
     return "\n".join(parts)
 
 

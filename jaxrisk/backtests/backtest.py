@@ -13,7 +13,7 @@ from jaxrisk.backtests.batches import in_batches, lengthened
 from jaxrisk.backtests.battery import Battery, Figures, History, UsableDays, interleaved
 from jaxrisk.backtests.forecast import Forecast
 from jaxrisk.backtests.pvalues import PVALUES, tests_of
-from jaxrisk.backtests.report import TESTS, Report
+from jaxrisk.backtests.report import TESTS, Backtest
 from jaxrisk.backtests.statistics import coverage
 from jaxrisk.backtests.statistics.outcome import Statistic, outcome_of, shaped
 from jaxrisk.core.pytree import replace
@@ -40,7 +40,7 @@ def backtest(
     pvalues: str = "asymptotic",
     key: Array | None = None,
     simulations: int = 9999,
-) -> Report:
+) -> Backtest:
     """Test VaR forecasts, and ES forecasts at the same level if given. An exceedance is a day with loss > var.
 
     Args:
@@ -124,7 +124,7 @@ def backtest(
     fields = shaped(_fields(figures, len(used), tails[0], significance, exact=bool(simulations)), shape)
     labelled = [table for table in (losses, var) if is_pandas(table) and table.ndim == 2 and len(shape) == 1]
     names = list(map(str, labelled[0].columns)) if labelled else None
-    return Report(level, names, **fields, horizon=horizon, pvalues=pvalues)
+    return Backtest(level, names, **fields, horizon=horizon, pvalues=pvalues)
 
 
 def _capacity(rows: int, counts: np.ndarray, work: int) -> int:

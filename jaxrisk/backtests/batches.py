@@ -7,12 +7,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxrisk.compilation.jit import compiler_options
-from jaxrisk.compilation.programs import program
 from jaxrisk.core import platform
-from jaxrisk.core.threads import in_order
 from jaxrisk.core.types import PyTree
 from jaxrisk.data.padding import padded_length
+from jaxrisk.execution.mapping import map_on_cores
 
 Result = TypeVar("Result")
 
@@ -43,28 +41,15 @@ def in_batches(
     `fn` gets further days of NaN, and must be the same object in every call. It makes that many
     `passes` over arrays of at most the size `largest`.
     """
-    on_cpu = platform.is_cpu()
-    most = max(min(_MOST_ELEMENTS // largest, _CPU_LANES if on_cpu else 2 * len(columns)), 1)
+    most = max(min(_MOST_ELEMENTS // largest, _CPU_LANES if platform.is_cpu() else 2 * len(columns)), 1)
     lanes = 1 if len(columns) <= _FEW else 1 << (most.bit_length() - 1)  # a power of two
 
-    def batch_from(first: int) -> PyTree:
-        chosen = columns[np.minimum(np.arange(first, first + lanes), len(columns) - 1)]  # padded with the last
+    def arguments_of(chosen: np.ndarray) -> tuple[PyTree, PyTree]:
         where = slice(chosen[0], chosen[-1] + 1) if np.all(np.diff(chosen) == 1) else chosen  # a slice copies nothing
-        return jax.tree.map(lambda a: lengthened(a[:, where], np.nan) if a.ndim == 2 else a[where], by_series)
-
-    def run_batch(first: int) -> Result:
-        with jax.enable_x64(True), jax.set_mesh(None):
-            return jax.device_get(compiled(shared, batch_from(first)))
+        batch = jax.tree.map(lambda a: lengthened(a[:, where], np.nan) if a.ndim == 2 else a[where], by_series)
+        return shared, batch
 
     purpose = "light_double" if len(columns) * largest * passes <= _LIGHT_WORK else "one_core"
-    options = compiler_options(platform.name(), purpose)
     with jax.enable_x64(True), jax.set_mesh(None):
         shared = jax.device_put(shared)
-        args = (shared, batch_from(0))
-        cache_key = (_mapped, fn, *options.items())
-        with program(cache_key, functools.partial(_mapped, fn), args, compiler_options=options) as jitted:
-            compiled = jitted.begin(*args)()
-    starts = range(0, len(columns), lanes)
-    workers = min(platform.cores(), len(starts)) if on_cpu else 1
-    results = in_order(run_batch, starts, workers)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(columns)], *results)
+        return map_on_cores((_mapped, fn), functools.partial(_mapped, fn), arguments_of, columns, lanes, purpose)

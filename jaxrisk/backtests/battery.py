@@ -2,7 +2,7 @@
 
 `backtest` and `power` both take a series through these stages:
 
-    History  --Battery.figures-->  Figures  --pvalues.tests_of-->  p-values  -->  Report or Power
+    History  --Battery.figures-->  Figures  --pvalues.tests_of-->  p-values  -->  Backtest or Power
                on the device                  on the host
 
 For exact p-values, `Battery.simulated_pvalues` runs the same tests on simulated exceedances in between.
@@ -14,7 +14,7 @@ To add a backtest:
    reported if it fails; new reasons go in `statistics/outcome.py`. `runs.independence` is a short example.
 2. Call it in `Battery._tests`, under its name. That gives it an asymptotic p-value, from the χ² law with those
    degrees of freedom, and an exact one by simulation. What it needs of the forecasts goes in `_Covariates`.
-3. In `report.py`, give the same name a row in `TESTS` and a field in `Report`. The tables, `to_pandas`, `power`, the
+3. In `report.py`, give the same name a row in `TESTS` and a field in `Backtest`. The tables, `to_pandas`, `power`, the
    plots and the command line all follow `TESTS`.
 4. Name it under `Returns` in the docstring of `backtest`, and run `python docs/site/api_reference.py`. The tests in
    `tests/backtests` check the size of everything in `TESTS`; add one that checks the statistic's value.
@@ -110,13 +110,13 @@ class _Covariates(NamedTuple):
     used: Array
     days: Array  # how many are used
     complete_days: Array  # how many have every level
-    regression: clustering.Regression
+    regression: clustering.QuantileRegressors
     shortfalls: Shortfalls | None
 
     @classmethod
     def of(cls, series: History[Array], usable: UsableDays[Array]) -> "_Covariates":
         shortfalls = None if series.es is None else Shortfalls.of(series.var, series.es, usable.used)
-        regression = clustering.Regression.of(usable.used, usable.bounded, series.var)
+        regression = clustering.QuantileRegressors.of(usable.used, usable.bounded, series.var)
         return cls(
             used=usable.used,
             days=usable.used.sum(dtype=jnp.int32),

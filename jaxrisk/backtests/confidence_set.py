@@ -31,7 +31,7 @@ _FEWEST_DAYS = 10
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class ConfidenceSet(Listed):
-    """See `model_confidence_set`."""
+    """What `model_confidence_set` returns: the methods that cannot be told from the best, with their p-values."""
 
     pvalues: dict[Hashable, float]
     scores: dict[Hashable, float]

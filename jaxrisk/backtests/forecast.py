@@ -47,7 +47,7 @@ def labelled_like(table: object, array: AnyArray) -> ByDay:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Forecast(Tabulated):
-    """Each field is shaped like the losses, and is a pandas object if they are. The texts are made when first read."""
+    """What `rolling` returns. Each field is shaped like the losses, and is a pandas object if they are."""
 
     value: ByDay
     stderr: ByDay

@@ -19,7 +19,7 @@ class Wording(NamedTuple):
     meaning: str  # what its rejection says
 
 
-# Every test, in the order of the tables. Each is a field of `Report` too.
+# Every test, in the order of the tables. Each is a field of `Backtest` too.
 TESTS = {
     "kupiec": Wording("Kupiec", "too {direction} exceedances"),
     "binomial": Wording("exact binomial", "too {direction} exceedances"),
@@ -40,8 +40,8 @@ _OVERLAP = "The forecasts overlap, so each test is run on {} sub-series that do 
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Report(Listed):
-    """See `backtest`. With several series every figure is an array over them."""
+class Backtest(Listed):
+    """What `backtest` returns. With several series every figure is an array over them."""
 
     level: float
     _names: list[str] | None
@@ -67,14 +67,14 @@ class Report(Listed):
     horizon: int = 1
     pvalues: str = "asymptotic"
 
-    def _series(self) -> list[tuple[str, "Report"]]:
+    def _series(self) -> list[tuple[str, "Backtest"]]:
         """The name and the report of each series on its own."""
         settings = {"level": self.level, "_names": None, "horizon": self.horizon, "pvalues": self.pvalues}
         figures: dict[str, Any] = {name: value for name, value in vars(self).items() if name not in settings}
         columns = list(np.ndindex(np.shape(self.observations)))
         names = self._names or [", ".join(map(str, column)) for column in columns]
         return [
-            (name, Report(**settings | jax.tree.map(lambda a, at=column: np.asarray(a)[at].item(), figures)))
+            (name, Backtest(**settings | jax.tree.map(lambda a, at=column: np.asarray(a)[at].item(), figures)))
             for name, column in zip(names, columns, strict=True)
         ]
 
@@ -142,16 +142,19 @@ class Report(Listed):
         return Table(["test", *HEADER], rows, title, [scores, *self._notes()])
 
 
-def outcomes_of(report: Report) -> dict[str, Outcome]:
+Report = Backtest  # the name in pickles of earlier releases
+
+
+def outcomes_of(report: Backtest) -> dict[str, Outcome]:
     """The outcomes of the tests that were run."""
     return {name: getattr(report, name) for name in TESTS if getattr(report, name) is not None}
 
 
-def findings_of(report: Report) -> str:
+def findings_of(report: Backtest) -> str:
     """The tests of one series that reject, and those that are inconclusive."""
     return report._findings()
 
 
-def meaning_of(report: Report, test: str) -> str:
+def meaning_of(report: Backtest, test: str) -> str:
     """What the rejection by this test says of one series."""
     return TESTS[test].meaning.format(direction="many" if report.exceedances > report.expected else "few")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 import jaxrisk as risk
-from jaxrisk.backtests.report import Report
+from jaxrisk.backtests.report import Backtest
 from jaxrisk.cli.comparison import MethodComparison, MethodForecasts
 from jaxrisk.cli.methods import chosen_estimators, read_file
 from jaxrisk.cli.output import Result, as_png, prepare_folder, save
@@ -96,7 +96,7 @@ def _scheme(options: Namespace, levels: list[float], forecasts: dict[str, Method
     return text
 
 
-def _report_data(name: str, report: Report, comparison: MethodComparison) -> dict[str, object]:
+def _report_data(name: str, report: Backtest, comparison: MethodComparison) -> dict[str, object]:
     """One method's entry in the JSON."""
     data: dict[str, object] = {field: value for field, value in vars(report).items() if field != "_names"}
     data["diebold_mariano"] = comparison.versus.get(name)

@@ -7,7 +7,7 @@ from jax import Array
 
 import jaxrisk as risk
 from jaxrisk.backtests.alignment import over_horizon
-from jaxrisk.backtests.report import Report, findings_of
+from jaxrisk.backtests.report import Backtest, findings_of
 from jaxrisk.backtests.statistics.outcome import Outcome
 from jaxrisk.reporting.tables import Table, number
 
@@ -28,13 +28,13 @@ class MethodComparison(NamedTuple):
     """
 
     forecasts: dict[str, MethodForecasts]
-    reports: dict[str, Report]
+    reports: dict[str, Backtest]
     versus: dict[str, Outcome]  # the Diebold-Mariano test against the first method
     confidence_set: dict[str, float]  # the p-value in the model confidence set; empty for one method or few days
 
     @classmethod
     def of(
-        cls, losses: "pd.Series", forecasts: dict[str, MethodForecasts], reports: dict[str, Report], key: Array
+        cls, losses: "pd.Series", forecasts: dict[str, MethodForecasts], reports: dict[str, Backtest], key: Array
     ) -> "MethodComparison":
         first, *others = reports
         var = {name: measures["var"] for name, measures in forecasts.items()}

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import jaxrisk as risk
-from jaxrisk.backtests.report import TESTS, Report, meaning_of, outcomes_of
+from jaxrisk.backtests.report import TESTS, Backtest, meaning_of, outcomes_of
 from jaxrisk.backtests.statistics.outcome import INCONCLUSIVE
 from jaxrisk.cli.comparison import MethodComparison, MethodForecasts
 from jaxrisk.cli.output import as_png
@@ -78,7 +78,7 @@ def _what_was_read(reading: Reading, warnings: list[str]) -> str:
     return _facts({name: fact for name, fact in facts.items() if fact}) + said
 
 
-def _summary_box(name: str, report: Report) -> str:
+def _summary_box(name: str, report: Backtest) -> str:
     """Which tests reject a method and what that means, in a box whose colour gives the overall status."""
     outcomes = outcomes_of(report)
     faults: dict[str, list[str]] = {}  # the rejecting tests, by what they find wrong
@@ -105,7 +105,7 @@ def _summary_box(name: str, report: Report) -> str:
     )
 
 
-def _draw(losses: "pd.Series", measures: MethodForecasts, report: Report, figure: "Figure") -> None:
+def _draw(losses: "pd.Series", measures: MethodForecasts, report: Backtest, figure: "Figure") -> None:
     """The names stay in the page's text, since a plot's font lacks most scripts."""
     figure.set_size_inches(10, 3.2)
     label = f"{100 * report.level:g}% VaR"

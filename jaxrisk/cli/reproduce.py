@@ -11,7 +11,7 @@ from jaxrisk.core.platform import cores
 from jaxrisk.core.threads import in_order
 from jaxrisk.io.fred import read_rates
 from jaxrisk.papers import exponential_gamma, g_cvar, gumbel_entropic, mcmc_var
-from jaxrisk.papers.result import Reproduction, Table
+from jaxrisk.papers.result import PaperTable, Reproduction
 from jaxrisk.reporting.tables import number, render
 
 PAPERS: dict[str, ModuleType] = {
@@ -22,7 +22,7 @@ PAPERS: dict[str, ModuleType] = {
 }
 
 
-def _rendered(table: Table) -> str:
+def _rendered(table: PaperTable) -> str:
     header = list(dict.fromkeys(name for row in table.rows for name in row))
     return render(
         header,
@@ -43,7 +43,7 @@ def _first_screen(papers: dict[str, Reproduction]) -> list[str]:
     if len(papers) > 1:
         more = "`jaxrisk reproduce PAPER` gives one paper's tables, and --json has them all."
     notices = [paper.notice for paper in papers.values() if paper.notice]
-    return [*notices, _rendered(Table("What each paper claims, and what we get", rows, more))]
+    return [*notices, _rendered(PaperTable("What each paper claims, and what we get", rows, more))]
 
 
 def run(options: Namespace) -> Result:

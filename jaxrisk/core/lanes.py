@@ -4,7 +4,6 @@ A lane is one member of a batch. A lane kernel is a function whose arrays all ha
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -165,31 +164,6 @@ def over_columns(
     for depth in range(axes):
         fn = jax.vmap(fn, in_axes=in_axes, out_axes=depth)
     return fn
-
-
-def over_leading(fn: Callable[..., Result], shape: tuple[int, ...], *args: PyTree) -> Result:
-    """Map `fn` over the axes of this `shape`, which lead in every leaf.
-
-    A CPU takes many in chunks, so that a search waits for the slowest of its own chunk alone.
-    """
-    count = math.prod(shape)
-    width = 2 * FEWEST_VECTOR_LANES
-    if count <= 2 * width or not platform.is_cpu():
-        for _ in shape:
-            fn = jax.vmap(fn)
-        return fn(*args)
-    chunks = -(-count // width)
-    # The last chunk is padded with repeats of the last entry.
-    indices = np.minimum(np.arange(chunks * width, dtype=np.int32), count - 1).reshape(-1, width)
-    flat = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(shape) :]), args)
-
-    def of_chunk(chunk: Array) -> Result:
-        return jax.vmap(fn)(*jax.tree.map(lambda leaf: leaf[chunk], flat))
-
-    def unchunked(leaf: Array) -> Array:
-        return leaf.reshape(indices.size, -1)[:count].reshape(shape + leaf.shape[2:])
-
-    return jax.tree.map(unchunked, jax.lax.map(of_chunk, indices))
 
 
 def leading(vector: Data, like: Array) -> Array:

@@ -89,7 +89,9 @@ def replace(record: T, /, **changes: object) -> T:
     """A copy of a module or a named tuple, with these attributes changed and none checked."""
     if isinstance(record, tuple):
         return record._replace(**changes)  # type: ignore[attr-defined]
-    return unchecked(type(record), **(vars(record) | changes))
+    attributes = vars(record) | changes
+    attributes.pop("_settings", None)  # a changed attribute may be of another kind; see `Extensible`
+    return unchecked(type(record), **attributes)
 
 
 # The wrappers that stand in users' classes, so that no method is wrapped twice.
@@ -139,9 +141,10 @@ def _as_function(method: Any, takes_class: bool) -> Callable[..., object]:
 
 
 class Extensible(Module):
-    """A base class for users, who declare nothing: arrays and modules are data, and every other attribute is static.
+    """The base of measures, estimators, volatility models and processes: the library's and a user's alike.
 
-    So a number may set a shape or a rank. The choice is kept, as JAX later puts placeholders in the place of data.
+    They declare nothing. Arrays and modules are data, and every other attribute is static, so a Python number may set a
+    shape or a rank. The choice is kept in `_settings`, as JAX later puts placeholders in the place of data.
     """
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -149,12 +152,12 @@ class Extensible(Module):
         super().__setattr__(name, value)
 
     def _flatten(self) -> tuple[list[PyTree], _AuxData]:
-        if not is_user_defined(type(self)):
-            return super()._flatten()
-        attributes = vars(self)
-        setting_names = tuple(name for name in attributes if name in self._static or _is_setting(attributes[name]))
-        setting_names = attributes.setdefault("_settings", setting_names)  # an earlier choice stands
-        child_names = tuple(name for name in attributes if name not in (*setting_names, "_settings"))
+        attributes = dict(vars(self))
+        setting_names = attributes.pop("_settings", None)
+        if setting_names is None:
+            setting_names = tuple(name for name in attributes if name in self._static or _is_setting(attributes[name]))
+            vars(self)["_settings"] = setting_names
+        child_names = tuple(name for name in attributes if name not in setting_names)
         # The settings are flattened because a list is not hashable, and keep their types because 1 == 1.0.
         leaves, structure = jax.tree.flatten([attributes[name] for name in setting_names])
         typed_leaves = tuple((type(leaf), leaf) for leaf in leaves)
@@ -162,8 +165,6 @@ class Extensible(Module):
 
     @classmethod
     def _unflatten(cls, aux_data: _AuxData, children: Iterable[PyTree]) -> Self:
-        if not is_user_defined(cls):
-            return super()._unflatten(aux_data, children)
         child_names, (setting_names, structure, typed_leaves) = aux_data
         settings = jax.tree.unflatten(structure, [leaf for _, leaf in typed_leaves])
         static = (*zip(setting_names, settings, strict=True), ("_settings", setting_names))

@@ -15,7 +15,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrisk.core.pytree import derived, replace
 from jaxrisk.data.inputs import as_count, as_size, one_of, single_probability
@@ -27,6 +27,7 @@ from jaxrisk.estimators.estimator import Estimator, Work
 from jaxrisk.estimators.filtered import Filtered
 from jaxrisk.estimators.fitted_draws import from_family, from_tail
 from jaxrisk.estimators.function import EstimatorLike, Wrapper, as_estimator
+from jaxrisk.execution.mapping import map_in_chunks
 from jaxrisk.inference.family.checks import checked_family
 from jaxrisk.inference.family.fitter import Fitter
 from jaxrisk.inference.tails.tail import TailFitter
@@ -81,7 +82,6 @@ class Bootstrap(Wrapper):
         Efron (1987), Better bootstrap confidence intervals.
     """
 
-    _static = ("resamples", "method", "block", "family", "tail")
     needs_key = True
     family: type[Law] | None = None
     tail: float | None = None
@@ -208,12 +208,9 @@ class Bootstrap(Wrapper):
     ) -> OneOrNamed[Array]:
         """`estimate(rows, key)` for `total` resamples, which `chunk(numbers)` gives on axis 1, with their keys."""
         lanes = min(self._lanes(sample.values.shape), total)
-        chunks = -(-total // lanes)
-        # The last chunk is filled up by repeating the first resamples, which are dropped again below.
-        numbers = (np.arange(chunks * lanes, dtype=np.uint32) % total).reshape(-1, lanes)
         of_chunk = jax.vmap(lambda rows, key: each(_value_or_nan, estimate(rows, key)), (1, 0))
-        results = lax.map(lambda numbers: of_chunk(*chunk(numbers)), numbers)
-        return each(lambda values: jnp.moveaxis(values.reshape(-1, *values.shape[2:])[:total], 0, -1), results)
+        values = map_in_chunks(lambda numbers: of_chunk(*chunk(numbers)), np.arange(total, dtype=np.uint32), lanes)
+        return each(lambda by_resample: jnp.moveaxis(by_resample, 0, -1), values)
 
     def _from_fitted(self, estimate: Estimates, sample: Sample, stream: Stream) -> Estimates:
         """The parametric bootstrap, from a fitted family or tail.

@@ -78,7 +78,6 @@ class Filtered(Wrapper):
             extreme value approach.
     """
 
-    _static = ("parametric", "horizon", "scenarios", "interval")
     in_time_order = True
     interval = "best"
 

@@ -19,7 +19,6 @@ from jaxrisk.results.estimate import Estimate
 class FunctionEstimator(Estimator):
     """A user's `fn(sample)` or `fn(sample, key)`, which returns a number or an `Estimate`."""
 
-    _static = ("takes_key",)
     fewest = 1
 
     def __init__(self, fn: Callable[..., Number | Estimate]) -> None:

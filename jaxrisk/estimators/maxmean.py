@@ -92,7 +92,6 @@ class MaxMean(MeasureEstimator):
         Peng, Yang and Yao (2018), Improving value-at-risk prediction under model uncertainty, arXiv 1805.03890.
     """
 
-    _static = ("block", "mean")
     in_time_order = True
     takes_gaps = True
     takes_weights = False

@@ -128,7 +128,6 @@ class PeaksOverThreshold(MeasureEstimator):
         Ferro and Segers (2003), Inference for clusters of extreme values.
     """
 
-    _static = ("tail", "interval", "decluster")
     interval = "delta"
     decluster: int | str | None = None
 

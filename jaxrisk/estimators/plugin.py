@@ -51,7 +51,6 @@ class PlugIn(MeasureEstimator):
             inference.
     """
 
-    _static = ("interval",)
     interval = "delta"
 
     def __init__(

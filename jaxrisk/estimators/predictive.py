@@ -41,8 +41,6 @@ class Predictive(MeasureEstimator):
         Zhang, Zhou and Wen (2015), Bayesian estimation of value at risk measure under exponential-gamma models.
     """
 
-    _static = ("rule",)
-
     def __init__(self, measure: Measures, model: BayesianModel, *, rule: str = "predictive") -> None:
         if not isinstance(model, BayesianModel):
             raise TypeError(

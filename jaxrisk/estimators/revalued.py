@@ -83,7 +83,6 @@ class Revalued(Estimator):
         Wang, Wan and Li (2000), Estimation of value-at-risk using MCMC.
     """
 
-    _static = ("scenarios", "changes", "approximation", "sampling")
     sampling = "plain"
     in_time_order = True
     observation_ndim = 1

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.compilation.jit import compiler_options, tuned_jit
-from jaxrisk.compilation.programs import program
+from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core import platform
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.lanes import FEWEST_VECTOR_LANES
@@ -19,6 +18,7 @@ from jaxrisk.core.types import AnyArray, PyTree
 from jaxrisk.data import padding
 from jaxrisk.data.columns import Columns, aligned_empty
 from jaxrisk.execution.chunks import Plan, make_plan, within_memory
+from jaxrisk.execution.mapping import compiled_for
 from jaxrisk.numerics.random.streams import Stream
 
 _LEAST_SHARED_WORK = 2**17  # a smaller call is not split into chunks
@@ -89,10 +89,8 @@ def _in_chunks(task: ColumnTask, columns: Columns, plan: Plan) -> PyTree:
         return task, flat_columns().between(first, last), np.arange(first, last, dtype=np.uint32)
 
     def compile_for(plan: Plan) -> jax.stages.Compiled:
-        args = arguments(0, plan.lanes)
-        options = compiler_options(platform_name, "one_core")
-        with platform.using(platform_name), program(_apply, _apply, args, compiler_options=options) as jitted:
-            return jitted.begin(*args)()
+        with platform.using(platform_name):
+            return compiled_for(_apply, _apply, arguments(0, plan.lanes))
 
     def run(plan: Plan, compiled: jax.stages.Compiled) -> Iterator[PyTree]:
         lanes = plan.lanes

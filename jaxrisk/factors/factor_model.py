@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxrisk.core.pytree import Module, capability
 from jaxrisk.data.sample import Sample
 from jaxrisk.laws.families.normal import normal_sf
-from jaxrisk.laws.joint.noise import Noise, log_mixing
+from jaxrisk.laws.joint.noise import NoiseLike, log_mixing
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
@@ -32,7 +32,7 @@ class ForecastLaws(Protocol):
     def draw(self, stream: Stream, count: int) -> Array:
         """Changes of shape (factors, count)."""
 
-    def noise(self) -> "Ellipses | Noise":
+    def noise(self) -> NoiseLike:
         """The changes as a function of standard normal numbers."""
 
 

@@ -42,7 +42,10 @@ _MOST_TIED = 0.2  # the share of the losses that may be ties without a note
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison(Listed):
-    """Each field is by the family's name, from the lowest AIC up. One that could not be fitted is in `notes` alone."""
+    """What `compare_families` returns.
+
+    Each field is by the family's name, from the lowest AIC up. One that could not be fitted is in `notes` alone.
+    """
 
     fits: dict[str, FitResult | RecordFit]
     aic: dict[str, float]

@@ -12,13 +12,13 @@ from jax.tree_util import Partial
 
 from jaxrisk.compilation.jit import largest_input, tuned_jit
 from jaxrisk.compilation.kernels import kernel
-from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import cast, derived, replace, unchecked
 from jaxrisk.core.types import Data, Number
 from jaxrisk.data.columns import Columns, Rules, names_of
 from jaxrisk.data.inputs import one_of
 from jaxrisk.data.sample import Sample
 from jaxrisk.execution.columns import ColumnTask, map_columns
+from jaxrisk.execution.mapping import over_leading
 from jaxrisk.fitting.family_fit import FamilyFit
 from jaxrisk.fitting.joint_fit import JointFit, Marginals, fit_joint
 from jaxrisk.fitting.record_fit import Covariates, RecordFit, fit_with_records

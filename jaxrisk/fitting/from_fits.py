@@ -7,8 +7,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxrisk.compilation.jit import tuned_jit
-from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import cast
+from jaxrisk.execution.mapping import over_leading
 from jaxrisk.fitting.family_fit import FamilyFit, covariate_names, part_of, without_coordinates
 from jaxrisk.fitting.record_fit import At, named_values
 from jaxrisk.inference.intervals.likelihood_interval import chosen_interval

@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 
 from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.compilation.kernels import left_to_xla
-from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import cast, derived, replace, unchecked
 from jaxrisk.core.types import AnyArray, Data, PyTree
 from jaxrisk.data.columns import Columns, Rules
@@ -19,6 +18,7 @@ from jaxrisk.data.inputs import as_probability, as_sample
 from jaxrisk.data.labels import by_name
 from jaxrisk.data.sample import Sample
 from jaxrisk.execution.columns import ColumnTask, map_columns
+from jaxrisk.execution.mapping import over_leading
 from jaxrisk.inference.family.likelihood import ParameterEstimate
 from jaxrisk.inference.intervals.likelihood_interval import chosen_interval
 from jaxrisk.inference.multivariate.joint import JointFitter

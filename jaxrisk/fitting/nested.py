@@ -13,6 +13,8 @@ _ROUNDING = 1e-4
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class LikelihoodRatio(Listed):
+    """What `likelihood_ratio` returns: the statistic, its degrees of freedom and its p-value."""
+
     statistic: np.ndarray
     df: int
     pvalue: np.ndarray

@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 
 from jaxrisk.compilation.jit import largest_input, tuned_jit
 from jaxrisk.compilation.kernels import kernel
-from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import Module, cast, derived, replace, unchecked
 from jaxrisk.core.types import Data
 from jaxrisk.data.columns import Columns, Rules, names_of
@@ -20,6 +19,7 @@ from jaxrisk.data.constraints import REAL
 from jaxrisk.data.labels import by_rows, is_pandas
 from jaxrisk.data.sample import Sample
 from jaxrisk.execution.columns import ColumnTask, map_columns
+from jaxrisk.execution.mapping import over_leading
 from jaxrisk.fitting.family_fit import FamilyFit, without_coordinates
 from jaxrisk.inference.covariates.records import CENSORED, LOSS, Design, records_of
 from jaxrisk.inference.covariates.regression import RecordSurface, Regression, fit_records

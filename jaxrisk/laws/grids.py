@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.compilation.jit import compiler_options, input_size, tuned_jit
-from jaxrisk.compilation.programs import program
+from jaxrisk.compilation.jit import input_size, tuned_jit
 from jaxrisk.core import platform
 from jaxrisk.core.contexts import inside_transformation, standard_promotion
 from jaxrisk.core.pytree import Module, cast, is_traced, replace
-from jaxrisk.core.threads import in_order
 from jaxrisk.core.types import AnyArray
 from jaxrisk.core.user_code.origin import is_user_defined
+from jaxrisk.execution.mapping import map_on_cores
 from jaxrisk.laws.interface import LawLike, LawT
 
 POINTS_AT_ONCE = 2**15  # what a CPU's cache holds
@@ -114,23 +113,11 @@ def _can_refine_by_lane(law: LawLike, args: _Arguments) -> bool:
 
 def _of_lanes(fn: Callable[..., Array], law: LawLike, args: _Arguments, lanes: np.ndarray, points: int) -> np.ndarray:
     """`fn` of these laws of a flat batch, on every core. Chunks of one size need one program for any number."""
-    width = max(POINTS_AT_ONCE // points, 1)
-    in_double = jax.enable_x64.value  # a worker thread does not inherit this setting
-    chunks = np.pad(lanes, (0, -len(lanes) % width), "edge").reshape(-1, width)
 
-    def laws_in(chunk: np.ndarray) -> LawLike:
-        return jax.tree.map(lambda leaf: leaf[chunk], law)
+    def arguments_of(chunk: np.ndarray) -> tuple[object, ...]:
+        return jax.tree.map(lambda leaf: leaf[chunk], law), *args
 
-    first = (laws_in(chunks[0]), *args)
-    options = compiler_options("cpu", "one_core")
-    with program((fn, "lanes"), fn, first, compiler_options=options) as jitted:
-        compiled = jitted.begin(*first)()
-
-    def run(chunk: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(in_double):
-            return np.asarray(compiled(laws_in(chunk), *args))
-
-    return np.concatenate(list(in_order(run, chunks, platform.cores())))[: len(lanes)]
+    return map_on_cores((fn, "lanes"), fn, arguments_of, lanes, width=max(POINTS_AT_ONCE // points, 1))
 
 
 def _refine_by_lane(fn: Callable[..., Array], law: LawLike, args: _Arguments, grid_sizes: list[int]) -> np.ndarray:

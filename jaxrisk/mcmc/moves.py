@@ -31,7 +31,7 @@ class Walker(NamedTuple):
     log_density: Array
 
 
-class Noise(NamedTuple):
+class ChainNoise(NamedTuple):
     """The random numbers of one `chain` out of so many `chains`.
 
     A stream's numbers are laid out as an array (steps, ..., chains). That array is never made: each chain computes
@@ -43,11 +43,11 @@ class Noise(NamedTuple):
     chains: Array
 
     @classmethod
-    def of_all(cls, stream: Stream, chains: int) -> "Noise":
+    def of_all(cls, stream: Stream, chains: int) -> "ChainNoise":
         """With the chains on axis 0 of `chain`; `vmap` takes it apart with the axes `NOISE_AXES`."""
         return cls(stream, jnp.arange(chains, dtype=jnp.uint32), jnp.uint32(chains))
 
-    def child(self, index: Array | int) -> "Noise":
+    def child(self, index: Array | int) -> "ChainNoise":
         return self._replace(stream=self.stream.child(index))
 
     def _flat_indices(self, entries: Array) -> Array:
@@ -62,7 +62,7 @@ class Noise(NamedTuple):
         return log(self.stream.child(1).uniform_at(self._flat_indices(entry[None])))[0].astype(dtype)
 
 
-NOISE_AXES = Noise(None, 0, None)  # type: ignore[arg-type]
+NOISE_AXES = ChainNoise(None, 0, None)  # type: ignore[arg-type]
 
 
 def accepts(proposed: Array, current: Array, log_uniform: Array) -> Array:
@@ -84,7 +84,9 @@ def correlate(factor: Array, vector: Array) -> Array:
     return matrices.times(factor, vector)
 
 
-def joint_step(density: Density, factor: Array, noise: Noise, walker: Walker, number: Array) -> tuple[Walker, Array]:
+def joint_step(
+    density: Density, factor: Array, noise: ChainNoise, walker: Walker, number: Array
+) -> tuple[Walker, Array]:
     """The step with this number, by factor·Uniform(−1, 1). Returns the new state, and whether it was accepted."""
     dim = len(walker.x)
     dtype = walker.x.dtype
@@ -92,7 +94,7 @@ def joint_step(density: Density, factor: Array, noise: Noise, walker: Walker, nu
     return _accept_or_reject(density, walker, walker.x + step, noise.log_uniform(number, dtype))
 
 
-def sweep(density: Density, widths: Array, noise: Noise, walker: Walker, unrolled: bool) -> tuple[Walker, Array]:
+def sweep(density: Density, widths: Array, noise: ChainNoise, walker: Walker, unrolled: bool) -> tuple[Walker, Array]:
     """Update each coordinate in turn by widths·Uniform(−1, 1). Returns the end, and which updates were accepted.
 
     This is Metropolis within Gibbs. Pass `unrolled=False` if the caller's own loop is unrolled on an accelerator.

@@ -13,7 +13,7 @@ from jaxrisk.core.types import Number, PyTree
 from jaxrisk.core.user_code.closures import closure_converted
 from jaxrisk.mcmc import warmup as adaptation
 from jaxrisk.mcmc.driver import Schedule, run_chain
-from jaxrisk.mcmc.moves import NOISE_AXES, Density, Noise, Walker, joint_step, sweep
+from jaxrisk.mcmc.moves import NOISE_AXES, ChainNoise, Density, Walker, joint_step, sweep
 from jaxrisk.numerics.random.streams import Stream
 
 NO_DERIVATIVE = (
@@ -37,7 +37,7 @@ UPDATES = {"joint": adaptation.tune_factor, "componentwise": _tuned_widths}
 
 @functools.partial(kernel, static_argnames=("update", "thin"), by_row=("draws",))
 def _chain(
-    density: Density, scale: Array, noise: Noise, walker: Walker, draws: Array, update: str, thin: int
+    density: Density, scale: Array, noise: ChainNoise, walker: Walker, draws: Array, update: str, thin: int
 ) -> tuple[Array, Array]:
     """One chain's draws after warm-up, and its acceptance rate. The proposal's `scale` no longer changes."""
 
@@ -73,10 +73,10 @@ def random_walk(
     walkers = Walker(jnp.where(jnp.isfinite(start_densities)[:, None], walkers.x, jnp.nan), walkers.log_density)
     draws = jnp.arange(schedule.draws, dtype=jnp.int32)
 
-    def of_chain(noise: Noise, walker: Walker) -> tuple[Array, Array]:
+    def of_chain(noise: ChainNoise, walker: Walker) -> tuple[Array, Array]:
         return _chain(density, scale, noise, walker, draws, update, schedule.thin)
 
-    return jax.vmap(of_chain, (NOISE_AXES, 0))(Noise.of_all(stream.child(1), len(start)), walkers)
+    return jax.vmap(of_chain, (NOISE_AXES, 0))(ChainNoise.of_all(stream.child(1), len(start)), walkers)
 
 
 def dispersed(

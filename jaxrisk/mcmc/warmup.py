@@ -26,7 +26,7 @@ from jax import Array, lax
 
 from jaxrisk.compilation.kernels import kernel
 from jaxrisk.mcmc.driver import advance
-from jaxrisk.mcmc.moves import NOISE_AXES, Density, Noise, Walker, correlate, joint_step, sweep
+from jaxrisk.mcmc.moves import NOISE_AXES, ChainNoise, Density, Walker, correlate, joint_step, sweep
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
 
@@ -53,7 +53,7 @@ def first_widths(x: Array) -> Array:
 
 @functools.partial(kernel, by_row=("sweep_numbers", "gains"))
 def _adapt_widths(
-    density: Density, walker: Walker, log_widths: Array, noise: Noise, sweep_numbers: Array, gains: Array
+    density: Density, walker: Walker, log_widths: Array, noise: ChainNoise, sweep_numbers: Array, gains: Array
 ) -> tuple[Walker, Array]:
     def adapt(state: tuple[Walker, Array], row: tuple[Array, Array]) -> tuple[tuple[Walker, Array], None]:
         walker, log_widths = state
@@ -67,7 +67,7 @@ def _adapt_widths(
 def tune_widths(density: Density, walkers: Walker, widths: Array, stream: Stream, sweeps: int) -> tuple[Walker, Array]:
     """The half-width of each coordinate's own step. Each chain finds its own, and their geometric mean is taken."""
     sweep_numbers = jnp.arange(sweeps, dtype=jnp.int32)
-    noise = Noise.of_all(stream, len(walkers.x))
+    noise = ChainNoise.of_all(stream, len(walkers.x))
     gains = jnp.asarray(np.geomspace(3.0, min(1.0, 20 / sweeps), sweeps).astype(walkers.x.dtype))
     on_all_chains = jax.vmap(_adapt_widths, (None, 0, None, NOISE_AXES, None, None))
     walkers, log_widths = on_all_chains(density, walkers, jnp.log(widths), noise, sweep_numbers, gains)
@@ -157,7 +157,7 @@ def _corrected(factor: Array, window: _Window, chains: int) -> Array:
 
 
 @kernel
-def _block_of_steps(density: Density, factor: Array, noise: Noise, walker: Walker) -> tuple[Walker, Array]:
+def _block_of_steps(density: Density, factor: Array, noise: ChainNoise, walker: Walker) -> tuple[Walker, Array]:
     walker, accepted = advance(functools.partial(joint_step, density, factor, noise), walker, 0, BLOCK_STEPS)
     return walker, accepted.astype(walker.x.dtype) / BLOCK_STEPS
 
@@ -184,7 +184,7 @@ def tune_factor(density: Density, walkers: Walker, stream: Stream, steps: int) -
     blocks = -(-steps // BLOCK_STEPS)
     ends = sorted({round(share * blocks) for share in _WINDOW_ENDS} - {0} | {blocks})
     bounds = jnp.array([0, *ends], jnp.int32)
-    noise = Noise.of_all(stream.child(1), chains)
+    noise = ChainNoise.of_all(stream.child(1), chains)
     usual_length = 2.38 * math.sqrt(3 / dim)  # the optimal 2.38/√dim, over the sd 1/√3 of Uniform(−1, 1)
     target_acceptance = 0.234 + 0.2 / dim
 

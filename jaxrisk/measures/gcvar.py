@@ -32,8 +32,6 @@ class GCVaR(ES):
         Jiang (2019), Study on risk measure of GCVaR under random limit normal distribution.
     """
 
-    _static = ("definition",)
-
     def __init__(self, level: Number, definition: str = "excess") -> None:
         super().__init__(level)
         self.definition = one_of(definition, "definition", ("excess", "coherent", "tail_mean"))

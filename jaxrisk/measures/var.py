@@ -40,7 +40,6 @@ class VaR(LevelMeasure):
         McNeil, Frey and Embrechts (2015), Quantitative Risk Management: Concepts, Techniques and Tools.
     """
 
-    _static = ("method",)
     convex = False
     is_quantile = True
 

@@ -7,9 +7,9 @@ import numpy as np
 
 import jaxrisk as risk
 from jaxrisk.papers.result import (
+    PaperTable,
     Reproduction,
     Row,
-    Table,
     claims,
     distance_from_normal,
     draw_against_normal,
@@ -117,12 +117,12 @@ def reproduce(key: jax.Array) -> Reproduction:
         "Bayesian VaR under exponential-gamma models (Zhang, Zhou and Wen, 2015)",
         {
             "claims": claims_table,
-            "table_1": Table(
+            "table_1": PaperTable(
                 "Table 1: 95% VaR, prior Gamma(2, 4), 10,000 replications",
                 table,
                 "The printed sample RMSEs at n=20 for theta=1.2 and 1.5 are off; there the sample quantile wins.",
             ),
-            "limit": Table(
+            "limit": PaperTable(
                 "Consistency and asymptotic normality of the Bayes estimate, theta=0.9",
                 limits,
                 "mean, sd and KS (the Kolmogorov distance from N(0, 1)) are of the standardised error.",

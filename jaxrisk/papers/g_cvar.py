@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrisk as risk
-from jaxrisk.papers.result import Reproduction, Row, Table, claims
+from jaxrisk.papers.result import PaperTable, Reproduction, Row, claims
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,15 +114,15 @@ def reproduce(key: jax.Array) -> Reproduction:
         f"G-VaR and G-CVaR, volatility in [{LOW}, {HIGH}] (Jiang, 2019)",
         {
             "claims": claims_table,
-            "property_1": Table(
+            "property_1": PaperTable(
                 "Property 1: a convex function sees the high volatility, a concave one the low", property_1
             ),
-            "readings": Table(
+            "readings": PaperTable(
                 "G-VaR and the three readings of G-CVaR",
                 readings,
                 f"exceeded: the share of {PATHS:,} paths above G-VaR, with volatility switched against the holder.",
             ),
-            "axioms": Table(
+            "axioms": PaperTable(
                 "Axioms at 95%, on 2,000 random pairs under three priors",
                 axioms,
                 "G-VaR is not coherent, against Theorem 2. Finding no counterexample is evidence, not proof.",

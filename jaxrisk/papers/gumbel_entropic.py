@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxrisk as risk
 from jaxrisk.papers.result import (
+    PaperTable,
     Reproduction,
     Row,
-    Table,
     claims,
     distance_from_normal,
     draw_against_normal,
@@ -138,20 +138,20 @@ def reproduce(key: jax.Array) -> Reproduction:
         "Entropic risk of a Gumbel(1, 2) gain by moments (Yan and Yan)",
         {
             "claims": claims_table,
-            "theory": Table(
+            "theory": PaperTable(
                 "Limits, gradients C and asymptotic variances",
                 theory,
                 "Theorem 1's stray alpha gives, at alpha=0.5, "
                 f"C scale {printed_gradient[1]:.6f} and CBC {printed_variance:.6f}.",
             ),
-            "B": Table(
+            "B": PaperTable(
                 "B, the covariance of the moment estimates",
                 [
                     {"parameter": name, "loc": row[0], "scale": row[1]}
                     for name, row in zip(("loc", "scale"), b, strict=True)
                 ],
             ),
-            "normality": Table(
+            "normality": PaperTable(
                 "Distance from N(0, 1), 4,000 replications",
                 distances,
                 "KS is the Kolmogorov distance; noise alone gives up to 0.021. Q's mean grows as the root of n.",

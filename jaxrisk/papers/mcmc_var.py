@@ -11,7 +11,7 @@ from jaxrisk import factors
 from jaxrisk.backtests.forecast import Forecast
 from jaxrisk.core.platform import cores
 from jaxrisk.core.threads import in_order
-from jaxrisk.papers.result import Reproduction, Row, Table, claims
+from jaxrisk.papers.result import PaperTable, Reproduction, Row, claims
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,7 +61,7 @@ def _history(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None) -> tupl
     return rates, f"FRED's {', '.join(SERIES)}, {days[0]} to {days[-1]}."
 
 
-def _claims(value: float, plain: Row, mcmc: Row, is_real: bool) -> Table:
+def _claims(value: float, plain: Row, mcmc: Row, is_real: bool) -> PaperTable:
     """From the rows of Table 4 for Monte Carlo and for MCMC."""
     printed = [row[0] for row in TABLE_4.values()]
     ours = [float(row["first VaR"]) for row in (plain, mcmc)]
@@ -185,18 +185,18 @@ def reproduce(key: jax.Array, data: tuple[np.ndarray, np.ndarray] | None = None)
         "VaR of a Treasury portfolio by MCMC (Wang, Wan and Li, 2000)",
         {
             "claims": _claims(values[WINDOW - 1], plain=our_rows[0], mcmc=our_rows[1], is_real=data is not None),
-            "value": Table(
+            "value": PaperTable(
                 "The portfolio on 1996-05-22, in $10,000",
                 [{"printed": "952.021", "ours": f"{values[WINDOW - 1]:.3f}", "simulated": data is None}],
                 source,
             ),
-            "table_1": Table("Table 1: daily log changes of the rates in the first window", _table_1(rates)),
-            "table_3": Table(
+            "table_1": PaperTable("Table 1: daily log changes of the rates in the first window", _table_1(rates)),
+            "table_3": PaperTable(
                 "Table 3: exceedances that Kupiec's test accepts at 5%",
                 _table_3(),
                 "The printed bounds are partly open.",
             ),
-            "table_4": Table(
+            "table_4": PaperTable(
                 "Table 4: exceedances of the 95% VaR",
                 table_4,
                 f"Lowest pinball loss: {best}. DM p tests each model's pinball loss against Monte Carlo's.\n"

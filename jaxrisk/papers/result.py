@@ -17,7 +17,7 @@ Agreement = float | np.bool_ | None
 Row = dict[str, Any]
 
 
-class Table(NamedTuple):
+class PaperTable(NamedTuple):
     title: str
     rows: list[Row]
     note: str = ""
@@ -27,7 +27,7 @@ class Reproduction(NamedTuple):
     """Tables by name, and for each figure's name the function that draws it on a matplotlib figure."""
 
     title: str
-    tables: dict[str, Table]
+    tables: dict[str, PaperTable]
     figures: dict[str, Callable[["Figure"], None]]
     notice: str = ""  # what must be read before any figure
 
@@ -40,9 +40,9 @@ def _in_words(share: Agreement) -> str:
     return "mostly" if share >= _MOSTLY else "no"
 
 
-def claims(*rows: tuple[str, str, Agreement]) -> Table:
+def claims(*rows: tuple[str, str, Agreement]) -> PaperTable:
     """For each claim, what the paper says, what we get, and whether those agree."""
-    return Table(
+    return PaperTable(
         "What the paper claims",
         [{"claim": claim, "we get": ours, "agree": _in_words(share)} for claim, ours, share in rows],
     )

@@ -1,10 +1,11 @@
 """The data's quantiles against a fitted law's."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import AnyArray, Data
 from jaxrisk.data.inputs import single_probability
 from jaxrisk.fitting.record_fit import RecordFit, residuals_of
 from jaxrisk.laws.combinations.spliced import Spliced
@@ -85,6 +86,7 @@ def qq(
     margin = (1 - single_probability(confidence, "confidence")) / 2
     if isinstance(model, Fit | Estimate) and not np.all(model.ok):
         raise ValueError(f"model is not ok: {model.reason}")
+    isf: Callable[[np.ndarray], AnyArray]
     if isinstance(model, RecordFit):
         sample, censored = residuals_of(model)
         labels = ("exponential quantile", "residual")

@@ -25,7 +25,7 @@ ArrayT = TypeVar("ArrayT", bound=AnyArray)
 _MOST_NAMED = 5
 
 
-def as_asset_losses(asset_losses: Data, scenario_weights: Data | None) -> tuple[AnyArray, Array | None]:
+def as_asset_losses(asset_losses: Data, scenario_weights: Data | None) -> tuple[AnyArray, AnyArray | None]:
     """Losses (..., scenarios, assets), and weightings (scenarios, count) if there are any."""
     losses = as_sample(asset_losses, "asset_losses")
     if losses.ndim < 2:

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxrisk.compilation.derivatives import with_derivative_of
 from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.pytree import is_traced
-from jaxrisk.execution.chunks import ceil_div
+from jaxrisk.execution.mapping import vmap_in_chunks
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.solvers.budget import Budget
 from jaxrisk.numerics.solvers.lbfgs import descend
@@ -211,9 +211,5 @@ def _solve_one(measure: Measure, weightings: Array | None, tolerance: Array, pro
 @tuned_jit
 def solve_all(measure: Measure, weightings: Array | None, tolerance: Array, problems: Problem) -> Portfolio:
     """Problems lie on axis 0, and are solved a few at a time so that their losses stay in the cache."""
-    count = len(problems.budget.floor)
-    lanes = min(count, _LANES)
-    chunks = (np.arange(ceil_div(count, lanes) * lanes) % count).reshape(-1, lanes)  # padded with the first problems
-    solve = jax.vmap(functools.partial(_solve_one, measure, weightings, tolerance))
-    portfolios = lax.map(lambda chunk: solve(jax.tree.map(lambda leaf: leaf[chunk], problems)), chunks)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], portfolios)
+    width = min(len(problems.budget.floor), _LANES)
+    return vmap_in_chunks(functools.partial(_solve_one, measure, weightings, tolerance), width, problems)

@@ -87,11 +87,12 @@ def minimize_risk(
         labels = asset_losses.columns if is_pandas(asset_losses) else None
         core_ndim = 2
     else:
+        assert covariances is not None
         data, labels = checked_covariances(covariances)
         weightings = None
         core_ndim = 3
 
-    gains: Any  # NumPy's or JAX's, until `cast` below
+    gains: AnyArray
     if expected_returns is not None:
         gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")
     elif asset_losses is not None:

@@ -8,7 +8,7 @@ David and Nagaraja (2003), Order Statistics.
 
 import functools
 from types import ModuleType
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +105,7 @@ def error_for_each_rise(ranks: A, n: A, level: float | A, xp: ModuleType) -> A:
 
 def lies_beyond(n: A, level: float | A) -> A:
     """Whether n observations are too few to have one on each side of the level."""
-    from_median: float | A = abs(level - 0.5)
+    from_median: Any = abs(level - 0.5)
     return n * (0.5 - from_median) < 1 - 1e-4
 
 

@@ -18,7 +18,7 @@ from jaxrisk.numerics.dense import matmul
 from jaxrisk.numerics.order.selection import weighted_select
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.sampling import modes
-from jaxrisk.sampling.proposal import Components, Proposal, densities
+from jaxrisk.sampling.proposal import NormalComponents, Proposal, densities
 from jaxrisk.sampling.quadratic import Quadratic, gradients_for
 from jaxrisk.sampling.slopes import Probe
 
@@ -95,8 +95,8 @@ def steer(
     twist = form.twisted(reach)
     basis = form.basis
 
-    def centred(scale: Array | float) -> Components:
-        return Components.plain(jnp.zeros_like(twist.means), jnp.zeros_like(twist.means), basis, scale)
+    def centred(scale: Array | float) -> NormalComponents:
+        return NormalComponents.plain(jnp.zeros_like(twist.means), jnp.zeros_like(twist.means), basis, scale)
 
     # The first sample looks for modes. Every half-space that matters holds a tenth of so wide a law, in any dimension.
     explorers = centred(1.0).then(centred(jnp.maximum(0.85 * reach, 1)), twist)
@@ -113,7 +113,7 @@ def steer(
     tail_modes = modes.find_modes(book, seen, reach)
 
     # The second sample draws from all candidates, and chooses their shares.
-    shifts = Components.plain(tail_modes.means, tail_modes.means, basis)
+    shifts = NormalComponents.plain(tail_modes.means, tail_modes.means, basis)
     candidates = centred(1.0).then(centred(_widened(dimension, reach)), twist, shifts)
     initial = jnp.concatenate([jnp.asarray([0.5, 1, 3], dtype), tail_modes.is_new.astype(dtype).at[0].multiply(2)])
     least = jnp.concatenate([jnp.asarray([_LEAST_PLAIN, _LEAST_WIDE, 0], dtype), _LEAST_NEEDED * tail_modes.is_needed])

@@ -25,7 +25,7 @@ def _log_radii(dimension: int) -> np.ndarray:
     return np.log(2 * np.where(z < 0, lower, upper)) / 2
 
 
-class Components(NamedTuple):
+class NormalComponents(NamedTuple):
     """Normal laws, one in each row. They are stretched by `scales` along the columns of a basis, and by `rest` across.
 
     The first coordinate of the noise, which is spread most evenly, runs along `aims`; or if there is none, outwards.
@@ -37,12 +37,12 @@ class Components(NamedTuple):
     aims: Array
 
     @classmethod
-    def plain(cls, means: Array, aims: Array, basis: Array, scale: Array | float = 1.0) -> "Components":
+    def plain(cls, means: Array, aims: Array, basis: Array, scale: Array | float = 1.0) -> "NormalComponents":
         """Laws with the same `scale` in every direction."""
         rest = jnp.full(len(means), scale, means.dtype)
         return cls(means=means, scales=rest[:, None] * jnp.ones_like(basis[:1]), rest=rest, aims=aims)
 
-    def then(self, *others: "Components") -> "Components":
+    def then(self, *others: "NormalComponents") -> "NormalComponents":
         """These laws, followed by the others."""
         return jax.tree.map(lambda *rows: jnp.concatenate(rows), self, *others)
 
@@ -63,12 +63,12 @@ class Components(NamedTuple):
 class Proposal(NamedTuple):
     """Of each set of points, the first `counts[0]` come from the first component, and so on."""
 
-    components: Components
+    components: NormalComponents
     basis: Array
     counts: Array
 
     @classmethod
-    def of(cls, components: Components, basis: Array, shares: Array, points: int) -> "Proposal":
+    def of(cls, components: NormalComponents, basis: Array, shares: Array, points: int) -> "Proposal":
         """The first component gets a point at least, so that no weight is unbounded."""
         ends = jnp.maximum(jnp.round(jnp.cumsum(shares) / shares.sum() * points), 1).astype(jnp.int32)
         return cls(components, basis, jnp.diff(ends.at[-1].set(points), prepend=jnp.int32(0)))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrisk.numerics.dense import eigen, matmul, orthonormal
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.sampling.proposal import Components
+from jaxrisk.sampling.proposal import NormalComponents
 from jaxrisk.sampling.slopes import Probe
 
 _RANK = 16  # the directions that get a gamma of their own; all others share their mean
@@ -73,7 +73,7 @@ class Quadratic(NamedTuple):
     def __call__(self, z: Array) -> Array:
         return ((self.delta[:, None] + self._times(self.gammas, self.rest, z) / 2) * z).sum(0)
 
-    def twisted(self, reach: Array) -> Components:
+    def twisted(self, reach: Array) -> NormalComponents:
         """The law with a density ∝ exp(θ·form), as far from the standard one in entropy as a shift by `reach` is.
 
         It is normal, with the covariance (I − θ·Γ)⁻¹ and θ times that times delta as its mean. Bisection finds log θ.
@@ -105,6 +105,6 @@ class Quadratic(NamedTuple):
         # distance from the mean than any one direction.
         curvatures = gammas * variances
         is_round = ((counts * curvatures).sum() ** 2 / (2 * len(delta)) > (aim**2).sum()) & (size > 0)
-        return Components(
+        return NormalComponents(
             means=mean[None], scales=scales[None, :-1], rest=scales[-1:], aims=jnp.where(is_round, 0, aim)
         )

@@ -20,7 +20,7 @@ from jaxrisk.core.user_code.watching import NEEDS_VALUES
 from jaxrisk.data.inputs import one_of
 from jaxrisk.execution.chunks import ceil_div
 from jaxrisk.execution.runner import Row
-from jaxrisk.laws.joint.noise import Noise
+from jaxrisk.laws.joint.noise import NoiseLike
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.sobol import normal_scores, sobol
 from jaxrisk.numerics.random.streams import Stream
@@ -81,7 +81,7 @@ def aim_of(measures: OneOrNamed[Measure], dtype: np.dtype) -> tuple[Array, Array
 class Book(Module):
     """A user's `loss` of one scenario, as a function of standard normal `noise` of shape (dimension, draws)."""
 
-    def __init__(self, loss: Callable[[Array], Number], noise: Noise) -> None:
+    def __init__(self, loss: Callable[[Array], Number], noise: NoiseLike) -> None:
         self.loss = loss
         self.noise = noise
 

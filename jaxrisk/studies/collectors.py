@@ -159,8 +159,9 @@ def run_sizes(
 ) -> None:
     """Run each kernel, which has a size `n`, for the replications that the checkpoint lacks."""
     # A checkpoint may hold all of a size, which then need not be compiled.
-    ready: Generator[runner.Prepared | SizedKernel]
-    ready = runner.prepare(kernels, plans, cells) if folder is None else (kernel for kernel in kernels)
+    ready: Generator[runner.Prepared | SizedKernel] = (kernel for kernel in kernels)
+    if folder is None:
+        ready = runner.prepare(kernels, plans, cells)
     total = replications * sum(kernel.n for kernel in kernels)
     with progress_bar(label, total, progress) as advance, contextlib.closing(ready):
         for position, (kernel, plan, program) in enumerate(zip(kernels, plans, ready, strict=True)):

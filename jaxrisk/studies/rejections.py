@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 
 class Power(Listed):
-    """See `power`. `labels` holds the days and the parameters that tell the cells apart, each with their shape."""
+    """What `power` returns: how often each test rejects.
+
+    `labels` holds the days and the parameters that tell the cells apart, each with their shape.
+    """
 
     def __init__(
         self, fields: dict[str, np.ndarray], labels: dict[str, np.ndarray], significance: float, title: str

@@ -46,7 +46,8 @@ def test_a_catastrophe_is_rejected_and_no_view_shows_a_pass(times):
     assert not residuals.defined and residuals.reason.startswith("inconclusive") and residuals.reason in str(report)
     both = risk.backtest(pd.DataFrame({"hit": with_catastrophe(times), "calm": with_catastrophe(1)}), VAR, 0.975, es=ES)
     assert both.to_pandas()["inconclusive"].tolist() == ["exceedance_residuals", ""]
-    assert ["inconclusive" in row for row in str(both).splitlines()[-2:]] == [True, False]
+    rows = [row for row in str(both).splitlines() if row.startswith(("hit", "calm"))]
+    assert ["inconclusive" in row for row in rows] == [True, False]
 
 
 def test_the_pvalue_is_that_of_simulated_pareto_tails(rng):

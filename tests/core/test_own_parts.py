@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxrisk as risk
+from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.reporting.status import Caveat, note_of
 
 
@@ -283,6 +284,17 @@ def test_a_subclass_of_a_wrapper_loses_its_shortcuts_too(rng, key):
     assert_allclose(risk.Bootstrap(estimator, 20)(x, key).resampled, risk.Bootstrap(jnp.mean, 20)(x, key).resampled)
     with pytest.raises(TypeError, match="no weights"):
         estimator(x, weights=x)
+
+
+@pytest.mark.parametrize("base", [risk.Measure, risk.Estimator, risk.Volatility, risk.Process])
+def test_a_part_has_the_same_settings_inside_the_package_and_outside(base):
+    source = "class Part(base):\n    def __init__(self):\n        self.lags, self.weights = 3, np.ones(2)"
+    for file, is_outside in ((risk.__file__, False), (__file__, True)):
+        scope = {"base": base, "np": np, "__name__": __name__}
+        exec(compile(source, file, "exec"), scope)
+        assert is_user_defined(scope["Part"]) == is_outside
+        doubled = jax.tree.map(lambda leaf: 2 * leaf, scope["Part"]())
+        assert doubled.lags == 3 and doubled.weights.tolist() == [2, 2]
 
 
 def test_lists_and_dicts_are_settings_and_arrays_are_data(compiles_nothing):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -59,8 +60,16 @@ READERS_OF_AN_ARRAY = {
 }
 
 
+@pytest.fixture
+def no_automatic_collection():
+    """Garbage can keep JAX's copy of an array alive, so a lucky collection would hide a fault."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
 @pytest.mark.parametrize("name", READERS_OF_AN_ARRAY)
-def test_an_array_edited_in_place(name, precision, compiles_nothing):
+def test_an_array_edited_in_place(name, precision, compiles_nothing, no_automatic_collection):
     w = np.full(4, 0.25)
     fn = READERS_OF_AN_ARRAY[name](w)
     for expected in (1, 2, 4):

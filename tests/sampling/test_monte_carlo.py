@@ -13,7 +13,7 @@ from benchmarks import books, tail_sampling
 from jaxrisk.numerics.random.sobol import normal_scores, sobol
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.sampling import scenarios
-from jaxrisk.sampling.proposal import Components, Proposal
+from jaxrisk.sampling.proposal import NormalComponents, Proposal
 from jaxrisk.sampling.weighing import estimates_of_section
 
 BOTH = {"var": risk.VaR(0.99), "es": risk.ES(0.99)}
@@ -43,7 +43,7 @@ def test_scrambled_points_are_a_net_and_each_is_uniform(key):
 def test_a_proposal_draws_from_the_mixture_that_its_weights_assume(rng):
     basis = np.linalg.qr(rng.normal(size=(4, 2)))[0]
     aims = rng.normal(size=(3, 4)) * [[1], [0], [1]]
-    parts = Components(rng.normal(size=(3, 4)), rng.uniform(0.5, 2, (3, 2)), rng.uniform(0.5, 2, 3), aims)
+    parts = NormalComponents(rng.normal(size=(3, 4)), rng.uniform(0.5, 2, (3, 2)), rng.uniform(0.5, 2, 3), aims)
     proposal, chosen = Proposal(parts, basis, np.array([2, 5, 3])), np.repeat(np.arange(3), 20_000)
     z, weights = map(np.asarray, jax.jit(Proposal.draw)(proposal, chosen, rng.normal(size=(5, len(chosen)))))
     mixture = 0

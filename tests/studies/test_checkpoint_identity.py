@@ -100,7 +100,8 @@ def test_every_setting_of_every_part_is_described(calls):
         if isinstance(node, Module) and type(node) in described:
             seen.add(type(node))
             stored = {path.split(".")[0] for path in description.settings_of(type(node)).values()}
-            assert stored == set(vars(node)), type(node)
+            assigned = set(vars(node)) - {"_settings"}
+            assert assigned <= stored and all(hasattr(node, name) for name in stored), type(node)
         for child in vars(node).values() if isinstance(node, Module) else jax.tree.leaves(node, is_module):
             if child is not node:
                 walk(child)

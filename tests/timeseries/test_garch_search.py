@@ -33,7 +33,8 @@ def batch(*series):
 
 
 def lane(result, i):
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., i], result)
+    """The public fields of one column's fit."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., i], replace(result, _maximum=None))
 
 
 @pytest.fixture(scope="module")

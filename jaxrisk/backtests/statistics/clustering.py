@@ -93,14 +93,14 @@ def duration(hits: Hits, days: Array, dtype: np.dtype) -> Statistic:
     return statistic_of(jnp.maximum(ratio, 0), 1, *checks)
 
 
-class Regression(NamedTuple):
+class QuantileRegressors(NamedTuple):
     """The days that enter the dynamic quantile test, and their VaR, centred and at most 1 in size."""
 
     rows: Array
     var: Array
 
     @classmethod
-    def of(cls, used: Array, bounded: Array, var: Array) -> "Regression":
+    def of(cls, used: Array, bounded: Array, var: Array) -> "QuantileRegressors":
         """A day needs those before it, and a VaR that is `bounded`."""
         rows = used & bounded
         for lag in range(1, _LAGS + 1):
@@ -111,7 +111,7 @@ class Regression(NamedTuple):
         return cls(rows, jnp.where(rows, (var - centre) * jnp.where(size > 0, 1 / size, 0), 0))
 
 
-def dynamic_quantile(hits: Hits, regression: Regression, days: Array, tail: Array) -> Statistic:
+def dynamic_quantile(hits: Hits, regression: QuantileRegressors, days: Array, tail: Array) -> Statistic:
     """The Wald test in the regression of hit − tail on a constant, the VaR and four lags of itself.
 
     The sums of products come from the list of exceedances alone. Gaussian elimination then gives the explained sum of

@@ -55,7 +55,7 @@ def load(array: Node, length: int | None = None) -> Node:
     return node
 
 
-class Outcome(NamedTuple):
+class PassOutput(NamedTuple):
     """What a pass gives: a "store" or one of the `REDUCTIONS`, along the rows or the axis of this `length`."""
 
     kind: str
@@ -63,12 +63,12 @@ class Outcome(NamedTuple):
     is_fused: bool = False  # whether the pass may round a product and a sum as one
 
 
-def outcome_of(node: Node) -> Outcome:
-    assert isinstance(node.detail, Outcome)
+def outcome_of(node: Node) -> PassOutput:
+    assert isinstance(node.detail, PassOutput)
     return node.detail
 
 
-def _after_pass(op: str, x: Node, outcome: Outcome) -> Node:
+def _after_pass(op: str, x: Node, outcome: PassOutput) -> Node:
     """The node of what a pass over x gives. It no longer varies along the pass's axis, and is one stage later."""
     graph = x.graph
     if outcome.length is None and x.varies_with & graph.loops_in_rows:
@@ -87,7 +87,7 @@ def store(x: Node, length: int | None = None) -> Node:
     x = convert(x, in_memory(x.dtype))
     if x.op == "load" and x.detail == length:  # it is in memory already
         return x.args[0]
-    return _after_pass("store", x, Outcome("store", length))
+    return _after_pass("store", x, PassOutput("store", length))
 
 
 def materialised(x: Node) -> Node:
@@ -105,14 +105,14 @@ def first_row(x: Node) -> Node:
 
 
 def reduce(kind: str, x: Node, length: int | None = None, fused: bool = False) -> Node:
-    """One of the `REDUCTIONS` of x along a long axis; see `Outcome`.
+    """One of the `REDUCTIONS` of x along a long axis; see `PassOutput`.
 
     Floats are added in float64, so that a long float32 sum loses nothing.
     """
     if kind == "sum" and x.op == "zero":
         return x
     wide = convert(x, FLOAT64) if x.dtype.kind == "f" and kind not in ("max", "min", "last") else x
-    return convert(_after_pass("reduce", wide, Outcome(kind, length, fused)), x.dtype)
+    return convert(_after_pass("reduce", wide, PassOutput(kind, length, fused)), x.dtype)
 
 
 def length_of(graph: Graph, length: int | None) -> Node:

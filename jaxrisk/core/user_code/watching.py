@@ -7,6 +7,7 @@ alone are traced again, which takes a millisecond each, and compared.
 
 import contextlib
 import functools
+import gc
 import threading
 import types
 from collections.abc import Callable, Iterator, Sequence
@@ -64,6 +65,7 @@ class Check(Protocol):
 class _WatchState(threading.local):
     watch: "Watch | None" = None  # that of the program being traced
     states: dict[Check, object] | None = None  # the states found so far in this call into the library
+    has_read_array = False  # whether a program traced in this call holds a NumPy array of the user's
 
 
 _THREAD = _WatchState()
@@ -80,6 +82,14 @@ def one_call() -> Iterator[bool]:
     finally:
         if outermost:
             _THREAD.states = None
+            _release_converted_arrays()
+
+
+def _release_converted_arrays() -> None:
+    """JAX reuses its float32 copy of an array while anything holds it, even the garbage that tracing left behind."""
+    if _THREAD.has_read_array:
+        _THREAD.has_read_array = False
+        gc.collect()
 
 
 def _current_state(check: Check) -> object:
@@ -256,6 +266,7 @@ def watched(fn: Callable[..., Result], elementwise: bool = False) -> Callable[..
             depend_on(Call.of(plain, structure, leaves, as_scalars=elementwise))
         except (TypeError, ValueError, IndexError):  # it needs an axis, so it cannot be checked on scalars
             depend_on(Call.of(plain, structure, leaves, as_scalars=False))
+        _THREAD.has_read_array |= any(isinstance(constant, np.ndarray) for constant in jaxpr.consts)
         jaxpr = jaxprs.detached(jaxpr)
         results = jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *filter(_is_array, leaves))
         return jax.tree.unflatten(result_structure, _filled(static_leaves, results))

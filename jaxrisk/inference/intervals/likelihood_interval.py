@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxrisk.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.frozen import Frozen, user_code_in
-from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.data.inputs import holds_power, one_of, warn
+from jaxrisk.execution.mapping import over_leading
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.intervals.profile import MeasureFunction, values_at
 from jaxrisk.inference.intervals.surface import LikelihoodSurface

@@ -52,7 +52,7 @@ def _moments(table: FileTable, places: Places, rows: np.ndarray) -> np.ndarray |
         return None
     months = np.asarray(12 * (parts["year"] - 1970) + parts.get("month", 1) - 1, np.int64).astype("datetime64[M]")
     day_number = parts.get("day", parts.get("day of year", 1))
-    days = months.astype("datetime64[D]") + np.asarray(day_number - 1, np.int64)
+    days = months.astype("datetime64[D]") + np.asarray(day_number - 1, np.int64).astype("timedelta64[D]")
     period = "datetime64[M]" if "month" in parts else "datetime64[Y]"
     if (days.astype(period) != months.astype(period)).any():  # such as 30 February
         return None

@@ -17,6 +17,7 @@ from jaxrisk.core.contexts import standard_promotion, unsharded
 from jaxrisk.core.pytree import derived, float_dtype, is_traced, replace
 from jaxrisk.core.types import Number
 from jaxrisk.data.inputs import as_size
+from jaxrisk.execution.mapping import map_in_chunks
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.counts import pointwise
 from jaxrisk.laws.grids import POINTS_AT_ONCE, Gridded, for_integrals
@@ -45,18 +46,14 @@ def _map_points(fn: Callable[..., Array], law: "Compound", *args: Array) -> Arra
     chunks = math.ceil(size / max(at_once // law.grid_points, 1))
     width = math.ceil(size / chunks)
 
-    def in_chunks(x: Array) -> Array:
-        flat = jnp.broadcast_to(unsharded(x), shape).ravel()
-        return jnp.pad(flat, (0, chunks * width - size), "edge").reshape(chunks, width)
-
     @jax.vmap
     def of_chunk(point: tuple[Array, ...]) -> Array:
         lane, *numbers = point
         return fn(jax.tree.map(lambda leaf: leaf[lane], laws), *numbers)
 
-    points = tuple(map(in_chunks, (lane_index, *args)))
-    values = of_chunk(tuple(x[0] for x in points)) if chunks == 1 else lax.map(jax.checkpoint(of_chunk), points)
-    return values.ravel()[:size].reshape(shape)
+    points = tuple(jnp.broadcast_to(unsharded(x), shape).ravel() for x in (lane_index, *args))
+    values = of_chunk(points) if chunks == 1 else map_in_chunks(jax.checkpoint(of_chunk), points, width)
+    return values.reshape(shape)
 
 
 def _cumulant(

@@ -5,7 +5,7 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrisk.laws.counts.total import Reading, chance_of_any, quantile_of, readings
+from jaxrisk.laws.counts.total import GridValues, chance_of_any, quantile_of, readings
 from jaxrisk.laws.guards import both_tails
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.laplace import Contour
@@ -41,7 +41,7 @@ def _contour(law: Total, like: Array) -> Contour:
     return Contour(points=law.grid_points, dtype=like.dtype, is_smooth=law.is_smooth)
 
 
-def _read(law: Total, x: Array, grids: int = 2, blur: Array | None = None) -> Reading:
+def _read(law: Total, x: Array, grids: int = 2, blur: Array | None = None) -> GridValues:
     """At x; or at a harmless point in its place, if x is not positive and finite."""
     inside = jnp.where((x > 0) & (x < jnp.inf), x, lax.stop_gradient(law.interior_point()))
     return readings(law.counts, law.sizes, inside, _contour(law, x), grids, blur)

@@ -129,7 +129,7 @@ def _transform(
     return transform, mean_count * mean_size, variance
 
 
-class Reading(NamedTuple):
+class GridValues(NamedTuple):
     """Of the total at x, with a first axis of grids. `sf` is at x and a few steps to each side, which show a jump."""
 
     sf_at_zero: Array  # P(total > 0)
@@ -140,7 +140,9 @@ class Reading(NamedTuple):
     rounding: Array  # the rounding error of those two, which comparing the grids would not show
 
 
-def readings(counts: Law, sizes: Law, x: Array, contour: Contour, grids: int = 2, blur: Array | None = None) -> Reading:
+def readings(
+    counts: Law, sizes: Law, x: Array, contour: Contour, grids: int = 2, blur: Array | None = None
+) -> GridValues:
     """At a positive x, on grids with other nodes. `blur` is the standard deviation of a normal noise to add."""
     points = contour.points
     places = _PLACES[:grids] * contour.reach
@@ -172,7 +174,7 @@ def readings(counts: Law, sizes: Law, x: Array, contour: Contour, grids: int = 2
         places.astype(x.dtype), quantiles, sf_reader, density_reader
     )
     sf_at_zero = chance_of_any(counts, size_sf[:1])[0]
-    return Reading(sf_at_zero=sf_at_zero, sf=sf, density=density, excess=excess, deficit=deficit, rounding=rounding)
+    return GridValues(sf_at_zero=sf_at_zero, sf=sf, density=density, excess=excess, deficit=deficit, rounding=rounding)
 
 
 def _quantile_guess(counts: Law, losses: Array, tails: Array, largest: Array, tail: Array) -> Array:

@@ -1,7 +1,7 @@
 """A joint law as a function of independent standard normal numbers, which is all that a sampler needs to know of it."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,17 @@ class TabulatedMargins(Module):
             return jnp.clip(cubic(table, jnp.arcsinh(y), _MARGIN_REACH), table[0], table[-1])
 
         return self.centre + self.unit * jnp.sinh(jax.vmap(interpolate)(self.tables, y))
+
+
+class NoiseLike(Protocol):
+    """Scenarios as a function of standard normal numbers; `Noise` documents each member."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    def tabulated(self) -> Self: ...
+
+    def __call__(self, z: Array) -> Array: ...
 
 
 class Noise(Module):

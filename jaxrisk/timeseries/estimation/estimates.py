@@ -9,23 +9,23 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.compilation.jit import largest_input, tuned_jit
-from jaxrisk.core.lanes import over_leading
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.core.pytree import cast
 from jaxrisk.data.sample import Sample
+from jaxrisk.execution.mapping import over_leading
 from jaxrisk.inference.intervals.likelihood_interval import with_searched_interval
 from jaxrisk.laws.law import Law
 from jaxrisk.reporting.named import OneOrNamed, each
 from jaxrisk.reporting.status import Caveat, caveats_where
 from jaxrisk.results.estimate import Estimate, estimate_of
 from jaxrisk.timeseries.estimation.forecast import next_day
-from jaxrisk.timeseries.estimation.maximum import Maximum
+from jaxrisk.timeseries.estimation.maximum import VolatilityMaximum
 
 
 class FitSummary(NamedTuple):
     """The columns' axes lead in every field. The `shocks` have the days on a last axis, and NaN in their gaps."""
 
-    maximum: Maximum
+    maximum: VolatilityMaximum
     shocks: Array
     first_mean: Array
     next_mean: Array
@@ -47,10 +47,10 @@ class FitSummary(NamedTuple):
 
 
 @functools.partial(tuned_jit, work=largest_input, static_argnames=("names",))
-def covariance_of(maximum: Maximum, ok: Array, names: tuple[str, ...]) -> Array:
+def covariance_of(maximum: VolatilityMaximum, ok: Array, names: tuple[str, ...]) -> Array:
     """The covariance of the parameters with these names. Those that were not fitted have zeros."""
 
-    def of_column(maximum: Maximum, ok: Array) -> Array:
+    def of_column(maximum: VolatilityMaximum, ok: Array) -> Array:
         matrix = jnp.zeros((len(names), len(names)), maximum.free.dtype)
         indices = np.array([names.index(name) for name in sorted(maximum.dynamics.fitted(maximum.free))])
         if indices.size:

@@ -29,7 +29,7 @@ from jaxrisk.reporting.status import (
 from jaxrisk.timeseries.estimation.dynamics import Dynamics
 from jaxrisk.timeseries.estimation.forecast import NextDay, next_day
 from jaxrisk.timeseries.estimation.likelihood import VolatilityLikelihood
-from jaxrisk.timeseries.estimation.maximum import Maximum
+from jaxrisk.timeseries.estimation.maximum import VolatilityMaximum
 from jaxrisk.timeseries.estimation.result import VolatilityFit
 from jaxrisk.timeseries.estimation.space import FittableModel
 from jaxrisk.timeseries.estimation.stability import stable_before_each
@@ -55,9 +55,9 @@ class Filter(NamedTuple):
         return self.dynamics.recursion(self.free)
 
     @property
-    def maximum(self) -> Maximum:
+    def maximum(self) -> VolatilityMaximum:
         free = jnp.where(self.result.ok, self.free, jnp.nan)
-        return Maximum(self.dynamics, free, self.covariance, self.inverse_information)
+        return VolatilityMaximum(self.dynamics, free, self.covariance, self.inverse_information)
 
     def next_day(self, sample: Sample) -> NextDay:
         """What the parameters forecast after a series, and after the `later` days."""
@@ -197,7 +197,7 @@ def filter_series(model: FittableModel, series: Sample, forecast_only: bool = Fa
         VolatilityFit,
         **fit.fields | by_day,
         n=n,
-        _maximum=Maximum(dynamics, free_or_nan, fit.covariance, fit.inverse_information),
+        _maximum=VolatilityMaximum(dynamics, free_or_nan, fit.covariance, fit.inverse_information),
         _first_mean=fit.first.mean,
         _day_axis=-1,
         _status=fit.status,

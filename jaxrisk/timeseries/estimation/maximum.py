@@ -21,7 +21,7 @@ from jaxrisk.timeseries.estimation.surface import ParameterSurface, VolatilitySu
 from jaxrisk.timeseries.recursion import State
 
 
-class Maximum(NamedTuple):
+class VolatilityMaximum(NamedTuple):
     """For one series: the coordinates `free` of the `dynamics`, which are NaN if the fit has failed."""
 
     dynamics: Dynamics

@@ -19,7 +19,7 @@ from jaxrisk.results.estimate import Estimates
 from jaxrisk.results.fit import Fit
 from jaxrisk.results.report import labelled
 from jaxrisk.timeseries.estimation.estimates import FitSummary, covariance_of, next_day_estimates, parameter_estimate
-from jaxrisk.timeseries.estimation.maximum import Maximum
+from jaxrisk.timeseries.estimation.maximum import VolatilityMaximum
 from jaxrisk.timeseries.estimation.space import FittableModel
 from jaxrisk.timeseries.innovations import INNOVATIONS
 from jaxrisk.timeseries.process import Process, checked_process
@@ -36,7 +36,7 @@ class VolatilityFit(Fit, padding.ByObservation):
     next_mean: Array
     next_volatility: Array
     _errors: dict[str, Array]
-    _maximum: Maximum
+    _maximum: VolatilityMaximum
     _first_mean: Array
     _day_axis: int
 

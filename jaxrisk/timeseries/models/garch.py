@@ -102,7 +102,6 @@ class Garch(LinearVolatility):
             nominal excess return on stocks.
     """
 
-    _static = ("asymmetric",)
     constraints = {"omega": "positive", "alpha": (0, 2), "gamma": (-2, 2), "beta": (0, 1)}
 
     def __init__(

@@ -58,8 +58,6 @@ class Volatility(Extensible):
             inflation.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("innovations", "mean", "covariance")
-
     constraints: ClassVar[Mapping[str, Constraint]] = {}
     innovations = "normal"
     mean = "constant"
