@@ -53,7 +53,8 @@ and so for the other base classes.
 """
 CAPABILITIES = """Each has a general default, which [a subclass](extending.md) may replace with a faster one.
 """
-TYPES = """`jaxrisk.typing` names what your code receives, for annotations and `isinstance`. Only the library makes these.
+TYPES = """`jaxrisk.typing` names what your code receives, for annotations and `isinstance`.
+Only the library makes these objects.
 """
 CITED_IN_PAGES = (
     "Belzile and Davison (2020), Improved inference on risk measures for univariate extremes, arXiv 2007.10780.",

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ def minimize_risk(
         weightings = None
         core_ndim = 3
 
-    gains: AnyArray
+    gains: Any  # NumPy's or JAX's, until `cast` below
     if expected_returns is not None:
         gains = checked(by_name(expected_returns, labels, "expected_returns"), "expected_returns")
     elif asset_losses is not None:
@@ -122,7 +122,7 @@ def minimize_risk(
     return dataclasses.replace(portfolio, weights=weights, _unusable=unusable)
 
 
-def _mean_losses(losses: AnyArray, weightings: Array | None) -> AnyArray:
+def _mean_losses(losses: AnyArray, weightings: AnyArray | None) -> AnyArray:
     """Each asset's, under the average of any weightings."""
     if weightings is None:
         return losses.mean(-2)

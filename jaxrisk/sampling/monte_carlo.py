@@ -19,6 +19,7 @@ from jaxrisk.core.user_code.watching import one_call
 from jaxrisk.data.inputs import as_count, as_key
 from jaxrisk.data.level import loosen_levels
 from jaxrisk.laws.joint.joint import JointLaw, over_batch
+from jaxrisk.laws.joint.noise import Noise
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.reporting.named import OneOrNamed, checked_each, each, parts_of
@@ -59,6 +60,7 @@ def _at_once(
     def of_law(law: JointLaw) -> OneOrNamed[Estimate]:
         kernel = _kernel_of(measures, loss, law, key, layout)
         noise = kernel.book.noise
+        assert isinstance(noise, Noise)
         status = first_failure((jnp.isfinite(noise.root).all() & jnp.isfinite(noise.loc).all(), Status.BAD_JOINT_LAW))
         estimates = estimates_of(measures, revalue(kernel, lanes), layout)
         return each(lambda estimate: nan_if_failed(estimate, status), estimates)

@@ -121,7 +121,7 @@ def test_every_setting_of_every_part_is_described(calls):
     public = [getattr(module, name) for module in (risk, risk.factors) for name in module.__all__]
     parts = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Module)}
     bases = {risk.Law, risk.Measure, risk.Estimator, risk.Volatility, risk.Process}
-    assert parts - seen == bases | {risk.Sample, risk.Estimate, risk.Chains}
+    assert parts - seen == bases | {risk.Sample, risk.Estimate, risk.Fit, risk.Chains}
 
 
 def test_a_description_does_not_follow_a_renamed_class():
