@@ -7,7 +7,7 @@ from scipy import stats
 import jaxrisk as risk
 
 
-class Weibull(risk.Law):
+class UsersWeibull(risk.Law):
     """No support, no sf and no roles: the least that a user can give."""
 
     constraints = {"shape": "positive", "scale": "positive"}
@@ -30,8 +30,36 @@ FAMILIES = {
     "gumbel": (risk.Gumbel, (1.0, 2.0), stats.gumbel_r(1.0, 2.0)),
     "gev": (risk.GEV, (1.0, 2.0, 0.15), stats.genextreme(-0.15, 1.0, 2.0)),
     "gpd": (risk.GPD, (1.0, 2.0, -0.2), stats.genpareto(-0.2, 1.0, 2.0)),
-    "weibull": (Weibull, (1.7, 2.0), stats.weibull_min(1.7, scale=2.0)),
+    "weibull": (UsersWeibull, (1.7, 2.0), stats.weibull_min(1.7, scale=2.0)),
 }
+# SciPy's estimates, in the order of our parameters.
+SCIPY_FITS = {
+    "exponential": lambda x: [1 / x.mean()],
+    "gamma": lambda x: (lambda a, _, s: [a, 1 / s])(*stats.gamma.fit(x, floc=0)),
+    "lomax": lambda x: stats.lomax.fit(x, floc=0)[::2],
+    "normal": stats.norm.fit,
+    "student": stats.t.fit,
+    "lognormal": lambda x: stats.norm.fit(np.log(x)),
+    "gumbel": stats.gumbel_r.fit,
+    "gev": lambda x: (lambda c, loc, s: [loc, s, -c])(*stats.genextreme.fit(x)),
+    "gpd": lambda x: (lambda c, loc, s: [loc, s, c])(*stats.genpareto.fit(x, floc=x.min())),
+    "weibull": lambda x: stats.weibull_min.fit(x, floc=0)[::2],
+}
+# SciPy's law, from our parameters.
+IN_SCIPY = {
+    "exponential": lambda rate: stats.expon(0, 1 / rate),
+    "gamma": lambda shape, rate: stats.gamma(shape, 0, 1 / rate),
+    "lomax": lambda shape, scale: stats.lomax(shape, 0, scale),
+    "normal": stats.norm,
+    "student": stats.t,
+    "lognormal": lambda mu, sigma: stats.lognorm(sigma, 0, np.exp(mu)),
+    "gumbel": stats.gumbel_r,
+    "gev": lambda loc, scale, shape: stats.genextreme(-shape, loc, scale),
+    "gpd": lambda loc, scale, shape: stats.genpareto(shape, loc, scale),
+    "weibull": lambda shape, scale: stats.weibull_min(shape, 0, scale),
+}
+# The θ from which E exp(θX) diverges; 0 for a heavy tail. A family for which it never does is left out.
+TAIL_RATES = {"exponential": 0.7, "gamma": 1.5, "gumbel": 0.5, "lomax": 0, "student": 0, "lognormal": 0, "gev": 0}
 
 
 def law_and_peer(name):

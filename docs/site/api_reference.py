@@ -52,6 +52,7 @@ and so for the other base classes.
 - An estimator is called as `estimator(sample, key=None, *, stderr=True, nan_policy='propagate', weights=None)`.
 """
 CAPABILITIES = """Each has a general default, which [a subclass](extending.md) may replace with a faster one.
+A lane is one entry of a batch, such as one replication.
 """
 TYPES = """`jaxrisk.typing` names what your code receives, for annotations and `isinstance`.
 Only the library makes these objects.

@@ -14,13 +14,14 @@ To add a backtest:
    reported if it fails; new reasons go in `statistics/outcome.py`. `runs.independence` is a short example.
 2. Call it in `Battery._tests`, under its name. That gives it an asymptotic p-value, from the χ² law with those
    degrees of freedom, and an exact one by simulation. What it needs of the forecasts goes in `_Covariates`.
-3. In `report.py`, give the same name a row in `TESTS` and a field in `Backtest`. The tables, `to_pandas`, `power`, the
-   plots and the command line all follow `TESTS`.
+3. In `report.py`, give the same name a row in `TESTS`, and a last field `name: Outcome | None = None` in `Backtest`.
+   The tables, `to_pandas`, `power`, the plots and the command line all follow `TESTS`.
 4. Name it under `Returns` in the docstring of `backtest`, and run `python docs/site/api_reference.py`. The tests in
    `tests/backtests` check the size of everything in `TESTS`; add one that checks the statistic's value.
+5. Add it to the tables of tests in `docs/backtesting.md`, and run `python -m benchmarks.sizes --write`.
 
 A test whose p-value is found on the host, such as Kupiec's, goes in `pvalues.tests_of` in place of step 2.
-A checkpoint of `power` holds the p-values of the tests that there were when it was written, and none of a new one.
+`power` leaves out a test that is newer than some of its checkpoint.
 """
 
 import functools

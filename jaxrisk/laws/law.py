@@ -68,8 +68,10 @@ class Law(Module):
 
     constraints: ClassVar[Mapping[str, Constraint]] = {}
     matched_orders: ClassVar[tuple[int, ...]] = (1, 2, 3, 4, 5, 6)  # the first of these are matched by a fit
-    fit_ceilings: ClassVar[Mapping[str, float]] = {}  # where a fit stops a parameter that runs off to a limiting law
-    has_light_tails: ClassVar[bool] = False  # True if no tail is heavy enough to pay for a spike on ties
+    # The largest values that a fit may give. Student's df needs one, since it runs to infinity for normal data.
+    fit_ceilings: ClassVar[Mapping[str, float]] = {}
+    # True skips the check that a fit has collapsed onto tied values. Leave it False for a power tail.
+    has_light_tails: ClassVar[bool] = False
     is_atomless: ClassVar[bool] = True  # False if the lowest value may have a probability of its own
     is_count: ClassVar[bool] = False  # True if its values are whole numbers, and `log_prob` is that of a probability
     is_single_law: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws

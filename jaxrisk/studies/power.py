@@ -17,12 +17,13 @@ from jax import Array
 from jaxrisk.backtests.backtest import checked_simulations, tails_of
 from jaxrisk.backtests.battery import Battery
 from jaxrisk.backtests.pvalues import tests_of
+from jaxrisk.backtests.report import TESTS
 from jaxrisk.backtests.roles import Roles, roles_of, targets_of
 from jaxrisk.backtests.rolling import checked_refit
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.contexts import inside_transformation
 from jaxrisk.core.pytree import replace
-from jaxrisk.data.inputs import as_count, as_key, single_probability
+from jaxrisk.data.inputs import as_count, as_key, single_probability, warn
 from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
 from jaxrisk.execution.chunks import Plan, ceil_div, make_plan, require_host_memory
@@ -251,7 +252,10 @@ def _run(
         folder = Checkpoint(checkpoint, _identity(spec, kernels, plans), Hosts(plans[0].devices))
     collector = _Pvalues(spec)
     run_sizes("power", kernels, plans, spec.replications, spec.cells, collector, folder, progress)
-    return collector.arrays
+    if partial := sorted(collector.arrays.keys() - collector.in_every_piece):
+        names = ", ".join(entry.removesuffix("/0") for entry in partial)
+        warn(f"the checkpoint is older than the test {names}, which is left out; for all tests use a new folder")
+    return {entry: array for entry, array in collector.arrays.items() if entry not in partial}
 
 
 def _identity(spec: _PowerSpecification, kernels: list[PowerKernel], plans: list[Plan]) -> StudyIdentity:
@@ -283,6 +287,11 @@ class _Pvalues(AllValues):
     def __init__(self, spec: _PowerSpecification) -> None:
         super().__init__(len(spec.sizes), spec.cells, spec.replications)
         self._spec = spec
+        self.in_every_piece = {f"{name}/0" for name in (*TESTS, "days", "count")}
+
+    def restore(self, rows: range, arrays: Arrays, done: int) -> range:
+        self.in_every_piece.intersection_update(arrays)
+        return super().restore(rows, arrays, done)
 
     def digest(self, rows: range, records: Records) -> tuple[range, Arrays]:
         figures = records[0]["figures"]

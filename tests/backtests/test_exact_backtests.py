@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxrisk as risk
 from jaxrisk.backtests import confidence_set
-from jaxrisk.backtests.report import TESTS
+from jaxrisk.backtests.report import TESTS, outcomes_of
 from jaxrisk.numerics.random.streams import Stream
 
 
@@ -50,7 +50,7 @@ def test_exact_counts_and_what_a_series_shares_with_others(history, key):
     settings = {"pvalues": "exact", "key": key, "simulations": 499}
     together = risk.backtest(table, var, 0.975, **settings)
     alone = risk.backtest(losses[20:], var[20:], 0.975, **settings)
-    for name in list(TESTS)[:6]:
+    for name in outcomes_of(alone):
         assert getattr(together, name).pvalue[1] == pytest.approx(getattr(alone, name).pvalue)
     law, counts = stats.binom(230, 0.025), np.arange(231)
     ratios = stats.binom.logpmf(counts, 230, counts / 230) - law.logpmf(counts)
@@ -103,7 +103,7 @@ def test_several_days_are_judged_against_their_own_losses(history):
         report = risk.backtest(losses, var, 0.975, horizon=2)
     parts = [risk.backtest(sums[offset::2], var[offset::2], 0.975) for offset in range(2)]
     assert (report.observations, report.skipped, report.exceedances) == (249, 1, np.sum(sums > var))
-    for name in list(TESTS)[:6]:
+    for name in outcomes_of(report):
         simes = stats.false_discovery_control([getattr(part, name).pvalue for part in parts]).min()
         assert getattr(report, name).pvalue == pytest.approx(simes)
     gaps = np.asarray(risk.pinball_loss(sums, var, 0.975) - risk.pinball_loss(sums, 2 * var, 0.975))[:-1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from both_ways import built, compiled, left_to_xla, logged, needs_kernels, without_kernels
-from families import Weibull
+from families import UsersWeibull
 from jax.scipy.special import gammainc, gammaln
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -19,7 +19,7 @@ VAR = risk.VaR(0.95)
 LAWS = [
     risk.GEV(1.0, 2.0, 0.15),
     risk.StudentT(4.5, 1.0, 2.0),
-    Weibull(1.7, 2.0),
+    UsersWeibull(1.7, 2.0),
     *(
         pytest.param(law, marks=pytest.mark.exhaustive)
         for law in [

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from families import FAMILIES, Weibull, central_difference, law_and_peer
+from families import FAMILIES, IN_SCIPY, SCIPY_FITS, UsersWeibull, central_difference, law_and_peer
 from likelihood_reference import hessian
 from numpy.testing import assert_allclose, assert_array_equal
 from references import cases, exponential_spectrum, of_sample
@@ -46,32 +46,6 @@ def test_a_float32_fit_of_shifted_data_loses_only_the_datas_own_digits(float32, 
     loc, scale = stats.gumbel_r.fit(x.astype(float) - 1e6)
     law = risk.PlugIn(risk.VaR(0.99), risk.Gumbel)(x).law
     assert abs(float(law.loc) - 1e6 - loc) <= 0.0625 and abs(law.scale - scale) < 1e-4
-
-
-SCIPY_FITS = {
-    "exponential": lambda x: [1 / x.mean()],
-    "gamma": lambda x: (lambda a, _, s: [a, 1 / s])(*stats.gamma.fit(x, floc=0)),
-    "lomax": lambda x: stats.lomax.fit(x, floc=0)[::2],
-    "normal": stats.norm.fit,
-    "student": stats.t.fit,
-    "lognormal": lambda x: stats.norm.fit(np.log(x)),
-    "gumbel": stats.gumbel_r.fit,
-    "gev": lambda x: (lambda c, loc, s: [loc, s, -c])(*stats.genextreme.fit(x)),
-    "gpd": lambda x: (lambda c, loc, s: [loc, s, c])(*stats.genpareto.fit(x, floc=x.min())),
-    "weibull": lambda x: stats.weibull_min.fit(x, floc=0)[::2],
-}
-IN_SCIPY = {
-    "exponential": lambda rate: stats.expon(0, 1 / rate),
-    "gamma": lambda shape, rate: stats.gamma(shape, 0, 1 / rate),
-    "lomax": lambda shape, scale: stats.lomax(shape, 0, scale),
-    "normal": stats.norm,
-    "student": stats.t,
-    "lognormal": lambda mu, sigma: stats.lognorm(sigma, 0, np.exp(mu)),
-    "gumbel": stats.gumbel_r,
-    "gev": lambda loc, scale, shape: stats.genextreme(-shape, loc, scale),
-    "gpd": lambda loc, scale, shape: stats.genpareto(shape, loc, scale),
-    "weibull": lambda shape, scale: stats.weibull_min(shape, 0, scale),
-}
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -147,7 +121,7 @@ def test_a_family_that_runs_off_to_its_limit_gives_the_limits_answer(rng):
 
 
 def test_roles_that_do_not_hold_fail_the_fit(rng):
-    class Mislabelled(Weibull):
+    class Mislabelled(UsersWeibull):
         constraints = {"shape": "scale", "scale": "positive"}
 
     assert not risk.PlugIn(risk.VaR(0.9), Mislabelled)(rng.weibull(2, 50), stderr=False).ok

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from families import FAMILIES, law_and_peer
+from families import FAMILIES, TAIL_RATES, law_and_peer
 from numpy.testing import assert_allclose
 from references import exponential_spectrum, of_peer, of_sample
 from scipy import stats
@@ -23,8 +23,6 @@ MEASURES = {
     "expectile": risk.Expectile(0.95),
     "spectral": risk.Spectral(exponential_spectrum),
 }
-# The θ from which E exp(θX) diverges.
-TAIL_RATES = {"exponential": 0.7, "gamma": 1.5, "gumbel": 0.5, "lomax": 0, "student": 0, "lognormal": 0, "gev": 0}
 QUICK = ("normal",)
 KINDS = [(kind, np.float64) for kind in MEASURES] + [("var", np.float32), ("es", np.float32)]
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from families import FAMILIES, Weibull, central_difference, law_and_peer
+from families import FAMILIES, UsersWeibull, central_difference, law_and_peer
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -118,7 +118,7 @@ def test_parameters_broadcast(key):
     law = risk.Normal(jnp.zeros((2, 1)), jnp.array([1.0, 2.0, 3.0]))
     assert law.mean().shape == law.quantile(0.9).shape == law.batch_shape == (2, 3)
     assert law.sample(key, (5,)).shape == (5, 2, 3)
-    assert Weibull(scale=2.0, shape=1.0).scale == 2
+    assert UsersWeibull(scale=2.0, shape=1.0).scale == 2
 
 
 @pytest.mark.parametrize(

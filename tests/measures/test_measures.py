@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from families import FAMILIES, Weibull, central_difference, law_and_peer
+from families import FAMILIES, UsersWeibull, central_difference, law_and_peer
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -43,7 +43,7 @@ def test_shortfall_of_both_tails_at_every_level(name):
         (risk.Entropic(1e-3), lambda: risk.Lomax(500.0, 1.0)),
         (risk.Entropic(1e-3), lambda: risk.LogNormal(0, 0.05)),
         (risk.Entropic(0.5), lambda: risk.Gumbel(0, 2)),
-        (risk.Entropic(0.01), lambda: Weibull(0.8, 1.0)),
+        (risk.Entropic(0.01), lambda: UsersWeibull(0.8, 1.0)),
         (risk.Entropic(1.0), lambda: risk.GPD(0, 1.5, 0.0)),
         (risk.EVaR(0.9), lambda: risk.StudentT(30.0)),
         (risk.Spectral(exponential_spectrum), lambda: risk.Lomax(1.0, 1.0)),

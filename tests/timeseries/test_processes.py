@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxrisk as risk
+from jaxrisk.studies import storage
 
 VAR = risk.VaR(0.99)
 
@@ -246,3 +247,17 @@ def test_mcneil_and_freys_backtest_of_bmw():
     forecasts = risk.rolling(risk.Filtered(estimator, risk.Garch()), losses, 1000, stderr=False)
     # A search that stops at the lower maximum of the window before day 2,355 counts 267.
     assert [(losses > forecast.value).sum() for forecast in forecasts.values()] == [268, 53, 28]
+
+
+@pytest.mark.exhaustive
+def test_power_leaves_out_a_test_that_is_newer_than_its_checkpoint(key, tmp_path):
+    call = {"window": 20, "days": 50, "key": key, "pvalues": "asymptotic", "checkpoint": tmp_path, "chunk": 16}
+    risk.power(risk.VaR(0.9), risk.Normal(), **call, replications=16)
+    for piece in tmp_path.glob("n50-*"):
+        header, arrays = storage.read(piece, "checkpoint")
+        del header["arrays"], arrays["duration/0"]
+        with piece.open("wb") as file:
+            storage.write(file, "checkpoint", header, arrays)
+    with pytest.warns(UserWarning, match="older than the test duration"):
+        extended = risk.power(risk.VaR(0.9), risk.Normal(), **call, replications=32)
+    assert "duration" not in extended.pvalues and extended.pvalues["kupiec"].shape == (32,)

@@ -135,6 +135,7 @@ class FamilySurface(LikelihoodSurface, padding.ByObservation):
         Fraser, Reid and Wu (1999), A simple general formula for tail probabilities for frequentist and Bayesian
         inference.
         """
+        # `coordinates.law_at` is the law of the standardised `values`; `self.law_at` is in the units of the data.
         cdf_slopes = jax.jacfwd(lambda x: self.coordinates.law_at(x).cdf(self.values))(self.maximum).T
         density = jnp.exp(-log_loss(self.maximum, self.values, self.coordinates))[None]
         return jnp.where(density > 0, -cdf_slopes / jnp.where(density > 0, density, 1), 0)

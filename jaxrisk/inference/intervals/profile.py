@@ -3,6 +3,8 @@
 Let ψ(x) be the measure of the law with coordinates x, and x̂ the maximum of the likelihood. The signed root of the
 likelihood ratio statistic, r, is about standard normal at the true ψ. Here r has the sign of ψ − ψ(x̂), so the targets
 −z and z give the lower and the upper end of an interval. r* = r + log(q/r)/r is normal to third order.
+The literature and docs/intervals.md give r and q the opposite sign. Their λ is the nuisance parameter, and ours a
+Lagrange multiplier. The search minimises the loss, −log likelihood, so its `minimum` is the `maximum` here.
 
 `numerics.solvers.profile_path` states the constrained problem for an end, and solves it. This module
 

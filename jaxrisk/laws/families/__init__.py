@@ -1,4 +1,4 @@
-"""Parametric families of continuous laws, one to a file. `exponential.py` is a short one to copy.
+"""Parametric families of continuous laws, one to a file. `weibull.py` is a good one to start from.
 
 A family needs `constraints`, `log_prob` and `cdf` or `cdf_and_sf`. Every other method replaces a numerical default of
 `Law` by a closed form. The formulas need not check their input or the support, since `laws/guards.py` wraps them.

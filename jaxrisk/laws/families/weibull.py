@@ -32,7 +32,7 @@ class Weibull(Law):
     """
 
     constraints = {"shape": "positive", "scale": "scale"}
-    has_light_tails = True
+    has_light_tails = True  # not for a family with a power tail; see `Law`
     shape: Array
     scale: Array
 

@@ -50,6 +50,7 @@ from jaxrisk.numerics.solvers.sqp_step import Box, KKTSystem, Point, solve_kkt, 
 _TOLERANCE_FLOAT32 = 5e-3
 _TOLERANCE_FLOAT64 = 1e-4
 _LOOSE_TOLERANCE = 0.02
+_OVERSHOOT = 10  # tolerances by which r may exceed its goal: a tiny step at a point far outside is no convergence
 _MOST_TURNS = 100
 _LEAST_STEP_LENGTH = 1e-6
 
@@ -257,15 +258,15 @@ def _plan_step(problem: _Problem, state: _ProfileState) -> _ProfileState:
         psi_gradient=jnp.where(is_probing, 0, point.psi_gradient),
         psi_hessian=jnp.where(is_probing, 0, point.psi_hessian),
     )
-    kkt = solve_kkt(model, box, state.free, rise=state.goal**2 / 2 - state.rise, side=jnp.sign(state.goal))
-    state = replace(state, free=kkt.free, decrement=kkt.decrement, multiplier=kkt.multiplier / kkt.psi_scale)
+    kkt = solve_kkt(model, box, state.free, further_rise=state.goal**2 / 2 - state.rise, side=jnp.sign(state.goal))
+    state = replace(state, free=kkt.free, decrement=kkt.decrement, multiplier=kkt.scaled_multiplier / kkt.psi_scale)
 
     if problem.correction is not None:
         state = _update_shift(state, problem.correction(state.minimum, point, kkt, state.root), problem.window)
     goal = _goal_outside_window(problem.target - state.shift, state.root, problem.window)
     state = replace(state, goal=goal)
 
-    step, along_path = sqp_step(model, kkt, rise=goal**2 / 2 - state.rise, side=jnp.sign(goal))
+    step, along_path = sqp_step(model, kkt, further_rise=goal**2 / 2 - state.rise, side=jnp.sign(goal))
     step = jnp.where(kkt.free, step, 0)
     converged, stalled = _stopping_rule(state, along_path, is_probing, problem.tolerance)
     end_value = jnp.where(converged, _end_value(problem, state, step), jnp.nan)
@@ -304,7 +305,7 @@ def _stopping_rule(state: _ProfileState, along_path: Array, is_probing: Array, t
     stalled = (state.step_length < _LEAST_STEP_LENGTH) | (state.turns >= _MOST_TURNS)
     stalled |= jnp.isnan(state.point.psi + distance + state.rise)
     allowed = jnp.where(stalled, _LOOSE_TOLERANCE, tolerance)
-    converged = ~is_probing & (distance < allowed) & (jnp.abs(state.root) < jnp.abs(state.goal) + 10 * allowed)
+    converged = ~is_probing & (distance < allowed) & (jnp.abs(state.root) < jnp.abs(state.goal) + _OVERSHOOT * allowed)
     return converged, stalled
 
 
@@ -359,8 +360,9 @@ def _is_unbounded(state: _ProfileState, box: Box, psi_change: Array) -> Array:
     point = state.point
     change_beyond = jnp.abs(point.psi_gradient) * box.reach
     is_short = jnp.abs(state.root) < jnp.abs(state.goal) - _LOOSE_TOLERANCE
-    has_room = box.reach > 1
-    # Where the space ends just beyond the bound, only a pole can take ψ far. It shows in ψ's curvature.
+    has_room = box.reach > 1  # coordinates are of order one, so this tells a long way from a sliver
+    # Where the space ends just beyond the bound, only a pole can take ψ far. For ψ = 1/d at the distance d = reach,
+    # 2·|ψ″|·d² is four times |ψ′|·d, whereas for a smooth ψ it is far smaller.
     has_pole = 2 * jnp.abs(matrices.diagonal(point.psi_hessian)) * box.reach**2 > change_beyond
     can_go_far = has_room | has_pole
     grows = jnp.where(jnp.isinf(box.reach), is_short, can_go_far & (change_beyond > jnp.abs(psi_change) / 4))

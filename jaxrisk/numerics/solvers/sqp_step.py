@@ -42,8 +42,9 @@ _LEAST_FREE_SHARE = 1e-6  # of n's squared length; it guards a division where ψ
 class Box(NamedTuple):
     """The bounds of the search, for each coordinate.
 
-    Some bounds are there only to end the search. `reach` is how far the parameter space goes on beyond them: zero if
-    it ends there, and inf if that is unknown.
+    Some bounds are there only to end the search. `reach` is how far the parameter space goes on beyond whichever of a
+    coordinate's two bounds holds the search: zero if it ends there, and inf if that is unknown. Where the space goes on
+    for ever, it is a nominal distance over which ψ's slope is extrapolated.
     """
 
     low: Array
@@ -71,7 +72,7 @@ class KKTSystem(NamedTuple):
     to_path: Array  # the Newton step onto the profile path, at the same ψ
     decrement: Array  # the squared Newton decrement: zero on the path, and twice what `to_path` takes off the loss
     tangent: Array  # the direction of the path, scaled so that normal·tangent = 1
-    multiplier: Array  # λ·`psi_scale`: the loss's rise for each unit of t
+    scaled_multiplier: Array  # λ·`psi_scale`: the loss's rise for each unit of t
     normal: Array  # n = ∇ψ/`psi_scale`
     psi_scale: Array  # the length of ∇ψ, in units of `coordinate_scales`
     lagrangian_hessian: Array  # W
@@ -83,14 +84,14 @@ def coordinate_scales(point: Point) -> Array:
     return lax.rsqrt(jnp.maximum(jnp.abs(matrices.diagonal(point.hessian)), 1))
 
 
-def sqp_step(point: Point, kkt: KKTSystem, rise: Array, side: Array) -> tuple[Array, Array]:
-    """The step after which the loss has risen by `rise` from this point, on this side of the minimum; and its t.
+def sqp_step(point: Point, kkt: KKTSystem, further_rise: Array, side: Array) -> tuple[Array, Array]:
+    """The step that raises the loss by `further_rise`, on this side of the minimum; and its t.
 
     Once on the path, the loss's quadratic model gives slope·t + curvature·t²/2 = remaining rise, and `side` picks one
     of the two roots. If there is none, t leads to the model's lowest point.
     """
     gradient_on_path = point.gradient + matrices.times(point.hessian, kkt.to_path)
-    remaining = rise - ((point.gradient + gradient_on_path) * kkt.to_path).sum() / 2
+    remaining = further_rise - ((point.gradient + gradient_on_path) * kkt.to_path).sum() / 2
 
     penalty = jnp.where(kkt.free, 0, _BOUND_PENALTY * (kkt.tangent / coordinate_scales(point)) ** 2).sum()
     curvature = (kkt.tangent * matrices.times(point.hessian, kkt.tangent)).sum() + penalty
@@ -106,8 +107,8 @@ def sqp_step(point: Point, kkt: KKTSystem, rise: Array, side: Array) -> tuple[Ar
     return kkt.to_path + t * kkt.tangent, t
 
 
-def solve_kkt(point: Point, box: Box, free: Array, rise: Array, side: Array) -> KKTSystem:
-    """Solve the quadratic programme by a short active-set iteration. `rise` and `side` are as for `sqp_step`.
+def solve_kkt(point: Point, box: Box, free: Array, further_rise: Array, side: Array) -> KKTSystem:
+    """Solve the quadratic programme by a short active-set iteration. For the last two arguments see `sqp_step`.
 
     `free` is a guess at the coordinates that no bound holds. The first round uses the guess, the second may hold or
     release any coordinate on a bound, and the third may only hold more. Each builds W from the multiplier of the last.
@@ -138,7 +139,7 @@ def solve_kkt(point: Point, box: Box, free: Array, rise: Array, side: Array) -> 
             to_path=to_path,
             decrement=-(lagrangian_gradient * to_path).sum(),
             tangent=tangent,
-            multiplier=multiplier,
+            scaled_multiplier=multiplier,
             normal=normal,
             psi_scale=psi_scale,
             lagrangian_hessian=lagrangian_hessian,
@@ -147,22 +148,22 @@ def solve_kkt(point: Point, box: Box, free: Array, rise: Array, side: Array) -> 
 
     def revise_active_set(round_number: Array, kkt: KKTSystem) -> KKTSystem:
         # A penalty lets a held coordinate move a little, so the step's sign tells whether to release it.
-        step, _ = sqp_step(point, kkt, rise, side)
+        step, _ = sqp_step(point, kkt, further_rise, side)
         stays_inside = ~(outward * step > 0)
         free = jnp.where(round_number == 0, kkt.free, stays_inside & (kkt.free | (round_number == 1)))
-        return solve(free, kkt.multiplier)
+        return solve(free, kkt.scaled_multiplier)
 
     free |= outward == 0
     # The first multiplier solves ∇loss = multiplier·n by least squares, in the free coordinates.
     free_ascent = jnp.where(free, ascent, 0)
     multiplier = (point.gradient * free_ascent).sum() / jnp.maximum((normal * free_ascent).sum(), _LEAST_FREE_SHARE)
-    # Only `free` and `multiplier` affect the first round. The other fields give the loop its shapes.
+    # Only `free` and `scaled_multiplier` affect the first round. The other fields give the loop its shapes.
     guess = KKTSystem(
         free=free,
         to_path=ascent,
         decrement=multiplier,
         tangent=ascent,
-        multiplier=multiplier,
+        scaled_multiplier=multiplier,
         normal=normal,
         psi_scale=psi_scale,
         lagrangian_hessian=level_curvature,
