@@ -18,7 +18,7 @@ To add a backtest:
    The tables, `to_pandas`, `power`, the plots and the command line all follow `TESTS`.
 4. Name it under `Returns` in the docstring of `backtest`, and run `python docs/site/api_reference.py`. The tests in
    `tests/backtests` check the size of everything in `TESTS`; add one that checks the statistic's value.
-5. Add it to the tables of tests in `docs/backtesting.md`, and run `python -m benchmarks.sizes --write`.
+5. Add it to the tables of tests in `docs/backtesting.md`, and run `python -m benchmarks.sizes`.
 
 A test whose p-value is found on the host, such as Kupiec's, goes in `pvalues.tests_of` in place of step 2.
 `power` leaves out a test that is newer than some of its checkpoint.
