@@ -17,7 +17,7 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.portfolios.least_risk import Portfolio
 from jaxrisk.studies.axioms import AxiomReport, Counterexample
 from jaxrisk.studies.rejections import Power
-from jaxrisk.studies.summary import Summary
+from jaxrisk.studies.statistics.summary import Summary
 from jaxrisk.timeseries.estimation.result import VolatilityFit
 
 __all__ = [

@@ -10,7 +10,7 @@ import scipy.signal
 import scipy.stats
 
 import jaxrisk as risk
-from jaxrisk.studies.checkpoint.description import describe
+from jaxrisk.studies.describing.description import describe
 
 VAR, ES = risk.VaR(0.99), risk.ES(0.99)
 

@@ -121,7 +121,7 @@ def rolling(
     if inside_transformation():
         results = [
             {name: _by_day(array, windows, window, _BEFORE_THE_FIRST[name]) for name, array in fields.items()}
-            for fields in runner.run_traced(kernel, rows, columns, plan.lanes)
+            for fields in runner.run_traced(kernel, range(rows), columns, plan.lanes)
         ]
     else:
         floats = 4 if kernel.confidence else 2

@@ -17,7 +17,7 @@ from jaxrisk.estimators.estimator import Estimator, MeasureEstimator
 from jaxrisk.inference.intervals.likelihood_interval import by_likelihood
 from jaxrisk.inference.plugged import measure_of_fit
 from jaxrisk.inference.tails.clusters import AUTO
-from jaxrisk.inference.tails.tail import TailFit, TailFitter, spliced
+from jaxrisk.inference.tails.tail import TailChoice, TailFit, TailFitter, spliced
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
 from jaxrisk.laws.law import Law
@@ -130,6 +130,7 @@ class PeaksOverThreshold(MeasureEstimator):
 
     interval = "delta"
     decluster: int | str | None = None
+    _choice: TailChoice | None = None  # set by a study that sweeps over `tail`
 
     def __init__(
         self,
@@ -164,7 +165,7 @@ class PeaksOverThreshold(MeasureEstimator):
 
     @derived
     def fitter(self) -> TailFitter:
-        return TailFitter(self.threshold, self.tail, self.decluster)
+        return TailFitter(self.threshold, self.tail, self.decluster, self._choice)
 
     @derived
     def method_name(self) -> str:

@@ -182,17 +182,17 @@ def _run_pieces(
 
 
 @functools.partial(tuned_jit, static_argnames=("rows", "columns", "lanes"))
-def run_traced(kernel: Kernel, rows: int, columns: int, lanes: int) -> PyTree:
-    """The whole table inside the caller's own `jit`, `vmap` or `grad`, still chunk by chunk."""
-    total = rows * columns
+def run_traced(kernel: Kernel, rows: range, columns: int, lanes: int) -> PyTree:
+    """These rows of the table inside the caller's own `jit`, `vmap` or `grad`, still chunk by chunk."""
+    total = len(rows) * columns
     starts = np.arange(0, total, lanes, dtype=np.uint32)
 
     def chunk(start: Array) -> PyTree:
-        first_row = jnp.zeros(2, jnp.uint32)
+        first_row = jnp.asarray(np.array(divmod(rows.start, 2**32), np.uint32))
         return _run_chunk(kernel, first_row, start, jnp.uint32(total - 1), columns, lanes)
 
     def gather(stacked: Array) -> Array:
         lead = stacked.shape[1:-1]
-        return jnp.moveaxis(stacked, 0, -2).reshape(*lead, -1)[..., :total].reshape(*lead, rows, columns)
+        return jnp.moveaxis(stacked, 0, -2).reshape(*lead, -1)[..., :total].reshape(*lead, len(rows), columns)
 
     return jax.tree.map(gather, lax.map(chunk, starts))

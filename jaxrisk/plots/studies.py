@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxrisk.plots.axes import axes_or_new, plain
+from jaxrisk.reporting.tables import number
+from jaxrisk.studies.statistics.summary import layout_of
 from jaxrisk.studies.study import Study
 
 if TYPE_CHECKING:
@@ -77,7 +79,7 @@ def coverage(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     if not known:
         raise ValueError("the study has no coverage: it needs standard errors and a truth")
     ax = axes_or_new(ax)
-    labels = {name: values.ravel() for name, values in summary._labels.items()}
+    labels = {name: values.ravel() for name, values in layout_of(summary).labels.items()}
     places = np.arange(len(labels["n"]))
     gap = min(0.2, 0.8 / len(known))  # between the estimators' markers for one cell
     for i, (name, statistics) in enumerate(known.items()):
@@ -92,7 +94,7 @@ def coverage(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     confidence = study.metadata["confidence"]
     ax.axhline(confidence, color="black", linewidth=1, label="claimed")
     ax.axhline((1 + confidence) / 2, color="black", linewidth=1, linestyle="--", label="claimed for each side")
-    ax.set_xticks(places, ["\n".join(f"{values[i]:g}" for values in labels.values()) for i in places])
+    ax.set_xticks(places, ["\n".join(plain(number(values[i].item())) for values in labels.values()) for i in places])
     ax.set(xlabel=plain(", ".join(labels)), ylabel="coverage")
     ax.legend()
     return ax

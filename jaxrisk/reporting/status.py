@@ -16,7 +16,7 @@ from jaxrisk.core.types import PyTree
 
 
 class Status(enum.IntEnum):
-    """The one cause of a lane's failure."""
+    """The one cause of a lane's failure. Saved studies hold these numbers, so they never change; 62 is the last."""
 
     OK = 0
     UNDEFINED = 1

@@ -40,7 +40,7 @@ def revalue(kernel: ScenarioKernel, lanes: int | None = None) -> Revaluations:
     """All scenarios inside the caller's program, of shape (sections, scenarios)."""
     layout, noise = kernel.layout, kernel.book.noise
     lanes = lanes or plan_for(layout, noise.dimension, float_dtype(noise), devices=jax.local_devices()[:1]).lanes
-    by_set = runner.run_traced(kernel, layout.sets, layout.points, lanes)
+    by_set = runner.run_traced(kernel, range(layout.sets), layout.points, lanes)
     return jax.tree.map(lambda leaf: leaf.reshape(layout.sections, -1), by_set)
 
 

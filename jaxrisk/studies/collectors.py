@@ -19,9 +19,9 @@ import numpy as np
 from jaxrisk.execution import runner
 from jaxrisk.execution.chunks import Plan
 from jaxrisk.execution.progress import progress_bar
-from jaxrisk.studies import tally
 from jaxrisk.studies.checkpoint.folder import Arrays, Checkpoint
 from jaxrisk.studies.kernel import SizedKernel
+from jaxrisk.studies.statistics import failures, tally
 
 Records = list[dict[str, Any]]  # each result's fields: arrays of shape (rows, cells), or the `Figures` of `power`
 _SAVE_SECONDS = 1.0  # between saves, at least
@@ -30,24 +30,26 @@ _SAVE_SHARE = 50  # compute for this many times as long as the last save took
 
 
 class AllValues:
-    """Keeps arrays of shape (sizes, cells, replications); `position` is the sample size now being run."""
+    """Keeps arrays of shape (sizes, cells, wanted rows); `position` is the sample size now being run."""
 
-    def __init__(self, sizes: int, cells: int, replications: int) -> None:
+    def __init__(self, sizes: int, cells: int, wanted: range) -> None:
         self.arrays: Arrays = {}
         self.position = 0
-        self._shape = (sizes, cells, replications)
+        self.wanted = wanted
+        self._shape = (sizes, cells, len(wanted))
         self._lock = threading.Lock()
+
+    def _place_of(self, rows: range) -> tuple[int, slice, slice]:
+        return self.position, slice(None), slice(rows.start - self.wanted.start, rows.stop - self.wanted.start)
 
     def restore(self, rows: range, arrays: Arrays, done: int) -> range:
         """Take a saved piece, of which the rows before `done` are known. Returns the rows taken."""
-        taken = range(max(rows.start, done), min(rows.stop, self._shape[2]))
-        for entry, array in arrays.items():
+        taken = range(max(rows.start, done), min(rows.stop, self.wanted.stop))
+        for entry, array in arrays.items() if taken else ():
             with self._lock:
                 if entry not in self.arrays:
                     self.arrays[entry] = np.empty(self._shape, array.dtype)
-            if taken:
-                within_piece = slice(taken.start - rows.start, taken.stop - rows.start)
-                self.arrays[entry][self.position, :, taken.start : taken.stop] = array[:, within_piece]
+            self.arrays[entry][self._place_of(taken)] = array[:, taken.start - rows.start : taken.stop - rows.start]
         return taken
 
     def digest(self, rows: range, records: Records) -> tuple[range, Arrays]:
@@ -59,43 +61,46 @@ class AllValues:
         """Nothing is left to do: `digest` has stored the piece."""
 
     def unsaved(self, rows: range) -> Arrays:
-        return {entry: array[self.position, :, rows.start : rows.stop] for entry, array in self.arrays.items()}
+        return {entry: array[self._place_of(rows)] for entry, array in self.arrays.items()}
 
 
 class Tallies:
-    """Keeps one tally for each estimator and sample size."""
+    """Keeps a tally and the counts of failures for each estimator and sample size."""
 
     def __init__(
-        self, sizes: int, cells: int, replications: int, truths: list[np.ndarray], own_truths: tuple[int, ...]
+        self, sizes: int, cells: int, wanted: range, truths: list[np.ndarray], own_truths: tuple[int, ...]
     ) -> None:
-        self.arrays: Arrays = {
-            f"tally/{i}": np.stack([tally.empty(cells, i in own_truths)] * sizes) for i in range(len(truths))
-        }
+        self.arrays: Arrays = {}
+        for i in range(len(truths)):
+            self.arrays[f"tally/{i}"] = np.stack([tally.empty(cells, i in own_truths)] * sizes)
+            self.arrays[f"counts/{i}"] = np.stack([failures.empty(cells)] * sizes)
         self.position = 0
-        self._replications = replications
+        self.wanted = wanted
         self._truths = truths
-        self._recent: Arrays = {}  # the tallies of the rows since the last save
+        self._recent: Arrays = {}  # of the rows since the last save
 
     def _merge(self, piece: Arrays) -> None:
         for entry, latest in piece.items():
-            self.arrays[entry][self.position] = tally.merge(self.arrays[entry][self.position], latest)
+            self.arrays[entry][self.position] = tally.merger_of(entry)(self.arrays[entry][self.position], latest)
 
     def restore(self, rows: range, arrays: Arrays, done: int) -> range:
-        if rows.start < done or rows.stop > self._replications:  # a tally cannot be cut
+        if rows.start < done or rows.stop > self.wanted.stop:  # a tally cannot be cut
             return range(0)
         self._merge(arrays)
         return rows
 
     def digest(self, rows: range, records: Records) -> tuple[range, Arrays]:
-        return rows, {
-            f"tally/{i}": tally.tally({field: a.T for field, a in record.items()}, truth.ravel())
-            for i, (record, truth) in enumerate(zip(records, self._truths, strict=True))
-        }
+        piece = {}
+        for i, (by_row, truth) in enumerate(zip(records, self._truths, strict=True)):
+            record = {field: array.T for field, array in by_row.items()}
+            piece[f"tally/{i}"] = tally.tally(record | {"ok": record["status"] == 0}, truth.ravel())
+            piece[f"counts/{i}"] = failures.counts_of(record["value"], record["status"])
+        return rows, piece
 
     def add(self, piece: Arrays) -> None:
         self._merge(piece)
         if self._recent:
-            self._recent = {entry: tally.merge(self._recent[entry], latest) for entry, latest in piece.items()}
+            self._recent = {entry: tally.merger_of(entry)(self._recent[entry], piece[entry]) for entry in piece}
         else:
             self._recent = dict(piece)
 
@@ -107,15 +112,15 @@ class Tallies:
 Collector = AllValues | Tallies
 
 
-def _resume(collector: Collector, checkpoint: Checkpoint | None, n: int, replications: int) -> list[range]:
+def _resume(collector: Collector, checkpoint: Checkpoint | None, n: int) -> list[range]:
     """Restore what the checkpoint holds, and return the rows that are still missing."""
     missing = []
-    done = 0
-    for rows, arrays in checkpoint.pieces(n) if checkpoint else ():
+    done = collector.wanted.start
+    for rows, arrays in checkpoint.pieces(n, collector.wanted) if checkpoint else ():
         if taken := collector.restore(rows, arrays, done):
             missing.append(range(done, taken.start))
             done = taken.stop
-    return [span for span in (*missing, range(done, replications)) if span]
+    return [span for span in (*missing, range(done, collector.wanted.stop)) if span]
 
 
 def _collect(
@@ -151,13 +156,13 @@ def run_sizes(
     label: str,
     kernels: Sequence[SizedKernel],
     plans: list[Plan],
-    replications: int,
     cells: int,
     collector: Collector,
     folder: Checkpoint | None,
     progress: bool | None,
 ) -> None:
-    """Run each kernel, which has a size `n`, for the replications that the checkpoint lacks."""
+    """Run each kernel, which has a size `n`, for those of the collector's rows that the checkpoint lacks."""
+    replications = len(collector.wanted)
     # A checkpoint may hold all of a size, which then need not be compiled.
     ready: Generator[runner.Prepared | SizedKernel] = (kernel for kernel in kernels)
     if folder is None:
@@ -166,7 +171,7 @@ def run_sizes(
     with progress_bar(label, total, progress) as advance, contextlib.closing(ready):
         for position, (kernel, plan, program) in enumerate(zip(kernels, plans, ready, strict=True)):
             collector.position = position
-            missing = _resume(collector, folder, kernel.n, replications)
+            missing = _resume(collector, folder, kernel.n)
             advance((replications - sum(map(len, missing))) * kernel.n)
             if missing:
                 with contextlib.closing(runner.run(program, missing, cells, plan, collector.digest)) as pieces:

@@ -31,11 +31,11 @@ from jaxrisk.execution.hosts import Hosts
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
 from jaxrisk.reporting.named import parts_of
-from jaxrisk.studies.checkpoint.description import describe
 from jaxrisk.studies.checkpoint.fingerprint import fingerprint_of
 from jaxrisk.studies.checkpoint.folder import Arrays, Checkpoint
 from jaxrisk.studies.checkpoint.identity import StudyIdentity
 from jaxrisk.studies.collectors import AllValues, Records, run_sizes
+from jaxrisk.studies.describing.description import describe
 from jaxrisk.studies.power_kernel import PowerKernel
 from jaxrisk.studies.rejections import Power
 from jaxrisk.studies.sources import Source, as_source, checked_sizes
@@ -251,7 +251,7 @@ def _run(
     if checkpoint is not None:
         folder = Checkpoint(checkpoint, _identity(spec, kernels, plans), Hosts(plans[0].devices))
     collector = _Pvalues(spec)
-    run_sizes("power", kernels, plans, spec.replications, spec.cells, collector, folder, progress)
+    run_sizes("power", kernels, plans, spec.cells, collector, folder, progress)
     if partial := sorted(collector.arrays.keys() - collector.in_every_piece):
         names = ", ".join(entry.removesuffix("/0") for entry in partial)
         warn(f"the checkpoint is older than the test {names}, which is left out; for all tests use a new folder")
@@ -285,7 +285,7 @@ class _Pvalues(AllValues):
     """Keeps each test's p-value and the counts. Unlike `Figures`, those stay valid if the device program changes."""
 
     def __init__(self, spec: _PowerSpecification) -> None:
-        super().__init__(len(spec.sizes), spec.cells, spec.replications)
+        super().__init__(len(spec.sizes), spec.cells, range(spec.replications))
         self._spec = spec
         self.in_every_piece = {f"{name}/0" for name in (*TESTS, "days", "count")}
 

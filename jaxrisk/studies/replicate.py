@@ -2,16 +2,18 @@
 
 `replicate` takes four steps:
 
-1. `_specify` checks the arguments that say what is simulated.
-2. `_plan` builds a device program for each sample size, and chooses its chunks.
-3. `_run` finds the true values and computes the replications, or restores them from a checkpoint.
-4. `_assemble` puts all that in a `Study`, under the keys of the saved file.
+1. `_specify` checks the arguments, and gives a `Design` for each law.
+2. `_plan` cuts those into blocks, and builds a device program for each block and sample size.
+3. `_run` computes some replications of a block, or restores them from a checkpoint.
+4. `_assemble` puts the blocks together. With `until`, the last two steps are repeated.
 """
 
 import functools
+import json
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -20,41 +22,52 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.types import AnyArray, Data, Number
-from jaxrisk.data.inputs import as_count, as_key, one_of, single_probability
-from jaxrisk.estimators.estimator import Estimator, names_in
-from jaxrisk.estimators.function import EstimatorLike, as_estimator
+from jaxrisk.core.pytree import replace
+from jaxrisk.core.types import Data, Number
+from jaxrisk.data.inputs import as_count, as_key, single_probability
+from jaxrisk.estimators.function import EstimatorLike
 from jaxrisk.execution import runner
 from jaxrisk.execution.chunks import Plan, make_plan, require_host_memory
 from jaxrisk.execution.hosts import Hosts
-from jaxrisk.laws.joint.joint import JointLaw
-from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import key_words
-from jaxrisk.studies import storage
-from jaxrisk.studies.checkpoint.description import describe
+from jaxrisk.studies import contents, stopping, storage
+from jaxrisk.studies.checkpoint.blocks import blocks_of, identity_of
 from jaxrisk.studies.checkpoint.fingerprint import fingerprint_of
-from jaxrisk.studies.checkpoint.folder import Checkpoint
+from jaxrisk.studies.checkpoint.folder import Checkpoint, stored_blocks
 from jaxrisk.studies.checkpoint.identity import StudyIdentity
 from jaxrisk.studies.collectors import AllValues, Collector, Tallies, run_sizes
-from jaxrisk.studies.kernel import StudyKernel, targets_of
-from jaxrisk.studies.sources import Functional, ProcessSource, SamplerSource, Source, as_source, checked_sizes
-from jaxrisk.studies.stationary import stationary_truths
-from jaxrisk.studies.study import Study, resolve_truth
-from jaxrisk.timeseries.process import Process
+from jaxrisk.studies.contents import Contents
+from jaxrisk.studies.design import (
+    Design,
+    LawLike,
+    Truths,
+    judged_alone,
+    named_estimators,
+    named_sources,
+    simulated_truths,
+    truths_by_law,
+    words_of_law,
+)
+from jaxrisk.studies.kernel import SizedKernel, StudyKernel, sharing_programs
+from jaxrisk.studies.sources import checked_sizes
+from jaxrisk.studies.study import Study
+
+_MOST_REPLICATIONS = 2**53
 
 
 def replicate(
     estimators: EstimatorLike | Mapping[str, EstimatorLike],
-    law: Law | JointLaw | Process | Callable[..., Data | tuple[Data, Law]],
+    law: LawLike | Mapping[str, LawLike],
     *,
     n: int | Sequence[int],
-    replications: int,
+    replications: int | range,
     key: Array,
     stderr: bool = True,
     confidence: float = 0.95,
-    truth: Data | Mapping[str, Data] | str | None = None,
+    truth: Truths | str | None = None,
     grid: Mapping[str, Data] | None = None,
     summary_only: bool = False,
+    until: Mapping[str, float] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[jax.Device] | None = None,
     chunk: int | None = None,
@@ -70,17 +83,22 @@ def replicate(
             One with a dict of measures gives a result for each, named "measure" or "estimator.measure".
         law: a law or a process, whose batch shape is the grid; or `sampler(key, shape, **cell)`, with `shape == (n,)`.
             A sampler may return (sample, law of the next loss), and each replication then has that law's truth. A joint
-            law gives samples of shape (n, factors).
+            law gives samples of shape (n, factors). A dict of any of these adds an axis of laws before the grid.
         n: one sample size, or several, which add a leading axis to the results.
-        replications: the number of samples for each size and cell.
+        replications: the number of samples for each size, law and cell. A `range` runs those replications alone, for
+            `Study.merge`.
         key: a JAX random key.
         stderr: whether to compute standard errors and intervals.
         confidence: that of the intervals.
-        truth: a number, an array over the grid, or a dict of them by name. By default the measure of the law; for a
-            process, that of each path's own next loss. "stationary" takes the process's stationary law instead.
+        truth: a number or an array over the grid; or a dict of them by estimator, by law, or by both in that order. By
+            default the measure of the law; for a process, that of each path's own next loss, or of its total over the
+            estimator's horizon. "stationary" takes the process's stationary law instead.
         grid: for a sampler, its parameters by name; they broadcast to the grid.
-        summary_only: keep running statistics alone, in constant memory.
-        checkpoint: a folder for finished pieces. The same call resumes, and more replications extend it.
+        summary_only: keep running statistics alone, in constant memory. They give no medians and no comparisons.
+        until: statistics with their largest Monte Carlo errors, such as {"coverage": 0.002}. The study stops once every
+            estimator and cell meets them, and warns if it reaches `replications` first.
+        checkpoint: a folder for finished pieces. The same call resumes. One with more replications, estimators, sizes
+            or named laws computes only what is new.
         devices: by default all, on every host.
         chunk: the estimates that a device computes at once. By default sized to its cache or its memory.
         memory: a budget in bytes for the chunks on each device.
@@ -98,224 +116,203 @@ def replicate(
     Reference:
         Morris, White and Crowther (2019), Using simulation studies to evaluate statistical methods.
     """
-    spec = _specify(
-        estimators,
-        law,
-        n=n,
-        replications=replications,
-        key=key,
-        stderr=stderr,
-        confidence=confidence,
-        truth=truth,
-        grid=grid,
-        summary_only=summary_only,
-    )
-    kernels, plans = _plan(spec, devices=devices, chunk=chunk, memory=memory)
-    results = _run(spec, kernels, plans, checkpoint=checkpoint, progress=progress)
-    return _assemble(spec, results)
+    rows = _checked_rows(replications)
+    targets = None if until is None else stopping.checked_targets(until, bool(summary_only))
+    if inside_transformation() and (summary_only or checkpoint is not None or targets):
+        raise TypeError(
+            "summary_only, until and checkpoint work on the host; call replicate outside jit, vmap and grad"
+        )
+    words = key_words(as_key(key, "replicate"))
+    checked_confidence = single_probability(confidence, "confidence") if stderr else None
+    designs = _specify(estimators, law, n, words, checked_confidence, truth, grid, bool(summary_only))
+    if targets is None:
+        _require_memory(designs, len(rows))
+    jobs = _plan(designs, words, len(rows), checkpoint, _Resources(devices, chunk, memory))
+
+    def run(rows: range) -> Contents:
+        return _assemble(designs, [_run(job, rows, progress) for job in jobs])
+
+    sources = {design.law: design.source for design in designs}
+    if targets is None:
+        return Study(*run(rows), sources)
+    done: list[Contents] = []
+    for further in stopping.rounds(rows):
+        _require_memory(designs, further.stop - rows.start)
+        done = [contents.concatenated([*done, run(further)])]
+        study = Study(*done[0], sources)
+        if stopping.is_reached(summary := study.summary(), targets):
+            break
+    stopping.warn_if_short(summary, targets)
+    return study
 
 
 # Step 1: specify
 
 
-class _Specification(NamedTuple):
-    """What a study simulates. An estimator gives one result, or one for each entry of a dict of measures."""
-
-    estimators: tuple[Estimator, ...]
-    estimator_of: dict[str, Estimator]  # by the name of each result, like the next three
-    targets: dict[str, Functional | None]
-    given_truths: Mapping[str, AnyArray]  # these replace the source's truths
-    truth_errors: Mapping[str, AnyArray]  # the Monte Carlo errors of given truths that were simulated
-    source: Source
-    labels: dict[str, np.ndarray]  # the parameters that tell the cells apart
-    has_own_laws: bool  # whether each replication has its own law of the next loss
-    n: int | list[int]  # a list adds a leading axis to the results
-    replications: int
-    words: Array  # of the key
-    confidence: float | None  # None without standard errors
-    dtype: np.dtype
-    summary_only: bool
-
-    @property
-    def sizes(self) -> list[int]:
-        return self.n if isinstance(self.n, list) else [self.n]
-
-    @property
-    def cells(self) -> int:
-        return math.prod(self.source.grid)
-
-    @property
-    def own_truths(self) -> tuple[int, ...]:
-        """The positions of the results whose truth comes from each replication's own law."""
-        if not self.has_own_laws:
-            return ()
-        targets = enumerate(self.targets.items())
-        return tuple(i for i, (name, target) in targets if target and name not in self.given_truths)
-
-    def truths(self) -> list[Number]:
-        """Each result's true value in each cell; NaN where there is none."""
-        return [
-            self.given_truths[name] if name in self.given_truths else self.source.truth(target)
-            for name, target in self.targets.items()
-        ]
+def _checked_rows(replications: int | range) -> range:
+    if not isinstance(replications, range):
+        return range(as_count(replications, "replications", maximum=_MOST_REPLICATIONS))
+    if replications.step != 1 or not 0 <= replications.start < replications.stop <= _MOST_REPLICATIONS:
+        raise ValueError(f"replications must be range(a, b) with 0 ≤ a < b ≤ 2⁵³ and no step, got {replications}")
+    return replications
 
 
 def _specify(
     estimators: EstimatorLike | Mapping[str, EstimatorLike],
-    law: Law | JointLaw | Process | Callable[..., Data | tuple[Data, Law]],
-    *,
+    law: LawLike | Mapping[str, LawLike],
     n: int | Sequence[int],
-    replications: int,
-    key: Array,
-    stderr: bool,
-    confidence: float,
-    truth: Data | Mapping[str, Data] | str | None,
+    words: Array,
+    confidence: float | None,
+    truth: Truths | str | None,
     grid: Mapping[str, Data] | None,
     summary_only: bool,
-) -> _Specification:
-    """Check the arguments that decide the results, and bring each to one form."""
-    distinct, estimator_of = _name_results(estimators)
-    source = as_source(law, grid)
-    sizes = checked_sizes(n, "n", source)
-    replications = as_count(replications, "replications", maximum=2**53)
-    words = key_words(as_key(key, "replicate"))
-    checked_confidence = single_probability(confidence, "confidence") if stderr else None
-    labels = source.labels()
-    functionals = [target for estimator in distinct for target in targets_of(estimator)]
-    targets = dict(zip(estimator_of, functionals, strict=True))
-    given_truths, truth_errors = _given_truths(truth, targets, source, words)
-    return _Specification(
-        estimators=distinct,
-        estimator_of=estimator_of,
-        targets=targets,
-        given_truths=given_truths,
-        truth_errors=truth_errors,
-        source=source,
-        labels=labels,
-        has_own_laws=source.has_own_laws(sizes[0]),
-        n=sizes if np.ndim(n) else sizes[0],
-        replications=replications,
-        words=words,
-        confidence=checked_confidence,
-        dtype=source.layout(sizes[0])[1],
-        summary_only=bool(summary_only),
-    )
+) -> list[Design]:
+    """Check the arguments that decide the results."""
+    named = named_estimators(estimators)
+    sources = named_sources(law, grid)
+    first = next(iter(sources.values()))
+    sizes = checked_sizes(n, "n", first)
+    results = [result for names in named for result in names]
+    given = truths_by_law(None if isinstance(truth, str) else truth, results, list(sources), first.grid)
+    designs = []
+    for name, source in sources.items():
+        own_words = words_of_law(words, name)
+        truths, errors = (
+            simulated_truths(truth, named, source, own_words) if isinstance(truth, str) else (given[name], {})
+        )
+        design = Design(
+            law=name,
+            source=source,
+            estimators=named,
+            given_truths=truths,
+            truth_errors=errors,
+            judged_alone=judged_alone(named, source, sizes[0]) - set(truths),
+            n=sizes if np.ndim(n) else sizes[0],
+            words=own_words,
+            confidence=confidence,
+            dtype=source.layout(sizes[0])[1],
+            summary_only=summary_only,
+        )
+        designs.append(design)
+    if len({design.dtype for design in designs}) > 1:
+        precisions = {design.law: design.dtype.name for design in designs}
+        raise ValueError(f"named laws must have one precision, got {precisions}")
+    return designs
 
 
-def _name_results(
-    estimators: EstimatorLike | Mapping[str, EstimatorLike],
-) -> tuple[tuple[Estimator, ...], dict[str, Estimator]]:
-    """The estimators; and the name of each result, in their order, with the estimator that gives it."""
-    if isinstance(estimators, list | tuple):
-        raise TypeError("estimators must be a dict that names each, such as {'sample': Empirical(VaR(0.99))}")
-    by_name = estimators if isinstance(estimators, Mapping) else {"estimate": estimators}
-    if not by_name or not all(isinstance(name, str) for name in by_name):
-        raise ValueError("estimators must hold at least one estimator, and their names must be strings")
-    distinct = tuple(map(as_estimator, by_name.values()))
-    results = []
-    for name, estimator in zip(by_name, distinct, strict=True):
-        prefix = f"{name}." if isinstance(estimators, Mapping) else ""
-        if measures := names_in(estimator):
-            results += [(prefix + measure, estimator) for measure in measures]
-        else:
-            results.append((name, estimator))
-    if len(dict(results)) < len(results):
-        raise ValueError(f"two results would have one name, among {[label for label, _ in results]}; rename one")
-    return distinct, dict(results)
-
-
-def _given_truths(
-    truth: Data | Mapping[str, Data] | str | None, targets: dict[str, Functional | None], source: Source, words: Array
-) -> tuple[Mapping[str, AnyArray], Mapping[str, AnyArray]]:
-    """The truths that replace the source's own, by name; and their Monte Carlo errors, if they are simulated."""
-    if not isinstance(truth, str):
-        return resolve_truth(truth, list(targets), source.grid), {}
-    one_of(truth, "truth, as a word,", ("stationary",))
-    if isinstance(source, SamplerSource):
-        raise TypeError("truth='stationary' needs a law or a process; for a sampler pass the truth's value")
-    if not isinstance(source, ProcessSource):  # a law is its own stationary law
-        return {}, {}
-    values, errors = zip(*stationary_truths(source, list(targets.values()), words), strict=True)
-    return dict(zip(targets, values, strict=True)), dict(zip(targets, errors, strict=True))
+def _require_memory(designs: list[Design], replications: int) -> None:
+    design = designs[0]
+    if design.summary_only:
+        return
+    floats = 2  # the value and its exceedance probability
+    if design.confidence is not None:
+        floats += 3  # the standard error and the interval's ends
+    if any(design.judged_alone for design in designs):
+        floats += 1  # the truth
+    estimates = len(designs) * len(design.sizes) * design.cells * replications * len(design.results)
+    size = estimates * (1 + design.dtype.itemsize * floats)  # the status takes one byte
+    copies = 1 if len(designs) == 1 else 2  # the laws' results are copied into one array
+    require_host_memory(copies * size, "pass summary_only=True, or fewer replications")
 
 
 # Step 2: plan
 
 
+class _Resources(NamedTuple):
+    devices: Sequence[jax.Device] | None
+    chunk: int | None
+    memory: float | None
+
+
+class _Job(NamedTuple):
+    """A block that is ready to run, with a kernel and a plan for each sample size."""
+
+    design: Design
+    kernels: list[StudyKernel]
+    programs: list[SizedKernel]  # the same kernels, in a form that other laws may share
+    plans: list[Plan]
+    empty: Contents  # its metadata, labels and truths
+    checkpoint: Checkpoint | None = None
+
+
 def _plan(
-    spec: _Specification, *, devices: Sequence[jax.Device] | None, chunk: int | None, memory: float | None
-) -> tuple[list[StudyKernel], list[Plan]]:
-    """A kernel and a plan for each sample size. Raises if an estimator cannot read the samples, or memory is short."""
-    kernels, plans = [], []
-    for n in spec.sizes:
-        shape, dtype = spec.source.layout(n)
-        for estimator in spec.estimators:
-            spec.source.check_estimator(estimator)
-            estimator.check_shape(shape, "each sample")
-        work = max(math.prod(shape), *(estimator.work(shape).largest for estimator in spec.estimators))
-        kernels.append(StudyKernel(spec.estimators, spec.source, spec.words, n, spec.confidence, spec.own_truths))
-        plans.append(make_plan(work, dtype.itemsize, spec.replications, spec.cells, devices, chunk, memory))
-    if not spec.summary_only:
-        require_host_memory(_bytes_of_results(spec), "pass summary_only=True, or fewer replications")
-    return kernels, plans
-
-
-def _bytes_of_results(spec: _Specification) -> int:
-    floats = 2  # the value and its exceedance probability
-    if spec.confidence is not None:
-        floats += 3  # the standard error and the interval's ends
-    if spec.has_own_laws:
-        floats += 1  # the truth
-    estimates = len(spec.sizes) * spec.cells * spec.replications * len(spec.targets)
-    return estimates * (1 + spec.dtype.itemsize * floats)  # `ok` takes one byte
-
-
-# Step 3: run
-
-
-class _Results(NamedTuple):
-    truths: Sequence[Number]  # one for each result
-    arrays: Mapping[str, AnyArray]  # by "field/position of the result"
-    key: list[int] | None  # None under a transformation, where it may be traced
-
-
-def _run(
-    spec: _Specification,
-    kernels: list[StudyKernel],
-    plans: list[Plan],
-    *,
+    designs: list[Design],
+    words: Array,
+    replications: int,
     checkpoint: str | os.PathLike[str] | None,
-    progress: bool | None,
-) -> _Results:
-    """Compute the truths and the replications: in the caller's program under a transformation, or else in pieces."""
-    truths = spec.truths()
-    if inside_transformation():
-        if spec.summary_only or checkpoint is not None:
-            raise TypeError("summary_only and checkpoint work on the host; call replicate outside jit, vmap and grad")
-        return _Results(truths, _run_traced(spec, kernels, plans), key=None)
+    resources: _Resources,
+) -> list[_Job]:
+    """One job for each law; with a checkpoint, for each of its blocks and for what it lacks."""
+    key = None if inside_transformation() else np.asarray(words).tolist()  # there it may be traced
+    if checkpoint is None or key is None:
+        return _sharing_programs([_job_of(design, key, replications, resources) for design in designs])
 
-    cell_truths = [_on_grid(truth, spec.source.grid) for truth in truths]
-    key = np.asarray(spec.words).tolist()
-    collector: Collector
-    if spec.summary_only:
-        collector = Tallies(len(spec.sizes), spec.cells, spec.replications, cell_truths, spec.own_truths)
-    else:
-        collector = AllValues(len(spec.sizes), spec.cells, spec.replications)
-    folder = None
-    if checkpoint is not None:
-        folder = Checkpoint(checkpoint, _identity(spec, key, kernels, plans), Hosts(plans[0].devices))
-    run_sizes("replicate", kernels, plans, spec.replications, spec.cells, collector, folder, progress)
-    return _Results(cell_truths, collector.arrays, key)
-
-
-def _run_traced(spec: _Specification, kernels: list[StudyKernel], plans: list[Plan]) -> dict[str, Array]:
-    """Arrays of shape (sizes, cells, replications), as `AllValues` keeps them."""
-    runs = [
-        runner.run_traced(kernel, spec.replications, spec.cells, plan.lanes)
-        for kernel, plan in zip(kernels, plans, strict=True)
+    hosts = Hosts(_plans_of(designs[0], replications, resources)[0].devices)
+    blocks = blocks_of(designs, key, _stored_identities(Path(checkpoint), hosts), Path(checkpoint))
+    jobs = _sharing_programs([_job_of(block.design, key, replications, resources) for block in blocks])
+    # The stored blocks come first, so that an edit is refused before a new block is begun.
+    return [
+        replace(job, checkpoint=Checkpoint(checkpoint, _identity(job, key, order), hosts, block.prefix))
+        for order, (job, block) in enumerate(zip(jobs, blocks, strict=True))
     ]
-    records = jax.tree.map(lambda *by_size: jnp.stack(by_size).swapaxes(1, 2), *runs)
-    return {f"{field}/{i}": array for i, record in enumerate(records) for field, array in record.items()}
+
+
+def _plans_of(design: Design, replications: int, resources: _Resources) -> list[Plan]:
+    """Raises if an estimator cannot read the samples, or memory is short."""
+    plans = []
+    for n in design.sizes:
+        shape, dtype = design.source.layout(n)
+        for estimator in design.estimators.values():
+            design.source.check_estimator(estimator)
+            estimator.check_shape(shape, "each sample")
+        work = max(math.prod(shape), *(estimator.work(shape).largest for estimator in design.estimators.values()))
+        plans.append(make_plan(work, dtype.itemsize, replications, design.cells, *resources))
+    return plans
+
+
+def _job_of(design: Design, key: list[int] | None, replications: int, resources: _Resources) -> _Job:
+    plans = _plans_of(design, replications, resources)
+    estimators = tuple(design.estimators.values())
+    kernels = [
+        StudyKernel(estimators, design.source, design.words, n, design.confidence, design.own_truths)
+        for n in design.sizes
+    ]
+    return _Job(design, kernels, list(kernels), plans, _without_replications(design, key))
+
+
+def _sharing_programs(jobs: list[_Job]) -> list[_Job]:
+    if len(jobs) == 1:
+        return jobs
+    kernels = [kernel for job in jobs for kernel in job.kernels]
+    programs = iter(sharing_programs(kernels, [tuple(job.design.results) for job in jobs for _ in job.kernels]))
+    return [replace(job, programs=[next(programs) for _ in job.kernels]) for job in jobs]
+
+
+def _without_replications(design: Design, key: list[int] | None) -> Contents:
+    """The keys are those of the saved file; see docs/scaling.md."""
+    labels = design.source.labels()
+    metadata: dict[str, object] = {
+        "estimators": design.results,
+        "law": design.law,
+        "n": design.n,
+        "grid": list(design.source.grid),
+        "labels": list(labels),
+        "confidence": design.confidence,
+        "precision": design.dtype.name,
+        "summary_only": design.summary_only,
+        "versions": storage.versions(),
+        "design": None,
+    }
+    truths = design.truths()
+    if key is not None:
+        metadata |= {"key": key, "design": design.described_parts()}
+        truths = [_on_grid(truth, design.source.grid) for truth in truths]
+    arrays: dict[str, Number] = {f"label/{i}": values for i, values in enumerate(labels.values())}
+    for i, (result, truth) in enumerate(zip(design.results, truths, strict=True)):
+        arrays[f"truth/{i}"] = truth
+        if result in design.truth_errors:
+            arrays[f"truth_mcse/{i}"] = design.truth_errors[result]
+    return Contents(metadata, arrays)
 
 
 def _on_grid(truth: Number, grid: tuple[int, ...]) -> np.ndarray:
@@ -325,48 +322,57 @@ def _on_grid(truth: Number, grid: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.asarray(truth, float), grid)
 
 
-def _identity(spec: _Specification, key: list[int], kernels: list[StudyKernel], plans: list[Plan]) -> StudyIdentity:
-    """What tells this study's checkpoint from any other. The keys are stored, so they never change."""
-    described: dict[str, object] = {
-        "key": key,
-        "n": spec.n,
-        "precision": spec.dtype.name,
-        "confidence": spec.confidence,
-        "summary_only": spec.summary_only,
-        "law": describe(spec.source),
-        "estimators": describe(list(spec.estimator_of.items())),
-        "truth": None,
-    }
-    if spec.truth_errors:
-        described["truth"] = "stationary"
-    elif spec.summary_only:  # tallies count the coverage as they go, so they depend on the truths
-        described["truth"] = describe(spec.given_truths)
-    if isinstance(spec.source, ProcessSource):
-        described["own"] = list(spec.own_truths)
-    truths = spec.truths if spec.summary_only else None
-    return StudyIdentity(described, functools.partial(fingerprint_of, kernels, plans, spec.cells, truths))
+def _stored_identities(folder: Path, hosts: Hosts) -> dict[str, dict[str, object]]:
+    """Each block's identity under its prefix, in the order in which they were begun. One host reads them for all."""
+
+    def read() -> bytes:
+        headers = [(prefix, header) for prefix, (header, _) in stored_blocks(folder).items()]
+        headers.sort(key=lambda item: item[1].get("order", 0))
+        return json.dumps({prefix: header["identity"] for prefix, header in headers}).encode()
+
+    return json.loads(hosts.share(read))
+
+
+def _identity(job: _Job, key: list[int], order: int) -> StudyIdentity:
+    design = job.design
+    truths = design.truths if design.summary_only else None
+    fingerprint = functools.partial(fingerprint_of, job.kernels, job.plans, design.cells, truths)
+    further = {"study": job.empty.metadata, "order": order}, job.empty.arrays
+    return StudyIdentity(identity_of(design, key), fingerprint, further)
+
+
+# Step 3: run
+
+
+def _run(job: _Job, rows: range, progress: bool | None) -> Contents:
+    """These replications: in the caller's program under a transformation, or else in pieces."""
+    design = job.design
+    metadata = contents.with_ranges(job.empty.metadata, [rows])
+    if inside_transformation():
+        return Contents(metadata, job.empty.arrays | _run_traced(job, rows))
+    collector: Collector
+    if design.summary_only:
+        truths = [job.empty.arrays[f"truth/{i}"] for i in range(len(design.results))]
+        collector = Tallies(len(design.sizes), design.cells, rows, truths, design.own_truths)
+    else:
+        collector = AllValues(len(design.sizes), design.cells, rows)
+    label = "replicate" if design.law is None else f"replicate {design.law}"
+    run_sizes(label, job.programs, job.plans, design.cells, collector, job.checkpoint, progress)
+    return Contents(metadata, job.empty.arrays | collector.arrays)
+
+
+def _run_traced(job: _Job, rows: range) -> dict[str, Array]:
+    """Arrays of shape (sizes, cells, replications), as `AllValues` keeps them."""
+    runs = [
+        runner.run_traced(kernel, rows, job.design.cells, plan.lanes)
+        for kernel, plan in zip(job.programs, job.plans, strict=True)
+    ]
+    records = jax.tree.map(lambda *by_size: jnp.stack(by_size).swapaxes(1, 2), *runs)
+    return {f"{field}/{i}": array for i, record in enumerate(records) for field, array in record.items()}
 
 
 # Step 4: assemble
 
 
-def _assemble(spec: _Specification, results: _Results) -> Study:
-    """The keys are those of the saved file; see docs/scaling.md."""
-    names = list(spec.targets)
-    metadata: dict[str, object] = {
-        "estimators": names,
-        "n": spec.n,
-        "replications": spec.replications,
-        "grid": list(spec.source.grid),
-        "labels": list(spec.labels),
-        "confidence": spec.confidence,
-        "precision": spec.dtype.name,
-        "summary_only": spec.summary_only,
-        "versions": storage.versions(),
-    }
-    if results.key is not None:
-        metadata["key"] = results.key
-    labels = {f"label/{i}": values for i, values in enumerate(spec.labels.values())}
-    errors = {f"truth_mcse/{i}": spec.truth_errors[name] for i, name in enumerate(names) if name in spec.truth_errors}
-    truths = {f"truth/{i}": truth for i, truth in enumerate(results.truths)}
-    return Study(metadata, {**labels, **errors, **truths, **results.arrays})
+def _assemble(designs: list[Design], blocks: list[Contents]) -> Contents:
+    return contents.from_blocks(blocks, designs[0].results, designs[0].n, [design.law for design in designs])

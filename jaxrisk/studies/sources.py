@@ -44,6 +44,7 @@ class Drawn(NamedTuple):
 
     samples: Array
     laws: Law | None
+    paths: Paths | None = None  # of a process, where they have ended
 
 
 class Source(Module):
@@ -183,7 +184,7 @@ class ProcessSource(Source):
 
     def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
         paths, losses = Paths.of(self.start, cell, stream).run(n)
-        return Drawn(losses, paths.next_laws())
+        return Drawn(losses, paths.next_laws(), paths)
 
     def labels(self) -> dict[str, np.ndarray]:
         return {} if is_traced(self.process) else _varying(shown_parameters(self.process), self.grid)

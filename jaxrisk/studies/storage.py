@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxrisk.core.version import __version__
 
-FORMAT_VERSIONS = {"study": 2, "checkpoint": 3}
+FORMAT_VERSIONS = {"study": 3, "checkpoint": 4}
 TEMPORARY_SUFFIX = ".partial"
 Header = dict[str, Any]  # as JSON gives it back; its keys depend on the kind of file and on its version
 

@@ -17,7 +17,8 @@ import jaxrisk as risk
 from jaxrisk.core.pytree import Module
 from jaxrisk.execution import runner
 from jaxrisk.studies import storage
-from jaxrisk.studies.checkpoint import description, fingerprint
+from jaxrisk.studies.checkpoint import fingerprint
+from jaxrisk.studies.describing import description
 
 NAMES = list(saved_studies.calls())
 WITH_USER_CODE = ("own-law", "own-code", "books", "sizes")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxrisk as risk
-from jaxrisk.studies import tally
+from jaxrisk.studies.statistics import tally
 
 
 def table_estimators():

@@ -26,7 +26,8 @@ from jaxrisk.laws.combinations.scenarios import Scenarios, scenarios_of
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.laws.families.gpd import GPD, unreduced
 from jaxrisk.laws.law import Law
-from jaxrisk.numerics.order.ranked import SampleRanks
+from jaxrisk.numerics.order.ranked import SampleRanks, padded_with_minimum
+from jaxrisk.numerics.order.selection import largest_at
 from jaxrisk.numerics.solvers.expansions import derivatives
 from jaxrisk.numerics.solvers.sqp_step import Box
 from jaxrisk.numerics.sums import Moments, moments_of
@@ -158,15 +159,38 @@ class Exceedances(NamedTuple):
     clusters: Clusters | None
 
 
+class TailChoice(Module):
+    """One of several `shares`, at an `index` that is data. So one program serves them all."""
+
+    _static = ("shares",)
+
+    def __init__(self, shares: tuple[float, ...], index: Array) -> None:
+        self.shares = shares
+        self.index = index
+
+
+def _tail_count(n: int | np.ndarray, share: float) -> np.ndarray:
+    """How many of n losses make up this share. At least one is left to be the threshold."""
+    return np.minimum(np.asarray(n * share + 1e-9).astype(int), n - 1)
+
+
 class TailFitter(Module):
     """Either the `threshold` is given, or the share `tail` of the sample that lies above it.
 
     With a run length to `decluster` by, an exceedance that is not its cluster's peak counts as on the threshold.
+    With a `choice`, that gives the share, and `tail` is the largest of its shares.
     """
 
     _static = ("tail", "decluster")
 
-    def __init__(self, threshold: Array | None, tail: float | None, decluster: int | str | None = None) -> None:
+    def __init__(
+        self,
+        threshold: Array | None,
+        tail: float | None,
+        decluster: int | str | None = None,
+        choice: TailChoice | None = None,
+    ) -> None:
+        self.choice = choice
         self.threshold = threshold
         self.tail = tail
         self.decluster = decluster
@@ -181,14 +205,10 @@ class TailFitter(Module):
     def interval_for(self, interval: str, weighted: bool = False) -> str:
         return chosen_interval(interval, no_rstar="a weighted sample" if weighted else "")
 
-    def _tail_count(self, n: int | np.ndarray) -> np.ndarray:
-        """How many of n losses make up the share `tail`. At least one is left to be the threshold."""
-        return np.minimum(np.asarray(n * (self.tail or 1) + 1e-9).astype(int), n - 1)
-
     def checked_counts(self, x: np.ndarray) -> np.ndarray:
         """The exceedances in each concrete column. Raises if one has too few."""
         if self.tail:
-            rank = len(x) - self._tail_count(len(x)) - 1
+            rank = len(x) - _tail_count(len(x), self.tail) - 1
             threshold = np.partition(x, rank, axis=0)[rank]
         else:
             threshold = np.asarray(self.threshold, x.dtype)
@@ -206,19 +226,25 @@ class TailFitter(Module):
     def _threshold_of(self, sample: Sample) -> Array:
         if self.threshold is not None:
             return self.threshold
+        assert self.tail is not None
+        choice = self.choice
         if sample.is_weighted:
-            tail = jnp.asarray(self.tail, sample.values.dtype)
+            dtype = sample.values.dtype
+            tail = jnp.asarray(self.tail, dtype) if choice is None else jnp.asarray(choice.shares, dtype)[choice.index]
             return scenarios_of(sample.values, sample.weights).quantile_at(1 - tail, tail)
-        n = Sizes.of(sample).n
-        rank = n - self._tail_count(n)
-        return SampleRanks(sample, [rank]).at(rank)
+        sizes = Sizes.of(sample)
+        if choice is None:
+            rank = sizes.n - _tail_count(sizes.n, self.tail)
+            return SampleRanks(sample, [rank]).at(rank)
+        counts = jnp.array([sizes.pick(_tail_count(sizes.n, share)) for share in choice.shares], jnp.int32)
+        return largest_at(padded_with_minimum(sample), counts[choice.index][None] + 1)[0]
 
     def _peaks_of(self, sample: Sample, above: Array) -> Sample:
         x = sample.values
         if self.tail is None or sample.is_weighted:
             return Sample(jnp.where(above, x, x.max()), above, sample.weights if sample.is_weighted else None)
         # Their number is known, so the fit need not pass over the rest.
-        (rows,) = jnp.nonzero(above, size=int(self._tail_count(len(x))))
+        (rows,) = jnp.nonzero(above, size=int(_tail_count(len(x), self.tail)))
         return sample.taken(rows, above.sum(dtype=jnp.int32))
 
     def exceedances(self, sample: Sample) -> Exceedances:

@@ -50,7 +50,7 @@ class Ranks(Module):
         raise NotImplementedError
 
 
-def _padded_with_minimum(sample: Sample) -> Array:
+def padded_with_minimum(sample: Sample) -> Array:
     """The values, with the smallest in the padding rows, where it changes no rank that is counted from the top."""
     if not sample.is_padded:
         return sample.values
@@ -70,7 +70,7 @@ class SampleRanks(Ranks):
     def __init__(self, sample: Sample, ranks: Sequence[Rank]) -> None:
         distinct = {_name(rank): rank for rank in sorted(ranks, key=np.sum)}
         self.sizes = Sizes.of(sample)
-        self._x = _padded_with_minimum(sample)
+        self._x = padded_with_minimum(sample)
         self._names = tuple(distinct)
         if sample.is_padded:
             self._values = largest_at(self._x, jnp.stack([self.pick(self.n + 1 - rank) for rank in distinct.values()]))
@@ -93,7 +93,7 @@ class ResampledRanks(Ranks):
 
     def __init__(self, sample: Sample, depth: int, stream: Stream, count: int) -> None:
         self.sizes = Sizes.of(sample)
-        x = _padded_with_minimum(sample)
+        x = padded_with_minimum(sample)
         remaining = jnp.maximum(sample.size - jnp.arange(depth, dtype=x.dtype), 1)
         spacings = log(stream.uniform((depth, count), x.dtype)) / remaining[:, None]
 

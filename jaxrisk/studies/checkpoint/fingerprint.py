@@ -19,7 +19,7 @@ from jaxrisk.core.user_code.origin import PACKAGE
 from jaxrisk.core.user_code.watching import Call, Watch
 from jaxrisk.execution import runner
 from jaxrisk.execution.chunks import Plan, ceil_div
-from jaxrisk.studies.checkpoint import bytecode
+from jaxrisk.studies.describing import bytecode
 from jaxrisk.studies.kernel import SizedKernel
 
 _PROBED_ESTIMATES = 16

@@ -4,6 +4,7 @@ There is no lock. A piece's content follows from the study and its rows, and eac
 so runs that share a folder at worst compute the same rows twice.
 
 The manifest `study.npz` holds the study's stamp alone. A piece `n{size}-{first row}-{end row}.npz` holds it too.
+A folder may hold several blocks of one study; see `blocks.py`. The files of all but the first have a prefix.
 """
 
 import contextlib
@@ -25,13 +26,47 @@ from jaxrisk.studies import storage
 from jaxrisk.studies.storage import Header
 
 Arrays = dict[str, np.ndarray]
-_PIECE_NAME = re.compile(r"n(\d+)-(\d+)-(\d+)\.npz")
+_PREFIX = r"(?P<prefix>b[0-9a-f]{12}-|)"
+_MANIFEST_NAME = re.compile(_PREFIX + r"study\.npz")
+_PIECE_NAME = re.compile(_PREFIX + r"n(?P<n>\d+)-(?P<start>\d+)-(?P<stop>\d+)\.npz")
 _STALE_SECONDS = 3600
 _LOG = logging.getLogger("jaxrisk")
 
 
-def _size_of(name: str) -> str:
-    return name.split("-")[0]
+def _numbers_in(name: str) -> tuple[int, range]:
+    """A piece's sample size and rows."""
+    match = _PIECE_NAME.fullmatch(name)
+    assert match is not None
+    return int(match["n"]), range(int(match["start"]), int(match["stop"]))
+
+
+def _size_of(name: str) -> int:
+    return _numbers_in(name)[0]
+
+
+def piece_names(folder: Path, prefix: str) -> list[str]:
+    """In the order of their first rows, and the longest first among those that start together."""
+    matches = [match for path in folder.iterdir() if (match := _PIECE_NAME.fullmatch(path.name))]
+    matches.sort(key=lambda match: (int(match["start"]), -int(match["stop"])))
+    return [match[0] for match in matches if match["prefix"] == prefix]
+
+
+def stored_blocks(folder: Path) -> dict[str, tuple[Header, Arrays]]:
+    """Each block's manifest under its prefix; or one of its pieces, if the manifest is lost."""
+    names = sorted(path.name for path in folder.iterdir()) if folder.is_dir() else []
+    blocks = {}
+    for match in (pattern.fullmatch(name) for pattern in (_MANIFEST_NAME, _PIECE_NAME) for name in names):
+        if match and match["prefix"] not in blocks:
+            with contextlib.suppress(storage.DamagedFileError, FileNotFoundError):
+                blocks[match["prefix"]] = storage.read(folder / match[0], "checkpoint")
+    return dict(sorted(blocks.items()))
+
+
+def another_study(folder: Path, changed: list[str]) -> ValueError:
+    return ValueError(
+        f"the checkpoint in {folder} belongs to a different study (it differs in {', '.join(dict.fromkeys(changed))}); "
+        "use another folder, or repeat the original call, to which you may add"
+    )
 
 
 class Owner(Protocol):
@@ -53,7 +88,8 @@ class Owner(Protocol):
 class Checkpoint:
     """Opening one refuses a folder that belongs to another study, before anything is written."""
 
-    def __init__(self, folder: str | os.PathLike[str], owner: Owner, hosts: Hosts) -> None:
+    def __init__(self, folder: str | os.PathLike[str], owner: Owner, hosts: Hosts, prefix: str = "") -> None:
+        self._prefix = prefix
         self._folder = Path(folder)
         self._owner = owner
         self._hosts = hosts
@@ -65,7 +101,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint must be a folder, and {self._folder} is a file")
         self._owner.prepare()
         self._folder.mkdir(parents=True, exist_ok=True)
-        manifest = self._folder / "study.npz"
+        manifest = self._folder / f"{self._prefix}study.npz"
         header = self._checked_header(manifest)
         if header is None or self._owner.further_manifest(header):
             # Every piece names its study too, so a lost manifest neither loses them nor lets another study in.
@@ -77,6 +113,7 @@ class Checkpoint:
         further = header and self._owner.further_manifest(header)
         if further:
             name, notice = further
+            name = self._prefix + name
             if not self._checked_header(self._folder / name):
                 self._create(self._folder / name)
                 if notice:
@@ -108,9 +145,7 @@ class Checkpoint:
         return self._checked_header(manifest)
 
     def _piece_names(self) -> list[str]:
-        """In the order of their first rows, and the longest first among those that start together."""
-        matches = [match for path in self._folder.iterdir() if (match := _PIECE_NAME.fullmatch(path.name))]
-        return [match[0] for match in sorted(matches, key=lambda match: (int(match[2]), -int(match[3])))]
+        return piece_names(self._folder, self._prefix)
 
     def _checked_header(self, path: Path) -> Header | None:
         """The file's header; None if the file is missing or damaged. Raises if it belongs to another study."""
@@ -122,10 +157,7 @@ class Checkpoint:
     def _read(self, source: Path | bytes) -> tuple[Header, Arrays]:
         header, arrays = storage.read(source, "checkpoint")
         if changed := self._owner.differences(header, arrays):
-            raise ValueError(
-                f"the checkpoint in {self._folder} belongs to a different study (it differs in "
-                f"{', '.join(dict.fromkeys(changed))}); use another folder, or repeat the original call"
-            )
+            raise another_study(self._folder, changed)
         return header, arrays
 
     def _write(self, path: Path, header: Header, arrays: Arrays) -> None:
@@ -142,10 +174,13 @@ class Checkpoint:
                 "the finished pieces are kept, and the same call resumes",
             ) from error
 
-    def pieces(self, n: int) -> Iterator[tuple[range, Arrays]]:
-        """The sound pieces for this sample size, by their first row. A damaged one is skipped, and so recomputed."""
+    def pieces(self, n: int, wanted: range) -> Iterator[tuple[range, Arrays]]:
+        """The pieces with any of these rows at this size, in order. A damaged one is skipped, and so recomputed."""
         names = json.loads(self._hosts.share(lambda: json.dumps(self._piece_names()).encode()))
-        for name in (name for name in names if name.startswith(f"n{n}-")):
+        for name in names:
+            size, rows = _numbers_in(name)
+            if size != n or rows.stop <= wanted.start or rows.start >= wanted.stop:
+                continue
             try:
                 header, arrays = self._read(self._hosts.share((self._folder / name).read_bytes))
             except storage.DamagedFileError:
@@ -155,5 +190,5 @@ class Checkpoint:
 
     def save(self, n: int, rows: range, arrays: Arrays) -> None:
         if self._hosts.leads:
-            path = self._folder / f"n{n}-{rows.start:015d}-{rows.stop:015d}.npz"
+            path = self._folder / f"{self._prefix}n{n}-{rows.start:015d}-{rows.stop:015d}.npz"
             self._write(path, {"n": n, "rows": [rows.start, rows.stop]}, arrays)

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jaxrisk.studies import tally
-from jaxrisk.studies.checkpoint import description
-from jaxrisk.studies.checkpoint.bytecode import PYTHON
 from jaxrisk.studies.checkpoint.fingerprint import Fingerprint, probe_in_piece
 from jaxrisk.studies.checkpoint.folder import Arrays
+from jaxrisk.studies.contents import with_reasons
+from jaxrisk.studies.describing import description
+from jaxrisk.studies.describing.bytecode import PYTHON
+from jaxrisk.studies.statistics import tally
 from jaxrisk.studies.storage import Header
 
 _OTHER_SETTING = (
@@ -29,7 +30,7 @@ def _has_filtered_errors(described: Mapping[str, object]) -> bool:
     return bool(described["confidence"] and re.search('"volatility": {"class": "(?!Ewma")', json.dumps(described)))
 
 
-def _upgrade(header: Header, arrays: Arrays) -> None:
+def upgrade(header: Header, arrays: Arrays) -> None:
     """Bring a file of an older format to the present one, in place.
 
     Version 1 probed the first size alone, and its digest was of the library's code too, so it cannot be compared.
@@ -47,6 +48,16 @@ def _upgrade(header: Header, arrays: Arrays) -> None:
             fields = 2 if identity["confidence"] else 1  # the value, and any standard error
             arrays[f"probe/{first_size}"] = probe.reshape(estimators, fields, -1)
         header |= {"description": 1, "code": {}}
+    if header["version"] < 4 and "rows" in header:
+        upgraded = with_reasons(arrays, len(range(*header["rows"])))
+        arrays.clear()
+        arrays |= upgraded
+
+
+def take_stamp(arrays: Arrays) -> tuple[dict[int, np.ndarray], Arrays]:
+    """Take out of a file's arrays the probes by sample size, and the study's truths and labels."""
+    probes = {int(entry.split("/")[1]): arrays.pop(entry) for entry in list(arrays) if entry.startswith("probe/")}
+    return probes, {entry: arrays.pop(entry) for entry in list(arrays) if entry.startswith(("truth", "label/"))}
 
 
 def _has_same_code(header: Header, fingerprint: Fingerprint) -> bool | None:
@@ -62,10 +73,17 @@ def _has_same_code(header: Header, fingerprint: Fingerprint) -> bool | None:
 class StudyIdentity:
     """A checkpoint's `Owner`. `described` holds the study's settings and parts.
 
-    If that names a user's code, `gather()` is called for its fingerprint.
+    If that names a user's code, `gather()` is called for its fingerprint. `further` is stored and never compared: it
+    has what `Study.load` needs beside the pieces.
     """
 
-    def __init__(self, described: Mapping[str, object], gather: Callable[[], Fingerprint]) -> None:
+    def __init__(
+        self,
+        described: Mapping[str, object],
+        gather: Callable[[], Fingerprint],
+        further: tuple[Header, Arrays] | None = None,
+    ) -> None:
+        self._further = further or ({}, {})
         self._described = described
         self._gather = gather
         self._fingerprint: Fingerprint | None = None
@@ -76,20 +94,20 @@ class StudyIdentity:
             self._fingerprint = self._gather()
 
     def stamp(self) -> tuple[Header, Arrays]:
-        header: Header = {"identity": self._described, "description": description.VERSION, "code": {}}
+        header, arrays = self._further
+        header = header | {"identity": self._described, "description": description.VERSION, "code": {}}
         fingerprint = self._fingerprint
         if fingerprint is None:
-            return header, {}
+            return header, arrays
         header["code"] = {fingerprint.setting: fingerprint.digest}
         header["bytecode"] = {PYTHON: fingerprint.bytecode}
-        return header, {f"probe/{n}": probe for n, probe in fingerprint.probes.items()}
+        return header, arrays | {f"probe/{n}": probe for n, probe in fingerprint.probes.items()}
 
     def differences(self, header: Header, arrays: Arrays) -> list[str]:
-        _upgrade(header, arrays)
+        upgrade(header, arrays)
         if header["description"] > description.VERSION:
             raise ValueError("the checkpoint describes its study in a newer way; upgrade jaxrisk")
-        entries = [entry for entry in arrays if entry.startswith("probe/")]
-        probes = {int(entry.removeprefix("probe/")): arrays.pop(entry) for entry in entries}
+        probes, _ = take_stamp(arrays)
         changed = description.differences(header["identity"], self._described)
         if changed:
             return changed

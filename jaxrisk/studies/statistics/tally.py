@@ -6,16 +6,34 @@ covariances and arbitrary-order statistical moments. The Monte Carlo errors are 
 (2019), Using simulation studies to evaluate statistical methods, with the delta method for `sd` and `rmse`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 SERIES = ("value", "stderr", "covered", "exceedance", "above", "below", "own", "error")
 _USUAL = 6  # the last two series are there only if each replication has its own truth
+WITH_ERRORS = ("mean", "bias", "rmse", "sd", "stderr", "coverage", "miss_above", "miss_below", "exceedance")
 
 
 def empty(cells: int, own_truths: bool = False) -> np.ndarray:
     return np.zeros((len(SERIES) if own_truths else _USUAL, 5, cells))
+
+
+def has_own_truths(total: np.ndarray) -> bool:
+    return total.shape[-3] > _USUAL
+
+
+def with_own_truths(total: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The tally as if each replication had brought its cell's `truth` as its own."""
+    if has_own_truths(total):
+        return total
+    values = total[..., :1, :, :]
+    own, error = np.zeros_like(values), values.copy()
+    own[..., 0, :] = values[..., 0, :]
+    own[..., 1, :] = truth
+    with np.errstate(invalid="ignore"):
+        error[..., 1, :] -= truth
+    return np.concatenate([total, own, error], -3)
 
 
 def upgraded(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -72,8 +90,8 @@ def tally(record: Mapping[str, np.ndarray], truth: np.ndarray) -> np.ndarray:
 
 def merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The tally of the replications of both."""
-    na, mean_a, a2, a3, a4 = np.moveaxis(left, 1, 0)
-    nb, mean_b, b2, b3, b4 = np.moveaxis(right, 1, 0)
+    na, mean_a, a2, a3, a4 = np.moveaxis(left, -2, 0)
+    nb, mean_b, b2, b3, b4 = np.moveaxis(right, -2, 0)
     n = na + nb
     wa, wb = na / np.maximum(n, 1), nb / np.maximum(n, 1)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -88,11 +106,16 @@ def merge(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             + 6 * d**2 * (wa**2 * b2 + wb**2 * a2)
             + 4 * d * (wa * b3 - wb * a3)
         )
-    return np.stack([n, mean, a2 + b2 + cross, m3, m4], axis=1)
+    return np.stack([n, mean, a2 + b2 + cross, m3, m4], axis=-2)
+
+
+def merger_of(entry: str) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """What merges two arrays of a summary-only study that are stored under this name."""
+    return merge if entry.startswith("tally/") else np.add
 
 
 def statistics(
-    total: np.ndarray, truth: np.ndarray, replications: int
+    total: np.ndarray, truth: np.ndarray, failures: np.ndarray
 ) -> dict[str, tuple[np.ndarray, np.ndarray | None]]:
     """Each summary statistic with its Monte Carlo error, for each cell."""
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
@@ -102,7 +125,7 @@ def statistics(
             return np.where(count > 0, mean, np.nan), np.sqrt(squares / (count - 1) / count)
 
         count = total[0, 0]
-        if len(total) > _USUAL:  # each replication has its own truth, so the spread is that of the errors
+        if has_own_truths(total):  # each replication has its own truth, so the spread is that of the errors
             truth, _ = mean_of("own")
             bias, bias_error = mean_of("error")
             m2, m3, m4 = total[SERIES.index("error"), 2:] / count
@@ -117,7 +140,6 @@ def statistics(
             """The error of the `root` of a mean whose terms have this `variance`."""
             return np.where(root == 0, 0, np.sqrt(np.maximum(variance, 0) / count) / (2 * root))
 
-        failures = replications - count
         return {
             "truth": (truth, None),
             "mean": mean_of("value"),
@@ -129,5 +151,5 @@ def statistics(
             "miss_above": mean_of("above"),
             "miss_below": mean_of("below"),
             "exceedance": mean_of("exceedance"),
-            "failures": (failures.astype(int), np.sqrt(failures * count / replications)),
+            "failures": (failures, np.sqrt(failures * count / (failures + count))),
         }

@@ -1,0 +1,68 @@
+"""The truth of a forecast over several days: the measure of the total loss ahead, from where each path has ended.
+
+That law has no closed form, so each path is continued many times (nested simulation). The error of a truth is then
+about 1% for a 99% VaR. It is independent of the estimate's, so it leaves the bias alone and adds its square to the MSE.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.core.pytree import replace
+from jaxrisk.estimators.estimator import Estimator
+from jaxrisk.estimators.filtered import Filtered
+from jaxrisk.estimators.function import Wrapper
+from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.measures.measure import Measure
+from jaxrisk.reporting.named import parts_of
+from jaxrisk.studies.sources import Functional, truth_under
+from jaxrisk.timeseries.paths import Paths
+
+_CONTINUATIONS = 2**15  # of each path
+
+
+class Ahead(NamedTuple):
+    """A function of the law of the total loss over so many days."""
+
+    target: Functional
+    days: int
+
+
+def targets_ahead(estimator: Estimator) -> Sequence[Ahead | None]:
+    """What each of its estimates forecasts; None unless that lies several days ahead."""
+    if isinstance(estimator, Filtered) and estimator.horizon > 1 and estimator.estimator.target is not None:
+        targets: Any = estimator.estimator.target  # one function, or a `Named` of them
+        return [Ahead(target, estimator.horizon) for target in parts_of(targets)]
+    if isinstance(estimator, Wrapper) and not isinstance(estimator, Filtered):
+        return targets_ahead(estimator.estimator)
+    return [None] * len(parts_of(estimator.measure))
+
+
+def _totals(path: Paths, days: int) -> Array:
+    """The total losses of one path's continuations."""
+    copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_CONTINUATIONS, *leaf.shape)), path)
+    streams = path.stream.fold(days, jnp.arange(_CONTINUATIONS, dtype=jnp.uint32))
+    _, losses = replace(copies, stream=streams).run(days)
+    return losses.sum(0)
+
+
+def truths_ahead(paths: Paths, forecasts: Sequence[tuple[Ahead, Array]]) -> list[dict[str, Array]]:
+    """For each target and its estimates: every path's `own` truth, and for a quantile the chance of an `exceedance`."""
+
+    def of_path(path_and_values: tuple[Paths, list[Array]]) -> list[dict[str, Array]]:
+        path, values = path_and_values
+        totals_by_days = {days: _totals(path, days) for days in {ahead.days for ahead, _ in forecasts}}
+        records = []
+        for ((target, days), _), value in zip(forecasts, values, strict=True):
+            totals = totals_by_days[days]
+            truth = target(totals) if isinstance(target, Measure) else truth_under(Scenarios(totals), target)
+            record = {"own": jnp.asarray(truth, totals.dtype)}
+            if getattr(target, "is_quantile", False):
+                record["exceedance"] = jnp.where(jnp.isnan(value), value, (totals > value).mean(dtype=totals.dtype))
+            records.append(record)
+        return records
+
+    return lax.map(of_path, (paths, [values for _, values in forecasts]))
