@@ -159,16 +159,26 @@ class SharedKernel(Module):
         return _with_judgements(records, lax.switch(self.chosen, judges))
 
 
+def _family_of(source: Source) -> Hashable:
+    """Sources that agree in this run the same code."""
+    leaves, structure = jax.tree.flatten(source)
+    return structure, tuple(map(jax.typeof, leaves))
+
+
 def sharing_programs(kernels: Sequence[StudyKernel], names: Sequence[Hashable]) -> list[SizedKernel]:
     """Kernels that compute the same, in as few programs as may be. Those with equal `names` have equal estimators."""
-    alike: dict[tuple[object, ...], list[int]] = {}
-    for position, (one, name) in enumerate(zip(kernels, names, strict=True)):
-        of_source = type(one.source), one.source.layout(one.n), one.source.has_own_laws(one.n)
-        alike.setdefault((name, one.own_truths, of_source), []).append(position)
-    shared: list[SizedKernel] = list(kernels)
-    for positions in alike.values():
-        group = tuple(kernels[position] for position in positions)
-        if len({jax.tree.structure(one.source) for one in group}) > 1:  # laws of one family share a program anyway
-            for chosen, position in enumerate(positions):
-                shared[position] = SharedKernel(group, chosen)
+
+    def program_of(one: StudyKernel, name: Hashable) -> tuple[object, ...]:
+        return name, one.own_truths, type(one.source), one.source.layout(one.n), one.source.has_own_laws(one.n)
+
+    programs = list(map(program_of, kernels, names))
+    branches: dict[tuple[object, ...], dict[Hashable, StudyKernel]] = {program: {} for program in programs}
+    for one, program in zip(kernels, programs, strict=True):
+        branches[program].setdefault(_family_of(one.source), one)
+    shared: list[SizedKernel] = []
+    for one, program in zip(kernels, programs, strict=True):
+        family = _family_of(one.source)
+        by_family = branches[program] | {family: one}
+        chosen = list(by_family).index(family)
+        shared.append(SharedKernel(tuple(by_family.values()), chosen) if len(by_family) > 1 else one)
     return shared

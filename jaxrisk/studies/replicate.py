@@ -281,7 +281,7 @@ def _job_of(design: Design, key: list[int] | None, replications: int, resources:
 
 
 def _sharing_programs(jobs: list[_Job]) -> list[_Job]:
-    if len(jobs) == 1:
+    if jobs[0].design.law is None:
         return jobs
     kernels = [kernel for job in jobs for kernel in job.kernels]
     programs = iter(sharing_programs(kernels, [tuple(job.design.results) for job in jobs for _ in job.kernels]))

@@ -37,7 +37,8 @@ def contents(folder):
 
 
 def figures(study):
-    return study.summary().to_pandas().iloc[:, 1:].to_numpy(float)
+    """Those that a summary-only study has too."""
+    return study.summary().to_pandas().loc[:, "n":"infinite"].to_numpy(float)
 
 
 @pytest.mark.parametrize("summary_only", [False, True])
@@ -157,6 +158,7 @@ def test_chunks_follow_the_cache_or_the_memory():
 
 def test_a_summary_only_study_of_version_1_opens_whole():
     saved, fresh = (study.summary().to_pandas() for study in (risk.Study.load(FIXTURES / "summary-v1.npz"), run()))
+    fresh = fresh.loc[:, :"infinite"]
     misses = list(fresh.filter(like="miss_"))  # it did not count them
     assert len(misses) == 4 and saved[misses].isna().all(axis=None)
     assert_allclose(*(table.drop(columns=["estimator", *misses]).to_numpy(float) for table in (saved, fresh)), 1e-9)

@@ -117,7 +117,9 @@ def test_mixtures_and_affine_laws_on_a_grid(key):
 def test_summary_only_gives_the_same_summary(precision, key):
     call = {"law": risk.Exponential(jnp.array([0.3, 1.5])), "n": 20, "replications": 100_000, "key": key}
     full, running = (risk.replicate(table_estimators(), **call, summary_only=flag) for flag in (False, True))
-    assert_allclose(*(study.summary().to_pandas().iloc[:, 1:].to_numpy(float) for study in (full, running)), 1e-9)
+    assert_allclose(
+        *(study.summary().to_pandas().loc[:, "n":"infinite"].astype(float) for study in (full, running)), 1e-9
+    )
     with pytest.raises(AttributeError, match="summary_only"):
         running.values  # noqa: B018
 
