@@ -151,11 +151,13 @@ def results():
         "minimize_risk": lambda x, key: risk.minimize_risk(risk.ES(0.9), x.reshape(50, 2)),
     }
     yield from ((name, jax.eval_shape(lambda x, fn=fn: fn(x, key), x)) for name, fn in estimators.items())
-    study, report = risk.replicate(jnp.mean, risk.Normal(), n=2, replications=4, key=key), risk.backtest(x, 2.95, 0.9)
+    study = risk.replicate({"estimate": jnp.mean, "median": jnp.median}, risk.Normal(), n=2, replications=4, key=key)
+    report = risk.backtest(x, 2.95, 0.9)
     yield from {
         "replicate": study,
         "Study.summary()": study.summary(),
         "Study.summary()[name]": study.summary()["estimate"],
+        "Study.compare(baseline)[name]": study.compare("estimate")["median"],
         "check_axioms(...)[axiom]": risk.check_axioms(jnp.var, key=key, trials=4)["translation"],
         "likelihood_ratio": LikelihoodRatio(x, 1, x),
         "compare_families": Comparison({}, {}, {}, {}, {}, {}),

@@ -138,6 +138,19 @@ def performance(
     return panels[0] if laws is None else panels
 
 
+def _limits(low: np.ndarray, high: np.ndarray) -> tuple[float, float]:
+    """A range that holds zero and most of the intervals, but not the far ends of the few that are very long."""
+    is_finite = np.isfinite(low) & np.isfinite(high)
+    if not is_finite.any():
+        reach = np.abs(np.nan_to_num([low, high], posinf=0, neginf=0)).max() or 1
+        return -reach, reach
+    low, high = low[is_finite], high[is_finite]
+    length = np.median(high - low) or 1
+    left = min(max(low.min(), np.median(low) - 1.5 * length), 0)
+    right = max(min(high.max(), np.median(high) + 1.5 * length), 0)
+    return left - length / 20, right + length / 20
+
+
 def ranked_intervals(
     study: Study, estimator: str | None = None, *, cell: int | tuple[int, ...] = (), ax: "Axes | None" = None
 ) -> "Axes":
@@ -153,7 +166,7 @@ def ranked_intervals(
         ax: the matplotlib axes to draw on; by default new ones.
 
     Returns:
-        The axes. Of over 1,000 intervals, that many are drawn, at evenly spaced ranks.
+        The axes. Of over 1,000 intervals, that many are drawn, at evenly spaced ranks. Very long ones are cut off.
 
     >>> import jax, jaxrisk as risk
     >>> study = risk.replicate(risk.ES(0.9), risk.Normal(), n=50, replications=1000, key=jax.random.key(0))
@@ -180,10 +193,7 @@ def ranked_intervals(
     places = np.unique(np.linspace(0, len(ranked) - 1, _MOST_INTERVALS).round().astype(int))
     drawn, centiles = ranked[places], 100 * (places + 0.5) / len(ranked)
 
-    ends = np.concatenate([low[drawn], high[drawn], [0]])
-    left, right = np.quantile(ends[np.isfinite(ends)], [0.005, 0.995])
-    margin = (right - left) / 20 or 1
-    left, right = min(left, 0) - margin, max(right, 0) + margin
+    left, right = _limits(low[drawn], high[drawn])
     ax = axes_or_new(ax)
     share = misses[known].mean()
     for is_miss, colour, label in ((False, "C0", f"cover: {1 - share:.1%}"), (True, "C3", f"miss: {share:.1%}")):

@@ -8,8 +8,6 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
-    "[": "{[}",  # at the start of a row, these two would be read as a part of the line break before
-    "*": "{*}",
     "<": "$<$",
     ">": "$>$",
     "|": "$|$",
@@ -31,7 +29,8 @@ def _escaped(character: str) -> str:
 
 def text(plain: str) -> str:
     """Any text, so that it prints as it is."""
-    return "".join(map(_escaped, plain))
+    guard = "{}" if plain.lstrip().startswith(("[", "*")) else ""  # or they would be a part of the line break before
+    return guard + "".join(map(_escaped, plain))
 
 
 def figure(printed: str) -> str:
