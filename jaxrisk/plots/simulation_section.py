@@ -8,8 +8,7 @@ import numpy as np
 from jaxrisk.core.extras import require
 from jaxrisk.data.inputs import one_of
 from jaxrisk.plots.axes import axes_or_new, plain
-from jaxrisk.reporting.tables import number
-from jaxrisk.studies.statistics.summary import Summary, checked_statistics, heading_of, layout_of
+from jaxrisk.studies.statistics.summary import Summary, checked_statistics, distinct_texts, heading_of, layout_of
 from jaxrisk.studies.study import Study
 
 if TYPE_CHECKING:
@@ -50,13 +49,12 @@ def _varies(values: np.ndarray) -> bool:
     return len(np.unique(values)) > 1
 
 
-def _curves(labels: dict[str, np.ndarray], against: str, cells: np.ndarray) -> dict[str, np.ndarray]:
-    """These cells as curves, each in the order of `against` and under the values of the other labels that vary."""
-    others = {name: values for name, values in labels.items() if name != against and _varies(values[cells])}
+def _curves(labels: dict[str, np.ndarray], against: str) -> dict[str, np.ndarray]:
+    """The cells as curves, each in the order of `against` and under the values of the other labels that vary."""
+    others = {name: distinct_texts(values) for name, values in labels.items() if name != against and _varies(values)}
     curves: dict[str, list[int]] = {}
-    for cell in cells[np.argsort(labels[against][cells], kind="stable")]:
-        text = "".join(f", {name} = {number(values[cell].item())}" for name, values in others.items())
-        curves.setdefault(text, []).append(cell)
+    for cell in np.argsort(labels[against], kind="stable"):
+        curves.setdefault("".join(f", {name} = {texts[cell]}" for name, texts in others.items()), []).append(cell)
     return {text: np.array(curve) for text, curve in curves.items()}
 
 
@@ -71,6 +69,28 @@ def _draw_curve(
         if (at := x[y == infinity]).size:
             edge = ax.get_xaxis_transform()
             ax.plot(at, np.full(at.shape, height), triangle, color=f"C{colour}", transform=edge, clip_on=False)
+
+
+def _draw_panel(ax: "Axes", summary: Summary, statistic: str, against: str | None, cells: np.ndarray) -> None:
+    """These cells, which are those of one law."""
+    layout = layout_of(summary)
+    of_cells = {name: values.ravel()[cells] for name, values in layout.labels.items() if values.dtype.kind != "U"}
+    labels = {name: values for name, values in of_cells.items() if not np.isnan(values).all()}  # this law's own
+    against = against or next((name for name, values in labels.items() if _varies(values)), "n")
+    one_of(against, "against", tuple(labels))
+    x = labels[against]
+    for colour, (name, statistics) in enumerate(summary.items()):
+        values = statistics[statistic].ravel()[cells]
+        errors = np.ravel(statistics.get(f"{statistic}_mcse", np.zeros(statistics[statistic].shape)))[cells]
+        for kind, (text, curve) in enumerate(_curves(labels, against).items()):
+            _draw_curve(ax, x[curve], values[curve], errors[curve], plain(name + text), colour, kind)
+    if (aim := _aim(statistic, layout.confidence)) is not None:
+        ax.axhline(aim, color="black", linewidth=1)
+    if against == "n":
+        ax.set_xscale("log")
+        ax.set_xticks(np.unique(x), [f"{n:,}" for n in np.unique(x)])
+        ax.minorticks_off()
+    ax.set_xlabel(plain(against))
 
 
 def performance(
@@ -105,37 +125,23 @@ def performance(
     checked_statistics(summary, [statistic])
     if all(np.isnan(statistics[statistic]).all() for statistics in summary.values()):
         raise ValueError(f"the study has no {statistic}: it may need a truth, or standard errors")
-    layout = layout_of(summary)
-    labels = {name: values.ravel() for name, values in layout.labels.items()}
-    laws = labels.pop("law") if "law" in labels and labels["law"].dtype.kind == "U" else None
-    against = against or next((name for name, values in labels.items() if _varies(values)), "n")
-    one_of(against, "against", tuple(labels))
-
-    names = [None] if laws is None else list(dict.fromkeys(laws.tolist()))
+    labels = layout_of(summary).labels
+    is_named = "law" in labels and labels["law"].dtype.kind == "U"
+    laws = labels["law"].ravel() if is_named else np.full(labels["n"].size, "")
+    names = list(dict.fromkeys(laws.tolist()))
     panels = _panels(len(names), ax)
     for panel, law in zip(panels, names, strict=True):
-        cells = np.arange(len(labels["n"])) if law is None else np.flatnonzero(laws == law)
-        for colour, (name, statistics) in enumerate(summary.items()):
-            values = statistics[statistic].ravel()
-            errors = np.ravel(statistics.get(f"{statistic}_mcse", np.zeros(values.shape)))
-            for kind, (text, curve) in enumerate(_curves(labels, against, cells).items()):
-                _draw_curve(
-                    panel, labels[against][curve], values[curve], errors[curve], plain(name + text), colour, kind
-                )
-        if (aim := _aim(statistic, layout.confidence)) is not None:
-            panel.axhline(aim, color="black", linewidth=1)
-        if against == "n":
-            sizes = np.unique(labels["n"])
-            panel.set_xscale("log")
-            panel.set_xticks(sizes, [f"{n:,}" for n in sizes])
-            panel.minorticks_off()
-        panel.set(xlabel=plain(against), title="" if law is None else plain(law))
+        _draw_panel(panel, summary, statistic, against, np.flatnonzero(laws == law))
+        panel.set_title(plain(law))
     panels[0].set_ylabel(heading_of(statistic))
-    if ax is None:
+
+    have_one_legend = len({tuple(panel.get_legend_handles_labels()[1]) for panel in panels}) == 1
+    if have_one_legend and ax is None:
         panels[0].figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
     else:
-        panels[0].legend()
-    return panels[0] if laws is None else panels
+        for panel in panels[:1] if have_one_legend else panels:
+            panel.legend()
+    return panels if is_named else panels[0]
 
 
 def _limits(low: np.ndarray, high: np.ndarray) -> tuple[float, float]:
@@ -179,7 +185,7 @@ def ranked_intervals(
     names = tuple(study.values)
     name = names[0] if estimator is None and len(names) == 1 else str(one_of(estimator, "estimator", names))
     values, truth = study.values[name], np.asarray(study.truth[name])
-    if values[cell].ndim != 1:
+    if np.size(cell) != values.ndim - 1:
         raise ValueError(f"pass cell=, an index into the study's shape {values.shape[:-1]}")
     truth = np.broadcast_to(truth if truth.shape == values.shape else truth[..., None], values.shape)
     with np.errstate(invalid="ignore", divide="ignore"):

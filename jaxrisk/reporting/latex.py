@@ -21,6 +21,12 @@ _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
 
 
 def _escaped(character: str) -> str:
+    kind, _, _ = unicodedata.decomposition(character).partition(" ")
+    plain = unicodedata.normalize("NFKC", character)
+    if kind in ("<sub>", "<super>"):
+        return f"\\text{kind.strip('<>')}script{{{text(plain)}}}"
+    if plain != character and plain in _GREEK:  # a variant, such as ϵ, or the micro sign
+        character = plain
     if character in _GREEK:  # pdfLaTeX has these in mathematics alone
         letter = unicodedata.name(character).split()[-1].lower().replace("lamda", "lambda")
         return f"$\\{letter.capitalize() if character.isupper() else letter}$"

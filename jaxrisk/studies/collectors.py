@@ -32,7 +32,8 @@ _SAVE_SHARE = 50  # compute for this many times as long as the last save took
 class AllValues:
     """Keeps arrays of shape (sizes, cells, wanted rows); `position` is the sample size now being run."""
 
-    def __init__(self, sizes: int, cells: int, wanted: range) -> None:
+    def __init__(self, sizes: int, cells: int, wanted: range, own_truths: tuple[int, ...] = ()) -> None:
+        self._own = {f"own/{i}" for i in own_truths}
         self.arrays: Arrays = {}
         self.position = 0
         self.wanted = wanted
@@ -44,6 +45,10 @@ class AllValues:
 
     def restore(self, rows: range, arrays: Arrays, done: int) -> range:
         """Take a saved piece, of which the rows before `done` are known. Returns the rows taken."""
+        # An earlier call may have been given other truths, and so have kept the replications' own, or not.
+        if not self._own <= arrays.keys():
+            return range(0)
+        arrays = {entry: array for entry, array in arrays.items() if entry in self._own or not entry.startswith("own/")}
         taken = range(max(rows.start, done), min(rows.stop, self.wanted.stop))
         for entry, array in arrays.items() if taken else ():
             with self._lock:

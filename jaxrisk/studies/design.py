@@ -122,7 +122,11 @@ def named_sources(law: LawLike | Mapping[str, LawLike], grid: Mapping[str, Data]
     if not isinstance(law, Mapping):
         return {None: as_source(law, grid)}
     _require_names(law, "law", "law")
-    sources: dict[str | None, Source] = {name: as_source(each, grid) for name, each in law.items()}
+    has_own_grid = {name: isinstance(each, Law | JointLaw | Process) for name, each in law.items()}
+    grid_of_laws = grid if all(has_own_grid.values()) else None  # without any sampler, a grid is a mistake
+    sources: dict[str | None, Source] = {
+        name: as_source(each, grid_of_laws if has_own_grid[name] else grid) for name, each in law.items()
+    }
     if len({source.grid for source in sources.values()}) > 1:
         grids = {name: source.grid for name, source in sources.items()}
         raise ValueError(f"named laws must have grids of one shape, got {grids}; give each cell a name of its own")
@@ -184,9 +188,9 @@ def truths_by_law(
     by_law: dict[str | None, dict[str, np.ndarray]] = {law: {} for law in laws}
     if given is None:
         return by_law
-    is_by_result = isinstance(given, Mapping) and (set(given) <= set(results) or not set(given) <= set(laws))
-    by_result = given if isinstance(given, Mapping) and is_by_result else dict.fromkeys(results, given)
-    _refuse_unknown(by_result, results, "estimators")
+    by_result = (
+        given if isinstance(given, Mapping) and _is_by_result(given, results, laws) else dict.fromkeys(results, given)
+    )
     is_named = laws != [None]
     for result, truth in by_result.items():
         if isinstance(truth, Mapping):
@@ -198,6 +202,21 @@ def truths_by_law(
         for law, values in pairs:
             by_law[law][result] = np.asarray(values)
     return by_law
+
+
+def _is_by_result(given: Mapping[str, object], results: list[str], laws: Sequence[str | None]) -> bool:
+    """Whether the names in a dict of truths are those of results, and not of laws."""
+    if laws == [None] or any(isinstance(truth, Mapping) for truth in given.values()):
+        _refuse_unknown(given, results, "estimators")
+        return True
+    are_results, are_laws = set(given) <= set(results), set(given) <= set(laws)
+    if given and are_results and are_laws:
+        raise ValueError(
+            f"truth names {list(given)}, which are both estimators and laws; pass {{estimator: {{law: truth}}}}"
+        )
+    if not are_results and not are_laws:
+        raise ValueError(f"truth names {list(given)}, but the estimators are {results} and the laws {laws}")
+    return are_results
 
 
 def _refuse_unknown(given: Mapping[str, object], names: list[str], kind: str) -> None:

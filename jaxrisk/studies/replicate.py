@@ -251,10 +251,13 @@ def _plan(
     blocks = blocks_of(designs, key, _stored_identities(Path(checkpoint), hosts), Path(checkpoint))
     jobs = _sharing_programs([_job_of(block.design, key, replications, resources) for block in blocks])
     # The stored blocks come first, so that an edit is refused before a new block is begun.
-    return [
-        replace(job, checkpoint=Checkpoint(checkpoint, _identity(job, key, order), hosts, block.prefix))
+    folders = [
+        Checkpoint(checkpoint, _identity(job, key, order), hosts, block.prefix)
         for order, (job, block) in enumerate(zip(jobs, blocks, strict=True))
     ]
+    for job, folder in zip(jobs, folders, strict=True):
+        folder.save_truths({"study": job.empty.metadata}, job.empty.arrays)
+    return [replace(job, checkpoint=folder) for job, folder in zip(jobs, folders, strict=True)]
 
 
 def _plans_of(design: Design, replications: int, resources: _Resources) -> list[Plan]:
@@ -300,6 +303,7 @@ def _without_replications(design: Design, key: list[int] | None) -> Contents:
         "confidence": design.confidence,
         "precision": design.dtype.name,
         "summary_only": design.summary_only,
+        "x64": jax.enable_x64.value,
         "versions": storage.versions(),
         "design": None,
     }
@@ -337,8 +341,7 @@ def _identity(job: _Job, key: list[int], order: int) -> StudyIdentity:
     design = job.design
     truths = design.truths if design.summary_only else None
     fingerprint = functools.partial(fingerprint_of, job.kernels, job.plans, design.cells, truths)
-    further = {"study": job.empty.metadata, "order": order}, job.empty.arrays
-    return StudyIdentity(identity_of(design, key), fingerprint, further)
+    return StudyIdentity(identity_of(design, key), fingerprint, order)
 
 
 # Step 3: run
@@ -355,7 +358,7 @@ def _run(job: _Job, rows: range, progress: bool | None) -> Contents:
         truths = [job.empty.arrays[f"truth/{i}"] for i in range(len(design.results))]
         collector = Tallies(len(design.sizes), design.cells, rows, truths, design.own_truths)
     else:
-        collector = AllValues(len(design.sizes), design.cells, rows)
+        collector = AllValues(len(design.sizes), design.cells, rows, design.own_truths)
     label = "replicate" if design.law is None else f"replicate {design.law}"
     run_sizes(label, job.programs, job.plans, design.cells, collector, job.checkpoint, progress)
     return Contents(metadata, job.empty.arrays | collector.arrays)

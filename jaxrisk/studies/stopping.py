@@ -36,25 +36,23 @@ def rounds(rows: range) -> Iterator[range]:
         done, count = count, -(-5 * count // (4 * _STEP)) * _STEP
 
 
-def largest_errors(summary: Summary, names: Mapping[str, float]) -> dict[str, float]:
-    """Of each statistic, over the estimators and the cells in which it has a finite error."""
-    largest = {}
-    for name in names:
-        errors = np.array([statistics[f"{name}_mcse"] for statistics in summary.values()])
-        if not np.isfinite(errors).any():
-            raise ValueError(f"until names {name!r}, which is nowhere finite; it may need a truth, or stderr=True")
-        largest[name] = errors[np.isfinite(errors)].max().item()
-    return largest
+def _largest_error(summary: Summary, name: str) -> float:
+    """Over the estimators and the cells in which the statistic has a finite error; 0 if there are none."""
+    errors = np.array([statistics[f"{name}_mcse"] for statistics in summary.values()])
+    return errors[np.isfinite(errors)].max(initial=0).item()
 
 
 def is_reached(summary: Summary, targets: Mapping[str, float]) -> bool:
-    return all(error <= targets[name] for name, error in largest_errors(summary, targets).items())
+    return all(_largest_error(summary, name) <= target for name, target in targets.items())
 
 
 def warn_if_short(summary: Summary, targets: Mapping[str, float]) -> None:
-    """Say which targets a finished study has not met."""
-    for name, error in largest_errors(summary, targets).items():
-        if error > targets[name]:
-            warn(f"the Monte Carlo error of {name} is still {error:.2g}, above {targets[name]:g}; raise replications")
-        if infinite := [estimator for estimator, statistics in summary.items() if np.isinf(statistics[name]).any()]:
-            warn(f"{name} is infinite for {', '.join(infinite)} in some cells, which until has therefore left out")
+    """Say which targets a finished study has not met, or could not look at."""
+    for name, target in targets.items():
+        if (error := _largest_error(summary, name)) > target:
+            warn(f"the Monte Carlo error of {name} is still {error:.2g}, above {target:g}; raise replications")
+        if unknown := [key for key, statistics in summary.items() if not np.isfinite(statistics[f"{name}_mcse"]).all()]:
+            warn(
+                f"until has left out the cells in which {name} has no finite error for {', '.join(unknown)}: it may "
+                "need a truth or stderr=True, or some estimates are infinite, which the medians survive"
+            )

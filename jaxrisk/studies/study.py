@@ -363,7 +363,7 @@ class Study:
 
         words = words_of_law(jax.device_put(np.array(self.metadata["key"], np.uint32)), name)
         row = np.array(divmod(rows[position], 2**32), np.uint32)
-        with jax.enable_x64(jax.enable_x64.value or self.metadata["precision"] == "float64"):
+        with jax.enable_x64(self.metadata.get("x64", self.metadata["precision"] == "float64")):
             source = self._source_of(name, law, grid)
             losses, key = _sample(source, words, row, np.int32(cell), n=self._contents.sizes[size])
         return (losses, key) if return_key else losses

@@ -56,6 +56,23 @@ def test_truths_by_law_and_by_estimator(key):
     assert_allclose(study.summary(truth={"first": [1, 2, 3]})["first"].truth, [1, 2, 3])
     with pytest.raises(ValueError, match="all of the laws"):
         study.summary(truth={"normal": 0.0})
+    with pytest.raises(ValueError, match="estimators are .* and the laws"):
+        study.summary(truth={"normal": 0.0, "shfted": 1.0})
+    with pytest.raises(ValueError, match="both estimators and laws"):
+        risk.replicate({"normal": first}, laws(), **CALL, key=key, truth={"normal": 0.0})
+
+
+def shifted_sum(key, shape, loc):
+    return (loc + jax.random.normal(key, shape) + jax.random.uniform(key, shape)).astype("float32")
+
+
+@pytest.mark.exhaustive
+def test_a_sampler_beside_a_law_is_drawn_again_in_the_precision_of_its_study(key):
+    with jax.enable_x64(False):
+        named = {"sampler": shifted_sum, "law": risk.Normal(np.array([0.0, 9.0]), 1.0)}
+        study = risk.replicate(first, named, grid={"loc": [0.0, 9.0]}, **CALL, key=key, stderr=False)
+    for index in ((0, 1, 3), (1, 1, 3)):
+        assert study.sample(index)[0] == pytest.approx(study.values["estimate"][index]) and study.sample(index)[0] > 4
 
 
 @pytest.mark.parametrize(

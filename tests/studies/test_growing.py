@@ -156,7 +156,8 @@ def test_released_checkpoints_open_as_studies_and_grow(archive, float64, compute
     grown = risk.replicate(**call, checkpoint=tmp_path / "exponential")
     assert computed() == 2 * saved_studies.REPLICATIONS
     assert_array_equal(loaded.values["estimate"], grown.values["estimate"])
-    np.testing.assert_equal(risk.Study.load(tmp_path / "exponential").values, grown.values)
+    for field in ("values", "truth"):
+        np.testing.assert_equal(getattr(risk.Study.load(tmp_path / "exponential"), field), getattr(grown, field))
     for name, values in risk.replicate(**call).values.items():
         assert_allclose(grown.values[name], values, 1e-12)
 
@@ -250,7 +251,6 @@ def test_until_stops_at_the_first_look_that_meets_every_target(computed, tmp_pat
         ({"until": {"covrage": 0.01}}, ValueError, "statistic in until"),
         ({"until": {"bias": 0}}, ValueError, "positive"),
         ({"until": {"median_bias": 1}, "summary_only": True}, ValueError, "summary_only"),
-        ({"until": {"bias": 1}, "truth": np.nan}, ValueError, "nowhere finite"),
         ({"replications": range(5, 5)}, ValueError, "range"),
         ({"replications": range(0, 10, 2)}, ValueError, "no step"),
         ({"replications": range(-1, 10)}, ValueError, "range"),
@@ -259,3 +259,24 @@ def test_until_stops_at_the_first_look_that_meets_every_target(computed, tmp_pat
 def test_bad_ranges_and_targets(changes, error, message):
     with pytest.raises(error, match=message):
         run(**changes)
+
+
+def test_until_warns_of_what_it_cannot_look_at():
+    with pytest.warns(UserWarning, match="bias has no finite error for var"):
+        study = run(law=laws("normal", "wide"), replications=5000, truth={"wide": np.nan}, until={"bias": 0.008})
+    assert study.replications > 1000 and study.summary()["var"].bias_mcse[0] <= 0.008
+
+
+def with_own_scale(key, shape):
+    first, second = jax.random.split(key)
+    law = risk.Normal(0.0, 1 + jax.random.uniform(first))
+    return law.scale * jax.random.normal(second, shape), law
+
+
+@pytest.mark.exhaustive
+def test_a_checkpoint_follows_the_truth_of_the_latest_call(tmp_path):
+    for truth, replications in ((100.0, 50), (None, 100), (7.0, 150)):
+        call = {"law": with_own_scale, "truth": truth, "replications": replications}
+        fresh = run(**call)
+        assert_same(run(**call, checkpoint=tmp_path), fresh)
+        assert_same(risk.Study.load(tmp_path), fresh)

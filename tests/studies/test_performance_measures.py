@@ -1,5 +1,6 @@
 """Medians, failures, paired comparisons, and the tables and plots that show them."""
 
+import pickle
 import re
 import shutil
 import subprocess
@@ -18,7 +19,7 @@ import jaxrisk as risk
 from jaxrisk.studies.statistics import medians, paired
 
 N, CELLS, REPLICATIONS = 9, 400, 500
-AWKWARD = "[50%_a&b] #1 {x} ~^\\ <σ> r*"
+AWKWARD = "[50%_a&b] #1 {x} ~^\\ <σ> ϵ t₃² r*"
 
 
 def mean(sample):
@@ -190,3 +191,29 @@ def test_ranked_intervals_put_the_misses_last(section):
     assert np.all(np.diff(np.abs(covering[:, :, 0].mean(1))) >= 0)
     assert risk.plots.coverage(section).get_xlabel() == "n, law, scale"
     plt.close("all")
+
+
+def test_each_panel_has_the_parameters_of_its_own_law():
+    laws = {"near": risk.Normal(0.0, np.array([1.000001, 1.000002])), "moved": risk.Normal(np.array([3.0, 1.0]), 1.0)}
+    near, moved = risk.plots.performance(run(laws), "bias")
+    assert (near.get_xlabel(), moved.get_xlabel()) == ("scale", "loc")
+    assert_allclose(
+        moved.containers[0][0].get_xydata().astype(float), [[1, 1], [3, 3]], atol=4 / np.sqrt(N * REPLICATIONS)
+    )
+    study = run(laws, n=[N, 5])
+    legends = [panel.get_legend().get_texts()[1].get_text() for panel in risk.plots.performance(study)]
+    assert legends == ["mean, scale = 1.000002", "mean, loc = 1"] and "& 1.000002 &" in study.summary().to_latex()
+    plt.close("all")
+
+
+def test_an_infinite_estimate_of_an_infinite_truth_has_no_error():
+    record = {"value": np.array([[np.inf, np.inf, 1.0]]), "status": np.zeros((1, 3))}
+    assert medians.statistics(record, np.array([np.inf]))["median_bias"][0] == 0
+
+
+def test_summaries_unpickle_also_from_earlier_releases(section):
+    summary = section.summary()
+    assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
+    older = object.__new__(type(summary))
+    older.__setstate__({"_statistics": dict(summary), "_labels": {"n": np.full((2, 2, 2), N)}, "_title": "older"})
+    assert str(older).startswith("older") and len(older.to_pandas()) == 3 * 8

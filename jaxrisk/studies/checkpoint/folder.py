@@ -4,6 +4,7 @@ There is no lock. A piece's content follows from the study and its rows, and eac
 so runs that share a folder at worst compute the same rows twice.
 
 The manifest `study.npz` holds the study's stamp alone. A piece `n{size}-{first row}-{end row}.npz` holds it too.
+`truths.npz` has the truths and the labels of the latest call, which `Study.load` needs beside the pieces.
 A folder may hold several blocks of one study; see `blocks.py`. The files of all but the first have a prefix.
 """
 
@@ -60,6 +61,14 @@ def stored_blocks(folder: Path) -> dict[str, tuple[Header, Arrays]]:
             with contextlib.suppress(storage.DamagedFileError, FileNotFoundError):
                 blocks[match["prefix"]] = storage.read(folder / match[0], "checkpoint")
     return dict(sorted(blocks.items()))
+
+
+def stored_truths(folder: Path, prefix: str) -> tuple[Header, Arrays] | None:
+    """What `save_truths` wrote last; None if that is missing or damaged."""
+    try:
+        return storage.read(folder / f"{prefix}truths.npz", "checkpoint")
+    except (FileNotFoundError, storage.DamagedFileError):
+        return None
 
 
 def another_study(folder: Path, changed: list[str]) -> ValueError:
@@ -162,11 +171,12 @@ class Checkpoint:
 
     def _write(self, path: Path, header: Header, arrays: Arrays) -> None:
         stamp, stamp_arrays = self._owner.stamp()
+        self._write_file(path, stamp | header, arrays | stamp_arrays)
+
+    def _write_file(self, path: Path, header: Header, arrays: Arrays) -> None:
         try:
             with storage.atomic(path) as file:
-                storage.write(
-                    file, "checkpoint", stamp | {"versions": storage.versions()} | header, arrays | stamp_arrays
-                )
+                storage.write(file, "checkpoint", {"versions": storage.versions()} | header, arrays)
         except OSError as error:
             raise OSError(
                 error.errno,
@@ -187,6 +197,18 @@ class Checkpoint:
                 continue
             if header.get("n") == n:
                 yield range(*header["rows"]), arrays
+
+    def save_truths(self, header: Header, arrays: Arrays) -> None:
+        """Write them, unless the folder has just these."""
+
+        def save() -> bytes:
+            old_header, old_arrays = stored_truths(self._folder, self._prefix) or ({}, {})
+            old, new = ({entry: array.tobytes() for entry, array in both.items()} for both in (old_arrays, arrays))
+            if old != new or any(old_header.get(name) != value for name, value in header.items()):
+                self._write_file(self._folder / f"{self._prefix}truths.npz", header, arrays)
+            return b""
+
+        self._hosts.share(save)
 
     def save(self, n: int, rows: range, arrays: Arrays) -> None:
         if self._hosts.leads:

@@ -54,10 +54,9 @@ def upgrade(header: Header, arrays: Arrays) -> None:
         arrays |= upgraded
 
 
-def take_stamp(arrays: Arrays) -> tuple[dict[int, np.ndarray], Arrays]:
-    """Take out of a file's arrays the probes by sample size, and the study's truths and labels."""
-    probes = {int(entry.split("/")[1]): arrays.pop(entry) for entry in list(arrays) if entry.startswith("probe/")}
-    return probes, {entry: arrays.pop(entry) for entry in list(arrays) if entry.startswith(("truth", "label/"))}
+def take_probes(arrays: Arrays) -> dict[int, np.ndarray]:
+    """Take the probes out of a file's arrays, by sample size."""
+    return {int(entry.split("/")[1]): arrays.pop(entry) for entry in list(arrays) if entry.startswith("probe/")}
 
 
 def _has_same_code(header: Header, fingerprint: Fingerprint) -> bool | None:
@@ -73,17 +72,12 @@ def _has_same_code(header: Header, fingerprint: Fingerprint) -> bool | None:
 class StudyIdentity:
     """A checkpoint's `Owner`. `described` holds the study's settings and parts.
 
-    If that names a user's code, `gather()` is called for its fingerprint. `further` is stored and never compared: it
-    has what `Study.load` needs beside the pieces.
+    If that names a user's code, `gather()` is called for its fingerprint. `order` is the place of its block
+    among those of the folder, and is never compared.
     """
 
-    def __init__(
-        self,
-        described: Mapping[str, object],
-        gather: Callable[[], Fingerprint],
-        further: tuple[Header, Arrays] | None = None,
-    ) -> None:
-        self._further = further or ({}, {})
+    def __init__(self, described: Mapping[str, object], gather: Callable[[], Fingerprint], order: int = 0) -> None:
+        self._order = order
         self._described = described
         self._gather = gather
         self._fingerprint: Fingerprint | None = None
@@ -94,20 +88,20 @@ class StudyIdentity:
             self._fingerprint = self._gather()
 
     def stamp(self) -> tuple[Header, Arrays]:
-        header, arrays = self._further
-        header = header | {"identity": self._described, "description": description.VERSION, "code": {}}
+        header: Header = {"identity": self._described, "description": description.VERSION, "code": {}}
+        header["order"] = self._order
         fingerprint = self._fingerprint
         if fingerprint is None:
-            return header, arrays
+            return header, {}
         header["code"] = {fingerprint.setting: fingerprint.digest}
         header["bytecode"] = {PYTHON: fingerprint.bytecode}
-        return header, arrays | {f"probe/{n}": probe for n, probe in fingerprint.probes.items()}
+        return header, {f"probe/{n}": probe for n, probe in fingerprint.probes.items()}
 
     def differences(self, header: Header, arrays: Arrays) -> list[str]:
         upgrade(header, arrays)
         if header["description"] > description.VERSION:
             raise ValueError("the checkpoint describes its study in a newer way; upgrade jaxrisk")
-        probes, _ = take_stamp(arrays)
+        probes = take_probes(arrays)
         changed = description.differences(header["identity"], self._described)
         if changed:
             return changed

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxrisk.studies import contents, storage
 from jaxrisk.studies.checkpoint.blocks import results_in, sizes_in
-from jaxrisk.studies.checkpoint.folder import Arrays, piece_names, stored_blocks
-from jaxrisk.studies.checkpoint.identity import take_stamp, upgrade
+from jaxrisk.studies.checkpoint.folder import Arrays, piece_names, stored_blocks, stored_truths
+from jaxrisk.studies.checkpoint.identity import take_probes, upgrade
 from jaxrisk.studies.contents import Contents
 from jaxrisk.studies.statistics import failures, tally
 from jaxrisk.studies.storage import Header
@@ -26,15 +26,14 @@ def _sound_pieces(folder: Path, prefix: str) -> Iterator[Piece]:
         yield header, arrays
 
 
-def _without_replications(pieces: list[Piece], manifest: Piece, cells: int) -> Contents:
+def _without_replications(truths: Piece | None, manifest: Piece, cells: int) -> Contents:
     """A block's metadata, truths and labels. Earlier releases stored neither of the last two, nor the grid's shape."""
-    for header, arrays in (manifest, *pieces):
-        if "study" in header:
-            return Contents(header["study"], take_stamp(dict(arrays))[1])
+    if truths is not None:
+        return Contents(truths[0]["study"], truths[1])
     identity = manifest[0]["identity"]
     results, grid = results_in(identity), [cells] if cells > 1 else []
     metadata = {name: identity[name] for name in ("n", "confidence", "precision", "summary_only", "key")}
-    metadata |= {"estimators": results, "law": None, "grid": grid, "labels": [], "design": None}
+    metadata |= {"estimators": results, "law": identity.get("name"), "grid": grid, "labels": [], "design": None}
     metadata["versions"] = manifest[0]["versions"]
     return Contents(metadata, {f"truth/{i}": np.full(grid, np.nan) for i in range(len(results))})
 
@@ -46,7 +45,7 @@ def _arrays_of(pieces: list[Piece], sizes: list[int], numbers: np.ndarray) -> Ar
     for header, piece in pieces:
         position, (start, stop) = sizes.index(header["n"]), header["rows"]
         piece = dict(piece)
-        take_stamp(piece)
+        take_probes(piece)
         if header["identity"]["summary_only"]:
             if start < tallied[header["n"]]:  # runs that shared the folder computed some rows twice
                 continue
@@ -81,9 +80,14 @@ def read_folder(folder: Path) -> Contents:
 
     blocks = []
     for prefix, manifest in sorted(manifests.items(), key=lambda item: item[1][0].get("order", 0)):
-        metadata, arrays = _without_replications(pieces[prefix], manifest, cells)
+        metadata, arrays = _without_replications(stored_truths(folder, prefix), manifest, cells)
         arrays |= _arrays_of(pieces[prefix], sizes_in(manifest[0]["identity"]), numbers)
+        for i in range(len(metadata["estimators"])):
+            if not np.isnan(arrays[f"truth/{i}"]).all():  # the latest call was given a truth
+                arrays.pop(f"own/{i}", None)
         blocks.append(Contents(contents.with_ranges(metadata, ranges), arrays))
+    if len({tuple(block.metadata["grid"]) for block in blocks}) > 1:
+        raise ValueError(f"the folder {folder} has lost a file of truths; repeating the call to replicate restores it")
     begun = [block for block in blocks if block.fields_of(block.metadata["estimators"][0]).keys() & {"value", "tally"}]
     results = list(dict.fromkeys(name for block in begun for name in block.metadata["estimators"]))
     sizes = list(dict.fromkeys(n for block in blocks for n in block.sizes))

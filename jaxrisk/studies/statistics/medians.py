@@ -35,7 +35,9 @@ def statistics(record: Mapping[str, np.ndarray], truth: np.ndarray) -> dict[str,
     """Each with its error, from arrays of shape (cells, replications). A replication may have its `own` truth."""
     ok = record["status"] == 0
     with np.errstate(invalid="ignore"):
-        errors = np.where(ok, record["value"] - record.get("own", truth[:, None]), np.nan)
+        values, truths = record["value"], record.get("own", truth[:, None])
+        errors = np.where(values == truths, 0, values - truths)  # an infinite estimate of an infinite truth is right
+        errors[~ok] = np.nan
         lengths = np.full((len(ok), 1), np.nan)
         if "low" in record:
             low, high = record["low"], record["high"]

@@ -77,6 +77,12 @@ class Summary(Mapping[str, Statistics]):
         self._statistics = statistics
         self._layout = layout
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of earlier releases have labels and a title in the place of a layout."""
+        self._statistics = state["_statistics"]
+        names = next(iter(self.values())).names
+        self._layout = state.get("_layout") or Layout(state["_labels"], state["_title"], names, names)
+
     def __getitem__(self, name: str) -> Statistics:
         return self._statistics[name]
 
@@ -91,8 +97,10 @@ class Summary(Mapping[str, Statistics]):
         taken = {"estimator", *next(iter(self.values()))}
         return {f"law_{name}" if name in taken else name: values for name, values in self._layout.labels.items()}
 
-    def _rows(self) -> list[_Row]:
+    def _rows(self, as_texts: bool = False) -> list[_Row]:
         labels = self._labels()
+        if as_texts:
+            labels = {name: distinct_texts(values) for name, values in labels.items()}
         return [
             {"estimator": name} | {key: array[cell].item() for key, array in (labels | columns).items()}
             for name, columns in self.items()
@@ -116,20 +124,20 @@ class Summary(Mapping[str, Statistics]):
             caption: LaTeX, which is not escaped. With it the `tabular` is put in a `table`.
 
         Returns:
-            The table's source. The document needs `\\usepackage{booktabs}`.
+            The source, with the printed notes as comments. The document needs `\\usepackage{booktabs}`.
         """
         if statistics is None:
             statistics = self._filled(self._layout.published) or ["mean", "sd"]
         names = checked_statistics(self, [statistics] if isinstance(statistics, str) else statistics)
         labels = [name for name in self._labels() if name != "n"] + ["n"]
-        rows = self._rows()
+        rows = self._rows(as_texts=True)
         cells = len(rows) // len(self)
         # Sizes vary fastest in a paper, whereas they lead in the arrays.
         sizes = len(np.unique(self._layout.labels["n"]))
         groups = []
         before: list[str] = []
         for cell in np.arange(cells).reshape(sizes, -1).T.ravel():
-            texts = [latex.text(number(rows[cell][label])) for label in labels]
+            texts = [latex.text(rows[cell][label]) for label in labels]
             # A label is printed only where it, or one to its left, has changed.
             shown = ["" if texts[: i + 1] == before[: i + 1] else text for i, text in enumerate(texts)]
             before = texts
@@ -140,13 +148,17 @@ class Summary(Mapping[str, Statistics]):
                 shown = [""] * len(labels)
             groups.append(group)
         header = [*map(latex.text, labels[:-1]), "$n$", "estimator", *(latex.text(heading_of(n)) for n in names)]
-        comment = "% " + " ".join(f"{self._layout.title}. {_BRACKETS}".split())
-        return f"{comment}\n{latex.table(header, groups, len(labels) + 1, caption)}"
+        remarks = [f"{self._layout.title}. {_BRACKETS}", *self._layout.notes]
+        comments = "".join(f"% {' '.join(remark.split())}\n" for remark in remarks)
+        return f"{comments}{latex.table(header, groups, len(labels) + 1, caption)}"
 
     def _table(self) -> Table:
         labels = ["estimator", *self._labels()]
         names = self._filled(self._layout.printed)
-        cells = [[row[label] for label in labels] + [_printed(row, name) for name in names] for row in self._rows()]
+        cells = [
+            [row[label] for label in labels] + [_printed(row, name) for name in names]
+            for row in self._rows(as_texts=True)
+        ]
         return Table([*labels, *names], cells, self._layout.title, [_BRACKETS, *self._layout.notes], whole=True)
 
     def __repr__(self) -> str:
@@ -154,6 +166,16 @@ class Summary(Mapping[str, Statistics]):
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def distinct_texts(labels: np.ndarray) -> np.ndarray:
+    """Each label as a text, with enough digits to tell them apart."""
+    distinct, positions = np.unique(labels, return_inverse=True)
+    for digits in range(5, 18):
+        texts = [number(label, digits) for label in distinct.tolist()]
+        if len(set(texts)) == len(texts):
+            break
+    return np.array(texts)[positions.ravel()].reshape(labels.shape)
 
 
 def _printed(row: _Row, name: str) -> str:
