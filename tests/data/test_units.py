@@ -127,7 +127,8 @@ CALLS = {
 }
 RANDOM = ("bayesian", "dynamic student", "monte carlo")  # rounding changes their draws
 BY_LIKELIHOOD = (*(family.__name__ for family in SAMPLES), "sandwich", "peaks by likelihood", "garch", "records")
-MAY_DECLINE = ("aparch", "own volatility")  # their parameters or derivatives hold high powers of the unit
+# The exponents between which these must work. Their parameters or derivatives hold high powers of the unit.
+NARROWER = {"aparch": (-7, 7), "own volatility": (-6.5, 7)}
 
 
 def figures(estimate, s):
@@ -145,6 +146,8 @@ def each(estimates):
 @given(exponent=st.floats(-15, 15))
 @example(exponent=-15)
 @example(exponent=-12)
+@example(exponent=-8.2)
+@example(exponent=-5)
 @example(exponent=7)
 @example(exponent=9)
 @example(exponent=13)
@@ -154,7 +157,8 @@ def test_results_follow_the_unit(name, exponent):
         s = 10.0**exponent
         for plain, scaled in zip(each(CALLS[name](1.0)), each(CALLS[name](s)), strict=True):
             if "rescale the data" in scaled.reason + scaled.note:
-                assert abs(exponent) > (7 if name in MAY_DECLINE else 10 if name in BY_LIKELIHOOD else 14.5)
+                lowest, highest = NARROWER.get(name, (-10, 10) if name in BY_LIKELIHOOD else (-14.5, 14.5))
+                assert not lowest <= exponent <= highest
                 continue
             expected, found = figures(plain, 1), figures(scaled, s)
             assert np.all(plain.ok) and np.isfinite(expected[:2]).all()
@@ -169,6 +173,14 @@ def test_the_errors_of_a_joint_law_follow_the_unit(s, float32):
     plain, scaled = (risk.fit(risk.MultivariateT, np.float32(TABLE * unit)).stderr for unit in (1, s))
     for name, power in {"df": 0, "loc": 1, "scale": 2}.items():
         assert_allclose(np.asarray(scaled[name], float) / s**power, plain[name], 0.01)
+
+
+@pytest.mark.exhaustive
+def test_a_users_model_of_the_log_variance_finds_its_maximum_for_small_losses():
+    """Its intercept is far below zero there, as for changes over a minute."""
+    scales = 10.0 ** np.arange(-9, 9.5, 0.5)
+    fit = Exponential().fit(SERIES[:, None] * scales)
+    assert_allclose(fit.loglik + len(SERIES) * np.log(scales), fit.loglik[scales == 1].item(), atol=1e-3)
 
 
 def crash(size):

@@ -115,8 +115,9 @@ def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> 
     x = sample.values
     model = dynamics.model
     # The derivatives of a user's step may hold the square of the variance, which is the unit to the fourth power.
+    # The second derivative of shock/√variance holds one over its fifth power, which overflows for small data.
     fits_user_step = bool(model.constraints) and is_user_defined(model.step)
-    may_overflow = jnp.logical_and(fits_user_step, ~holds_power(dynamics.unit, 4))
+    may_overflow = fits_user_step & ~(holds_power(dynamics.unit, 4) & holds_power(jnp.minimum(dynamics.unit, 1), 5))
 
     # Maximise the likelihood, if there is anything to fit.
     if model.constraints:

@@ -22,7 +22,7 @@ Parameters: TypeAlias = Mapping[str, Array]
 
 # (omega, alpha, beta) of a long memory, a short one, and the usual one.
 _GARCH_STARTS = ((0.005, 0.025, 0.97), (0.5, 0.2, 0.3), (0.05, 0.1, 0.85))
-_MOST_GUESSES = 3**7
+_MOST_GUESSES = 2**13
 # The variances and the shocks, in units of the series' own, at which a model's step is compared with GARCH's.
 _PROBES = np.array(list(itertools.product((0.5, 1.0, 2.0), (-2.0, -1.0, -0.3, 0.3, 1.0, 2.0)))).T
 
@@ -129,14 +129,19 @@ def starts_like_garch(model: FittableModel, variance: Array) -> list[dict[str, A
         return (jnp.log(stepped / (variance * wanted)) ** 2).mean() + 1e-7 * ((free - origin) ** 2).sum()
 
     def guesses(interval: Interval) -> Array:
-        """A parameter without an end may be a pure number, a volatility or a variance."""
+        """A parameter without an end may be a pure number, a volatility, a variance or, if real, a log variance."""
         if math.isfinite(interval.high - interval.low):
             return jnp.array([-2.0, 0.0, 2.0], variance.dtype)
         sizes = 0.1 * variance ** jnp.array([0, 0.5, 1], variance.dtype)
-        return sizes if interval == REAL else jnp.log(sizes)
+        if interval != REAL:
+            return jnp.log(sizes)
+        # An intercept that keeps the log variance where it is, under the largest of the guesses at a persistence.
+        return jnp.append(sizes, jax.nn.sigmoid(-2.0) * jnp.log(variance))
 
-    choices = np.array(list(itertools.islice(itertools.product(range(3), repeat=len(intervals)), _MOST_GUESSES)))
-    grid = jnp.stack([guesses(interval)[choices[:, i]] for i, interval in enumerate(intervals.values())], 1)
+    by_parameter = [guesses(interval) for interval in intervals.values()]
+    combinations = itertools.product(*(range(len(values)) for values in by_parameter))
+    choices = np.array(list(itertools.islice(combinations, _MOST_GUESSES)))
+    grid = jnp.stack([values[choices[:, i]] for i, values in enumerate(by_parameter)], 1)
 
     def closest(garch: Array) -> Array:
         distances = jax.vmap(lambda free: distance(free, model, variance, garch, free))(grid)
