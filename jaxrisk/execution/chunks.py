@@ -5,6 +5,7 @@ much is cut down and compiled again. So is one that runs out of memory all the s
 """
 
 import math
+import weakref
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -22,6 +23,7 @@ _ASSUMED_CACHE_BYTES = 2**20
 _ASSUMED_BUDGET_BYTES = 2**31
 _MOST_LANES = {"cpu": 2**11, "accelerator": 2**20}
 _PIECE_WORK = {"cpu": 2**22, "accelerator": 2**29}  # elements for each dispatch: long enough to hide its cost
+_BYTES_NEEDED: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
 
 
 class Plan(NamedTuple):
@@ -147,8 +149,14 @@ def _with_lanes(plan: Plan, lanes: int, columns: int) -> Plan:
 
 def bytes_needed(compiled: jax.stages.Compiled) -> int:
     """The memory that a program takes on each device, beside its arguments; 0 if the compiler does not tell."""
-    analysis = compiled.memory_analysis()
-    return 0 if analysis is None else analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+    # Asking takes milliseconds. JAX wraps the same executable anew for each call, so the answer is kept with that.
+    executable = getattr(compiled, "_executable", compiled)
+    if executable not in _BYTES_NEEDED:
+        analysis = compiled.memory_analysis()
+        _BYTES_NEEDED[executable] = (
+            0 if analysis is None else analysis.temp_size_in_bytes + analysis.output_size_in_bytes
+        )
+    return _BYTES_NEEDED[executable]
 
 
 def _may_try_again(error: jax.errors.JaxRuntimeError, plan: Plan) -> bool:
