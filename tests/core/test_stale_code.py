@@ -64,7 +64,9 @@ READERS_OF_AN_ARRAY = {
 def no_automatic_collection():
     """Garbage can keep JAX's copy of an array alive, so a lucky collection would hide a fault."""
     gc.disable()
+    gc.freeze()  # the library's own collections then pass over what earlier tests left
     yield
+    gc.unfreeze()
     gc.enable()
 
 
