@@ -132,7 +132,7 @@ _REASONS = {
     ),
     Status.INTERVAL_FAILED: (
         "the search for an end of the likelihood interval failed, so that end is NaN; the value and its standard error "
-        "stand, and interval='delta' needs no search; in float32 beyond 1e±11, rescale the data"
+        "stand, and interval='delta' needs no search; in float32 beyond 1e±10, rescale the data"
     ),
     Status.VALUE_UNDEFINED: "the portfolio's value is not a number in some scenario",
     Status.WEIGHTS_DEGENERATE: (

@@ -145,24 +145,29 @@ def each(estimates):
 @settings(max_examples=6)
 @given(exponent=st.floats(-15, 15))
 @example(exponent=-15)
+@example(exponent=-12.002)  # r* underflows for the GPD, while its profile is still found
 @example(exponent=-12)
 @example(exponent=-8.2)
 @example(exponent=-5)
 @example(exponent=7)
 @example(exponent=9)
+@example(exponent=9.9)
 @example(exponent=13)
 @example(exponent=15)
 def test_results_follow_the_unit(name, exponent):
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
         s = 10.0**exponent
         for plain, scaled in zip(each(CALLS[name](1.0)), each(CALLS[name](s)), strict=True):
-            if "rescale the data" in scaled.reason + scaled.note:
+            # r* has its note well before it goes wrong, so up to 1e10 its figures are checked in spite of one.
+            is_cautioned = name in BY_LIKELIHOOD and exponent <= 10 and np.max(scaled.stderr) > 3e10
+            if "rescale the data" in scaled.reason + scaled.note and not is_cautioned:
                 lowest, highest = NARROWER.get(name, (-10, 10) if name in BY_LIKELIHOOD else (-14.5, 14.5))
                 assert not lowest <= exponent <= highest
                 continue
             expected, found = figures(plain, 1), figures(scaled, s)
             assert np.all(plain.ok) and np.isfinite(expected[:2]).all()
-            assert (scaled.reason, scaled.note) == (plain.reason, plain.note)
+            assert scaled.reason == plain.reason
+            assert scaled.note == plain.note or (is_cautioned and "may be off" in scaled.note)
             share = 0.5 if name in RANDOM else 0.02
             assert_allclose(found, expected, 0, (4 if name == "monte carlo" else share) * expected[1].max())
 

@@ -149,12 +149,21 @@ def stretch_of(stderr: Array, gradient: Array, covariance: Array, model: Array |
     return jnp.where(is_degenerate, largest, stderr / jnp.where(is_degenerate, 1, implied))
 
 
+def _is_beyond_precision(stderr: Array, corrected: Array) -> Array:
+    """Whether r* may be spoilt: it rests on second derivatives, which hold the cube of the data's unit.
+
+    At a large scale it can be off with no other sign. At a small one it fails, and so is not `corrected`.
+    """
+    is_too_large = (stderr > 1) & jnp.isfinite(stderr) & ~holds_power(10 * stderr, 3)
+    is_too_small = (stderr > 0) & (stderr < 1) & ~holds_power(stderr / 100, 3)
+    return is_too_large | (is_too_small & ~corrected)
+
+
 def with_searched_interval(estimate: Estimate, rule: LikelihoodInterval) -> Estimate:
     """An estimate from one sample, with its usual interval found now, so that its status covers the search."""
     z = jnp.full((*estimate.value.shape, 1), normal_critical_value(USUAL_CONFIDENCE), estimate.value.dtype)
     low, high, corrected = (result[..., 0] for result in _ends_for_one_sample(rule, z, estimate.value))
-    # r* rests on the measure's second derivatives, which hold the cube of the data's unit.
-    is_far = (estimate.stderr > 1) & jnp.isfinite(estimate.stderr) & ~holds_power(10 * estimate.stderr, 3)
+    is_far = _is_beyond_precision(estimate.stderr, corrected)
     is_rstar = rule.method == "rstar"
     caveats = caveats_where((~corrected & is_rstar, Caveat.UNCORRECTED), (is_far & is_rstar, Caveat.FAR_FROM_UNIT))
     estimate = with_interval(with_status(estimate, adding=caveats), replace(rule, usual=(low, high)))
