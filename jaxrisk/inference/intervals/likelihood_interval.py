@@ -149,21 +149,23 @@ def stretch_of(stderr: Array, gradient: Array, covariance: Array, model: Array |
     return jnp.where(is_degenerate, largest, stderr / jnp.where(is_degenerate, 1, implied))
 
 
-def _is_beyond_precision(stderr: Array, corrected: Array) -> Array:
-    """Whether r* may be spoilt: it rests on second derivatives, which hold the cube of the data's unit.
+def _rstar_is_out_of_range(stderr: Array, corrected: Array) -> Array:
+    """Whether r* may have overflowed or underflowed.
 
-    At a large scale it can be off with no other sign. At a small one it fails, and so is not `corrected`.
+    Its second derivatives involve the cube of the data's scale. The standard error stands in for that scale, with a
+    safety factor of 10 above and 100 below. Overflow can give a wrong r* with no other sign, so it is always reported.
+    Underflow makes the correction fail, so it is reported only where the interval is not `corrected`.
     """
-    is_too_large = (stderr > 1) & jnp.isfinite(stderr) & ~holds_power(10 * stderr, 3)
-    is_too_small = (stderr > 0) & (stderr < 1) & ~holds_power(stderr / 100, 3)
-    return is_too_large | (is_too_small & ~corrected)
+    may_overflow = (stderr > 1) & jnp.isfinite(stderr) & ~holds_power(10 * stderr, 3)
+    may_underflow = (stderr > 0) & (stderr < 1) & ~holds_power(stderr / 100, 3)
+    return may_overflow | (may_underflow & ~corrected)
 
 
 def with_searched_interval(estimate: Estimate, rule: LikelihoodInterval) -> Estimate:
     """An estimate from one sample, with its usual interval found now, so that its status covers the search."""
     z = jnp.full((*estimate.value.shape, 1), normal_critical_value(USUAL_CONFIDENCE), estimate.value.dtype)
     low, high, corrected = (result[..., 0] for result in _ends_for_one_sample(rule, z, estimate.value))
-    is_far = _is_beyond_precision(estimate.stderr, corrected)
+    is_far = _rstar_is_out_of_range(estimate.stderr, corrected)
     is_rstar = rule.method == "rstar"
     caveats = caveats_where((~corrected & is_rstar, Caveat.UNCORRECTED), (is_far & is_rstar, Caveat.FAR_FROM_UNIT))
     estimate = with_interval(with_status(estimate, adding=caveats), replace(rule, usual=(low, high)))
