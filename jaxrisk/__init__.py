@@ -18,6 +18,7 @@ from jaxrisk.estimators.bootstrap import Bootstrap
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.estimator import Estimator
 from jaxrisk.estimators.filtered import Filtered
+from jaxrisk.estimators.function import Multivariate
 from jaxrisk.estimators.maxmean import MaxMean
 from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.estimators.plugin import PlugIn
@@ -59,10 +60,12 @@ from jaxrisk.laws.sets.worstcase import WorstCase
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.gibbs import gibbs
 from jaxrisk.mcmc.metropolis import metropolis
+from jaxrisk.measures.drawdown import drawdown
 from jaxrisk.measures.entropic import Entropic
 from jaxrisk.measures.es import ES
 from jaxrisk.measures.evar import EVaR
 from jaxrisk.measures.expectile import Expectile
+from jaxrisk.measures.fissler_ziegel import fissler_ziegel_loss
 from jaxrisk.measures.gcvar import GCVaR
 from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.pinball import pinball_loss
@@ -128,6 +131,7 @@ __all__ = [
     "MaxMean",
     "Measure",
     "Mixture",
+    "Multivariate",
     "MultivariateNormal",
     "MultivariateT",
     "NegativeBinomial",
@@ -157,8 +161,10 @@ __all__ = [
     "contributions",
     "delta_method",
     "diebold_mariano",
+    "drawdown",
     "enable_compilation_cache",
     "factors",
+    "fissler_ziegel_loss",
     "fit",
     "from_fits",
     "gibbs",

@@ -9,7 +9,10 @@ from jaxrisk.backtests.forecast import Forecast
 from jaxrisk.backtests.report import Backtest
 from jaxrisk.backtests.statistics.outcome import Outcome
 from jaxrisk.data.sample import Later
+from jaxrisk.estimators.book_scenarios import BookScenarios
 from jaxrisk.estimators.coverage_warnings import ObservedData
+from jaxrisk.factors.dcc.result import DCCFit
+from jaxrisk.factors.factor_fit import FactorFit
 from jaxrisk.fitting.comparison import Comparison
 from jaxrisk.fitting.nested import LikelihoodRatio
 from jaxrisk.numerics.order.ranked import Ranks
@@ -23,9 +26,12 @@ from jaxrisk.timeseries.estimation.result import VolatilityFit
 __all__ = [
     "AxiomReport",
     "Backtest",
+    "BookScenarios",
     "Comparison",
     "ConfidenceSet",
     "Counterexample",
+    "DCCFit",
+    "FactorFit",
     "Forecast",
     "Later",
     "LikelihoodRatio",

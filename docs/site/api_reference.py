@@ -35,6 +35,7 @@ SECTIONS = {
 }
 FOLDERS = {
     "block_maxima": "estimators",
+    "drawdown": "portfolios",
     "Estimate": "estimators",
     "Fit": "fitting",
     "Sample": "estimators",
@@ -136,11 +137,14 @@ def results():
         "fit": lambda x, key: risk.fit(risk.Normal, x, "moments"),
         "fit, of records": lambda x, key: risk.fit(risk.Exponential, x, censored=x > 2.9),
         "fit, of a joint law": lambda x, key: risk.fit(risk.MultivariateNormal, x.reshape(50, 2)),
+        "fit, of factors": lambda x, key: risk.fit(risk.factors.Historical(), x.reshape(50, 2)),
+        "fit, of DCC": lambda x, key: risk.fit(risk.factors.DCC(risk.Ewma()), x.reshape(50, 2)),
         "monte_carlo": lambda x, key: risk.monte_carlo(var, jnp.sum, joint, key=key, sampling="plain"),
         "Predictive, conjugate": risk.Predictive(var, risk.NormalInverseGamma()),
         "Predictive, Bayesian": risk.Predictive(var, risk.Bayesian(risk.Normal)),
         "PeaksOverThreshold": risk.PeaksOverThreshold(var, tail=0.2),
         "PeaksOverThreshold, declustered": risk.PeaksOverThreshold(var, tail=0.2, decluster=1),
+        "PeaksOverThreshold, Bayesian": risk.PeaksOverThreshold(var, tail=0.2, model=risk.Bayesian(risk.GPD)),
         "Filtered": risk.Filtered(var, risk.Ewma()),
         "MaxMean": risk.MaxMean(var, 10),
         "Bootstrap": risk.Bootstrap(var),

@@ -198,8 +198,8 @@ def model_confidence_set(
     a stationary bootstrap of the days.
 
     Args:
-        scores: each day's, such as `pinball_loss`; lower is better. A table (days, models), or a dict of series by
-            name. Only the days on which every model has one count.
+        scores: each day's, such as `pinball_loss` or `fissler_ziegel_loss`; lower is better. A table (days, models),
+            or a dict of series by name. Only the days on which every model has one count.
         key: a JAX random key.
         significance: a model is excluded if its p-value is below this.
         statistic: "range" is the largest t statistic between two models, and "max" that of one against their average.

@@ -12,9 +12,7 @@ from jax import Array
 
 from jaxrisk.backtests.roles import Target
 from jaxrisk.core.extras import require
-from jaxrisk.core.pytree import is_traced
-from jaxrisk.core.types import AnyArray
-from jaxrisk.data.labels import is_pandas
+from jaxrisk.data.labels import is_pandas, labelled_like
 from jaxrisk.reporting.status import HasStatus, Status, each_text, note_of, reason_of, status_and_caveats
 from jaxrisk.reporting.tables import Table, Tabulated
 
@@ -31,17 +29,6 @@ def day_codes(result: HasStatus) -> Array:
     """One number for each day: the status of a failure, or minus the caveats of a usable forecast."""
     status, caveats = status_and_caveats(result)
     return jnp.where(status == 0, -caveats.astype(jnp.int32), status.astype(jnp.int32))
-
-
-def labelled_like(table: object, array: AnyArray) -> ByDay:
-    """`array` with the index and the names of `table`, if that is a pandas object."""
-    if not is_pandas(table) or is_traced(array):
-        return array
-    import pandas as pd
-
-    if array.ndim == 2:
-        return pd.DataFrame(array, table.index, table.columns, array.dtype, copy=not np.asarray(array).flags.writeable)
-    return pd.Series(array, table.index, array.dtype, table.name if table.ndim == 1 else None)
 
 
 @jax.tree_util.register_dataclass

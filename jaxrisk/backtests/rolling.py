@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.backtests.forecast import Forecast, described, labelled_like
+from jaxrisk.backtests.forecast import Forecast, described
 from jaxrisk.backtests.roles import Target, targets_of
 from jaxrisk.backtests.windows import RollingKernel
 from jaxrisk.core.contexts import inside_transformation
@@ -16,7 +16,7 @@ from jaxrisk.core.pytree import is_traced, replace
 from jaxrisk.core.types import AnyArray, Data
 from jaxrisk.data.columns import Rules, checked_row_weights, has_gaps
 from jaxrisk.data.inputs import as_count, as_key, as_sample, single_probability
-from jaxrisk.data.labels import require_date_order
+from jaxrisk.data.labels import labelled_like, naming_columns, require_date_order
 from jaxrisk.estimators.calling import refuse_gaps
 from jaxrisk.estimators.estimator import Estimator, names_in
 from jaxrisk.estimators.function import EstimatorLike, as_estimator
@@ -89,9 +89,10 @@ def rolling(
         raise ValueError(f"window is {window}, but losses has only {len(x)} days; nothing is left to forecast")
     require_date_order(losses, "losses")
     estimator.check_shape((window, *x.shape[1:]), "each window")
-    if not is_traced(x):
-        estimator.check_series(np.asarray(x))
-    rules = _rules(estimator, has_gaps(x, nan_policy, "losses"), fewest, window)
+    with naming_columns(losses):
+        if not is_traced(x):
+            estimator.check_series(np.asarray(x))
+        rules = _rules(estimator, has_gaps(x, nan_policy, "losses"), fewest, window)
     day_weights = None
     if weights is not None:
         estimator.check_weighted()

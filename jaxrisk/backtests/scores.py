@@ -15,15 +15,15 @@ from jaxrisk.core.pytree import replace
 from jaxrisk.core.types import AnyArray, Data
 from jaxrisk.data.inputs import single_probability
 from jaxrisk.data.level import Level
+from jaxrisk.measures.fissler_ziegel import fissler_ziegel
 from jaxrisk.measures.pinball import pinball
-from jaxrisk.numerics.special.elementary import log
 
 
 def daily_scores(losses: Array, var: Array, es: Array | None, tail: Array) -> Array:
     """The pinball loss; or, with `es`, the scale-free Fissler-Ziegel score of Patton, Ziegel and Chen (2019)."""
     if es is None:
         return pinball(losses, var, 1 - tail, tail, jnp)
-    return jnp.where(es > 0, (jnp.maximum(losses - var, 0) / tail + var) / es + log(es) - 1, jnp.nan)
+    return fissler_ziegel(losses, var, es, tail)
 
 
 ArrayT = TypeVar("ArrayT", bound=AnyArray)  # NumPy's on the host, JAX's on the device

@@ -15,7 +15,7 @@ from jaxrisk.core.pytree import Module, cast, is_traced, replace
 from jaxrisk.core.types import AnyArray, Data, PyTree
 from jaxrisk.data import padding
 from jaxrisk.data.inputs import as_floats, as_sample, one_of
-from jaxrisk.data.labels import by_rows, is_pandas
+from jaxrisk.data.labels import ColumnError, by_rows, is_pandas, naming_columns
 from jaxrisk.data.sample import Sample
 from jaxrisk.reporting.named import each
 from jaxrisk.reporting.status import Status, first_failure, nan_if_failed
@@ -50,7 +50,10 @@ def has_gaps(x: AnyArray, nan_policy: str, name: str) -> bool:
         return True
     missing = np.isnan(np.asarray(x))
     if nan_policy == "raise" and missing.any():
-        raise ValueError(f"{name} holds NaN at row {np.argwhere(missing)[0, 0]}; drop it, or use nan_policy='omit'")
+        row, *column = np.argwhere(missing)[0]
+        message = f"{name} holds NaN at row {row}" + (" of column {}" if len(column) == 1 else "")
+        message += "; drop it, or use nan_policy='omit'"
+        raise ColumnError(message, int(column[0])) if len(column) == 1 else ValueError(message)
     return bool(missing.any())
 
 
@@ -120,7 +123,8 @@ class Columns(Module):
     def __init__(self, sample: Data, name: str, rules: Rules, nan_policy: str, weights: Data | None = None) -> None:
         values = as_sample(sample, name)
         self.values = values
-        self.rules = replace(rules, omit=has_gaps(values, nan_policy, name))
+        with naming_columns(sample):
+            self.rules = replace(rules, omit=has_gaps(values, nan_policy, name))
         self.count = None
         self.weights: Any = None
         if weights is not None:

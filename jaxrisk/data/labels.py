@@ -1,15 +1,16 @@
 """What pandas labels mean: dates must rise, and values given by name are matched by name."""
 
+import contextlib
 import re
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.types import Data, Number
+from jaxrisk.core.types import AnyArray, Data, Number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -146,6 +147,41 @@ def as_series(values: Data, index: Iterable[Hashable]) -> "pd.Series":
     import pandas as pd
 
     return pd.Series(np.array(values), index)
+
+
+def labelled_like(table: object, array: AnyArray) -> Any:
+    """`array` with the index and the names of `table`, if that is a pandas object; else as it is."""
+    if not is_pandas(table) or isinstance(array, jax.core.Tracer):
+        return array
+    import pandas as pd
+
+    host = np.asarray(array)
+    if host.ndim == 2:
+        return pd.DataFrame(host, table.index, table.columns, host.dtype, copy=not host.flags.writeable)
+    name = table.name if table.ndim == 1 else None
+    return pd.Series(host, table.index, host.dtype, name, copy=not host.flags.writeable)
+
+
+class ColumnError(ValueError):
+    """A fault in one column of a table. The `message` has {} where the column is named."""
+
+    def __init__(self, message: str, column: int) -> None:
+        super().__init__(message, column)
+        self.message = message
+        self.column = column
+
+    def __str__(self) -> str:
+        return self.message.format(self.column)
+
+
+@contextlib.contextmanager
+def naming_columns(table: object) -> Iterator[None]:
+    """Checks see bare arrays. Within this, their errors name a column of a DataFrame by its label, not its position."""
+    try:
+        yield
+    except ColumnError as error:
+        column = repr(table.columns.tolist()[error.column]) if is_pandas(table) and table.ndim == 2 else error.column
+        raise ValueError(error.message.format(column)) from None
 
 
 def named_by_columns(values: Array, table: object, axis: int | None, levels: Number | None) -> PandasObject:

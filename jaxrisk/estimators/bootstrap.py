@@ -145,7 +145,7 @@ class Bootstrap(Wrapper):
         return max(self.estimator.fewest, 2 * self.block, 0 if self._source is None else self._source.fewest)
 
     def check_later(self) -> None:
-        if type(self.estimator).of_later_day is not Estimator.of_later_day:
+        if self.estimator.filters_between_refits:
             raise ValueError("a Bootstrap cannot filter between refits; put it inside Filtered, or drop refit")
 
     @property

@@ -1,5 +1,6 @@
 """The way from a call of an estimator to its `of_sample`: checks, padding, one compiled program, and the labels."""
 
+from collections.abc import Hashable
 from typing import Any, Protocol
 
 import jax
@@ -12,14 +13,14 @@ from jaxrisk.core.types import Data
 from jaxrisk.data import padding
 from jaxrisk.data.columns import Columns, Rules, missing_rows, names_of
 from jaxrisk.data.inputs import as_key
-from jaxrisk.data.labels import require_date_order
+from jaxrisk.data.labels import is_pandas, naming_columns, require_date_order
 from jaxrisk.data.sample import Later, Sample
 from jaxrisk.estimators.coverage_warnings import ObservedData
 from jaxrisk.execution.columns import ColumnTask, column_keys, map_columns, numbered
 from jaxrisk.reporting.named import OneOrNamed, each
 from jaxrisk.reporting.status import Status, nan_if_failed
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.report import Metadata, labelled
+from jaxrisk.results.report import Metadata, Report, labelled, with_metadata
 
 
 class EstimatorInterface(Protocol):
@@ -67,7 +68,8 @@ def estimate_columns(
     estimator.check_shape(columns.values.shape, "sample")
     if not is_traced(columns.values):
         check = estimator.check if columns.is_complete else estimator.check_series
-        check(np.asarray(columns.values))
+        with naming_columns(sample):
+            check(np.asarray(columns.values))
     if estimator.needs_key or key is not None:  # a key that is not needed is still checked
         key = as_key(key, type(estimator).__name__)
     if not estimator.needs_key:
@@ -81,8 +83,16 @@ def estimate_columns(
     if errors and weights is None and not is_traced(columns.values, estimator):
         estimator.check_interval(ObservedData(columns))
     fitter = estimator.fitter if weights is None else None
-    metadata = Metadata(estimator.method_name, columns=names_of(sample, columns.shape), fitter=fitter)
+    factors = tuple(sample.columns) if estimator.observation_ndim and is_pandas(sample) else None
+    metadata = Metadata(estimator.method_name, columns=names_of(sample, columns.shape), fitter=fitter, factors=factors)
+    if factors is not None:
+        estimates = each(lambda estimate: _with_named_fit(estimate, factors), estimates)
     return labelled(estimates, estimator.measure, metadata)
+
+
+def _with_named_fit(estimate: Estimate, factors: tuple[Hashable, ...]) -> Estimate:
+    fit = vars(estimate).get("fit")
+    return replace(estimate, fit=with_metadata(fit, Metadata(factors=factors))) if isinstance(fit, Report) else estimate
 
 
 def estimate_one(

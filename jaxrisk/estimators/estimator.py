@@ -185,6 +185,10 @@ class Estimator(Extensible):
         return self.measure
 
     @derived
+    def filters_between_refits(self) -> bool:
+        return type(self).of_later_day is not Estimator.of_later_day
+
+    @derived
     def rules(self) -> Rules:
         return Rules(self.fewest, self.observation_ndim, self.in_time_order)
 

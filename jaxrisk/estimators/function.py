@@ -48,11 +48,55 @@ class FunctionEstimator(Estimator):
             if not is_about_shapes or "cannot be compiled" in str(error):
                 raise
             kind = next(kind for kind in (IndexError, TypeError, ValueError) if isinstance(error, kind))
-            raise kind(
-                f"{self!r} is given one column of the sample at a time, here of shape {sample.values.shape}, and "
-                f"failed on it: {error} For a function of a whole table, let the sample be the rows' numbers: "
-                "pass `lambda rows: fn(jnp.asarray(table)[rows.astype(int)])`, and call it on range(len(table))"
-            ) from error
+            raise kind(self._about_shape(sample.values.shape, error)) from error
+
+    def _about_shape(self, shape: tuple[int, ...], error: Exception) -> str:
+        return (
+            f"{self!r} is given one column of the sample at a time, here of shape {shape}, and failed on it: "
+            f"{error} For a function of a whole table, pass Multivariate({self!r})"
+        )
+
+
+class Multivariate(FunctionEstimator):
+    """The estimator fn(table) of a whole table, whose rows are the observations and whose columns belong together.
+
+    So `Bootstrap` resamples whole rows, in blocks too, `rolling` gives it each window of rows, and `replicate` draws
+    its tables from a joint law or a process of several factors.
+
+    Args:
+        fn: `fn(table)` or `fn(table, key)` in `jax.numpy`, for a table of shape (observations, columns). It returns a
+            number or an `Estimate`.
+
+    Returns:
+        An estimator, called as in `Estimator.__call__` on a table; any further axes are separate tables. It has no
+        standard error unless `fn` gives one. `nan_policy="omit"` drops each row that holds a NaN.
+
+    >>> import jax, jax.numpy as jnp, numpy as np, jaxrisk as risk
+    >>> table = np.random.default_rng(0).normal(size=(400, 2))
+    >>> correlation = risk.Multivariate(lambda x: jnp.corrcoef(x.T)[0, 1])
+    >>> print(f"{risk.Bootstrap(correlation)(table, key=jax.random.key(0)).stderr:.2f}")
+    0.05
+
+    Reference:
+        Efron and Tibshirani (1993), An Introduction to the Bootstrap.
+    """
+
+    observation_ndim = 1
+
+    def __init__(self, fn: Callable[..., Number | Estimate]) -> None:
+        if isinstance(fn, Estimator | Measure):
+            raise TypeError(f"fn must be a function of a table, such as `lambda x: measure(x @ weights)`; got {fn!r}")
+        super().__init__(fn)
+
+    def __repr__(self) -> str:
+        return f"Multivariate({self.fn!r})"
+
+    def check_shape(self, shape: tuple[int, ...], name: str) -> None:
+        if len(shape) < 2:
+            raise ValueError(f"{name} must be a table of shape (observations, columns) for {self!r}, got {shape}")
+
+    def _about_shape(self, shape: tuple[int, ...], error: Exception) -> str:
+        return f"{self!r} failed on a table of shape {shape}: {error}"
 
 
 # An estimator; a measure or a dict of them, for `Empirical`; or `fn(sample)` or `fn(sample, key)`.

@@ -1,6 +1,7 @@
 """Extreme-value estimates from the losses above a threshold."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,17 @@ from jaxrisk.core.types import Number
 from jaxrisk.data.constraints import checked
 from jaxrisk.data.inputs import as_count, one_of, single_probability
 from jaxrisk.data.sample import Sample
-from jaxrisk.estimators.estimator import Estimator, MeasureEstimator
+from jaxrisk.estimators.estimator import Estimator, MeasureEstimator, Work
+from jaxrisk.estimators.predictive import with_note_if_infinite
+from jaxrisk.inference.bayes.bayesian import Bayesian
 from jaxrisk.inference.intervals.likelihood_interval import by_likelihood
 from jaxrisk.inference.plugged import measure_of_fit
-from jaxrisk.inference.tails.clusters import AUTO
+from jaxrisk.inference.tails.bayesian_tail import TailDraws, sample_tail
+from jaxrisk.inference.tails.clusters import AUTO, Clusters
 from jaxrisk.inference.tails.tail import TailChoice, TailFit, TailFitter, spliced
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
+from jaxrisk.laws.families.gpd import GPD
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measures, as_function_of_law
 from jaxrisk.reporting.named import each, parts_of
@@ -40,6 +45,34 @@ def above_threshold(estimate: Estimate, threshold: Array, rate_variance: Array) 
     else:
         by_rate = estimate.gradient[..., 0] ** 2 * rate_variance  # the rate's part of the value's variance
     return with_interval(estimate, PowerInterval(threshold, by_rate))
+
+
+def _with_clusters(estimate: Estimate, clusters: Clusters | None) -> Estimate:
+    """For an estimate whose `exceedances` count the peaks."""
+    if clusters is None:
+        return estimate
+    return replace(
+        estimate,
+        exceedances=clusters.exceedances,
+        clusters=estimate.exceedances,
+        run_length=clusters.run_length,
+        extremal_index=clusters.extremal_index,
+    )
+
+
+def _of_posterior(measure: Callable[[Law], Array], draws: TailDraws, errors: bool) -> Estimate:
+    estimate = with_note_if_infinite(_with_clusters(draws.estimate(measure, errors), draws.exceedances.clusters))
+    return explained(estimate) if errors else estimate
+
+
+def _checked_model(model: object, interval: str) -> Bayesian:
+    if not (isinstance(model, Bayesian) and model.family is GPD):
+        raise TypeError(f"model must be Bayesian(GPD), with any prior; got {model!r}")
+    if "loc" in model.fixed:
+        raise TypeError("the GPD's loc is the threshold; leave it out of fixed")
+    if interval != "delta":
+        raise ValueError("a Bayesian tail has a credible interval; leave interval out")
+    return model
 
 
 def _of_tail(measure: Callable[[Law], Array], tail: TailFit, errors: bool, interval: str) -> Estimate:
@@ -75,14 +108,7 @@ def _of_tail(measure: Callable[[Law], Array], tail: TailFit, errors: bool, inter
     law = tail.law(parameters, scenarios_of(tail.losses, tail.weights))
     peaks = tail.likelihood.sample
     estimate = replace(estimate, stderr=stderr, law=law, exceedances=peaks.count)
-    if tail.clusters is not None:
-        estimate = replace(
-            estimate,
-            exceedances=tail.clusters.exceedances,
-            clusters=peaks.count,
-            run_length=tail.clusters.run_length,
-            extremal_index=tail.clusters.extremal_index,
-        )
+    estimate = _with_clusters(estimate, tail.clusters)
     if errors:
         estimate = explained(estimate)
 
@@ -110,12 +136,15 @@ class PeaksOverThreshold(MeasureEstimator):
         decluster: for a series whose exceedances come in clusters: this many losses in a row at or below u end one, or
             "auto" takes that run length from the extremal index. Only each cluster's peak is fitted, and the rate is
             that of clusters. So VaR(1 − 1/m) is the level that a cluster exceeds once in m observations.
+        model: `Bayesian(GPD)` gives the measure of the predictive law, over the posterior of the scale, the shape and
+            the rate. It needs a key, and has a credible interval.
 
     Returns:
         An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
         and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures. The
         estimate also has `exceedances`; `law`, with `law.rate` and the GPD `law.tail`; and `gradient` and `covariance`
         in the order rate, scale, shape. With `decluster` it has `clusters`, `run_length` and `extremal_index` too.
+        With a `model` it has the `posterior` and `mcse`, as for `Predictive`, and no `gradient` or `covariance`.
 
     >>> import numpy as np, jaxrisk as risk
     >>> losses = np.random.default_rng(0).exponential(size=20_000)
@@ -130,6 +159,7 @@ class PeaksOverThreshold(MeasureEstimator):
 
     interval = "delta"
     decluster: int | str | None = None
+    model: Bayesian | None = None
     _choice: TailChoice | None = None  # set by a study that sweeps over `tail`
 
     def __init__(
@@ -140,6 +170,7 @@ class PeaksOverThreshold(MeasureEstimator):
         tail: float | None = None,
         interval: str = "delta",
         decluster: int | str | None = None,
+        model: Bayesian | None = None,
     ) -> None:
         if (threshold is None) == (tail is None):
             raise TypeError("pass either threshold, a loss, or tail, a share of the sample such as 0.1")
@@ -154,6 +185,8 @@ class PeaksOverThreshold(MeasureEstimator):
             self.decluster = None if decluster is None else as_count(decluster, "decluster")
         if self.tail is not None:
             self._require_level_in_tail(self.tail)
+        if model is not None:
+            self.model = _checked_model(model, interval)
 
     def _require_level_in_tail(self, rate: float | np.ndarray) -> None:
         for share in map(_tail_share, parts_of(self.measure)):
@@ -170,7 +203,15 @@ class PeaksOverThreshold(MeasureEstimator):
     @derived
     def method_name(self) -> str:
         of_clusters = "" if self.decluster is None else " of clusters"
-        return f"GPD fitted to the peaks{of_clusters} over a threshold"
+        law = "GPD fitted to" if self.model is None else "The predictive law of a GPD for"
+        return f"{law} the peaks{of_clusters} over a threshold"
+
+    @derived
+    def needs_key(self) -> bool:
+        return self.model is not None
+
+    def work(self, shape: tuple[int, ...]) -> Work:
+        return super().work(shape) if self.model is None else Work(*self.model.work(shape[0]))
 
     @derived
     def in_time_order(self) -> bool:
@@ -203,9 +244,13 @@ class PeaksOverThreshold(MeasureEstimator):
             raise TypeError("resampling would break up the clusters; with decluster, use interval='rstar' instead")
 
     def for_data_in(self, shift: Array, factor: Array) -> Estimator:
-        return self if self.threshold is None else replace(self, threshold=shift + factor * self.threshold)
+        moved = self if self.threshold is None else replace(self, threshold=shift + factor * self.threshold)
+        return moved if self.model is None else replace(moved, model=self.model.for_data_in(shift, factor))
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:
+        if self.model is not None:
+            draws = sample_tail(self.fitter, self.model, sample, cast(Array, key))
+            return each(lambda measure: _of_posterior(measure, draws, errors), self.measure)
         interval = self.fitter.interval_for(self.interval, sample.is_weighted) if errors else "delta"
         tail_fit = self.fitter(sample)
         return each(lambda measure: _of_tail(measure, tail_fit, errors, interval), self.measure)

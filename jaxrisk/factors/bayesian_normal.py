@@ -9,7 +9,10 @@ from jax import Array
 
 from jaxrisk.data.inputs import as_count, one_of
 from jaxrisk.data.sample import Sample
-from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
+from jaxrisk.factors.ellipses import Ellipses
+from jaxrisk.factors.factor_fit import posterior_parameters
+from jaxrisk.factors.model import FactorModel, Outlook
+from jaxrisk.factors.whitening import Whitening, bartlett
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import Schedule, checked_schedule
 from jaxrisk.mcmc.gibbs import gibbs
@@ -74,6 +77,7 @@ class BayesianNormal(FactorModel):
     """
 
     _static = ("sampler", "chains", "warmup", "draws", "thin")
+    is_sampled = True
 
     def __init__(
         self,
@@ -148,4 +152,4 @@ class BayesianNormal(FactorModel):
 
         draws = {"mean": laws.mean, "covariance": matrices.product(laws.root, laws.root.swapaxes(0, 1))}
         chains = Chains(jax.tree.map(by_chain, draws), sampled.acceptance)
-        return Outlook(predictive=laws, plausible=lambda: laws, chains=chains, sampled=sampled)
+        return Outlook(laws, lambda: laws, posterior_parameters(chains), chains=chains, sampled=sampled)

@@ -1,5 +1,7 @@
 """Heavy-tailed factor changes whose covariance moves with time."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +14,11 @@ from jaxrisk.core.types import Data, Number
 from jaxrisk.data.constraints import UNIT, Interval, checked
 from jaxrisk.data.inputs import as_count, as_floats, as_key, as_size
 from jaxrisk.data.sample import Sample
-from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening
+from jaxrisk.factors.ellipses import Ellipses, spherical
+from jaxrisk.factors.factor_fit import posterior_parameters
+from jaxrisk.factors.forecast_laws import ForecastLaws, Total
+from jaxrisk.factors.model import FactorModel, Outlook
+from jaxrisk.factors.whitening import Whitening
 from jaxrisk.inference.bayes.bayesian import tail_index_prior
 from jaxrisk.mcmc.chains import Chains
 from jaxrisk.mcmc.driver import checked_schedule
@@ -44,21 +50,6 @@ def _next_covariance(covariance: Array, shock: Array, persistence: Array, reacti
     )
 
 
-def _determinant_and_distance(covariance: Array, shock: Array) -> tuple[Array, Array]:
-    """det H and shockᵀH⁻¹shock, by Gaussian elimination."""
-    determinant = jnp.ones_like(shock[0])
-    distance = jnp.zeros_like(shock[0])
-    for _ in range(len(shock)):
-        pivot, column = covariance[0, 0], covariance[1:, 0]
-        inverse = 1 / pivot
-        ratios = column * inverse
-        determinant = determinant * pivot
-        distance = distance + shock[0] ** 2 * inverse
-        covariance = covariance[1:, 1:] - matrices.outer(ratios, column)  # the Schur complement
-        shock = shock[1:] - ratios * shock[0]
-    return determinant, distance
-
-
 # Tomorrow's covariance; and for each day its covariance's determinant and its shock's squared Mahalanobis distance.
 _Filtered = tuple[Array, tuple[Array, Array]]
 
@@ -67,7 +58,7 @@ def _day_by_day(persistence: Array, reaction: Array, white: Array, is_day: Array
     def step(covariance: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         shock, is_observed = row
         following = jnp.where(is_observed, _next_covariance(covariance, shock, persistence, reaction), covariance)
-        return following, _determinant_and_distance(covariance, shock)
+        return following, matrices.determinant_and_distance(covariance, shock)
 
     return lax.scan(step, jnp.eye(white.shape[1], dtype=white.dtype), (white, is_day))
 
@@ -79,7 +70,7 @@ def _all_days(persistence: Array, reaction: Array, white: Array, is_day: Array) 
     news = jax.vmap(lambda shock: _next_covariance(jnp.zeros_like(first), shock, persistence, reaction))(white)
     decay = jnp.where(is_observed, persistence - reaction, 1)
     covariances, last = by_blocks(decay, first, jnp.where(is_observed, news, 0))
-    return last, jax.vmap(_determinant_and_distance)(covariances, white)
+    return last, jax.vmap(matrices.determinant_and_distance)(covariances, white)
 
 
 def _filter(free: Array, white: Array, is_day: Array) -> _Filtered:
@@ -118,6 +109,40 @@ def _log_posterior(free: Array, white: Array, is_day: Array) -> Array:
     return prior + _log_likelihood(free, white, is_day)
 
 
+class _DynamicEllipses(NamedTuple):
+    """`PathLaws` that start from the laws of `tomorrow`, and whose covariance reverts to the `long_run` one."""
+
+    tomorrow: Ellipses
+    long_run: Array
+    persistence: Array
+    reaction: Array
+
+    def collapsed_on(self, changes: Sample) -> Array:
+        return self.tomorrow.collapsed_on(changes)
+
+    def over(self, days: int) -> ForecastLaws:
+        return self.tomorrow if days == 1 else Total(self, days)
+
+    def numbers_per_day(self, days: int) -> int:
+        return self.tomorrow.numbers_per_day(days)
+
+    def paths(self, z: Array) -> Array:
+        mean, root, df = self.tomorrow
+        # In units of each factor's long-run volatility, so that float32 holds the covariance at any scale.
+        unit = jnp.sqrt(matrices.diagonal(self.long_run))
+        long_run = self.long_run / matrices.outer(unit, unit)
+        root = root / unit[:, None]
+        persistence, reaction = self.persistence[None, None], self.reaction[None, None]
+
+        def day(covariance: Array, innovation: Array) -> tuple[Array, Array]:
+            shock = matrices.times(matrices.cholesky(covariance), innovation)
+            news = (1 - persistence) * long_run + reaction * matrices.outer(shock, shock)
+            return news + (persistence - reaction) * covariance, mean + unit * shock
+
+        first = jnp.broadcast_to(matrices.product(root, root.swapaxes(0, 1)), (*root.shape[:2], z.shape[-1]))
+        return lax.scan(day, first, spherical(df, z))[1]
+
+
 class DynamicStudentT(FactorModel):
     """Heavy-tailed changes whose covariance reacts to shocks, sampled by MCMC.
 
@@ -146,6 +171,7 @@ class DynamicStudentT(FactorModel):
     """
 
     _static = ("chains", "schedule")
+    is_sampled = True
     reads_time_order = True
     takes_weights = False
 
@@ -203,9 +229,16 @@ class DynamicStudentT(FactorModel):
         covariances = jax.vmap(_tomorrows_covariance, (-1, None, None), -1)(flat, white, is_day)
         root = matrices.cholesky(covariances)
         mean = stream.child(2).normal((factors, flat.shape[1]), dtype) / days**0.5  # the sample mean's own error
-        laws = whitening.restore(Ellipses(mean, root, _parameters(flat)["df"]))
+        persistence, reaction, df = _parameters(flat).values()
+        long_run = matrices.product(whitening.root, whitening.root.T)
+        laws = _DynamicEllipses(
+            tomorrow=whitening.restore(Ellipses(mean, root, df)),
+            long_run=jnp.broadcast_to(long_run[..., None], root.shape),
+            persistence=persistence,
+            reaction=reaction,
+        )
         chains = Chains(_parameters(jnp.moveaxis(free, -1, 0)), acceptance)
         ties = changes.mean((changes.values == 0).astype(dtype)).max()
         caveats = caveats_where((ties > _MOST_TIES, Caveat.MANY_TIES))
         sampled = Chains(free, acceptance)
-        return Outlook(predictive=laws, plausible=lambda: laws, chains=chains, sampled=sampled, caveats=caveats)
+        return Outlook(laws, lambda: laws, posterior_parameters(chains), chains, sampled, caveats=caveats)

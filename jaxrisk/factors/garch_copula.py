@@ -8,46 +8,49 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrisk.compilation.derivatives import without_derivative
+from jaxrisk.core.pytree import replace
 from jaxrisk.data.sample import Sample
-from jaxrisk.factors.factor_model import FactorModel, Outlook, Whitening, bartlett
-from jaxrisk.factors.plugin_normal import PLAUSIBLE_DRAWS
+from jaxrisk.factors.factor_fit import FitWithMargins, parameters
+from jaxrisk.factors.forecast_laws import ForecastLaws, Total, alone, only
+from jaxrisk.factors.margins import (
+    Margin,
+    changes_along,
+    checked_volatility,
+    filter_each,
+    margin_of,
+    moved_margins,
+    verdict_on,
+)
+from jaxrisk.factors.model import PLAUSIBLE_DRAWS, FactorModel, Outlook
+from jaxrisk.factors.whitening import Whitening, plausible_correlation_roots
 from jaxrisk.inference.multivariate import dependence
 from jaxrisk.laws.joint.copula import Margins, log_copula_density
 from jaxrisk.laws.joint.ellipse import root_of
 from jaxrisk.laws.joint.noise import Noise, TabulatedMargins
 from jaxrisk.laws.joint.scores import Levels, scores_at
-from jaxrisk.laws.law import Law
 from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.reporting.status import Caveat, Status, caveats_where, first_failure, passed, status_and_caveats
-from jaxrisk.timeseries.estimation.filter import Filter, filter_series
+from jaxrisk.reporting.status import Status, first_failure, passed
+from jaxrisk.timeseries.estimation.filter import Filter
 from jaxrisk.timeseries.models.garch import Garch
 from jaxrisk.timeseries.models.model import Volatility
 
 _TOLERANCE = 1e-4  # in a correlation and in 1/df; nothing is differentiated, so no more is needed
 _NO_DERIVATIVE = "GarchCopula goes by the ranks of its residuals, which have no derivative in the data"
 
-# A factor's law for tomorrow: its mean, its standard deviation, and the law of its standardised innovation.
-_Margin = tuple[Array, Array, Law]
-
 
 class Copulas(NamedTuple):
-    """`ForecastLaws` with a Student copula and margins mean + sd·innovation, one for each entry of the last axis."""
+    """`PathLaws` whose innovations have a Student copula, and `ForecastLaws` of tomorrow. Each is used alone."""
 
     df: Array
     root: Array  # of the copula's correlation matrix
-    mean: Array
-    sd: Array
-    innovations: Law  # standardised, with the batch (factors, laws)
-
-    def spaced(self, count: int) -> "Copulas":
-        return self
+    margins: Margin  # with the axes (factors, laws)
 
     def collapsed_on(self, changes: Sample) -> Array:
         return jnp.bool_(False)  # each volatility filter has checked that for itself
 
     def noise(self) -> Noise:
-        df, root, mean, sd, innovations = jax.tree.map(lambda leaf: leaf[..., 0], self)
+        df, root, (mean, sd, innovations, _) = only(self)
         laws = [jax.tree.map(lambda leaf, i=i: leaf[i], innovations) for i in range(len(mean))]
         margins = TabulatedMargins(lambda y: mean[:, None] + sd[:, None] * Margins(laws, df)(y), len(mean), df.dtype)
         return Noise(df, jnp.zeros_like(mean), root, margins)
@@ -55,6 +58,17 @@ class Copulas(NamedTuple):
     def draw(self, stream: Stream, count: int) -> Array:
         noise = self.noise()
         return noise(stream.normal((noise.dimension, count), self.df.dtype))
+
+    def over(self, days: int) -> ForecastLaws:
+        return self if days == 1 else Total(self, days)
+
+    def numbers_per_day(self, days: int) -> int:
+        return len(self.root) + 1
+
+    def paths(self, z: Array) -> Array:
+        standard = replace(self.margins, mean=jnp.zeros_like(self.margins.mean), sd=jnp.ones_like(self.margins.sd))
+        innovations = replace(self, margins=standard).noise()
+        return changes_along(only(self.margins), jax.vmap(innovations)(z))
 
 
 def _levels(residuals: Sample) -> Levels:
@@ -70,43 +84,8 @@ def _levels(residuals: Sample) -> Levels:
     return Levels(ranks / (residuals.size + 1), (residuals.size + 1 - ranks) / (residuals.size + 1))
 
 
-def _innovations(fit: Filter, free: Array) -> Law:
-    return fit.dynamics.law(free, 0.0, 1.0).with_batch_shape(())
-
-
-def _tomorrow(fit: Filter, changes: Sample) -> _Margin:
-    mean, variance = fit.next_day(changes).state
-    return mean, jnp.sqrt(variance), _innovations(fit, fit.free)
-
-
-def _plausible_tomorrows(fit: Filter, changes: Sample, noise: Array) -> _Margin:
-    """Margins for parameters drawn from their asymptotic normal law, one for each column of `noise`.
-
-    The mean and the log volatility are linearised in the parameters, so that no draw leaves the stationary region.
-    """
-    if not len(fit.free):
-        return jax.vmap(lambda _: _tomorrow(fit, changes), 1, -1)(noise)
-    covariance = jnp.where(jnp.isfinite(fit.covariance).all(), fit.covariance, 0)
-    steps = matrices.product(root_of(covariance), noise)
-    (mean, variance), slopes = fit.next_day(changes)
-    low, high, _ = np.array(fit.dynamics.coordinates, mean.dtype).T
-
-    def drawn(step: Array) -> _Margin:
-        shift = (slopes.mean * step).sum()
-        growth = (slopes.variance * step).sum() / variance
-        sd = jnp.sqrt(variance) * jnp.exp(growth / 2)
-        return mean + shift, sd, _innovations(fit, jnp.clip(fit.free + step, low, high))
-
-    return jax.vmap(drawn, 1, -1)(steps)
-
-
-def _plausible_copulas(
-    copula: dependence.Shape, levels: Levels, changes: Sample, stream: Stream
-) -> tuple[Array, Array]:
-    """Draws of df, and of the correlation's root, from the asymptotic laws of their estimates.
-
-    1/df is normal, with the sum of its squared scores as the information. The correlation is that of a Wishart matrix.
-    """
+def _precision_of(copula: dependence.Shape, levels: Levels, changes: Sample) -> tuple[Array, Array]:
+    """The standard error of 1/df, from the sum of its squared scores; and the correlation's worth in normal days."""
     df = copula.df
     assert df is not None
     factors = len(copula.matrix)
@@ -117,13 +96,17 @@ def _plausible_copulas(
 
     _, scores = jax.jvp(densities, (1 / df,), (jnp.ones_like(df),))
     information = changes.weighted(scores**2).sum()
-    inverse_df = 1 / df + stream.child(0).normal((PLAUSIBLE_DRAWS,), df.dtype) * lax.rsqrt(information + 1)
     # A t law's scatter is as precise as that of fewer normal days (Tyler, 1983).
-    days = jnp.maximum(changes.size * (df + factors) / (df + factors + 2), factors)
-    fitted_root = root_of(copula.matrix)[..., None]
-    roots = matrices.product(fitted_root, bartlett(stream.child(1), days, factors, PLAUSIBLE_DRAWS))
-    dfs = 1 / jnp.clip(inverse_df, 1 / dependence.MOST_DF, 1 / jnp.minimum(df, 2))
-    return dfs, roots * lax.rsqrt((roots**2).sum(1, keepdims=True))
+    return lax.rsqrt(information + 1), changes.size * (df + factors) / (df + factors + 2)
+
+
+def _plausible_margins(fit: Filter, series: Sample, stream: Stream) -> Margin:
+    """For parameters that are drawn from their asymptotic normal law."""
+    steps = stream.normal((len(fit.free), PLAUSIBLE_DRAWS), series.values.dtype)
+    if len(fit.free):
+        covariance = jnp.where(jnp.isfinite(fit.covariance).all(), fit.covariance, 0)
+        steps = matrices.product(root_of(covariance), steps)
+    return moved_margins(fit, series, steps)
 
 
 class GarchCopula(FactorModel):
@@ -152,11 +135,10 @@ class GarchCopula(FactorModel):
     reads_time_order = True
     takes_weights = False
     is_mostly_searches = True
+    fit_type = FitWithMargins
 
     def __init__(self, volatility: Volatility | None = None) -> None:
-        if not isinstance(volatility, Volatility | None):
-            raise TypeError(f"volatility must be a model such as Garch(), got {volatility!r}")
-        self.volatility = Garch(innovations="student") if volatility is None else volatility
+        self.volatility = checked_volatility(volatility, Garch(innovations="student"))
 
     def fewest_changes(self, factors: int) -> int:
         return max(factors + 2, self.volatility.fewest)
@@ -166,31 +148,39 @@ class GarchCopula(FactorModel):
 
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
         changes = without_derivative(changes, _NO_DERIVATIVE)
-
-        def of_factor(x: Array) -> tuple[Filter, _Margin]:
-            series = changes.with_values(x)
-            fit = filter_series(self.volatility, series, forecast_only=True)
-            return fit, jax.tree.map(lambda leaf: leaf[..., None], _tomorrow(fit, series))
-
         _, factors = changes.values.shape
-        fits, tomorrow = jax.vmap(of_factor, 1)(changes.values)
+        fits = filter_each(self.volatility, changes, forecast_only=True)
+        margins = jax.vmap(lambda fit, x: margin_of(fit, changes.with_values(x)))(fits, changes.values.T)
         levels = _levels(changes.with_values(fits.residuals.values.T))
         shares = changes.weights / changes.size
-        df = dependence.first_df({}, shares.dtype)
-        copula, converged = dependence.maximise_copula(levels, shares, df, factors > 1, _TOLERANCE)
-        predictive = Copulas(jnp.asarray(copula.df)[None], root_of(copula.matrix)[..., None], *tomorrow)
+        first_df = dependence.first_df({}, shares.dtype)
+        copula, converged = dependence.maximise_copula(levels, shares, first_df, factors > 1, _TOLERANCE)
+        df, root = jnp.asarray(copula.df), root_of(copula.matrix)
+        inverse_df_error, days = _precision_of(copula, levels, changes)
 
         def plausible() -> Copulas:
-            def drawn(fit: Filter, x: Array, number: Array) -> _Margin:
-                noise = stream.child(0).child(number).normal((len(fit.free), PLAUSIBLE_DRAWS), x.dtype)
-                return _plausible_tomorrows(fit, changes.with_values(x), noise)
+            """1/df is normal, and the correlation is that of a Wishart matrix."""
 
-            margins = jax.vmap(drawn)(fits, changes.values.T, jnp.arange(factors))
-            dfs, roots = _plausible_copulas(copula, levels, changes, stream.child(1))
-            return Copulas(dfs, roots, *margins)
+            def of_factor(fit: Filter, x: Array, number: Array) -> Margin:
+                return _plausible_margins(fit, changes.with_values(x), stream.child(0).child(number))
 
-        statuses, _ = status_and_caveats(fits.result)
-        status = first_failure(passed(statuses.max()), (converged, Status.FIT_FAILED))
-        is_singular = ~jnp.isfinite(fits.covariance).all()
-        caveats = caveats_where((True, jnp.bitwise_or.reduce(fits.caveats)), (is_singular, Caveat.WITHOUT_MODEL_ERROR))
-        return Outlook(predictive, plausible, status=status, caveats=caveats)
+            inverse_df = 1 / df + stream.child(1).child(0).normal((PLAUSIBLE_DRAWS,), df.dtype) * inverse_df_error
+            return Copulas(
+                df=1 / jnp.clip(inverse_df, 1 / dependence.MOST_DF, 1 / jnp.minimum(df, 2)),
+                root=plausible_correlation_roots(root, days, stream.child(1).child(1), PLAUSIBLE_DRAWS),
+                margins=jax.vmap(of_factor)(fits, changes.values.T, jnp.arange(factors)),
+            )
+
+        status, caveats, at_fault = verdict_on(fits)
+        fields = parameters(
+            correlation=(copula.matrix, jnp.abs(1 - copula.matrix**2) * lax.rsqrt(days)),
+            df=(df, df**2 * inverse_df_error),
+        )
+        return Outlook(
+            predictive=alone(Copulas(df, root, margins)),
+            plausible=plausible,
+            fields=fields | {"_margins": fits.result},
+            status=first_failure(passed(status), (converged, Status.FIT_FAILED)),
+            caveats=caveats,
+            at_fault=at_fault,
+        )

@@ -7,10 +7,12 @@ from jaxrisk.core.pytree import derived, replace
 from jaxrisk.core.types import Number
 from jaxrisk.data.constraints import UNIT, checked
 from jaxrisk.data.sample import Sample
-from jaxrisk.factors.factor_model import Ellipses, FactorModel, Outlook, Whitening, bartlett
+from jaxrisk.factors.ellipses import Ellipses
+from jaxrisk.factors.factor_fit import parameters
+from jaxrisk.factors.model import PLAUSIBLE_DRAWS, FactorModel, Outlook
+from jaxrisk.factors.whitening import Whitening, bartlett
+from jaxrisk.numerics import matrices
 from jaxrisk.numerics.random.streams import Stream
-
-PLAUSIBLE_DRAWS = 64  # of the parameters; the spread of the measure over them is its standard error
 
 
 class PlugInNormal(FactorModel):
@@ -68,10 +70,20 @@ class PlugInNormal(FactorModel):
     def outlook_from(self, changes: Sample, whitening: Whitening, stream: Stream) -> Outlook:
         factors = len(whitening.mean)
         variance_of_mean, df = self.information_in(changes)
-        df = jnp.maximum(df, factors)
-        # A parametric bootstrap: the sample mean is normal, and the sample covariance Wishart.
-        resampled = Ellipses(
-            mean=stream.child(0).normal((factors, PLAUSIBLE_DRAWS), df.dtype) * jnp.sqrt(variance_of_mean),
-            root=bartlett(stream.child(1), df, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(df),
+
+        def plausible() -> Ellipses:
+            """A parametric bootstrap: the sample mean is normal, and the sample covariance Wishart."""
+            days = jnp.maximum(df, factors)
+            resampled = Ellipses(
+                mean=stream.child(0).normal((factors, PLAUSIBLE_DRAWS), df.dtype) * jnp.sqrt(variance_of_mean),
+                root=bartlett(stream.child(1), days, factors, PLAUSIBLE_DRAWS) / jnp.sqrt(days),
+            )
+            return whitening.restore(resampled)
+
+        covariance = matrices.product(whitening.root, whitening.root.T)
+        sd = jnp.sqrt(matrices.diagonal(covariance))
+        fields = parameters(
+            mean=(whitening.mean, sd * jnp.sqrt(variance_of_mean)),
+            covariance=(covariance, jnp.hypot(covariance, matrices.outer(sd, sd)) / jnp.sqrt(df)),
         )
-        return Outlook(predictive=whitening.as_normal(), plausible=lambda: whitening.restore(resampled))
+        return Outlook(whitening.as_normal(), plausible, fields)

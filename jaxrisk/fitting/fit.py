@@ -19,6 +19,11 @@ from jaxrisk.data.inputs import one_of
 from jaxrisk.data.sample import Sample
 from jaxrisk.execution.columns import ColumnTask, map_columns
 from jaxrisk.execution.mapping import over_leading
+from jaxrisk.factors.dcc.model import DCC
+from jaxrisk.factors.dcc.result import DCCFit
+from jaxrisk.factors.factor_fit import FactorFit
+from jaxrisk.factors.model import FactorModel
+from jaxrisk.fitting.factor_fits import fit_factors
 from jaxrisk.fitting.family_fit import FamilyFit
 from jaxrisk.fitting.joint_fit import JointFit, Marginals, fit_joint
 from jaxrisk.fitting.record_fit import Covariates, RecordFit, fit_with_records
@@ -218,8 +223,18 @@ def fit(
 def fit(family: Volatility, sample: Data, *, covariance: str = ..., nan_policy: str = ...) -> VolatilityFit: ...
 
 
+@overload
+def fit(family: DCC, sample: Data, *, nan_policy: str = ...) -> DCCFit: ...
+
+
+@overload
 def fit(
-    family: type[Law] | type[JointLaw] | Volatility,
+    family: FactorModel, sample: Data, *, weights: Data | None = ..., nan_policy: str = ..., key: Array | None = ...
+) -> FactorFit: ...
+
+
+def fit(
+    family: type[Law] | type[JointLaw] | Volatility | FactorModel,
     sample: Data,
     method: str = "mle",
     *,
@@ -232,14 +247,16 @@ def fit(
     truncated_below: Data | None = None,
     censored: Data | None = None,
     exposure: Data | None = None,
-) -> FitResult | RecordFit | JointFit | VolatilityFit:
+    key: Array | None = None,
+) -> FitResult | RecordFit | JointFit | VolatilityFit | FactorFit:
     """Fit a family: the parameters θ that maximise Σ wᵢ·log f(xᵢ; θ), or that match the sample's first moments.
 
     Args:
         family: a subclass of `Law` with constraints, such as `GEV`; your own will do. Or a joint law's class.
             Or a volatility model such as `Garch()`, which takes `covariance` and `nan_policy` alone.
-        sample: losses, positive for a loss, on axis 0; for a joint law of shape (days, factors). Further axes are
-            separate samples.
+            Or one of `jaxrisk.factors`, such as `DCC()`, which takes `weights`, `nan_policy` and `key` alone.
+        sample: losses, positive for a loss, on axis 0; for a joint law, or as the changes for a model of factors,
+            of shape (days, factors). Further axes are separate samples.
         method: "mle" or "moments".
         covariance: "model" inverts the observed information, or uses the fitted law's moments. "sandwich" takes the
             sample's scores or moments, and holds for a wrong family too.
@@ -253,14 +270,15 @@ def fit(
         truncated_below: each loss's deductible, below which it would not have been recorded. The losses include it.
         censored: True for each loss that is only known to be at least its value, as at a policy's limit.
         exposure: for counts, what each one's mean is proportional to, such as years at risk. The law is that of a unit.
+        key: a JAX random key, for a model of factors that is sampled by MCMC.
 
     Returns:
         A `Fit`, which prints as a table. `law` has the columns as its batch. `params` and `stderr` are dicts of arrays
         with the columns' shape, which `n`, `loglik`, `aic`, `bic` and `ok` have too; `covariance` adds two axes, in the
         family's order. `estimate(measure)` gives an `Estimate`, or a dict of them for a dict of measures, and
         `interval()` the parameters' intervals. docs/monte-carlo.md says what differs for a joint law,
-        docs/loss-data.md with covariates, truncation, censoring or exposure, and `Volatility.fit` for a volatility
-        model.
+        docs/loss-data.md with covariates, truncation, censoring or exposure, `Volatility.fit` for a volatility
+        model, and docs/books.md for a model of factors.
 
     The annual maxima of Coles's section 3.4.1:
 
@@ -275,8 +293,13 @@ def fit(
         Coles (2001), An Introduction to Statistical Modeling of Extreme Values.
     """
     has_records = any(option is not None for option in (covariates, truncated_below, censored, exposure))
-    if isinstance(family, type) and issubclass(family, Volatility):
-        raise TypeError(f"a volatility model needs its brackets: write {family.__name__}()")
+    if isinstance(family, type) and issubclass(family, Volatility | FactorModel):
+        kind = "a volatility model" if issubclass(family, Volatility) else "a model of factors"
+        raise TypeError(f"{kind} needs its brackets: write {family.__name__}()")
+    if isinstance(family, FactorModel):
+        if has_records or fixed is not None or marginals is not None or (method, covariance) != ("mle", "model"):
+            raise TypeError("of the options of fit, a model of factors takes only weights, nan_policy and key")
+        return fit_factors(family, sample, weights, nan_policy, key)
     if isinstance(family, Volatility):
         if has_records or any(option is not None for option in (fixed, weights, marginals)):
             raise TypeError("of the options of fit, a volatility model takes only covariance and nan_policy")

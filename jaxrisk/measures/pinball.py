@@ -37,13 +37,14 @@ def pinball_loss(losses: Data, var: Data, level: Number) -> Array:
     Reference:
         Koenker and Bassett (1978), Regression quantiles.
     """
-    var = by_name(var, losses.index if is_pandas(losses) else None, "var")
-    # A Python float stays one, so that it takes the other argument's precision.
-    if type(losses) is not float:
-        losses = as_floats(losses, "losses")
-    if type(var) is not float:
-        var = as_floats(var, "var")
-    return _pinball_loss(losses, var, Level(level).loosened())
+    return _pinball_loss(*scored_arrays(losses, var=var), Level(level).loosened())
+
+
+def scored_arrays(losses: Data, **forecasts: Data) -> list[AnyArray | float]:
+    """The losses and then each forecast, in the losses' order. A Python float stays one, and so sets no precision."""
+    days = losses.index if is_pandas(losses) else None
+    by_day = {"losses": losses} | {name: by_name(forecast, days, name) for name, forecast in forecasts.items()}
+    return [given if type(given) is float else as_floats(given, name) for name, given in by_day.items()]
 
 
 @sized_jit

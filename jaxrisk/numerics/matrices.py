@@ -103,6 +103,21 @@ def determinant(matrix: Array) -> Array:
     return _sweep(len(matrix), eliminate, (matrix, jnp.ones_like(matrix[0, 0])))[1]
 
 
+def determinant_and_distance(covariance: Array, shock: Array) -> tuple[Array, Array]:
+    """det H and shockᵀH⁻¹shock for a positive definite H, by Gaussian elimination, which is unrolled."""
+    determinant = jnp.ones_like(shock[0])
+    distance = jnp.zeros_like(shock[0])
+    for _ in range(len(shock)):
+        pivot, column = covariance[0, 0], covariance[1:, 0]
+        inverse = 1 / pivot
+        ratios = column * inverse
+        determinant = determinant * pivot
+        distance = distance + shock[0] ** 2 * inverse
+        covariance = covariance[1:, 1:] - outer(ratios, column)  # the Schur complement
+        shock = shock[1:] - ratios * shock[0]
+    return determinant, distance
+
+
 def solve_any(matrix: Array, vector: Array) -> Array:
     """By Cramer's rule, for a matrix that need be neither symmetric nor definite. There is no batch."""
     unit = lax.stop_gradient(jnp.abs(matrix).max(1))

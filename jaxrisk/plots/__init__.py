@@ -1,6 +1,7 @@
 """Each function draws on the matplotlib axes `ax`, or on new ones, and returns them. Needs the [plot] extra."""
 
 from jaxrisk.plots.chains import traces
+from jaxrisk.plots.correlations import correlations
 from jaxrisk.plots.history import exceedances
 from jaxrisk.plots.likelihood import profile
 from jaxrisk.plots.quantiles import qq
@@ -11,6 +12,7 @@ from jaxrisk.plots.tails import return_levels, tail
 from jaxrisk.plots.thresholds import mean_excess, threshold_stability
 
 __all__ = [
+    "correlations",
     "coverage",
     "exceedances",
     "mean_excess",

@@ -2,9 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from jaxrisk.core.extras import require
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -12,6 +15,13 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is None:
         _, ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")
     return ax
+
+
+def day_axis(index: "pd.Index | None", days: int) -> np.ndarray:
+    """The days' labels in a form that matplotlib takes; or their numbers, if they have none."""
+    if index is None:
+        return np.arange(days)
+    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 
 def plain(text: object) -> str:

@@ -8,7 +8,7 @@ from jaxrisk.backtests.alignment import aligned
 from jaxrisk.backtests.arguments import ForecastLike, horizon_of, numbers_of
 from jaxrisk.core.types import Data
 from jaxrisk.data.labels import is_pandas
-from jaxrisk.plots.axes import axes_or_new, plain
+from jaxrisk.plots.axes import axes_or_new, day_axis, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +53,7 @@ def exceedances(
     if loss.ndim != 1:
         raise ValueError(f"losses must be one series, got shape {loss.shape}; plot each column in turn")
     ax = axes_or_new(ax)
-    index = losses.index if is_pandas(losses) else np.arange(len(loss))
-    days = np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+    days = day_axis(losses.index if is_pandas(losses) else None, len(loss))
     beyond = loss > limit
     ax.plot(days, loss, color="0.7", linewidth=0.5, label="loss")
     ax.plot(days, limit, color="C0", linewidth=0.9, label=plain(label), zorder=3)

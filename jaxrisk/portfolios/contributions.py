@@ -15,14 +15,16 @@ from jaxrisk.core.types import AnyArray, Data, Number
 from jaxrisk.data.constraints import NON_NEGATIVE, checked
 from jaxrisk.data.inputs import as_floats, warn
 from jaxrisk.data.labels import by_name, is_pandas, require_date_order
+from jaxrisk.data.sample import Sample
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.law import Law
 from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.var import VaR
-from jaxrisk.numerics.order.nearby import shares_near, usual_bandwidth
+from jaxrisk.numerics.order.nearby import shares_near, silverman_bandwidth, usual_bandwidth
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
 from jaxrisk.portfolios.replication import replicated_error
 from jaxrisk.reporting.named import OneOrNamed, checked_each
+from jaxrisk.reporting.status import status_and_caveats
 from jaxrisk.results.estimate import Estimate, estimate_of
 from jaxrisk.results.report import Metadata, with_metadata
 
@@ -92,21 +94,75 @@ def _with_errors(
     bandwidth: Array | None,
 ) -> Estimate:
     """The contributions with their standard errors, by balanced replication."""
-    if isinstance(measure, VaR):
-        measure = replace(measure, method="inverted_cdf")  # weights allow no other, and the error is the same
     base_weights = jnp.ones((losses.shape[-2], 1), losses.dtype) if weightings is None else weightings
 
     def of_portfolio(weights: Array, losses: Array) -> Array:
-        def reweighted(factors: Array) -> Array:
-            return _shares(measure, losses, weights, base_weights * factors[:, None], bandwidth)[0]
-
-        portfolio = (losses * weights[None]).sum(1)
-        # If the largest loss fills the tail alone, the sample says nothing of the error, as for `Empirical`.
-        chance_of_largest = (base_weights[jnp.argmax(portfolio)] / base_weights.sum(0)).max()
-        fills_tail = chance_of_largest >= (1 - 1e-6) * _tail_share(measure)
-        return jnp.where(fills_tail & (weights != 0), jnp.inf, replicated_error(reweighted, portfolio))
+        return _errors_of(measure, losses, weights, base_weights, bandwidth, (losses * weights[None]).sum(1))
 
     return estimate_of(shares, jnp.vectorize(of_portfolio, signature="(a),(n,a)->(a)")(weights, losses))
+
+
+def _errors_of(
+    measure: Callable[..., Array],
+    losses: Array,
+    weights: Array,
+    weightings: Array,
+    bandwidth: Array | None,
+    portfolio: Array,
+) -> Array:
+    """For one portfolio. The scenarios are ranked by its losses, `portfolio`."""
+    if isinstance(measure, VaR):
+        measure = replace(measure, method="inverted_cdf")  # weights allow no other, and the error is the same
+
+    def reweighted(factors: Array) -> Array:
+        return _shares(measure, losses, weights, weightings * factors[:, None], bandwidth)[0]
+
+    # If the largest loss fills the tail alone, the sample says nothing of the error, as for `Empirical`.
+    chance_of_largest = (weightings[jnp.argmax(portfolio)] / weightings.sum(0)).max()
+    fills_tail = chance_of_largest >= (1 - 1e-6) * _tail_share(measure)
+    return jnp.where(fills_tail & (weights != 0), jnp.inf, replicated_error(reweighted, portfolio))
+
+
+def historical_contributions(measure: Measure, days: Sample, losses: Array, total: Estimate, errors: bool) -> Estimate:
+    """Of the positions' `losses` on these `days`, of shape (days, positions). They add up to `total`."""
+    if isinstance(measure, VaR):
+        measure = replace(measure, method="inverted_cdf")  # weights allow no other
+    ones = jnp.ones_like(losses[0])
+    weightings = days.weights[:, None]
+    portfolio = days.with_values(lax.stop_gradient(losses).sum(1))
+    bandwidth = None
+    if measure.is_quantile:  # as in `_smoothed_var`, but for the days alone and not their padding
+        spread = days.mean(jnp.abs(portfolio.values - days.mean(portfolio.values)))
+        gaps = jnp.sort(days.masked(jnp.abs(portfolio.values - lax.stop_gradient(total.value)), jnp.inf))
+        bandwidth = jnp.maximum(silverman_bandwidth(spread, days.size), gaps[jnp.minimum(5, days.count - 1)])
+    shares, value = _shares(measure, losses, ones, weightings, bandwidth)
+    # Another definition of the sample quantile differs a little from the one that the shares add up to.
+    shares *= jnp.where(value == 0, 1, total.value / jnp.where(value == 0, 1, value))
+    status, _ = status_and_caveats(total)
+    if not errors:
+        return estimate_of(shares, status=status)
+    ranked_by = days.masked(portfolio.values, -jnp.inf)
+    return estimate_of(shares, _errors_of(measure, losses, ones, weightings, bandwidth, ranked_by), status)
+
+
+def normal_contributions(
+    means: Array, exposures: Array, total: Estimate, mean_share: Array, df: Array, errors: bool
+) -> Estimate:
+    """Of positions whose losses are means + exposures·Z for standard normal Z. They add up to `total`.
+
+    A contribution is its mean plus c·cov(position, book)/sd(book), where c is the measure of a standard normal loss.
+    Z's estimated mean has the variance `mean_share`, and its estimated covariance is Wishart with `df`.
+    """
+    unit = lax.stop_gradient(jnp.abs(exposures).max())  # float32 may not hold the square of a variance
+    relative = exposures / unit
+    book = relative.sum(0)
+    sd = jnp.linalg.norm(book)
+    along = (relative * book[None]).sum(1) / sd
+    c = (total.value - means.sum()) / (unit * sd)
+    variances = (relative**2).sum(1)
+    stderr = unit * jnp.sqrt(mean_share * variances + c**2 * (variances - along**2 / 2) / df)
+    status, _ = status_and_caveats(total)
+    return estimate_of(means + c * unit * along, stderr if errors else jnp.nan, status)
 
 
 def _tail_share(measure: object) -> Array | float:

@@ -14,7 +14,7 @@ from jaxrisk.results.report import Figures, Report
 
 
 class Fit(Report):
-    """What `fit` returns, whether of a family, a regression, a joint law or a volatility model.
+    """What `fit` returns: of a family, a regression, a joint law, or a model of volatility or of factors.
 
     The parameters θ maximise the log likelihood Σ log f(xᵢ; θ), unless they were fitted by moments. Their covariance is
     the inverse of the observed information, or the sandwich. A fit that has failed is NaN, and `reason` says why.
@@ -138,9 +138,10 @@ class Fit(Report):
             for name, value in params.items()
         ]
         summary = [f"{name.replace('_', ' ')} {float(figure):.5g}" for name, figure in self._further().items()]
-        summary += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
+        if not np.isnan(self.loglik):
+            summary += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
         title += f", {int(self.n):,} losses" + "".join(f" of {name}" for name in self._metadata.columns or ())
         notes = self._remarks()
-        if self.ok:
+        if self.ok and summary:
             notes.insert(0, ", ".join(summary))
         return Table(["parameter", "value", "stderr"], rows, title=title, notes=notes)

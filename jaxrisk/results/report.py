@@ -28,6 +28,8 @@ class Metadata(NamedTuple):
     measure: str | np.ndarray | None = None  # how it prints; for an array of levels, an array of texts
     columns: "pd.Index | Sequence[Hashable] | None" = None  # the names of the sample's columns
     fitter: Any = None  # what fits the same law again, if the sample had no weights
+    factors: Sequence[Hashable] | None = None  # the names of the columns of a table that is one sample
+    days: "pd.Index | None" = None  # the labels of its rows
 
 
 class Report(Tabulated, HasStatus):
@@ -38,6 +40,7 @@ class Report(Tabulated, HasStatus):
 
     _metadata = Metadata()
     _at_limit: Mapping[str, Array] = MappingProxyType({})  # where each parameter is on a bound, or runs to infinity
+    _at_fault: Array | None = None  # on a last axis over a table's factors: those that made it fail
 
     def _parameters_at_limit(self) -> dict[str, Array]:
         return dict(self._at_limit)
@@ -50,6 +53,15 @@ class Report(Tabulated, HasStatus):
         names = [name for name, flags in at_limit.items() if flags[entries].any()]
         return f" (this concerns {', '.join(names)})" if names else ""
 
+    def _naming_factors(self) -> str:
+        """The end of a reason, which names the factors that are at fault."""
+        if self._at_fault is None or np.all(self.ok):
+            return ""
+        flags = np.asarray(self._at_fault)
+        names = self._metadata.factors or range(flags.shape[-1])
+        faulty = [repr(names[i]) for i in np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(0))]
+        return f" (this concerns the factor{'s' if faulty[1:] else ''} {', '.join(faulty)})" if faulty else ""
+
     def _about_parameters(self) -> dict[str, np.ndarray]:
         """The entries whose reason is about some of the parameters, and those whose note is."""
         status, caveats = np.ravel(self._status), np.ravel(self._caveats)
@@ -61,7 +73,7 @@ class Report(Tabulated, HasStatus):
     @property
     def reason(self) -> str:
         """Why `ok` is False, with each distinct cause in a batch named once; empty if all is well."""
-        return super().reason + self._naming_limits(self._about_parameters()["reason"])
+        return super().reason + self._naming_limits(self._about_parameters()["reason"]) + self._naming_factors()
 
     @property
     def note(self) -> str:
@@ -121,6 +133,8 @@ class Report(Tabulated, HasStatus):
         for field, entries in self._about_parameters().items():
             endings = [self._naming_limits(entry) for entry in entries[:, None]]
             outcome[field].flat[entries] += np.array(endings, object)
+
+        outcome["reason"][status != 0] += self._naming_factors()
 
         labels = self._labels()
         names = self._metadata.columns

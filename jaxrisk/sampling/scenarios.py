@@ -163,6 +163,12 @@ class ScenarioKernel(Module):
         chosen, stratum, strata = self.proposal.strata(point)
         return self.proposal.draw(chosen, self._even_noise(of_set, of_point, point, stratum, strata))
 
+    def factors_of(self, numbers: Array) -> Array:
+        """The scenarios with these numbers, counted set by set, of shape (factors, scenarios)."""
+        sets = (numbers // self.layout.points).astype(jnp.uint32)
+        z, _ = type(self)._draw(lax.stop_gradient(self), (jnp.zeros_like(sets), sets), numbers % self.layout.points)
+        return self.book.noise(z)
+
     def __call__(self, row: Row, point: Array) -> tuple[Array, Array | None]:
         z, weights = type(self)._draw(lax.stop_gradient(self), row, point)
         losses = lax.stop_gradient(lax.stop_gradient(self.book)(z))

@@ -80,6 +80,14 @@ def _near_quantile(value: Array, losses: Array, mass: Array, tail: Array) -> Arr
     return jnp.vectorize(at_level)(value, lax.stop_gradient(tail))
 
 
+def differentiable_value(measure: Measure, losses: Array, mass: Array) -> Array:
+    """The measure, with the derivative in the losses that its estimate has."""
+    value = _of_scenarios(measure, losses, mass)
+    if not (measure.is_quantile and measure.tail_share is not None):
+        return value
+    return with_derivative_at(value, _near_quantile, losses, mass, jnp.asarray(measure.tail_share, value.dtype))
+
+
 def _quantile(measure: Measure, scenarios: Weighed) -> tuple[Estimate, Array]:
     """A quantile, and each scenario's part in the probability beyond it.
 
@@ -146,11 +154,10 @@ def _with_effective_size(
     return replace(with_status(estimate, status, caveats), tail_ess=effective)
 
 
-def estimates_of_section(
+def weighed(
     measures: OneOrNamed[Measure], losses: Array, ratios: Array | None, layout: Layout
-) -> OneOrNamed[Estimate]:
-    """Each measure with its error, from a vector of `losses` and any likelihood `ratios`."""
-    measures = cast(measures, losses.dtype)
+) -> tuple[Weighed, Array, Array]:
+    """The scenarios as the measures take them, with the status and the caveats of losses that are not numbers."""
     weights = jnp.ones_like(losses) if ratios is None else ratios
     # A tilt reaches scenarios that a book was never written for, such as a negative price. If their weight is
     # negligible, they count as the loss that a weight of one scenario reaches, from the worst down.
@@ -165,7 +172,15 @@ def estimates_of_section(
     if ratios is not None:  # the lower half; or all, if a measure looks at more than a tail
         median = weighted_select(lax.stop_gradient(losses), ratios, jnp.asarray(len(ratios) / 2, ratios.dtype))
         body = (losses <= median) | aim_of(measures, losses.dtype)[1]
-    scenarios = Weighed(losses, ratios=weights, body=body, is_grouped=layout.sampling != "plain")
+    return Weighed(losses, ratios=weights, body=body, is_grouped=layout.sampling != "plain"), status, caveats
+
+
+def estimates_of_section(
+    measures: OneOrNamed[Measure], losses: Array, ratios: Array | None, layout: Layout
+) -> OneOrNamed[Estimate]:
+    """Each measure with its error, from a vector of `losses` and any likelihood `ratios`."""
+    measures = cast(measures, losses.dtype)
+    scenarios, status, caveats = weighed(measures, losses, ratios, layout)
 
     def of_measure(measure: Measure) -> Estimate:
         if measure.is_quantile and measure.tail_share is not None:

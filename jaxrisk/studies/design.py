@@ -21,7 +21,7 @@ from jaxrisk.studies.ahead import targets_ahead
 from jaxrisk.studies.describing import bytecode
 from jaxrisk.studies.describing.description import describe, holds_user_code
 from jaxrisk.studies.kernel import targets_of
-from jaxrisk.studies.sources import Functional, ProcessSource, SamplerSource, Source, as_source
+from jaxrisk.studies.sources import FactorSource, Functional, ProcessSource, SamplerSource, Source, as_source
 from jaxrisk.studies.stationary import stationary_truths
 from jaxrisk.timeseries.process import Process
 
@@ -163,13 +163,15 @@ def judged_alone(estimators: Mapping[tuple[str, ...], Estimator], source: Source
     if not source.has_own_laws(n):
         return frozenset()
     results = {result for result, target in targets_by_result(estimators).items() if target}
+    if isinstance(source, FactorSource):  # it has no law of a single loss
+        results = set()
     if isinstance(source, ProcessSource):
         results |= looking_ahead(estimators)
     return frozenset(results)
 
 
 def looking_ahead(estimators: Mapping[tuple[str, ...], Estimator]) -> set[str]:
-    """The results that forecast several days."""
+    """The results that forecast several days, or a book."""
     return {
         result
         for results, estimator in estimators.items()
@@ -239,6 +241,8 @@ def simulated_truths(
     one_of(truth, "truth, as a word,", ("stationary",))
     if isinstance(source, SamplerSource):
         raise TypeError("truth='stationary' needs a law or a process; for a sampler pass the truth's value")
+    if isinstance(source, FactorSource):
+        raise TypeError("truth='stationary' needs one series of losses; pass `process @ weights`, or the truth's value")
     if not isinstance(source, ProcessSource):  # a law is its own stationary law
         return {}, {}
     targets = targets_by_result(estimators)

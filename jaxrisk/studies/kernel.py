@@ -20,7 +20,7 @@ from jaxrisk.reporting.named import parts_of
 from jaxrisk.reporting.status import status_and_caveats
 from jaxrisk.results.estimate import Estimate, with_interval_ends
 from jaxrisk.studies.ahead import targets_ahead, truths_ahead
-from jaxrisk.studies.sources import Drawn, Functional, Source, truth_under
+from jaxrisk.studies.sources import Drawn, FactorSource, Functional, Source, truth_under
 from jaxrisk.studies.sweeps import map_estimators
 
 
@@ -86,10 +86,10 @@ class StudyKernel(Module):
     def judgements(self, drawn: Drawn, values: list[Array]) -> list[dict[str, Array]]:
         """For each result: the chance that the next loss exceeds a quantile, and any truths that are the lanes' own."""
         judgements: list[dict[str, Array]] = [{} for _ in values]
-        if drawn.laws is None:
-            return judgements
         targets = [target for estimator in self.estimators for target in targets_of(estimator)]
         for i, (target, value) in enumerate(zip(targets, values, strict=True)):
+            if drawn.laws is None:
+                break
             if getattr(target, "is_quantile", False):
                 judgements[i]["exceedance"] = drawn.laws.sf(value)
             if target and i in self.own_truths:
@@ -99,7 +99,8 @@ class StudyKernel(Module):
         aheads = [ahead for estimator in self.estimators for ahead in targets_ahead(estimator)]
         forecasts = {i: (ahead, values[i]) for i, ahead in enumerate(aheads) if ahead and i in self.own_truths}
         if forecasts and drawn.paths is not None:
-            for i, judgement in zip(forecasts, truths_ahead(drawn.paths, list(forecasts.values())), strict=True):
+            ahead_of_paths = truths_ahead(self.source, drawn.paths, list(forecasts.values()))
+            for i, judgement in zip(forecasts, ahead_of_paths, strict=True):
                 judgements[i] = judgement
         return judgements
 
@@ -118,7 +119,7 @@ class StudyKernel(Module):
             estimates = parts_of(estimate_one(estimator, Sample(sample), key, self.confidence is not None))
             return [self._fields(scalar(estimate, estimator)) for estimate in estimates]
 
-        return jax.vmap(of_sample, in_axes=(-1, 0))(samples, keys)
+        return jax.vmap(of_sample, in_axes=(-1, 0))(self.source.as_read_by(estimator, samples), keys)
 
 
 def _with_judgements(records: list[dict[str, Array]], judgements: list[dict[str, Array]]) -> list[dict[str, Array]]:
@@ -169,6 +170,8 @@ def sharing_programs(kernels: Sequence[StudyKernel], names: Sequence[Hashable]) 
     """Kernels that compute the same, in as few programs as may be. Those with equal `names` have equal estimators."""
 
     def program_of(one: StudyKernel, name: Hashable) -> tuple[object, ...]:
+        if isinstance(one.source, FactorSource):  # what the estimators read depends on its levels
+            return (id(one),)
         return name, one.own_truths, type(one.source), one.source.layout(one.n), one.source.has_own_laws(one.n)
 
     programs = list(map(program_of, kernels, names))

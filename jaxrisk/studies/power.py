@@ -38,7 +38,7 @@ from jaxrisk.studies.collectors import AllValues, Records, run_sizes
 from jaxrisk.studies.describing.description import describe
 from jaxrisk.studies.power_kernel import PowerKernel
 from jaxrisk.studies.rejections import Power
-from jaxrisk.studies.sources import Source, as_source, checked_sizes
+from jaxrisk.studies.sources import FactorSource, Source, as_source, checked_sizes, revalued_in
 from jaxrisk.timeseries.process import Process
 
 _BYTES_PER_HISTORY = 96  # of its p-values and counts, on the host
@@ -70,7 +70,8 @@ def power(
     Args:
         estimator: of a VaR. In a dict of measures, an ES at the same level brings in the ES tests, and VaRs at other
             levels the multinomial one; the names "var" and "es" mark any other kind of measure as those.
-        process: where the losses come from. Its batch shape, or a law's, is the grid.
+        process: where the losses come from. Its batch shape, or a law's, is the grid. `Revalued` takes a process
+            of its factors, such as that of a fit of `factors.DCC`.
         window: the number of days before each forecast that it may use.
         days: the number of forecasts in each history; or several, which add a leading axis to the results.
         replications: the number of histories for each of those and each cell.
@@ -169,8 +170,12 @@ def _specify(
     words = key_words(as_key(key, "power"))
     simulations = checked_simulations(pvalues, simulations, significance, roles.horizon)
     shape, dtype = source.layout(window)
-    if len(shape) > 1 or estimator.observation_ndim:
-        raise TypeError("power needs one series of losses, and an estimator of such a series")
+    is_of_book = isinstance(source, FactorSource) and revalued_in(estimator) is not None
+    if (len(shape) > 1 or estimator.observation_ndim) and not is_of_book:
+        raise TypeError(
+            "power needs one series of losses, such as `process @ weights`, and an estimator of such a series; "
+            "or Revalued, and a process of its factors"
+        )
     estimator.check_shape(shape, "each window")
     return _PowerSpecification(
         estimator=estimator,
@@ -203,7 +208,8 @@ def _plan(
     kernels = [_kernel(spec, n) for n in spec.sizes]
     plans = []
     for kernel in kernels:
-        work = max(kernel.length, 5 * kernel.n, kernel.roller.work)
+        path, _ = spec.source.layout(kernel.length)
+        work = max(math.prod(path), 5 * kernel.n, kernel.roller.work)
         plan = make_plan(work, spec.dtype.itemsize, spec.replications, spec.cells, devices, chunk, memory)
         # A chunk estimates from n windows, and so takes n times as long as one of `replicate`. Fewer of them make a
         # piece, which must still hold a whole row.
@@ -213,9 +219,10 @@ def _plan(
 
 
 def _kernel(spec: _PowerSpecification, n: int) -> PowerKernel:
+    (_, *factors), _ = spec.source.layout(spec.window)
     roller = RollingKernel(
         spec.estimator,
-        series=np.zeros((0, 0), spec.dtype),  # each chunk puts its own paths and keys here
+        series=np.zeros((0, *factors, 0), spec.dtype),  # each chunk puts its own paths and keys here
         weights=None,
         rules=spec.estimator.rules,
         words=None,

@@ -12,7 +12,7 @@ from jaxrisk.core.pytree import Module, replace
 from jaxrisk.execution.chunks import ceil_div
 from jaxrisk.execution.runner import Row
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.studies.sources import Source
+from jaxrisk.studies.sources import Source, revalued_in
 
 
 class PowerKernel(Module):
@@ -40,10 +40,20 @@ class PowerKernel(Module):
         """The days of a path: the first window, and all that the forecasts cover."""
         return self.roller.window + self.n + self.roles.horizon - 1
 
-    def _history(self, losses: Array, stream: Stream) -> History[Array]:
-        """The forecasts along paths of shape (days, lanes), NaN where they fail, and the losses that they are for."""
-        roller = replace(self.roller, series=losses, words=jnp.stack(stream))
-        lanes = jnp.arange(losses.shape[-1], dtype=jnp.int32)
+    def _realised(self, series: Array) -> Array:
+        """The loss that each forecast is for: the sum of a series' losses, or the fall in a book's value."""
+        window, horizon = self.roller.window, self.roles.horizon
+        revalued = revalued_in(self.roller.estimator)
+        if revalued is None:
+            return jnp.asarray(sum(series[window + day :][: self.n] for day in range(horizon)))
+        before, after = (series[window - 1 + day :][: self.n].swapaxes(1, 2) for day in (0, horizon))
+        return jax.vmap(jax.vmap(lambda *levels: revalued.book.losses_between(*levels).sum()))(before, after)
+
+    def _history(self, drawn: Array, stream: Stream) -> History[Array]:
+        """The forecasts along paths (days, ..., lanes), NaN where they fail, and the losses that they are for."""
+        series = self.source.as_read_by(self.roller.estimator, drawn, today=self.roller.window - 1)
+        roller = replace(self.roller, series=series, words=jnp.stack(stream))
+        lanes = jnp.arange(series.shape[-1], dtype=jnp.int32)
 
         def forecast_row(number: Array) -> list[Array]:
             by_measure = roller((0 * number, jnp.broadcast_to(number, lanes.shape)), lanes)
@@ -51,9 +61,8 @@ class PowerKernel(Module):
 
         in_rows = lax.map(forecast_row, jnp.arange(self.rows, dtype=jnp.uint32))
         forecasts = [values.reshape(-1, len(lanes))[: self.n] for values in in_rows]
-        realised = sum(losses[roller.window + day :][: self.n] for day in range(self.roles.horizon))
         return History(
-            losses=jnp.asarray(realised),
+            losses=self._realised(series),
             var=forecasts[self.roles.var],
             es=None if self.roles.es is None else forecasts[self.roles.es],
             others=tuple(forecasts[i] for i in self.roles.others),

@@ -14,7 +14,7 @@ from jaxrisk.core.types import Data, Number
 from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.data.inputs import as_count, as_floats
 from jaxrisk.estimators.estimator import Estimator
-from jaxrisk.estimators.function import FunctionEstimator
+from jaxrisk.estimators.function import FunctionEstimator, Wrapper
 from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.laws.guards import each_in_batch
 from jaxrisk.laws.joint.joint import JointLaw, over_batch
@@ -23,6 +23,8 @@ from jaxrisk.laws.law import Law, draw
 from jaxrisk.laws.parameters import parameters_of
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.streams import Shape, Stream
+from jaxrisk.portfolios.revaluation import Revaluation
+from jaxrisk.timeseries.factor_process import FactorProcess
 from jaxrisk.timeseries.models.model import Volatility
 from jaxrisk.timeseries.paths import Paths, started
 from jaxrisk.timeseries.process import Process, checked_process, shown_parameters
@@ -64,6 +66,10 @@ class Source(Module):
 
     def check_estimator(self, estimator: Estimator) -> None:
         """Raise for an estimator that cannot read such samples."""
+
+    def as_read_by(self, estimator: Estimator, samples: Array, today: int = -1) -> Array:
+        """The samples as this estimator takes them, for a forecast after the row `today`."""
+        return samples
 
     def has_own_laws(self, n: int) -> bool:
         """Whether the law of the next loss differs from one replication to another."""
@@ -120,6 +126,18 @@ class LawSource(Source):
         return _varying(named, self.grid)
 
 
+def _require_reader_of_tables(estimator: Estimator, source: str, of_book: str) -> None:
+    if estimator.observation_ndim or isinstance(estimator, FunctionEstimator) or is_user_defined(type(estimator)):
+        return
+    inner = getattr(estimator, "estimator", None)
+    if not isinstance(inner, Estimator):
+        raise TypeError(
+            f"{type(estimator).__name__} takes one series, and each sample of {source} is a table; pass "
+            f"a function such as `lambda x: estimator(x @ weights)`, or {of_book}"
+        )
+    _require_reader_of_tables(inner, source, of_book)
+
+
 class JointSource(Source):
     """Independent draws of several factors from a joint law."""
 
@@ -137,15 +155,7 @@ class JointSource(Source):
     def check_estimator(self, estimator: Estimator) -> None:
         if isinstance(estimator, Revalued):
             raise TypeError("Revalued reads the factors' levels; pass a sampler that adds up the law's draws")
-        if estimator.observation_ndim or isinstance(estimator, FunctionEstimator) or is_user_defined(type(estimator)):
-            return
-        inner = getattr(estimator, "estimator", None)
-        if not isinstance(inner, Estimator):
-            raise TypeError(
-                f"{type(estimator).__name__} takes one series, and each sample of a joint law is a table; pass "
-                "a function such as `lambda x: estimator(x @ weights)`, or the law `law @ weights`"
-            )
-        self.check_estimator(inner)
+        _require_reader_of_tables(estimator, "a joint law", "the law `law @ weights`")
 
     def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
         z = stream.normal((self.noise.dimension, n), float_dtype(self.law))
@@ -188,6 +198,42 @@ class ProcessSource(Source):
 
     def labels(self) -> dict[str, np.ndarray]:
         return {} if is_traced(self.process) else _varying(shown_parameters(self.process), self.grid)
+
+
+class FactorSource(ProcessSource):
+    """Paths of the daily changes of several factors. Only a book has a law of its next loss."""
+
+    process: FactorProcess
+
+    def layout(self, n: int) -> tuple[Shape, np.dtype]:
+        return (n, self.process.factors), float_dtype(self.process)
+
+    def check_estimator(self, estimator: Estimator) -> None:
+        _require_reader_of_tables(estimator, "this process", "the process `process @ weights`")
+
+    def draw(self, stream: Stream, cell: Array, n: int) -> Drawn:
+        paths, changes = Paths.of(self.start, cell, stream).run(n)
+        return Drawn(changes, None, paths)
+
+    def today(self, book: Revaluation) -> Array:
+        """Where the factors stand on the day of a forecast: by default at 1, or at 0 for absolute changes."""
+        if self.process.levels is not None:
+            return self.process.levels
+        return jnp.full(self.process.factors, float(book.changes == "log"), float_dtype(self.process))
+
+    def as_read_by(self, estimator: Estimator, samples: Array, today: int = -1) -> Array:
+        revalued = revalued_in(estimator)
+        if revalued is None:
+            return samples
+        totals = jnp.cumsum(samples, 0)
+        return revalued.book.moved(self.today(revalued.book)[None, :, None], totals - totals[today][None])
+
+
+def revalued_in(estimator: Estimator) -> Revalued | None:
+    """The `Revalued` that an estimator is, or that it wraps."""
+    if isinstance(estimator, Wrapper):
+        return revalued_in(estimator.estimator)
+    return estimator if isinstance(estimator, Revalued) else None
 
 
 def _varying(named: Mapping[str, Number], grid: Shape) -> dict[str, np.ndarray]:
@@ -265,4 +311,6 @@ def as_source(law: object, grid: Mapping[str, Data] | None) -> Source:
         raise TypeError("grid is for a sampler; a law's grid is the shape of its parameters, and so is a process's")
     if isinstance(law, JointLaw):
         return JointSource(law)
+    if isinstance(law, FactorProcess):
+        return FactorSource(law)
     return LawSource(law) if isinstance(law, Law) else ProcessSource(law)

@@ -56,9 +56,9 @@ def started(process: ProcessInterface) -> Start:
 
     def start_of_cell(process: ProcessInterface) -> tuple[PyTree, Array]:
         state = jax.tree.map(jnp.asarray, cast(process.first_state(), dtype))
-        # A state that starts as a whole number need not stay one.
-        later = jax.eval_shape(process.step, state, jnp.zeros((), dtype))
-        state = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), state, later)
+        if any(leaf.dtype != dtype for leaf in jax.tree.leaves(state)):  # a whole number need not stay one
+            later = jax.eval_shape(process.step, state, jnp.zeros((), dtype))
+            state = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), state, later)
         return cast(state, dtype), jnp.asarray(process.burn_in(), dtype)
 
     states, days = jax.vmap(start_of_cell, axis_size=math.prod(grid))(cells)
@@ -101,7 +101,7 @@ class Paths(NamedTuple):
         return replace(self, state=state, stream=self.stream.child(1))
 
     def run(self, days: int) -> tuple["Paths", Array]:
-        """The paths after that many days, and their losses (days, lanes); NaN where there is no stationary state."""
+        """The paths after that many days, and their losses (days, ..., lanes); NaN without a stationary state."""
         state, losses = self._simulate(self.state, self.stream.child(0), days)
         paths = replace(self, state=state, stream=self.stream.child(1))
         return paths, jnp.where(self.days < jnp.inf, losses, jnp.nan)
@@ -119,7 +119,7 @@ class Paths(NamedTuple):
 
     def _simulate(self, state: PyTree, stream: Stream, days: int) -> tuple[PyTree, Array]:
         noise = self.process.noise_from(stream, (days,))
-        state, losses = jax.vmap(_path, (0, 0, 1), (0, 1))(self.process, state, noise)
+        state, losses = jax.vmap(_path, (0, 0, -1), (0, -1))(self.process, state, noise)
         return state, losses.astype(self.days.dtype)
 
 

@@ -97,9 +97,7 @@ class Process(Extensible):
             key: a JAX random key.
             shape: the days; or a shape with the days first, whose further axes are separate paths.
         """
-        shape = as_shape(shape)
-        if not shape:
-            raise ValueError("shape must start with the number of days, such as (1000,)")
+        shape = as_path_shape(shape)
         return _sample(checked_process(self), as_key(key, "sample"), shape=shape)
 
     @capability
@@ -146,6 +144,13 @@ class Process(Extensible):
         return {name: value for name, value in vars(self).items() if hasattr(value, "shape") and name[0] != "_"}
 
 
+def as_path_shape(given: int | Sequence[int]) -> Shape:
+    shape = as_shape(given)
+    if not shape:
+        raise ValueError("shape must start with the number of days, such as (1000,)")
+    return shape
+
+
 def shown_parameters(process: Process) -> dict[str, Array]:
     return process._shown()
 
@@ -167,7 +172,9 @@ def paths_from(process: Process, stream: Stream, each: int) -> Paths:
 @functools.partial(tuned_jit, static_argnames=("shape",))
 def _sample(process: Process, key: Array, shape: Shape) -> Array:
     paths = paths_from(process, Stream.from_key(key), math.prod(shape[1:]))
-    return paths.run(shape[0])[1].reshape(shape + process.batch_shape)
+    _, losses = paths.run(shape[0])
+    factors = losses.shape[1:-1]  # none, unless it is a process of several
+    return jnp.moveaxis(losses, -1, 1).reshape(shape + process.batch_shape + factors)
 
 
 @tuned_jit

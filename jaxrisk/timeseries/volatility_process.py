@@ -63,6 +63,11 @@ def _equilibrium_of(recursion: Recursion, z: Array, weights: Array, near: Array)
     return _Equilibrium(jnp.where(is_stable, variance, jnp.nan), jnp.where(is_stable, rate, jnp.nan))
 
 
+def days_to_forget(rate: Array) -> Array:
+    """The burn-in for a state whose effect decays at this daily rate; NaN if it does not."""
+    return jnp.where(rate > 0, jnp.minimum(_FORGETTING / rate, LONGEST_BURN_IN), jnp.nan)
+
+
 class VolatilityProcess(Process):
     """The losses mₜ + σₜ·Zₜ of a `model` with these `params`, where Z is `innovations`, standardised.
 
@@ -115,7 +120,7 @@ class VolatilityProcess(Process):
         phi = self._recursion.phi
         if phi is not None:  # the mean may forget more slowly than the variance
             rate = jnp.minimum(rate, -jnp.log(jnp.abs(lax.stop_gradient(phi))))
-        return jnp.where(rate > 0, jnp.minimum(_FORGETTING / rate, LONGEST_BURN_IN), jnp.nan)
+        return days_to_forget(rate)
 
     def check(self) -> None:
         """Raise if it is not stationary. The cells of failed fits are NaN already, and do not count."""

@@ -61,7 +61,7 @@ MISTAKES = {
     "not a dict; make one call": lambda: risk.rolling(lambda x: {"var": x.max()}, X, 50),
     r"got shape \(2,\); make one call": lambda: risk.rolling(lambda x: x[:2], X, 50),
     "one column of the sample at a time": lambda: risk.Bootstrap(lambda t: ES(t @ jnp.ones(2)))(TABLE, KEY),
-    "let the sample be the rows' numbers": lambda: risk.Bootstrap(lambda t: t[:, 0].mean())(TABLE, KEY),
+    "pass Multivariate": lambda: risk.Bootstrap(lambda t: t[:, 0].mean())(TABLE, KEY),
     "in place of NumPy": lambda: risk.PlugIn(lambda law: np.log(law.scale), risk.Normal, "moments")(X),
     "jnp.where in place of `if`": lambda: risk.metropolis(lambda x: 0.0 if x[0] > 0 else -1.0, TABLE, key=KEY),
     "column 'day' holds dates": lambda: risk.Empirical(ES)(pd.DataFrame({"day": DAYS, "loss": X})),

@@ -5,18 +5,19 @@ of that map. The predictive law is the mixture of the laws at all draws.
 """
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxrisk.core.pytree import as_pytree_callable, derived, replace, unchecked
+from jaxrisk.core.pytree import Extensible, as_pytree_callable, derived, replace, unchecked
 from jaxrisk.core.types import Number
-from jaxrisk.data.constraints import POSITIVE
+from jaxrisk.data.constraints import POSITIVE, Constraint
 from jaxrisk.data.inputs import as_count
-from jaxrisk.data.sample import Sample
+from jaxrisk.data.sample import Later, Sample
 from jaxrisk.inference.bayes.posterior import BayesianModel
 from jaxrisk.inference.family.checks import blaming_sample, check_sample, checked_family, checked_fixed
 from jaxrisk.inference.family.coordinates import Coordinates, prepare
@@ -30,10 +31,10 @@ from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.parameters import has_scale, parameters_of, rescale
 from jaxrisk.mcmc.chains import Chains, convergence_checks
-from jaxrisk.mcmc.driver import checked_schedule
+from jaxrisk.mcmc.driver import Schedule, checked_schedule
 from jaxrisk.mcmc.random_walk import dispersed, random_walk, score_weights
 from jaxrisk.numerics.random.streams import Stream
-from jaxrisk.reporting.status import Status, first_failure
+from jaxrisk.reporting.status import Caveat, Status, first_failure
 from jaxrisk.results.draws import CredibleInterval, batch_error, spread_of
 from jaxrisk.results.estimate import Estimate, estimate_of
 
@@ -62,6 +63,7 @@ class Draws(NamedTuple):
     mixture: type[Mixture]
     usable: Array
     status: Array
+    caveats: ArrayLike = Caveat.NONE
 
     def estimate(self, measure: Callable[[Law], Array], predictive: bool, errors: bool) -> Estimate:
         def mixture_of(laws: Law, weights: Array) -> Mixture:
@@ -83,7 +85,31 @@ class Draws(NamedTuple):
             interval = CredibleInterval(draws)
         law = mixture_of(self.laws, self.weights)
         stderr = jnp.where(jnp.isinf(value), jnp.inf, stderr)
-        return estimate_of(value, stderr, self.status, interval=interval, mcse=mcse, posterior=self.chains, law=law)
+        return estimate_of(
+            value, stderr, self.status, self.caveats, interval, mcse=mcse, posterior=self.chains, law=law
+        )
+
+
+class SeriesModel(Extensible):
+    """What `Bayesian` needs of a `Volatility`. That class documents these, and lies in a higher layer."""
+
+    constraints: ClassVar[Mapping[str, Constraint]]
+    fewest: int
+    method_name: str
+
+    def check_sample(self, x: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def posterior_of(
+        self,
+        sample: Sample,
+        later: Later | None,
+        log_prior: Callable[..., Number] | None,
+        chains: int,
+        schedule: Schedule,
+        stream: Stream,
+    ) -> Draws:
+        raise NotImplementedError
 
 
 def _log_posterior(
@@ -116,23 +142,36 @@ def _prior_before_rescaling(log_prior: Callable[[Law], Number], shift: Array, fa
     return log_prior(replace(law, **rescale(law.constraints, parameters_of(law), -shift / factor, 1 / factor)))
 
 
+def _checked_volatility(model: SeriesModel, fixed: Mapping[str, Number] | None) -> SeriesModel:
+    if not model.constraints:
+        raise TypeError(
+            f"{type(model).__name__} has no parameters, and so no posterior; use Filtered with parametric=True"
+        )
+    if fixed:
+        raise TypeError("fixed is for a family; a volatility model takes known innovations, such as StudentT(5.0)")
+    return model
+
+
 class Bayesian(BayesianModel):
     """A model for `Predictive`: losses from `family`, whose parameters have the prior exp(log_prior(law)).
 
     The default prior is flat in real and bounded parameters and 1/x in positive ones, so 1/scale for a location-scale
     family; but Gamma(2, 0.1) for Student's `df` and Lomax's `shape`, and Normal(0, 0.5) for the `shape` of GEV and GPD.
-    Where another positive one can run off to a limiting law, its 1/x tapers off far out (docs/mcmc.md).
+    Where another positive one can run off to a limiting law, its 1/x tapers off far out. A volatility model's
+    default prior is proper, but for its mean, and weak. docs/mcmc.md has both.
 
     Args:
-        family: a subclass of `Law` with constraints, such as `GEV`.
+        family: a subclass of `Law` with constraints, such as `GEV`; or a volatility model such as `Garch()`, whose
+            predictive law is that of the day after a series.
         log_prior: gets a law of the family, in the data's units, and returns the log density of its parameters up to a
-            constant.
-        fixed: known values of parameters, by name.
+            constant. For a volatility model it gets a dict of the fitted parameters.
+        fixed: known values of a family's parameters, by name.
         chains: the number of random-walk Metropolis chains.
         warmup, draws, thin: as for `metropolis`.
 
     Returns:
-        A model with which `Predictive` needs a key. The predictive law is the mixture over the draws.
+        A model with which `Predictive`, or for `GPD` also `PeaksOverThreshold`, needs a key. The predictive law is the
+        mixture over the draws.
 
     >>> import jax, jaxrisk as risk
     >>> model = risk.Bayesian(risk.Exponential, log_prior=lambda law: risk.Gamma(2.0, 4.0).log_prob(law.rate))
@@ -146,10 +185,12 @@ class Bayesian(BayesianModel):
 
     _static = ("family", "chains", "schedule")
     needs_key = True
+    family: type[Law] = None  # type: ignore[assignment]
+    volatility: SeriesModel | None = None  # in the place of a family
 
     def __init__(
         self,
-        family: type[Law],
+        family: type[Law] | SeriesModel,
         log_prior: Callable[..., Number] | None = None,
         *,
         fixed: Mapping[str, Number] | None = None,
@@ -158,11 +199,24 @@ class Bayesian(BayesianModel):
         draws: int = 1000,
         thin: int = 3,
     ) -> None:
-        self.family = checked_family(family)
-        self.fixed = checked_fixed(family, fixed)
+        if isinstance(family, type) and issubclass(family, SeriesModel):
+            raise TypeError(f"a volatility model needs its brackets: write {family.__name__}()")
+        if isinstance(family, SeriesModel):
+            self.volatility = _checked_volatility(family, fixed)
+            self.fixed: dict[str, Array] = {}
+        else:
+            self.family = checked_family(family)
+            self.fixed = checked_fixed(family, fixed)
         self.log_prior = None if log_prior is None else as_pytree_callable(log_prior, "log_prior")
         self.chains = as_count(chains, "chains")
         self.schedule = checked_schedule(warmup, draws, thin, self.chains)
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self.volatility is None else f"Bayesian({self.volatility!r})"
+
+    @derived
+    def is_of_series(self) -> bool:
+        return self.volatility is not None
 
     @property
     def _mixture(self) -> type[Mixture]:
@@ -172,24 +226,37 @@ class Bayesian(BayesianModel):
 
     @derived
     def fewest(self) -> int:
+        if self.volatility is not None:
+            return self.volatility.fewest
         return len(self.family.constraints) - len(self.fixed)
 
     @derived
     def method_name(self) -> str:
-        return f"Bayesian({self.family.__name__})"
+        return f"Bayesian({self.family.__name__ if self.volatility is None else self.volatility.method_name})"
 
     def check(self, x: np.ndarray) -> None:
-        check_sample(self.family, self.fixed, x)
+        if self.volatility is None:
+            check_sample(self.family, self.fixed, x)
+        else:
+            self.volatility.check_sample(x)
 
     def work(self, n: int) -> tuple[int, int]:
-        return self.chains * max(n, self.schedule.draws * len(self.family.constraints)), self.chains * n
+        parameters = len((self.family if self.volatility is None else self.volatility).constraints)
+        return self.chains * max(n, self.schedule.draws * parameters), self.chains * n
 
     def for_data_in(self, shift: Array, factor: Array) -> Self:
+        if self.volatility is not None:
+            if self.log_prior is not None:
+                raise TypeError("Bayesian filters the series itself, in the units of your prior; leave Filtered out")
+            return self
         prior = self.log_prior and jax.tree_util.Partial(_prior_before_rescaling, self.log_prior, shift, factor)
         return replace(self, fixed=rescale(self.family.constraints, self.fixed, shift, factor), log_prior=prior)
 
-    def posterior_of(self, sample: Sample, key: Array | None) -> Draws:
+    def posterior_of(self, sample: Sample, key: Array | None, later: Later | None = None) -> Draws:
         assert key is not None
+        if self.volatility is not None:
+            stream = Stream.from_key(key)
+            return self.volatility.posterior_of(sample, later, self.log_prior, self.chains, self.schedule, stream)
         coordinates, moments, usable = prepare(self.family, sample, self.fixed)
         # The coordinates get no derivative, so that the posterior's whole dependence on the data lies in its density.
         coordinates = lax.stop_gradient(coordinates)

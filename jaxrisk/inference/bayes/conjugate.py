@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrisk.core.pytree import is_traced, replace, unchecked
 from jaxrisk.data.constraints import NON_NEGATIVE, POSITIVE, checked
-from jaxrisk.data.sample import Sample
+from jaxrisk.data.sample import Later, Sample
 from jaxrisk.inference.bayes.posterior import BayesianModel
 from jaxrisk.inference.delta import Propagated
 from jaxrisk.inference.family.checks import blaming_sample, check_sample
@@ -66,7 +66,7 @@ class Conjugate(BayesianModel):
     def check(self, x: np.ndarray) -> None:
         check_sample(self._family, {}, x, needs_spread=self._needs_spread)
 
-    def posterior_of(self, sample: Sample, key: Array | None) -> Update:
+    def posterior_of(self, sample: Sample, key: Array | None, later: Later | None = None) -> Update:
         update = self._update(sample)
         status = blaming_sample(first_failure((update.ok, Status.BAD_DATA)), self._family, {}, sample.values)
         return replace(update, status=status)

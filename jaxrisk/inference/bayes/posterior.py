@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrisk.core.pytree import Module, capability, derived
-from jaxrisk.data.sample import Sample
+from jaxrisk.data.sample import Later, Sample
 from jaxrisk.laws.law import Law
 from jaxrisk.results.estimate import Estimate
 
@@ -22,6 +22,7 @@ class BayesianModel(Module):
 
     needs_key = False
     fewest: int = 1
+    is_of_series = False  # whether the losses depend on those before them
 
     @derived
     def method_name(self) -> str:
@@ -33,7 +34,8 @@ class BayesianModel(Module):
         raise NotImplementedError
 
     @capability
-    def posterior_of(self, sample: Sample, key: Array | None) -> Posterior:
+    def posterior_of(self, sample: Sample, key: Array | None, later: Later | None = None) -> Posterior:
+        """For a model that `is_of_series`, the laws are of the day after those of the `later` ones that have passed."""
         raise NotImplementedError
 
     @capability

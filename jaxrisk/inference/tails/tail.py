@@ -41,6 +41,12 @@ def _block_diagonal(first: Array, matrix: Array) -> Array:
     return jnp.pad(matrix, [(1, 0), (1, 0)]).at[0, 0].set(first)
 
 
+def continued_below(tail: GPD, log_rate: Array) -> GPD:
+    """The GPD of all losses whose part above the threshold is this tail at this rate."""
+    loc = tail.loc + tail.scale * unreduced(log_rate, tail.shape)
+    return replace(tail, loc=loc, scale=tail.scale * jnp.exp(tail.shape * log_rate))
+
+
 class TailSurface(LikelihoodSurface):
     """The binomial likelihood of the rate, in its logit, times that of the `peaks`. `size` counts all losses.
 
@@ -69,10 +75,7 @@ class TailSurface(LikelihoodSurface):
         assert isinstance(tail, GPD)
         if self.body is not None:
             return Spliced(self.body, tail, jax.nn.sigmoid(x[0]))
-        # The GPD of all losses whose part above the threshold is this tail at this rate.
-        log_rate = -jax.nn.softplus(-x[0])
-        loc = tail.loc + tail.scale * unreduced(log_rate, tail.shape)
-        return replace(tail, loc=loc, scale=tail.scale * jnp.exp(tail.shape * log_rate))
+        return continued_below(tail, log_rate=-jax.nn.softplus(-x[0]))
 
     def _binomial_loss(self, logit: Array) -> Array:
         return self.terms * jax.nn.softplus(-logit[0]) + (self.size - self.terms) * jax.nn.softplus(logit[0])

@@ -12,11 +12,14 @@ from jaxrisk.laws.law import Law
 
 
 class Spliced(Mixture):
-    """The law that `PeaksOverThreshold` fits: `tail` has the probability `rate`, and `tail.loc` is the threshold."""
+    """The law that `PeaksOverThreshold` fits: `tail` has the probability `rate`, and `tail.loc` is the threshold.
 
-    components: tuple[Scenarios, GPD]
+    Under a posterior, `tail` is the mixture of the GPDs that were drawn.
+    """
 
-    def __init__(self, body: Scenarios, tail: GPD, rate: Array) -> None:
+    components: tuple[Scenarios, Law]
+
+    def __init__(self, body: Scenarios, tail: Law, rate: Array) -> None:
         self.components = (body, tail)
         self.weights = jnp.stack([1 - rate, rate], -1)
 
@@ -24,7 +27,7 @@ class Spliced(Mixture):
         return f"Spliced(rate={self.rate}, tail={self.tail!r})"
 
     @property
-    def tail(self) -> GPD:
+    def tail(self) -> Law:
         return self.components[1]
 
     @property
@@ -32,6 +35,8 @@ class Spliced(Mixture):
         return self.weights[..., 1]
 
     def _shown(self) -> dict[str, Array]:
+        if not isinstance(self.tail, GPD):
+            return {}
         return {"threshold": self.tail.loc, "rate": self.rate, "scale": self.tail.scale, "shape": self.tail.shape}
 
     def affine_map(self, factor: Number, shift: Number) -> Law:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import Module, is_traced, replace
 from jaxrisk.core.types import Data, Number
 from jaxrisk.data.constraints import POSITIVE, checked
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.joint.ellipse import checked_matrix, distances, labels_of, log_density_at, root_of
-from jaxrisk.laws.joint.joint import JointLaw
+from jaxrisk.laws.joint.joint import JointLaw, over_batch
 from jaxrisk.laws.joint.noise import Noise
 from jaxrisk.laws.joint.scores import Levels, least_probability, levels_of, scores_at, standard_law
 from jaxrisk.laws.law import Law
@@ -163,5 +164,31 @@ class Copula(JointLaw):
         joint = of_marginals + log_copula_density(self.df, self.correlation, y)
         return self._nan_if_invalid(jnp.where(of_marginals == -jnp.inf, of_marginals, joint))
 
+    def tail_dependence(self) -> Array:
+        """For each pair, the limit of P(Xᵢ > its VaR | Xⱼ > its VaR) as the level rises to one.
+
+        It is 2·P(T > √((df + 1)·(1 − ρ)/(1 + ρ))) for Student's T with df + 1 degrees of freedom, and the same in the
+        lower tail. Under the Gaussian copula it is zero unless ρ = 1.
+
+        Returns:
+            Probabilities of shape `batch_shape + (factors, factors)`.
+        """
+        return _tail_dependence(self)
+
     def __matmul__(self, weights: object) -> NoReturn:
         raise TypeError("a linear book has no closed form under a copula; use monte_carlo with lambda x: x @ weights")
+
+
+@sized_jit
+def _tail_dependence(copula: Copula) -> Array:
+    def of_one(copula: Copula) -> Array:
+        is_perfect = (copula.correlation >= 1) | jnp.eye(copula.factors, dtype=bool)
+        rho = jnp.where(is_perfect, 0, copula.correlation)  # the root has no derivative at one
+        if copula.df is None:
+            coefficients = 0 * rho
+        else:
+            cutoff = jnp.sqrt((copula.df + 1) * (1 - rho) / (1 + rho))
+            coefficients = 2 * standard_law(copula.df + 1, rho.dtype).sf(cutoff)
+        return jnp.where(jnp.isnan(copula.noise().root), jnp.nan, jnp.where(is_perfect, 1, coefficients))
+
+    return over_batch(of_one, copula)

@@ -29,6 +29,16 @@ def log_mixing(df: Array, z: Array) -> Array:
     return -0.5 * jnp.log(jnp.maximum(gamma, jnp.finfo(z.dtype).tiny))
 
 
+def mixing_table(df: Array) -> Array:
+    """`log_mixing` on a grid, from which `mixing_at` interpolates without a search."""
+    return log_mixing(df, jnp.asarray(np.linspace(-_REACH, _REACH, _NODES), df.dtype))
+
+
+def mixing_at(table: Array, z: Array) -> Array:
+    """√(df/χ²) for standard normal numbers z."""
+    return jnp.exp(cubic(table, z, _REACH))
+
+
 class TabulatedMargins(Module):
     """Rising functions of each factor's number y, from their values on a grid of asinh y."""
 
@@ -71,8 +81,7 @@ class Noise(Module):
         self.loc = loc
         self.root = root
         self.margins = margins
-        nodes = jnp.asarray(np.linspace(-_REACH, _REACH, _NODES), root.dtype)
-        self.table = None if df is None else log_mixing(df, nodes)
+        self.table = None if df is None else mixing_table(jnp.asarray(df, root.dtype))
 
     @property
     def dimension(self) -> int:
@@ -92,7 +101,8 @@ class Noise(Module):
         if self.table is None:
             x = matmul(self.root, z)
         else:
-            x = matmul(self.root, z[1:]) * jnp.exp(cubic(self.table, z[0], _REACH))[None]
+            mixing = mixing_at(self.table, z[0])
+            x = matmul(self.root, z[1:]) * mixing[None]
         if self.margins is None:
             return self.loc[:, None] + x
         return self.margins(x)

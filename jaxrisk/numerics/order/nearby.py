@@ -11,9 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def usual_bandwidth(losses: Array) -> Array:
+def silverman_bandwidth(mean_absolute_deviation: Array, count: int | Array) -> Array:
     """Silverman's rule, with 1.25 mean absolute deviations for the standard deviation."""
-    return 1.06 * 1.25 * jnp.abs(losses - losses.mean()).mean() * len(losses) ** -0.2
+    return 1.06 * 1.25 * mean_absolute_deviation * count**-0.2
+
+
+def usual_bandwidth(losses: Array) -> Array:
+    return silverman_bandwidth(jnp.abs(losses - losses.mean()).mean(), len(losses))
 
 
 def shares_near(gaps: Array, mass: Array, bandwidth: Array) -> tuple[Array, Array]:

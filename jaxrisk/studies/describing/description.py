@@ -16,16 +16,18 @@ from jaxrisk.core.user_code.origin import is_user_defined
 from jaxrisk.estimators.bootstrap import Bootstrap
 from jaxrisk.estimators.empirical import Empirical
 from jaxrisk.estimators.filtered import Filtered
-from jaxrisk.estimators.function import FunctionEstimator
+from jaxrisk.estimators.function import FunctionEstimator, Multivariate
 from jaxrisk.estimators.maxmean import MaxMean
 from jaxrisk.estimators.peaks import PeaksOverThreshold
 from jaxrisk.estimators.plugin import PlugIn
 from jaxrisk.estimators.predictive import Predictive
 from jaxrisk.estimators.revalued import Revalued
 from jaxrisk.factors.bayesian_normal import BayesianNormal
+from jaxrisk.factors.dcc.model import DCC
+from jaxrisk.factors.dcc.process import DCCProcess
 from jaxrisk.factors.dynamic_student import DynamicStudentT
-from jaxrisk.factors.factor_model import Historical
 from jaxrisk.factors.garch_copula import GarchCopula
+from jaxrisk.factors.historical import Historical
 from jaxrisk.factors.plugin_normal import PlugInNormal
 from jaxrisk.inference.bayes.bayesian import Bayesian
 from jaxrisk.inference.bayes.conjugate import ExponentialGamma, NormalInverseGamma
@@ -62,7 +64,8 @@ from jaxrisk.measures.gcvar import GCVaR
 from jaxrisk.measures.spectral import Spectral, Spectrum
 from jaxrisk.measures.var import VaR
 from jaxrisk.portfolios.bonds import ZeroBonds
-from jaxrisk.studies.sources import JointSource, LawSource, ProcessSource, SamplerSource
+from jaxrisk.studies.sources import FactorSource, JointSource, LawSource, ProcessSource, SamplerSource
+from jaxrisk.timeseries.factor_process import LinearBook
 from jaxrisk.timeseries.models.aparch import Aparch
 from jaxrisk.timeseries.models.egarch import Egarch
 from jaxrisk.timeseries.models.ewma import Ewma
@@ -115,14 +118,15 @@ _PARTS: dict[str, tuple[type, str]] = {
         PlugIn,
         "measure family=fitter.family method=fitter.method covariance=fitter.covariance fixed=fitter.fixed interval",
     ),
-    "PeaksOverThreshold": (PeaksOverThreshold, "measure threshold tail interval decluster"),
+    "PeaksOverThreshold": (PeaksOverThreshold, "measure threshold tail interval decluster model"),
     "Predictive": (Predictive, "measure model rule"),
     "MaxMean": (MaxMean, "measure block mean"),
     "Filtered": (Filtered, "estimator volatility parametric horizon scenarios interval"),
     "Bootstrap": (Bootstrap, "estimator resamples method block family tail"),
-    "Revalued": (Revalued, "measure model value future_value scenarios changes approximation sampling"),
+    "Revalued": (Revalued, "measure model value future_value scenarios changes approximation sampling horizon"),
     "FunctionEstimator": (FunctionEstimator, "fn takes_key"),
-    "Bayesian": (Bayesian, "family fixed log_prior chains schedule"),
+    "Multivariate": (Multivariate, "fn takes_key"),
+    "Bayesian": (Bayesian, "family fixed log_prior chains schedule volatility"),
     "ExponentialGamma": (ExponentialGamma, "shape rate"),
     "NormalInverseGamma": (NormalInverseGamma, "loc count shape rate"),
     "Ewma": (Ewma, "decay"),
@@ -136,10 +140,14 @@ _PARTS: dict[str, tuple[type, str]] = {
     "BayesianNormal": (BayesianNormal, "sampler chains warmup draws thin"),
     "DynamicStudentT": (DynamicStudentT, "chains schedule"),
     "GarchCopula": (GarchCopula, "volatility"),
+    "DCC": (DCC, "volatility innovations likelihood"),
+    "DCCProcess": (DCCProcess, "margins a b target df levels names"),
+    "LinearBook": (LinearBook, "process weights"),
     "ZeroBonds": (ZeroBonds, "face years tenors"),
     "LawSource": (LawSource, "law"),
     "JointSource": (JointSource, "law"),
     "ProcessSource": (ProcessSource, "process"),
+    "FactorSource": (FactorSource, "process"),
     "SamplerSource": (SamplerSource, "sampler parameters"),
 }
 _ADDED = {
@@ -152,6 +160,9 @@ _ADDED = {
     (Egarch, "known_shape"): None,
     (Aparch, "known_shape"): None,
     (Revalued, "sampling"): "plain",
+    (Revalued, "horizon"): 1,
+    (Bayesian, "volatility"): None,
+    (PeaksOverThreshold, "model"): None,
     (Bootstrap, "family"): None,
     (Bootstrap, "tail"): None,
 }

@@ -95,6 +95,10 @@ class Dynamics(Module):
         shape = jnp.tile(first_shape, (len(points), 1))
         return jnp.hstack([mean, points, shape])
 
+    def point(self, free: Array) -> Array:
+        """The coordinates in the model's own space."""
+        return free[self._space_slice]
+
     def shape(self, free: Array) -> list[Array]:
         """The coordinates of the innovations' shape; none if that is known."""
         return list(free[len(free) - len(self._shape_coordinates) :])
@@ -109,7 +113,7 @@ class Dynamics(Module):
     def _recursion_parameters(self, free: Array) -> dict[str, Array]:
         """The fitted parameters of the mean and of the variance."""
         mean = dict(zip(self.mean_names, free, strict=False)) | {"mu": self.centre + self.unit * free[0]}
-        return mean | self.space.parameters(free[self._space_slice])
+        return mean | self.space.parameters(self.point(free))
 
     def recursion(self, free: Array) -> Recursion:
         """The innovations' shape may be left out of `free`."""

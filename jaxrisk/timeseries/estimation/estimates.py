@@ -1,6 +1,7 @@
 """What is worked out on demand from a finished fit of a volatility model, for all its columns at once."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,14 +13,17 @@ from jaxrisk.compilation.jit import largest_input, tuned_jit
 from jaxrisk.core.platform import scan_small_steps
 from jaxrisk.core.pytree import cast
 from jaxrisk.data.sample import Sample
+from jaxrisk.execution.columns import numbered
 from jaxrisk.execution.mapping import over_leading
 from jaxrisk.inference.intervals.likelihood_interval import with_searched_interval
-from jaxrisk.laws.law import Law
+from jaxrisk.laws.law import Law, draw
+from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.reporting.named import OneOrNamed, each
 from jaxrisk.reporting.status import Caveat, caveats_where
 from jaxrisk.results.estimate import Estimate, estimate_of
 from jaxrisk.timeseries.estimation.forecast import next_day
 from jaxrisk.timeseries.estimation.maximum import VolatilityMaximum
+from jaxrisk.timeseries.recursion import State
 
 
 class FitSummary(NamedTuple):
@@ -99,3 +103,17 @@ def _next_day_estimate(fit: FitSummary, measure: Callable[[Law], Array], method:
     if method == "delta":
         return estimate
     return with_searched_interval(estimate, maximum.profile_of_next_day(measure, series, delta))
+
+
+@functools.partial(tuned_jit, static_argnames=("shape",))
+def paths_from_today(maximum: VolatilityMaximum, mean: Array, volatility: Array, key: Array, shape: Shape) -> Array:
+    """Losses of shape `shape + columns`, whose first day has this mean and volatility."""
+    days, *paths = shape
+
+    def of_column(maximum: VolatilityMaximum, mean: Array, volatility: Array, number: Array) -> Array:
+        dynamics, free, *_ = maximum
+        residuals = draw(dynamics.law(free, 0.0, 1.0), Stream.from_key(key).child(number), (days, math.prod(paths)))
+        return dynamics.recursion(free).simulate(State(mean, volatility**2), residuals)
+
+    losses = over_leading(of_column, mean.shape, maximum, mean, volatility, numbered(mean.shape))
+    return jnp.moveaxis(losses, (-2, -1), (0, 1)).reshape(shape + mean.shape)

@@ -18,6 +18,7 @@ from jaxrisk.numerics import matrices
 from jaxrisk.reporting.named import Named
 from jaxrisk.reporting.status import (
     Caveat,
+    Check,
     Status,
     caveats_where,
     finite_checks,
@@ -70,22 +71,31 @@ class Filter(NamedTuple):
         caveats = self.caveats
         mean, variance = fit.next_day(sample).state
         if later is not None:
-            seen = later.present & (jnp.arange(len(later.values), dtype=jnp.int32) < later.day)
-            scale = jnp.sqrt(variance * (1 - 2 / self.result.params["df"]))
-            collapsed, halted = ties_since(sample.unweighted(), later.values, seen, scale)
             first = self.next_day(sample).state
-            days = Sample(later.values, later.present)
-            status = first_failure(
-                passed(status),
-                *finite_checks(jnp.where(seen, later.values, 0)),
-                (~collapsed, Status.VOLATILITY_COLLAPSED),
-                (stable_before_each(self.recursion, first, sample, days)[later.day], Status.UNSTABLE_FILTER),
-                ((variance > 0) & (variance < jnp.inf), Status.UNDEFINED),
+            checks, later_caveats = checks_since_fit(
+                self.recursion, first, sample, later, variance, self.result.params["df"]
             )
-            caveats |= caveats_where((halted, Caveat.ENDS_IN_HALT))
+            status = first_failure(passed(status), *checks)
+            caveats |= later_caveats
         mean, volatility = (jnp.where(status == 0, value, jnp.nan) for value in (mean, jnp.sqrt(variance)))
         result = with_status(replace(self.result, next_mean=mean, next_volatility=volatility), status)
         return replace(fit, result=result, caveats=caveats)
+
+
+def checks_since_fit(
+    recursion: Recursion, first: State, sample: Sample, later: Later, variance: Array, df: Array | float
+) -> tuple[list[Check], Array]:
+    """The checks and the caveats of a filter that has run from `first` through the later days to this `variance`."""
+    seen = later.present & (jnp.arange(len(later.values), dtype=jnp.int32) < later.day)
+    collapsed, halted = ties_since(sample.unweighted(), later.values, seen, jnp.sqrt(variance * (1 - 2 / df)))
+    is_stable = stable_before_each(recursion, first, sample, Sample(later.values, later.present))[later.day]
+    checks = [
+        *finite_checks(jnp.where(seen, later.values, 0)),
+        (~collapsed, Status.VOLATILITY_COLLAPSED),
+        (is_stable, Status.UNSTABLE_FILTER),
+        ((variance > 0) & (variance < jnp.inf), Status.UNDEFINED),
+    ]
+    return checks, caveats_where((halted, Caveat.ENDS_IN_HALT))
 
 
 def _standard_errors(dynamics: Dynamics, free: Array, covariance: Array) -> dict[str, Array]:
@@ -147,7 +157,7 @@ def _volatility_fit(dynamics: Dynamics, sample: Sample, forecast_only: bool) -> 
     next_volatility = jnp.sqrt(next_variance)
     scale_per_sd = jnp.sqrt(1 - 2 / params["df"])  # of Student's law
     scales = None if forecast_only else volatility * scale_per_sd
-    status = _filter_status(sample, scales, next_volatility * scale_per_sd, status)
+    status = filter_status(sample, scales, next_volatility * scale_per_sd, status)
     if model.constraints:
         loglik = -sample.size * (optimum.value + jnp.log(dynamics.unit))
     else:
@@ -216,7 +226,7 @@ def filter_series(model: FittableModel, series: Sample, forecast_only: bool = Fa
     )
 
 
-def _filter_status(sample: Sample, scales: Array | None, next_scale: Array, status: Array) -> Array:
+def filter_status(sample: Sample, scales: Array | None, next_scale: Array, status: Array) -> Array:
     """A fault in the data comes before the model's own `status`. Without the days' `scales`, only the next counts."""
     x = sample.values
     info = jnp.finfo(x.dtype)

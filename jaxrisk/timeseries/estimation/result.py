@@ -1,16 +1,20 @@
 """What a volatility model's `fit` returns."""
 
 import functools
+import math
 import operator
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrisk.core.memory import require_room
 from jaxrisk.core.pytree import derived, is_traced, replace
 from jaxrisk.data import padding
 from jaxrisk.data.constraints import as_interval
+from jaxrisk.data.inputs import as_key
 from jaxrisk.inference.intervals.likelihood_interval import chosen_interval, remarked_interval
 from jaxrisk.measures.measure import Measures, as_function_of_law
 from jaxrisk.reporting.named import Named, each
@@ -18,11 +22,17 @@ from jaxrisk.reporting.status import status_and_caveats
 from jaxrisk.results.estimate import Estimates
 from jaxrisk.results.fit import Fit
 from jaxrisk.results.report import labelled
-from jaxrisk.timeseries.estimation.estimates import FitSummary, covariance_of, next_day_estimates, parameter_estimate
+from jaxrisk.timeseries.estimation.estimates import (
+    FitSummary,
+    covariance_of,
+    next_day_estimates,
+    parameter_estimate,
+    paths_from_today,
+)
 from jaxrisk.timeseries.estimation.maximum import VolatilityMaximum
 from jaxrisk.timeseries.estimation.space import FittableModel
 from jaxrisk.timeseries.innovations import INNOVATIONS
-from jaxrisk.timeseries.process import Process, checked_process
+from jaxrisk.timeseries.process import Process, as_path_shape, checked_process
 from jaxrisk.timeseries.volatility_process import VolatilityProcess, warn_if_far
 
 
@@ -100,6 +110,22 @@ class VolatilityFit(Fit, padding.ByObservation):
             next_volatility=self.next_volatility,
             status=status,
             caveats=caveats,
+        )
+
+    def simulate(self, key: Array, shape: int | Sequence[int]) -> Array:
+        """Paths of the coming losses under the model's own innovations, of shape `shape + columns`.
+
+        They start from `next_mean` and `next_volatility`, so the model need not be stationary. Those of
+        `process` start in the stationary state instead. Columns are independent, and a fit that failed gives NaN.
+
+        Args:
+            key: a JAX random key.
+            shape: the days; or a shape with the days first, whose further axes are separate paths.
+        """
+        shape = as_path_shape(shape)
+        require_room(2 * math.prod(shape) * self.loglik.size, f"shape={shape}")
+        return paths_from_today(
+            self._maximum, self.next_mean, self.next_volatility, as_key(key, "simulate"), shape=shape
         )
 
     @property

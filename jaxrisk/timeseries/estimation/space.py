@@ -52,6 +52,15 @@ class SearchSpace(Module):
         """The model's parameters at a point of the box, in the units of the data."""
         raise NotImplementedError
 
+    def log_prior(self, point: Array) -> Array:
+        """The default prior's log density in the box, up to a constant.
+
+        A coordinate with two ends is uniform. Any other is Cauchy, whose scale is its largest start, or else 1.
+        """
+        scales = jnp.maximum(jnp.abs(self.starts).max(0), 1)
+        is_open = np.array([math.isinf(high - low) for low, high, _ in self.coordinates])
+        return -jnp.where(is_open, jnp.log1p((point / scales) ** 2), 0).sum()
+
     def caveats(self, point: Array, on_bound: Array) -> Array:
         return caveats_where((on_bound.any(), Caveat.VOLATILITY_ON_BOUND))
 

@@ -68,6 +68,16 @@ class _Stationary(SearchSpace):
             news = {"alpha": alpha}
         return {"omega": omega * self.variance, **news, "beta": beta}
 
+    def log_prior(self, point: Array) -> Array:
+        """Each share of the news is Beta(1, 5), and beta's Beta(5, 1).
+
+        The long-run variance omega/(1 − persistence) is lognormal about the series' own, with a log spread of 1.
+        """
+        omega, *news, beta_share = point
+        log_left = sum(jnp.log1p(-share) for share in news)
+        log_long_run = jnp.log(omega) - log_left - jnp.log1p(-_MOST_PERSISTENCE * beta_share)
+        return 4 * log_left + 4 * jnp.log(beta_share) - log_long_run**2 / 2 - jnp.log(omega)
+
     def caveats(self, point: Array, on_bound: Array) -> Array:
         persistent = point[-1] >= _BETA.high
         others = on_bound[:-1].any() | (on_bound[-1] & ~persistent)

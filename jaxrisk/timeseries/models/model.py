@@ -7,27 +7,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrisk.core.pytree import Extensible, capability, cast, derived
+from jaxrisk.core.pytree import capability, cast, derived
 from jaxrisk.core.shortcuts import withdraw
-from jaxrisk.core.types import Data
+from jaxrisk.core.types import Data, Number
 from jaxrisk.core.user_code.watching import watched
 from jaxrisk.data import padding
 from jaxrisk.data.columns import Columns, Rules, names_of
 from jaxrisk.data.constraints import Constraint, as_interval
 from jaxrisk.data.inputs import one_of
-from jaxrisk.data.labels import require_date_order
-from jaxrisk.data.sample import Sample
+from jaxrisk.data.labels import ColumnError, naming_columns, require_date_order
+from jaxrisk.data.sample import Later, Sample
 from jaxrisk.execution.columns import ColumnTask, map_columns
+from jaxrisk.inference.bayes.bayesian import Draws, SeriesModel
 from jaxrisk.laws.law import Law
+from jaxrisk.mcmc.driver import Schedule
+from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.results.report import Metadata, with_metadata
 from jaxrisk.timeseries.estimation.filter import filter_series
+from jaxrisk.timeseries.estimation.posterior import sample_posterior
 from jaxrisk.timeseries.estimation.result import VolatilityFit, days_first
 from jaxrisk.timeseries.estimation.space import BoxedSpace, Parameters, SearchSpace, starts_like_garch
 from jaxrisk.timeseries.innovations import INNOVATIONS, InnovationsLike, known_shape_of, name_of
 from jaxrisk.timeseries.recursion import MEANS
 
 
-class Volatility(Extensible):
+class Volatility(SeriesModel):
     """A model xₜ = mₜ + σₜ·Zₜ of a series, where σ²ₜ₊₁ = step(params, σ²ₜ, xₜ − mₜ). To add one, write that step.
 
     `constraints` maps each parameter to "real", "positive" or a pair (low, high). They are fitted along with those of
@@ -42,7 +46,7 @@ class Volatility(Extensible):
         covariance: standard errors come from the observed information of the "model", or from the "sandwich".
 
     Returns:
-        A model to `fit` to a series, or to pass to `Filtered`.
+        A model to `fit` to a series, or to pass to `Filtered` or `Bayesian`.
 
     >>> import numpy as np, jaxrisk as risk
     >>> class Smoothing(risk.Volatility):
@@ -119,7 +123,7 @@ class Volatility(Extensible):
             `next_volatility` and `ok` have the columns' shape. `volatility` and the standardised `residuals` are shaped
             like the series, with NaN in its gaps.
             `estimate(measure)` gives the next day's risk, `interval()` the parameters' intervals, and `covariance`
-            their covariance. `process` is the fitted model as a `Process`, to simulate from.
+            their covariance. `simulate(key, (days, paths))` draws from today on, and `process` is the stationary model.
             A fit that failed is NaN, with a `reason`; `note` qualifies one that did not, as for a parameter on a bound.
         """
         require_date_order(series, "series")
@@ -128,7 +132,8 @@ class Volatility(Extensible):
         if days < self.fewest:
             raise ValueError(f"series has {days} days, and {type(self).__name__} needs at least {self.fewest}")
         if columns.is_complete:
-            check_series(np.asarray(columns.values))
+            with naming_columns(series):
+                check_series(np.asarray(columns.values))
         columns, added_padding = columns.padded()
         work = 2 * len(columns.values)
         fit = map_columns(ColumnTask(_fit_one, self), columns, work, work)
@@ -148,6 +153,20 @@ class Volatility(Extensible):
             features.append(title)
         name = type(self).__name__
         return f"{name} with {' and '.join(features)}" if features else name
+
+    def check_sample(self, x: np.ndarray) -> None:
+        check_series(x)
+
+    def posterior_of(
+        self,
+        sample: Sample,
+        later: Later | None,
+        log_prior: Callable[..., Number] | None,
+        chains: int,
+        schedule: Schedule,
+        stream: Stream,
+    ) -> Draws:
+        return sample_posterior(self, sample, later, log_prior, chains, schedule, stream)
 
     @capability
     def has_mean_ahead(self) -> bool:
@@ -188,8 +207,11 @@ def check_series(x: np.ndarray) -> None:
     infinite = np.zeros_like(largest, bool) if is_finite else np.isinf(x).any(0)
     for fault, has_fault in (("holds inf", infinite), ("is constant", largest == smallest)):
         if has_fault.any():
+            message = f"the series {fault}, so its volatility cannot be estimated"
+            if has_fault.ndim == 1:
+                raise ColumnError("column {} of " + message, int(has_fault.argmax()))
             column = f"column {', '.join(map(str, np.argwhere(has_fault)[0]))} of " if has_fault.ndim else ""
-            raise ValueError(f"{column}the series {fault}, so its volatility cannot be estimated")
+            raise ValueError(column + message)
 
 
 def _fit_one(model: Volatility, sample: Sample, _: None) -> VolatilityFit:

@@ -1,0 +1,1 @@
+"""Dynamic conditional correlation: its likelihood, its two-stage errors, its paths, its fit and its process."""
