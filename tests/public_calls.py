@@ -68,6 +68,7 @@ def checkpointed(x):
 
 
 OWN_MEASURE = risk.PlugIn(lambda law: law.quantile(0.9), risk.Normal, "moments")
+HISTORY = risk.factors.Historical()
 CALLS = {
     "sample measures": lambda x: (VAR(x), ES(x, weights=x), risk.Entropic(0.3)(x, axis=None), VAR(x.T, axis=1)),
     "searched measures": lambda x: (risk.EVaR(0.9)(x), risk.Expectile(0.9)(x), risk.Spectral(jnp.exp)(x)),
@@ -105,6 +106,12 @@ CALLS = {
     "plug-in normal": revalued(risk.factors.PlugInNormal(), approximation="delta-gamma"),
     "bayesian normal": revalued(risk.factors.BayesianNormal("gibbs", **BRIEF)),
     "dynamic student": revalued(risk.factors.DynamicStudentT(**BRIEF)),
+    "dcc": revalued(risk.factors.DCC(risk.Ewma()), horizon=2),
+    "paths from today": lambda x: (risk.Ewma().fit(x).simulate(KEY, 3), risk.fit(HISTORY, x).simulate(KEY, 3)),
+    "bayesian garch": estimated(risk.Predictive(VAR, risk.Bayesian(risk.Garch(), **BRIEF))),
+    "bayesian tail": estimated(risk.PeaksOverThreshold(VAR, tail=0.5, model=risk.Bayesian(risk.GPD, **BRIEF))),
+    "multivariate": estimated(risk.Multivariate(own_mean)),
+    "scores and depths": lambda x: (risk.fissler_ziegel_loss(x, 3.0, 4.0, 0.9), risk.drawdown(x - 3)),
     "delta method": lambda x: risk.delta_method(jnp.prod, x, np.eye(x.size, dtype=x.dtype)).interval(),
     "bonds": lambda x: risk.ZeroBonds([1.0, 2.0], [1.0, 2.0], tenors=[1.0, 3.0]).value(x / 100),
     "contributions": lambda x: risk.contributions(VAR, x, [0.5, 0.5]),

@@ -36,7 +36,7 @@ def _expand(p: np.ndarray, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray
 
 
 @kernel
-def _fit(x: np.ndarray, start: np.ndarray) -> np.ndarray:
+def fit_one_garch(x: np.ndarray, start: np.ndarray) -> np.ndarray:
     mean, sd = x.mean(), x.std()
     p, z = start, (x - mean) / sd
     value, gradient, information = _expand(p, z)
@@ -58,5 +58,5 @@ def fit_garch(series: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Rows of (mu, omega, alpha, beta) for series that are rows, from a `start` in standardised units."""
     fits = np.empty((len(series), 4))
     for i in numba.prange(len(series)):
-        fits[i] = _fit(series[i], start)
+        fits[i] = fit_one_garch(series[i], start)
     return fits

@@ -63,6 +63,7 @@ class FactorFit(Fit):
     _errors: dict[str, Array]
     _laws: PathLaws
     _is_defined: Array
+    _at_fault: Array
     _today: Array | None  # the factors' last levels, if the changes came from levels
 
     def simulate(self, key: Array, shape: int | Sequence[int]) -> Array:
@@ -117,7 +118,7 @@ class FactorFit(Fit):
 
     def _entries(self) -> tuple[Figures, Figures]:
         """A vector has an entry for each factor, and a symmetric matrix one for each pair."""
-        names: Sequence[Hashable] = self._metadata.factors or range(np.shape(self._at_fault)[-1])  # type: ignore[arg-type]
+        names: Sequence[Hashable] = self._metadata.factors or range(np.shape(self._at_fault)[-1])
 
         def by_entry(figures: Mapping[str, Array]) -> Figures:
             entries: Figures = {}
@@ -136,7 +137,7 @@ class FactorFit(Fit):
 
     def _table(self) -> Table:
         table = super()._table()
-        title = f"{self._metadata.method or self._name} of {np.shape(self._at_fault)[-1]} factors"  # type: ignore[arg-type]
+        title = f"{self._metadata.method or self._name} of {np.shape(self._at_fault)[-1]} factors"
         if not self.n.ndim:
             title += f", {int(self.n):,} days"
         return replace(table, title=title)

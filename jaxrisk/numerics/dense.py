@@ -47,6 +47,29 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return inverted, -matmul(inverted, matmul(tangents[0], inverted))
 
 
+@jax.custom_jvp
+def distance_and_log_determinant(matrix: Array, x: Array) -> tuple[Array, Array]:
+    """xᵀ·matrix⁻¹·x and log det matrix, for a positive definite matrix."""
+
+    def from_bordered(bordered: Array) -> tuple[Array, Array]:
+        root = jnp.linalg.cholesky(bordered[:-1])
+        whitened = jax.scipy.linalg.solve_triangular(root, bordered[-1], lower=True)
+        return (whitened**2).sum(), 2 * jnp.log(jnp.diagonal(root)).sum()
+
+    return _one_at_a_time(from_bordered, jnp.concatenate([matrix, x[None]]))
+
+
+@distance_and_log_determinant.defjvp
+def _distance_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (matrix, x), (d_matrix, d_x) = primals, tangents
+    inverted = inverse(matrix)
+    solved = matmul(inverted, x)
+    d_distance = (solved * (2 * d_x - matmul(d_matrix, solved))).sum()
+    return distance_and_log_determinant(matrix, x), (d_distance, (inverted * d_matrix).sum())
+
+
 def rounding_of(eigenvalues: Array) -> Array:
     """The size up to which an eigenvalue cannot be told from zero."""
     return 2 * len(eigenvalues) ** 0.5 * jnp.finfo(eigenvalues.dtype).eps * eigenvalues[-1]

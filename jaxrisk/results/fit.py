@@ -91,7 +91,8 @@ class Fit(Report):
     @property
     def bic(self) -> Array:
         """k·log(n) − 2·loglik. Lower is better."""
-        return self.parameter_count * jnp.log(self.n.astype(self.loglik.dtype)) - 2 * self.loglik
+        loglik = self.loglik
+        return self.parameter_count * jnp.log(self.n.astype(loglik.dtype)) - 2 * loglik
 
     def _further(self) -> Mapping[str, AnyArray]:
         """Other figures to show after the parameters."""
@@ -109,7 +110,7 @@ class Fit(Report):
 
     def _table(self) -> Table:
         title = self._metadata.method or "Fit"
-        if np.ndim(self.loglik):
+        if np.ndim(self.n):
             return self._table_of_columns(title)
         return self._table_of_parameters(title)
 
@@ -138,8 +139,8 @@ class Fit(Report):
             for name, value in params.items()
         ]
         summary = [f"{name.replace('_', ' ')} {float(figure):.5g}" for name, figure in self._further().items()]
-        if not np.isnan(self.loglik):
-            summary += [f"log likelihood {self.loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
+        if not np.isnan(loglik := self.loglik):
+            summary += [f"log likelihood {loglik:.3f}", f"AIC {self.aic:.2f}", f"BIC {self.bic:.2f}"]
         title += f", {int(self.n):,} losses" + "".join(f" of {name}" for name in self._metadata.columns or ())
         notes = self._remarks()
         if self.ok and summary:

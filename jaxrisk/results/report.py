@@ -59,7 +59,7 @@ class Report(Tabulated, HasStatus):
             return ""
         flags = np.asarray(self._at_fault)
         names = self._metadata.factors or range(flags.shape[-1])
-        faulty = [repr(names[i]) for i in np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(0))]
+        faulty = [repr(names[int(i)]) for i in np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(0))]
         return f" (this concerns the factor{'s' if faulty[1:] else ''} {', '.join(faulty)})" if faulty else ""
 
     def _about_parameters(self) -> dict[str, np.ndarray]:

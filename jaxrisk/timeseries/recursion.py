@@ -95,13 +95,19 @@ class Recursion(Module):
         mean = jnp.broadcast_to(self.mean_after(state.mean + shock), state.mean.shape)
         return State(mean, self.step(state.variance, shock))
 
-    def states(self, sample: Sample) -> tuple[State, State]:
+    def states(self, sample: Sample, moments: tuple[Array, Array] | None = None) -> tuple[State, State]:
         """The state of each row, and that of the day after the last observation.
 
-        The loss before the first day is taken to be the sample's mean.
+        The loss before the first day is taken to be the sample's mean. Given the sample's `moments`, its mean and
+        standard deviation, no pass over the rows is needed to start.
         """
-        days = Days.of(self.model, sample.values, sample.mean(sample.values))
-        first = self.first(sample.mean((sample.values - self.mu) ** 2))
+        if moments is None:
+            centre, mean_square = sample.mean(sample.values), sample.mean((sample.values - self.mu) ** 2)
+        else:
+            centre, sd = moments
+            mean_square = sd**2 + (self.mu - centre) ** 2
+        days = Days.of(self.model, sample.values, centre)
+        first = self.first(mean_square)
         variances, following = self.path(first, days, sample.present if sample.is_padded else None)
         means = jnp.broadcast_to(self.mean_after(days.before), variances.shape)
         return State(means, variances), State(self.mean_after(sample.values[-1]), following)

@@ -83,7 +83,7 @@ def test_the_advice_for_a_function_of_a_table_works():
     def fn(table):
         return (table @ jnp.ones(2)).mean()
 
-    found = risk.Bootstrap(lambda rows: fn(jnp.asarray(TABLE)[rows.astype(int)]), 50)(range(len(TABLE)), KEY)
+    found = risk.Bootstrap(risk.Multivariate(fn), 50)(TABLE, KEY)
     assert_allclose(found.resampled, risk.Bootstrap(jnp.mean, 50)(TABLE.sum(1), KEY).resampled)
 
 

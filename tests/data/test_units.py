@@ -110,6 +110,10 @@ CALLS = {
     "bayesian normal": revalued(risk.factors.BayesianNormal("gibbs")),
     "dynamic student": revalued(risk.factors.DynamicStudentT()),
     "garch copula": revalued(risk.factors.GarchCopula()),
+    "dcc": revalued(risk.factors.DCC(innovations="student"), horizon=3),
+    "fit of dcc": lambda s: risk.fit(risk.factors.DCC(), np.float32(TABLE * s)).estimate(of_book),
+    "bayesian garch": estimated(risk.Predictive(VAR, risk.Bayesian(risk.Garch())), SERIES),
+    "bayesian tail": estimated(risk.PeaksOverThreshold(VAR, tail=0.2, model=risk.Bayesian(risk.GPD)), CHANGES),
     "multivariate normal": lambda s: risk.fit(risk.MultivariateNormal, np.float32(TABLE * s)).estimate(of_book),
     "multivariate t": lambda s: risk.fit(risk.MultivariateT, np.float32(TABLE * s)).estimate(of_book),
     "copula": lambda s: risk.fit(risk.Copula, np.float32(TABLE * s)).estimate(first_quantile),
@@ -125,7 +129,13 @@ CALLS = {
     ),
     "delta method": lambda s: risk.delta_method(lambda rate: 4.6 / rate[0], [1 / s], [[0.01 / s / s]]),
 }
-RANDOM = ("bayesian", "dynamic student", "monte carlo")  # rounding changes their draws
+RANDOM = (
+    "bayesian",
+    "bayesian garch",
+    "bayesian tail",
+    "dynamic student",
+    "monte carlo",
+)  # rounding changes their draws
 BY_LIKELIHOOD = (*(family.__name__ for family in SAMPLES), "sandwich", "peaks by likelihood", "garch", "records")
 # The exponents between which these must work. Their parameters or derivatives hold high powers of the unit.
 NARROWER = {"aparch": (-7, 7), "own volatility": (-6.5, 7)}

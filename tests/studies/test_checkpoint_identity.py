@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxrisk as risk
 from jaxrisk.core.pytree import Module
 from jaxrisk.execution import runner
+from jaxrisk.factors.dcc.likelihood import Parameters
+from jaxrisk.factors.dcc.process import DCCProcess
 from jaxrisk.studies import storage
 from jaxrisk.studies.checkpoint import fingerprint
 from jaxrisk.studies.describing import description
@@ -119,6 +121,10 @@ def test_every_setting_of_every_part_is_described(calls):
     walk([risk.Layer(risk.Weibull(1.0)), risk.Burr(1.0, 1.0), risk.InverseGaussian(1.0, 1.0), risk.Poisson(1.0)])
     walk(risk.Compound(risk.NegativeBinomial(1.0, 1.0), risk.Exponential(1.0)))
     walk(risk.PeaksOverThreshold(risk.VaR(0.99), tail=0.1))
+    walk([risk.factors.DCC(), risk.Multivariate(jnp.mean), risk.Bayesian(risk.Garch())])
+    margins, half = risk.GarchProcess(np.ones(2), 0.1, 0.8), jnp.asarray(0.4)
+    process = DCCProcess(margins, Parameters(half, half, None), jnp.eye(2), levels=None, names=None)
+    walk(process @ [1.0, 1.0])
     public = [getattr(module, name) for module in (risk, risk.factors) for name in module.__all__]
     parts = {cls for cls in public if isinstance(cls, type) and issubclass(cls, Module)}
     bases = {risk.Law, risk.Measure, risk.Estimator, risk.Volatility, risk.Process}

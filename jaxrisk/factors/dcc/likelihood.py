@@ -21,11 +21,12 @@ from jax import Array, lax
 
 from jaxrisk.compilation.derivatives import implicit_root, with_jacobian
 from jaxrisk.compilation.kernels import kernel
+from jaxrisk.core import kernel_mode
 from jaxrisk.core.pytree import Module
 from jaxrisk.data.sample import Sample
-from jaxrisk.laws.joint.ellipse import distances, log_density_at
+from jaxrisk.laws.joint.ellipse import log_density_at
 from jaxrisk.numerics import matrices
-from jaxrisk.numerics.dense import matmul
+from jaxrisk.numerics.dense import distance_and_log_determinant, matmul
 from jaxrisk.numerics.recurrence import varying_sums
 from jaxrisk.numerics.solvers.search import Coordinate, Expansion, lowest_minimum
 from jaxrisk.numerics.special.elementary import log
@@ -33,7 +34,8 @@ from jaxrisk.timeseries.innovations import StudentInnovations
 
 Result = TypeVar("Result")
 
-MOST_UNROLLED = 12  # factors; the code of a larger elimination takes too long to compile
+# The factors up to which the elimination is unrolled. Beyond, it would take too long to compile, and LAPACK does it.
+_MOST_IN_KERNEL, _MOST_IN_XLA = 12, 4
 _MOST_PERSISTENCE = 1 - 1e-5
 # The coordinates are a, then b as its share of what a leaves, and for Student innovations 1/df.
 _COORDINATES = [Coordinate(0, 0.9, pole=-0.01), Coordinate(0, 1, pole=1.003), *StudentInnovations.coordinates]
@@ -104,8 +106,8 @@ def log_densities(free: Array, target: Array, residuals: Sample) -> Array:
         """zᵀR⁻¹z and log det R, from Q itself."""
         variances = matrices.diagonal(matrix)
         scaled = z * jnp.sqrt(variances)
-        if factors > MOST_UNROLLED:
-            (distance,), log_determinant = distances(matrix, scaled[:, None])
+        if factors > (_MOST_IN_KERNEL if kernel_mode.is_tracing() else _MOST_IN_XLA):
+            distance, log_determinant = distance_and_log_determinant(matrix, scaled)
             return distance, log_determinant - log(variances).sum()
         determinant, distance = matrices.determinant_and_distance(matrix, scaled)
         return distance, log(determinant / math.prod(variances))
@@ -195,7 +197,7 @@ def restricted_inverse(hessian: Array, free: Array) -> Array:
 def maximise(likelihood: Likelihood, is_student: bool) -> tuple[Array, Array]:
     """The best coordinates, differentiated implicitly; and whether they are stationary."""
     starts = jnp.asarray(_STARTS, likelihood.target.dtype)[:, : 2 + is_student]
-    is_small = not likelihood.is_composite and len(likelihood.target) <= MOST_UNROLLED
+    is_small = not likelihood.is_composite and len(likelihood.target) <= _MOST_IN_KERNEL
     free, is_stationary = (_dcc_search if is_small else _search)(lax.stop_gradient(likelihood), starts)
     free = free.at[1].set(jnp.where(free[0] > 0, free[1], 0))  # without news there is nothing to remember
 

@@ -17,17 +17,17 @@ class Spliced(Mixture):
     Under a posterior, `tail` is the mixture of the GPDs that were drawn.
     """
 
-    components: tuple[Scenarios, Law]
+    components: tuple[Scenarios, GPD]
 
     def __init__(self, body: Scenarios, tail: Law, rate: Array) -> None:
-        self.components = (body, tail)
+        self.components = (body, tail)  # type: ignore[assignment]
         self.weights = jnp.stack([1 - rate, rate], -1)
 
     def __repr__(self) -> str:
         return f"Spliced(rate={self.rate}, tail={self.tail!r})"
 
     @property
-    def tail(self) -> Law:
+    def tail(self) -> GPD:
         return self.components[1]
 
     @property

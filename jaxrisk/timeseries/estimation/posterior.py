@@ -81,16 +81,18 @@ class _Posterior(Module):
         total += jnp.log(units).sum() + jnp.log(jnp.abs(matrices.determinant(jacobian / units[:, None])))
         return total + jnp.sum(self.log_prior(Named(self.dynamics.fitted(free))))
 
-    def log_density(self, x: Array, log_sum: Callable[[Array], Array] = lambda terms: log(terms).sum()) -> Array:
-        """Up to a constant. `log_sum` adds up the logarithms of the days' variances."""
+    def log_density(self, x: Array, differentiable: bool = True) -> Array:
+        """Up to a constant. It is faster if it need not be `differentiable`."""
         dynamics, sample = self.dynamics, self.sample
         free = self.in_box(x)
-        states, _ = dynamics.recursion(free).states(sample)
+        moments = None if differentiable else (dynamics.centre, dynamics.unit)
+        states, _ = dynamics.recursion(free).states(sample, moments)
         terms = dynamics.terms(dynamics.shape(free))
-        variances = states.variance * dynamics.unit**-2
+        variances = sample.masked(states.variance * dynamics.unit**-2, 1)
+        log_variances = log(variances).sum() if differentiable else sum_of_logs(variances)
         shocks = (sample.values - states.mean) * (1 / dynamics.unit)
         loss = sample.masked(dynamics.innovations.kernel(shocks, 1 / variances, terms)).sum()
-        loss += sample.size * dynamics.innovations.constant(terms) + 0.5 * log_sum(sample.masked(variances, 1))
+        loss += sample.size * dynamics.innovations.constant(terms) + 0.5 * log_variances
         total = self._prior(x) - loss
         return jnp.where(total < jnp.inf, total, -jnp.inf)
 
@@ -137,7 +139,7 @@ def sample_posterior(
     def log_density(x: Array) -> Array:
         # The sampler traces this once, and makes its kernels of that trace.
         with kernel_mode.tracing() if kernels_run() else contextlib.nullcontext():
-            return constant.log_density(x, sum_of_logs)
+            return constant.log_density(x, differentiable=False)
 
     starts = constant.starts()
     centre = starts[jnp.argmax(densities_at(closure_converted(log_density, starts[0]), starts))]
