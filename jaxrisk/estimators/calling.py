@@ -1,6 +1,5 @@
 """The way from a call of an estimator to its `of_sample`: checks, padding, one compiled program, and the labels."""
 
-from collections.abc import Hashable
 from typing import Any, Protocol
 
 import jax
@@ -17,7 +16,7 @@ from jaxrisk.data.labels import is_pandas, naming_columns, require_date_order
 from jaxrisk.data.sample import Later, Sample
 from jaxrisk.estimators.coverage_warnings import ObservedData
 from jaxrisk.execution.columns import ColumnTask, column_keys, map_columns, numbered
-from jaxrisk.reporting.named import OneOrNamed, each
+from jaxrisk.reporting.named import Named, OneOrNamed, each
 from jaxrisk.reporting.status import Status, nan_if_failed
 from jaxrisk.results.estimate import Estimate
 from jaxrisk.results.report import Metadata, Report, labelled, with_metadata
@@ -85,14 +84,22 @@ def estimate_columns(
     fitter = estimator.fitter if weights is None else None
     factors = tuple(sample.columns) if estimator.observation_ndim and is_pandas(sample) else None
     metadata = Metadata(estimator.method_name, columns=names_of(sample, columns.shape), fitter=fitter, factors=factors)
-    if factors is not None:
-        estimates = each(lambda estimate: _with_named_fit(estimate, factors), estimates)
+    if estimator.observation_ndim:
+        estimates = each(lambda estimate: _with_labelled_parts(estimate, metadata), estimates)
     return labelled(estimates, estimator.measure, metadata)
 
 
-def _with_named_fit(estimate: Estimate, factors: tuple[Hashable, ...]) -> Estimate:
-    fit = vars(estimate).get("fit")
-    return replace(estimate, fit=with_metadata(fit, Metadata(factors=factors))) if isinstance(fit, Report) else estimate
+def _with_labelled_parts(estimate: Estimate, metadata: Metadata) -> Estimate:
+    """The fit and the contributions that an estimate from a table may hold, with their titles and names."""
+    parts = vars(estimate)
+    if isinstance(parts.get("fit"), Report):
+        estimate = replace(estimate, fit=with_metadata(parts["fit"], Metadata(factors=metadata.factors)))
+    if isinstance(parts.get("contributions"), Estimate | Named):
+        title = Metadata(f"Contributions, {metadata.method}")
+        estimate = replace(
+            estimate, contributions=each(lambda part: with_metadata(part, title), parts["contributions"])
+        )
+    return estimate
 
 
 def estimate_one(

@@ -134,7 +134,7 @@ Estimates: TypeAlias = OneOrNamed[Estimate]
 def _with_enough_digits(figure: float, stderr: float) -> str:
     """The figure as text, with five digits, or as many more as it takes to show its standard error."""
     digits = 5
-    if math.isfinite(figure) and 0 < stderr < abs(figure):
+    if math.isfinite(figure) and math.isfinite(stderr) and 0 < stderr < abs(figure):
         digits = int(np.clip(3 + math.log10(abs(figure) / stderr), 5, 12))
     return number(float(figure), digits)
 

@@ -225,7 +225,6 @@ def test_between_refits_the_filters_run_on(changes, key):
 @pytest.mark.simulation
 @pytest.mark.parametrize("likelihood", ["full", "composite"])
 def test_the_errors_of_both_stages_hold_by_simulation(likelihood, changes, key):
-    """Without the first stage, the error of df would be a fifth too small."""
     model, replications = DCC(innovations="student", likelihood=likelihood), 500
     truth = risk.fit(model, changes)
     fits = risk.fit(model, truth.process.sample(key, (2000, replications)).swapaxes(1, 2))

@@ -155,10 +155,10 @@ def test_dynamic_models_start_from_today_and_revert(model, key):
 
 
 @pytest.mark.exhaustive
-def test_a_rolling_forecast_of_ten_days_is_backtested_against_ten_days():
+def test_a_rolling_forecast_of_ten_days_is_backtested_against_ten_days(key):
     estimator = revalued(VAR, factors.PlugInNormal(), approximation="delta", horizon=10)
     forecasts, values = risk.rolling(estimator, LEVELS, 50), LEVELS @ SIZES
-    report = risk.backtest(-np.diff(values, prepend=np.nan), forecasts)
+    report = risk.backtest(-np.diff(values, prepend=np.nan), forecasts, pvalues="exact", key=key)
     assert report.exceedances == np.sum(values[49:-10] - values[59:] > forecasts.value[50:-9]) > 0
 
 

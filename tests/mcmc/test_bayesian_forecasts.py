@@ -128,7 +128,9 @@ def test_tail_posteriors_are_calibrated(key, rng):
     count, n = 2000, 400
     rate, shape = stats.beta(0.5, 0.5).rvs(count, rng), rng.normal(0.1, 0.15, count)
     scale = np.exp(rng.normal(0, 0.5, count))
-    x = np.where(rng.random((n, count)) < rate, stats.genpareto.rvs(shape, 0, scale, (n, count), rng), -1.0)
+    x = np.where(
+        rng.random((n, count)) < rate, stats.genpareto.rvs(shape, 0, scale, (n, count), random_state=rng), -1.0
+    )
 
     def log_prior(law):
         return -(((law.shape - 0.1) / 0.15) ** 2) / 2 - 2 * jnp.log(law.scale) ** 2 - jnp.log(law.scale)
@@ -153,8 +155,9 @@ def test_tail_posteriors_are_calibrated(key, rng):
     [risk.Garch(asymmetric=True, innovations="skew-student", mean="ar1"), risk.Egarch(innovations=risk.StudentT(6.0))],
     ids=["gjr", "egarch"],
 )
-def test_with_many_days_the_posterior_is_the_likelihood(model, sp500, key):
-    x = 100 * sp500[-2500:]
+def test_with_many_days_the_posterior_is_the_likelihood(model, key):
+    """The truth lies well inside the bounds, which would cut the posterior short."""
+    x = risk.GarchProcess(0.1, 0.06, 0.8, gamma=0.08, innovations=risk.StudentT(6.0)).sample(key, 5000)
     estimate = risk.Predictive({"var": VAR, "es": risk.ES(0.975)}, risk.Bayesian(model))(x, key)["es"]
     plug_in = risk.fit(model, x).estimate(risk.ES(0.975), interval="delta")
     assert estimate.ok and abs(estimate.value - plug_in.value) < plug_in.stderr / 2
@@ -179,9 +182,11 @@ def test_between_refits_each_draw_filters_on(sp500, key):
 def test_the_derivative_in_the_data_and_failures(sp500, key):
     x = 100 * sp500[-100:].to_numpy()
     estimator = risk.Predictive(VAR, risk.Bayesian(Smoothing(), chains=16))
-    value, gradient = jax.jit(jax.value_and_grad(lambda x: estimator(x, key, stderr=False).value))(x)
+    with_gradient = jax.value_and_grad(lambda x, key: estimator(x, key, stderr=False).value)
+    values, gradients = jax.jit(jax.vmap(with_gradient, (None, 0)))(x, jax.random.split(key, 20))
     # The prior is the same in any unit and about any mean.
-    assert_allclose([gradient @ x, gradient.sum()], [value, 1], rtol=0.03)
+    ratios = np.array([gradients @ x / values, gradients.sum(1)])
+    assert np.all(np.abs(ratios.mean(1) - 1) < 4 * stats.sem(ratios, 1)) and stats.sem(ratios, 1).max() < 0.03
     halted = np.append(x[:20], np.zeros(80))
     failed = estimator(np.column_stack([np.append(x[1:], np.nan), halted]), key)
     assert not failed.ok.any() and "holds NaN" in failed.reason and "ties" in failed.reason

@@ -23,7 +23,7 @@ from jaxrisk.core.types import Number
 from jaxrisk.core.user_code.closures import closure_converted
 from jaxrisk.data.constraints import Interval
 from jaxrisk.data.sample import Later, Sample
-from jaxrisk.inference.bayes.bayesian import Draws, tail_index_prior
+from jaxrisk.inference.bayes.bayesian import Draws
 from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
 from jaxrisk.mcmc.chains import Chains, convergence_checks
 from jaxrisk.mcmc.driver import Schedule
@@ -63,19 +63,11 @@ class _Posterior(Module):
         inside = jnp.clip(self.dynamics.starts(), low[None] + _INSIDE, high[None] - _INSIDE)
         return jnp.stack([interval.unconstrain(inside[:, i]) for i, interval in enumerate(self._intervals)], 1)
 
-    def _default_prior(self, free: Array) -> Array:
-        """Flat in the mean's parameters and in the skew."""
-        total = self.dynamics.space.log_prior(self.dynamics.point(free))
-        if shape := self.dynamics.shape(free):
-            df = 1 / shape[0]
-            total += tail_index_prior(df - 2) + 2 * jnp.log(df)  # with the Jacobian of 1/df
-        return total
-
     def _prior(self, x: Array) -> Array:
         free = self.in_box(x)
         total = sum(interval.log_jacobian(x[i]) for i, interval in enumerate(self._intervals))
-        if self.log_prior is None:
-            return total + self._default_prior(free)
+        if self.log_prior is None:  # it is flat in the mean's parameters, in 1/df and in the skew
+            return total + self.dynamics.space.log_prior(self.dynamics.point(free))
         jacobian = jax.jacfwd(self.dynamics.fitted_vector)(free)
         units = jnp.abs(jacobian).max(1)  # float32 may not hold the product of the parameters' units
         total += jnp.log(units).sum() + jnp.log(jnp.abs(matrices.determinant(jacobian / units[:, None])))
