@@ -103,7 +103,10 @@ def row(label, documented):
 def is_documented(target, member):
     """`inspect.getdoc` would lend a property the text of a number that it overrides."""
     values = (getattr(base, member, None) for base in target.__mro__)
-    return any((callable(value) or isinstance(value, property)) and value.__doc__ for value in values)
+    return any(
+        (callable(value) or isinstance(value, property)) and value.__doc__ and not inspect.isclass(value)
+        for value in values
+    )
 
 
 def members(target, capabilities):

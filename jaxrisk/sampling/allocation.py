@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxrisk.measures.measure import Measure
 from jaxrisk.reporting.status import status_and_caveats
 from jaxrisk.results.estimate import Estimate, estimate_of
-from jaxrisk.results.intervals import StretchedInterval
+from jaxrisk.results.intervals import SkewedInterval
 from jaxrisk.sampling.scenarios import SETS
 from jaxrisk.sampling.weighing import Weighed, differentiable_value
 
@@ -61,6 +61,6 @@ def allocated(sums: Array, total: Estimate) -> Estimate:
     # Where the total's error is unknown, so is that of its parts.
     stderr = jnp.where(jnp.isinf(total.stderr), jnp.inf, stderr)
     value = jnp.where(jnp.isnan(total.value), jnp.nan, value)
-    interval = StretchedInterval(stderr, stderr, jnp.full_like(value, 1 / (SETS - 1)))
+    interval = SkewedInterval(jnp.zeros_like(value), jnp.full_like(value, 1 / (SETS - 1)))
     status, _ = status_and_caveats(total)
     return estimate_of(value, stderr, status, interval=interval)

@@ -26,7 +26,9 @@ _MOST_FOR_FULL = 10  # factors; with more, "auto" takes the composite likelihood
 
 
 class DCC(FactorModel):
-    """Each factor's change is xₜ = mₜ + σₜ·zₜ under its own volatility model, and the zₜ have the correlation of Qₜ:
+    """Dynamic conditional correlation: each factor has its own volatility, and the correlations change too.
+
+    A change is xₜ = mₜ + σₜ·zₜ, and the zₜ have the correlation of Qₜ, with
 
         Qₜ₊₁ = (1 − a − b)·S + a·zₜzₜᵀ + b·Qₜ,
 
