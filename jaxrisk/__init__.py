@@ -36,6 +36,7 @@ from jaxrisk.io.series import read_losses
 from jaxrisk.laws.combinations.layer import Layer
 from jaxrisk.laws.combinations.mixture import Mixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
+from jaxrisk.laws.counts import sums as _sums  # noqa: F401 (it lets laws add)
 from jaxrisk.laws.counts.compound import Compound
 from jaxrisk.laws.counts.negative_binomial import NegativeBinomial
 from jaxrisk.laws.counts.poisson import Poisson

@@ -149,10 +149,13 @@ def _tails_at_ends(law: LawLike) -> tuple[_Tails, _Tails]:
 
 
 def _split_at_atoms(law: LawLike, edges: Array, side: int = 1) -> Array:
-    """The panels' edges, and more where the quantile bends to enter an atom at an end, as at a policy's limit."""
+    """The panels' edges, and more where the quantile bends to enter or leave an atom, as at a policy's limit."""
     if not law.may_end_in_atoms:
         return edges
-    bends = jnp.stack([side * (log(cdf) - log(sf)) + 0 * edges[0] for cdf, sf in _tails_at_ends(law)])
+    fixed = lax.stop_gradient(law)
+    around_atoms = [both_tails(fixed, x) for atom in fixed.inner_atoms() for x in (just_below(atom), atom)]
+    levels = [*_tails_at_ends(law), *around_atoms]
+    bends = jnp.stack([side * (log(cdf) - log(sf)) + 0 * edges[0] for cdf, sf in levels])
     # The quantile's derivative jumps there, so each bend gets a narrow panel of its own.
     half_width = jnp.finfo(edges.dtype).eps ** 0.6
     new_edges = jnp.concatenate([bends + sign * half_width for sign in (-1, 1)])

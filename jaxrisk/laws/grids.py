@@ -44,7 +44,15 @@ class Gridded(Module):
     serves_integral = False
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    @property
     def is_smooth(self) -> bool:
+        raise NotImplementedError
+
+    def tabulated(self) -> Module:
+        # Of a law without a batch: nearly the same law, from a table of its quantiles.
         raise NotImplementedError
 
     @property
@@ -73,7 +81,7 @@ def is_on_a_grid(law: LawLike) -> bool:
     return bool(_gridded_in(law))
 
 
-def _map_gridded(law: LawT, change: Callable[[Gridded], Gridded]) -> LawT:
+def _map_gridded(law: LawT, change: Callable[[Gridded], Module]) -> LawT:
     if not is_on_a_grid(law):
         return law
     return jax.tree.map(lambda node: change(node) if _is_gridded(node) else node, law, is_leaf=_is_gridded)
@@ -82,6 +90,15 @@ def _map_gridded(law: LawT, change: Callable[[Gridded], Gridded]) -> LawT:
 def for_integrals(law: LawT) -> LawT:
     """The same law, with a quantile at every level."""
     return _map_gridded(law, lambda gridded: replace(gridded, serves_integral=True))
+
+
+def with_tables(law: LawT) -> LawT:
+    """Of a law without a batch: nearly the same, with a table in the place of each grid. Many points then cost little."""
+
+    def tabulated(gridded: Gridded) -> Module:
+        return gridded if gridded.batch_shape else gridded.tabulated()  # the members of a mixture have a batch
+
+    return _map_gridded(law, tabulated)
 
 
 def _with_points(law: LawT, points: int) -> LawT:

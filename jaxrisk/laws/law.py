@@ -42,7 +42,7 @@ class Law(Module):
     `constraints` maps each parameter, in the constructor's order, to "real", "positive" or a pair (low, high); or to
     "location", "scale" or "rate", which also let fits standardise the data.
 
-    `a * law + b` is the law of aX + b.
+    `a * law + b` is the law of aX + b, and `law + other` that of the sum of two independent losses.
 
     Args:
         *args, **kwargs: the parameters in `constraints`, by position or by name; numbers or arrays that broadcast.
@@ -78,6 +78,7 @@ class Law(Module):
     _static = ("_has_parents_forms",)
     _has_parents_forms = False  # True while a user's defining method runs; see `subclasses`
     _affine_class: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
+    _sum_class: ClassVar[Callable[..., "Law"]]  # likewise
     __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
 
     def __init_subclass__(cls) -> None:
@@ -229,8 +230,10 @@ class Law(Module):
     def __mul__(self, factor: Number) -> "Law":
         return self.affine_map(_require_number(factor), 0.0)
 
-    def __add__(self, shift: Number) -> "Law":
-        return self.affine_map(1.0, _require_number(shift))
+    def __add__(self, shift: "Number | Law") -> "Law":
+        if isinstance(shift, Law):
+            return self._sum_class(self, shift)
+        return self.affine_map(1.0, shift)
 
     def __truediv__(self, divisor: Number) -> "Law":
         return self * (1 / _require_number(divisor))
@@ -310,6 +313,11 @@ class Law(Module):
     def as_scenarios(self) -> "Law | None":
         """The same law as `Scenarios`, whose sums are exact; None unless it is discrete."""
         return None
+
+    @capability
+    def inner_atoms(self) -> tuple[Array, ...]:
+        """Values inside the support that have a probability of their own, at which integrals are split."""
+        return ()
 
     @capability
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
@@ -404,9 +412,8 @@ class Law(Module):
 def _require_number(operand: Number) -> Number:
     if isinstance(operand, Law):
         raise TypeError(
-            "arithmetic takes a law and a number, since two laws do not say how their losses depend on each other. "
-            "For a function of one loss, such as what a layer leaves, apply it to law.sample(key, n); for several "
-            "losses, use monte_carlo with a Copula"
+            "two laws can only be added, as independent losses, since they do not say how they depend on each other. "
+            "What a layer leaves is Layer(...).retained; for dependent losses, use monte_carlo with a Copula"
         )
     return operand
 

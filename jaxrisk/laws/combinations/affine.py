@@ -57,6 +57,10 @@ class Affine(Law):
     def batch_shape(self) -> Shape:
         return np.broadcast_shapes(self.base.batch_shape, self.factor.shape, self.shift.shape)
 
+    @property
+    def is_rising(self) -> bool:
+        return self._sign > 0
+
     def support(self) -> tuple[Number, Number]:
         def mapped(end: Array) -> Array:
             finite = jnp.isfinite(end)  # an infinite end has no derivative
@@ -71,6 +75,8 @@ class Affine(Law):
         at_atom: Array | bool = self.base.is_count
         if not at_atom and self.base.may_end_in_atoms and not self.base.is_atomless:
             at_atom = (z == low) | (z == high)
+        for atom in self.base.inner_atoms():
+            at_atom |= z == atom
         # A density takes the Jacobian of the map. An atom's probability does not.
         return self.base.log_prob(z) - jnp.where(at_atom, 0, jnp.log(jnp.abs(self.factor)))
 
@@ -136,6 +142,9 @@ class Affine(Law):
 
     def as_scenarios(self) -> Law | None:
         return mapped_scenarios(self.base, lambda x: self.factor[..., None] * x + self.shift[..., None])
+
+    def inner_atoms(self) -> tuple[Array, ...]:
+        return tuple(self.shift + self.factor * atom for atom in self.base.inner_atoms())
 
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         return by_sums_if_discrete(self, "mean_of", phi)

@@ -1,13 +1,13 @@
-"""What an insurer pays of a loss."""
+"""What an insurer pays of a loss, and what is left of it."""
 
 from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxrisk.core.pytree import is_traced, replace
+from jaxrisk.core.pytree import is_traced, replace, unchecked
 from jaxrisk.core.types import Number
 from jaxrisk.data.constraints import checked
 from jaxrisk.data.inputs import as_parameter
@@ -19,7 +19,73 @@ from jaxrisk.laws.law import Law, by_sums_if_discrete
 from jaxrisk.numerics.random.streams import Shape, Stream
 
 
-class Layer(Law):
+class _Part(Law):
+    """A rising function `_of_loss` of a loss, which a deductible and a limit define."""
+
+    is_atomless = False
+    may_end_in_atoms = True
+    law: Law
+    deductible: Array
+    limit: Array
+
+    @staticmethod
+    def _share(loss: Array, deductible: Array, limit: Array) -> Array:
+        raise NotImplementedError
+
+    def _of_loss(self, loss: Array) -> Array:
+        return self._share(loss, self.deductible, self.limit)
+
+    @property
+    def batch_shape(self) -> Shape:
+        return np.broadcast_shapes(self.law.batch_shape, self.deductible.shape, self.limit.shape)
+
+    def with_batch_shape(self, shape: Shape) -> Self:
+        return replace(
+            self,
+            deductible=jnp.broadcast_to(self.deductible, shape),
+            limit=jnp.broadcast_to(self.limit, shape),
+            law=self.law.with_batch_shape(shape),
+        )
+
+    def valid_lanes(self) -> Array | bool:
+        return self.law.valid_lanes() & jnp.isfinite(self.deductible) & (self.limit > self.deductible)
+
+    def support(self) -> tuple[Number, Number]:
+        low, high = map(self._of_loss, bounds_of(self.law))
+        return low, high
+
+    def quantile_at(self, p: Array, tail: Array) -> Array:
+        return self._of_loss(self.law.quantile_at(p, tail))
+
+    def draw_from(self, stream: Stream, shape: Shape) -> Array:
+        return self._of_loss(self.law.draw_from(stream, shape))
+
+    def inner_atoms(self) -> tuple[Array, ...]:
+        return tuple(map(self._of_loss, self.law.inner_atoms()))
+
+    def expected_deficit(self, threshold: Array) -> Array:
+        return by_sums_if_discrete(self, "expected_deficit", threshold)
+
+    def as_scenarios(self) -> Scenarios | None:
+        return mapped_scenarios(self.law, lambda x: self._share(x, self.deductible[..., None], self.limit[..., None]))
+
+    def variance(self) -> Array:
+        return jnp.where(jnp.isfinite(self.mean()), self.central_moments_of((2,))[0], jnp.inf)
+
+    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
+        return by_sums_if_discrete(self, "central_moments_of", orders)
+
+    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
+        return by_sums_if_discrete(self, "centred_cumulant", centre)
+
+    def mean_of(self, phi: Callable[[Array], Number]) -> Array:
+        return by_sums_if_discrete(self, "mean_of", phi)
+
+    def distorted_mean(self, weight: Distortion) -> Array:
+        return by_sums_if_discrete(self, "distorted_mean", weight)
+
+
+class Layer(_Part):
     """The part of each loss X between a deductible and a limit: min(max(X, deductible), limit) − deductible.
 
     A loss below the deductible counts, as a payment of zero. So the law has a probability of its own at zero and at
@@ -42,9 +108,6 @@ class Layer(Law):
         Klugman, Panjer and Willmot (2019), Loss Models: From Data to Decisions.
     """
 
-    is_atomless = False
-    may_end_in_atoms = True
-
     def __init__(self, law: Law, deductible: Number = 0.0, limit: Number = np.inf) -> None:
         if not (isinstance(law, Law) and law.is_single_law):
             raise TypeError(f"law must be one law with its parameters, such as LogNormal(0.0, 2.0); got {law!r}")
@@ -57,26 +120,15 @@ class Layer(Law):
             raise ValueError("limit must be above deductible: it is the loss at which payment stops, not the most paid")
 
     @property
-    def batch_shape(self) -> Shape:
-        return np.broadcast_shapes(self.law.batch_shape, self.deductible.shape, self.limit.shape)
+    def retained(self) -> Law:
+        """The law of what the layer leaves of the same loss: min(X, deductible) + (X − limit)⁺."""
+        return unchecked(Retained, law=self.law, deductible=self.deductible, limit=self.limit)
 
-    def with_batch_shape(self, shape: Shape) -> Self:
-        return replace(
-            self,
-            deductible=jnp.broadcast_to(self.deductible, shape),
-            limit=jnp.broadcast_to(self.limit, shape),
-            law=self.law.with_batch_shape(shape),
-        )
-
-    def valid_lanes(self) -> Array | bool:
-        return self.law.valid_lanes() & jnp.isfinite(self.deductible) & (self.limit > self.deductible)
-
-    def _paid(self, loss: Array) -> Array:
-        return _payment(loss, self.deductible, self.limit)
-
-    def support(self) -> tuple[Number, Number]:
-        low, high = map(self._paid, bounds_of(self.law))
-        return low, high
+    @staticmethod
+    def _share(loss: Array, deductible: Array, limit: Array) -> Array:
+        payment = jnp.where(loss < limit, loss, limit) - deductible
+        nothing = jnp.where(jnp.isnan(loss), loss, 0)
+        return jnp.where(loss > deductible, payment, nothing)
 
     def log_prob(self, x: Array) -> Array:
         at_limit = x >= self.limit - self.deductible
@@ -87,12 +139,6 @@ class Layer(Law):
 
     def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
         return both_tails(self.law, x + self.deductible)
-
-    def quantile_at(self, p: Array, tail: Array) -> Array:
-        return self._paid(self.law.quantile_at(p, tail))
-
-    def draw_from(self, stream: Stream, shape: Shape) -> Array:
-        return self._paid(self.law.draw_from(stream, shape))
 
     def mean(self) -> Array:
         return self.expected_excess(jnp.zeros(self.batch_shape, self.deductible.dtype))
@@ -110,30 +156,54 @@ class Layer(Law):
             excess = jnp.where(cancels, generic.partial_moment(self, non_negative, side=1), excess)
         return jnp.where(start < self.limit, excess, 0) + non_negative - threshold
 
+
+class Retained(_Part):
+    """Built by `Layer.retained`. Every loss within the layer leaves the deductible, which is therefore an atom."""
+
+    def __repr__(self) -> str:
+        return f"{unchecked(Layer, **vars(self))!r}.retained"
+
+    @staticmethod
+    def _share(loss: Array, deductible: Array, limit: Array) -> Array:
+        is_above = loss > limit
+        above = jnp.where(is_above, loss, 0) - jnp.where(is_above, limit, 0)
+        return jnp.where(loss > deductible, deductible, loss) + above
+
+    def _largest_loss(self, x: Array) -> Array:
+        """The largest loss that leaves x."""
+        return jnp.where(x < self.deductible, x, x - self.deductible + self.limit)
+
+    def inner_atoms(self) -> tuple[Array, ...]:
+        return (*super().inner_atoms(), self.deductible)
+
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        return both_tails(self.law, self._largest_loss(x))
+
+    def log_prob(self, x: Array) -> Array:
+        at_atom = x == self.deductible
+        mass = both_tails(self.law, generic.just_below(self.deductible))[1] - both_tails(self.law, self.limit)[1]
+        return jnp.where(at_atom, jnp.log(jnp.where(at_atom, mass, 1)), self.law.log_prob(self._largest_loss(x)))
+
+    def mean(self) -> Array:
+        """c − E (c − R)⁺ + E (R − c)⁺, in which nothing cancels if c is a typical value."""
+        centre = lax.stop_gradient(jnp.minimum(self.law.centre_and_spread()[0], self.deductible))
+        return centre - self.expected_deficit(centre) + self.expected_excess(centre)
+
+    def expected_excess(self, threshold: Array) -> Array:
+        """That of the layer from the threshold up to the deductible, and that of the loss above the limit."""
+        is_below = threshold < self.deductible
+        start = jnp.where(is_below, threshold, self.deductible)
+        below = unchecked(Layer, law=self.law, deductible=start, limit=self.deductible).expected_excess(0 * start)
+        is_capped = self.limit < jnp.inf
+        resumed = jnp.where(is_below, 0, threshold - self.deductible) + jnp.where(is_capped, self.limit, start)
+        return below + jnp.where(is_capped, self.law.expected_excess(resumed), 0)
+
     def expected_deficit(self, threshold: Array) -> Array:
-        return by_sums_if_discrete(self, "expected_deficit", threshold)
-
-    def as_scenarios(self) -> Scenarios | None:
-        return mapped_scenarios(self.law, lambda x: _payment(x, self.deductible[..., None], self.limit[..., None]))
-
-    def variance(self) -> Array:
-        return jnp.where(jnp.isfinite(self.mean()), self.central_moments_of((2,))[0], jnp.inf)
-
-    def central_moments_of(self, orders: tuple[int, ...]) -> list[Array]:
-        return by_sums_if_discrete(self, "central_moments_of", orders)
-
-    def centred_cumulant(self, centre: Array) -> Callable[[Array], Array]:
-        return by_sums_if_discrete(self, "centred_cumulant", centre)
-
-    def mean_of(self, phi: Callable[[Array], Number]) -> Array:
-        return by_sums_if_discrete(self, "mean_of", phi)
-
-    def distorted_mean(self, weight: Distortion) -> Array:
-        return by_sums_if_discrete(self, "distorted_mean", weight)
-
-
-def _payment(loss: Array, deductible: Array, limit: Array) -> Array:
-    """The part of a loss that lies in the layer. NaN stays NaN."""
-    payment = jnp.where(loss < limit, loss, limit) - deductible
-    nothing = jnp.where(jnp.isnan(loss), loss, 0)
-    return jnp.where(loss > deductible, payment, nothing)
+        """The integral of the cdf: the loss's own up to the deductible, and then again from the limit."""
+        is_below = threshold <= self.deductible
+        up_to_deductible = self.law.expected_deficit(jnp.where(is_below, threshold, self.deductible))
+        further = jnp.where(is_below, 0, threshold - self.deductible)
+        is_capped = self.limit < jnp.inf
+        limit = jnp.where(is_capped, self.limit, self.deductible)
+        above = self.law.expected_deficit(limit + further) - self.law.expected_deficit(limit)
+        return up_to_deductible + jnp.where(is_below, 0, jnp.where(is_capped, above, further))

@@ -1,7 +1,5 @@
 """The total of a random number of losses."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Self
 
@@ -11,49 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxrisk.compilation.derivatives import implicit_root
-from jaxrisk.core import platform
-from jaxrisk.core.contexts import standard_promotion, unsharded
+from jaxrisk.core.contexts import standard_promotion
 from jaxrisk.core.pytree import derived, float_dtype, is_traced, replace
 from jaxrisk.core.types import Number
 from jaxrisk.data.inputs import as_size
-from jaxrisk.execution.mapping import map_in_chunks
 from jaxrisk.laws.combinations.scenarios import Scenarios
-from jaxrisk.laws.counts import pointwise
-from jaxrisk.laws.grids import POINTS_AT_ONCE, Gridded, for_integrals
-from jaxrisk.laws.guards import both_tails, bounds_of
+from jaxrisk.laws.counts.aggregate import Aggregate
+from jaxrisk.laws.counts.total import Line
+from jaxrisk.laws.grids import for_integrals
+from jaxrisk.laws.guards import bounds_of
 from jaxrisk.laws.law import Law
 from jaxrisk.numerics.random.streams import Shape, Stream
-
-_POINTS_ON_ACCELERATOR = 2**22
-
-
-def _map_points(fn: Callable[..., Array], law: "Compound", *args: Array) -> Array:
-    """`fn(law, *args)` for one law and one number at a time, in chunks that bound the memory, of `grad` too."""
-    batch = law.batch_shape
-    shape = jnp.broadcast_shapes(batch, *(x.shape for x in args))
-    size = math.prod(shape)
-    if not size:
-        return jnp.zeros(shape, args[0].dtype)
-
-    # The laws lie along one axis, and each point carries the index of its law.
-    lanes = math.prod(batch)
-    full = replace(law.with_batch_shape(batch), sizes=for_integrals(law.sizes).with_batch_shape(batch))
-    laws = jax.tree.map(lambda leaf: unsharded(leaf).reshape(lanes, *leaf.shape[len(batch) :]), full)
-    lane_index = jnp.arange(lanes, dtype=jnp.int32).reshape(batch)
-
-    at_once = POINTS_AT_ONCE if platform.is_cpu() else _POINTS_ON_ACCELERATOR
-    chunks = math.ceil(size / max(at_once // law.grid_points, 1))
-    width = math.ceil(size / chunks)
-
-    @jax.vmap
-    def of_chunk(point: tuple[Array, ...]) -> Array:
-        lane, *numbers = point
-        return fn(jax.tree.map(lambda leaf: leaf[lane], laws), *numbers)
-
-    points = tuple(jnp.broadcast_to(unsharded(x), shape).ravel() for x in (lane_index, *args))
-    values = of_chunk(points) if chunks == 1 else map_in_chunks(jax.checkpoint(of_chunk), points, width)
-    return values.reshape(shape)
 
 
 def _cumulant(
@@ -65,7 +31,7 @@ def _cumulant(
     return jnp.where(diverges, jnp.inf, of_counts(jnp.where(diverges, 0, inner)) - theta * centre)
 
 
-class Compound(Law, Gridded):
+class Compound(Aggregate):
     """The total X₁ + … + X_N of N independent losses, such as a year's claims.
 
     Its transform E e^(−s·total) = E (E e^(−sX))^N is inverted by the FFT, with exponential tilting. Each result is
@@ -79,6 +45,7 @@ class Compound(Law, Gridded):
 
     Returns:
         A law whose `batch_shape` is what those of `counts` and `sizes` broadcast to. It differentiates in both.
+        Adding it to another law gives the law of their sum, if the two losses are independent.
 
     >>> import jaxrisk as risk
     >>> year = risk.Compound(risk.Poisson(100.0), risk.LogNormal(0.0, 2.0))
@@ -88,11 +55,6 @@ class Compound(Law, Gridded):
     Reference:
         Grübel and Hermesmeier (1999), Computation of compound distributions I: aliasing errors and exponential tilting.
     """
-
-    _static = ("_is_for_shortfall",)
-    _is_for_shortfall = False
-    is_atomless = False
-    may_end_in_atoms = True
 
     def __init__(self, counts: Law, sizes: Law, *, points: int | None = None) -> None:
         for name, law in (("counts", counts), ("sizes", sizes)):
@@ -134,6 +96,16 @@ class Compound(Law, Gridded):
     def is_smooth(self) -> bool:
         return self.sizes.is_atomless and not self.sizes.may_end_in_atoms
 
+    @derived
+    def is_whole(self) -> bool:
+        return self.sizes.is_count
+
+    def lines(self) -> list[Line]:
+        return [Line(self.counts, self.sizes)]
+
+    def for_transforms(self) -> Self:
+        return replace(self, sizes=for_integrals(self.sizes)).with_batch_shape(self.batch_shape)
+
     def support(self) -> tuple[Number, Number]:
         fewest, most = bounds_of(self.counts)
         least, largest = bounds_of(self.sizes)
@@ -161,49 +133,6 @@ class Compound(Law, Gridded):
         zero = jnp.zeros(self.batch_shape, centre.dtype)
         return Partial(_cumulant, full.counts.centred_cumulant(zero), full.sizes.centred_cumulant(zero), centre)
 
-    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        sf = _map_points(pointwise.sf, self, x)
-        return 1 - sf, sf
-
-    def log_prob(self, x: Array) -> Array:
-        if self.sizes.is_count:
-            _, sf = both_tails(self, jnp.stack([jnp.ceil(x) - 1, x]))
-            mass = -jnp.diff(sf, axis=0)[0]
-        elif jax.eval_shape(lambda sizes: sizes.as_scenarios(), self.sizes) is not None:
-            raise TypeError("a Compound of discrete sizes has no density")
-        else:
-            mass = _map_points(pointwise.density, self, x)
-        return jnp.where(mass <= 0, -jnp.inf, jnp.log(jnp.where(mass <= 0, 1, mass)))
-
-    def _partial_moment(self, x: Array, side: int) -> Array:
-        is_added = self._is_for_shortfall or self.serves_integral
-        return _map_points(functools.partial(pointwise.partial_moment, side=side, is_added_to_x=is_added), self, x)
-
-    def expected_excess(self, threshold: Array) -> Array:
-        return self._partial_moment(threshold, 1)
-
-    def expected_deficit(self, threshold: Array) -> Array:
-        return self._partial_moment(threshold, -1)
-
-    def shortfall_at(self, p: Array, tail: Array) -> Array:
-        return Law.shortfall_at(replace(self, _is_for_shortfall=True), p, tail)
-
-    def _with_implicit_derivative(self, x: Array, tail: Array) -> Array:
-        """A quantile `x`, differentiating in the law and in the probability `tail` above it."""
-        return implicit_root(x, lambda x, law, tail: _map_points(pointwise.tail_gap, law, x, tail), self, tail)
-
-    def quantile_at(self, p: Array, tail: Array) -> Array:
-        x = _map_points(pointwise.quantile, *lax.stop_gradient((self, tail)))
-        if not self.serves_integral:
-            # The factor makes a failure's derivative NaN, which would otherwise be zero.
-            return self._with_implicit_derivative(x, tail) * jnp.where(jnp.isnan(x), x, 1)
-        # Beyond the reach of the grids, the total grows as its largest loss does: the single-loss approximation of
-        # Böcker and Klüppelberg (2005), Operational VaR: a closed-form approximation.
-        reached = jnp.maximum(tail, pointwise.least_tail(self, tail))
-        tails_of_one_loss = jnp.minimum(jnp.stack([tail, reached]) / self.counts.mean(), 0.5)
-        largest = for_integrals(self.sizes).quantile_at(1 - tails_of_one_loss, tails_of_one_loss)
-        return self._with_implicit_derivative(x, reached) + (largest[0] - largest[1])
-
     def draw_from(self, stream: Stream, shape: Shape) -> Array:
         """Each loss is drawn, so the law of the draws is exact."""
         fixed = lax.stop_gradient(self)
@@ -215,4 +144,4 @@ class Compound(Law, Gridded):
 
         most = numbers.max(initial=0).astype(jnp.int32)
         totals = lax.fori_loop(jnp.int32(0), most, add_loss, jnp.zeros(numbers.shape, float_dtype(self)))
-        return self._with_implicit_derivative(totals, jnp.zeros_like(totals))
+        return self.with_implicit_derivative(totals, jnp.zeros_like(totals))

@@ -9,10 +9,13 @@ of its own, from 0 to `length`, in which the sizes are capped a little above it.
 a larger loss, whose transform keeps its digits far out in the tail, and whose integral is the mean: rounding sizes to
 a grid, which would add an error for each loss, is not needed.
 
+A total may have several independent lines, each with its own counts and sizes. Their transforms E e^(−s·total) multiply.
+
 Each result is computed on two grids. The first gives it, and the second checks it.
 """
 
 import functools
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +37,13 @@ _PLACES = np.array([0.8, 0.6])  # of the reach: where x lies on the grid that gi
 _NODES, _WEIGHTS = (array / 2 for array in np.polynomial.legendre.leggauss(4))  # Gauss-Legendre on [−½, ½]
 _DEEPER = 4  # the quantiles of the sizes go on for this many powers of e beyond what decides the result
 _MOST_RANGES = 60  # the most that a quantile's search tries
+
+
+class Line(NamedTuple):
+    """A random number of independent losses, none of them negative."""
+
+    counts: Law
+    sizes: Law
 
 
 def _merge_edges(extra_edges: Array, panels: int) -> tuple[Array, Array]:
@@ -83,6 +93,8 @@ def _sizes_rule(sizes: Law, quantiles: Array, length: Array, points: int) -> tup
     low, high = bounds_of(sizes)
     if scenarios is None:
         inner = jnp.where(quantiles >= high, high, jnp.where(quantiles > low, quantiles, low))
+        for atom in sizes.inner_atoms():  # a panel ends there, and moves with it
+            inner = jnp.sort(jnp.append(jnp.where(jnp.isclose(inner, atom, 1e-6, 0), atom, inner), atom))
         breaks = jnp.concatenate([low[None], inner, high[None]])
     else:
         breaks, beyond = scenarios.rising()
@@ -110,10 +122,19 @@ def chance_of_any(counts: Law, chance: Array) -> Array:
     return (jnp.where(is_certain, numbers[None] > 0, given_number) * -jnp.diff(beyond)[None]).sum(1)
 
 
-def _transform(
-    counts: Law, sizes: Law, quantiles: Array, length: Array, contour: Contour
-) -> tuple[Array, Array, Array]:
-    """The transform of y ↦ P(total > y·length); and the capped total's mean and variance, in units of `length`."""
+def _either(chances: Iterable[Array]) -> Array:
+    """1 − Π (1 − chance), without the cancellation."""
+    return functools.reduce(lambda a, b: a + b - a * b, chances)
+
+
+def chance_of_loss(lines: Sequence[Line], zero: Array) -> Array:
+    """P(total > 0)."""
+    return _either(chance_of_any(counts, both_tails(sizes, zero[None])[1])[0] for counts, sizes in lines)
+
+
+def _of_line(line: Line, quantiles: Array, length: Array, contour: Contour) -> tuple[Array, Array, Array]:
+    """1 − E e^(−s·total); and the capped total's mean and variance, all in units of `length`."""
+    counts, sizes = line
     nodes, weights, sf_at_cap = _sizes_rule(sizes, quantiles, length, contour.points)
     size_transform, total_weight = contour.transform(nodes, weights)
     mean_count = counts.mean()
@@ -125,8 +146,16 @@ def _transform(
     # The rule is rough at the highest frequencies. If that took |1 − u| above one, the counts would blow it up.
     overshoot = jnp.maximum((u.real * (u.real - 2) + u.imag**2) / 2, 0)
     u = (u + overshoot) * (1 / (1 + overshoot))
-    transform = chance_of_any(counts, u) * (1 / contour.s)
-    return transform, mean_count * mean_size, variance
+    return chance_of_any(counts, u), mean_count * mean_size, variance
+
+
+def transform_of(
+    lines: Sequence[Line], quantiles: Sequence[Array], length: Array, contour: Contour
+) -> tuple[Array, Array, Array]:
+    """The transform of y ↦ P(total > y·length); and the capped total's mean and variance, in units of `length`."""
+    parts = [_of_line(line, breaks, length, contour) for line, breaks in zip(lines, quantiles, strict=True)]
+    chances, means, variances = zip(*parts, strict=True)
+    return _either(chances) * (1 / contour.s), sum(means[1:], means[0]), sum(variances[1:], variances[0])
 
 
 class GridValues(NamedTuple):
@@ -141,23 +170,25 @@ class GridValues(NamedTuple):
 
 
 def readings(
-    counts: Law, sizes: Law, x: Array, contour: Contour, grids: int = 2, blur: Array | None = None
+    lines: Sequence[Line], x: Array, contour: Contour, grids: int = 2, blur: Array | None = None
 ) -> GridValues:
     """At a positive x, on grids with other nodes. `blur` is the standard deviation of a normal noise to add."""
     points = contour.points
     places = _PLACES[:grids] * contour.reach
-    _, size_sf = both_tails(sizes, jnp.stack([0 * x, lax.stop_gradient(x)]))  # at zero and at x
-    depth = lax.stop_gradient(log(size_sf[0]) - log(size_sf[1])) + _DEEPER
 
-    def on_grid(place: Array, quantiles: Array, sf_reader: Array, density_reader: Array) -> tuple[Array, ...]:
+    def breaks_of(sizes: Law) -> Array:
+        _, (at_zero, at_x) = lax.stop_gradient(both_tails(sizes, jnp.stack([0 * x, x])))
+        return _quantiles(sizes, at_zero * _levels(points, log(at_zero) - log(at_x) + _DEEPER)[:grids])
+
+    def on_grid(place: Array, quantiles: list[Array], sf_reader: Array, density_reader: Array) -> tuple[Array, ...]:
         length = x / place
-        transform, mean, _ = _transform(counts, sizes, quantiles, length, contour)
+        transform, mean, _ = transform_of(lines, quantiles, length, contour)
         if blur is not None:
             transform *= jnp.exp((contour.s * (blur / length)) ** 2 / 2)
         # Dividing a transform by s integrates the function, and multiplying by s differentiates it.
         unit_excess = ((mean - transform) * (1 / contour.s) * sf_reader[0]).real.sum()
         unit_density = -(transform * contour.s * density_reader).real.sum()
-        beyond_cap = counts.mean() * sizes.expected_excess(_CAP * length)
+        beyond_cap = sum(counts.mean() * sizes.expected_excess(_CAP * length) for counts, sizes in lines)
         sf = (transform[None] * sf_reader).real.sum(1)
         rounding = 2 * jnp.finfo(x.dtype).eps * mean * length
         density = unit_density / length
@@ -165,7 +196,7 @@ def readings(
         deficit = x - (mean - unit_excess) * length
         return sf, density, excess, deficit, rounding
 
-    quantiles = _quantiles(sizes, size_sf[0] * _levels(points, depth)[:grids])
+    quantiles = [breaks_of(line.sizes) for line in lines]
     with_neighbours = places[:, None] * (1 + np.array([0, -4, 4]) / (points * contour.reach))
     sf_reader = jnp.asarray(contour.reader(with_neighbours))
     # A derivative magnifies the rule's roughness, so the density's highest frequency grows more slowly than the grid.
@@ -173,7 +204,7 @@ def readings(
     sf, density, excess, deficit, rounding = jax.vmap(on_grid)(
         places.astype(x.dtype), quantiles, sf_reader, density_reader
     )
-    sf_at_zero = chance_of_any(counts, size_sf[:1])[0]
+    sf_at_zero = chance_of_loss(lines, jnp.zeros_like(x))
     return GridValues(sf_at_zero=sf_at_zero, sf=sf, density=density, excess=excess, deficit=deficit, rounding=rounding)
 
 
@@ -191,6 +222,20 @@ def _quantile_guess(counts: Law, losses: Array, tails: Array, largest: Array, ta
     return largest * (counts.mean() * mean + jnp.sqrt(1 + jnp.maximum(-1.4 * jnp.log(2 * tail) * variance, 0)))
 
 
+def breaks_and_guess(lines: Sequence[Line], tail: Array, points: int) -> tuple[list[Array], Array]:
+    """For each line, the quantiles at which panels end, with a row for each grid; and a guess of the total's."""
+    breaks, guess = [], jnp.zeros_like(tail)
+    for counts, sizes in lines:
+        _, positive = both_tails(sizes, jnp.zeros_like(tail))
+        single_loss_tail = jnp.clip(tail / counts.mean(), jnp.finfo(tail.dtype).tiny ** 0.5, positive / 2)
+        tails = positive * _levels(points, log(positive / single_loss_tail) + _DEEPER)
+        losses = _quantiles(sizes, jnp.append(tails, single_loss_tail))
+        breaks.append(losses[:-1].reshape(2, -1))
+        of_line = _quantile_guess(counts, breaks[-1][0], tails[0], largest=losses[-1], tail=tail)
+        guess += jnp.where(positive > 0, of_line, 0)
+    return breaks, guess
+
+
 class _RangeSearch(NamedTuple):
     """The state of `quantile_of`. Positions are counted in cells of the first grid."""
 
@@ -206,29 +251,24 @@ class _RangeSearch(NamedTuple):
     sf_error: Array  # the probability's error, by the second grid; NaN until then
 
 
-def quantile_of(counts: Law, sizes: Law, tail: Array, positive: Array, contour: Contour) -> tuple[Array, Array, Array]:
+def quantile_of(lines: Sequence[Line], tail: Array, contour: Contour) -> tuple[Array, Array, Array]:
     """The x with P(total > x) = tail; its relative error; and that probability's own error. Nothing differentiates.
 
     Each iteration tabulates P(total > x) over a range. If the table crosses `tail` too near either end, the range is
     rescaled. Otherwise cubic interpolation gives x, and one more iteration checks it on the second grid. The check is
     part of the same loop, so that one program serves both.
-
-    `positive` is P(size > 0).
     """
     points = contour.points
     cell_count = round(points * contour.reach)
     cells = jnp.arange(cell_count, dtype=jnp.int32)
     place, check_place = (_PLACES * contour.reach).tolist()
 
-    single_loss_tail = jnp.clip(tail / counts.mean(), jnp.finfo(tail.dtype).tiny ** 0.5, positive / 2)
-    tails = positive * _levels(points, log(positive / single_loss_tail) + _DEEPER)
-    losses = _quantiles(sizes, jnp.append(tails, single_loss_tail))
-    quantiles = losses[:-1].reshape(2, -1)  # a row for each grid
+    quantiles, guess = breaks_and_guess(lines, tail, points)
 
     def step(state: _RangeSearch) -> _RangeSearch:
         is_check = ~jnp.isnan(state.x)
-        grid_quantiles = jnp.where(is_check, quantiles[1], quantiles[0])
-        transform, mean, variance = _transform(counts, sizes, grid_quantiles, state.length, contour)
+        grid_quantiles = [jnp.where(is_check, rows[1], rows[0]) for rows in quantiles]
+        transform, mean, variance = transform_of(lines, grid_quantiles, state.length, contour)
         sf = contour.table(transform)
 
         # The start of the table is skipped, as the ripples of the jump at zero fill it.
@@ -275,7 +315,6 @@ def quantile_of(counts: Law, sizes: Law, tail: Array, positive: Array, contour: 
     def is_unfinished(state: _RangeSearch) -> Array:
         return (state.iteration < _MOST_RANGES) & (state.length > 0) & (state.length < jnp.inf)
 
-    guess = _quantile_guess(counts, quantiles[0], tails[0], largest=losses[-1], tail=tail)
     zero = jnp.int32(0)
     nan = jnp.full_like(tail, jnp.nan)
     start = _RangeSearch(

@@ -12,6 +12,7 @@ from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import Module, is_traced, replace
 from jaxrisk.core.types import Data, Number
 from jaxrisk.data.constraints import POSITIVE, checked
+from jaxrisk.laws.grids import with_tables
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.joint.ellipse import checked_matrix, distances, labels_of, log_density_at, root_of
 from jaxrisk.laws.joint.joint import JointLaw, over_batch
@@ -154,7 +155,8 @@ class Copula(JointLaw):
 
     def noise(self) -> Noise:
         root = self._nan_if_invalid(root_of(self.correlation))
-        return Noise(self.df, loc=jnp.zeros_like(root[0]), root=root, margins=Margins(self.marginals, self.df))
+        marginals = tuple(map(with_tables, self.marginals))
+        return Noise(self.df, loc=jnp.zeros_like(root[0]), root=root, margins=Margins(marginals, self.df))
 
     def log_density(self, x: Array) -> Array:
         if any(law.is_count or (law.may_end_in_atoms and not law.is_atomless) for law in self.marginals):

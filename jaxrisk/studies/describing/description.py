@@ -32,13 +32,14 @@ from jaxrisk.factors.plugin_normal import PlugInNormal
 from jaxrisk.inference.bayes.bayesian import Bayesian
 from jaxrisk.inference.bayes.conjugate import ExponentialGamma, NormalInverseGamma
 from jaxrisk.laws.combinations.affine import Affine
-from jaxrisk.laws.combinations.layer import Layer
+from jaxrisk.laws.combinations.layer import Layer, Retained
 from jaxrisk.laws.combinations.mixture import Mixture, ScaleMixture
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.combinations.spliced import Spliced
 from jaxrisk.laws.counts.compound import Compound
 from jaxrisk.laws.counts.negative_binomial import NegativeBinomial
 from jaxrisk.laws.counts.poisson import Poisson
+from jaxrisk.laws.counts.sums import Sum
 from jaxrisk.laws.families.burr import Burr
 from jaxrisk.laws.families.exponential import Exponential
 from jaxrisk.laws.families.gamma import Gamma
@@ -95,6 +96,8 @@ _PARTS: dict[str, tuple[type, str]] = {
     "Poisson": (Poisson, "rate"),
     "NegativeBinomial": (NegativeBinomial, "mu size"),
     "Layer": (Layer, "law deductible limit"),
+    "Retained": (Retained, "law deductible limit"),
+    "Sum": (Sum, "terms"),
     "Compound": (Compound, "counts sizes points"),
     "Affine": (Affine, "base factor shift sign=_sign"),
     "Mixture": (Mixture, "components weights"),
