@@ -101,7 +101,7 @@ class Simulator(NamedTuple):
         kernel = ScenarioKernel(book, stream, layout, self.measure)
         revalued = run.revalue(kernel)
         losses, ratios = jax.tree.map(jnp.ravel, revalued)
-        changes = kernel.factors_of(jnp.arange(len(losses), dtype=jnp.int32))
+        changes = kernel.book.noise(kernel.noise_of(jnp.arange(len(losses), dtype=jnp.int32)))
         scenarios, _, _ = weighed(self.measure, losses, ratios, layout)
         return Simulation(changes.T, scenarios, run.estimates_of(self.measure, revalued, layout))
 

@@ -52,8 +52,9 @@ class Empirical(MeasureEstimator):
         measure: a `Measure`, or a dict of them.
 
     Returns:
-        An estimator, called as in `Estimator.__call__`, with `weights=` and `nan_policy=`, on losses that are positive
-        and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a dict of measures.
+        An estimator, called as in `Estimator.__call__`, with `weights=` or `likelihood_ratios=`, and `nan_policy=`, on
+        losses that are positive and on axis 0. It gives an `Estimate` with the columns' shape, or a dict of them for a
+        dict of measures.
 
     >>> import jaxrisk as risk
     >>> estimate = risk.Empirical(risk.VaR(0.9))(range(1, 101))
@@ -63,6 +64,8 @@ class Empirical(MeasureEstimator):
     Reference:
         Hampel (1974), The influence curve and its role in robust estimation.
     """
+
+    takes_ratios = True
 
     def __init__(self, measure: Measure | Mapping[str, Measure]) -> None:
         self.measure = checked_each(_checked, measure, "measure")

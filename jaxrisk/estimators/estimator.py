@@ -18,6 +18,7 @@ from jaxrisk.data.columns import Rules
 from jaxrisk.data.sample import Later, Sample
 from jaxrisk.estimators.calling import estimate_columns, estimate_one
 from jaxrisk.estimators.coverage_warnings import ObservedData
+from jaxrisk.estimators.importance import estimate_by_ratios
 from jaxrisk.measures.measure import Measure, Measures
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.reporting.named import Named, OneOrNamed, each, parts_of
@@ -27,6 +28,7 @@ from jaxrisk.results.estimate import Estimate, Estimates, blamed_on, explained
 # What holds for an estimator need not for a subclass that computes something else.
 _SHORTCUTS = (
     "takes_weights",
+    "takes_ratios",
     "takes_gaps",
     "check_weighted",
     "pads",
@@ -99,6 +101,7 @@ class Estimator(Extensible):
     fewest: int = 2
     needs_key: bool = False
     takes_weights: bool = False
+    takes_ratios = False  # whether it is the measure of the sample itself, which likelihood ratios give too
     in_time_order: bool = False
     observation_ndim: int = 0  # the axes of one observation
     searches_interval: bool = False  # whether it was asked for an interval that it finds along with the value
@@ -139,6 +142,7 @@ class Estimator(Extensible):
         stderr: bool = True,
         nan_policy: str = "propagate",
         weights: Data | None = None,
+        likelihood_ratios: Data | None = None,
     ) -> Estimates:
         """Estimate from each column of a sample.
 
@@ -149,10 +153,14 @@ class Estimator(Extensible):
             nan_policy: under "propagate" a NaN gives NaN and `ok=False`. "omit" leaves it out, so that columns may
                 differ in length, and "raise" refuses it.
             weights: the observations' relative probabilities: a vector, or an array shaped like the sample.
+            likelihood_ratios: in place of `weights`, those of your own importance sampling, which are not normalised.
+                Only `Empirical` of VaR or ES takes them.
 
         Returns:
             An `Estimate` with the columns' shape; or for a dict of measures a dict of them, from one fit.
         """
+        if likelihood_ratios is not None:
+            return estimate_by_ratios(self, sample, likelihood_ratios, bool(stderr), nan_policy, weights)
         return estimate_columns(self, sample, key, bool(stderr), nan_policy, weights)
 
     def of_sample(self, sample: Sample, key: Array | None, errors: bool) -> Estimates:

@@ -9,15 +9,15 @@ from jaxrisk.core.types import AnyArray, Data
 from jaxrisk.data.inputs import as_floats
 
 
-def checked_weights(weights: Data, size: int, axis: int, of: str) -> AnyArray:
+def checked_weights(weights: Data, size: int, axis: int, of: str, name: str = "weights") -> AnyArray:
     """Non-negative weights with `size` entries along `axis`; they need not sum to one."""
-    array = as_floats(weights, "weights")
+    array = as_floats(weights, name)
     if array.ndim == 0 or array.shape[axis] != size:
-        raise ValueError(f"weights has shape {array.shape}, but there are {size} {of} (on axis {axis})")
+        raise ValueError(f"{name} has shape {array.shape}, but there are {size} {of} (on axis {axis})")
     if not is_traced(array):
         host = np.asarray(array)
         if not np.all(np.isfinite(host) & (host >= 0)) or not np.all(host.sum(axis) > 0):
-            raise ValueError("weights must be finite and non-negative, and not all zero")
+            raise ValueError(f"{name} must be finite and non-negative, and not all zero")
     return array
 
 

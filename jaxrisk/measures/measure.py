@@ -30,6 +30,7 @@ from jaxrisk.laws.grids import law_jit
 from jaxrisk.laws.guards import masked
 from jaxrisk.laws.law import Law
 from jaxrisk.laws.weights import checked_weights
+from jaxrisk.measures.likelihood_ratios import check_ratios, mass_from_ratios
 from jaxrisk.numerics.order.ranked import HostRanks, Rank, Ranks, SampleRanks
 from jaxrisk.reporting.named import checked_each
 from jaxrisk.results.estimate import Estimate, explained
@@ -98,6 +99,7 @@ class Measure(Extensible):
         losses: Law | Data,
         *,
         weights: Data | None = ...,
+        likelihood_ratios: Data | None = ...,
         axis: int | None = ...,
         nan_policy: str = ...,
         keep_names: Literal[False] = ...,
@@ -109,6 +111,7 @@ class Measure(Extensible):
         losses: Data,
         *,
         weights: Data | None = ...,
+        likelihood_ratios: Data | None = ...,
         axis: int = ...,
         nan_policy: str = ...,
         keep_names: Literal[True],
@@ -119,6 +122,7 @@ class Measure(Extensible):
         losses: Law | Data,
         *,
         weights: Data | None = None,
+        likelihood_ratios: Data | None = None,
         axis: int | None = 0,
         nan_policy: str = "propagate",
         keep_names: bool = False,
@@ -128,6 +132,8 @@ class Measure(Extensible):
         Args:
             losses: a law, or a sample; positive is a loss.
             weights: the observations' relative probabilities: a vector, or an array shaped like the sample.
+            likelihood_ratios: in place of `weights`, those of your own importance sampling. They are not normalised:
+                P(loss > x) is Σ ratioᵢ·1{lossᵢ > x}/n. Only a measure of the tail alone, VaR or ES, takes them.
             axis: that of the observations; None for all.
             nan_policy: "propagate" makes the result NaN if a loss is; or "omit", or "raise".
             keep_names: for a DataFrame, True gives a pandas Series under the names of its columns (or, with `axis=1`,
@@ -136,7 +142,13 @@ class Measure(Extensible):
         Returns:
             The risk, positive for a loss, with the shape of the law's batch, or of the sample without `axis`.
         """
-        risk = self._risk_of(losses, weights, axis, one_of(nan_policy, "nan_policy", NAN_POLICIES))
+        one_of(nan_policy, "nan_policy", NAN_POLICIES)
+        if likelihood_ratios is None:
+            risk = self._risk_of(losses, weights, axis, nan_policy)
+        else:
+            sample, ratios = with_ratios(losses, likelihood_ratios, axis, nan_policy)
+            check_ratios(self, ratios, weights)
+            risk = _of_ratios(loosen_levels(self), sample, ratios)
         return named_by_columns(risk, losses, axis, getattr(self, "level", None)) if keep_names else risk
 
     def _risk_of(self, losses: Law | Data, weights: Data | None, axis: int | None, nan_policy: str) -> Array:
@@ -147,8 +159,7 @@ class Measure(Extensible):
         if isinstance(losses, type) and issubclass(losses, Law):
             raise TypeError(f"{losses.__name__} is a family; give it parameters, or fit it with PlugIn")
         sample, weights = _arranged(losses, weights, axis)
-        if nan_policy == "raise" and (is_traced(sample) or np.isnan(sample).any()):
-            raise ValueError("losses holds NaN, or is traced and cannot be checked; use nan_policy='omit'")
+        _refuse_nan(sample, nan_policy)
 
         if weights is not None:
             self.check_weighted()
@@ -285,7 +296,26 @@ def _is_on_host(sample: AnyArray) -> bool:
     return platform.name_of(next(iter(sample.devices()))) == "cpu"
 
 
-def _arranged(losses: Data, weights: Data | None, axis: int | None) -> tuple[AnyArray, AnyArray | None]:
+def _refuse_nan(sample: AnyArray, nan_policy: str) -> None:
+    if nan_policy == "raise" and (is_traced(sample) or np.isnan(sample).any()):
+        raise ValueError("losses holds NaN, or is traced and cannot be checked; use nan_policy='omit'")
+
+
+def with_ratios(losses: Law | Data, ratios: Data, axis: int | None, nan_policy: str) -> tuple[AnyArray, AnyArray]:
+    """A sample and its likelihood ratios, checked, with the observations on axis 0."""
+    if isinstance(losses, Law):
+        raise TypeError("likelihood_ratios belong to a sample; a law carries its own probabilities")
+    if nan_policy == "omit":
+        raise ValueError("likelihood_ratios count every scenario that was drawn, so none can be omitted")
+    sample, checked = _arranged(losses, ratios, axis, "likelihood_ratios")
+    assert checked is not None
+    _refuse_nan(sample, nan_policy)
+    return sample, checked
+
+
+def _arranged(
+    losses: Data, weights: Data | None, axis: int | None, name: str = "weights"
+) -> tuple[AnyArray, AnyArray | None]:
     """The sample and its weights with the observations on axis 0."""
     sample = as_sample(losses, "losses")
     if axis is not None and not -sample.ndim <= axis < sample.ndim:
@@ -302,13 +332,13 @@ def _arranged(losses: Data, weights: Data | None, axis: int | None) -> tuple[Any
 
     if weights is None:
         return arrange(sample), None
-    weights = as_floats(by_rows(weights, losses, "weights", axis or 0), "weights")
+    weights = as_floats(by_rows(weights, losses, name, axis or 0), name)
     if weights.ndim > 1:
         if weights.shape != sample.shape:
-            raise ValueError(f"weights has shape {weights.shape}; pass a vector, or the losses' shape {sample.shape}")
+            raise ValueError(f"{name} has shape {weights.shape}; pass a vector, or the losses' shape {sample.shape}")
         weights = arrange(weights)
     sample = arrange(sample)
-    return sample, checked_weights(weights, len(sample), axis=0, of="losses")
+    return sample, checked_weights(weights, len(sample), axis=0, of="losses", name=name)
 
 
 def _evaluate(law: Law, measure: Measure) -> Array:
@@ -323,6 +353,13 @@ _of_law = law_jit(_evaluate)
 @sized_jit
 def _of_columns(measure: Measure, sample: Array) -> Array:
     return over_columns(lambda x: measure_of(measure, Sample(x)), sample.ndim - 1)(sample)
+
+
+@sized_jit
+def _of_ratios(measure: Measure, sample: Array, ratios: Array) -> Array:
+    losses, ratios = jnp.moveaxis(sample, 0, -1), jnp.moveaxis(ratios, 0, -1).astype(sample.dtype)
+    mass_of = functools.partial(mass_from_ratios, tail=measure.tail_share)
+    return _evaluate(scenarios_of(losses, jnp.vectorize(mass_of, signature="(n),(n)->(n)")(losses, ratios)), measure)
 
 
 @functools.partial(sized_jit, static_argnames=("omit",))

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrisk.core import platform
 
+Operand = TypeVar("Operand")
 Result = TypeVar("Result")
 
 
@@ -17,7 +18,7 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
-def _one_at_a_time(fn: Callable[[Array], Result], matrix: Array) -> Result:
+def _one_at_a_time(fn: Callable[[Operand], Result], matrix: Operand) -> Result:
     sequential = jax.custom_batching.sequential_vmap(fn) if platform.is_cpu() else fn
     return sequential(lax.stop_gradient(matrix))
 
@@ -31,6 +32,22 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 def orthonormal(columns: Array) -> Array:
     """As many orthonormal columns, whose span holds these. They have no derivative."""
     return _one_at_a_time(lambda columns: jnp.linalg.qr(columns)[0], columns)
+
+
+def solver_of(matrix: Array) -> Callable[[Array], Array]:
+    """b ↦ matrix⁻¹·b for a positive definite matrix, whose rows may each have a unit of their own. No derivative.
+
+    What rounding may have taken from the diagonal is added to it.
+    """
+    unit = lax.rsqrt(jnp.diagonal(matrix))
+    ridge = 8 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
+    scaled = matrix * unit[:, None] * unit[None] + ridge
+    root = _one_at_a_time(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), scaled)
+
+    def solve(root_and_b: tuple[Array, Array]) -> Array:
+        return jax.scipy.linalg.cho_solve((root_and_b[0], True), root_and_b[1])
+
+    return lambda b: unit * _one_at_a_time(solve, (root, unit * b))
 
 
 @jax.custom_jvp

@@ -32,10 +32,13 @@ def as_asset_losses(asset_losses: Data, scenario_weights: Data | None) -> tuple[
         raise ValueError(f"asset_losses must have shape (scenarios, assets), got {losses.shape}")
     if scenario_weights is None:
         return losses, None
+    return losses, by_scenario(scenario_weights, asset_losses, losses, "scenario_weights").reshape(losses.shape[-2], -1)
+
+
+def by_scenario(weights: Data, asset_losses: Data, losses: AnyArray, name: str) -> AnyArray:
+    """Checked weights in the order and the precision of `losses`, which were read from `asset_losses`."""
     labels = asset_losses.index if is_pandas(asset_losses) else None
-    count = losses.shape[-2]
-    weightings = checked_weights(by_name(scenario_weights, labels, "scenario_weights"), count, 0, "scenarios")
-    return losses, weightings.reshape(count, -1).astype(losses.dtype)
+    return checked_weights(by_name(weights, labels, name), losses.shape[-2], 0, "scenarios", name).astype(losses.dtype)
 
 
 def portfolio_risk(measure: Callable[..., Array | Estimate], losses: Array, weightings: Array | None) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,18 @@ from jaxrisk.data.labels import by_name, is_pandas, require_date_order
 from jaxrisk.data.sample import Sample
 from jaxrisk.laws.combinations.scenarios import Scenarios
 from jaxrisk.laws.law import Law
+from jaxrisk.measures.likelihood_ratios import check_ratios, mass_from_ratios
 from jaxrisk.measures.measure import Measure
 from jaxrisk.measures.var import VaR
 from jaxrisk.numerics.order.nearby import shares_near, silverman_bandwidth, usual_bandwidth
-from jaxrisk.portfolios.assets import as_asset_losses, by_asset, count_unusable, name_unusable, portfolio_risk
+from jaxrisk.portfolios.assets import (
+    as_asset_losses,
+    by_asset,
+    by_scenario,
+    count_unusable,
+    name_unusable,
+    portfolio_risk,
+)
 from jaxrisk.portfolios.replication import replicated_error
 from jaxrisk.reporting.named import OneOrNamed, checked_each
 from jaxrisk.reporting.status import status_and_caveats
@@ -33,6 +41,29 @@ if TYPE_CHECKING:
 
 # A table of losses (..., scenarios, assets), or a function from the weights to the law of the portfolio's loss.
 _LossModel: TypeAlias = AnyArray | Callable[[Array], Law]
+
+
+class _Ratios(NamedTuple):
+    """Likelihood ratios, whose weights depend on the order of the portfolio's losses."""
+
+    ratios: Array
+    tail: Array
+
+
+_Weightings: TypeAlias = Array | _Ratios  # an array has the shape (scenarios, count)
+
+
+def _weights_for(weightings: _Weightings, portfolio: Array) -> Array:
+    if isinstance(weightings, _Ratios):
+        return mass_from_ratios(portfolio, *weightings)[:, None]
+    return weightings
+
+
+def _reweighted(weightings: _Weightings, factors: Array) -> _Weightings:
+    """As if each scenario had been drawn so many times."""
+    if isinstance(weightings, _Ratios):
+        return weightings._replace(ratios=weightings.ratios * factors / factors.mean())
+    return weightings * factors[:, None]
 
 
 def _smoothed_var(
@@ -52,7 +83,11 @@ def _smoothed_var(
 
 
 def _shares(
-    measure: Callable[..., Array], losses: _LossModel, weights: Array, weightings: Array | None, bandwidth: Array | None
+    measure: Callable[..., Array],
+    losses: _LossModel,
+    weights: Array,
+    weightings: _Weightings | None,
+    bandwidth: Array | None,
 ) -> tuple[Array, Array]:
     """One portfolio's contributions wᵢ·∂ρ/∂wᵢ, and its risk ρ."""
 
@@ -60,9 +95,10 @@ def _shares(
         if callable(losses):
             return measure(losses(weights))
         portfolio = (losses * weights[None]).sum(1)
+        mass = None if weightings is None else _weights_for(weightings, portfolio)
         if getattr(measure, "is_quantile", False):
-            return _smoothed_var(measure, portfolio, weightings, bandwidth)
-        return portfolio_risk(measure, portfolio, weightings)
+            return _smoothed_var(measure, portfolio, mass, bandwidth)
+        return portfolio_risk(measure, portfolio, mass)
 
     total, slopes = jax.value_and_grad(risk)(weights)
     return weights * slopes, total
@@ -70,7 +106,11 @@ def _shares(
 
 @sized_jit
 def _allocate(
-    measure: Callable[..., Array], model: _LossModel, weights: Array, weightings: Array | None, bandwidth: Array | None
+    measure: Callable[..., Array],
+    model: _LossModel,
+    weights: Array,
+    weightings: _Weightings | None,
+    bandwidth: Array | None,
 ) -> tuple[Array, Array]:
     """Each portfolio's contributions; and whether they add up to its risk, as they do for a homogeneous measure."""
 
@@ -90,7 +130,7 @@ def _with_errors(
     measure: Callable[..., Array],
     losses: Array,
     weights: Array,
-    weightings: Array | None,
+    weightings: _Weightings | None,
     bandwidth: Array | None,
 ) -> Estimate:
     """The contributions with their standard errors, by balanced replication."""
@@ -106,7 +146,7 @@ def _errors_of(
     measure: Callable[..., Array],
     losses: Array,
     weights: Array,
-    weightings: Array,
+    weightings: _Weightings,
     bandwidth: Array | None,
     portfolio: Array,
 ) -> Array:
@@ -115,10 +155,11 @@ def _errors_of(
         measure = replace(measure, method="inverted_cdf")  # weights allow no other, and the error is the same
 
     def reweighted(factors: Array) -> Array:
-        return _shares(measure, losses, weights, weightings * factors[:, None], bandwidth)[0]
+        return _shares(measure, losses, weights, _reweighted(weightings, factors), bandwidth)[0]
 
     # If the largest loss fills the tail alone, the sample says nothing of the error, as for `Empirical`.
-    chance_of_largest = (weightings[jnp.argmax(portfolio)] / weightings.sum(0)).max()
+    mass = _weights_for(weightings, portfolio)
+    chance_of_largest = (mass[jnp.argmax(portfolio)] / mass.sum(0)).max()
     fills_tail = chance_of_largest >= (1 - 1e-6) * _tail_share(measure)
     return jnp.where(fills_tail & (weights != 0), jnp.inf, replicated_error(reweighted, portfolio))
 
@@ -177,6 +218,7 @@ def contributions(
     weights: Data | Mapping[str, float],
     *,
     scenario_weights: Data | None = None,
+    likelihood_ratios: Data | None = None,
     bandwidth: Number | None = None,
     stderr: bool = False,
 ) -> "OneOrNamed[Array | pd.Series | Estimate]":
@@ -187,6 +229,8 @@ def contributions(
         asset_losses: (..., scenarios, assets), positive for a loss; or a function from the weights to a law.
         weights: the positions, (..., assets), negative if short. With a DataFrame of losses they go by name.
         scenario_weights: (scenarios,), or (scenarios, count) for the worst case over several weightings.
+        likelihood_ratios: (scenarios,), in their place: those of your own importance sampling, which are not
+            normalised. The measure must be VaR or ES.
         bandwidth: a sample's VaR depends on one scenario, so its derivative is smoothed over those within about this
             distance of it. The default is Silverman's rule, and 0 turns that off.
         stderr: True gives an `Estimate` of the shares, with the sampling error of independent scenarios. It comes from
@@ -210,6 +254,7 @@ def contributions(
             asset_losses=asset_losses,
             weights=weights,
             scenario_weights=scenario_weights,
+            likelihood_ratios=likelihood_ratios,
             bandwidth=bandwidth,
             stderr=stderr,
         )
@@ -219,15 +264,23 @@ def contributions(
         require_date_order(asset_losses, "asset_losses")
     labels = asset_losses.columns if is_pandas(asset_losses) else None
     positions = _as_positions(weights, labels)
+    weightings: _Weightings | AnyArray | None
     if callable(asset_losses):
         model = as_pytree_callable(asset_losses, "asset_losses")
         weightings = None
-        if scenario_weights is not None:
-            raise TypeError("scenario_weights belong to a table of losses; a law carries its own probabilities")
+        for name, given in (("scenario_weights", scenario_weights), ("likelihood_ratios", likelihood_ratios)):
+            if given is not None:
+                raise TypeError(f"{name} belong to a table of losses; a law carries its own probabilities")
         if stderr:
             raise TypeError("stderr needs a table of losses; for the error of a law's parameters use delta_method")
     else:
         model, weightings = as_asset_losses(asset_losses, scenario_weights)
+        if likelihood_ratios is not None:
+            ratios = by_scenario(likelihood_ratios, asset_losses, model, "likelihood_ratios")
+            if ratios.ndim != 1:
+                raise ValueError(f"likelihood_ratios must have one entry for each scenario, got shape {ratios.shape}")
+            check_ratios(measure, ratios, scenario_weights)
+            weightings = _Ratios(jnp.asarray(ratios), jnp.asarray(_tail_share(measure), model.dtype))
         if positions.shape[-1:] != model.shape[-1:]:
             raise ValueError(f"weights has shape {positions.shape}, but asset_losses has {model.shape[-1]} assets")
         if stderr and weightings is None and not isinstance(measure, Measure):

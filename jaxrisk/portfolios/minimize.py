@@ -13,11 +13,11 @@ from jaxrisk.compilation.derivatives import without_derivative
 from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import cast, is_traced, replace
 from jaxrisk.core.types import AnyArray, Data, Number
-from jaxrisk.data.constraints import POSITIVE, checked
+from jaxrisk.data.constraints import NON_NEGATIVE, POSITIVE, checked
 from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.laws.sets.gnormal import checked_covariances
 from jaxrisk.measures.measure import Measure
-from jaxrisk.numerics.solvers.budget import Budget
+from jaxrisk.numerics.solvers.budget import Budget, Trading
 from jaxrisk.portfolios.assets import as_asset_losses, by_asset
 from jaxrisk.portfolios.least_risk import Portfolio, Problem, solve_all
 
@@ -26,9 +26,14 @@ if TYPE_CHECKING:
 
 
 @sized_jit
-def _feasible(limits: Budget) -> tuple[Array, Array, Array]:
-    """For each problem: whether weights within the bounds have the sum, and the return too; and the highest return."""
-    return jax.vmap(lambda budget: (*budget.feasible(), (budget.gains * budget.richest()).sum()))(limits)
+def _feasible(limits: Budget) -> tuple[Array, ...]:
+    """For each problem: `Budget.feasible`; the highest return; whether the turnover is enough, and the least that is."""
+
+    def of_one(budget: Budget) -> tuple[Array, ...]:
+        most = (budget.gains * budget.richest()).sum()
+        return *budget.feasible(), most, budget.allows_turnover(), budget.least_turnover()
+
+    return jax.vmap(of_one)(limits)
 
 
 def minimize_risk(
@@ -42,6 +47,8 @@ def minimize_risk(
     scenario_weights: Data | None = None,
     covariances: Data | None = None,
     tolerance: float = 1e-3,
+    current: Data | Mapping[str, float] | None = None,
+    turnover: Number | None = None,
 ) -> Portfolio:
     """The weights w that minimise a convex measure of asset_losses @ w; by default long only and fully invested.
 
@@ -56,6 +63,8 @@ def minimize_risk(
         covariances: (..., count, assets, assets) in place of `asset_losses`, for the worst case under
             `GNormal.from_covariances`, with the mean loss −expected_returns·w.
         tolerance: the largest `gap` that is `ok`, relative to the risk, or near zero risk to the scale of the losses.
+        current: the weights that are held now, (..., assets); by name with a DataFrame. It goes with `turnover`.
+        turnover: the most that Σ |w − current| may be. Purchases and sales both count, so a switch of 10% takes 0.2.
 
     Returns:
         A portfolio with `weights` (..., assets), which have no derivative; their `risk`, positive for a loss; and
@@ -104,7 +113,7 @@ def minimize_risk(
     low, high = _checked_bounds(bounds, labels)
     floor = jnp.asarray(-jnp.inf) if target_return is None else checked(target_return, "target_return")
     total = None if budget is None else checked(budget, "budget")
-    limits = cast(Budget(low=low, high=high, total=total, gains=gains, floor=floor), data.dtype)
+    limits = cast(Budget(low, high, total, gains, floor, _checked_trading(current, turnover, labels)), data.dtype)
     limits = replace(limits, gains=lax.stop_gradient(limits.gains))
     limits = without_derivative(limits, "minimize_risk has no derivative in its constraints")
     shape, limits = _limits_in_rows(limits, data.shape[:-core_ndim], assets=data.shape[-1])
@@ -143,40 +152,63 @@ def _checked_bounds(bounds: object, labels: "pd.Index | None") -> list[Array]:
     return [checked(by_name(end, labels, "bounds"), "bounds") for end in bounds]
 
 
-def _as_rows(array: AnyArray, shape: tuple[int, ...], core: tuple[int, ...]) -> Array:
-    """One row of the shape `core` for each problem in a batch of this `shape`."""
+def _checked_trading(
+    current: Data | Mapping[str, float] | None, turnover: Number | None, labels: "pd.Index | None"
+) -> Trading | None:
+    if current is None and turnover is None:
+        return None
+    if current is None or turnover is None:
+        raise TypeError("current and turnover go together: the turnover is counted from the current weights")
+    return Trading(checked(by_name(current, labels, "current"), "current"), checked(turnover, "turnover", NON_NEGATIVE))
+
+
+def _as_rows(array: AnyArray, shape: tuple[int, ...], core: tuple[int, ...]) -> Any:
+    """One row of the shape `core` for each problem in a batch of this `shape`. A NumPy table is not copied."""
+    if isinstance(array, np.ndarray):
+        return np.broadcast_to(array, shape + core).reshape(-1, *core)
     return jnp.broadcast_to(array, shape + core).reshape(-1, *core)
 
 
 def _limits_in_rows(limits: Budget, data_batch: tuple[int, ...], assets: int) -> tuple[tuple[int, ...], Budget]:
     """The shape of the batch of problems, and the constraints with a row for each."""
-    low, high, total, gains, floor = limits
+    low, high, total, gains, floor, trading = limits
     try:
         batches = [vector.shape[:-1] for vector in (low, high, gains)]
+        if trading is not None:
+            batches += [trading.current.shape[:-1], trading.turnover.shape]
         shape = np.broadcast_shapes(data_batch, () if total is None else total.shape, floor.shape, *batches)
+        if trading is not None:
+            trading = Trading(_as_rows(trading.current, shape, (assets,)), _as_rows(trading.turnover, shape, ()))
         return shape, Budget(
             low=_as_rows(low, shape, (assets,)),
             high=_as_rows(high, shape, (assets,)),
             total=None if total is None else _as_rows(total, shape, ()),
             gains=_as_rows(gains, shape, (assets,)),
             floor=_as_rows(floor, shape, ()),
+            trading=trading,
         )
     except ValueError:
         raise ValueError(
-            f"bounds and expected_returns must have one entry, or one for each of {assets} assets"
+            f"bounds, expected_returns and current must have one entry, or one for each of {assets} assets"
         ) from None
 
 
 def _refuse_if_infeasible(limits: Budget) -> None:
-    sums, reachable, most = _feasible(limits)
+    sums, reachable, most, can_trade, least = _feasible(limits)
     if is_traced(sums, reachable):
         return
     if not np.all(sums) and limits.total is None:
         raise ValueError("the constraints are infeasible: a lowest weight is above its highest")
     if not np.all(sums):
         raise ValueError("the constraints are infeasible: no weights within bounds sum to the budget; widen the bounds")
+    if not np.all(can_trade):
+        raise ValueError(
+            f"turnover is infeasible: it takes {np.asarray(least)[~np.asarray(can_trade)][0]:.6g} "
+            "to bring the current weights within the bounds and to the budget"
+        )
     failed = ~np.asarray(reachable) & ~np.isnan(most)
+    allowing = "the bounds" if limits.trading is None else "the bounds and the turnover"
     if np.any(failed):
         raise ValueError(
-            f"target_return is infeasible: the most that the bounds allow is {np.asarray(most)[failed][0]:.6g}"
+            f"target_return is infeasible: the most that {allowing} allow is {np.asarray(most)[failed][0]:.6g}"
         )

@@ -56,6 +56,11 @@ class RiskSurface(Module):
     def _has_threshold(self) -> bool:
         return self._is_shortfall and self.losses is not None
 
+    @property
+    def is_linear_programme(self) -> bool:
+        """Whether it is the ES of one set of scenarios."""
+        return self._has_threshold and (self.weightings is None or self.weightings.shape[1] == 1)
+
     def portfolio(self, w: Array) -> Array:
         """The portfolio's loss in each scenario."""
         return jnp.matmul(self.losses, w, precision="highest")

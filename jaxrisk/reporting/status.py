@@ -55,6 +55,7 @@ class Status(enum.IntEnum):
     UNSTABLE_FILTER = 34
     OUTLIER = 35
     NO_MAXIMUM = 36
+    TAIL_NOT_COVERED = 37
 
 
 class Caveat(enum.IntFlag):
@@ -82,6 +83,7 @@ class Caveat(enum.IntFlag):
     WHOLE_LOSSES = enum.auto()
     INFINITE_PREDICTIVE = enum.auto()
     FAR_FROM_UNIT = enum.auto()
+    FEW_IN_TAIL = enum.auto()
 
 
 NO_STANDARD_ERROR = (
@@ -119,7 +121,9 @@ _REASONS = {
         "collapses; use an empirical estimate, or changes over longer periods"
     ),
     Status.NO_FULL_WINDOW: "there is no full window before this day yet",
-    Status.INFEASIBLE: "the constraints are infeasible: no weights within bounds meet the budget and the target return",
+    Status.INFEASIBLE: (
+        "the constraints are infeasible: no weights within bounds meet the budget, the target return and any turnover"
+    ),
     Status.GAP_OPEN: (
         "the gap to the least risk is above the tolerance, so the weights are not proven best; "
         "narrow the bounds, or raise the tolerance"
@@ -137,7 +141,11 @@ _REASONS = {
     Status.VALUE_UNDEFINED: "the portfolio's value is not a number in some scenario",
     Status.WEIGHTS_DEGENERATE: (
         "the importance weights have degenerated: under ten scenarios decide the value, so its error cannot be "
-        "trusted; raise scenarios, which lengthens the pilot too"
+        "trusted; draw more scenarios, which lengthens any pilot too"
+    ),
+    Status.TAIL_NOT_COVERED: (
+        "the mean of the likelihood ratios is below the tail's probability, so no scenario lies below VaR; "
+        "they must not be normalised"
     ),
     Status.BAD_JOINT_LAW: "a parameter of the joint law is out of range, or its matrix is not positive semidefinite",
     Status.BELOW_TRUNCATION: "a loss is below its own truncated_below; add the deductible to each payment",
@@ -229,6 +237,10 @@ _NOTES = {
     Caveat.FAR_FROM_UNIT: (
         "at this scale of the data, float32 may not hold the higher derivatives that r* or a model of your own needs, "
         "so the result may be off; rescale the data, or turn on jax_enable_x64"
+    ),
+    Caveat.FEW_IN_TAIL: (
+        "under ten effective scenarios decide the value, so it is likely too low, and its standard error too small; "
+        "draw more scenarios, or steer them to the tail"
     ),
     Caveat.UNCORRECTED: (
         "r* does not exist at an end of the interval, as when a parameter is on its bound, "

@@ -12,11 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.pytree import cast, replace
 from jaxrisk.measures.measure import Measure
+from jaxrisk.numerics.dense import matmul
+from jaxrisk.reporting.named import OneOrNamed, each
 from jaxrisk.reporting.status import status_and_caveats
 from jaxrisk.results.estimate import Estimate, estimate_of
 from jaxrisk.results.intervals import SkewedInterval
-from jaxrisk.sampling.scenarios import SETS
+from jaxrisk.sampling.scenarios import SETS, ScenarioKernel
 from jaxrisk.sampling.weighing import Weighed, differentiable_value
 
 
@@ -62,5 +65,38 @@ def allocated(sums: Array, total: Estimate) -> Estimate:
     stderr = jnp.where(jnp.isinf(total.stderr), jnp.inf, stderr)
     value = jnp.where(jnp.isnan(total.value), jnp.nan, value)
     interval = SkewedInterval(jnp.zeros_like(value), jnp.full_like(value, 1 / (SETS - 1)))
-    status, _ = status_and_caveats(total)
-    return estimate_of(value, stderr, status, interval=interval)
+    status, caveats = status_and_caveats(total)
+    return estimate_of(value, stderr, status, caveats, interval)
+
+
+def with_contributions(
+    totals: OneOrNamed[Estimate],
+    measures: OneOrNamed[Measure],
+    scenarios: Weighed,
+    kernel: ScenarioKernel,
+    section: Array,
+    lanes: int,
+) -> OneOrNamed[Estimate]:
+    """The estimates, with `contributions` where they can be allocated. The book is revalued again, `lanes` at a time."""
+    measures = cast(measures, scenarios.losses.dtype)
+    kernel = lax.stop_gradient(kernel)
+    count = len(scenarios.losses)
+    lanes = min(lanes, count)
+    slopes = each(lambda measure: jackknife_slopes(measure, scenarios) if can_allocate(measure) else None, measures)
+
+    def of_chunk(chunk: Array) -> OneOrNamed[Array | None]:
+        numbers = chunk * lanes + jnp.arange(lanes, dtype=jnp.int32)
+        losses = kernel.book.by_position(kernel.noise_of(jnp.minimum(numbers, count - 1), section))
+        losses = jnp.nan_to_num(losses)  # a NaN that counts has failed the total
+        return jax.tree.map(lambda slope: matmul(slope.at[:, numbers].get(mode="fill", fill_value=0), losses), slopes)
+
+    def add_chunk(chunk: Array, sums: OneOrNamed[Array | None]) -> OneOrNamed[Array | None]:
+        return jax.tree.map(jnp.add, sums, of_chunk(chunk))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_chunk, jnp.int32(0)))
+    sums = lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // lanes)), add_chunk, zeros)
+
+    def completed(total: Estimate, sums: Array | None) -> Estimate:
+        return total if sums is None else replace(total, contributions=allocated(sums, lax.stop_gradient(total)))
+
+    return each(completed, totals, sums)

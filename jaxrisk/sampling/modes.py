@@ -37,6 +37,7 @@ class Modes(NamedTuple):
     is_new: Array  # whether it is far from the earlier ones
     is_needed: Array  # whether it is the only way to some scenario of the tail
     is_exact: Array  # whether gradients led to it, and not a mean of scenarios
+    is_jump: Array  # whether the gradient at its start cannot account for the loss there
 
 
 def _log_ratio(mean: Array, z: Array) -> Array:
@@ -44,21 +45,24 @@ def _log_ratio(mean: Array, z: Array) -> Array:
     return matmul(mean, z) - (mean**2).sum() / 2
 
 
-def _design_point(book: Probe, start: Array, threshold: Array) -> Array:
+def _design_point(book: Probe, start: Array, threshold: Array) -> tuple[Array, Array]:
     """The point nearest to the origin at which the loss is `threshold`, by the HL-RF iteration.
 
     Each step goes to that point for the loss's tangent plane. See Hasofer and Lind (1974), Exact and invariant
     second-moment code format; and Rackwitz and Fiessler (1978), Structural reliability under combined random load
     sequences.
+
+    It also tells whether the first tangent plane puts the origin in the tail, as no convex loss does, but a jump.
     """
 
-    def step(z: Array, _: None) -> tuple[Array, None]:
+    def step(z: Array, _: None) -> tuple[Array, Array]:
         (loss,), gradients = book.with_gradients(z[:, None])
         direction = unit(gradients[:, 0])
         distance = (direction * z).sum() + (threshold - loss) / (direction * gradients[:, 0]).sum()
-        return jnp.where(jnp.isfinite(distance), distance * direction, z), None
+        return jnp.where(jnp.isfinite(distance), distance * direction, z), loss - (z * gradients[:, 0]).sum()
 
-    return lax.scan(step, start, length=_STEPS)[0]
+    point, at_origin = lax.scan(step, start, length=_STEPS)
+    return point, at_origin[0] >= threshold
 
 
 def _toward_neighbours(start: Array, z: Array, among: Array) -> Array:
@@ -80,12 +84,12 @@ def find_modes(book: Probe, seen: Explored, reach: Array) -> Modes:
     A scenario is covered as well as the twist, or the best of the shifts so far, raises its density.
     """
 
-    def search(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def search(state: tuple[Array, Array], turn: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         cover, means = state
         merit = jnp.where(turn == 0, seen.weights, jnp.where(turn == 1, seen.surprise, -cover))
         chosen = jnp.argmax(jnp.where(seen.in_tail, merit, -jnp.inf))
         start = seen.z[:, chosen]
-        point = _design_point(book, start, seen.threshold)
+        point, is_jump = _design_point(book, start, seen.threshold)
         length = jnp.linalg.norm(point)
         mean = unit(point) * jnp.clip(length + BEYOND, 1, reach + 2)
         # Where gradients lead nowhere, as at a jump, the scenarios that are not yet covered give the direction.
@@ -96,9 +100,9 @@ def find_modes(book: Probe, seen: Explored, reach: Array) -> Modes:
         is_needed = is_new & ((cover[chosen] < 1) | (turn == 1))
         cover = jnp.maximum(cover, _log_ratio(mean, seen.z))
         means = means.at[turn + 1].set(jnp.where(is_new, mean, 0))
-        return (cover, means), (is_new, is_needed, is_exact)
+        return (cover, means), (is_new, is_needed, is_exact, is_jump)
 
     empty = jnp.zeros((MODES + 1, len(seen.z)), seen.z.dtype)  # row 0 is the law itself
     turns = jnp.arange(MODES, dtype=jnp.int32)
-    (_, means), (is_new, is_needed, is_exact) = lax.scan(search, (seen.log_ratio, empty), turns)
-    return Modes(means=means[1:], is_new=is_new, is_needed=is_needed, is_exact=is_exact)
+    (_, means), flags = lax.scan(search, (seen.log_ratio, empty), turns)
+    return Modes(means[1:], *flags)

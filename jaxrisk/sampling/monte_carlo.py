@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrisk.compilation.jit import tuned_jit
 from jaxrisk.core.contexts import inside_transformation
-from jaxrisk.core.pytree import as_pytree_callable, cast, float_dtype
+from jaxrisk.core.pytree import as_pytree_callable, cast, float_dtype, replace
 from jaxrisk.core.types import Number
 from jaxrisk.core.user_code.watching import one_call
 from jaxrisk.data.inputs import as_count, as_key
@@ -25,8 +25,8 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.reporting.named import OneOrNamed, checked_each, each, parts_of
 from jaxrisk.reporting.status import Status, first_failure, nan_if_failed
 from jaxrisk.results.estimate import Estimate
-from jaxrisk.results.report import Metadata, labelled
-from jaxrisk.sampling.run import estimates_of, plan_for, revalue, streamed
+from jaxrisk.results.report import Metadata, labelled, with_metadata
+from jaxrisk.sampling.run import estimates_of, plan_for, revalue, streamed, with_positions
 from jaxrisk.sampling.scenarios import Book, Layout, ScenarioKernel
 
 _NAMES = {"plain": "plain sampling", "sobol": "Sobol points", "importance": "importance sampling on Sobol points"}
@@ -62,7 +62,7 @@ def _at_once(
         noise = kernel.book.noise
         assert isinstance(noise, Noise)
         status = first_failure((jnp.isfinite(noise.root).all() & jnp.isfinite(noise.loc).all(), Status.BAD_JOINT_LAW))
-        estimates = estimates_of(measures, revalue(kernel, lanes), layout)
+        estimates = estimates_of(measures, revalue(kernel, lanes), layout, with_positions(kernel), lanes)
         return each(lambda estimate: nan_if_failed(estimate, status), estimates)
 
     return over_batch(of_law, law)
@@ -89,13 +89,15 @@ def monte_carlo(
 ) -> OneOrNamed[Estimate]:
     """The measure of loss(X) for X from a joint law, from scenarios with the weights wᵢ = p(xᵢ)/q(xᵢ).
 
-    q is the law p itself, unless a pilot run has steered it to the tail with the gradients of `loss`. `grad` gives the
-    value's derivative in the law's parameters and in whatever `loss` reads. It is taken scenario by scenario, so it
-    misses the movement of a jump, such as a digital option's. Scenarios cannot show that a measure is infinite.
+    q is the law p itself, unless a pilot run has steered it to the tail: with the gradients of `loss`, or by the
+    cross-entropy method where the loss moves in jumps, as a credit book's does. `grad` gives the value's derivative in
+    the law's parameters and in whatever `loss` reads. It is taken scenario by scenario, so it misses the movement of a
+    jump, such as a digital option's. Scenarios cannot show that a measure is infinite.
 
     Args:
         measure: a `Measure`, or a dict of them, which share the scenarios.
-        loss: maps one scenario, of shape (factors,), to a number that is positive for a loss, in `jax.numpy`.
+        loss: maps one scenario, of shape (factors,), to a number that is positive for a loss, in `jax.numpy`; or to
+            a vector of such numbers, one for each position, which add up to the book's.
         law: a `MultivariateNormal`, `MultivariateT` or `Copula`. The laws of a batch share their random numbers.
         scenarios: the most revaluations, those of a pilot included; at least 100.
         key: a JAX random key. The scenarios do not depend on the devices or the chunk.
@@ -109,7 +111,9 @@ def monte_carlo(
     Returns:
         An `Estimate` with the shape of the law's batch, positive for a loss; or a dict of them. `stderr` is its Monte
         Carlo error, and has no derivative. `tail_ess` is the effective number of the scenarios that raise the value.
-        `ok` is False if their weights have degenerated.
+        `ok` is False if their weights have degenerated, and `note` says if they are too few. With positions, the
+        estimate of a homogeneous measure at one level has their `contributions`: an `Estimate` with a last axis over
+        the positions, which takes a second revaluation of the scenarios, and has no derivative.
 
     >>> import jax, jax.numpy as jnp, jaxrisk as risk
     >>> law = risk.MultivariateNormal(0.0, [[4.0, 1.0], [1.0, 3.0]])
@@ -146,7 +150,13 @@ def monte_carlo(
             estimates = _one_by_one(stream, law)
     title = f"Monte Carlo by {_NAMES[layout.sampling]}, {layout.scenarios:,} scenarios"
     as_given = checked_each(lambda given: given, measure, "measure")  # `measures` has had its levels loosened
-    return labelled(estimates, as_given, Metadata(title))
+    return labelled(each(lambda estimate: _with_titled_parts(estimate, title), estimates), as_given, Metadata(title))
+
+
+def _with_titled_parts(estimate: Estimate, title: str) -> Estimate:
+    if "contributions" not in vars(estimate):
+        return estimate
+    return replace(estimate, contributions=with_metadata(estimate.contributions, Metadata(f"Contributions, {title}")))
 
 
 def _one_by_one(fn: Callable[[JointLaw], OneOrNamed[Estimate]], law: JointLaw) -> OneOrNamed[Estimate]:

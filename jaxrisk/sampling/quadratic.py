@@ -14,14 +14,14 @@ from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.sampling.proposal import NormalComponents
 from jaxrisk.sampling.slopes import Probe
 
-_RANK = 16  # the directions that get a gamma of their own; all others share their mean
+RANK = 16  # the directions that get a gamma of their own; all others share their mean
 _STEP = 1.5  # in standard deviations. Over so long a step a kink has a gamma, and an option near expiry a moderate one.
 _LEAST_VARIANCE = 0.1
 
 
 def gradients_for(dimension: int) -> int:
     """The revaluations that `Quadratic.of` costs."""
-    return 2 * dimension if dimension <= _RANK else 4 * _RANK
+    return 2 * dimension if dimension <= RANK else 4 * RANK
 
 
 class Quadratic(NamedTuple):
@@ -36,11 +36,11 @@ class Quadratic(NamedTuple):
     def of(cls, book: Probe, dimension: int, stream: Stream, dtype: np.dtype) -> "Quadratic":
         """From central differences of gradients along each axis.
 
-        With more than `_RANK` axes, one step of subspace iteration from a random basis finds the most curved
+        With more than `RANK` axes, one step of subspace iteration from a random basis finds the most curved
         directions, and the random basis estimates the trace. See Halko, Martinsson and Tropp (2011), Finding structure
         with randomness.
         """
-        rank = min(dimension, _RANK)
+        rank = min(dimension, RANK)
         aside = jnp.asarray(1e-3 * (-1) ** np.arange(rank), dtype)[None]  # to either side of a kink at the centre
 
         def probe(basis: Array, _unused: None) -> tuple[Array, tuple[Array, Array, Array, Array]]:

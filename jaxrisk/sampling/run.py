@@ -17,8 +17,9 @@ from jaxrisk.execution.progress import progress_bar
 from jaxrisk.measures.measure import Measure
 from jaxrisk.reporting.named import OneOrNamed, each
 from jaxrisk.results.estimate import Estimate
+from jaxrisk.sampling.allocation import with_contributions
 from jaxrisk.sampling.scenarios import SETS, Layout, ScenarioKernel
-from jaxrisk.sampling.weighing import estimates_of_section, joined
+from jaxrisk.sampling.weighing import estimates_of_section, joined, weighed
 
 Revaluations = tuple[Array, Array | None]  # losses, and any likelihood ratios
 _LEAST_WORK = 32  # numbers in each scenario's largest array, which for few factors is that of the proposal's components
@@ -44,13 +45,42 @@ def revalue(kernel: ScenarioKernel, lanes: int | None = None) -> Revaluations:
     return jax.tree.map(lambda leaf: leaf.reshape(layout.sections, -1), by_set)
 
 
-def estimates_of(measures: OneOrNamed[Measure], revaluations: Revaluations, layout: Layout) -> OneOrNamed[Estimate]:
+def _of_section(
+    measures: OneOrNamed[Measure],
+    revaluations: Revaluations,
+    section: Array,
+    positions: ScenarioKernel | None,
+    layout: Layout,
+    lanes: int,
+) -> OneOrNamed[Estimate]:
+    """With a kernel whose book has `positions`, a second pass over its scenarios gives their contributions."""
+    estimates = estimates_of_section(measures, *revaluations, layout)
+    if positions is None:
+        return estimates
+    scenarios, _, _ = weighed(measures, *revaluations, layout)
+    return with_contributions(estimates, measures, scenarios, positions, section, lanes)
+
+
+def with_positions(kernel: ScenarioKernel) -> ScenarioKernel | None:
+    return kernel if kernel.book.has_positions else None
+
+
+def estimates_of(
+    measures: OneOrNamed[Measure],
+    revaluations: Revaluations,
+    layout: Layout,
+    positions: ScenarioKernel | None = None,
+    lanes: int = 1,
+) -> OneOrNamed[Estimate]:
     """From what `revalue` returns."""
-    sections = lax.map(lambda section: estimates_of_section(measures, section[0], section[1], layout), revaluations)
+    numbered = (revaluations, jnp.arange(layout.sections, dtype=jnp.int32))
+    sections = lax.map(
+        lambda section: _of_section(measures, section[0], section[1], positions, layout, lanes), numbered
+    )
     return each(functools.partial(joined, layout=layout), sections)
 
 
-_of_section = tuned_jit(estimates_of_section, ("layout",))
+_compiled_section = tuned_jit(_of_section, ("layout", "lanes"))
 
 
 @functools.partial(tuned_jit, static_argnames=("layout",))
@@ -73,6 +103,8 @@ def streamed(
 ) -> OneOrNamed[Estimate]:
     """The same scenarios as `revalue` gives, of which one section at a time is held."""
     layout = kernel.layout
+    positions = with_positions(kernel)
+    of_section = functools.partial(_compiled_section, layout=layout, lanes=plan.lanes if positions else 1)
     local_device = next(device for device in plan.devices if device.process_index == jax.process_index())
     pieces = runner.run(kernel, [range(layout.sets)], layout.points, plan, lambda _, piece: piece)
     with progress_bar("monte_carlo", layout.sets, progress) as advance, contextlib.closing(pieces):
@@ -83,7 +115,7 @@ def streamed(
 
         with jax.default_device(local_device):
             sections = [
-                jax.block_until_ready(_of_section(measures, *section, layout=layout))
-                for section in _in_sections(map(counted, pieces))
+                jax.block_until_ready(of_section(measures, section, np.int32(number), positions))
+                for number, section in enumerate(_in_sections(map(counted, pieces)))
             ]
             return sections[0] if len(sections) == 1 else _joined(sections, layout=layout)

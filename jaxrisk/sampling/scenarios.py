@@ -20,7 +20,7 @@ from jaxrisk.core.user_code.watching import NEEDS_VALUES
 from jaxrisk.data.inputs import one_of
 from jaxrisk.execution.chunks import ceil_div
 from jaxrisk.execution.runner import Row
-from jaxrisk.laws.joint.noise import NoiseLike
+from jaxrisk.laws.joint.noise import Noise, NoiseLike
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.random.sobol import normal_scores, sobol
 from jaxrisk.numerics.random.streams import Stream
@@ -86,6 +86,17 @@ class Book(Module):
         self.noise = noise
 
     def __call__(self, z: Array) -> Array:
+        losses = self.by_position(z)
+        return losses.sum(1) if losses.ndim > 1 else losses
+
+    @property
+    def has_positions(self) -> bool:
+        z = jax.ShapeDtypeStruct((self.noise.dimension, 1), float_dtype(self.noise))
+        return jax.eval_shape(self.by_position, z).ndim > 1
+
+    def by_position(self, z: Array) -> Array:
+        """Of shape (draws, positions); or (draws,) if the loss is one number."""
+
         def of_scenario(x: Array) -> Array:
             try:
                 loss = jnp.asarray(self.loss(x))
@@ -94,9 +105,10 @@ class Book(Module):
                     f"the loss {self.loss!r} cannot be compiled; write it with jax.numpy, "
                     "and use jnp.where in place of `if`"
                 ) from error
-            if loss.shape or jnp.iscomplexobj(loss):
+            if loss.ndim > 1 or jnp.iscomplexobj(loss):
                 raise ValueError(
-                    f"loss must map one scenario, of shape {x.shape}, to one real number; it gave shape {loss.shape}"
+                    f"loss must map one scenario, of shape {x.shape}, to one real number, or to one for each position; "
+                    f"it gave shape {loss.shape}"
                 )
             return loss.astype(z.dtype)
 
@@ -119,6 +131,7 @@ class ScenarioKernel(Module):
             self.proposal = steer(
                 probe,
                 dimension=book.noise.dimension,
+                principal=book.noise.principal_directions if isinstance(book.noise, Noise) else None,
                 tail=tail,
                 is_cautious=is_cautious,
                 size=layout.pilot,
@@ -163,11 +176,11 @@ class ScenarioKernel(Module):
         chosen, stratum, strata = self.proposal.strata(point)
         return self.proposal.draw(chosen, self._even_noise(of_set, of_point, point, stratum, strata))
 
-    def factors_of(self, numbers: Array) -> Array:
-        """The scenarios with these numbers, counted set by set, of shape (factors, scenarios)."""
-        sets = (numbers // self.layout.points).astype(jnp.uint32)
+    def noise_of(self, numbers: Array, section: Array | int = 0) -> Array:
+        """That of the scenarios with these numbers, counted set by set within a section; (dimension, scenarios)."""
+        sets = (numbers // self.layout.points + section * SETS).astype(jnp.uint32)
         z, _ = type(self)._draw(lax.stop_gradient(self), (jnp.zeros_like(sets), sets), numbers % self.layout.points)
-        return self.book.noise(z)
+        return z
 
     def __call__(self, row: Row, point: Array) -> tuple[Array, Array | None]:
         z, weights = type(self)._draw(lax.stop_gradient(self), row, point)

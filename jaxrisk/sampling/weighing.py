@@ -10,6 +10,8 @@ from jaxrisk.compilation.derivatives import with_derivative_at, with_derivative_
 from jaxrisk.core.pytree import cast, replace
 from jaxrisk.laws.combinations.scenarios import scenarios_of
 from jaxrisk.laws.combinations.smoothed import smoothed
+from jaxrisk.laws.weights import valid_weights
+from jaxrisk.measures.likelihood_ratios import mass_from_ratios
 from jaxrisk.measures.measure import Measure
 from jaxrisk.numerics.order.nearby import shares_near
 from jaxrisk.numerics.order.selection import weighted_select
@@ -40,6 +42,7 @@ class Weighed(NamedTuple):
     ratios: Array  # the likelihood ratios
     body: Array | None  # the scenarios whose ratios are scaled so that the total is right; None without a proposal
     is_grouped: bool  # whether the sets alone are independent, and not the scenarios
+    tail: Array | None = None  # with a user's own ratios, that of the measure
 
     def mass(self, ratios: Array) -> Array:
         """Probabilities times the number of scenarios.
@@ -47,6 +50,8 @@ class Weighed(NamedTuple):
         The few scenarios of the body have large and noisy ratios. Dividing all by their sum would carry that noise into
         the tail, so only the body's are scaled.
         """
+        if self.tail is not None:
+            return mass_from_ratios(self.losses, ratios, self.tail)
         if self.body is None:
             return ratios
         lower = jnp.where(self.body, ratios, 0)
@@ -151,7 +156,16 @@ def _with_effective_size(
     status = first_failure(
         passed(status), passed(status_and_caveats(estimate)[0]), (~is_degenerate, Status.WEIGHTS_DEGENERATE)
     )
+    caveats = caveats_where((True, caveats), (effective < _FEWEST_EFFECTIVE, Caveat.FEW_IN_TAIL))
     return replace(with_status(estimate, status, caveats), tail_ess=effective)
+
+
+def _estimate(measure: Measure, scenarios: Weighed, is_weighted: bool, status: Array, caveats: Array) -> Estimate:
+    if measure.is_quantile and measure.tail_share is not None:
+        estimate, parts = _quantile(measure, scenarios)
+    else:
+        estimate, parts = _by_influence(measure, scenarios)
+    return _with_effective_size(estimate, parts, is_weighted, status, caveats)
 
 
 def weighed(
@@ -181,15 +195,20 @@ def estimates_of_section(
     """Each measure with its error, from a vector of `losses` and any likelihood `ratios`."""
     measures = cast(measures, losses.dtype)
     scenarios, status, caveats = weighed(measures, losses, ratios, layout)
+    return each(lambda measure: _estimate(measure, scenarios, ratios is not None, status, caveats), measures)
 
-    def of_measure(measure: Measure) -> Estimate:
-        if measure.is_quantile and measure.tail_share is not None:
-            estimate, parts = _quantile(measure, scenarios)
-        else:
-            estimate, parts = _by_influence(measure, scenarios)
-        return _with_effective_size(estimate, parts, ratios is not None, status, caveats)
 
-    return each(of_measure, measures)
+def estimate_from_ratios(measure: Measure, losses: Array, ratios: Array) -> Estimate:
+    """From a vector of independent scenarios, and the likelihood ratios of a user's own importance sampling."""
+    measure, ratios = cast((measure, ratios), losses.dtype)
+    tail = lax.stop_gradient(jnp.asarray(measure.tail_share, losses.dtype))
+    scenarios = Weighed(losses, ratios, body=None, is_grouped=False, tail=tail)
+    status = first_failure(
+        (~jnp.isnan(losses).any(), Status.HOLDS_NAN),
+        (valid_weights(ratios), Status.BAD_WEIGHTS),
+        (ratios.mean() >= tail.max(), Status.TAIL_NOT_COVERED),
+    )
+    return _estimate(measure, scenarios, True, status, caveats_where())
 
 
 def joined(sections: Estimate, layout: Layout) -> Estimate:
@@ -198,12 +217,18 @@ def joined(sections: Estimate, layout: Layout) -> Estimate:
         return jax.tree.map(lambda leaf: leaf[0], sections)
     status, caveats = status_and_caveats(sections)
     value = sections.value.mean(0)
-    inverse_df = jnp.full_like(value, 0.0 if layout.sampling == "plain" else 1 / (layout.sets - layout.sections))
+    is_plain = layout.sampling == "plain" and "tail_ess" in vars(sections)  # contributions always go by sets
+    inverse_df = jnp.full_like(value, 0.0 if is_plain else 1 / (layout.sets - layout.sections))
+    details: dict[str, object] = {}
+    if "tail_ess" in vars(sections):
+        details["tail_ess"] = sections.tail_ess.sum(0)
+    if "contributions" in vars(sections):
+        details["contributions"] = joined(sections.contributions, layout)
     return estimate_of(
         value,
         jnp.sqrt((sections.stderr**2).sum(0)) / layout.sections,
         status.max(0),
         jnp.bitwise_or.reduce(caveats, axis=0),
         SkewedInterval(jnp.zeros_like(value), inverse_df),
-        tail_ess=sections.tail_ess.sum(0),
+        **details,
     )

@@ -13,7 +13,7 @@ from jaxrisk.core.types import Data
 from jaxrisk.data.constraints import checked
 from jaxrisk.data.labels import by_name, is_pandas
 from jaxrisk.numerics import dense, matrices
-from jaxrisk.numerics.special.elementary import log1p
+from jaxrisk.numerics.special.elementary import log1p, sqrt_or_zero
 from jaxrisk.numerics.special.functions import LOG_ROOT_TWO_PI, stirling_error
 
 Matrix = TypeVar("Matrix", Array, np.ndarray)
@@ -22,7 +22,9 @@ _SLACK = 4e-6  # of the largest eigenvalue: what rounding to float32 may cost a 
 
 
 def labels_of(matrix: object) -> tuple[Hashable, ...] | None:
-    """The names of a DataFrame's columns; None for anything else."""
+    """The names of a DataFrame's columns, or of a Series' entries; None for anything else."""
+    if is_pandas(matrix) and matrix.ndim == 1:
+        return tuple(matrix.index)
     if is_pandas(matrix) and matrix.ndim == 2:
         return tuple(matrix.columns)
     return None
@@ -68,11 +70,12 @@ def checked_matrix(given: Data, name: str) -> Array:
     return matrix
 
 
-def require_regular(matrix: Array, name: str) -> None:
+def require_regular(matrix: Array, name: str, is_diagonal: bool = False) -> None:
     """Raise if the matrix is singular to within rounding. A traced one cannot be checked."""
     if is_traced(matrix):
         return
-    _, correlations = _standardised(np.asarray(matrix, float), np)
+    on_host = np.asarray(matrix, float)
+    _, correlations = _standardised(on_host[..., None, None] if is_diagonal else on_host, np)
     factors = correlations.shape[-1]
     rounding = 8 * factors**0.5 * np.finfo(matrix.dtype).eps
     if not _has_cholesky(correlations - rounding * np.eye(factors)):
@@ -85,7 +88,9 @@ def is_symmetric(matrix: Array) -> Array:
 
 
 def root_of(matrix: Array) -> Array:
-    """R with R·Rᵀ = matrix; NaN unless that is symmetric and positive semidefinite."""
+    """R with R·Rᵀ = matrix; NaN unless that is symmetric and positive semidefinite. A vector is a diagonal."""
+    if matrix.ndim == 1:
+        return jnp.where((matrix >= 0).all(), sqrt_or_zero(matrix), jnp.nan)
     sd, correlations = _standardised(matrix, jnp)
     root, eigenvalues = dense.symmetric_root(correlations)
     slack = jnp.maximum(_SLACK * eigenvalues[-1], dense.rounding_of(eigenvalues))
@@ -94,6 +99,8 @@ def root_of(matrix: Array) -> Array:
 
 def distances(matrix: Array, centred: Array) -> tuple[Array, Array]:
     """The squared Mahalanobis distance xᵀ·matrix⁻¹·x of each column x of `centred`, and log det matrix."""
+    if matrix.ndim == 1:  # its diagonal
+        return (centred**2 / matrix[:, None]).sum(0), jnp.log(matrix).sum()
     root = matrices.cholesky(jnp.where(is_symmetric(matrix), (matrix + matrix.T) / 2, jnp.nan))
     whitened = dense.matmul(matrices.invert_lower(root), centred)
     return (whitened * whitened).sum(0), 2 * jnp.log(jnp.diagonal(root)).sum()

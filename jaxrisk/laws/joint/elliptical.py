@@ -1,5 +1,6 @@
 """The multivariate normal and t laws, under which a linear book has a closed form."""
 
+import functools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jaxrisk.compilation.jit import sized_jit
 from jaxrisk.core.pytree import cast, is_traced
 from jaxrisk.core.types import Data, Number
-from jaxrisk.data.constraints import POSITIVE, checked
+from jaxrisk.data.constraints import NON_NEGATIVE, POSITIVE, checked
 from jaxrisk.laws.families.normal import Normal
 from jaxrisk.laws.families.student import StudentT
 from jaxrisk.laws.joint.ellipse import checked_matrix, distances, labels_of, log_density_at, root_of
@@ -18,10 +19,11 @@ from jaxrisk.laws.joint.noise import Noise
 from jaxrisk.laws.law import Law
 
 
-@sized_jit
-def _centre_and_scale(loc: Array, matrix: Array, weights: Array) -> tuple[Array, Array]:
+@functools.partial(sized_jit, static_argnames=("is_diagonal",))
+def _centre_and_scale(loc: Array, matrix: Array, weights: Array, is_diagonal: bool) -> tuple[Array, Array]:
     loc, matrix, weights = cast((loc, matrix, weights))
-    variance = jnp.einsum("...i,...ij,...j->...", weights, matrix, weights, precision="highest")
+    products = "...i,...i,...i->..." if is_diagonal else "...i,...ij,...j->..."
+    variance = jnp.einsum(products, weights, matrix, weights, precision="highest")
     return (loc * weights).sum(-1), jnp.sqrt(variance)
 
 
@@ -41,6 +43,13 @@ class Elliptical(JointLaw):
     @property
     def _parameters(self) -> tuple[Array | None, Array, Array]:
         raise NotImplementedError
+
+    def _checked_matrix(self, given: Data) -> Array:
+        name = f"{self.matrix_name} of {type(self).__name__}"
+        if np.ndim(given) == 1 and len(given):  # type: ignore[arg-type]
+            self._is_diagonal = True
+            return checked(given, name, NON_NEGATIVE)
+        return checked_matrix(given, name)
 
     def _checked_centre(self, given: Data | Mapping[str, float], name: str) -> Array:
         centre = checked(self.in_order(given, name), f"{name} of {type(self).__name__}")
@@ -64,9 +73,10 @@ class Elliptical(JointLaw):
         positions = checked(self.in_order(weights, "weights"), "weights")
         if positions.shape[-1:] != (self.factors,):
             raise ValueError(f"weights has shape {positions.shape}, but the law has {self.factors} factors")
-        centre, scale = _centre_and_scale(loc, matrix, positions)
+        centre, scale = _centre_and_scale(loc, matrix, positions, is_diagonal=self._is_diagonal)
         if is_traced(matrix):  # so it has not been checked
-            scale = jnp.where(_is_valid_matrix(matrix), scale, jnp.nan)
+            is_valid = (matrix >= 0).all(-1) if self._is_diagonal else _is_valid_matrix(matrix)
+            scale = jnp.where(is_valid, scale, jnp.nan)
         if not is_traced(scale) and not np.all(np.asarray(scale) > 0):
             raise ValueError("these weights leave no variance, so the book's loss is a constant, and has no law")
         return Normal(centre, scale) if df is None else StudentT(df, centre, scale)
@@ -82,7 +92,8 @@ class MultivariateNormal(Elliptical):
     Args:
         mean: of shape (..., factors), or one number for all.
         covariance: of shape (..., factors, factors), and positive semidefinite; it may be singular. With a DataFrame,
-            `mean`, `weights` and the points of `log_prob` go by name.
+            `mean`, `weights` and the points of `log_prob` go by name. A vector holds the variances of independent
+            factors, which then need no matrix.
 
     Returns:
         A joint law, for `monte_carlo`, `fit` and `replicate`. Its `batch_shape` is that of the leading axes.
@@ -103,7 +114,7 @@ class MultivariateNormal(Elliptical):
 
     def __init__(self, mean: Data | Mapping[str, float], covariance: Data) -> None:
         vars(self)["mean"] = None  # keeps its place among the leaves; checking it needs the matrix
-        self.covariance = checked_matrix(covariance, "covariance of MultivariateNormal")
+        self.covariance = self._checked_matrix(covariance)
         self.names = labels_of(covariance)
         self.mean = self._checked_centre(mean, "mean")
         self._check_shapes()
@@ -123,7 +134,8 @@ class MultivariateT(Elliptical):
         df: the degrees of freedom; positive.
         loc: the centre, of shape (..., factors), or one number for all.
         scale: the matrix that SciPy calls `shape`, of shape (..., factors, factors), and positive semidefinite; it may
-            be singular. With a DataFrame, `loc`, `weights` and the points of `log_prob` go by name.
+            be singular. With a DataFrame, `loc`, `weights` and the points of `log_prob` go by name. A vector is the
+            diagonal of a matrix that is otherwise zero.
 
     Returns:
         A joint law, for `monte_carlo`, `fit` and `replicate`. Its `batch_shape` is that of the leading axes.
@@ -146,7 +158,7 @@ class MultivariateT(Elliptical):
     def __init__(self, df: Number, loc: Data | Mapping[str, float], scale: Data) -> None:
         self.df = checked(df, "df of MultivariateT", POSITIVE)
         vars(self)["loc"] = None  # keeps its place among the leaves; checking it needs the matrix
-        self.scale = checked_matrix(scale, "scale of MultivariateT")
+        self.scale = self._checked_matrix(scale)
         self.names = labels_of(scale)
         self.loc = self._checked_centre(loc, "loc")
         self._check_shapes()

@@ -28,7 +28,8 @@ class JointLaw(Module):
 
     own_axes: ClassVar[dict[str, int]]  # how many last axes of each parameter are over the factors
     matrix_name: ClassVar[str]  # the parameter of shape (..., factors, factors)
-    _static = ("names",)
+    _static = ("names", "_is_diagonal")
+    _is_diagonal = False  # whether a vector stands for that matrix
     names: tuple[Hashable, ...] | None  # the factors' labels; static, as they decide how named inputs are ordered
 
     @property
@@ -47,7 +48,8 @@ class JointLaw(Module):
 
     def _arrays(self) -> dict[str, tuple[Array, int]]:
         """By name, each parameter that is present, with the number of its axes that are over the factors."""
-        return {name: (vars(self)[name], axes) for name, axes in self.own_axes.items() if vars(self)[name] is not None}
+        own_axes = self.own_axes | ({self.matrix_name: 1} if self._is_diagonal else {})
+        return {name: (vars(self)[name], axes) for name, axes in own_axes.items() if vars(self)[name] is not None}
 
     def _check_shapes(self) -> None:
         try:
@@ -96,7 +98,8 @@ class JointLaw(Module):
         points = as_floats(self.in_order(x, "x"), "x")
         if points.shape[-1:] != (self.factors,):
             raise ValueError(f"x must have the law's {self.factors} factors on its last axis, got shape {points.shape}")
-        require_regular(getattr(self, self.matrix_name), f"{self.matrix_name} of {type(self).__name__}")
+        name = f"{self.matrix_name} of {type(self).__name__}"
+        require_regular(getattr(self, self.matrix_name), name, self._is_diagonal)
         return _log_prob(self, points)
 
 

@@ -6,12 +6,12 @@ from typing import Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrisk.core.pytree import Module, replace, unchecked
 from jaxrisk.laws.families.gamma import Gamma
 from jaxrisk.laws.families.normal import normal_sf
-from jaxrisk.numerics.dense import matmul
+from jaxrisk.numerics.dense import matmul, orthonormal
 from jaxrisk.numerics.interpolation import cubic
 
 # The table of the t law's mixing variable. A normal number is beyond its reach once in 10¹⁵ draws.
@@ -73,7 +73,10 @@ class NoiseLike(Protocol):
 
 
 class Noise(Module):
-    """z ↦ margins(loc + root·z·mixing). Under a t law the first entry of z gives the mixing, through a table."""
+    """z ↦ margins(loc + root·z·mixing). Under a t law the first entry of z gives the mixing, through a table.
+
+    A vector `root` stands for a diagonal matrix.
+    """
 
     def __init__(
         self, df: Array | None, loc: Array, root: Array, margins: Callable[[Array], Array] | None = None
@@ -90,6 +93,14 @@ class Noise(Module):
             return self.root.shape[-1]
         return self.root.shape[-1] + 1
 
+    def principal_directions(self, start: Array) -> Array:
+        """Those along which z moves many factors together, by subspace iteration from the columns of `start`."""
+        if self.root.ndim == 1:
+            return start[:, :0]
+        lengths = jnp.linalg.norm(self.root, axis=1, keepdims=True)
+        root = jnp.pad(self.root / jnp.where(lengths > 0, lengths, 1), [(0, 0), (self.dimension - len(self.root), 0)])
+        return lax.fori_loop(0, 4, lambda _, basis: orthonormal(matmul(root.T, matmul(root, basis))), start)
+
     def tabulated(self) -> Self:
         """Nearly the same, but without a search for each quantile, so far quicker to compile and to run."""
         if isinstance(self.margins, TabulatedMargins | None):
@@ -98,11 +109,10 @@ class Noise(Module):
 
     def __call__(self, z: Array) -> Array:
         """From shape (dimension, draws) to (factors, draws)."""
-        if self.table is None:
-            x = matmul(self.root, z)
-        else:
-            mixing = mixing_at(self.table, z[0])
-            x = matmul(self.root, z[1:]) * mixing[None]
+        normal = z if self.table is None else z[1:]
+        x = self.root[:, None] * normal if self.root.ndim == 1 else matmul(self.root, normal)
+        if self.table is not None:
+            x *= mixing_at(self.table, z[0])[None]
         if self.margins is None:
             return self.loc[:, None] + x
         return self.margins(x)

@@ -1,0 +1,253 @@
+"""The least ES of scenarios, by a primal-dual interior-point method.
+
+It is the linear programme of Rockafellar and Uryasev (2000): minimise t + Σ pᵢ·uᵢ/tail, where the excess uᵢ is at least
+zero and at least lossᵢ − t. Each step is Mehrotra's predictor and corrector; see Nocedal and Wright (2006), Numerical
+Optimization, chapter 14. The excesses are eliminated, which leaves equations in the weights and t alone.
+
+Their matrix is a weighted sum over the scenarios, in which those near VaR soon weigh far more than all others. So only
+they are summed, and a multiple of one fixed matrix stands for the rest; see Tits, Absil and Woessner (2006), Constraint
+reduction for linear programs with many inequality constraints. That affects the speed alone: the multipliers of the
+scenarios give a lower bound, and the search ends when it meets the ES of the best weights so far.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrisk.core.types import PyTree
+from jaxrisk.numerics.dense import matmul, solver_of
+from jaxrisk.numerics.solvers.budget import Budget
+from jaxrisk.portfolios.risk_surface import RiskSurface
+from jaxrisk.portfolios.search import Progress, Scaling
+
+_MOST_STEPS = 100
+_NEAR_FOR_EACH_ASSET, _FEWEST_NEAR = 4, 2000  # the scenarios that are summed in the matrix
+_FIRST_GAP = 10.0  # the scenarios' part of the duality gap at the start, in standard deviations of the loss
+_TO_BOUNDARY = 0.99  # the share of the way there that a step may go
+
+
+class _Point(NamedTuple):
+    """The variables, in the units of a `Scaling`."""
+
+    weights: Array
+    losses: Array  # the portfolio's; they follow the weights
+    threshold: Array
+    excesses: Array
+    trades: Array  # at least |weights − current|; empty without a limit on turnover, as are its constraints
+
+
+class _Constraints(NamedTuple):
+    """A number for each inequality, such as its slack or its multiplier."""
+
+    covers_loss: Array
+    excess_positive: Array
+    low: Array
+    high: Array
+    floor: Array
+    covers_purchase: Array
+    covers_sale: Array
+    turnover: Array
+
+
+class _Iterate(NamedTuple):
+    point: _Point
+    slacks: _Constraints
+    multipliers: _Constraints
+
+
+def _total(tree: PyTree) -> Array:
+    return jax.tree.reduce(operator.add, jax.tree.map(jnp.sum, tree))
+
+
+def _moved(start: PyTree, step: PyTree, length: Array) -> PyTree:
+    return jax.tree.map(lambda a, b: a + length * b, start, step)
+
+
+def _room(values: _Constraints, step: _Constraints) -> Array:
+    """The longest multiple of the step that keeps the values positive."""
+    fastest = [jnp.max(-change / value, initial=0) for value, change in zip(values, step, strict=True)]
+    return 1 / jnp.stack(fastest).max()
+
+
+class _Programme:
+    """The linear programme, in the units of a `Scaling`."""
+
+    def __init__(self, surface: RiskSurface, budget: Budget, scaling: Scaling, unit: Array) -> None:
+        self.table, self.budget, self.scaling, self.unit = surface.losses, budget, scaling, unit
+        count, assets = self.table.shape
+        mass = jnp.ones_like(self.table[:, 0]) if surface.weightings is None else surface.weightings[:, 0]
+        self.tail = jnp.asarray(surface.measure.tail_share, unit.dtype)
+        self.caps = mass / (mass.sum() * self.tail)  # of the scenarios' multipliers
+        self.costs = jnp.maximum(self.caps, 1e-6 * self.caps.mean())  # without a cost, an excess would have no bound
+        self.factors = scaling.steps / unit  # turn the table into these units
+        self.sizes = scaling.steps / scaling.size  # turn weights into shares of the portfolio's size
+        self.has_floor = budget.floor > -jnp.inf
+        self.gains = jnp.where(self.has_floor, budget.gains * scaling.steps / scaling.gain_unit, 0)
+        self.near = max(_NEAR_FOR_EACH_ASSET * assets, _FEWEST_NEAR)
+        if count > self.near:
+            sample = self._rows(self.table[:: -(-count // (4 * self.near))])
+            self.typical = matmul(sample.T, sample) / len(sample)
+
+    def _rows(self, table: Array) -> Array:
+        """The derivatives of loss − t in the weights and t."""
+        return jnp.concatenate([table * self.factors[None], -jnp.ones_like(table[:, :1])], 1)
+
+    def losses_at(self, weights: Array) -> Array:
+        return matmul(self.table, weights * self.factors)
+
+    def slacks_at(self, point: _Point) -> _Constraints:
+        budget, steps = self.budget, self.scaling.steps
+        floor = jnp.where(self.has_floor, budget.floor / self.scaling.gain_unit, -1)
+        change = turnover = point.trades
+        if budget.trading is not None:
+            change = point.weights - budget.trading.current / steps
+            turnover = (budget.trading.turnover / self.scaling.size - (self.sizes * point.trades).sum())[None]
+        return _Constraints(
+            covers_loss=point.excesses + point.threshold - point.losses,
+            excess_positive=point.excesses,
+            low=point.weights - budget.low / steps,
+            high=budget.high / steps - point.weights,
+            floor=(self.gains * point.weights).sum() - floor,
+            covers_purchase=point.trades - change,
+            covers_sale=point.trades + change,
+            turnover=turnover,
+        )
+
+    def start(self, risk: Array) -> _Iterate:
+        """Well inside every inequality, with all products of a slack and its multiplier alike."""
+        weights = self.scaling.start / self.scaling.steps
+        losses = self.losses_at(weights)
+        threshold = risk / self.unit
+        trades = weights[:0]
+        typical = jnp.abs(weights).mean() + 1 / (len(weights) * self.sizes.mean())
+        if self.budget.trading is not None:
+            trades = jnp.abs(weights - self.budget.trading.current / self.scaling.steps) + typical
+        point = _Point(weights, losses, threshold, jnp.maximum(losses - threshold, 0) + self.tail, trades)
+        exact = self.slacks_at(point)
+        slacks = _Constraints(*(jnp.maximum(slack, typical) for slack in exact))
+        slacks = slacks._replace(covers_loss=exact.covers_loss, excess_positive=exact.excess_positive)
+        product = _FIRST_GAP / len(losses)
+        return _Iterate(point, slacks, _Constraints(*(product / slack for slack in slacks)))
+
+    def _scenario_matrix(self, weights: Array) -> Array:
+        """Σ weightsᵢ·rowᵢ·rowᵢᵀ; with many scenarios, exactly for those of most weight alone."""
+        if len(weights) <= self.near:
+            rows = self._rows(self.table)
+            return matmul(rows.T, rows * weights[:, None])
+        largest, chosen = lax.top_k(weights, self.near)
+        others = jnp.where(weights < largest[-1], weights, largest[-1])
+        others = (others.sum() - self.near * largest[-1]) / (len(weights) - self.near)
+        rows = self._rows(self.table[chosen]) * jnp.sqrt(jnp.maximum(largest - others, 0))[:, None]
+        return matmul(rows.T, rows) + others * len(weights) * self.typical
+
+    def newton_solver(self, ratios: _Constraints) -> Callable[[_Point], _Point]:
+        """g ↦ the step that solves Jᵀ·diag(ratios)·J·step = g within the budget, for the slacks' Jacobian J."""
+        sizes = self.sizes
+        of_excess = ratios.covers_loss + ratios.excess_positive
+        loss_share = ratios.covers_loss / of_excess
+        block = jnp.diag(ratios.low + ratios.high) + ratios.floor * jnp.outer(self.gains, self.gains)
+        is_trading = self.budget.trading is not None
+        if is_trading:
+            of_trade = ratios.covers_purchase + ratios.covers_sale
+            side = (ratios.covers_purchase - ratios.covers_sale) / of_trade
+            give = 1 / ratios.turnover[0] + (sizes**2 / of_trade).sum()
+            block += jnp.diag(4 * ratios.covers_purchase / of_trade * ratios.covers_sale)
+            block += jnp.outer(side * sizes, side * sizes) / give
+        solve = solver_of(self._scenario_matrix(loss_share * ratios.excess_positive) + jnp.pad(block, (0, 1)))
+        normal = jnp.append(sizes, 0)  # to the plane of weights with one sum
+        across = None if self.budget.total is None else solve(normal)
+
+        def step_for(g: _Point) -> _Point:
+            passed_on = loss_share * g.excesses
+            by_weights = g.weights + self.factors * matmul(g.losses + passed_on, self.table)
+            if is_trading:
+                by_weights += side * (g.trades - sizes * (sizes * g.trades / of_trade).sum() / give)
+            step = solve(jnp.append(by_weights, g.threshold - passed_on.sum()))
+            if across is not None:
+                step -= across * (normal * step).sum() / (normal * across).sum()
+            weights, threshold = step[:-1], step[-1]
+            losses = self.losses_at(weights)
+            trades = g.trades
+            if is_trading:
+                free = g.trades / of_trade + side * weights
+                trades = free - sizes / of_trade * (sizes * free).sum() / give
+            return _Point(
+                weights, losses, threshold, g.excesses / of_excess + loss_share * (losses - threshold), trades
+            )
+
+        return step_for
+
+    def lower_bound(self, multipliers: _Constraints) -> Array:
+        """ES is at least the mean loss under any probabilities within their caps. The multipliers give the best."""
+        chances = self.caps * multipliers.covers_loss / (multipliers.covers_loss + multipliers.excess_positive)
+        missing = 1 - chances.sum()
+        free = chances * (1 - chances / jnp.where(self.caps > 0, self.caps, 1))  # largest near VaR
+        chances = jnp.clip(chances + free * missing / free.sum(), 0, self.caps)
+        missing = 1 - chances.sum()
+        room = jnp.where(missing > 0, self.caps - chances, chances)
+        chances += room * missing / room.sum()
+        of_floor = jnp.where(self.has_floor, multipliers.floor * self.unit / self.scaling.gain_unit, 0)
+        return self.budget.lower_bound(matmul(chances, self.table), of_floor)
+
+
+def _next(programme: _Programme, iterate: _Iterate) -> _Iterate:
+    point, slacks, multipliers = iterate
+    exact, jacobian = jax.linearize(programme.slacks_at, point)
+    transposed = jax.linear_transpose(jacobian, point)
+    residuals = jax.tree.map(operator.sub, exact, slacks)
+    ratios = jax.tree.map(operator.truediv, multipliers, slacks)
+    step_for = programme.newton_solver(ratios)
+
+    def newton_step(products: _Constraints) -> _Iterate:
+        """Towards slack × multiplier = `products`."""
+        (g,) = transposed(jax.tree.map(lambda p, s, d, r: p / s - d * r, products, slacks, ratios, residuals))
+        step = step_for(g._replace(threshold=g.threshold - 1, excesses=g.excesses - programme.costs))
+        of_slacks = jax.tree.map(operator.add, jacobian(step), residuals)
+        of_multipliers = jax.tree.map(
+            lambda p, s, d, ds, z: p / s - d * ds - z, products, slacks, ratios, of_slacks, multipliers
+        )
+        return _Iterate(step, of_slacks, of_multipliers)
+
+    def after(step: _Iterate, share: float) -> _Iterate:
+        primal = jnp.minimum(share * _room(slacks, step.slacks), 1)
+        dual = jnp.minimum(share * _room(multipliers, step.multipliers), 1)
+        return _Iterate(
+            _moved(point, step.point, primal),
+            _moved(slacks, step.slacks, primal),
+            _moved(multipliers, step.multipliers, dual),
+        )
+
+    def mean_product(iterate: _Iterate) -> Array:
+        return _total(jax.tree.map(operator.mul, iterate.slacks, iterate.multipliers)) / sum(s.size for s in slacks)
+
+    predictor = newton_step(jax.tree.map(jnp.zeros_like, slacks))
+    now = mean_product(iterate)
+    target = now * jnp.minimum(mean_product(after(predictor, 1.0)) / now, 1) ** 3
+    corrector = newton_step(jax.tree.map(lambda ds, dz: target - ds * dz, predictor.slacks, predictor.multipliers))
+    return after(corrector, _TO_BOUNDARY)
+
+
+def least_shortfall(surface: RiskSurface, budget: Budget, tolerance: Array) -> Progress:
+    """For the ES of one set of scenarios."""
+    richest = budget.richest()
+    scaling = Scaling.of(surface, budget, richest)
+    first = Progress.at_start(surface, scaling)
+    programme = _Programme(surface, budget, scaling, first.unit)
+    _, feasible = budget.feasible()
+
+    def improve(state: tuple[Array, _Iterate, Progress]) -> tuple[Array, _Iterate, Progress]:
+        steps, iterate, progress = state
+        iterate = _next(programme, iterate)
+        w = budget.repair(iterate.point.weights * scaling.steps, richest)
+        progress = progress.after(surface, scaling, w, programme.lower_bound(iterate.multipliers))
+        return steps + 1, iterate, progress
+
+    def goes_on(state: tuple[Array, _Iterate, Progress]) -> Array:
+        steps, iterate, progress = state
+        return (steps < _MOST_STEPS) & feasible & progress.goes_on(tolerance) & jnp.isfinite(iterate.point.threshold)
+
+    return lax.while_loop(goes_on, improve, (jnp.int32(0), programme.start(first.risk), first))[2]
