@@ -102,8 +102,58 @@ def least_shortfall() -> Race:
     return Race(lambda: risk.minimize_risk(risk.ES(0.95), losses), peers, check, ("HiGHS",))
 
 
+def factor_losses(scenarios: int, assets: int) -> np.ndarray:
+    """Five factors and a common Student scale. It holds one table at a time."""
+    rng = np.random.default_rng(0)
+    factors, loadings = rng.normal(size=(scenarios, 5)), rng.normal(0.3, 0.4, size=(5, assets))
+    losses = rng.normal(size=(scenarios, assets))
+    for start in range(0, scenarios, 1000):
+        losses[start : start + 1000] += factors[start : start + 1000] @ loadings
+    losses *= np.sqrt(5 / rng.chisquare(5, (scenarios, 1))) / 100
+    return losses
+
+
+def by_scenario_generation(losses: np.ndarray, tail: float) -> float:
+    """The dual has a column for each scenario. The worst that it lacks are added, and the simplex method goes on."""
+    import highspy
+
+    count, assets = losses.shape
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    # Maximise v, where v ≤ Σ qᵢ·lossᵢ for each asset, and Σ q = 1.
+    solver.addRows(assets + 1, np.append(np.zeros(assets), 1), np.append(np.full(assets, np.inf), 1), 0, [], [], [])
+    solver.addCol(-1, -np.inf, np.inf, assets, np.arange(assets), -np.ones(assets))
+    is_used, weights, threshold = np.zeros(count, bool), np.full(assets, 1 / assets), -np.inf
+    while True:
+        portfolio = np.where(is_used, -np.inf, 100 * losses @ weights)
+        worst = np.argsort(-portfolio)[: round(1.2 * tail * count)]
+        worst = worst[portfolio[worst] > threshold + 1e-9]
+        if not len(worst):
+            return -solver.getObjectiveValue() / 100
+        is_used[worst] = True
+        columns = sparse.csr_array(np.hstack([100 * losses[worst], np.ones((len(worst), 1))]))
+        zeros = np.zeros(len(worst))
+        caps = zeros + 1 / (tail * count)
+        solver.addCols(len(worst), zeros, zeros, caps, columns.nnz, columns.indptr[:-1], columns.indices, columns.data)
+        solver.run()
+        prices = np.array(solver.getSolution().row_dual)
+        weights, threshold = prices[:-1], -prices[-1]
+
+
+def large_least_shortfall() -> Race:
+    losses = factor_losses(10_000, 392)
+
+    def check(ours: Any, theirs: float) -> None:
+        assert ours.ok
+        np.testing.assert_allclose(ours.risk, theirs, 1e-3)
+
+    peer = Peer("HiGHS, adding scenarios as needed", "tuned", lambda: by_scenario_generation(losses, 0.05))
+    return Race(lambda: risk.minimize_risk(risk.ES(0.95), losses), [peer], check)
+
+
 RACES = {
     "bootstrap of ES: 10,000 × 2,500, of which jaxrisk draws only the tail": bootstrap,
     "1,000 G-expectations": g_expectations,
     "500 least-ES portfolios: 20 × 1,000": least_shortfall,
+    "one least-ES portfolio: 392 × 10,000": large_least_shortfall,
 }

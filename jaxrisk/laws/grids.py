@@ -93,7 +93,7 @@ def for_integrals(law: LawT) -> LawT:
 
 
 def with_tables(law: LawT) -> LawT:
-    """Of a law without a batch: nearly the same, with a table in the place of each grid. Many points then cost little."""
+    """Of a law without a batch: nearly the same, with a table in the place of each grid, for use at many points."""
 
     def tabulated(gridded: Gridded) -> Module:
         return gridded if gridded.batch_shape else gridded.tabulated()  # the members of a mixture have a batch

@@ -32,6 +32,9 @@ from jaxrisk.laws.parameters import interval_of, parameters_of
 from jaxrisk.numerics.random.streams import Shape, Stream
 from jaxrisk.numerics.sums import Moments
 
+# The classes that arithmetic builds. They are laws themselves, so their own modules enter them.
+ARITHMETIC: dict[str, Callable[..., "Law"]] = {}
+
 
 class Law(Module):
     """The law of a loss: a pytree whose parameters broadcast to its `batch_shape`. Larger values are worse.
@@ -77,8 +80,6 @@ class Law(Module):
     is_single_law: ClassVar[bool] = True  # False for a set of laws, which has no density and no draws
     _static = ("_has_parents_forms",)
     _has_parents_forms = False  # True while a user's defining method runs; see `subclasses`
-    _affine_class: ClassVar[Callable[..., "Law"]]  # set by the module of `Affine`, which is a Law itself
-    _sum_class: ClassVar[Callable[..., "Law"]]  # likewise
     __array_ufunc__ = None  # makes NumPy hand `array * law` over to the law
 
     def __init_subclass__(cls) -> None:
@@ -232,7 +233,7 @@ class Law(Module):
 
     def __add__(self, shift: "Number | Law") -> "Law":
         if isinstance(shift, Law):
-            return self._sum_class(self, shift)
+            return ARITHMETIC["sum"](self, shift)
         return self.affine_map(1.0, shift)
 
     def __truediv__(self, divisor: Number) -> "Law":
@@ -373,7 +374,7 @@ class Law(Module):
     @capability
     def affine_map(self, factor: Number, shift: Number) -> "Law":
         """The law of factor·X + shift."""
-        return self._affine_class(self, factor, shift)
+        return ARITHMETIC["affine"](self, factor, shift)
 
     @capability
     def draw_from(self, stream: Stream, shape: Shape) -> Array:

@@ -33,7 +33,7 @@ def check_ratios(measure: object, ratios: AnyArray, other_weights: object = None
         )
 
 
-def mass_from_ratios(losses: Array, ratios: Array, tail: Array | float) -> Array:
+def mass_from_ratios(losses: Array, ratios: Array, tail: Array) -> Array:
     """Weights that sum to n, for vectors of n losses and ratios; NaN unless the ratios reach beyond the `tail`.
 
     From the largest loss down they are the ratios, until n is used up. The lowest loss gets whatever is left.
@@ -45,7 +45,5 @@ def mass_from_ratios(losses: Array, ratios: Array, tail: Array | float) -> Array
     before = jnp.concatenate([jnp.zeros_like(so_far[:1]), so_far[:-1]])
     mass = jnp.where(so_far <= n, falling, jnp.maximum(n - before, 0))
     mass = mass.at[-1].set(jnp.maximum(n - before[-1], 0))
-    is_valid = (
-        (so_far[-1] >= n * jnp.max(jnp.asarray(tail, ratios.dtype))) & (so_far[-1] < jnp.inf) & (ratios >= 0).all()
-    )
+    is_valid = (so_far[-1] >= n * tail.max()) & (so_far[-1] < jnp.inf) & (ratios >= 0).all()
     return jnp.where(is_valid, jnp.zeros_like(ratios).at[order].set(mass), jnp.nan)

@@ -358,7 +358,7 @@ def _of_columns(measure: Measure, sample: Array) -> Array:
 @sized_jit
 def _of_ratios(measure: Measure, sample: Array, ratios: Array) -> Array:
     losses, ratios = jnp.moveaxis(sample, 0, -1), jnp.moveaxis(ratios, 0, -1).astype(sample.dtype)
-    mass_of = functools.partial(mass_from_ratios, tail=measure.tail_share)
+    mass_of = functools.partial(mass_from_ratios, tail=jnp.asarray(measure.tail_share, sample.dtype))
     return _evaluate(scenarios_of(losses, jnp.vectorize(mass_of, signature="(n),(n)->(n)")(losses, ratios)), measure)
 
 

@@ -62,7 +62,7 @@ def _weights_for(weightings: _Weightings, portfolio: Array) -> Array:
 def _reweighted(weightings: _Weightings, factors: Array) -> _Weightings:
     """As if each scenario had been drawn so many times."""
     if isinstance(weightings, _Ratios):
-        return weightings._replace(ratios=weightings.ratios * factors / factors.mean())
+        return replace(weightings, ratios=weightings.ratios * factors / factors.mean())
     return weightings * factors[:, None]
 
 

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.pytree import replace
 from jaxrisk.core.types import PyTree
 from jaxrisk.numerics.dense import matmul, solver_of
 from jaxrisk.numerics.solvers.budget import Budget
@@ -129,7 +130,7 @@ class _Programme:
         point = _Point(weights, losses, threshold, jnp.maximum(losses - threshold, 0) + self.tail, trades)
         exact = self.slacks_at(point)
         slacks = _Constraints(*(jnp.maximum(slack, typical) for slack in exact))
-        slacks = slacks._replace(covers_loss=exact.covers_loss, excess_positive=exact.excess_positive)
+        slacks = replace(slacks, covers_loss=exact.covers_loss, excess_positive=exact.excess_positive)
         product = _FIRST_GAP / len(losses)
         return _Iterate(point, slacks, _Constraints(*(product / slack for slack in slacks)))
 
@@ -157,8 +158,12 @@ class _Programme:
             give = 1 / ratios.turnover[0] + (sizes**2 / of_trade).sum()
             block += jnp.diag(4 * ratios.covers_purchase / of_trade * ratios.covers_sale)
             block += jnp.outer(side * sizes, side * sizes) / give
-        solve = solver_of(self._scenario_matrix(loss_share * ratios.excess_positive) + jnp.pad(block, (0, 1)))
+        matrix = self._scenario_matrix(loss_share * ratios.excess_positive) + jnp.pad(block, (0, 1))
         normal = jnp.append(sizes, 0)  # to the plane of weights with one sum
+        if self.budget.total is not None:
+            # This changes no step within that plane. Without it, scaling a portfolio is a nearly singular direction.
+            matrix += jnp.outer(normal, normal) / (sizes**2 / jnp.diagonal(matrix)[:-1]).sum()
+        solve = solver_of(matrix)
         across = None if self.budget.total is None else solve(normal)
 
         def step_for(g: _Point) -> _Point:
@@ -205,7 +210,7 @@ def _next(programme: _Programme, iterate: _Iterate) -> _Iterate:
     def newton_step(products: _Constraints) -> _Iterate:
         """Towards slack × multiplier = `products`."""
         (g,) = transposed(jax.tree.map(lambda p, s, d, r: p / s - d * r, products, slacks, ratios, residuals))
-        step = step_for(g._replace(threshold=g.threshold - 1, excesses=g.excesses - programme.costs))
+        step = step_for(replace(g, threshold=g.threshold - 1, excesses=g.excesses - programme.costs))
         of_slacks = jax.tree.map(operator.add, jacobian(step), residuals)
         of_multipliers = jax.tree.map(
             lambda p, s, d, ds, z: p / s - d * ds - z, products, slacks, ratios, of_slacks, multipliers

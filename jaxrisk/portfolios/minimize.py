@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @sized_jit
 def _feasible(limits: Budget) -> tuple[Array, ...]:
-    """For each problem: `Budget.feasible`; the highest return; whether the turnover is enough, and the least that is."""
+    """For each problem: `Budget.feasible`; the highest return; and if the turnover is enough, and what would be."""
 
     def of_one(budget: Budget) -> tuple[Array, ...]:
         most = (budget.gains * budget.richest()).sum()

@@ -77,7 +77,7 @@ def with_contributions(
     section: Array,
     lanes: int,
 ) -> OneOrNamed[Estimate]:
-    """The estimates, with `contributions` where they can be allocated. The book is revalued again, `lanes` at a time."""
+    """The estimates, with `contributions` where they can be allocated. It revalues `lanes` scenarios at a time."""
     measures = cast(measures, scenarios.losses.dtype)
     kernel = lax.stop_gradient(kernel)
     count = len(scenarios.losses)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrisk.core.pytree import replace
 from jaxrisk.numerics.dense import matmul, orthonormal, solver_of
 from jaxrisk.numerics.random.streams import Stream
 from jaxrisk.sampling.proposal import NormalComponents, unit
@@ -61,7 +62,7 @@ def _ranks(losses: Array, groups: Array) -> Array:
 
 
 def _forward_selection(features: Array, target: Array) -> tuple[Array, Array]:
-    """The `RANK` rows that explain most of the target, one after another; and for each whether that is beyond chance."""
+    """The `RANK` rows that explain most of the target, one after another; and whether each does so beyond chance."""
     count, size = features.shape
     critical = 2 * math.log(count) + 3  # for t²; the largest of so many is above it by chance once in twenty times
 
@@ -73,7 +74,7 @@ def _forward_selection(features: Array, target: Array) -> tuple[Array, Array]:
         residual -= explained * new
         return (residual, earlier.at[turn].set(new)), (best, explained**2 > critical * (residual**2).mean())
 
-    start = (target, jnp.zeros((RANK, size), target.dtype))
+    start: tuple[Array, Array] = (target, jnp.zeros((RANK, size), target.dtype))
     _, (chosen, is_significant) = lax.scan(step, start, jnp.arange(RANK, dtype=jnp.int32))
     # An early one may stand out only once the later ones have taken their part of the variance.
     return chosen, lax.cummax(is_significant.astype(jnp.int32), reverse=True) > 0
@@ -124,7 +125,7 @@ def candidates_along(factors: Factors, mean: Array, reach: Array, scales: Array 
     def by_law(shares: tuple[float, ...]) -> Array:
         return jnp.concatenate([jnp.asarray(shares[:3], dtype), shares[3] * used / count])
 
-    return Candidates(laws._replace(scales=stretched), basis, by_law(_TRIED), by_law(_LEAST))
+    return Candidates(replace(laws, scales=stretched), basis, by_law(_TRIED), by_law(_LEAST))
 
 
 def refitted(factors: Factors, sample: PilotSample, reach: Array) -> Candidates:

@@ -88,7 +88,7 @@ BAD = {
     "sampling must be one of": {"sampling": "qmc"},
     "at least 100": {"scenarios": 50},
     "needs 512 scenarios": {"scenarios": 300, "sampling": "importance"},
-    "to one real number": {"loss": jnp.exp},
+    "to one real number": {"loss": lambda x: jnp.outer(x, x)},
     "write it with jax.numpy": {"loss": lambda x: np.sum(np.sort(x))},
     "not defined with weights": {"measure": risk.VaR(0.99, method="linear")},
     "pass key": {"key": None},
@@ -185,6 +185,7 @@ def plain_variances(loss, law, level, var, key):
 
 
 ASKED = {"the option book": (40, 400), "its hedged form": (15, 60), "a linear book on a t law with df 4": (30, 100)}
+ASKED |= {"a digital on every factor": 3, "a digital beside a linear book, 100 factors": 4}
 
 
 @pytest.mark.simulation

@@ -16,7 +16,7 @@ from jaxrisk.data.constraints import checked
 from jaxrisk.laws.combinations.scenarios import mapped_scenarios
 from jaxrisk.laws.generic import Distortion, just_below
 from jaxrisk.laws.guards import both_tails, bounds_of
-from jaxrisk.laws.law import Law, by_sums_if_discrete
+from jaxrisk.laws.law import ARITHMETIC, Law, by_sums_if_discrete
 from jaxrisk.numerics.random.streams import Shape, Stream
 
 Result = TypeVar("Result")
@@ -175,4 +175,4 @@ class Affine(Law):
         return self.shift + self.factor * self.base.draw_from(stream, shape)
 
 
-Law._affine_class = Affine
+ARITHMETIC["affine"] = Affine

@@ -152,7 +152,7 @@ def quantile(law: Total, tail: Array) -> Array:
         allowed = _TOLERANCE * jnp.minimum(target, 1 - target) + 4 * (_noise(tail) + contour.damping * target)
         is_accurate = (sf_error <= allowed) | (relative_error <= 4 * _TOLERANCE)
     else:
-        is_cut_off = (law.origin() > law.support()[0]) & (1 - tail < 100 * cut_off_probability(tail.dtype))
+        is_cut_off = (law.origin() > jnp.asarray(law.support()[0])) & (1 - tail < 100 * cut_off_probability(tail.dtype))
         is_accurate = (relative_error <= _TOLERANCE) & ~is_cut_off
     if law.is_whole:
         x = jnp.round(x)

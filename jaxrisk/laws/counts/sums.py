@@ -24,7 +24,7 @@ from jaxrisk.laws.counts.pointwise import cut_off_probability
 from jaxrisk.laws.counts.total import Line
 from jaxrisk.laws.grids import for_integrals, is_on_a_grid, with_tables
 from jaxrisk.laws.guards import bounds_of, each_in_batch
-from jaxrisk.laws.law import Law
+from jaxrisk.laws.law import ARITHMETIC, Law
 from jaxrisk.numerics.random.streams import Shape, Stream
 
 
@@ -154,4 +154,4 @@ class Sum(Aggregate):
         return _added([term.draw_from(stream.child(i), shape) for i, term in enumerate(self.terms)])
 
 
-Law._sum_class = Sum
+ARITHMETIC["sum"] = Sum

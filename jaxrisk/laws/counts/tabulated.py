@@ -28,7 +28,7 @@ _SLOPES = 48  # the quantiles whose derivatives are worked out; those of the oth
 
 
 class Tabulated(Law):
-    """`origin`, or with the probability `positive` more by exp(`log_quantiles`), interpolated in the logit of the level.
+    """`origin`, or with the probability `positive` more by exp(`log_quantiles`), which are at `_LOGITS`.
 
     It has no batch, except on its way through `vmap`.
     """

@@ -9,7 +9,7 @@ of its own, from 0 to `length`, in which the sizes are capped a little above it.
 a larger loss, whose transform keeps its digits far out in the tail, and whose integral is the mean: rounding sizes to
 a grid, which would add an error for each loss, is not needed.
 
-A total may have several independent lines, each with its own counts and sizes. Their transforms E e^(−s·total) multiply.
+A total may have several independent lines, each with its counts and sizes. Their transforms E e^(−s·total) multiply.
 
 Each result is computed on two grids. The first gives it, and the second checks it.
 """
