@@ -118,6 +118,17 @@ CALLS = {
     "errors of contributions": lambda x: risk.contributions(ES, x, [0.5, 0.5], stderr=True).stderr,
     "least risk": lambda x: risk.minimize_risk(ES, x).risk,
     "free hedge": lambda x: risk.minimize_risk(ES, x, bounds=([1, -2], [1, 2]), budget=None).risk,
+    "turnover": lambda x: risk.minimize_risk(ES, x, current=[0.5, 0.5], turnover=0.1).risk,
+    "likelihood ratios": lambda x: risk.Empirical(ES)(x, likelihood_ratios=1 + 0 * x).stderr,
+    "retained": lambda x: risk.Layer(risk.Exponential(x.mean(0)), 0.1, 0.5).retained.mean(),
+    "sum of totals": lambda x: VAR(
+        risk.Compound(risk.Poisson(x.mean(0)), risk.Exponential(1.0), points=512) + risk.Exponential(1.0)
+    ),
+    "positions": lambda x: (
+        risk.monte_carlo(
+            ES, jnp.abs, risk.MultivariateNormal(1.0, x.var(0)), key=KEY, scenarios=512
+        ).contributions.value
+    ),
     "joint law": lambda x: risk.MultivariateT(4.0, 1.0, moments(x)).log_prob(x),
     "joint fit": lambda x: risk.fit(risk.MultivariateT, x).loglik,
     "monte carlo": lambda x: risk.monte_carlo(VAR, jnp.sum, risk.MultivariateNormal(1.0, moments(x)), key=KEY).value,

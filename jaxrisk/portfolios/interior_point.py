@@ -6,8 +6,9 @@ Optimization, chapter 14. The excesses are eliminated, which leaves equations in
 
 Their matrix is a weighted sum over the scenarios, in which those near VaR soon weigh far more than all others. So only
 they are summed, and a multiple of one fixed matrix stands for the rest; see Tits, Absil and Woessner (2006), Constraint
-reduction for linear programs with many inequality constraints. That affects the speed alone: the multipliers of the
-scenarios give a lower bound, and the search ends when it meets the ES of the best weights so far.
+reduction for linear programs with many inequality constraints. The multipliers of the scenarios give a lower
+bound, and the search ends when that meets the ES of the best weights so far. If it does not, as when thousands of
+scenarios are tied at VaR, a second search sums them all.
 """
 
 import operator
@@ -25,7 +26,7 @@ from jaxrisk.numerics.solvers.budget import Budget
 from jaxrisk.portfolios.risk_surface import RiskSurface
 from jaxrisk.portfolios.search import Progress, Scaling
 
-_MOST_STEPS = 100
+_MOST_STEPS = 80
 _NEAR_FOR_EACH_ASSET, _FEWEST_NEAR = 4, 2000  # the scenarios that are summed in the matrix
 _FIRST_GAP = 10.0  # the scenarios' part of the duality gap at the start, in standard deviations of the loss
 _TO_BOUNDARY = 0.99  # the share of the way there that a step may go
@@ -134,18 +135,30 @@ class _Programme:
         product = _FIRST_GAP / len(losses)
         return _Iterate(point, slacks, _Constraints(*(product / slack for slack in slacks)))
 
-    def _scenario_matrix(self, weights: Array) -> Array:
-        """Σ weightsᵢ·rowᵢ·rowᵢᵀ; with many scenarios, exactly for those of most weight alone."""
-        if len(weights) <= self.near:
-            rows = self._rows(self.table)
-            return matmul(rows.T, rows * weights[:, None])
-        largest, chosen = lax.top_k(weights, self.near)
-        others = jnp.where(weights < largest[-1], weights, largest[-1])
-        others = (others.sum() - self.near * largest[-1]) / (len(weights) - self.near)
-        rows = self._rows(self.table[chosen]) * jnp.sqrt(jnp.maximum(largest - others, 0))[:, None]
-        return matmul(rows.T, rows) + others * len(weights) * self.typical
+    def _scenario_matrix(self, weights: Array, sums_all: Array) -> Array:
+        """Σ weightsᵢ·rowᵢ·rowᵢᵀ. Unless it `sums_all`, it is exact for the scenarios of most weight alone."""
+        count = len(weights)
 
-    def newton_solver(self, ratios: _Constraints) -> Callable[[_Point], _Point]:
+        def summed(table: Array, weights: Array) -> Array:
+            rows = self._rows(table) * jnp.sqrt(weights)[:, None]
+            return matmul(rows.T, rows)
+
+        if count <= self.near:
+            return summed(self.table, weights)
+        largest, chosen = lax.top_k(weights, self.near)
+        rest = weights.at[chosen].set(0)
+        others = jnp.where(sums_all, 0, rest.sum() / (count - self.near))
+        matrix = summed(self.table[chosen], jnp.maximum(largest - others, 0)) + others * count * self.typical
+
+        def add_chunk(chunk: Array, matrix: Array) -> Array:
+            numbers = chunk * self.near + jnp.arange(self.near, dtype=jnp.int32)
+            table = self.table.at[numbers].get(mode="clip")
+            return matrix + summed(table, rest.at[numbers].get(mode="fill", fill_value=0))
+
+        chunks = jnp.where(sums_all, -(-count // self.near), 0).astype(jnp.int32)
+        return lax.fori_loop(jnp.int32(0), chunks, add_chunk, matrix)
+
+    def newton_solver(self, ratios: _Constraints, sums_all: Array) -> Callable[[_Point], _Point]:
         """g ↦ the step that solves Jᵀ·diag(ratios)·J·step = g within the budget, for the slacks' Jacobian J."""
         sizes = self.sizes
         of_excess = ratios.covers_loss + ratios.excess_positive
@@ -158,7 +171,7 @@ class _Programme:
             give = 1 / ratios.turnover[0] + (sizes**2 / of_trade).sum()
             block += jnp.diag(4 * ratios.covers_purchase / of_trade * ratios.covers_sale)
             block += jnp.outer(side * sizes, side * sizes) / give
-        matrix = self._scenario_matrix(loss_share * ratios.excess_positive) + jnp.pad(block, (0, 1))
+        matrix = self._scenario_matrix(loss_share * ratios.excess_positive, sums_all) + jnp.pad(block, (0, 1))
         normal = jnp.append(sizes, 0)  # to the plane of weights with one sum
         if self.budget.total is not None:
             # This changes no step within that plane. Without it, scaling a portfolio is a nearly singular direction.
@@ -199,18 +212,29 @@ class _Programme:
         return self.budget.lower_bound(matmul(chances, self.table), of_floor)
 
 
-def _next(programme: _Programme, iterate: _Iterate) -> _Iterate:
+def _next(programme: _Programme, iterate: _Iterate, sums_all: Array) -> _Iterate:
     point, slacks, multipliers = iterate
     exact, jacobian = jax.linearize(programme.slacks_at, point)
     transposed = jax.linear_transpose(jacobian, point)
     residuals = jax.tree.map(operator.sub, exact, slacks)
     ratios = jax.tree.map(operator.truediv, multipliers, slacks)
-    step_for = programme.newton_solver(ratios)
+    step_for = programme.newton_solver(ratios, sums_all)
+
+    def balancing(multipliers: _Constraints) -> _Point:
+        """The step after which these multipliers, changed by −ratios·J·step, balance the costs."""
+        (g,) = transposed(multipliers)
+        return step_for(replace(g, threshold=g.threshold - 1, excesses=g.excesses - programme.costs))
+
+    def refined(step: _Iterate) -> _Iterate:
+        """Iterative refinement, against rounding and the error of the matrix."""
+        more = balancing(jax.tree.map(operator.add, multipliers, step.multipliers))
+        of_slacks = jacobian(more)
+        of_multipliers = jax.tree.map(lambda d, ds: -d * ds, ratios, of_slacks)
+        return jax.tree.map(operator.add, step, _Iterate(more, of_slacks, of_multipliers))
 
     def newton_step(products: _Constraints) -> _Iterate:
         """Towards slack × multiplier = `products`."""
-        (g,) = transposed(jax.tree.map(lambda p, s, d, r: p / s - d * r, products, slacks, ratios, residuals))
-        step = step_for(replace(g, threshold=g.threshold - 1, excesses=g.excesses - programme.costs))
+        step = balancing(jax.tree.map(lambda p, s, d, r: p / s - d * r, products, slacks, ratios, residuals))
         of_slacks = jax.tree.map(operator.add, jacobian(step), residuals)
         of_multipliers = jax.tree.map(
             lambda p, s, d, ds, z: p / s - d * ds - z, products, slacks, ratios, of_slacks, multipliers
@@ -233,7 +257,7 @@ def _next(programme: _Programme, iterate: _Iterate) -> _Iterate:
     now = mean_product(iterate)
     target = now * jnp.minimum(mean_product(after(predictor, 1.0)) / now, 1) ** 3
     corrector = newton_step(jax.tree.map(lambda ds, dz: target - ds * dz, predictor.slacks, predictor.multipliers))
-    return after(corrector, _TO_BOUNDARY)
+    return after(refined(corrector), _TO_BOUNDARY)
 
 
 def least_shortfall(surface: RiskSurface, budget: Budget, tolerance: Array) -> Progress:
@@ -244,15 +268,19 @@ def least_shortfall(surface: RiskSurface, budget: Budget, tolerance: Array) -> P
     programme = _Programme(surface, budget, scaling, first.unit)
     _, feasible = budget.feasible()
 
-    def improve(state: tuple[Array, _Iterate, Progress]) -> tuple[Array, _Iterate, Progress]:
-        steps, iterate, progress = state
-        iterate = _next(programme, iterate)
-        w = budget.repair(iterate.point.weights * scaling.steps, richest)
-        progress = progress.after(surface, scaling, w, programme.lower_bound(iterate.multipliers))
-        return steps + 1, iterate, progress
+    def search(sums_all: Array, progress: Progress) -> Progress:
+        def improve(state: tuple[Array, _Iterate, Progress]) -> tuple[Array, _Iterate, Progress]:
+            steps, iterate, progress = state
+            iterate = _next(programme, iterate, sums_all)
+            w = budget.repair(iterate.point.weights * scaling.steps, richest)
+            return steps + 1, iterate, progress.after(surface, scaling, w, programme.lower_bound(iterate.multipliers))
 
-    def goes_on(state: tuple[Array, _Iterate, Progress]) -> Array:
-        steps, iterate, progress = state
-        return (steps < _MOST_STEPS) & feasible & progress.goes_on(tolerance) & jnp.isfinite(iterate.point.threshold)
+        def goes_on(state: tuple[Array, _Iterate, Progress]) -> Array:
+            steps, iterate, progress = state
+            is_sound = jnp.isfinite(iterate.point.threshold)
+            return (steps < _MOST_STEPS) & feasible & progress.goes_on(tolerance) & is_sound
 
-    return lax.while_loop(goes_on, improve, (jnp.int32(0), programme.start(first.risk), first))[2]
+        return lax.while_loop(goes_on, improve, (jnp.int32(0), programme.start(first.risk), progress))[2]
+
+    searches = 2 if len(programme.table) > programme.near else 1
+    return lax.fori_loop(0, searches, lambda number, progress: search(number > 0, progress), first)

@@ -126,7 +126,7 @@ _REASONS = {
     ),
     Status.GAP_OPEN: (
         "the gap to the least risk is above the tolerance, so the weights are not proven best; "
-        "narrow the bounds, or raise the tolerance"
+        "narrow the bounds, raise the tolerance, or turn on jax_enable_x64"
     ),
     Status.FEW_EXCEEDANCES: "too few losses lie above the threshold for a fit (ties on it do not count); lower it",
     Status.EQUAL_EXCEEDANCES: "the losses above the threshold are all ties, so they show no tail; lower it",

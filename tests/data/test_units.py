@@ -127,6 +127,9 @@ CALLS = {
     "monte carlo": lambda s: risk.monte_carlo(
         ES, jnp.sum, risk.MultivariateT(5.0, 0.0, np.array([[1, 0.5], [0.5, 2]]) * s * s), key=KEY, scenarios=4096
     ),
+    "likelihood ratios": lambda s: risk.Empirical(ES)(
+        np.float32(CLAIMS * s), likelihood_ratios=np.float32(1 / (1 + CLAIMS))
+    ),
     "delta method": lambda s: risk.delta_method(lambda rate: 4.6 / rate[0], [1 / s], [[0.01 / s / s]]),
 }
 RANDOM = (
