@@ -113,8 +113,8 @@ def factor_losses(scenarios: int, assets: int) -> np.ndarray:
     return losses
 
 
-def by_scenario_generation(losses: np.ndarray, tail: float) -> float:
-    """The dual has a column for each scenario. The worst that it lacks are added, and the simplex method goes on."""
+def by_scenario_generation(losses: np.ndarray, tail: float, keeps_basis: bool) -> float:
+    """The dual has a column for each scenario. The worst that it lacks are added, and it is solved again."""
     import highspy
 
     count, assets = losses.shape
@@ -135,6 +135,8 @@ def by_scenario_generation(losses: np.ndarray, tail: float) -> float:
         zeros = np.zeros(len(worst))
         caps = zeros + 1 / (tail * count)
         solver.addCols(len(worst), zeros, zeros, caps, columns.nnz, columns.indptr[:-1], columns.indices, columns.data)
+        if not keeps_basis:
+            solver.clearSolver()
         solver.run()
         prices = np.array(solver.getSolution().row_dual)
         weights, threshold = prices[:-1], -prices[-1]
@@ -147,8 +149,12 @@ def large_least_shortfall() -> Race:
         assert ours.ok
         np.testing.assert_allclose(ours.risk, theirs, 1e-3)
 
-    peer = Peer("HiGHS, adding scenarios as needed", "tuned", lambda: by_scenario_generation(losses, 0.05))
-    return Race(lambda: risk.minimize_risk(risk.ES(0.95), losses), [peer], check)
+    anew = "HiGHS, adding scenarios as needed"
+    peers = [
+        Peer(anew, "plain", lambda: by_scenario_generation(losses, 0.05, keeps_basis=False)),
+        Peer("the same, from its last basis", "tuned", lambda: by_scenario_generation(losses, 0.05, keeps_basis=True)),
+    ]
+    return Race(lambda: risk.minimize_risk(risk.ES(0.95), losses), peers, check, (anew,))
 
 
 RACES = {

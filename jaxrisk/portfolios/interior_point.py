@@ -17,18 +17,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.types import PyTree
 from jaxrisk.numerics.dense import matmul, solver_of
 from jaxrisk.numerics.solvers.budget import Budget
+from jaxrisk.numerics.solvers.newton import choose
 from jaxrisk.portfolios.risk_surface import RiskSurface
 from jaxrisk.portfolios.search import Progress, Scaling
 
 _MOST_STEPS = 80
 _NEAR_FOR_EACH_ASSET, _FEWEST_NEAR = 4, 2000  # the scenarios that are summed in the matrix
-_FIRST_GAP = 10.0  # the scenarios' part of the duality gap at the start, in standard deviations of the loss
+_FIRST_GAP = 30.0  # the scenarios' part of the duality gap at the start, in standard deviations of the loss
+_RIDGE = 3.0  # times an asset's mean variance: how hard the first weights are held to feasible ones
 _TO_BOUNDARY = 0.99  # the share of the way there that a step may go
 
 
@@ -61,6 +65,12 @@ class _Iterate(NamedTuple):
     multipliers: _Constraints
 
 
+class _Search(NamedTuple):
+    steps: Array
+    iterate: _Iterate
+    is_near: Array  # whether the duality gap is about as small as is wanted
+
+
 def _total(tree: PyTree) -> Array:
     return jax.tree.reduce(operator.add, jax.tree.map(jnp.sum, tree))
 
@@ -73,6 +83,21 @@ def _room(values: _Constraints, step: _Constraints) -> Array:
     """The longest multiple of the step that keeps the values positive."""
     fastest = [jnp.max(-change / value, initial=0) for value, change in zip(values, step, strict=True)]
     return 1 / jnp.stack(fastest).max()
+
+
+def _gram(rows: Array) -> Array:
+    columns = lax.optimization_barrier(rows.T)  # a CPU multiplies twice as fast in this layout
+    return matmul(columns, columns.T)
+
+
+def _duality_gap(iterate: _Iterate) -> Array:
+    return _total(jax.tree.map(operator.mul, iterate.slacks, iterate.multipliers))
+
+
+def _rough_gram(rows: Array) -> Array:
+    """In float32, which is twice as fast; the diagonal gets what that rounding may take from it."""
+    gram = _gram(rows.astype(jnp.float32)).astype(rows.dtype)
+    return gram + jnp.diag(8 * float(np.finfo(np.float32).eps - np.finfo(rows.dtype).eps) * jnp.diagonal(gram))
 
 
 class _Programme:
@@ -90,9 +115,8 @@ class _Programme:
         self.has_floor = budget.floor > -jnp.inf
         self.gains = jnp.where(self.has_floor, budget.gains * scaling.steps / scaling.gain_unit, 0)
         self.near = max(_NEAR_FOR_EACH_ASSET * assets, _FEWEST_NEAR)
-        if count > self.near:
-            sample = self._rows(self.table[:: -(-count // (4 * self.near))])
-            self.typical = matmul(sample.T, sample) / len(sample)
+        sample = self._rows(self.table[:: -(-count // (2 * self.near))])
+        self.typical = _rough_gram(sample) / len(sample)
 
     def _rows(self, table: Array) -> Array:
         """The derivatives of loss − t in the weights and t."""
@@ -119,41 +143,48 @@ class _Programme:
             turnover=turnover,
         )
 
-    def start(self, risk: Array) -> _Iterate:
-        """Well inside every inequality, with all products of a slack and its multiplier alike."""
+    def start(self) -> _Iterate:
+        """Near the least variance, well inside every inequality, and with each slack × multiplier alike."""
         weights = self.scaling.start / self.scaling.steps
+        ridge = _RIDGE * jnp.diagonal(self.typical)[:-1].mean()
+        solve = solver_of(self.typical + jnp.diag(jnp.append(jnp.full_like(weights, ridge), 0)))
+        step = solve(-matmul(self.typical[:, :-1], weights))[:-1]
+        if self.budget.total is not None:
+            across = solve(jnp.append(self.sizes, 0))[:-1]
+            step -= across * (self.sizes * step).sum() / (self.sizes * across).sum()
+        weights += step
         losses = self.losses_at(weights)
-        threshold = risk / self.unit
+        spread = jnp.maximum(losses.std(), 0.05)
+        threshold = losses.mean() - spread * ndtri(jnp.minimum(self.tail, 0.5))
         trades = weights[:0]
         typical = jnp.abs(weights).mean() + 1 / (len(weights) * self.sizes.mean())
         if self.budget.trading is not None:
             trades = jnp.abs(weights - self.budget.trading.current / self.scaling.steps) + typical
-        point = _Point(weights, losses, threshold, jnp.maximum(losses - threshold, 0) + self.tail, trades)
+        point = _Point(weights, losses, threshold, jnp.maximum(losses - threshold, 0) + spread, trades)
         exact = self.slacks_at(point)
         slacks = _Constraints(*(jnp.maximum(slack, typical) for slack in exact))
         slacks = replace(slacks, covers_loss=exact.covers_loss, excess_positive=exact.excess_positive)
-        product = _FIRST_GAP / len(losses)
+        product = spread * _FIRST_GAP / len(losses)
         return _Iterate(point, slacks, _Constraints(*(product / slack for slack in slacks)))
 
     def _scenario_matrix(self, weights: Array, sums_all: Array) -> Array:
-        """Σ weightsᵢ·rowᵢ·rowᵢᵀ. Unless it `sums_all`, it is exact for the scenarios of most weight alone."""
+        """Σ weightsᵢ·rowᵢ·rowᵢᵀ. Unless it `sums_all`, only the scenarios of most weight are summed."""
         count = len(weights)
 
-        def summed(table: Array, weights: Array) -> Array:
-            rows = self._rows(table) * jnp.sqrt(weights)[:, None]
-            return matmul(rows.T, rows)
+        def weighted(table: Array, weights: Array) -> Array:
+            return self._rows(table) * jnp.sqrt(weights)[:, None]
 
         if count <= self.near:
-            return summed(self.table, weights)
-        largest, chosen = lax.top_k(weights, self.near)
-        rest = weights.at[chosen].set(0)
-        others = jnp.where(sums_all, 0, rest.sum() / (count - self.near))
-        matrix = summed(self.table[chosen], jnp.maximum(largest - others, 0)) + others * count * self.typical
+            return _gram(weighted(self.table, weights))
+        _, chosen = lax.top_k(weights.astype(jnp.float32), self.near)
+        others = weights.at[chosen].set(0).sum() / (count - self.near)
+        matrix = _rough_gram(weighted(self.table[chosen], jnp.maximum(weights[chosen] - others, 0)))
+        matrix = jnp.where(sums_all, 0, matrix + others * count * self.typical)
 
         def add_chunk(chunk: Array, matrix: Array) -> Array:
             numbers = chunk * self.near + jnp.arange(self.near, dtype=jnp.int32)
             table = self.table.at[numbers].get(mode="clip")
-            return matrix + summed(table, rest.at[numbers].get(mode="fill", fill_value=0))
+            return matrix + _gram(weighted(table, weights.at[numbers].get(mode="fill", fill_value=0)))
 
         chunks = jnp.where(sums_all, -(-count // self.near), 0).astype(jnp.int32)
         return lax.fori_loop(jnp.int32(0), chunks, add_chunk, matrix)
@@ -250,12 +281,9 @@ def _next(programme: _Programme, iterate: _Iterate, sums_all: Array) -> _Iterate
             _moved(multipliers, step.multipliers, dual),
         )
 
-    def mean_product(iterate: _Iterate) -> Array:
-        return _total(jax.tree.map(operator.mul, iterate.slacks, iterate.multipliers)) / sum(s.size for s in slacks)
-
     predictor = newton_step(jax.tree.map(jnp.zeros_like, slacks))
-    now = mean_product(iterate)
-    target = now * jnp.minimum(mean_product(after(predictor, 1.0)) / now, 1) ** 3
+    gap = _duality_gap(iterate)
+    target = gap / sum(slack.size for slack in slacks) * jnp.minimum(_duality_gap(after(predictor, 1.0)) / gap, 1) ** 3
     corrector = newton_step(jax.tree.map(lambda ds, dz: target - ds * dz, predictor.slacks, predictor.multipliers))
     return after(refined(corrector), _TO_BOUNDARY)
 
@@ -268,19 +296,30 @@ def least_shortfall(surface: RiskSurface, budget: Budget, tolerance: Array) -> P
     programme = _Programme(surface, budget, scaling, first.unit)
     _, feasible = budget.feasible()
 
+    start = programme.start()
+
     def search(sums_all: Array, progress: Progress) -> Progress:
-        def improve(state: tuple[Array, _Iterate, Progress]) -> tuple[Array, _Iterate, Progress]:
-            steps, iterate, progress = state
-            iterate = _next(programme, iterate, sums_all)
-            w = budget.repair(iterate.point.weights * scaling.steps, richest)
-            return steps + 1, iterate, progress.after(surface, scaling, w, programme.lower_bound(iterate.multipliers))
+        def step(state: _Search) -> _Search:
+            iterate = _next(programme, state.iterate, sums_all)
+            is_sound = jnp.isfinite(_duality_gap(iterate) + iterate.point.threshold)
+            steps = jnp.where(is_sound, state.steps + 1, _MOST_STEPS)
+            objective = iterate.point.threshold + (programme.costs * iterate.point.excesses).sum()
+            is_near = _duality_gap(iterate) < 2 * jnp.maximum(tolerance, 1e-3) * jnp.maximum(jnp.abs(objective), 0.1)
+            return _Search(steps, choose(is_sound, iterate, state.iterate), is_near)
 
-        def goes_on(state: tuple[Array, _Iterate, Progress]) -> Array:
-            steps, iterate, progress = state
-            is_sound = jnp.isfinite(iterate.point.threshold)
-            return (steps < _MOST_STEPS) & feasible & progress.goes_on(tolerance) & is_sound
+        def improve(state: tuple[_Search, Progress]) -> tuple[_Search, Progress]:
+            """The exact risk and the bound are worked out only once they may be close."""
+            last, progress = state
+            last = replace(last, is_near=jnp.bool_(False))
+            last = lax.while_loop(lambda last: ~last.is_near & (last.steps < _MOST_STEPS), step, last)
+            w = budget.repair(last.iterate.point.weights * scaling.steps, richest)
+            return last, progress.after(surface, scaling, w, programme.lower_bound(last.iterate.multipliers))
 
-        return lax.while_loop(goes_on, improve, (jnp.int32(0), programme.start(first.risk), progress))[2]
+        def goes_on(state: tuple[_Search, Progress]) -> Array:
+            last, progress = state
+            return (last.steps < _MOST_STEPS) & feasible & progress.goes_on(tolerance)
+
+        return lax.while_loop(goes_on, improve, (_Search(jnp.int32(0), start, jnp.bool_(False)), progress))[1]
 
     searches = 2 if len(programme.table) > programme.near else 1
     return lax.fori_loop(0, searches, lambda number, progress: search(number > 0, progress), first)

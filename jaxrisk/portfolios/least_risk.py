@@ -19,7 +19,7 @@ from jaxrisk.portfolios.assets import ByAsset, count_unusable, name_unusable
 from jaxrisk.portfolios.augmented_lagrangian import least_smoothed
 from jaxrisk.portfolios.interior_point import least_shortfall
 from jaxrisk.portfolios.risk_surface import RiskSurface
-from jaxrisk.reporting.status import Status, first_failure, passed, reason_of
+from jaxrisk.reporting.status import Status, first_failure, passed, reason_of, when_any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,7 +79,8 @@ def _solve_one(measure: Measure, weightings: Array | None, tolerance: Array, pro
     surface = RiskSurface(measure, losses, weightings, means=-budget.gains, covariances=covariances)
     portfolio = _solve(*lax.stop_gradient((surface, budget, tolerance)))
     if losses is not None:
-        missing, infinite = count_unusable(losses)
+        none = jnp.zeros((2, losses.shape[1]), int)
+        missing, infinite = when_any(~portfolio.ok, lambda losses: jnp.stack(count_unusable(losses)), none, losses)
         status = first_failure(
             (portfolio.ok | ~missing.any(), Status.HOLDS_NAN),
             (portfolio.ok | ~infinite.any(), Status.HOLDS_INF),

@@ -20,6 +20,8 @@ from jaxrisk.laws.weights import weighted_mean
 from jaxrisk.measures.measure import Measure
 from jaxrisk.portfolios.assets import portfolio_risk
 
+_ENOUGH_FOR_SPREADS = 10_000  # scenarios; the spreads only set a search's units
+
 
 def _soft_hinge(x: Array, width: Array) -> Array:
     """x⁺ with its corner rounded over ±width. Its slope stays in [0, 1], so its tangent through zero lies below x⁺."""
@@ -68,7 +70,7 @@ class RiskSurface(Module):
     def spreads(self) -> Array:
         """Each asset's standard deviation."""
         if self.losses is not None:
-            return self.losses.std(0)
+            return self.losses[:: -(-len(self.losses) // _ENOUGH_FOR_SPREADS)].std(0)
         return jnp.sqrt(jnp.diagonal(self.covariances, axis1=1, axis2=2).max(0))
 
     def largest_mean(self) -> Array:
