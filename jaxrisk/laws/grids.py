@@ -170,7 +170,7 @@ def _accuracy_error(law: Gridded, failed: np.ndarray, points: int, dtype: np.dty
     advice = "turn on jax_enable_x64, or " if dtype == np.float32 else ""
     return ValueError(
         f"{type(law).__name__} cannot reach an accuracy of 0.1%{where} on {points:,} points: the result "
-        f"lies too far out in a tail or at a jump of the law, or is undefined; {advice}pass more as points=, or "
+        f"lies too far out in a tail or at a jump of the law, or is undefined; {advice}give Compound more points=, or "
         "use the law's draws"
     )
 

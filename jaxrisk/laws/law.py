@@ -292,7 +292,8 @@ class Law(Module):
     def shortfall_at(self, p: Array, tail: Array) -> Array:
         """The minimum over c of c + E (X − c)⁺/tail."""
         # The quantile attains the minimum: Rockafellar and Uryasev (2002), Conditional value-at-risk for general loss
-        # distributions. By the envelope theorem, the first derivative need not follow the quantile.
+        # distributions. By the envelope theorem, the first derivative need not follow the quantile,
+        # unless that lies on an atom, where the objective has a corner.
         fixed, fixed_p, fixed_tail = jax.lax.stop_gradient((self, p, tail))
         threshold = jax.lax.stop_gradient(fixed.quantile_at(fixed_p, fixed_tail))
         minimum = at_optimum(
@@ -319,6 +320,14 @@ class Law(Module):
     def inner_atoms(self) -> tuple[Array, ...]:
         """Values inside the support that have a probability of their own, at which integrals are split."""
         return ()
+
+    @capability
+    def on_atom(self, x: Array) -> Array:
+        """x; but where that is the position of an atom, with that position's derivative in the parameters."""
+        if self.may_end_in_atoms:
+            for atom in (*bounds_of(self), *self.inner_atoms()):
+                x = jnp.where(jnp.isclose(x, atom, 4 * jnp.finfo(x.dtype).eps, 0), atom, x)
+        return x
 
     @capability
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
@@ -425,19 +434,19 @@ def _finite_or_interior(threshold: Array, law: Law) -> Array:
 
 def _shortfall_objective(threshold: Array, law: Law, tail: Array, _p: Array) -> Array:
     """It takes the arguments of its minimiser, `_finite_quantile`, as `at_optimum` requires."""
-    return shortfall_from(threshold, law, tail)
+    return shortfall_from(law.on_atom(threshold), law, tail)
 
 
 def _finite_quantile(law: Law, tail: Array, p: Array) -> Array:
     return _finite_or_interior(law.quantile_at(p, tail), law)
 
 
-def by_sums_if_discrete(law: Law, capability: str, argument: object) -> Any:
+def by_sums_if_discrete(law: Law, capability: str, *arguments: object) -> Any:
     """A capability of its `Scenarios`, if it has any; or else the general default."""
     scenarios = law.as_scenarios()
     if scenarios is None:
-        return getattr(Law, capability)(law, argument)
-    return getattr(scenarios, capability)(argument)
+        return getattr(Law, capability)(law, *arguments)
+    return getattr(scenarios, capability)(*arguments)
 
 
 def shortfall_from(threshold: Array, law: Law, tail: Array) -> Array:

@@ -26,7 +26,12 @@ def check_ratios(measure: object, ratios: AnyArray, other_weights: object = None
             f"{measure!r}; pass them as weights, which are normalised"
         )
     measure.check_weighted()  # type: ignore[attr-defined]
-    if not is_traced(ratios, tail) and (mean := np.mean(np.asarray(ratios), 0).min()) < np.max(tail):
+    if is_traced(ratios, tail):
+        return
+    sums = np.asarray(ratios, float).sum(0)
+    if len(ratios) > 1 and np.isclose(sums, 1, 1e-6, 0).any():
+        raise ValueError("the likelihood_ratios sum to one, but they must not be normalised: their mean is about one")
+    if (mean := sums.min() / len(ratios)) < np.max(tail):
         raise ValueError(
             f"the likelihood_ratios have a mean of {mean:.3g}, below the tail's probability {np.max(tail):.3g}, so no "
             "scenario lies below VaR. They must not be normalised: their mean should be near one"

@@ -6,9 +6,9 @@ Optimization, chapter 14. The excesses are eliminated, which leaves equations in
 
 Their matrix is a weighted sum over the scenarios, in which those near VaR soon weigh far more than all others. So only
 they are summed, and a multiple of one fixed matrix stands for the rest; see Tits, Absil and Woessner (2006), Constraint
-reduction for linear programs with many inequality constraints. The multipliers of the scenarios give a lower
-bound, and the search ends when that meets the ES of the best weights so far. If it does not, as when thousands of
-scenarios are tied at VaR, a second search sums them all.
+reduction for linear programs with many inequality constraints. The multipliers of the scenarios give a lower bound, and
+the search ends when that meets the ES of the best weights so far. If it does not, as when thousands of scenarios are
+tied at VaR, a second search sums them all.
 """
 
 import operator
@@ -108,7 +108,8 @@ class _Programme:
         count, assets = self.table.shape
         mass = jnp.ones_like(self.table[:, 0]) if surface.weightings is None else surface.weightings[:, 0]
         self.tail = jnp.asarray(surface.measure.tail_share, unit.dtype)
-        self.caps = mass / (mass.sum() * self.tail)  # of the scenarios' multipliers
+        # Of the scenarios' multipliers. These sum to one, so a larger cap would only spoil the scaling.
+        self.caps = jnp.minimum(mass / (mass.sum() * self.tail), 2)
         self.costs = jnp.maximum(self.caps, 1e-6 * self.caps.mean())  # without a cost, an excess would have no bound
         self.factors = scaling.steps / unit  # turn the table into these units
         self.sizes = scaling.steps / scaling.size  # turn weights into shares of the portfolio's size

@@ -74,8 +74,8 @@ def _forward_selection(features: Array, target: Array) -> tuple[Array, Array]:
         residual -= explained * new
         return (residual, earlier.at[turn].set(new)), (best, explained**2 > critical * (residual**2).mean())
 
-    start: tuple[Array, Array] = (target, jnp.zeros((RANK, size), target.dtype))
-    _, (chosen, is_significant) = lax.scan(step, start, jnp.arange(RANK, dtype=jnp.int32))
+    start = (target, jnp.zeros((RANK, size), target.dtype))
+    chosen, is_significant = lax.scan(step, start, jnp.arange(RANK, dtype=jnp.int32))[1]
     # An early one may stand out only once the later ones have taken their part of the variance.
     return chosen, lax.cummax(is_significant.astype(jnp.int32), reverse=True) > 0
 

@@ -5,7 +5,7 @@ spread between the sets gives the error. See Glasserman (2004), Monte Carlo Meth
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -99,7 +99,10 @@ class Book(Module):
 
         def of_scenario(x: Array) -> Array:
             try:
-                loss = jnp.asarray(self.loss(x))
+                given = self.loss(x)
+                if isinstance(given, Mapping):
+                    raise TypeError("loss must give a number, or a vector with one for each position; it gave a dict")
+                loss = jnp.asarray(given)
             except NEEDS_VALUES as error:
                 raise TypeError(
                     f"the loss {self.loss!r} cannot be compiled; write it with jax.numpy, "

@@ -65,6 +65,7 @@ def test_heavy_tails_on_both_sides_and_counts():
     both = risk.StudentT(4.0) + risk.Normal()
     var = np.asarray(both.quantile(LEVELS))
     assert_allclose([sf(x) for x in var], 1 - LEVELS, 1e-3)
+    assert_allclose((risk.Normal() + risk.Normal()).cdf(-5.0), stats.norm.cdf(-5 / 2**0.5), 1e-3)
     counts = risk.Poisson(3.0) + risk.Poisson(4.0)
     assert counts.quantile(LEVELS).tolist() == stats.poisson(7).ppf(LEVELS).tolist()
     assert_allclose(counts.log_prob(5.0), stats.poisson(7).logpmf(5), 1e-4)
@@ -157,3 +158,27 @@ def test_a_copula_draws_from_totals_and_differentiates_in_them(key):
     (value, stderr), slope = jax.jit(jax.value_and_grad(es, has_aux=True))(4.0)
     assert abs(value - exact(4)) < 4.5 * stderr
     assert_allclose(slope, (exact(4.01) - exact(3.99)) / 0.02, 0.02)
+
+
+SIZES = risk.LogNormal(0.0, 1.0)
+PAST = np.array([0.5, 1.5, 3.0, 8.0])
+ON_ATOMS = {
+    "retention": lambda t: risk.ES(0.9)(risk.Layer(SIZES, t + 1, 5.0).retained),
+    "retention without a limit": lambda t: risk.ES(0.9)(risk.Layer(SIZES, t + 1).retained),
+    "mean at a low retention": lambda t: risk.Layer(SIZES, t / 2, 5.0).retained.mean(),
+    "limit": lambda t: risk.ES(0.99)(risk.Layer(SIZES, 1.0, 5 * t)),
+    "deductible": lambda t: risk.ES(0.99)(risk.Layer(SIZES, t, 5.0)),
+    "nothing paid": lambda t: risk.ES(0.5)(risk.Layer(SIZES, 3 * t) + t),
+    "share": lambda t: risk.ES(0.99)(t * risk.Layer(SIZES, 1.0, 5.0)),
+    "price of a count": lambda t: risk.ES(0.9)(t * risk.Poisson(3.0) + t),
+    "layer of a count": lambda t: risk.ES(0.9)(risk.Layer(risk.Poisson(3.0), 1.5 * t)),
+    "layer of past losses": lambda t: risk.ES(0.6)(risk.Layer(risk.Scenarios(t * PAST), t / 3, 5.0)),
+}
+
+
+@pytest.mark.parametrize("name", ON_ATOMS)
+@pytest.mark.exhaustive
+def test_derivatives_where_var_lies_on_an_atom_that_moves(name):
+    both = jax.jit(jax.value_and_grad(ON_ATOMS[name]))
+    (_, slope), (above, _), (below, _) = both(1.0), both(1.0001), both(0.9999)
+    assert_allclose(slope, (above - below) / 0.0002, 1e-4)

@@ -105,3 +105,11 @@ def test_a_turnover_that_cannot_be_met_is_an_error():
         risk.minimize_risk(ES, losses, expected_returns=[1, 0, 0], target_return=0.5, current=current, turnover=0.0)
     with pytest.raises(TypeError, match="go together"):
         risk.minimize_risk(ES, losses, turnover=0.5)
+
+
+@pytest.mark.exhaustive
+def test_a_level_beyond_the_sample_is_the_least_largest_loss():
+    losses, options = factor_losses(300, 4), {"current": [0.1, 0.6, 0.2, 0.1], "turnover": 0.3}
+    found, at_edge = (risk.minimize_risk(risk.ES(level), losses, **options) for level in (1 - 1e-7, 1 - 1 / 300))
+    assert found.ok and at_edge.ok
+    assert_allclose([found.risk, (losses @ found.weights).max()], at_edge.risk, 1e-3)

@@ -89,6 +89,7 @@ BAD = {
     "at least 100": {"scenarios": 50},
     "needs 512 scenarios": {"scenarios": 300, "sampling": "importance"},
     "to one real number": {"loss": lambda x: jnp.outer(x, x)},
+    "it gave a dict": {"loss": lambda x: {"a": x[0]}},
     "write it with jax.numpy": {"loss": lambda x: np.sum(np.sort(x))},
     "not defined with weights": {"measure": risk.VaR(0.99, method="linear")},
     "pass key": {"key": None},

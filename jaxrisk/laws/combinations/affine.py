@@ -146,6 +146,14 @@ class Affine(Law):
     def inner_atoms(self) -> tuple[Array, ...]:
         return tuple(self.shift + self.factor * atom for atom in self.base.inner_atoms())
 
+    def on_atom(self, x: Array) -> Array:
+        if self.base.is_count:
+            return self.shift + self.factor * jax.lax.stop_gradient(self._to_base(x))
+        return super().on_atom(x)
+
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
+        return by_sums_if_discrete(self, "shortfall_at", p, tail)
+
     def mean_of(self, phi: Callable[[Array], Number]) -> Array:
         return by_sums_if_discrete(self, "mean_of", phi)
 

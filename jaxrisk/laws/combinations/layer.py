@@ -32,6 +32,10 @@ class _Part(Law):
     def _share(loss: Array, deductible: Array, limit: Array) -> Array:
         raise NotImplementedError
 
+    def _loss_of(self, x: Array) -> Array:
+        """A loss of which x is this part. Within the support, P(part > x) is the probability of a larger one."""
+        raise NotImplementedError
+
     def _of_loss(self, loss: Array) -> Array:
         return self._share(loss, self.deductible, self.limit)
 
@@ -54,6 +58,9 @@ class _Part(Law):
         low, high = map(self._of_loss, bounds_of(self.law))
         return low, high
 
+    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
+        return both_tails(self.law, self._loss_of(x))
+
     def quantile_at(self, p: Array, tail: Array) -> Array:
         return self._of_loss(self.law.quantile_at(p, tail))
 
@@ -65,6 +72,14 @@ class _Part(Law):
 
     def expected_deficit(self, threshold: Array) -> Array:
         return by_sums_if_discrete(self, "expected_deficit", threshold)
+
+    def on_atom(self, x: Array) -> Array:
+        if self.law.is_count:
+            x = self._of_loss(lax.stop_gradient(self._loss_of(x)))
+        return super().on_atom(x)
+
+    def shortfall_at(self, p: Array, tail: Array) -> Array:
+        return by_sums_if_discrete(self, "shortfall_at", p, tail)
 
     def as_scenarios(self) -> Scenarios | None:
         return mapped_scenarios(self.law, lambda x: self._share(x, self.deductible[..., None], self.limit[..., None]))
@@ -137,8 +152,8 @@ class Layer(_Part):
         log_mass = jnp.log(jnp.where(at_atom, jnp.where(at_limit, above, below), 1))
         return jnp.where(at_atom, log_mass, self.law.log_prob(x + self.deductible))
 
-    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        return both_tails(self.law, x + self.deductible)
+    def _loss_of(self, x: Array) -> Array:
+        return x + self.deductible
 
     def mean(self) -> Array:
         return self.expected_excess(jnp.zeros(self.batch_shape, self.deductible.dtype))
@@ -169,20 +184,16 @@ class Retained(_Part):
         above = jnp.where(is_above, loss, 0) - jnp.where(is_above, limit, 0)
         return jnp.where(loss > deductible, deductible, loss) + above
 
-    def _largest_loss(self, x: Array) -> Array:
-        """The largest loss that leaves x."""
+    def _loss_of(self, x: Array) -> Array:
         return jnp.where(x < self.deductible, x, x - self.deductible + self.limit)
 
     def inner_atoms(self) -> tuple[Array, ...]:
         return (*super().inner_atoms(), self.deductible)
 
-    def cdf_and_sf(self, x: Array) -> tuple[Array, Array]:
-        return both_tails(self.law, self._largest_loss(x))
-
     def log_prob(self, x: Array) -> Array:
         at_atom = x == self.deductible
         mass = both_tails(self.law, generic.just_below(self.deductible))[1] - both_tails(self.law, self.limit)[1]
-        return jnp.where(at_atom, jnp.log(jnp.where(at_atom, mass, 1)), self.law.log_prob(self._largest_loss(x)))
+        return jnp.where(at_atom, jnp.log(jnp.where(at_atom, mass, 1)), self.law.log_prob(self._loss_of(x)))
 
     def mean(self) -> Array:
         """c − E (c − R)⁺ + E (R − c)⁺, in which nothing cancels if c is a typical value."""
@@ -200,7 +211,7 @@ class Retained(_Part):
 
     def expected_deficit(self, threshold: Array) -> Array:
         """The integral of the cdf: the loss's own up to the deductible, and then again from the limit."""
-        is_below = threshold <= self.deductible
+        is_below = threshold < self.deductible
         up_to_deductible = self.law.expected_deficit(jnp.where(is_below, threshold, self.deductible))
         further = jnp.where(is_below, 0, threshold - self.deductible)
         is_capped = self.limit < jnp.inf

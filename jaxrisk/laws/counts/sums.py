@@ -102,17 +102,8 @@ class Sum(Aggregate):
 
     @derived
     def is_smooth(self) -> bool:
-        def is_smooth(term: Law) -> bool:
-            total = _total_in(term)
-            return term.is_atomless and not term.may_end_in_atoms if total is None else total.is_smooth
-
-        return all(map(is_smooth, self.terms))
-
-    @derived
-    def usual_points(self) -> int:
-        # A term's lower tail takes up much of the range.
-        has_totals_alone = all(_total_in(term) is not None for term in self.terms)
-        return 2**12 if self.is_smooth and has_totals_alone else 2**15
+        # Counts damp the errors of the highest frequencies. A single loss needs the stronger filter, and more points.
+        return all(total is not None and total.is_smooth for total in map(_total_in, self.terms))
 
     @derived
     def is_whole(self) -> bool:
