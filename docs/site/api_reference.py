@@ -49,8 +49,10 @@ Public is what `jaxrisk`, `jaxrisk.factors`, `jaxrisk.plots` and `jaxrisk.typing
 `help(name)` gives each one's formula, shapes and an example. `CVaR` is `ES`. Every law has the methods of `Law`,
 and so for the other base classes.
 
-- A measure is called as `measure(losses, *, weights=None, axis=0, nan_policy='propagate', keep_names=False)`.
-- An estimator is called as `estimator(sample, key=None, *, stderr=True, nan_policy='propagate', weights=None)`.
+- A measure is called as
+  `measure(losses, *, weights=None, likelihood_ratios=None, axis=0, nan_policy='propagate', keep_names=False)`.
+- An estimator is called as
+  `estimator(sample, key=None, *, stderr=True, nan_policy='propagate', weights=None, likelihood_ratios=None)`.
 """
 CAPABILITIES = """Each has a general default, which [a subclass](extending.md) may replace with a faster one.
 A lane is one entry of a batch, such as one replication.

@@ -56,7 +56,7 @@ def test_steps_that_a_counter_cannot_hold():
 MISTAKES = {
     "tail must be a single number": lambda: risk.PeaksOverThreshold(ES, tail=jnp.array([0.05, 0.1])),
     "significance must be a single number": lambda: risk.backtest(X, 1.3, 0.9, significance=[0.01, 0.05]),
-    "two laws do not say how": lambda: risk.Exponential() - risk.Layer(risk.Exponential(), 10, 60),
+    "two laws can only be added": lambda: risk.Exponential() - risk.Layer(risk.Exponential(), 10, 60),
     "not several; make one call": lambda: risk.rolling(lambda x: (x.max(), x.mean()), X, 50),
     "not a dict; make one call": lambda: risk.rolling(lambda x: {"var": x.max()}, X, 50),
     r"got shape \(2,\); make one call": lambda: risk.rolling(lambda x: x[:2], X, 50),

@@ -93,7 +93,7 @@ BAD = {
     "not positive semidefinite.*eigenvalue -0.2": lambda: risk.MultivariateNormal(0.0, [[1, 1.2], [1.2, 1]]),
     "not positive semidefinite": lambda: risk.MultivariateT(3.0, 0.0, [[-1e-9, 0], [0, 1]]),
     r"symmetric, but its entries \(0, 1\)": lambda: risk.MultivariateNormal(0.0, [[1, 0.2], [0.3, 1]]),
-    "square matrix": lambda: risk.MultivariateNormal(0.0, [1.0, 2.0]),
+    "square matrix": lambda: risk.MultivariateNormal(0.0, [[1.0, 2.0]]),
     "must be finite": lambda: risk.MultivariateNormal(0.0, [[1, np.nan], [np.nan, 1]]),
     "mean has shape": lambda: risk.MultivariateNormal([0.0, 1.0], COVARIANCE),
     "df of MultivariateT must be positive": lambda: risk.MultivariateT(0.0, 0.0, COVARIANCE),
