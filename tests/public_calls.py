@@ -122,7 +122,8 @@ CALLS = {
     "likelihood ratios": lambda x: risk.Empirical(ES)(x, likelihood_ratios=1 + 0 * x).stderr,
     "retained": lambda x: risk.Layer(risk.Exponential(x.mean(0)), 0.1, 0.5).retained.mean(),
     "sum of totals": lambda x: VAR(
-        risk.Compound(risk.Poisson(x.mean(0)), risk.Exponential(1.0), points=512) + risk.Exponential(1.0)
+        risk.Compound(risk.Poisson(x.mean(0)), risk.Exponential(1.0), points=512)
+        + risk.Compound(risk.Poisson(1.0), risk.Exponential(2.0))
     ),
     "positions": lambda x: (
         risk.monte_carlo(

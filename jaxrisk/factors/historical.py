@@ -1,10 +1,13 @@
 """Historical simulation of the factors' changes."""
 
-from typing import NamedTuple
+from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxrisk.core.pytree import Module, replace
+from jaxrisk.data import padding
 from jaxrisk.data.sample import Sample
 from jaxrisk.factors.factor_fit import parameters
 from jaxrisk.factors.forecast_laws import ForecastLaws, Total, alone, only
@@ -15,11 +18,19 @@ from jaxrisk.laws.weights import choose
 from jaxrisk.numerics.random.streams import Stream
 
 
-class PastDays(NamedTuple):
+class PastDays(Module, padding.ByObservation):
     """`PathLaws` that draw each day from the rows of `changes`, by their `weights`."""
 
-    changes: Array
-    weights: Array
+    def __init__(self, changes: Array, weights: Array) -> None:
+        self.changes = changes
+        self.weights = weights
+
+    def _without_padding(self, padding_rows: int) -> Self:
+        changes = padding.shortened(self.changes, padding_rows, -3)  # the laws lie on the last axis
+        return replace(self, changes=changes, weights=padding.shortened(self.weights, padding_rows, -2))
+
+    def _with_gaps(self, kept: np.ndarray) -> Self:
+        return self  # `Revalued` takes gaps, and so never puts them back
 
     def collapsed_on(self, changes: Sample) -> Array:
         return jnp.bool_(False)
@@ -31,8 +42,8 @@ class PastDays(NamedTuple):
         return 1
 
     def paths(self, z: Array) -> Array:
-        changes, weights = only(self)
-        return changes[choose(weights, normal_sf(z[:, 0]))].swapaxes(1, 2)
+        days = only(self)
+        return days.changes[choose(days.weights, normal_sf(z[:, 0]))].swapaxes(1, 2)
 
 
 class Historical(FactorModel):

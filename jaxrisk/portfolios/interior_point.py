@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxrisk.core import platform
 from jaxrisk.core.pytree import replace
 from jaxrisk.core.types import PyTree
 from jaxrisk.numerics.dense import matmul, solver_of
@@ -86,7 +87,8 @@ def _room(values: _Constraints, step: _Constraints) -> Array:
 
 
 def _gram(rows: Array) -> Array:
-    columns = lax.optimization_barrier(rows.T)  # a CPU multiplies twice as fast in this layout
+    # A CPU multiplies twice as fast in this layout.
+    columns = lax.optimization_barrier(rows.T) if platform.is_cpu() else rows.T
     return matmul(columns, columns.T)
 
 

@@ -67,7 +67,9 @@ class Progress(NamedTuple):
         )
 
     def is_close(self, tolerance: Array) -> Array:
-        return self.risk - self.bound <= tolerance * jnp.maximum(jnp.abs(self.risk), 0.1 * self.unit)
+        scale = jnp.maximum(jnp.abs(self.risk), 0.1 * self.unit)
+        is_provable = tolerance > 16 * jnp.finfo(scale.dtype).eps  # a smaller gap may be mere rounding
+        return is_provable & (self.risk - self.bound <= tolerance * scale)
 
     def goes_on(self, tolerance: Array) -> Array:
         return ~self.is_close(tolerance) & jnp.isfinite(self.risk)

@@ -60,7 +60,9 @@ def assert_exports(fn, *args):
     """With float64 switched on, so that a stray one would show."""
     with platform.using("gpu"):
         text = jax.export.export(jax.jit(fn), platforms=["cuda"])(*args).mlir_module()
-    assert "callback" not in text and "custom_call" not in text and "optimization_barrier" not in text
+    assert "callback" not in text and "optimization_barrier" not in text
+    # The least ES needs Cholesky's factor, from a library that runs on the card.
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_potrf_ffi"}
     # A Python number enters as a scalar constant, and is converted while compiling.
     assert not re.findall(r"tensor<[0-9x]+xf64>.{0,80}", text)[:3]
     assert not [

@@ -187,7 +187,8 @@ def _margin_influence(fit: Filter, series: Sample) -> tuple[Array, Array]:
     def residuals_and_densities(free: Array) -> tuple[Array, Array]:
         means, variances = fit.dynamics.recursion(free).states(series)[0]
         densities = VolatilityLikelihood(fit.dynamics, series).log_densities(free)
-        return (series.values - means) * lax.rsqrt(variances), densities
+        # The derivative of rsqrt has the cube of the volatility, which float32 may not hold.
+        return (series.values - means) / jnp.sqrt(variances), densities
 
     _, (residual_slopes, scores) = with_jacobian(residuals_and_densities, fit.free)
     # A margin whose information is singular counts as known; the fit has a note on that.
